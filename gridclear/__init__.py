@@ -1,0 +1,69 @@
+"""Clearance sales with strategic customers, solved over very large grids.
+
+The names in `__all__` are the public interface; the modules behind them are private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gridclear.errors import CubeError, InputError, InputWarning
+
+if TYPE_CHECKING:
+    from gridclear.analysis.equilibrium import equilibria
+    from gridclear.analysis.exporting import export
+    from gridclear.analysis.gaps import gap_stats
+    from gridclear.analysis.worst import worst_case
+    from gridclear.engine.cases import solve
+    from gridclear.engine.pricing import optimal_prices
+    from gridclear.model.demand import Demand
+    from gridclear.model.grid import Grid
+    from gridclear.model.selection import select
+    from gridclear.store.opening import open_cube
+    from gridclear.store.sweeping import sweep
+    from gridclear.views.plots import plot
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CubeError",
+    "Demand",
+    "Grid",
+    "InputError",
+    "InputWarning",
+    "equilibria",
+    "export",
+    "gap_stats",
+    "open_cube",
+    "optimal_prices",
+    "plot",
+    "select",
+    "solve",
+    "sweep",
+    "worst_case",
+]
+
+# Loaded on first use, so that `gridclear --help` does not import the numerical stack.
+_HOMES = {
+    "Demand": "model.demand",
+    "Grid": "model.grid",
+    "equilibria": "analysis.equilibrium",
+    "export": "analysis.exporting",
+    "gap_stats": "analysis.gaps",
+    "open_cube": "store.opening",
+    "optimal_prices": "engine.pricing",
+    "plot": "views.plots",
+    "select": "model.selection",
+    "solve": "engine.cases",
+    "sweep": "store.sweeping",
+    "worst_case": "analysis.worst",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gridclear' has no attribute {name!r}")
+    return getattr(import_module(f"gridclear.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,3 @@
+from gridclear.cli.main import run
+
+run()

@@ -1,0 +1,37 @@
+"""The errors that users meet, and helpers for wording them."""
+
+import difflib
+from collections.abc import Iterable
+from importlib import import_module
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """An argument or a file is wrong. The message names the value and the remedy."""
+
+
+class CubeError(RuntimeError):
+    """A cube is unfinished or damaged, or cannot be read or written."""
+
+
+class InputWarning(UserWarning):
+    """Input was accepted under an assumption that the user should check."""
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
+    """The error for a name that is not among the choices, with the nearest one suggested."""
+    choices = list(choices)
+    near = difflib.get_close_matches(str(name).lower(), choices, n=1)
+    hint = f"Did you mean {near[0]!r}? " if near else ""
+    return InputError(f"Unknown {kind} {name!r}. {hint}Choose from: {', '.join(choices)}.")
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}. Install gridclear's {extra!r} extra: "
+            f"in a clone, pip install '.[{extra}]'."
+        ) from error

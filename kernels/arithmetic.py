@@ -1,0 +1,78 @@
+"""Elementary functions that vectorise, which the C library's do not."""
+
+import math
+
+import numpy as np
+
+from gridclear.kernels.jit import inline
+
+# Quantities closer than this, relative to the terms that made them, count as equal.
+ROUNDING = 8 * 2.0**-52
+
+_LOG2_E = 1 / math.log(2)
+_LN2_HIGH = 0.6931471803691238  # ends in 21 zero bits, so multiples of it are exact
+_LN2_LOW = 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_UNDERFLOW = 708.0
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
+
+
+@inline
+def larger(a: float, b: float) -> float:
+    """The larger of the two, and b where a is NaN."""
+    return a if a > b else b
+
+
+@inline
+def smaller(a: float, b: float) -> float:
+    """The smaller of the two, and b where a is NaN."""
+    return a if a < b else b
+
+
+@inline
+def clip(value: float, low: float, high: float) -> float:
+    """The value held within [low, high], and low where it is NaN."""
+    return smaller(larger(value, low), high)
+
+
+@inline
+def bits_of(value: float) -> np.int64:
+    """The bits of a float. For non-negative floats they sort as the floats do."""
+    return np.float64(value).view(np.int64)
+
+
+@inline
+def float_of(bits: np.int64) -> float:
+    """The inverse of `bits_of`."""
+    return np.int64(bits).view(np.float64)
+
+
+@inline
+def decay(x: float) -> tuple[float, float]:
+    """exp(−x) and 1 − exp(−x) for x ≥ 0, each to about one unit in the last place."""
+    exponent = -smaller(x, _UNDERFLOW)
+    shifted = exponent * _LOG2_E + _ROUNDER
+    octave = shifted - _ROUNDER
+    t = (exponent - octave * _LN2_HIGH) - octave * _LN2_LOW
+
+    # The series of exp(t) − 1, grouped so that its terms do not wait for each other.
+    c = _TAYLOR
+    t2 = t * t
+    t4 = t2 * t2
+    low = (c[2] + c[3] * t) + t2 * (c[4] + c[5] * t)
+    middle = (c[6] + c[7] * t) + t2 * (c[8] + c[9] * t)
+    high = (c[10] + c[11] * t) + t2 * (c[12] + c[13] * t)
+    growth = t + t2 * (low + t4 * (middle + t4 * high))
+
+    scale = float_of((bits_of(shifted) + 1023) << 52) if x < _UNDERFLOW else 0.0
+    return scale + scale * growth, (1.0 - scale) - scale * growth
+
+
+@inline
+def quadratic_step(value: float, slope: float, curvature: float) -> float:
+    """The step to the root of a rising function's second-order Taylor expansion.
+
+    It triples the correct digits and, unlike Newton's step, copes with a near-double root.
+    """
+    divisor = slope + math.sqrt(larger(slope * slope - 2.0 * value * curvature, 0.0))
+    return -2.0 * value / divisor if divisor > 0.0 else 0.0

@@ -1,0 +1,134 @@
+"""Closed forms for exponential demand. Prices inside are in units of 1/b."""
+
+import math
+from typing import NamedTuple
+
+from gridclear.kernels.arithmetic import clip, decay, larger, quadratic_step
+from gridclear.kernels.jit import inline, routine
+from gridclear.kernels.records import Point, Row, Tile, get_row
+
+_EXP_MINUS_2 = math.exp(-2.0)
+
+# With q = sqrt(1 − e·z), −W0(−z) = (1 − q)·(1 + q·P(q)) to within 1e-6 for z in [0, 1/e].
+# P is a least-squares fit at Chebyshev points of q.
+_LAMBERT = (-0.41420766, 0.252071601, -0.174958761, 0.115942165, -0.0564523439, 0.0133671836)
+
+
+class Exponential(NamedTuple):
+    """D(p) = a·exp(−b·p)."""
+
+    a: float
+    b: float
+
+
+@inline
+def demand(curve: Exponential, price: float) -> tuple[float, float]:
+    exponent = curve.b * price
+    quantity = curve.a * decay(exponent)[0]
+    return quantity, larger(quantity * (1.0 + exponent), 0.0)
+
+
+@inline
+def is_closed_form(curve: Exponential) -> bool:
+    return True
+
+
+@inline
+def _peak_integral(p2: float, z: float, tail: float, head: float) -> float:
+    """F(z) = ∫ t·(2 − p2 − t)·exp(−t) dt from 0 to z, given exp(−z) and 1 − exp(−z)."""
+    return tail * z * (p2 + z) - p2 * head
+
+
+@routine
+def find_peaks(curve: Exponential, tile: Tile, n_rows: int) -> None:
+    """Ψ peaks where z = r − p2 solves F(z) = p2·α·(1 − D1/D2)/(1 − α) within (Δ, 2 − p2)."""
+    for i in range(n_rows):
+        row = get_row(tile, i)
+        p1, p2 = curve.b * row.p1, curve.b * row.p2
+        per_demand2 = 1.0 / row.demand2
+        head = (row.demand2 - row.demand1) * per_demand2
+        target = p2 * row.alpha * head / (1.0 - row.alpha)
+        lowest = _peak_integral(p2, p1 - p2, row.demand1 * per_demand2, head)
+        highest = _EXP_MINUS_2 * curve.a * per_demand2 * (4.0 - p2) - p2
+        exists = (p1 < 2.0) & (p2 < p1) & (lowest < target) & (target < highest)
+        tile.root_target[i] = target if exists else 0.0
+        tile.root_tail[i] = highest
+        tile.peak_theta[i], tile.peak_early[i] = 0.0, row.demand1
+
+    # Few rows have a peak: pack them together, so that no vector lane solves in vain.
+    n_roots = 0
+    for i in range(n_rows):
+        tile.root_row[n_roots] = i
+        n_roots += tile.root_target[i] > 0.0
+    for k in range(n_roots):
+        i = tile.root_row[k]
+        tile.root_price[k] = curve.b * tile.p2[i]
+        tile.root_target[k], tile.root_tail[k] = tile.root_target[i], tile.root_tail[i]
+
+    _solve_roots(tile, n_roots)
+
+    for k in range(n_roots):
+        i = tile.root_row[k]
+        row = get_row(tile, i)
+        at_threshold = row.demand2 * tile.root_tail[k]
+        tile.peak_theta[i] = larger(1.0 - curve.b * (row.p1 - row.p2) / tile.root[k], 0.0)
+        tile.peak_early[i] = row.alpha * row.demand1 + (1.0 - row.alpha) * at_threshold
+
+
+@inline
+def _solve_roots(tile: Tile, n_roots: int) -> None:
+    """Takes F(2 − p2) in `root_tail`; leaves z in `root` and exp(−z) in `root_tail`."""
+    for k in range(n_roots):
+        # F is flat at both ends, so the square roots of the distances to them place the root.
+        span = 2.0 - tile.root_price[k]
+        odds = math.sqrt(tile.root_tail[k] / tile.root_target[k] - 1.0)
+        tile.root[k] = span / (1.0 + odds * (1.0 + span * (0.25 + 0.03 * span)))
+    for _ in range(3):  # errors of at most 1e-2, 1e-6, rounding
+        for k in range(n_roots):
+            p2, z = tile.root_price[k], tile.root[k]
+            span = 2.0 - p2
+            tail, head = decay(z)
+            slope = tail * z * (span - z)
+            miss = _peak_integral(p2, z, tail, head) - tile.root_target[k]
+            step = quadratic_step(miss, slope, tail * (span - 2.0 * z) - slope)
+            step = clip(step, -z, span - z)
+            tile.root[k] = z + step
+            tile.root_tail[k] = tail * (1.0 - step * (1.0 - 0.5 * step))
+
+
+@inline
+def start(curve: Exponential, row: Row, peak: Point) -> Point:
+    return peak
+
+
+@inline
+def lambert_estimate(z_times_e: float) -> float:
+    """−W0(−z), to within 1e-6."""
+    q = math.sqrt(larger(1.0 - z_times_e, 0.0))
+    c, q2 = _LAMBERT, q * q
+    fit = (c[0] + c[1] * q) + q2 * ((c[2] + c[3] * q) + q2 * (c[4] + c[5] * q))
+    return (1.0 - q) * (1.0 + q * fit)
+
+
+@inline
+def advance(
+    curve: Exponential, row: Row, peak: Point, capacity: float
+) -> tuple[Point, Point, Point]:
+    """Sales reach c where x = r − p1 solves x = u + v·(1 − exp(−x)).
+
+    The root is u + v + W0(−v·exp(−u − v)). That form loses digits near W's branch point, so it
+    only starts one step on the equation itself.
+    """
+    markdown = curve.b * (row.p1 - row.p2)
+    strategic = (1.0 - row.alpha) * row.demand1
+    per_shortfall = markdown / (row.demand2 - capacity)
+    u = (capacity - row.demand1) * per_shortfall
+    v = strategic * per_shortfall
+
+    x = larger(u + v - lambert_estimate(math.e * v * decay(larger(u + v, 0.0))[0]), 0.0)
+    tail, head = decay(x)
+    step = quadratic_step((x - u) - v * head, 1.0 - v * tail, v * tail)
+    x += step
+    tail *= 1.0 - step * (1.0 - 0.5 * step)
+    theta = clip(x / (x + markdown), 0.0, 1.0)
+    return peak, Point(theta, row.alpha * row.demand1 + strategic * tail), peak

@@ -1,0 +1,58 @@
+"""What a demand family supplies. The curve's type picks the family when a kernel compiles.
+
+demand(curve, price)
+    D(p), and the size of the terms that made it, which bounds its rounding error.
+is_closed_form(curve)
+    True if `advance` has no branches, and its peak is the same at every capacity.
+find_peaks(curve, tile, n_rows)
+    Fills the tile's `peak_theta` and `peak_early`, for a closed form.
+start(curve, row, peak)
+    A cursor at θ = 0.
+advance(curve, row, cursor, capacity)
+    The next cursor, the point where sales first reach the capacity, and the best peak.
+    Capacities must come in ascending order. The point means nothing unless capacity binds.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba.extending import overload
+
+from gridclear.kernels import exponential, linear, piecewise
+from gridclear.kernels.arithmetic import ROUNDING
+from gridclear.kernels.jit import FLAGS, inline
+from gridclear.kernels.records import Row
+
+Curve = linear.Linear | exponential.Exponential | piecewise.Piecewise
+
+_FAMILIES = {
+    linear.Linear: linear,
+    exponential.Exponential: exponential,
+    piecewise.Piecewise: piecewise,
+}
+
+
+def _by_family(name: str) -> Callable[..., Any]:
+    def method(curve: Curve, *args: Any) -> Any:
+        return getattr(_FAMILIES[type(curve)], name)(curve, *args)
+
+    @overload(method, jit_options={"forceinline": True, **FLAGS}, strict=False)
+    def choose(curve: Any, *args: Any) -> Callable[..., Any]:
+        chosen = getattr(_FAMILIES[curve.instance_class], name)
+        return lambda curve, *args: chosen(curve, *args)
+
+    return method
+
+
+demand = _by_family("demand")
+is_closed_form = _by_family("is_closed_form")
+find_peaks = _by_family("find_peaks")
+start = _by_family("start")
+advance = _by_family("advance")
+
+
+@inline
+def make_row(curve: Curve, p1: float, p2: float, alpha: float) -> Row:
+    demand1, size1 = demand(curve, p1)
+    demand2, size2 = demand(curve, p2)
+    return Row(p1, p2, alpha, demand1, demand2, ROUNDING * size1, ROUNDING * size2)

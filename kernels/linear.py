@@ -1,0 +1,58 @@
+"""Closed forms for linear demand."""
+
+import math
+from typing import NamedTuple
+
+from gridclear.kernels.arithmetic import clip, larger, smaller
+from gridclear.kernels.jit import inline, routine
+from gridclear.kernels.records import Point, Row, Tile, get_row
+
+
+class Linear(NamedTuple):
+    """D(p) = max(a − b·p, 0)."""
+
+    a: float
+    b: float
+
+
+@inline
+def demand(curve: Linear, price: float) -> tuple[float, float]:
+    quantity = curve.a - curve.b * price
+    return larger(quantity, 0.0), (curve.a if quantity >= 0.0 else 0.0)
+
+
+@inline
+def is_closed_form(curve: Linear) -> bool:
+    return True
+
+
+@inline
+def _early_demand(row: Row, theta: float) -> float:
+    at_threshold = larger((row.demand1 - theta * row.demand2) / (1.0 - theta), 0.0)  # D(r)
+    return row.alpha * row.demand1 + (1.0 - row.alpha) * at_threshold
+
+
+@routine
+def find_peaks(curve: Linear, tile: Tile, n_rows: int) -> None:
+    """θ̃ = 1 − sqrt((1 − α)·Δ / (α·p2)), if some strategic customers still buy early there."""
+    for i in range(n_rows):
+        row = get_row(tile, i)
+        theta = 1.0 - math.sqrt((1.0 - row.alpha) * (row.p1 - row.p2) / (row.alpha * row.p2))
+        exists = (theta > 0.0) & (theta * row.demand2 < row.demand1)
+        tile.peak_theta[i] = theta if exists else 0.0
+        tile.peak_early[i] = _early_demand(row, theta) if exists else row.demand1
+
+
+@inline
+def start(curve: Linear, row: Row, peak: Point) -> Point:
+    return peak
+
+
+@inline
+def advance(curve: Linear, row: Row, peak: Point, capacity: float) -> tuple[Point, Point, Point]:
+    """Sales are the larger of two lines in θ: before and after all strategic customers wait."""
+    myopic = row.alpha * row.demand1
+    some_wait = (capacity - row.demand1) * (1.0 / (row.alpha * (row.demand2 - row.demand1)))
+    all_wait = (capacity - myopic) * (1.0 / (row.demand2 - myopic))
+    theta = clip(smaller(some_wait, all_wait), 0.0, 1.0)
+    return peak, Point(theta, _early_demand(row, theta)), peak

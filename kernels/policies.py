@@ -1,0 +1,112 @@
+"""The three policies compared, for any demand curve.
+
+A demand family supplies two points of the revenue curve: where sales first reach the capacity,
+and the best local peak before that. The optimum is at θ = 0 or at one of them.
+"""
+
+import math
+
+from gridclear.kernels.arithmetic import ROUNDING, larger, smaller
+from gridclear.kernels.jit import inline
+from gridclear.kernels.records import (
+    FULL_CLEARANCE,
+    INVALID,
+    NO_CLEARANCE,
+    RATIONED,
+    SOLD_OUT,
+    Point,
+    Results,
+    Row,
+)
+
+_SMALLEST_REVENUE = 1e-305  # below it 100 / revenue overflows
+
+
+@inline
+def revenue_at(row: Row, point: Point) -> float:
+    """Ψ = p1·d1 + θ·p2·d2."""
+    return row.p1 * point.early + point.theta * row.p2 * (row.demand2 - point.early)
+
+
+@inline
+def is_sold_out(row: Row, capacity: float) -> bool:
+    return capacity <= row.demand1 + row.slack1
+
+
+@inline
+def is_ample(row: Row, capacity: float) -> bool:
+    return capacity >= row.demand2 - row.slack2
+
+
+@inline
+def invalid() -> Results:
+    nan = math.nan
+    return Results(nan, nan, nan, nan, nan, INVALID, nan, nan, nan, nan, nan)
+
+
+@inline
+def sold_out(row: Row, capacity: float) -> Results:
+    revenue = row.p1 * smaller(capacity, row.demand1)
+    return Results(0.0, 0.0, revenue, 0.0, 0.0, SOLD_OUT, revenue, revenue, revenue, 0.0, 0.0)
+
+
+@inline
+def _percent_of(revenue: float) -> float:
+    return 100.0 / larger(revenue, _SMALLEST_REVENUE)
+
+
+@inline
+def _compare(row: Row, capacity: float, sales: float, limit: Point, peak: Point) -> Results:
+    """Choose among θ = 0, the limit θ̄, where `sales` units sell, and the peak, in that order.
+
+    Margins and divisions involve the row and the peak alone, so they leave the capacity loop.
+    """
+    no_clearance = row.p1 * row.demand1
+    at_peak = revenue_at(row, peak)
+    tie = 2.0 * row.p1 * row.slack1
+    naive = row.p2 * sales + (row.p1 - row.p2) * limit.early
+    two_extreme = larger(naive, no_clearance)
+
+    clears = naive > no_clearance + tie
+    rations = (peak.theta < limit.theta) & (two_extreme < at_peak * (1.0 - ROUNDING) - tie)
+    theta = peak.theta if rations else (limit.theta if clears else 0.0)
+    regime = RATIONED if rations else (FULL_CLEARANCE if clears else NO_CLEARANCE)
+    units = theta * (row.demand2 - (peak.early if rations else limit.early))
+    beta = units / (capacity - peak.early) if rations else (1.0 if clears else 0.0)
+
+    below_peak = (at_peak - naive) * _percent_of(at_peak)
+    below_no_clearance = (no_clearance - naive) * _percent_of(no_clearance)
+    loses = naive < no_clearance - tie
+    gap_naive = below_peak if rations else (below_no_clearance if loses else 0.0)
+    return Results(
+        limit.theta,
+        theta,
+        at_peak if rations else two_extreme,
+        (at_peak - two_extreme) * _percent_of(at_peak) if rations else 0.0,
+        smaller(gap_naive, 100.0),
+        regime,
+        no_clearance,
+        naive,
+        two_extreme,
+        beta,
+        units,
+    )
+
+
+@inline
+def _everyone_served(row: Row) -> Point:
+    return Point(1.0, row.alpha * row.demand1)
+
+
+@inline
+def ample(row: Row, capacity: float, peak: Point) -> Results:
+    return _compare(row, capacity, row.demand2, _everyone_served(row), peak)
+
+
+@inline
+def any_capacity(row: Row, capacity: float, crossing: Point, peak: Point) -> Results:
+    """The general case. It agrees to the bit with `sold_out` and `ample` where they apply."""
+    has_room = is_ample(row, capacity)
+    limit = _everyone_served(row) if has_room else crossing
+    results = _compare(row, capacity, row.demand2 if has_room else capacity, limit, peak)
+    return sold_out(row, capacity) if is_sold_out(row, capacity) else results

@@ -1,0 +1,135 @@
+"""The best two prices without rationing, exactly, for piecewise-linear demand.
+
+The objective is (p2 − λ)·D(p2) + α·(p1 − p2)·D(p1), with λ the cost of a unit. On each pair of
+segments it is a quadratic. The best p1 never falls as p2 rises, so the pairs worth trying number
+about twice the knots.
+"""
+
+import math
+from typing import NamedTuple
+
+from gridclear.kernels.arithmetic import clip
+from gridclear.kernels.jit import inline, routine
+from gridclear.kernels.piecewise import Piecewise, segment_of
+from gridclear.kernels.records import Integers
+
+
+class Line(NamedTuple):
+    """A segment, cut off below at some price."""
+
+    low: float
+    high: float
+    end_quantity: float
+    descent: float
+
+
+class Offer(NamedTuple):
+    profit: float
+    p1: float
+    p2: float
+    sales: float
+    segment: int  # of p2
+
+
+@inline
+def _line(curve: Piecewise, segment: int, floor: float) -> Line:
+    return Line(
+        max(curve.prices[segment], floor),
+        curve.prices[segment + 1],
+        curve.quantities[segment + 1],
+        curve.descents[segment],
+    )
+
+
+@inline
+def _quantity(line: Line, price: float) -> float:
+    return line.end_quantity + line.descent * (line.high - price)
+
+
+@inline
+def _markup_price(line: Line, cost: float) -> float:
+    """The price on the line that maximises (price − cost)·quantity."""
+    if line.descent == 0.0:
+        return line.high
+    return clip(0.5 * (cost + line.high + line.end_quantity / line.descent), line.low, line.high)
+
+
+@inline
+def segment_at(curve: Piecewise, price: float) -> int:
+    return min(segment_of(curve, price), len(curve.prices) - 2)
+
+
+@routine
+def best_p1(curve: Piecewise, p2: float, floor: float, first: int, last: int) -> tuple[float, int]:
+    """The p1 ≥ floor on these segments that maximises (p1 − p2)·D(p1), and its segment."""
+    best, best_price, best_segment = -math.inf, floor, first
+    for segment in range(first, last + 1):
+        line = _line(curve, segment, floor)
+        price = _markup_price(line, p2)
+        premium = (price - p2) * _quantity(line, price)
+        if premium > best:
+            best, best_price, best_segment = premium, price, segment
+    return best_price, best_segment
+
+
+@routine
+def find_responses(curve: Piecewise, floor: float, responses: Integers) -> None:
+    """For p2 at each knot, the segment of the best p1 ≥ floor, by divide and conquer."""
+    end = len(curve.prices) - 1
+    responses[0] = best_p1(curve, 0.0, floor, segment_at(curve, floor), end - 1)[1]
+    responses[end] = end - 1
+    stride = 1
+    while 2 * stride < end:
+        stride *= 2
+    while stride > 0:
+        for knot in range(stride, end, 2 * stride):
+            first, last = responses[knot - stride], responses[min(knot + stride, end)]
+            responses[knot] = best_p1(curve, curve.prices[knot], floor, first, last)[1]
+        stride //= 2
+
+
+@routine
+def _best_on_lines(upper: Line, lower: Line, alpha: float, cost: float, segment: int) -> Offer:
+    """The maximum is on an edge of the box or at the one stationary point."""
+    best = Offer(-math.inf, 0.0, 0.0, 0.0, segment)
+    for candidate in range(5):
+        if candidate < 2:
+            p1 = upper.low if candidate == 0 else upper.high
+            diverted = alpha * _quantity(upper, p1)
+            if lower.descent > 0.0:
+                p2 = _markup_price(lower, cost - diverted / lower.descent)
+            else:
+                p2 = lower.high if lower.end_quantity >= diverted else lower.low
+        else:
+            if candidate < 4:
+                p2 = lower.low if candidate == 2 else lower.high
+            else:
+                pull = _quantity(lower, -cost) - 0.5 * alpha * _quantity(upper, 0.0)
+                p2 = pull / (2.0 * lower.descent - 0.5 * alpha * upper.descent)
+                p2 = clip(p2, lower.low, lower.high)
+            p1 = _markup_price(upper, p2)
+        sales = _quantity(lower, p2)
+        profit = (p2 - cost) * sales + alpha * (p1 - p2) * _quantity(upper, p1)
+        if profit > best.profit:
+            best = Offer(profit, p1, p2, sales, segment)
+    return best
+
+
+@routine
+def best_offer(
+    curve: Piecewise,
+    alpha: float,
+    cost: float,
+    floors: tuple[float, float],
+    segments: tuple[int, int],
+    responses: Integers,
+) -> Offer:
+    """The best (p1, p2) at or above `floors`, with p2 on a range of segments."""
+    best = Offer(-math.inf, 0.0, 0.0, 0.0, segments[0])
+    for segment in range(segments[0], segments[1] + 1):
+        lower = _line(curve, segment, floors[1])
+        for response in range(responses[segment], responses[segment + 1] + 1):
+            offer = _best_on_lines(_line(curve, response, floors[0]), lower, alpha, cost, segment)
+            if offer.profit > best.profit:
+                best = offer
+    return best

@@ -1,0 +1,225 @@
+"""Optimal prices and rationing for piecewise-linear demand: problem (26) and its bound (29).
+
+The best prices without rationing and the bound are both exact. Where they meet, the optimum is
+proved. Otherwise a nested search over p2 and p1, exact in θ, looks for a gain from rationing.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gridclear.kernels import piecewise, policies
+from gridclear.kernels.families import make_row
+from gridclear.kernels.jit import inline, kernel, routine
+from gridclear.kernels.piecewise import Piecewise
+from gridclear.kernels.price_pairs import best_offer, best_p1, find_responses, segment_at
+from gridclear.kernels.records import Floats, Integers, Point, Results
+
+FIELDS = (
+    "p1_opt",
+    "p2_opt",
+    "theta_opt",
+    "beta_opt",
+    "revenue_opt",
+    "upper_bound",
+    "shadow_price",
+)
+
+_CLOSE = 1e-12  # revenues this close, relatively, are the same
+_EVEN_SAMPLES = 24
+_KNOT_SAMPLES = 96
+_GOLDEN = (3.0 - math.sqrt(5.0)) / 2.0
+
+
+class Problem(NamedTuple):
+    alpha: float
+    capacity: float
+    floor: float  # the lowest price at which demand fits the capacity
+    to_beat: float
+
+
+@inline
+def _lowest_fitting_price(curve: Piecewise, capacity: float) -> float:
+    knot = 0
+    while curve.quantities[knot] > capacity:
+        knot += 1
+    if knot == 0:
+        return 0.0
+    room = (capacity - curve.quantities[knot]) / curve.descents[knot - 1]
+    return max(curve.prices[knot] - room, curve.prices[knot - 1])
+
+
+@routine
+def _upper_bound(curve: Piecewise, problem: Problem, responses: Integers) -> tuple[float, float]:
+    """The Lagrangian bound and its λ, by bisection: sales fall as λ rises."""
+    alpha, capacity, floors = problem.alpha, problem.capacity, (problem.floor, 0.0)
+    first, last = 0, len(curve.prices) - 2
+    offer = best_offer(curve, alpha, 0.0, floors, (first, last), responses)
+    bound, low, high = offer.profit, 0.0, curve.prices[-1]
+    if offer.sales <= capacity:
+        return bound, 0.0
+    while high - low > 1e-15 * high + 1e-18 * curve.prices[-1]:
+        cost = 0.5 * (low + high)
+        offer = best_offer(curve, alpha, cost, floors, (first, last), responses)
+        bound = min(bound, offer.profit + cost * capacity)
+        if offer.sales > capacity:
+            low, first = cost, offer.segment
+        else:
+            high, last = cost, offer.segment
+    return bound, high
+
+
+@routine
+def _solve_at(curve: Piecewise, problem: Problem, p1: float, p2: float) -> tuple[Results, float]:
+    """The fixed-price results, and the best revenue with some clearance.
+
+    The search follows the latter, because θ = 0 makes a plateau in p2 that hides the way uphill.
+    """
+    row = make_row(curve, p1, p2, problem.alpha)
+    cursor = piecewise.start(curve, row, Point(0.0, 0.0))
+    _, crossing, peak = piecewise.advance(curve, row, cursor, problem.capacity)
+    results = policies.any_capacity(row, problem.capacity, crossing, peak)
+    at_peak = policies.revenue_at(row, peak) if peak.theta > 0.0 else 0.0
+    return results, max(results.revenue_naive, at_peak)
+
+
+Objective = Callable[[Piecewise, Problem, float, float], tuple[float, float]]
+Maximiser = Callable[[Piecewise, Problem, float, float, float], tuple[float, float, float]]
+
+
+def _maximiser(objective: Objective) -> Maximiser:
+    """A global search over one price for `objective(curve, problem, price, fixed)`.
+
+    The objective returns a value and a by-product. The search samples the knots and even steps,
+    climbs each local maximum among them, and returns the best (value, price, by-product).
+    """
+
+    @routine
+    def climb(
+        curve: Piecewise,
+        problem: Problem,
+        fixed: float,
+        left: tuple[float, float, float],
+        top: tuple[float, float, float],
+        right: tuple[float, float, float],
+        to_beat: float,
+    ) -> tuple[float, float, float]:
+        """Golden-section search, which gives up once the top is clearly too low."""
+        for step in range(64):
+            below, above = top[1] - left[1], right[1] - top[1]
+            if step >= 3 and below > 0.0 and above > 0.0:
+                # A concave function stays under the two chords, extended.
+                rise = max((top[0] - left[0]) * above / below, (top[0] - right[0]) * below / above)
+                if top[0] + 4.0 * rise < to_beat or rise < _CLOSE * top[0]:
+                    break
+            price = top[1] + _GOLDEN * (above if above > below else -below)
+            if price == top[1] or (step >= 8 and min(below, above) == 0.0 and top[0] < to_beat):
+                break
+            value, extra = objective(curve, problem, price, fixed)
+            probe = (value, price, extra)
+            if value > top[0]:
+                left, right = (top, right) if price > top[1] else (left, top)
+                top = probe
+            else:
+                left, right = (left, probe) if price > top[1] else (probe, right)
+        return top
+
+    @routine
+    def maximise(
+        curve: Piecewise, problem: Problem, low: float, high: float, fixed: float
+    ) -> tuple[float, float, float]:
+        knot, last_knot = piecewise.segment_of(curve, low) + 1, piecewise.segment_of(curve, high)
+        stride = 1 + (last_knot - knot + 1) // _KNOT_SAMPLES
+        even_step = (high - low) / _EVEN_SAMPLES
+        value, extra = objective(curve, problem, low, fixed)
+        best = left = top = (value, low, extra)
+        while True:
+            # Even steps to the next knot, and at least two: a short segment can hide a peak.
+            stop = curve.prices[knot] if knot <= last_knot else high
+            knot += stride
+            begin = top[1]
+            n_steps = max(math.ceil((stop - begin) / even_step), 2) if stop > begin else 0
+            for k in range(1, n_steps + 1):
+                price = stop if k == n_steps else begin + (stop - begin) * k / n_steps
+                value, extra = objective(curve, problem, price, fixed)
+                right = (value, price, extra)
+                if left[0] <= top[0] > value:
+                    bar = max(best[0], problem.to_beat)
+                    summit = climb(curve, problem, fixed, left, top, right, bar)
+                    best = summit if summit[0] > best[0] else best
+                left, top = top, right
+            if stop >= high:
+                break
+        if left[0] < top[0]:
+            top = climb(curve, problem, fixed, left, top, top, max(best[0], problem.to_beat))
+        return top if top[0] > best[0] else best
+
+    return maximise
+
+
+@routine
+def _value_at(curve: Piecewise, problem: Problem, p1: float, p2: float) -> tuple[float, float]:
+    return (_solve_at(curve, problem, p1, p2)[1] if p2 < p1 else 0.0), 0.0
+
+
+_over_p1 = _maximiser(_value_at)
+
+
+@routine
+def _best_value_at(curve: Piecewise, problem: Problem, p2: float, _: float) -> tuple[float, float]:
+    value, p1, _ = _over_p1(curve, problem, problem.floor, curve.prices[-1], p2)
+    return value, p1
+
+
+_over_p2 = _maximiser(_best_value_at)
+
+
+@routine
+def _lowest_useful_p2(curve: Piecewise, problem: Problem, responses: Integers) -> float:
+    """Below this p2 rationing cannot win. The floor means that it cannot win at all.
+
+    To beat a single price, Ψ must be at most p2·min(c, D2) + Δ·D1 and p2·D2 + α·Δ·D1.
+    """
+    for segment in range(segment_at(curve, problem.floor) + 1):
+        low, high = curve.prices[segment], min(curve.prices[segment + 1], problem.floor)
+        p1 = best_p1(curve, low, problem.floor, responses[segment], responses[segment])[0]
+        premium = (p1 - low) * piecewise.demand(curve, p1)[0]
+        floors = (problem.floor, 0.0)
+        unlimited = best_offer(curve, problem.alpha, 0.0, floors, (segment, segment), responses)
+        if min(high * problem.capacity + premium, unlimited.profit) > problem.to_beat:
+            return low
+    return problem.floor
+
+
+@kernel
+def search_prices(
+    curve: Piecewise, alphas: Floats, capacities: Floats, responses: Integers, out: Floats
+) -> None:
+    """Fill `out`, of shape (case, FIELDS). `responses` is scratch, one integer for each knot."""
+    last = len(curve.prices) - 2
+    for i in range(len(alphas)):
+        alpha, capacity = alphas[i], capacities[i]
+        floor = _lowest_fitting_price(curve, capacity)
+        first = segment_at(curve, floor)
+        find_responses(curve, floor, responses)
+
+        offer = best_offer(curve, alpha, 0.0, (floor, floor), (first, last), responses)
+        revenue, p2, theta, beta = offer.profit, offer.p2, 1.0, 1.0
+        # At α = 0 any p1 will do: take the one that is best as α tends to 0.
+        p1 = best_p1(curve, p2, floor, first, last)[0]
+
+        problem = Problem(alpha, capacity, floor, revenue * (1.0 + _CLOSE))
+        bound, shadow_price = _upper_bound(curve, problem, responses)
+        if bound > problem.to_beat and alpha < 1.0:
+            lowest = _lowest_useful_p2(curve, problem, responses)
+            if lowest < floor:
+                value, found_p2, found_p1 = _over_p2(curve, problem, lowest, floor, 0.0)
+                if value > problem.to_beat:
+                    p1, p2 = found_p1, found_p2
+                    results = _solve_at(curve, problem, p1, p2)[0]
+                    revenue, theta, beta = results.revenue_opt, results.theta_opt, results.beta_opt
+
+        if abs(bound - revenue) <= _CLOSE * revenue:
+            bound = revenue
+        for field, value in enumerate((p1, p2, theta, beta, revenue, bound, shadow_price)):
+            out[i, field] = value

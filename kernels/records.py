@@ -1,0 +1,131 @@
+"""The values that kernels pass to each other and to their callers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from gridclear.kernels.jit import inline
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+INVALID, SOLD_OUT, NO_CLEARANCE, RATIONED, FULL_CLEARANCE = range(5)
+
+
+class Row(NamedTuple):
+    """Everything about a cell that does not depend on its capacity."""
+
+    p1: float
+    p2: float
+    alpha: float
+    demand1: float  # D(p1)
+    demand2: float  # D(p2)
+    slack1: float  # how far rounding may have moved D(p1)
+    slack2: float
+
+
+class Point(NamedTuple):
+    """A point on the revenue curve."""
+
+    theta: float
+    early: float  # d1, the demand at p1
+
+
+class Axes(NamedTuple):
+    """A block of the grid. Each axis ascends."""
+
+    p1: Floats
+    p2: Floats
+    alpha: Floats
+    capacity: Floats
+
+
+class Results(NamedTuple):
+    """One cell's results, or a flat array for each.
+
+    An array that is None is not computed. Each pattern of Nones compiles separately.
+    """
+
+    theta_max: Any = None
+    theta_opt: Any = None
+    revenue_opt: Any = None
+    gap_two_extreme: Any = None
+    gap_naive: Any = None
+    regime: Any = None
+    revenue_no_clearance: Any = None
+    revenue_naive: Any = None
+    revenue_two_extreme: Any = None
+    beta_opt: Any = None
+    clearance_units: Any = None
+
+
+TILE_ROWS = 256
+_CACHE_LINE = 64
+
+# Scratch columns, small enough for the L1 cache. The fields of one record sit at fixed offsets,
+# so the compiler can see that they do not overlap.
+_PER_ROW = (*Row._fields, "capacity", "peak_theta", "peak_early")
+_PER_CAPACITY = ("crossing_theta", "crossing_early", "best_theta", "best_early")
+_PER_ROOT = ("root_price", "root_target", "root", "root_tail")
+TILE = np.dtype(
+    [(name, np.float64, TILE_ROWS) for name in (*_PER_ROW, *_PER_CAPACITY, *_PER_ROOT)]
+    + [("root_row", np.int64, TILE_ROWS)],
+    align=True,
+)
+Tile = Any  # one record of that type
+
+
+def aligned_empty(size: int, dtype: DTypeLike) -> NDArray[Any]:
+    """A flat array that starts on a cache line, so that no vector store straddles two."""
+    n_bytes = size * np.dtype(dtype).itemsize
+    raw = np.empty(n_bytes + _CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % _CACHE_LINE
+    return raw[skip : skip + n_bytes].view(dtype)
+
+
+def new_tile() -> NDArray[np.void]:
+    """Scratch space for one call of a kernel at a time, as an array of one record."""
+    return aligned_empty(1, TILE)
+
+
+@inline
+def get_row(tile: Tile, i: int) -> Row:
+    return Row(
+        tile.p1[i],
+        tile.p2[i],
+        tile.alpha[i],
+        tile.demand1[i],
+        tile.demand2[i],
+        tile.slack1[i],
+        tile.slack2[i],
+    )
+
+
+@inline
+def set_row(tile: Tile, index: int, row: Row) -> None:
+    i = np.uintp(index)
+    tile.p1[i], tile.p2[i], tile.alpha[i] = row.p1, row.p2, row.alpha
+    tile.demand1[i], tile.demand2[i] = row.demand1, row.demand2
+    tile.slack1[i], tile.slack2[i] = row.slack1, row.slack2
+
+
+@inline
+def _put(array: Any, index: int, value: float) -> None:
+    if array is not None:
+        array[np.uintp(index)] = value  # unsigned: no test for a negative index
+
+
+@inline
+def put_results(out: Results, i: int, cell: Results) -> None:
+    _put(out.theta_max, i, cell.theta_max)
+    _put(out.theta_opt, i, cell.theta_opt)
+    _put(out.revenue_opt, i, cell.revenue_opt)
+    _put(out.gap_two_extreme, i, cell.gap_two_extreme)
+    _put(out.gap_naive, i, cell.gap_naive)
+    _put(out.regime, i, cell.regime)
+    _put(out.revenue_no_clearance, i, cell.revenue_no_clearance)
+    _put(out.revenue_naive, i, cell.revenue_naive)
+    _put(out.revenue_two_extreme, i, cell.revenue_two_extreme)
+    _put(out.beta_opt, i, cell.beta_opt)
+    _put(out.clearance_units, i, cell.clearance_units)

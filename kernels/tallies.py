@@ -1,0 +1,168 @@
+"""Statistics of policy gaps, from arrays or fused with the solver.
+
+A block's cells, in C order, fall into runs of equal length. Either all the cells of a run belong
+to one group, or they belong to consecutive groups. Nothing here knows the axes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridclear.kernels.arithmetic import bits_of, float_of
+from gridclear.kernels.families import Curve
+from gridclear.kernels.jit import inline, kernel, routine, summing
+from gridclear.kernels.records import Axes, Floats, Integers, Results
+from gridclear.kernels.solver import count_valid_rows, solve_rows
+
+FUSED_CELLS = 2048  # both policies' gaps stay in the L1 cache
+
+
+class Runs(NamedTuple):
+    length: int
+    first_group: Integers  # of each run
+    spreads: bool  # a run's cells go to consecutive groups
+
+
+class Tally(NamedTuple):
+    """One policy's running statistics. The last axis is the group, but for the histograms."""
+
+    cuts: Floats  # ascending; the first is the largest gap that counts as zero
+    n_cells: Integers
+    n_above: Integers  # (cut, group)
+    total: Floats
+    largest: Floats  # −1 until the group has a valid cell
+    largest_at: Integers  # the first cell, counted within the block, that has it
+    # Gaps above the first cut are counted in bin (bits of the gap >> shift) − first_bin.
+    histograms: Integers  # (group, window, bin); may be empty
+    first_bins: Integers  # (group, window)
+    shift: int
+
+
+@inline
+def _survey(gaps: Floats) -> tuple[int, float]:
+    """How many gaps are valid, and the largest. An integer maximum vectorises."""
+    n_valid, top = 0, np.int64(0)
+    for i in range(len(gaps)):
+        n_valid += gaps[i] == gaps[i]
+        top = max(top, bits_of(gaps[i] if gaps[i] > 0.0 else 0.0))
+    return n_valid, float_of(top)
+
+
+@summing
+def _total(gaps: Floats) -> float:
+    total = 0.0
+    for i in range(len(gaps)):
+        total += gaps[i] if gaps[i] > 0.0 else 0.0
+    return total
+
+
+@inline
+def _into_one_group(gaps: Floats, cell: int, group: int, tally: Tally) -> float:
+    n_valid, top = _survey(gaps)
+    tally.n_cells[group] += n_valid
+    if n_valid > 0 and top > tally.largest[group]:
+        first = 0
+        while not max(gaps[first], 0.0) == top:  # noqa: SIM201 - NaN must fail the test
+            first += 1
+        tally.largest[group], tally.largest_at[group] = top, cell + first
+    if top > 0.0:
+        tally.total[group] += _total(gaps)
+        for t in range(len(tally.cuts)):
+            cut, count = tally.cuts[t], 0
+            if cut >= top:
+                break
+            for i in range(len(gaps)):
+                count += gaps[i] > cut
+            tally.n_above[t, group] += count
+    return top
+
+
+@inline
+def _into_many_groups(gaps: Floats, cell: int, group: int, tally: Tally) -> float:
+    stop = group + len(gaps)
+    n_cells, largest = tally.n_cells[group:stop], tally.largest[group:stop]
+    n_records, top_bits = 0, np.int64(0)
+    for i in range(len(gaps)):
+        n_cells[i] += gaps[i] == gaps[i]
+        n_records += gaps[i] > largest[i]
+        top_bits = max(top_bits, bits_of(gaps[i] if gaps[i] > 0.0 else 0.0))
+    top = float_of(top_bits)
+
+    if n_records > 0:
+        largest_at = tally.largest_at[group:stop]
+        for i in range(len(gaps)):
+            is_record = gaps[i] > largest[i]
+            largest_at[i] = cell + i if is_record else largest_at[i]
+            largest[i] = gaps[i] if is_record else largest[i]
+    if top > 0.0:
+        total = tally.total[group:stop]
+        for i in range(len(gaps)):
+            total[i] += gaps[i] if gaps[i] > 0.0 else 0.0
+        for t in range(len(tally.cuts)):
+            cut, n_above = tally.cuts[t], tally.n_above[t, group:stop]
+            if cut >= top:
+                break
+            for i in range(len(gaps)):
+                n_above[i] += gaps[i] > cut
+    return top
+
+
+@inline
+def _into_histograms(gaps: Floats, group: int, step: int, tally: Tally) -> None:
+    _, n_windows, n_bins = tally.histograms.shape
+    for i in range(len(gaps)):
+        if gaps[i] > tally.cuts[0]:
+            key, owner = bits_of(gaps[i]) >> tally.shift, group + i * step
+            for window in range(n_windows):
+                position = key - tally.first_bins[owner, window]
+                if 0 <= position < n_bins:
+                    tally.histograms[owner, window, position] += 1
+
+
+@routine
+def _add(gaps: Floats, first_cell: int, runs: Runs, tally: Tally) -> None:
+    """Add consecutive cells of the block. They need not start or end with a run."""
+    run, within = divmod(first_cell, runs.length)
+    done = 0
+    while done < len(gaps):
+        # Long runs go in pieces, so that the later passes over a piece find it in the cache.
+        n = min(runs.length - within, len(gaps) - done, FUSED_CELLS)
+        piece, group = gaps[done : done + n], runs.first_group[run]
+        if runs.spreads:
+            group += within
+            top = _into_many_groups(piece, first_cell + done, group, tally)
+        else:
+            top = _into_one_group(piece, first_cell + done, group, tally)
+        if top > 0.0 and tally.histograms.size > 0:
+            _into_histograms(piece, group, int(runs.spreads), tally)
+        done += n
+        within += n
+        if within == runs.length:
+            run, within = run + 1, 0
+
+
+@kernel
+def tally_gaps(gaps: Floats, runs: Runs, tally: Tally) -> None:
+    """Add a whole block of one policy's gaps, flat. NaN marks a cell to leave out."""
+    _add(gaps, 0, runs, tally)
+
+
+@kernel
+def tally_block(
+    curve: Curve, axes: Axes, scratch: Any, gaps: Results, runs: Runs, tallies: tuple[Tally, Tally]
+) -> None:
+    """Solve a block and tally its two-extreme and naive gaps, a few rows at a time.
+
+    The two arrays of `gaps` are scratch for max(FUSED_CELLS, number of capacities) cells.
+    """
+    n_capacity = len(axes.capacity)
+    per_p1 = len(axes.p2) * len(axes.alpha) * n_capacity
+    step = len(gaps.gap_naive) // n_capacity
+    for i1 in range(len(axes.p1)):
+        n_rows = count_valid_rows(axes, axes.p1[i1])
+        for first in range(0, n_rows, step):
+            stop = min(first + step, n_rows)
+            solve_rows(curve, axes, axes.p1[i1], (first, stop), scratch[0], gaps, 0)
+            cell, n_cells = i1 * per_p1 + first * n_capacity, (stop - first) * n_capacity
+            _add(gaps.gap_two_extreme[:n_cells], cell, runs, tallies[0])
+            _add(gaps.gap_naive[:n_cells], cell, runs, tallies[1])
