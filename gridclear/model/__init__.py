@@ -1,0 +1,1 @@
+"""What to compute: demand curves, axes and grids."""

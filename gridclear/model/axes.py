@@ -1,0 +1,117 @@
+"""Axes from numbers, sequences or text. Ranges are exact in decimal."""
+
+import math
+from collections.abc import Iterable
+from decimal import Decimal, InvalidOperation
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridclear import limits
+from gridclear.errors import InputError
+from gridclear.model.values import Floats, checked, show
+
+AxisLike = str | ArrayLike | Iterable[float | str]
+
+_FORMS = "Write values (0.2,0.5), a range with a step (0:1:0.05) or one with a count (0:1:n=101)."
+
+
+def make_axis(name: str, spec: AxisLike) -> Floats:
+    """Read-only coordinates: float64, ascending, without duplicates."""
+    values = checked(name, expand(name, spec))
+    if values.ndim > 1:
+        raise InputError(f"{name} has shape {values.shape}. Give a flat list of values.")
+    if values.size == 0:
+        raise InputError(f"{name} is empty. {_FORMS}")
+    axis = np.unique(values) + 0.0  # the sum turns −0 into 0
+    axis.flags.writeable = False
+    return axis
+
+
+def expand(name: str, spec: Any) -> Any:
+    """The values that text stands for, in the order written. Numbers pass through."""
+    if isinstance(spec, str):
+        spec = [part for part in spec.split(",") if part.strip()]
+    elif isinstance(spec, set | frozenset):
+        spec = list(spec)
+    if hasattr(spec, "__len__") and getattr(spec, "ndim", 1):
+        _check_length(name, len(spec))
+    if not isinstance(spec, list | tuple) or not any(isinstance(part, str) for part in spec):
+        return spec
+    parts, length = [], 0
+    for part in spec:
+        parts.append(_expand_part(name, str(part).strip()))
+        length += len(parts[-1])
+        _check_length(name, length)
+    return np.concatenate(parts)
+
+
+def describe_axis(values: Floats) -> str:
+    if len(values) <= 5:
+        return ", ".join(map(show, values))
+    return f"{len(values):,} values from {show(values[0])} to {show(values[-1])}"
+
+
+def _check_length(name: str, length: int) -> None:
+    if length > limits.AXIS_LENGTH:
+        raise InputError(
+            f"{name} would have {Decimal(length):.3g} values, and the limit is "
+            f"{limits.AXIS_LENGTH:,}. Use a larger step or fewer values."
+        )
+
+
+def _expand_part(name: str, text: str) -> Floats:
+    fields = [field.strip() for field in text.split(":")]
+    if len(fields) == 1:
+        return np.array([float(_decimal(name, text, text))])
+    if len(fields) != 3:
+        raise InputError(f"{name} range {text!r} needs three parts. {_FORMS}")
+
+    start, stop = (_exact(name, text, field) for field in fields[:2])
+    if stop < start:
+        raise InputError(f"{name} range {text!r} runs backward. Put the smaller end first.")
+    key, is_count, count_text = fields[2].partition("=")
+    if is_count:
+        count = _exact(name, text, count_text)
+        if key.strip().lower() != "n" or count.denominator != 1 or count < 1 + (stop > start):
+            raise InputError(f"{name} range {text!r} has a bad count. Use n=2 or a larger integer.")
+        length, step = int(count), (stop - start) / max(count - 1, 1)
+    else:
+        step = _exact(name, text, fields[2])
+        if step <= 0:
+            raise InputError(f"{name} range {text!r} has step {fields[2]}. Use a step above 0.")
+        length = (stop - start) // step + 1
+    _check_length(f"{name} range {text!r}", length)
+    return _progression(start, step, length)
+
+
+def _progression(start: Fraction, step: Fraction, length: int) -> Floats:
+    """Each term is one division of integers, so it is the float nearest to the exact value."""
+    scale = math.lcm(start.denominator, step.denominator)
+    first, stride = int(start * scale), int(step * scale)
+    if max(scale, abs(first) + stride * length) < 2**53:
+        return (first + stride * np.arange(length)) / scale
+    return np.fromiter(((first + stride * k) / scale for k in range(length)), float, length)
+
+
+def _decimal(name: str, text: str, field: str) -> Decimal:
+    try:
+        value = Decimal(field.replace("∞", "inf"))
+        if not value.is_snan():
+            return value
+    except InvalidOperation:
+        pass
+    where = "" if field == text else f" in {text!r}"
+    raise InputError(f"{name}: {field!r}{where} is not a number. {_FORMS}")
+
+
+def _exact(name: str, text: str, field: str) -> Fraction:
+    value = _decimal(name, text, field)
+    if not value.is_finite() or abs(value.adjusted()) > 300:
+        raise InputError(
+            f"{name} range {text!r} holds {field}. Use finite numbers of ordinary size; "
+            "to include inf, list it after the range (0:1:0.1,inf)."
+        )
+    return Fraction(value)

@@ -1,0 +1,89 @@
+"""Demand curves named in text: `linear`, `normal:mean=50,sd=10`, or the path of a table."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from gridclear.errors import InputError, unknown
+from gridclear.model.demand import Demand
+from gridclear.model.values import positive
+
+DemandLike = Demand | str | os.PathLike[str]
+
+_DISTRIBUTIONS = {
+    "normal": ("mean", "sd"),
+    "logistic": ("mean", "scale"),
+    "lognormal": ("median", "sigma"),
+}
+_PARAMETERS: dict[str, tuple[str, ...]] = {"linear": ("a", "b"), "exponential": ("a", "b")} | {
+    name: (*required, "market_size", "tolerance") for name, required in _DISTRIBUTIONS.items()
+}
+
+
+def names_a_file(demand: DemandLike) -> bool:
+    if isinstance(demand, str):
+        return _family(demand) not in _PARAMETERS
+    return not isinstance(demand, Demand)
+
+
+def as_demand(
+    demand: DemandLike, fit: str | None = None, folder: Path = Path(), **reading: Any
+) -> Demand:
+    """A Demand from any accepted form. A relative path starts at `folder`."""
+    if not isinstance(demand, Demand | str | os.PathLike):
+        raise InputError(
+            f"demand is {demand!r:.80}. Give a Demand, a name such as 'linear', or a table's "
+            "path. For a function, use Demand.from_function."
+        )
+    if fit is not None and not names_a_file(demand):
+        raise InputError(f"A fit applies only to a table's file, not to {demand}. Drop the fit.")
+    if isinstance(demand, Demand):
+        return demand
+    if not names_a_file(demand):
+        return _named(_family(str(demand)), str(demand).partition(":")[2])
+
+    path = folder / Path(demand).expanduser()
+    if isinstance(demand, str) and not set(_family(demand)) & set("./\\") and not path.is_file():
+        error = unknown("demand curve", _family(demand), _PARAMETERS)
+        raise InputError(f"{error} Or give the path of a price/quantity table.")
+    return Demand.read(path, fit, **reading)
+
+
+def _family(text: str) -> str:
+    return text.partition(":")[0].strip().lower()
+
+
+def _named(name: str, arguments: str) -> Demand:
+    values: dict[str, float] = {}
+    for argument in filter(str.strip, arguments.split(",")):
+        key, has_value, text = (part.strip() for part in argument.lower().partition("="))
+        if has_value and key not in _PARAMETERS[name]:
+            raise unknown(f"parameter of {name} demand", key, _PARAMETERS[name])
+        if key in values:
+            raise InputError(f"{name} demand gives {key} twice. Keep one.")
+        try:
+            values[key] = float(text)
+        except ValueError:
+            raise InputError(
+                f"Cannot read {argument!r} in {name} demand. Write it like "
+                f"{name}:{_PARAMETERS[name][0]}=2.5,{_PARAMETERS[name][1]}=0.5."
+            ) from None
+    if name in _DISTRIBUTIONS:
+        return _distribution(name, values)
+    return Demand.linear(**values) if name == "linear" else Demand.exponential(**values)
+
+
+def _distribution(name: str, values: dict[str, float]) -> Demand:
+    from scipy import stats
+
+    centre_key, spread_key = _DISTRIBUTIONS[name]
+    if centre_key not in values or spread_key not in values:
+        raise InputError(
+            f"{name} demand lacks a parameter. Write {name}:{centre_key}=…,{spread_key}=…."
+        )
+    centre, spread = values.pop(centre_key), positive(spread_key, values.pop(spread_key))
+    if name == "lognormal":
+        distribution = stats.lognorm(spread, scale=positive(centre_key, centre))
+    else:
+        distribution = (stats.norm if name == "normal" else stats.logistic)(centre, spread)
+    return Demand.from_distribution(distribution, **values)

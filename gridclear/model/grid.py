@@ -1,0 +1,118 @@
+"""A grid: axes and a demand curve. Its cells are never laid out in memory."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from gridclear import limits
+from gridclear.errors import InputError
+from gridclear.model.axes import AxisLike, describe_axis, make_axis
+from gridclear.model.demand import Demand, demand_attributes
+from gridclear.model.demand_text import DemandLike, as_demand
+from gridclear.model.spec import grid_arguments
+from gridclear.model.values import Floats, show
+
+
+class Grid:
+    """Every combination of the axes' values, under one demand curve.
+
+    An axis is a number, a sequence, or text: "0.2,0.5", "0.05:0.95:0.05" or "0:1:n=101".
+    `demand` is a Demand, a name such as "exponential:a=500,b=0.02", or the path of a
+    price/quantity table, to which `fit` applies.
+    """
+
+    def __init__(
+        self,
+        p1: AxisLike,
+        p2: AxisLike,
+        alpha: AxisLike,
+        capacity: AxisLike = math.inf,
+        theta: AxisLike | None = None,
+        demand: DemandLike = "linear",
+        *,
+        fit: str | None = None,
+    ) -> None:
+        specs = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity}
+        if theta is not None:
+            specs["theta"] = theta
+        self._axes = {name: make_axis(name, spec) for name, spec in specs.items()}
+        lowest_p2, highest_p1 = self._axes["p2"][0], self._axes["p1"][-1]
+        if lowest_p2 >= highest_p1:
+            raise InputError(
+                f"No cell has p2 < p1: the lowest p2 is {show(lowest_p2)} and the highest p1 is "
+                f"{show(highest_p1)}. Lower p2, the clearance price, or raise p1."
+            )
+        if self.n_cells > limits.GRID_CELLS:
+            raise InputError(
+                f"The grid has {self.n_cells:.3g} cells, and the limit is {limits.GRID_CELLS:.0e}. "
+                "Use coarser axes."
+            )
+        self._demand = as_demand(demand, fit)
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], **overrides: Any) -> Grid:
+        """A grid from a TOML file with Grid's arguments as keys. Keywords override the file.
+
+        A demand table named in the file is found relative to the file.
+        """
+        return cls(**grid_arguments(path, overrides))
+
+    @property
+    def axes(self) -> Mapping[str, Floats]:
+        """The coordinates of each axis, in the order of a cube's dimensions."""
+        return MappingProxyType(self._axes)
+
+    @property
+    def demand(self) -> Demand:
+        return self._demand
+
+    @property
+    def n_cells(self) -> int:
+        """The product of the axes' lengths, invalid cells included."""
+        return math.prod(map(len, self._axes.values()))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and not differences(self, other)
+
+    def __hash__(self) -> int:
+        return hash((self._demand, self.n_cells))
+
+    def __repr__(self) -> str:
+        lines = [f"  {name:<9} {text}" for name, text in describe(self).items()]
+        return "\n".join([f"<Grid of {self.n_cells:,} cells>", *lines])
+
+
+def describe(grid: Grid) -> dict[str, str]:
+    """A line for each axis and one for the curve."""
+    axes = {name: describe_axis(values) for name, values in grid.axes.items()}
+    return axes | {"demand": str(grid.demand)}
+
+
+def provenance(grid: Grid) -> dict[str, Any]:
+    """The attributes of every result computed from a grid."""
+    from gridclear import __version__
+
+    axes = "; ".join(f"{name}: {describe_axis(values)}" for name, values in grid.axes.items())
+    return {"gridclear_version": __version__, "grid": axes} | demand_attributes(grid.demand)
+
+
+def differences(old: Grid, new: Grid) -> list[str]:
+    """How two grids differ, in words."""
+    found = []
+    was, now = describe(old), describe(new)
+    for name in dict.fromkeys([*was, *now]):
+        if was.get(name) != now.get(name):
+            found.append(f"{name} is {was.get(name, 'absent')}, not {now.get(name, 'absent')}")
+        elif name == "demand":
+            if old.demand != new.demand:
+                found.append(f"demand is {was[name]} with other prices or quantities")
+        elif len(unequal := np.flatnonzero(old.axes[name] != new.axes[name])):
+            had, has = old.axes[name][unequal[0]], new.axes[name][unequal[0]]
+            found.append(f"{name} holds {show(had)}, not {show(has)}")
+    return found

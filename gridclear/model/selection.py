@@ -1,0 +1,120 @@
+"""Selecting by coordinate value, in spite of rounding and without snapping."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridclear.errors import InputError, unknown
+from gridclear.model.axes import describe_axis, expand
+from gridclear.model.values import Floats, as_floats, show
+from gridclear.variables import canonical
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Labelled = TypeVar("Labelled", "xr.Dataset", "xr.DataArray")
+Positions = NDArray[np.intp]  # zero-dimensional where one value was asked for
+
+_RELATIVE = 1e-11
+
+
+def select(cube: Labelled, /, **choices: Any) -> Labelled:
+    """A part of a cube, chosen by coordinate values.
+
+    Each choice is a number, which drops the dimension; a list; a slice, which includes both ends;
+    or text such as "0.2,0.5" or "0.2:0.5". Values match to within rounding. One that is absent
+    raises InputError, which names its neighbours.
+    """
+    if not hasattr(cube, "coords"):
+        raise InputError(
+            f"select takes a Dataset, not {cube!r:.60}. Call open_cube or sweep first."
+        )
+    axes = {
+        str(name): np.atleast_1d(coord.values)
+        for name, coord in cube.coords.items()
+        if coord.dims in ((), (name,)) and coord.dtype.kind in "fiu"
+    }
+    indexers: dict[str, Any] = {}
+    for name, found in locate_all(axes, choices).items():
+        if name in cube.dims:
+            indexers[name] = int(found) if found.ndim == 0 else as_indexer(found)
+    return cube.isel(indexers)
+
+
+def as_indexer(positions: Positions) -> slice | Positions:
+    """A slice where the positions are consecutive, since slices copy nothing."""
+    if len(positions) and positions[-1] - positions[0] + 1 == len(positions):
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return positions
+
+
+def locate_all(axes: Mapping[str, Floats], choices: Mapping[str, Any]) -> dict[str, Positions]:
+    """Ascending positions along each axis that has a choice."""
+    found: dict[str, Positions] = {}
+    for written, choice in choices.items():
+        name = canonical(written)
+        if name not in axes:
+            raise unknown("axis", written, axes)
+        if name in found:
+            raise InputError(f"{name} is selected twice. Keep one choice.")
+        found[name] = _locate(name, np.asarray(axes[name], float), choice)
+    return found
+
+
+def margin(axis: Floats, values: Any) -> Any:
+    """How far from a coordinate a value may be and still mean it."""
+    sizes = np.abs(axis[np.isfinite(axis) & (axis != 0)])
+    near_zero = sizes.min() if len(sizes) else 1.0  # 0.1 + 0.2 − 0.3 means 0
+    return np.where(np.isfinite(values), _RELATIVE * np.maximum(np.abs(values), near_zero), 0.0)
+
+
+def _locate(name: str, axis: Floats, choice: Any) -> Positions:
+    if isinstance(choice, str) and choice.count(":") == 1:
+        choice = slice(*(end.strip() or None for end in choice.split(":")))
+    if isinstance(choice, slice):
+        return _locate_range(name, axis, choice)
+
+    values = as_floats(name, expand(name, choice))
+    if values.size == 0:
+        raise InputError(f"The choice for {name} is empty. Its values are {describe_axis(axis)}.")
+    if isinstance(choice, str) and values.size == 1:
+        values = values.reshape(())
+    order = np.argsort(axis, kind="stable")
+    ascending = axis[order]
+    above = np.minimum(np.searchsorted(ascending, values), len(axis) - 1)
+    below = np.maximum(above - 1, 0)
+    with np.errstate(invalid="ignore"):  # inf − inf
+        to_above = np.where(ascending[above] == values, 0.0, np.abs(ascending[above] - values))
+        to_below = np.abs(ascending[below] - values)
+    absent = ~(np.fmin(to_above, to_below) <= margin(axis, values))
+    if absent.any():
+        value = values[absent].flat[0]
+        raise InputError(f"{name} has no value {show(value)}. {_neighbours(ascending, value)}")
+    nearest = order[np.where(to_below < to_above, below, above)]
+    return np.unique(nearest) if values.ndim else np.asarray(nearest)
+
+
+def _locate_range(name: str, axis: Floats, choice: slice) -> Positions:
+    if choice.step is not None:
+        raise InputError(f"The slice of {name} has a step. List the values instead.")
+    low = -np.inf if choice.start is None else as_floats(name, choice.start).item()
+    high = np.inf if choice.stop is None else as_floats(name, choice.stop).item()
+    if low > high + margin(axis, high):
+        raise InputError(
+            f"The range {show(low)}:{show(high)} of {name} runs backward. Put the smaller end first."
+        )
+    found = np.flatnonzero((axis >= low - margin(axis, low)) & (axis <= high + margin(axis, high)))
+    if len(found) == 0:
+        raise InputError(
+            f"{name} has no value from {show(low)} to {show(high)}. "
+            f"{_neighbours(np.sort(axis), low)}"
+        )
+    return found
+
+
+def _neighbours(ascending: Floats, value: float) -> str:
+    above = int(np.searchsorted(ascending, value))
+    nearest = " or ".join(map(show, ascending[max(above - 1, 0) : above + 1]))
+    return f"Use the nearest: {nearest}."

@@ -1,0 +1,59 @@
+"""Sweep specs: TOML files whose keys are the arguments of Grid."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from gridclear.errors import InputError, unknown
+from gridclear.model.demand_text import as_demand
+from gridclear.tables.text import read_text
+from gridclear.variables import AXES, canonical
+
+_KEYS = (*AXES, "demand", "fit")
+_REQUIRED = ("p1", "p2", "alpha")
+
+
+def grid_arguments(
+    path: str | os.PathLike[str] | None, overrides: dict[str, Any], **reading: Any
+) -> dict[str, Any]:
+    """Arguments for Grid from a spec, if any, and from overrides, which win."""
+    spec = {} if path is None else _read_spec(Path(path))
+    overrides = _checked_keys(overrides, "the arguments")
+    folder = Path() if path is None or "demand" in overrides else Path(path).parent
+    if "demand" in overrides:
+        spec.pop("fit", None)  # it belongs to the table that is being replaced
+    arguments = spec | overrides
+
+    missing = [key for key in _REQUIRED if key not in arguments]
+    if missing:
+        remedy = f"Give --{missing[0]} 0.1:0.9:0.1, say"
+        if path is not None:
+            remedy = f'Add a line such as {missing[0]} = "0.1:0.9:0.1" to {path}'
+        raise InputError(f"The grid lacks {', '.join(missing)}. {remedy}.")
+    fit = arguments.pop("fit", None)
+    arguments["demand"] = as_demand(arguments.get("demand", "linear"), fit, folder, **reading)
+    return arguments
+
+
+def _read_spec(path: Path) -> dict[str, Any]:
+    text = read_text(path).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return _checked_keys(tomllib.loads(text), str(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Ranges and names go in straight quotes, as in p1 = "
+            '"0:1:0.1", and paths use / rather than \\.'
+        ) from None
+
+
+def _checked_keys(given: dict[str, Any], where: str) -> dict[str, Any]:
+    spec: dict[str, Any] = {}
+    for written, value in given.items():
+        key = canonical(written.strip().lower())
+        if key not in _KEYS:
+            raise unknown(f"key in {where}:", written, _KEYS)
+        if key in spec:
+            raise InputError(f"{key} is given twice in {where}, once as {written!r}. Keep one.")
+        spec[key] = value
+    return spec

@@ -1,0 +1,143 @@
+"""Smooth demand curves as tables, fine enough for a tolerance on revenue."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gridclear import limits
+from gridclear.errors import InputError
+from gridclear.model.knots import Knots, close_ends
+from gridclear.model.values import Floats, show
+
+# Revenue collects the errors of D(p1), D(p2) and D(r), so each gets a part of the tolerance.
+_SAFETY = 8
+_PROBES = np.array([0.25, 0.5, 0.75])
+_SCAN_POINTS = 8193
+
+
+def tabulate(function: Callable[[Any], Any], first_prices: Floats, tolerance: float) -> Knots:
+    """Knots such that price × error stays below a part of tolerance × the largest revenue.
+
+    Refinement starts from `first_prices`, which ascend from 0 to the highest price.
+    """
+    if not 1e-9 <= tolerance <= 0.1:
+        raise InputError(f"tolerance = {tolerance} is out of range. Use 1e-9 to 0.1.")
+    x = first_prices
+    # A fixed scan as well, to catch a dip or a step that falls between a segment's probes.
+    scan = np.linspace(0, x[-1], _SCAN_POINTS)[1:-1]
+    at_scan = _evaluate(function, scan)
+    while True:
+        widths = np.diff(x)
+        inside = (x[:-1, None] + widths[:, None] * _PROBES).ravel()
+        q = _evaluate(function, x)
+        prices = np.concatenate([inside, scan])
+        quantities = np.concatenate([_evaluate(function, inside), at_scan])
+        _check_falls(np.append(x, prices), np.append(q, quantities))
+
+        revenues = prices * quantities
+        allowed = max(tolerance * revenues.max() / _SAFETY, np.finfo(float).tiny * q[0])
+        # An error at a low price moves sales, and those are worth about the best single price.
+        errors = np.abs(np.interp(prices, x, q) - quantities)
+        errors *= np.maximum(prices, prices[revenues.argmax()])
+        worst = np.zeros(len(widths))
+        np.maximum.at(worst, np.searchsorted(x[1:-1], prices, side="right"), errors)
+
+        divisible = widths > 1e-13 * np.maximum(x[1:], 1e-6 * x[-1])
+        coarse = (worst > allowed) & divisible
+        if not coarse.any():
+            _check_continuous(x, q, ~divisible)
+            return close_ends(x, np.minimum.accumulate(q), warn=x[-1] * q[-1] > allowed * _SAFETY)
+
+        # A chord's error goes with the square of its length.
+        pieces = np.ones(len(widths), int)
+        pieces[coarse] = np.ceil(1.05 * np.sqrt(np.minimum(worst[coarse], 64 * allowed) / allowed))
+        if pieces.sum() > limits.CURVE_KNOTS:
+            raise InputError(
+                f"The curve needs more than {limits.CURVE_KNOTS:,} knots for tolerance = "
+                f"{tolerance}. Use a larger tolerance."
+            )
+        marks = np.append(0, np.cumsum(pieces))
+        x = np.interp(np.arange(marks[-1] + 1), marks, x)
+
+
+def tabulate_distribution(distribution: Any, market_size: float, tolerance: float) -> Knots:
+    """Demand is the market size times the chance that willingness to pay exceeds the price."""
+    # SciPy's frozen distributions and its newer random variables name these differently.
+    survival = getattr(distribution, "sf", None) or getattr(distribution, "ccdf", None)
+    inverse = getattr(distribution, "isf", None) or getattr(distribution, "iccdf", None)
+    if survival is None or inverse is None or not hasattr(distribution, "pdf"):
+        raise InputError(
+            f"{distribution!r:.80} is not a continuous SciPy distribution. Pass one such as "
+            "scipy.stats.norm(50, 10), or use Demand.from_valuations for a sample."
+        )
+    try:
+        buyers = float(survival(0.0))
+    except TypeError as error:
+        raise InputError(f"The distribution lacks its parameters ({error}). Give them.") from None
+    if not buyers > 0:
+        raise InputError(
+            f"The distribution gives chance {buyers} to a positive valuation. Check its parameters."
+        )
+    shares = buyers * np.concatenate([np.linspace(1, 0, 33)[1:-1], 10.0 ** -np.arange(2, 31, 0.5)])
+    prices = np.asarray(inverse(shares), float)
+    revenues = np.nan_to_num(prices * shares, nan=0.0, posinf=0.0)
+    matters = revenues > tolerance * revenues.max() / _SAFETY**2
+    if matters[-1] or not matters.any():
+        raise InputError(
+            "Revenue does not fall to 0 as the price grows: the distribution's tail is too heavy. "
+            "Truncate it, or use Demand.from_function with a max_price."
+        )
+    prices = prices[: np.flatnonzero(matters)[-1] + 2]
+    first_prices = np.unique(np.append(0.0, prices[np.isfinite(prices) & (prices > 0)]))
+    return tabulate(lambda price: market_size * survival(price), first_prices, tolerance)
+
+
+def _evaluate(function: Callable[[Any], Any], prices: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        try:
+            quantities = np.asarray(function(prices.copy()), float)
+        except (TypeError, ValueError):
+            quantities = np.empty(())
+        if quantities.shape != prices.shape:  # it takes one price at a time
+            quantities = np.array([_evaluate_one(function, price) for price in prices.tolist()])
+    bad = ~(np.abs(quantities) <= limits.MAGNITUDE)
+    if bad.any():
+        raise InputError(
+            f"The demand function returns {quantities[bad][0]} at price {show(prices[bad][0])}. "
+            "Make it finite from 0 to max_price."
+        )
+    return np.maximum(quantities, 0.0)
+
+
+def _evaluate_one(function: Callable[[Any], Any], price: float) -> float:
+    try:
+        return float(function(price))
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The demand function fails at price {show(price)} ({error}). Make it return a "
+            "number from 0 to max_price."
+        ) from error
+
+
+def _check_falls(prices: Floats, quantities: Floats) -> None:
+    order = np.argsort(prices)
+    x, q = prices[order], quantities[order]
+    rises = np.flatnonzero(q - np.minimum.accumulate(q) > 1e-12 * q.max())
+    if len(rises):
+        high = rises[0]
+        low = q[:high].argmin()
+        raise InputError(
+            f"The demand function rises with price: {q[low]:.9g} at {x[low]:.6g}, then "
+            f"{q[high]:.9g} at {x[high]:.6g}. Correct it, or tabulate it and use Demand.table "
+            "with fit='isotonic'."
+        )
+
+
+def _check_continuous(prices: Floats, quantities: Floats, is_narrow: Any) -> None:
+    jumps = np.flatnonzero(is_narrow & (-np.diff(quantities) > 1e-4 * quantities[0]))
+    if len(jumps):
+        raise InputError(
+            f"The demand function jumps at price {prices[jumps[0]]:.9g}, and the model needs a "
+            "continuous curve. Replace the step with a steep slope."
+        )

@@ -1,0 +1,124 @@
+"""A user's file as bytes, and its bytes as text."""
+
+import codecs
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+from gridclear import limits
+from gridclear.errors import InputError, InputWarning
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
+    *("cp932", "gbk", "cp949", "cp950"),
+)
+_SAMPLE_BYTES = 2**16
+
+
+def too_large(path: Path) -> InputError:
+    return InputError(
+        f"{path} holds more than the limit of {limits.TABLE_BYTES // 2**20} MiB. Split it."
+    )
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        if path.stat().st_size > limits.TABLE_BYTES:
+            raise too_large(path)
+        with path.open("rb") as file:
+            content = file.read(limits.TABLE_BYTES + 1)  # a pipe has no size beforehand
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if len(content) > limits.TABLE_BYTES:
+        raise too_large(path)
+    return content
+
+
+def read_text(path: Path) -> str:
+    return decode(path, read_bytes(path))
+
+
+def decode(
+    path: Path,
+    content: bytes,
+    encoding: str | None = None,
+    makes_sense: Callable[[str], bool] = lambda text: True,
+) -> str:
+    """Text in the given or marked encoding, or UTF-8, or else a code page named in a warning.
+
+    `makes_sense` can rule out a code page from the start of the text.
+    """
+    encoding = encoding or _evident_encoding(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(
+            f"Unknown encoding {encoding!r}. Use one such as utf-8 or cp1252."
+        ) from None
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(
+                f"{path} is not {encoding} text ({error}). Save it as UTF-8."
+            ) from None
+        text = _decode_code_page(path, content, makes_sense)
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as CSV in UTF-8, or as xlsx.")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _evident_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    start = content[:_SAMPLE_BYTES]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4:  # digits in UTF-16 have a zero in every other byte
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decode_code_page(path: Path, content: bytes, makes_sense: Callable[[str], bool]) -> str:
+    import charset_normalizer
+
+    sample = b"\n".join(line for line in content.splitlines() if not line.isascii())[:_SAMPLE_BYTES]
+    as_utf8 = sample.decode("utf-8", "replace")
+    n_faults = as_utf8.count("\ufffd")
+    if sum(not letter.isascii() for letter in as_utf8) - n_faults >= n_faults:
+        raise InputError(
+            f"{path} mixes UTF-8 with another encoding. Save it again as UTF-8, or give --encoding."
+        )
+
+    def disorder(page: str) -> float:
+        match = charset_normalizer.from_bytes(sample, cp_isolation=[page], threshold=1.0).best()
+        return round(match.chaos, 1) if match else 1.0
+
+    # Short text seldom tells code pages apart, so a tie goes to the more common one.
+    pages = [page for page in sorted(_CODE_PAGES, key=disorder) if _can_decode(content, page)]
+    if not pages:
+        raise InputError(
+            f"Cannot tell the encoding of {path}. Save it as UTF-8, or give --encoding."
+        )
+    start = content[:_SAMPLE_BYTES]
+    page = next((page for page in pages if makes_sense(start.decode(page, "ignore"))), pages[0])
+    warnings.warn(
+        f"{path} is not UTF-8, and was read as {page}. If its text looks wrong, save it as UTF-8 "
+        "or give --encoding.",
+        InputWarning,
+        stacklevel=2,
+    )
+    return content.decode(page)
+
+
+def _can_decode(content: bytes, encoding: str) -> bool:
+    try:
+        content.decode(encoding)
+    except UnicodeError:
+        return False
+    return True

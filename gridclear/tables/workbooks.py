@@ -1,0 +1,76 @@
+"""The sheets of an xlsx workbook as rows of text."""
+
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import openpyxl
+
+from gridclear import limits
+from gridclear.errors import InputError
+from gridclear.tables.numbers import ExactNumber
+from gridclear.tables.text import too_large
+
+Row = tuple[int, list[str]]  # its number, and its cells
+
+
+def read_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
+    """The visible sheets by name, the active one first."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > limits.TABLE_BYTES:
+                raise too_large(path)
+        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
+            results = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+            sheets.sort(key=lambda sheet: sheet is not book.active)
+            return {sheet.title: _rows(sheet, results[sheet.title]) for sheet in sheets}
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook fails in many ways
+        raise InputError(
+            f"Cannot read {path} as an xlsx workbook ({error}). Save it again as xlsx or CSV."
+        ) from error
+
+
+def _cells(sheet: Any) -> Iterator[tuple[Any, ...]]:
+    sheet.reset_dimensions()  # some programs record too small a size
+    return iter(sheet.iter_rows())
+
+
+def _rows(sheet: Any, results: Any) -> list[Row]:
+    rows, has_formulas = [], False
+    for number, cells in enumerate(_cells(sheet), start=1):
+        rows.append((number, list(map(_text, cells))))
+        has_formulas = has_formulas or any(cell.data_type == "f" for cell in cells)
+    if has_formulas:
+        # A formula that was never calculated stays as its text, rather than read as empty.
+        for (_, texts), cells in zip(rows, _cells(results), strict=True):
+            for i, cell in enumerate(cells):
+                if cell.value is not None or cell.data_type != "n":
+                    texts[i] = _text(cell)
+    return rows
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(sep=" ").removesuffix(" 00:00:00")
+    if not isinstance(value, int | float):
+        return str(value)
+    shown = repr(value).removesuffix(".0")
+    if re.fullmatch("0+", cell.number_format):  # an identifier such as 007
+        shown = shown.zfill(len(cell.number_format))
+    elif "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
+        shown = f"{value * 100:.15g}%"
+    return ExactNumber(shown, value)

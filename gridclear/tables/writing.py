@@ -1,0 +1,128 @@
+"""Columns as a readable table, CSV or JSON. Each takes batches of rows, and streams."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TextIO
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from gridclear.variables import REGIMES
+
+Column = NDArray[Any] | list[str]
+Columns = dict[str, Any]  # a Column for each name
+
+_ROWS_AT_ONCE = 2**15
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+_PLAIN_NUMBER = re.compile(r"\s*[+-]?[\d.,]*(?:\d[eE][+-]?\d+)? ?%?")
+_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+def with_regime_names(columns: Columns) -> Columns:
+    if "regime" not in columns:
+        return columns
+    return columns | {"regime": np.array(REGIMES, object)[columns["regime"]]}
+
+
+def write_csv(batches: Iterable[Columns], file: TextIO) -> None:
+    """Numbers read back exactly, NaN is an empty cell, and no text can run as a formula."""
+    for i, batch in enumerate(_pieces(batches)):
+        if i == 0:
+            file.write(",".join(map(_csv_text, batch)) + "\n")
+        cells = [_cells(column, _csv_text, "", "inf") for column in batch.values()]
+        file.write("".join([",".join(row) + "\n" for row in zip(*cells, strict=True)]))
+
+
+def write_json(batches: Iterable[Columns], file: TextIO) -> None:
+    """A list with an object for each row. NaN is null, and infinity is the string "Infinity"."""
+    separator = "\n"
+    file.write("[")
+    for batch in _pieces(batches):
+        template = "{" + ", ".join(f"{_json_text(n).replace('%', '%%')}: %s" for n in batch) + "}"
+        cells = [_cells(column, _json_text, "null", '"Infinity"') for column in batch.values()]
+        if rows := [template % row for row in zip(*cells, strict=True)]:
+            file.write(separator + ",\n".join(rows))
+            separator = ",\n"
+    file.write("\n]\n")
+
+
+def write_table(batches: Iterable[Columns], file: TextIO) -> None:
+    """Aligned columns, to six significant digits."""
+    template, names = "", []
+    for batch in _pieces(batches):
+        names = list(map(_printable, batch))
+        cells = [readable(column) for column in batch.values()]
+        if not cells[0]:
+            continue
+        if not template:
+            widths = [
+                max(map(len, [name, *texts])) for name, texts in zip(names, cells, strict=True)
+            ]
+            signs = ["" if _is_numeric(column) else "-" for column in batch.values()]
+            template = "  ".join(f"%{sign}{n}s" for sign, n in zip(signs, widths, strict=True))
+            file.write((template % tuple(names)).rstrip() + "\n")
+        file.write("".join([(template % row).rstrip() + "\n" for row in zip(*cells, strict=True)]))
+    if not template:
+        file.write("  ".join(names) + "\n")
+
+
+def write_record(row: Columns, file: TextIO) -> None:
+    """A single row, readably: a line for each column."""
+    width = max(map(len, row))
+    for name, column in row.items():
+        file.write(f"{_printable(name):<{width}}  {readable(column)[0]}\n")
+
+
+def readable(column: Column) -> list[str]:
+    if not isinstance(column, np.ndarray) or not _is_numeric(column):
+        return [_printable(str(text)) for text in column]
+    if column.dtype.kind != "f":
+        return list(map(str, column.tolist()))
+    return [
+        "-" if value != value else f"{value:.0f}" if 1e5 <= value < 1e15 else f"{value:.6g}"
+        for value in column.tolist()
+    ]
+
+
+def _pieces(batches: Iterable[Columns]) -> Iterator[Columns]:
+    """Batches cut small enough that their text takes little memory. An empty one stays."""
+    for batch in batches:
+        n_rows = len(next(iter(batch.values())))
+        for start in range(0, max(n_rows, 1), _ROWS_AT_ONCE):
+            yield {name: column[start : start + _ROWS_AT_ONCE] for name, column in batch.items()}
+
+
+def _is_numeric(column: Column) -> bool:
+    return isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
+
+
+def _cells(column: Column, quote: Callable[[str], str], nan: str, infinity: str) -> Sequence[str]:
+    if not isinstance(column, np.ndarray) or not _is_numeric(column):
+        quoted = {text: quote(str(text)) for text in set(column)}
+        return [quoted[text] for text in column]
+    if len(column) == 0:
+        return []
+    # orjson prints the shortest exact decimals, ten times as fast as repr.
+    printed = orjson.dumps(np.ascontiguousarray(column), option=orjson.OPT_SERIALIZE_NUMPY)
+    cells = printed.decode()[1:-1].split(",")
+    for text, where in ((nan, np.isnan(column)), (infinity, np.isinf(column))):
+        for i in np.flatnonzero(where).tolist():
+            cells[i] = text
+    return cells
+
+
+def _csv_text(text: str) -> str:
+    if _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text):
+        text = "'" + text  # spreadsheets show what follows an apostrophe as text
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def _json_text(text: str) -> str:
+    return orjson.dumps(text).decode()
+
+
+def _printable(text: str) -> str:
+    """Text that cannot steer a terminal."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
