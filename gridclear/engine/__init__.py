@@ -1,0 +1,1 @@
+"""How to compute it: blocks, their evaluation and their scheduling."""

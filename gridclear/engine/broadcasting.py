@@ -1,0 +1,78 @@
+"""Lining up the scalars, sequences and DataArrays that describe separate cases."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gridclear import __version__
+from gridclear.errors import InputError
+from gridclear.model.axes import expand
+from gridclear.model.demand import Demand, demand_attributes
+from gridclear.model.values import Floats, checked
+from gridclear.variables import attributes
+
+
+class Cases:
+    """Inputs broadcast against each other by dimension name."""
+
+    def __init__(self, **inputs: Any) -> None:
+        labelled = {name: _labelled(name, value) for name, value in inputs.items()}
+        lengths = {name: a.sizes["case"] for name, a in labelled.items() if "case" in a.dims}
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+            raise InputError(
+                f"The sequences differ in length: {listed}. Give one value for each case; for "
+                "every combination, use DataArrays with different dimensions or a Grid."
+            )
+        try:
+            aligned = xr.align(*labelled.values(), join="exact", copy=False)
+        except ValueError as error:
+            raise InputError(f"The DataArrays do not line up: {error}. Align them.") from None
+        self._inputs = {name: a.variable for name, a in zip(labelled, aligned, strict=True)}
+        self._labels = {name: c.variable for a in aligned for name, c in a.coords.items()}
+        self.sizes = {dim: size for a in aligned for dim, size in a.sizes.items()}
+        self.size = math.prod(self.sizes.values())
+        self._flat = {
+            name: variable.set_dims(self.sizes).values.reshape(-1)
+            for name, variable in self._inputs.items()
+        }
+
+    def parts(self, length: int) -> list[slice]:
+        return [slice(start, start + length) for start in range(0, self.size, length)]
+
+    def flat(self, name: str, part: slice = slice(None)) -> Floats:
+        """Part of an input, contiguous and writable as the kernels are compiled for."""
+        return np.require(self._flat[name][part], requirements="CW")
+
+    def dataset(self, results: Mapping[str, NDArray[Any]], demand: Demand) -> xr.Dataset:
+        """Flat results in the cases' shape, with the inputs as coordinates."""
+        shape = tuple(self.sizes.values())
+        data = {
+            name: (tuple(self.sizes), values.reshape(shape), attributes(name))
+            for name, values in results.items()
+        }
+        inputs = {
+            name: (variable.dims, variable.values, attributes(name))
+            for name, variable in self._inputs.items()
+            if name not in self.sizes or variable.dims == (name,)
+        }
+        attrs = {"gridclear_version": __version__} | demand_attributes(demand)
+        return xr.Dataset(data, self._labels | inputs, attrs)
+
+
+def _labelled(name: str, value: Any) -> xr.DataArray:
+    if isinstance(value, xr.DataArray):
+        return value.copy(deep=False, data=checked(name, value.values))
+    array = checked(name, expand(name, value) if isinstance(value, str) else value)
+    if isinstance(value, str) and array.size == 1:
+        array = array.reshape(())
+    if array.ndim > 1:
+        raise InputError(
+            f"{name} has shape {array.shape}. Give a flat sequence, or a DataArray with named "
+            "dimensions."
+        )
+    return xr.DataArray(array, dims=["case"][: array.ndim])

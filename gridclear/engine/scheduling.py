@@ -1,0 +1,112 @@
+"""Running one function over many items with Dask, in bounded batches.
+
+Items are drawn only as needed, so memory and graph size do not grow with their number.
+"""
+
+import itertools
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from numbers import Integral
+from typing import Any, TypeVar
+
+import dask.config
+from dask.local import get_async
+from dask.system import CPU_COUNT
+
+from gridclear.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_BATCH_PER_THREAD = 128
+
+
+def active_client(workers: int | None) -> Any:
+    """The distributed Client to use, or None. Asking for `workers` means local threads."""
+    distributed = sys.modules.get("distributed")
+    if workers is not None or distributed is None:
+        return None
+    try:
+        return distributed.default_client()
+    except ValueError:
+        return None
+
+
+def count_cluster_threads(client: Any) -> int:
+    return sum(client.nthreads().values())
+
+
+def count_threads(workers: int | None) -> int:
+    if workers is None:
+        if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+            return 1
+        return dask.config.get("num_workers", None) or CPU_COUNT
+    if not isinstance(workers, Integral) or workers < 1:
+        raise InputError(f"workers = {workers!r} is not a count. Use 1 or more.")
+    return int(workers)
+
+
+def batches(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
+    remaining = iter(items)
+    while batch := list(itertools.islice(remaining, size)):
+        yield batch
+
+
+def run(
+    task: Callable[[Item], Result],
+    items: Iterable[Item],
+    collect: Callable[[Item, Result], None],
+    workers: int | None,
+    *,
+    bundle: int = 1,
+) -> None:
+    """Call `task` on each item, on the active cluster or else on threads.
+
+    `collect` gets each item and its result in the calling thread, in any order. A cluster is sent
+    `bundle` items at a time.
+    """
+    client = active_client(workers)
+    if client is None:
+        run_on_threads(task, items, collect, workers)
+    else:
+        from gridclear.engine.cluster import run_on_cluster
+
+        count = partial(count_cluster_threads, client)
+        run_on_cluster(client, task, batches(items, bundle), collect, count)
+
+
+def run_on_threads(
+    task: Callable[[Item], Result],
+    items: Iterable[Item],
+    collect: Callable[[Item, Result], None],
+    workers: int | None = None,
+) -> None:
+    """Like `run`, for tasks that share memory with the caller."""
+    n_threads = count_threads(workers)
+
+    def boxed(item: Item) -> list[tuple[Item, Result]]:
+        return [(item, task(item))]
+
+    def unbox(key: Any, box: list[tuple[Item, Result]], *_: Any) -> None:
+        collect(*box.pop())  # Dask keeps a result until its batch ends, but now an empty one
+
+    pool = ThreadPoolExecutor(n_threads, "gridclear")
+    try:
+        for batch in batches(items, _BATCH_PER_THREAD * n_threads):
+            graph = {("block", i): (partial(boxed, item),) for i, item in enumerate(batch)}
+            # Twice as many tasks in flight as threads: none then waits for the scheduler.
+            callbacks = [(None, None, None, unbox, None)]
+            get_async(pool.submit, 2 * n_threads, graph, list(graph), callbacks=callbacks)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def for_each(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The results of a few tasks on threads, in order."""
+    if len(items) == 1:  # not worth a thread
+        return [task(items[0])]
+    results: dict[int, Result] = {}
+    run_on_threads(lambda i: task(items[i]), range(len(items)), results.__setitem__)
+    return [results[i] for i in range(len(items))]

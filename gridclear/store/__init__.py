@@ -1,0 +1,1 @@
+"""Where results go: the cube on Zarr, and reading it back."""

@@ -1,0 +1,56 @@
+"""Chunks as bytes: little-endian, Blosc-LZ4 without shuffle, then a CRC32C.
+
+These are standard Zarr codecs. Calling them directly skips Zarr's per-call cost and its copies.
+"""
+
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numcodecs import blosc
+from numpy.typing import NDArray
+
+_LEVEL = 5
+_CHECKSUM_BYTES = 4
+_HEADER_BYTES = 16
+
+
+def zarr_compressors(dtype: str) -> list[dict[str, Any]]:
+    """The same steps, as Zarr's metadata names them."""
+    settings = {"cname": "lz4", "clevel": _LEVEL, "shuffle": "noshuffle", "blocksize": 0}
+    settings["typesize"] = np.dtype(dtype).itemsize
+    return [{"name": "blosc", "configuration": settings}, {"name": "crc32c"}]
+
+
+def encode(chunk: NDArray[Any]) -> tuple[bytes, bytes]:
+    """The two parts of a chunk's file. Shuffling would break up the runs of equal values."""
+    chunk = np.ascontiguousarray(chunk, chunk.dtype.newbyteorder("<"))
+    packed = blosc.compress(chunk, b"lz4", _LEVEL, blosc.NOSHUFFLE, 0)
+    return packed, _checksum(packed)
+
+
+def fault_in(stored: bytes | None) -> str | None:
+    """What is wrong with a chunk's file, if anything."""
+    if stored is None:
+        return "is missing"
+    if len(stored) < _HEADER_BYTES + _CHECKSUM_BYTES:
+        return "is cut short"
+    if _checksum(stored[:-_CHECKSUM_BYTES]) != stored[-_CHECKSUM_BYTES:]:
+        return "fails its checksum"
+    return None
+
+
+def decode(stored: bytes | None, shape: tuple[int, ...], dtype: str) -> NDArray[Any]:
+    """The chunk in a file. Raises ValueError with the fault, if there is one."""
+    chunk = np.empty(shape, np.dtype(dtype).newbyteorder("<"))
+    if fault := fault_in(stored):
+        raise ValueError(fault)
+    assert stored is not None
+    if int.from_bytes(stored[4:8], "little") != chunk.nbytes:  # the size in Blosc's header
+        raise ValueError("has the wrong size")
+    blosc.decompress(memoryview(stored)[:-_CHECKSUM_BYTES], chunk)
+    return chunk
+
+
+def _checksum(data: bytes) -> bytes:
+    return google_crc32c.value(data).to_bytes(_CHECKSUM_BYTES, "little")

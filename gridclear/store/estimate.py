@@ -1,0 +1,75 @@
+"""What a sweep will cost, from a sample of its blocks."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from gridclear.engine import scheduling
+from gridclear.engine.tiling import Block
+from gridclear.errors import InputError
+from gridclear.store.files import Files
+from gridclear.store.layout import Group, Layout, Piece
+from gridclear.store.writer import encode_piece
+from gridclear.variables import VARIABLES
+
+_SAMPLE_BLOCKS = 48
+_DISK_BLOCK = 4096
+_CLEARLY = 1.25
+_WRITING = 1.25  # writing to a local disk adds about a quarter
+
+
+class Estimate(NamedTuple):
+    seconds: float
+    n_bytes: int
+
+
+def show_bytes(n_bytes: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if n_bytes < 999.5:
+            return f"{n_bytes:.3g} {unit}"
+        n_bytes /= 1000
+    return f"{n_bytes:.3g} PB"
+
+
+def estimate(layout: Layout, workers: int | None) -> Estimate:
+    """Computes and encodes the sample on this machine. Nothing is written."""
+    per_group = [_estimate_group(layout, group, workers) for group in layout.groups.values()]
+    seconds = _WRITING * sum(part.seconds for part in per_group)
+    if client := scheduling.active_client(workers):
+        n_threads = min(scheduling.count_threads(workers), _SAMPLE_BLOCKS)
+        seconds *= n_threads / max(scheduling.count_cluster_threads(client), 1)
+    return Estimate(seconds, sum(part.n_bytes for part in per_group))
+
+
+def _estimate_group(layout: Layout, group: Group, workers: int | None) -> Estimate:
+    def size_of(block: Block) -> int:
+        chunks = encode_piece(layout, Piece(0, group.variables, block))
+        return sum(len(part) for _, parts in chunks for part in parts)
+
+    sample = group.tiling.sample(_SAMPLE_BLOCKS)
+    size_of(sample[0])  # loads or compiles the kernel
+    sizes: list[int] = []
+    started = time.perf_counter()
+    scheduling.run_on_threads(size_of, sample, lambda _, size: sizes.append(size), workers)
+    scale = group.tiling.n_blocks / len(sample)
+    return Estimate(scale * (time.perf_counter() - started), int(scale * sum(sizes)))
+
+
+def check_room(files: Files, layout: Layout, workers: int | None) -> None:
+    """Refuse a sweep that clearly will not fit. What the cube holds now is reused or freed."""
+    free = files.free_bytes()
+    uncompressed = layout.n_chunks * _DISK_BLOCK + sum(
+        group.tiling.n_cells * np.dtype(VARIABLES[name].dtype).itemsize
+        for group in layout.groups.values()
+        for name in group.variables
+    )
+    if free is None or uncompressed <= free:
+        return
+    needed = estimate(layout, workers).n_bytes
+    if needed > _CLEARLY * free and needed > _CLEARLY * (free + files.used_bytes()):
+        raise InputError(
+            f"The cube needs about {show_bytes(needed)}, and {show_bytes(free)} is free at "
+            f"{files.name}. Use fewer cells or variables, or get the statistics with nothing "
+            "stored: gridclear stats GRID."
+        )

@@ -1,0 +1,76 @@
+"""The record of finished blocks: a Zarr array with a byte for each block.
+
+A block is marked only once all its chunks are in place, so a mark can be late but never early.
+"""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridclear.store import codec
+from gridclear.store.files import PRIVATE, Files
+
+LEDGER = f"{PRIVATE}/done"
+_PAGE = 2**16
+_SAVE_SECONDS = 0.1
+
+
+def page_size(n_numbers: int) -> int:
+    return min(n_numbers, _PAGE)
+
+
+class Ledger:
+    def __init__(self, files: Files, n_numbers: int) -> None:
+        self._files, self._n_numbers = files, n_numbers
+        self._size = page_size(n_numbers)
+        self._pages: dict[int, NDArray[np.uint8]] = {}
+        self._unsaved: set[int] = set()
+        self._next_save = 0.0
+
+    def __contains__(self, number: int) -> bool:
+        page, within = divmod(number, self._size)
+        return bool(self._page(page)[within])
+
+    def count(self) -> int:
+        """How many blocks are finished. Every page is read, so the answers then hold still."""
+        return sum(int(np.count_nonzero(self._page(page))) for page in self._page_numbers())
+
+    def keys(self) -> Iterator[str]:
+        return map(self._key, self._page_numbers())
+
+    def mark(self, number: int) -> None:
+        page, within = divmod(number, self._size)
+        self._page(page)[within] = 1
+        self._unsaved.add(page)
+        if time.monotonic() >= self._next_save:
+            self.save()
+
+    def save(self) -> None:
+        for page in sorted(self._unsaved):
+            self._files.put(self._key(page), *codec.encode(self._pages[page]))
+            self._unsaved.remove(page)
+        self._next_save = time.monotonic() + _SAVE_SECONDS
+
+    def save_all(self) -> None:
+        """Write every page, even one of blank blocks, so that a missing page shows damage."""
+        for page in self._page_numbers():
+            self._page(page)
+            self._unsaved.add(page)
+        self.save()
+
+    def _page_numbers(self) -> range:
+        return range(-(-self._n_numbers // self._size))
+
+    def _key(self, page: int) -> str:
+        return f"{LEDGER}/c.{page}"
+
+    def _page(self, page: int) -> NDArray[np.uint8]:
+        if page not in self._pages:
+            try:
+                marks = codec.decode(self._files.get(self._key(page)), (self._size,), "uint8")
+            except ValueError:  # absent or damaged: its blocks count as unfinished
+                marks = np.zeros(self._size, np.uint8)
+            self._pages[page] = marks
+        return self._pages[page]

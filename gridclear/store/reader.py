@@ -1,0 +1,147 @@
+"""Reading a stored cube, so that a missing or damaged chunk is an error and never a number."""
+
+import itertools
+import json
+from collections.abc import Mapping
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridclear.engine.tiling import Edges, regular_edges
+from gridclear.errors import CubeError, InputError
+from gridclear.model.selection import Positions, as_indexer
+from gridclear.model.values import Floats
+from gridclear.store import codec
+from gridclear.store.files import PRIVATE, Files
+from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, Header, damaged
+from gridclear.store.layout import chunk_key
+from gridclear.store.ledger import Ledger
+from gridclear.variables import VARIABLES
+
+ALLOW_INCOMPLETE = "or read it as it is with allow_incomplete=True (--allow-incomplete)"
+
+
+class Occupant(Enum):
+    """What a location holds."""
+
+    NOTHING = auto()
+    CLAIM = auto()  # a sweep that stopped before it had described its cube
+    CUBE = auto()
+    OTHER = auto()
+
+
+def occupant(files: Files) -> Occupant:
+    entries = files.entries()
+    if files.is_file():
+        return Occupant.OTHER
+    if PRIVATE in entries:
+        described = ROOT in entries or files.get(SPARE_ROOT) is not None
+        return Occupant.CUBE if described else Occupant.CLAIM
+    try:
+        if "gridclear_format" in json.loads(files.get(ROOT) or b"")["attributes"]:
+            return Occupant.CUBE
+    except (KeyError, TypeError, ValueError):
+        pass
+    return Occupant.OTHER if entries else Occupant.NOTHING
+
+
+def require_cube(files: Files) -> None:
+    found = occupant(files)
+    if found is Occupant.NOTHING:
+        raise InputError(f"There is no cube at {files.name}. Check the path, or sweep one there.")
+    if found is Occupant.OTHER:
+        raise InputError(f"{files.name} is not a gridclear cube. Give the output of a sweep.")
+    if found is Occupant.CLAIM:
+        raise CubeError(f"{files.name} is unfinished: 0 blocks are done. Run its sweep again.")
+
+
+def describe_progress(n_done: int, n_blocks: int) -> str:
+    return f"{n_done:,} of {n_blocks:,} blocks ({1000 * n_done // n_blocks / 10:g}%)"
+
+
+class StoredCube:
+    travels = True
+
+    def __init__(self, files: Files, *, allow_incomplete: bool = False) -> None:
+        require_cube(files)
+        self.files = files
+        header = Header.read(files)
+        self.layout = header.layout
+        self.axes: Mapping[str, Floats] = dict(self.layout.grid.axes)
+        self.variables = self.layout.variables
+        self.attrs = header.attrs
+        self.format: int = header.root["attributes"]["gridclear_format"]
+        self.n_done = self.layout.n_blocks
+        self._ledger = None
+        if not header.is_complete:
+            self._ledger = Ledger(files, self.layout.n_numbers)
+            self.n_done = self._ledger.count()
+            progress = describe_progress(self.n_done, self.layout.n_blocks)
+            if not allow_incomplete:
+                raise CubeError(
+                    f"{files.name} is unfinished: {progress} are done. Run the same sweep again "
+                    f"to finish it, {ALLOW_INCOMPLETE}."
+                )
+            self.attrs["incomplete"] = progress
+
+    def edges(self, name: str) -> Edges:
+        return regular_edges(self.axes, self.layout.chunk_sizes(name))
+
+    def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
+        sizes = self.layout.chunk_sizes(name)
+        spans = [_by_chunk(positions[dim], size) for dim, size in sizes.items()]
+        if all(len(span) == 1 for span in spans):
+            values = self._read_part(name, [span[0] for span in spans])
+        else:
+            values = np.empty([len(positions[dim]) for dim in sizes], VARIABLES[name].dtype)
+            for parts in itertools.product(*spans):
+                values[tuple(target for _, _, target in parts)] = self._read_part(name, parts)
+        self._check_identity()
+        return values
+
+    def _read_part(self, name: str, parts: Any) -> NDArray[Any]:
+        variable, place = VARIABLES[name], tuple(index for index, _, _ in parts)
+        group = self.layout.groups[variable.dims]
+        if group.tiling.is_blank(place) or (
+            self._ledger is not None
+            and group.first_number + group.tiling.block(place).number not in self._ledger
+        ):
+            shape = [target.stop - target.start for _, _, target in parts]
+            return np.full(shape, variable.fill, variable.dtype)
+
+        key = chunk_key(name, place)
+        try:
+            chunk = codec.decode(self.files.get(key), self.layout.chunks[name], variable.dtype)
+        except ValueError as fault:
+            self._check_identity()
+            raise damaged(self.files, key, fault) from None
+        size = chunk.size
+        for axis, (_, within, _) in enumerate(parts):
+            chunk = chunk[(slice(None),) * axis + (within,)]
+        return chunk if chunk.size == size else chunk.copy()  # let go of the rest
+
+    def _check_identity(self) -> None:
+        """Sound chunks of another sweep would pass their checksums."""
+        if self.files.get(STAMP) != self.layout.fingerprint.encode():
+            raise CubeError(
+                f"{self.files.name} is not the cube that was opened: it was replaced or damaged, "
+                "or this worker cannot see it. Open it again, or run gridclear verify on it."
+            )
+
+
+def _by_chunk(positions: Positions, size: int) -> list[tuple[int, slice | Positions, slice]]:
+    """For each chunk that is touched: its index, the positions in it, and their place in the result."""
+    first, last = int(positions[0]) // size, int(positions[-1]) // size
+    cuts = [0, len(positions)]
+    if first != last:
+        cuts[1:1] = (np.flatnonzero(np.diff(positions // size)) + 1).tolist()
+    return [
+        (
+            int(positions[start]) // size,
+            as_indexer(positions[start:stop] % size),
+            slice(start, stop),
+        )
+        for start, stop in itertools.pairwise(cuts)
+    ]
