@@ -1,0 +1,184 @@
+"""Statistics of the policy gaps, grouped by any axes."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridclear import limits
+from gridclear.analysis import quantiles as quantile_search
+from gridclear.analysis.reduction import Reduction, Totals
+from gridclear.engine.sources import View, is_placeholder
+from gridclear.errors import InputError
+from gridclear.model.axes import AxisLike, make_axis
+from gridclear.model.values import Floats, show
+from gridclear.store.opening import as_view
+from gridclear.variables import (
+    AXES,
+    CELL_DIMS,
+    DEFAULT_THRESHOLDS,
+    PERCENT,
+    POLICIES,
+    attributes,
+    choose_axes,
+)
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from gridclear.store.opening import CubeLike
+
+ZERO_GAP = 1e-9  # a gap counts as zero up to this, and as above t only past t + this
+
+
+class Statistic(NamedTuple):
+    values: NDArray[Any]  # over (policy, *by), then over `along`
+    attrs: dict[str, Any]
+    along: tuple[str, ...] = ()
+
+
+class Summary(NamedTuple):
+    """Gap statistics as plain arrays, ready to become a Dataset or a table."""
+
+    groups: dict[str, NDArray[Any]]  # policy and the `by` axes
+    levels: dict[str, Floats]  # thresholds and quantiles
+    statistics: dict[str, Statistic]
+    attrs: dict[str, Any]
+
+    def dataset(self) -> "xr.Dataset":
+        import xarray as xr
+
+        coords = {
+            name: (name, values, attributes(name) if name in AXES else {})
+            for name, values in (self.groups | self.levels).items()
+        }
+        data = {
+            name: ((*self.groups, *statistic.along), statistic.values, statistic.attrs)
+            for name, statistic in self.statistics.items()
+        }
+        return xr.Dataset(data, coords, self.attrs)
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """A row for each policy and group."""
+        labels = np.meshgrid(*self.groups.values(), indexing="ij")
+        columns = {name: values.ravel() for name, values in zip(self.groups, labels, strict=True)}
+        for name, (values, _, along) in self.statistics.items():
+            if not along:
+                columns[name] = values.ravel()
+                continue
+            prefix = "above" if name == "n_above" else "quantile"
+            for i, level in enumerate(self.levels[along[0]]):
+                columns[f"{prefix}_{show(level)}"] = values[..., i].ravel()
+        return columns
+
+
+def gap_stats(
+    cube: "CubeLike",
+    by: str | Iterable[str] | None = None,
+    thresholds: AxisLike = DEFAULT_THRESHOLDS,
+    quantiles: AxisLike | None = None,
+    *,
+    allow_incomplete: bool = False,
+    progress: bool = False,
+    workers: int | None = None,
+) -> "xr.Dataset":
+    """How much the two-extreme and naive policies lose, over the valid cells of each group.
+
+    `cube` is a cube, a slice of one, its path, or a Grid, for which nothing is stored. All give
+    the same counts, maxima, worst cells and quantiles. `thresholds` are in percent. Quantiles take
+    a second pass, and are within 0.025% of the exact value, relatively.
+    """
+    view = as_view(cube, allow_incomplete)
+    return summarise(view, by, thresholds, quantiles, workers=workers, progress=progress).dataset()
+
+
+def summarise(
+    view: View,
+    by: str | Iterable[str] | None = None,
+    thresholds: AxisLike = DEFAULT_THRESHOLDS,
+    quantiles: AxisLike | None = None,
+    *,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Summary:
+    policies = tuple(policy for policy in POLICIES if f"gap_{policy}" in view.source.variables)
+    if not policies:
+        raise InputError(
+            "The cube holds neither gap_two_extreme nor gap_naive. Sweep it with them, or take the "
+            "statistics from the grid."
+        )
+    labelled = [dim for dim in CELL_DIMS if not is_placeholder(view.axes[dim])]
+    by = choose_axes(() if by is None else by, labelled)
+    kept = tuple(dim for dim in labelled if dim in by)
+    cuts, levels = _levels("threshold", thresholds), _levels("quantile", quantiles)
+    shape = (len(policies), *(len(view.axes[dim]) for dim in kept))
+    _check_size(shape, by, len(cuts) + 10 + quantile_search.numbers_per_group(len(levels)))
+
+    windows = quantile_search.coarse_windows(shape, len(levels) > 0)
+    reduction = Reduction(view, policies, kept, np.append(0.0, cuts) + ZERO_GAP, windows)
+    totals = reduction.run(workers, progress)
+    statistics = _basic_statistics(totals)
+    if len(levels):
+        values = quantile_search.refine(
+            levels, totals, lambda fine: replace(reduction, windows=fine).run(workers, progress)
+        )
+        attrs = {"long_name": "quantile of the gap", "units": PERCENT, "relative_error": 2.0**-12}
+        statistics["gap_quantile"] = Statistic(values, attrs, ("quantile",))
+
+    found = totals.n_cells > 0
+    worst = np.unravel_index(np.where(found, totals.largest_at, 0), reduction.tiling.shape)
+    for dim, index in zip(CELL_DIMS, worst, strict=True):
+        if dim in labelled and dim not in kept:
+            attrs = attributes(dim) | {"long_name": f"{dim} of the first cell with the largest gap"}
+            statistics[f"worst_{dim}"] = Statistic(
+                np.where(found, view.axes[dim][index], np.nan), attrs
+            )
+
+    order = [1 + kept.index(dim) for dim in by]
+    for name, statistic in statistics.items():
+        values = np.moveaxis(statistic.values, order, range(1, 1 + len(by)))
+        statistics[name] = statistic._replace(values=values)
+    groups = {"policy": np.array(policies)} | {dim: view.axes[dim] for dim in by}
+    coords = {"threshold": cuts} | ({"quantile": levels} if len(levels) else {})
+    recorded = ("gridclear_version", "demand", "demand_tolerance", "incomplete")
+    attrs = {key: value for key, value in view.source.attrs.items() if key in recorded}
+    return Summary(groups, coords, statistics, attrs)
+
+
+def _levels(name: str, spec: AxisLike | None) -> Floats:
+    if spec is None or (isinstance(spec, str | list | tuple) and not spec):
+        return np.empty(0)
+    return make_axis(name, spec)
+
+
+def _check_size(shape: tuple[int, ...], by: list[str], per_group: int) -> None:
+    n_numbers = math.prod(shape) * per_group
+    if n_numbers > limits.STATISTICS_NUMBERS:
+        raise InputError(
+            f"Statistics by {', '.join(by) or 'policy'} need {n_numbers:.3g} numbers, and the limit "
+            f"is {limits.STATISTICS_NUMBERS:,}. Group by fewer axes, select a part, or ask for "
+            "fewer thresholds and quantiles."
+        )
+
+
+def _basic_statistics(totals: Totals) -> dict[str, Statistic]:
+    found = totals.n_cells > 0
+    mean = totals.total / np.maximum(totals.n_cells, 1)
+    return {
+        "n_cells": Statistic(totals.n_cells, {"long_name": "valid cells"}),
+        "n_zero": Statistic(
+            totals.n_cells - totals.n_above[..., 0], {"long_name": "cells with no gap"}
+        ),
+        "n_above": Statistic(
+            totals.n_above[..., 1:], {"long_name": "cells with a larger gap"}, ("threshold",)
+        ),
+        "gap_max": Statistic(
+            np.where(found, totals.largest, np.nan), {"long_name": "largest gap", "units": PERCENT}
+        ),
+        "gap_mean": Statistic(
+            np.where(found, mean, np.nan), {"long_name": "mean gap", "units": PERCENT}
+        ),
+    }

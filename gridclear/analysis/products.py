@@ -1,0 +1,148 @@
+"""A table with a row for each product, given back with the recommendation on each row."""
+
+import difflib
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridclear.engine.cases import solve_arrays
+from gridclear.errors import InputError, InputWarning
+from gridclear.kernels.records import Results
+from gridclear.model.demand import Demand
+from gridclear.model.demand_text import as_demand, names_a_file
+from gridclear.model.values import Floats
+from gridclear.tables.reading import Schema, plain, read_table
+from gridclear.tables.table import Table
+from gridclear.tables.writing import Columns, with_regime_names
+from gridclear.variables import CELL_DIMS, ITEMS, MONEY, VARIABLES
+
+_PATTERNS = {
+    "p1": r"p1|price1|regularprice",
+    "p2": r"p2|price2|clearanceprice",
+    "alpha": r"alpha|α",
+    "capacity": r"capacity|c",
+    "demand": r"demand(curve)?",
+    "a": r"a",
+    "b": r"b",
+}
+_DOMAINS = {dim: dim for dim in CELL_DIMS} | {"a": "parameter", "b": "parameter"}
+_LIKE_CAPACITY = ("capacity", "stock", "inventory")
+
+
+def solve_table(
+    path: Path,
+    defaults: Mapping[str, float],
+    demand: str,
+    fit: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Columns:
+    """The table's columns, then the results.
+
+    `defaults` stand in for columns that the table lacks, and `demand` for its empty demand cells.
+    """
+    required = [dim for dim in CELL_DIMS[:3] if dim not in defaults]
+    table = read_table(path, Schema(_PATTERNS, [required or ["capacity"]]), encoding)
+    for name in defaults.keys() & table.found.keys():
+        raise InputError(f"{name} is both a flag and a column of {path}. Drop one of them.")
+    inputs = _read_inputs(table, defaults, decimal)
+    curves = _read_curves(table, inputs, demand, fit, {"encoding": encoding, "decimal": decimal})
+    table.check()
+
+    results = {name: np.empty(len(table.lines), VARIABLES[name].dtype) for name in Results._fields}
+    for curve, rows in curves:
+        solved = _solve_rows(curve, {name: values[rows] for name, values in inputs.items()})
+        for name, values in solved.items():
+            results[name][rows] = values
+
+    if len(invalid := np.flatnonzero(inputs["p2"] >= inputs["p1"])):
+        lines = ", ".join(str(table.lines[i]) for i in invalid[:5])
+        _warn(
+            f"{path}: p2 is not below p1 in {len(invalid):,} rows (line {lines}"
+            f"{', …' * (len(invalid) > 5)}). Their regime is 'invalid'."
+        )
+    return _echo(table, inputs) | with_regime_names(results)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _read_inputs(
+    table: Table, defaults: Mapping[str, float], decimal: str | None
+) -> dict[str, Floats]:
+    inputs = table.numbers(_DOMAINS, decimal)
+    for name in inputs.keys() & CELL_DIMS[:3]:
+        table.require_filled(name, inputs[name])
+    if "capacity" in inputs:
+        inputs["capacity"][np.isnan(inputs["capacity"])] = math.inf
+    elif "capacity" not in defaults:
+        for heading in table.headings:
+            if difflib.get_close_matches(plain(heading), _LIKE_CAPACITY):
+                _warn(f"No capacity limit applies. If {heading!r} is one, head it 'capacity'.")
+    absent = {"capacity": math.inf, **defaults}
+    return {name: np.full(len(table.lines), value) for name, value in absent.items()} | inputs
+
+
+def _read_curves(
+    table: Table, inputs: dict[str, Floats], default: str, fit: str | None, reading: dict[str, Any]
+) -> list[tuple[Demand, NDArray[np.intp]]]:
+    """Each curve that is named, and its rows."""
+    rows_of: dict[str, list[int]] = defaultdict(list)
+    if "demand" in table.found:
+        for row, cell in enumerate(table.columns[table.found["demand"]]):
+            rows_of[cell.strip()].append(row)
+    else:
+        rows_of[""] = list(range(len(table.lines)))
+
+    curves = []
+    for text, listed in rows_of.items():
+        rows = np.array(listed)
+        try:
+            folder = table.path.parent if text else Path()
+            name = text or default
+            curve = as_demand(name, fit if names_a_file(name) else None, folder, **reading)
+        except InputError as error:
+            if not text:
+                raise
+            table.note(listed[0], "demand", str(error).removesuffix("."))
+            continue
+        if curve not in (Demand.linear(), Demand.exponential()):
+            for key in inputs.keys() & {"a", "b"}:
+                for row in rows[~np.isnan(inputs[key][rows])].tolist():
+                    table.note(row, key, "applies only to plain linear or exponential; empty it")
+        curves.append((curve, rows))
+    return curves
+
+
+def _solve_rows(curve: Demand, inputs: dict[str, Floats]) -> dict[str, NDArray[Any]]:
+    """A row's own a and b only change the units of price and quantity."""
+    a, b = (np.nan_to_num(inputs.get(name, 1.0), nan=1.0) for name in "ab")
+    price_unit = a / b if curve == Demand.linear() else 1 / b
+    p1, p2 = inputs["p1"] / price_unit, inputs["p2"] / price_unit
+    solved = solve_arrays(curve, p1, p2, inputs["alpha"], inputs["capacity"] / a)._asdict()
+    units: dict[str | None, Any] = {MONEY: a * price_unit, ITEMS: a}
+    return {name: values * units.get(VARIABLES[name].units, 1) for name, values in solved.items()}
+
+
+def _echo(table: Table, inputs: dict[str, Floats]) -> Columns:
+    """The model's columns as they were understood, and all others as they were written."""
+    names = {position: name for name, position in table.found.items()}
+    taken = {*table.found, *inputs, *Results._fields}
+    columns: Columns = {}
+    for position, (heading, cells) in enumerate(zip(table.headings, table.columns, strict=True)):
+        if position in names:
+            columns[names[position]] = inputs.get(names[position], cells)
+            continue
+        name = heading if heading.strip() else f"column {position + 1}"
+        while name in taken:
+            name += "_input"
+        taken.add(name)
+        columns[name] = cells
+    return columns | {dim: inputs[dim] for dim in CELL_DIMS}

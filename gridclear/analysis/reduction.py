@@ -1,0 +1,170 @@
+"""One pass over a view's gaps: each block is tallied, and the tallies are merged as they come."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gridclear.engine.evaluation import cells_per_task, evaluate_into_tallies
+from gridclear.engine.progress import progress_bar
+from gridclear.engine.sources import Computed, View
+from gridclear.engine.tiling import Block, Tiling, choose_chunks, regular_edges
+from gridclear.kernels.records import Integers
+from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_gaps
+from gridclear.model.values import Floats
+from gridclear.variables import CELL_DIMS, POLICIES
+
+_FEWEST_TASK_CELLS = 2**18
+_TASKS_PER_GRID = 64  # enough to share among threads and to move the progress bar
+_NUMBERS_PER_TASK = 2**20
+_STORED_BLOCKS_PER_BUNDLE = 16
+_NOWHERE = np.iinfo(np.int64).max
+
+
+class Windows(NamedTuple):
+    """Histograms to fill, as `Tally` describes them."""
+
+    first_bins: Integers  # (policy, *groups, window)
+    n_bins: int
+    shift: int
+
+
+class Totals(NamedTuple):
+    """Statistics over (policy, *groups), with any further dimensions after those."""
+
+    n_cells: Integers
+    n_above: Integers  # (..., cut)
+    total: Floats
+    largest: Floats
+    largest_at: Integers  # among the view's cells in C order
+    histograms: Integers  # (..., window, bin)
+
+
+@dataclass(frozen=True)
+class Reduction:
+    view: View
+    policies: tuple[str, ...]
+    kept: tuple[str, ...]  # in the order of the view's axes
+    cuts: Floats
+    windows: Windows
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        source = self.view.source
+        if not isinstance(source, Computed):
+            return self.view.tiling(f"gap_{self.policies[0]}")
+        sizes = {dim: len(self.view.axes[dim]) for dim in CELL_DIMS}
+        n_cells = max(math.prod(sizes.values()) // _TASKS_PER_GRID, _FEWEST_TASK_CELLS)
+        n_cells = min(n_cells, cells_per_task(source.grid.demand, self.view.axes))
+        per_group = len(self.cuts) + 4 + self.windows.first_bins.shape[-1] * self.windows.n_bins
+        while True:
+            chunks = choose_chunks(sizes, n_cells, FUSED_CELLS)
+            n_groups = math.prod(chunks[dim] for dim in self.kept)
+            n_runs = math.prod(chunks.values()) // _last_run(tuple(chunks.values()), self._keeps)[1]
+            if n_groups * per_group + n_runs <= _NUMBERS_PER_TASK or n_cells == 1:
+                return Tiling(self.view.axes, regular_edges(self.view.axes, chunks))
+            n_cells //= 2
+
+    @property
+    def _keeps(self) -> tuple[bool, ...]:
+        return tuple(dim in self.kept for dim in CELL_DIMS)
+
+    def run(self, workers: int | None, progress: bool) -> Totals:
+        totals = self._empty(self.windows.first_bins.shape[:-1])
+        lost = np.zeros_like(totals.total)
+        n_cells = math.prod(self.tiling.shape)
+        with progress_bar(progress, n_cells, self.tiling.n_cells) as advance:
+
+            def merge(block: Block, part: Totals) -> None:
+                at = self._groups_of(block)
+                _merge(Totals(*(array[at] for array in totals)), lost[at], part)
+                advance(block.n_cells)
+
+            bundle = 1 if isinstance(self.view.source, Computed) else _STORED_BLOCKS_PER_BUNDLE
+            self.view.run(self._tally, self.tiling, merge, workers, bundle)
+        return totals._replace(total=totals.total + lost)
+
+    def _groups_of(self, block: Block) -> tuple[slice, ...]:
+        return (slice(None), *(block.slices[dim] for dim in self.kept))
+
+    def _empty(self, shape: tuple[int, ...]) -> Totals:
+        bins = (self.windows.first_bins.shape[-1], self.windows.n_bins)
+        return Totals(
+            np.zeros(shape, np.int64),
+            np.zeros((*shape, len(self.cuts)), np.int64),
+            np.zeros(shape),
+            np.full(shape, -1.0),
+            np.full(shape, _NOWHERE),
+            np.zeros((*shape, *bins), np.int64),
+        )
+
+    def _tally(self, block: Block) -> Totals:
+        source, runs = self.view.source, _runs(block.shape, self._keeps)
+        first_bins = np.array(self.windows.first_bins[self._groups_of(block)], order="C")
+        *shape, n_windows = first_bins.shape
+        part = self._empty(tuple(shape))
+        n_groups = math.prod(shape[1:])
+        n_above = np.zeros((shape[0], len(self.cuts), n_groups), np.int64)
+        tallies = [
+            Tally(
+                self.cuts.copy(),
+                part.n_cells.reshape(-1, n_groups)[i],
+                n_above[i],
+                part.total.reshape(-1, n_groups)[i],
+                part.largest.reshape(-1, n_groups)[i],
+                part.largest_at.reshape(-1, n_groups)[i],
+                part.histograms[i].reshape(n_groups, n_windows, self.windows.n_bins),
+                first_bins[i].reshape(n_groups, n_windows),
+                self.windows.shift,
+            )
+            for i in range(len(self.policies))
+        ]
+        if isinstance(source, Computed):
+            assert self.policies == POLICIES
+            axes = self.view.block_axes(block)
+            evaluate_into_tallies(source.grid.demand, axes, runs, (tallies[0], tallies[1]))
+        else:
+            for policy, tally in zip(self.policies, tallies, strict=True):
+                gaps = np.require(self.view.read(f"gap_{policy}", block), requirements="CW")
+                tally_gaps(gaps.reshape(-1), runs, tally)
+
+        found = part.n_cells > 0
+        part.largest_at[found] = self.tiling.flat_positions(block, part.largest_at[found])
+        return part._replace(n_above=n_above.swapaxes(1, 2).reshape(part.n_above.shape))
+
+
+def _merge(into: Totals, lost: Floats, part: Totals) -> None:
+    """Add a block's tallies, in a way that the order of the blocks does not show."""
+    into.n_cells[...] += part.n_cells
+    into.n_above[...] += part.n_above
+    into.histograms[...] += part.histograms
+
+    # Knuth's two-sum: `lost` gathers what rounding drops from the total.
+    total = into.total + part.total
+    added = total - into.total
+    lost += (into.total - (total - added)) + (part.total - added)
+    into.total[...] = total
+
+    is_earlier_tie = (part.largest == into.largest) & (part.largest_at < into.largest_at)
+    np.copyto(
+        into.largest_at, part.largest_at, where=(part.largest > into.largest) | is_earlier_tie
+    )
+    np.maximum(into.largest, part.largest, out=into.largest)
+
+
+def _last_run(shape: tuple[int, ...], keeps: tuple[bool, ...]) -> tuple[int, int, bool]:
+    """The last axes that are all kept or all reduced: the first of them, their cells, and which."""
+    long_axes = [axis for axis, size in enumerate(shape) if size > 1]
+    spreads = bool(long_axes) and keeps[long_axes[-1]]
+    first = max((axis + 1 for axis in long_axes if keeps[axis] != spreads), default=0)
+    return first, math.prod(shape[first:]), spreads
+
+
+@lru_cache(maxsize=8)
+def _runs(shape: tuple[int, ...], keeps: tuple[bool, ...]) -> Runs:
+    first, length, spreads = _last_run(shape, keeps)
+    group_shape = [size if keep else 1 for size, keep in zip(shape[:first], keeps, strict=False)]
+    groups = np.arange(math.prod(group_shape)).reshape(group_shape) * (length if spreads else 1)
+    return Runs(length, np.broadcast_to(groups, shape[:first]).flatten(), spreads)

@@ -1,0 +1,106 @@
+"""Running a command: exit statuses, one-line errors and interrupts."""
+
+import gc
+import io
+import logging
+import os
+import signal
+import sys
+import threading
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+from gridclear.cli.parser import build_parser
+from gridclear.errors import CubeError, InputError, InputWarning
+from gridclear.tables import replacing
+
+_GRACE_SECONDS = 0.8  # to finish the blocks in hand; the store needs no tidy ending
+_MODULES = {
+    "sweep": "cubes",
+    "info": "cubes",
+    "verify": "cubes",
+    "stats": "results",
+    "query": "results",
+    "export": "results",
+    "solve": "cases",
+    "prices": "cases",
+    "plot": "pictures",
+    "explore": "pictures",
+    "paper": "pictures",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        args = build_parser().parse_args(argv)
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", InputWarning)
+            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            status = _dispatch(args)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # the reader, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except InputError as error:
+        _report("error", error)
+        return 2
+    except (CubeError, ImportError, OSError) as error:
+        _report("error", error)
+    except MemoryError:
+        _report("error", "Out of memory. Ask for a smaller part, or use fewer --workers.")
+    except Exception as error:
+        if os.environ.get("GRIDCLEAR_DEBUG"):
+            raise
+        _report("error", f"{error!r}. This is a bug; set GRIDCLEAR_DEBUG=1 for the traceback.")
+    return 1
+
+
+def run() -> NoReturn:
+    """The console script: `main`, and the settings that belong to a whole process."""
+    gc.set_threshold(200_000)  # imports and big tables make many objects and little garbage
+    logging.getLogger("gridclear").addHandler(logging.StreamHandler())
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")
+
+    def stop(number: int, _: Any) -> NoReturn:
+        timer = threading.Timer(_GRACE_SECONDS, _exit_interrupted, [number])
+        timer.daemon = True
+        timer.start()
+        raise KeyboardInterrupt(number)
+
+    signal.signal(signal.SIGINT, stop)
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        status = main()
+    except KeyboardInterrupt as interrupt:
+        _exit_interrupted(interrupt.args[0] if interrupt.args else signal.SIGINT)
+    gc.freeze()  # spares the interpreter a last search through the compiler's objects
+    sys.exit(status)
+
+
+def _dispatch(args: Namespace) -> int:
+    command = getattr(import_module(f"gridclear.cli.{_MODULES[args.command]}"), args.command)
+    return command(args) or 0
+
+
+_exiting = threading.Lock()
+
+
+def _exit_interrupted(number: int) -> NoReturn:
+    _exiting.acquire()  # the timer and the main thread may both get here
+    for path in list(replacing.unfinished):
+        path.unlink(missing_ok=True)
+    resumes = sys.argv[1:2] == ["sweep"] or "--repair" in sys.argv
+    advice = " Finished blocks are kept: run the same command again to resume." * resumes
+    print(f"\ngridclear: stopped.{advice}", file=sys.stderr, flush=True)
+    os._exit(128 + number)
+
+
+def _report(kind: str, message: object) -> None:
+    text = "".join(letter if letter.isprintable() else " " for letter in str(message))
+    print(f"gridclear: {kind}: {text}", file=sys.stderr)

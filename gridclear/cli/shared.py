@@ -1,0 +1,107 @@
+"""What several commands do with their flags and their output."""
+
+import logging
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from gridclear.engine.sources import View
+from gridclear.errors import CubeError, InputError, require
+from gridclear.model.grid import Grid
+from gridclear.model.spec import grid_arguments
+from gridclear.store.opening import as_view
+from gridclear.tables import writing
+from gridclear.tables.writing import Columns
+from gridclear.variables import AXES
+
+_WRITERS = {"table": writing.write_table, "csv": writing.write_csv, "json": writing.write_json}
+_CONNECT_SECONDS = 10
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def shows_progress() -> bool:
+    return sys.stderr.isatty()
+
+
+def print_rows(batches: Iterable[Columns], args: Namespace) -> None:
+    _WRITERS[args.format](batches, sys.stdout)
+
+
+def print_columns(columns: Columns, args: Namespace) -> None:
+    """Like `print_rows`, but a single readable row goes down the page."""
+    if args.format == "table" and len(next(iter(columns.values()))) == 1:
+        writing.write_record(columns, sys.stdout)
+    else:
+        print_rows([columns], args)
+
+
+def print_facts(facts: Mapping[str, Any], args: Namespace) -> None:
+    print_columns({name: np.array([value]) for name, value in facts.items()}, args)
+
+
+def grid_flags(args: Namespace) -> dict[str, str]:
+    flags = {name: getattr(args, name) for name in (*AXES, "demand", "fit")}
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def reading_flags(args: Namespace) -> dict[str, Any]:
+    return {"encoding": args.encoding, "decimal": args.decimal}
+
+
+def grid_from(spec: str | None, args: Namespace) -> Grid:
+    return Grid(**grid_arguments(spec, grid_flags(args), **reading_flags(args)))
+
+
+def joined(names: list[str] | None) -> str | None:
+    """A flag's values as one list, whether commas or spaces parted them."""
+    return None if names is None else ",".join(names)
+
+
+def selection(args: Namespace) -> dict[str, str]:
+    choices = {}
+    for item in args.sel:
+        for part in re.split(r"[,;\s]+(?=[^\W\d]\w*\s*=)", item.strip()):
+            name, has_choice, choice = (text.strip() for text in part.partition("="))
+            if not has_choice:
+                raise InputError(f"Cannot read --sel {part!r}. Write it like --sel alpha=0.5.")
+            if name in choices:
+                raise InputError(f"--sel names {name} twice. List its values: {name}=0.2,0.5.")
+            choices[name] = choice
+    return choices
+
+
+def open_view(cube: Any, args: Namespace) -> View:
+    view = as_view(cube, args.allow_incomplete)
+    if progress := view.source.attrs.get("incomplete"):
+        say(f"The cube is unfinished: only {progress} are done.")
+    return view.select(selection(args)) if "sel" in args else view
+
+
+@contextmanager
+def cluster(args: Namespace) -> Iterator[None]:
+    """Make the scheduler of --scheduler, if any, the active one."""
+    if args.scheduler is None:
+        yield
+        return
+    distributed = require("distributed", "distributed", "--scheduler")
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # failures are reported here
+    try:
+        client = distributed.Client(args.scheduler, timeout=_CONNECT_SECONDS)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{args.scheduler!r} is not a scheduler's address ({error}). Write tcp://HOST:PORT."
+        ) from None
+    except OSError:
+        raise CubeError(
+            f"No scheduler answers at {args.scheduler}. Start one, or check the address."
+        ) from None
+    with client:
+        yield
