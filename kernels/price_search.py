@@ -219,7 +219,7 @@ def search_prices(
                     results = _solve_at(curve, problem, p1, p2)[0]
                     revenue, theta, beta = results.revenue_opt, results.theta_opt, results.beta_opt
 
-        if abs(bound - revenue) <= _CLOSE * revenue:
+        if abs(bound - revenue) <= _CLOSE * revenue or capacity == 0.0:
             bound = revenue
         for field, value in enumerate((p1, p2, theta, beta, revenue, bound, shadow_price)):
             out[i, field] = value

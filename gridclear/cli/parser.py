@@ -1,6 +1,7 @@
 """The commands and their flags. Nothing here imports the numerical stack."""
 
 import argparse
+import re
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -21,6 +22,8 @@ class _Parser(Parser):
         # No abbreviations: a new flag would break a script that relies on one.
         formatter = argparse.RawDescriptionHelpFormatter
         super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
+        # So that --p1 -1:1:0.1 is reported as a negative price, and not as a missing value.
+        self._negative_number_matcher = re.compile(r"-([\d.]|inf)")
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See: {self.prog} --help")

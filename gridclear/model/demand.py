@@ -26,7 +26,7 @@ _CLOSED_FORMS = {"linear": Linear, "exponential": Exponential}
 
 
 class Demand:
-    """D(p): how many customers would pay p. Build one with a class method, and call it on prices."""
+    """D(p): how many customers would pay p. Build one with a class method; call it on prices."""
 
     def __init__(self, _record: dict[str, Any]) -> None:
         if not isinstance(_record, dict):

@@ -132,7 +132,7 @@ class StoredCube:
 
 
 def _by_chunk(positions: Positions, size: int) -> list[tuple[int, slice | Positions, slice]]:
-    """For each chunk that is touched: its index, the positions in it, and their place in the result."""
+    """For each chunk touched: its index, the positions in it, and their place in the result."""
     first, last = int(positions[0]) // size, int(positions[-1]) // size
     cuts = [0, len(positions)]
     if first != last:

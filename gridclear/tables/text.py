@@ -56,6 +56,8 @@ def decode(
     `makes_sense` can rule out a code page from the start of the text.
     """
     encoding = encoding or _evident_encoding(content)
+    if encoding is None and b"\0" in content:
+        raise InputError(f"{path} is not a text file. Save it as CSV in UTF-8, or as xlsx.")
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
@@ -68,8 +70,6 @@ def decode(
                 f"{path} is not {encoding} text ({error}). Save it as UTF-8."
             ) from None
         text = _decode_code_page(path, content, makes_sense)
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save it as CSV in UTF-8, or as xlsx.")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 

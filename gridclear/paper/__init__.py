@@ -1,0 +1,1 @@
+"""The paper recomputed through the public interface."""

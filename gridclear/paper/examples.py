@@ -1,0 +1,133 @@
+"""The worked examples and the formulas in the paper's text, each at a number."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gridclear import Demand, gap_stats, optimal_prices, solve
+from gridclear.paper.checks import Check
+from gridclear.paper.gap_tables import paper_grid
+
+
+def two_hump_demand(price: Any) -> Any:
+    """The curve of §5, for which rationing pays even at the best prices."""
+    return np.maximum(0.8 - 2 * price**2, 0.75 * (1 - price))
+
+
+def example_checks() -> list[Check]:
+    sections = (_free_prices, _fixed_prices, _finite_capacity, _two_humps, _policies)
+    return [check for section in sections for check in section()]
+
+
+def _check(where: str, what: str, printed: Any, computed: Any, correct: Any = None) -> Check:
+    """Text is as printed. A number is the value of a printed formula."""
+
+    def text(number: Any) -> str:
+        return number if isinstance(number, str) else f"{number:.6f}"
+
+    return Check(
+        where, what, text(printed), float(computed), None if correct is None else text(correct)
+    )
+
+
+def _free_prices() -> Iterator[Check]:
+    linear = optimal_prices(0.5)
+    yield _check("§3.1", "optimal p1 at α = 0.5: 5/7", 5 / 7, linear.p1_opt)
+    yield _check("§3.1", "optimal p2 at α = 0.5: 3/7", 3 / 7, linear.p2_opt)
+    yield _check("§3.1", "its revenue, 1/(4 − α)", 1 / 3.5, linear.revenue_opt)
+    lost = optimal_prices([0.0, 0.7]).gap_ignoring_strategic
+    yield _check("§3.1", "percent lost by ignoring strategic customers, α = 0", "11", lost[0])
+    yield _check("§3.1", "the same at α = 0.7", "1", lost[1])
+
+    best = optimal_prices(0.5, demand="exponential")
+    revenue, myopic = math.exp(0.5 / math.e - 1), (math.e - 0.5) * math.exp(1 / math.e - 2)
+    yield _check("§3.2", "optimal p1 at α = 0.5: 2 − α/e", 2 - 0.5 / math.e, best.p1_opt)
+    yield _check("§3.2", "its revenue, exp(α/e − 1)", revenue, best.revenue_opt)
+    earned = best.revenue_opt * (1 - best.gap_ignoring_strategic / 100)
+    yield _check("§3.2", "revenue from ignoring strategic customers", myopic, earned)
+
+
+def _fixed_prices() -> Iterator[Check]:
+    kinked = solve(0.4, 0.15, 0, demand=Demand.table([0, 0.4, 1], [1.8, 0.6, 0]))
+    yield _check("§4.1", "kinked curve: optimal θ", "0.09", kinked.theta_opt)
+    yield _check("§4.1", "kinked curve: its revenue", "0.2406", kinked.revenue_opt)
+    yield _check("§4.1", "kinked curve: Ψ(0)", "0.24", kinked.revenue_no_clearance)
+    yield _check("§4.1", "kinked curve: Ψ(1)", "0.2025", kinked.revenue_naive)
+
+    cell = solve(0.3, 0.1, 0.8)
+    yield _check("Figure 2", "optimal θ", "0.2929", cell.theta_opt)
+    yield _check("Figure 2", "its revenue", "0.2114", cell.revenue_opt)
+    yield _check("Figure 2", "revenue at θ = 0", "0.21", cell.revenue_no_clearance)
+
+    row = solve(0.4, xr.DataArray(np.arange(1, 400) / 1000, dims="p2"), 0.5)
+    share = row.revenue_opt.max() / optimal_prices(0.5).revenue_opt
+    yield _check("Figure 4", "the best share of the revenue at optimal prices", "0.85", share)
+    last = row.p2.where(row.gap_two_extreme.cumsum() == 0).max()
+    yield _check("Figure 4", "two-extreme is optimal up to this p2", "0.2", last)
+
+
+def _finite_capacity() -> Iterator[Check]:
+    capacities = xr.DataArray(np.arange(1, 1000) / 1000, dims="capacity")
+    best = optimal_prices(0.0, capacities)
+    enough = best.capacity.where(best.shadow_price == 0).min()
+    what = "least capacity that does not bind at α = 0: D(p2†), not D(p1†)"
+    yield _check("Proposition 6", what, "0.250", enough, "0.500")
+
+    alpha, c = 0.5, 0.4
+    best = optimal_prices(alpha, c)
+    shadow = float(best.shadow_price)
+    yield _check("§5.1", "λ* at α = 0.5, c = 0.4", 1 - (4 - alpha) * c / 2, shadow)
+    yield _check("§5.1", "its revenue", c - (4 - alpha) * c**2 / 4, best.revenue_opt)
+    printed, correct = ((2 - alpha + sign * 2 * shadow) / (4 - alpha) for sign in (-1, 1))
+    yield _check("§5.1", "its p2: (2 − α + 2λ)/(4 − α), not − 2λ", printed, best.p2_opt, correct)
+
+    best = optimal_prices(alpha, c, "exponential")
+    shadow = float(best.shadow_price)
+    yield _check("§5.2", "λ* at α = 0.5, c = 0.4", alpha / math.e - 1 - math.log(c), shadow)
+    printed, correct = (math.exp(k + alpha / math.e - shadow) + shadow * c for k in (-2, -1))
+    what = "its bound: exp(−1 + α/e − λ) + λc, not −2"
+    yield _check("§5.2", what, printed, best.upper_bound, correct)
+
+    row = solve(0.7, 0.5, 0.0, capacities)
+    switch = row.capacity.where(row.theta_opt == 0).max()
+    what = "c2 at p1 = 0.7, p2 = 0.5: p1·(1 − p1)/p2"
+    yield _check("Proposition 8", what, "0.620", switch, "0.420")
+
+
+def _two_humps() -> Iterator[Check]:
+    demand, c = Demand.from_function(two_hump_demand, 1, tolerance=1e-8), 0.44
+    prices = np.linspace(0, 1, 100_001)
+    single = prices * demand(prices)
+    yield _check("§5", "two humps: best single price, no limit", "0.1947", single.max())
+    yield _check(
+        "§5", "two humps: the same at c = 0.44", "0.1875", single[demand(prices) <= c].max()
+    )
+    yield _check(
+        "§5", "two humps: Ψ(0.3, 0.5, 0.4)", "0.1879", solve(0.5, 0.4, 0, c, demand, theta=0.3).pi
+    )
+
+    best = optimal_prices(0, c, demand)
+    what = (
+        f"two humps: optimal θ, though the optimum {best.revenue_opt:.8f} meets the bound "
+        f"{best.upper_bound:.8f}"
+    )
+    is_tight = best.upper_bound - best.revenue_opt < 1e-9
+    yield _check("§5", what, "1", best.theta_opt.where(is_tight), "0.542")
+
+
+def _policies() -> Iterator[Check]:
+    linear, exponential = (
+        gap_stats(paper_grid(demand)).sel(policy="two_extreme")
+        for demand in ("linear", "exponential")
+    )
+    yield _check("§6.1.1", "price pairs", "171", linear.n_cells / 30)
+    yield _check("§6.1.1", "largest two-extreme gap, linear", "2.48", linear.gap_max)
+    yield _check(
+        "§6.1.1", "largest two-extreme gap, exponential", "2.28", exponential.gap_max, "2.6120"
+    )
+    naive = solve(0.7, [0.1, 0.3], 0.5, 0.5).gap_naive
+    yield _check("§6.1.2", "naive gap at p1 = 0.7, p2 = 0.1, α = c = 0.5", "33.33", naive[0])
+    yield _check("§6.1.2", "the same at p2 = 0.3", "0.00", naive[1])

@@ -1,0 +1,118 @@
+"""The report: one self-contained HTML page, with its CSV and image files beside it."""
+
+import base64
+from collections.abc import Iterator, Mapping
+from html import escape
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from gridclear import __version__
+from gridclear.paper import gap_tables
+from gridclear.paper.checks import Check
+from gridclear.paper.examples import example_checks
+from gridclear.paper.figures import draw_figures
+from gridclear.tables.replacing import replacing
+from gridclear.tables.writing import Columns, write_csv
+from gridclear.views.markup import html_table
+from gridclear.views.plots import save
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }
+table { border-collapse: collapse; font-variant: tabular-nums; margin-bottom: 1.5em }
+th, td { padding: 2px 9px; border-bottom: 1px solid #ddd; text-align: left }
+section { overflow-x: auto }
+figure { display: inline-block; width: 32em; max-width: 100%; margin: 0 1em 1em 0; vertical-align: top }
+img { width: 100% }
+.corrected { background: #EEEEBB } .MISMATCH { background: #FFCCCC }
+"""
+
+
+def write_report(folder: Path) -> tuple[Path, list[Check]]:
+    linear = gap_tables.statistics("linear")
+    in_tables, in_text = gap_tables.table_checks(linear), example_checks()
+    checks = [*in_tables.values(), *in_text]
+    _save_csv(folder / "checks.csv", _check_columns(checks))
+
+    verdicts = [check.verdict for check in checks]
+    parts = [
+        "<h1>Managing Clearance Sales in the Presence of Strategic Customers, recomputed</h1>",
+        f"<p>D. Zhang and W. L. Cooper, <i>Production and Operations Management</i>, 2008, "
+        f"recomputed by gridclear {__version__}. Of {len(checks)} values, {verdicts.count('agrees')} "
+        f"agree to the digits printed, <span class=corrected>{verdicts.count('corrected')} are "
+        f"corrected</span> and <span class=MISMATCH>{verdicts.count('MISMATCH')} mismatch</span>.</p>",
+        "<h2>Corrections</h2>",
+        _check_table([check for check in checks if check.verdict != "agrees"]),
+        "<h2>Policy gaps, in percent</h2><p>Each column is a capacity, with 171 price pairs.</p>",
+        *_gap_tables(folder, linear, "linear", in_tables),
+        *_gap_tables(folder, gap_tables.statistics("exponential"), "exponential", {}),
+        "<h2>Figures</h2>",
+        *_figures(folder),
+        "<h2>Worked examples</h2><p>A printed formula is shown as its value.</p>",
+        _check_table(in_text),
+    ]
+    page = folder / "report.html"
+    with replacing(page) as partial:
+        head = f'<meta charset="utf-8"><title>The paper, recomputed</title><style>{_STYLE}</style>'
+        partial.write_text("\n".join(['<!doctype html><html lang="en">', head, *parts]), "utf-8")
+    return page, checks
+
+
+def _save_csv(path: Path, columns: Columns) -> None:
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        write_csv([columns], file)
+
+
+def _check_columns(checks: list[Check]) -> Columns:
+    return {
+        "where": [check.where for check in checks],
+        "what": [check.what for check in checks],
+        "printed": [check.printed for check in checks],
+        "computed": np.array([check.computed for check in checks]),
+        "verdict": [check.verdict for check in checks],
+    }
+
+
+def _check_table(checks: list[Check]) -> str:
+    columns = _check_columns(checks)
+    return f"<section>{html_table(columns, columns['verdict'])}</section>"
+
+
+def _gap_tables(
+    folder: Path, stats: xr.Dataset, demand: str, checks: Mapping[gap_tables.Key, Check]
+) -> Iterator[str]:
+    for policy, table in gap_tables.TABLE_OF.items():
+        rows = [(a, name) for a in stats.alpha.values for name in gap_tables.STATISTICS[policy]]
+        labels: Columns = {
+            "alpha": np.array([a for a, _ in rows]),
+            "statistic": [n for _, n in rows],
+        }
+        numbers, texts, marks = dict(labels), dict(labels), [""] * len(rows)
+        for capacity in stats.capacity.values:
+            keys = [(policy, alpha, capacity, name) for alpha, name in rows]
+            numbers[f"{capacity:g}"] = values = np.array([gap_tables.value(stats, k) for k in keys])
+            texts[f"{capacity:g}"] = cells = []
+            for row, (key, value) in enumerate(zip(keys, values, strict=True)):
+                cells.append(f"{value:.2f}" if key[3] == "gap_max" else f"{value:.0f}")
+                if check := checks.get(key):
+                    cells[-1] += f" ({check.printed})"
+                    if check.verdict != "agrees":
+                        cells[-1] += " *"
+                        marks[row] = check.verdict
+        _save_csv(folder / f"{table.lower().replace(' ', '')}_{demand}.csv", numbers)
+        note = "computed (printed); * marks a difference" if checks else "not in the paper"
+        yield f"<h3>{table}, {policy.replace('_', '-')} policy, {demand} demand: {note}</h3>"
+        yield f"<section>{html_table(texts, marks)}</section>"
+
+
+def _figures(folder: Path) -> Iterator[str]:
+    for number, (caption, figure, data) in enumerate(draw_figures(), start=1):
+        save(figure, picture := folder / f"figure{number}.png")
+        frame = data.to_dataframe().reset_index()
+        _save_csv(folder / f"figure{number}.csv", {name: frame[name].to_numpy() for name in frame})
+        source = "data:image/png;base64," + base64.b64encode(picture.read_bytes()).decode()
+        yield (
+            f'<figure><img alt="Figure {number}" src="{source}">'
+            f"<figcaption><b>Figure {number}.</b> {escape(caption)}</figcaption></figure>"
+        )
