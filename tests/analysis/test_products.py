@@ -1,0 +1,109 @@
+import json
+from pathlib import Path
+
+import openpyxl
+import pytest
+
+from gridclear import solve
+from gridclear.kernels.records import Results
+from tests.helpers import EXAMPLES, rows_of
+
+
+@pytest.fixture
+def advise(cli):
+    def run(content, *flags, status=0):
+        Path("cases.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        return cli("solve", "--cases", "cases.csv", "--format", "csv", *flags, status=status)
+
+    return run
+
+
+def test_each_row_has_its_own_curve(cli):
+    rows = rows_of(cli("solve", "--cases", EXAMPLES / "products.csv", "--format", "csv").out)
+    assert [row["sku"] for row in rows] == ["007", "012", "045", "101"]
+    curves = [EXAMPLES / "jackets.csv", *(f"{r['demand']}:a={r['a']},b={r['b']}" for r in rows[1:])]
+    for row, curve in zip(rows, curves, strict=True):
+        expected = solve(row["p1"], row["p2"], row["alpha"], row["capacity"], curve)
+        for name in set(Results._fields) - {"regime"}:
+            assert float(row[name]) == pytest.approx(float(expected[name]), rel=1e-11), name
+    assert (rows[1]["capacity"], rows[1]["regime"]) == ("inf", "rationed")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Sale\n\nP 1;P_2;α;C\n0,3 €;0,1 €;80 %;0,8\n;;;\n",
+        "p1\tp2\tAlpha (%)\tCapacity\n.3\t.1\t80\t8e-1\n".encode("utf-16"),
+        "p1;p2;α;c\n0,3;0,1;0,8;0,8\n".encode("cp1253"),
+    ],
+)
+def test_variants_give_the_clean_result(advise, content):
+    assert advise(content).out == advise("p1,p2,alpha,capacity\n0.3,0.1,0.8,0.8\n").out
+
+
+def test_other_columns_come_back_untouched_and_formulas_stay_text(advise, cli):
+    notes = [
+        "007",
+        " 1,50 ",
+        "-3.5",
+        "NA",
+        "two\nlines",
+        "=1+1",
+        "+A1",
+        "-A1",
+        "@x",
+        "\t=1",
+        "a;=1",
+    ]
+    content = "=note,p1,p2,alpha,regime\n" + "".join(f'"{note}",1,0.5,1,mine\n' for note in notes)
+    rows = rows_of(advise(content).out)
+    assert [row["'=note"] for row in rows] == notes[:5] + [f"'{n}" for n in notes[5:-1]] + notes[
+        -1:
+    ]
+    assert (rows[0]["regime_input"], rows[0]["regime"]) == ("mine", "full_clearance")
+    as_json = json.loads(cli("solve", "--cases", "cases.csv", "--format", "json").out)
+    assert [row["=note"] for row in as_json] == notes
+
+
+def test_text_cannot_steer_the_terminal(advise):
+    assert "\x1b" not in advise("n,p1,p2,alpha\n\x1b[2J,1,0.5,1\n", "--format", "table").out
+
+
+def test_bad_rows_are_reported_by_line_and_column(advise):
+    content = "p1,p2,alpha,demand,a\n1,0.5,2,,\n\nx,0.5,1,,0\n1,,1,lineal,\n1,0.5,1,linear:a=2,3\n"
+    failed = advise(content, status=2)
+    assert failed.out == ""
+    for line, column in [(2, "alpha"), (4, "p1"), (4, "a"), (5, "p2"), (5, "demand"), (6, "a")]:
+        assert f"line {line}, column '{column}'" in failed.err
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ("p1,p2,alpha\n1,0.5,1\n1,2,1\n", "line 3"),
+        ("p1,p2,alpha,capacty\n1,0.5,1,3\n", "'capacty'"),
+        ("p1,p2,alpha,c\n1,0.5,1\n", "fewer cells"),
+    ],
+)
+def test_doubts_are_voiced(advise, content, warning):
+    assert warning in advise(content).err
+
+
+def test_a_flag_stands_in_for_a_column(advise):
+    assert rows_of(advise("p1,p2\n0.3,0.1\n", "--alpha", "0.8").out)[0]["regime"] == "rationed"
+    assert "both" in advise("p1,p2,alpha\n1,0,1\n", "--alpha", "0.8", status=2).err
+
+
+def test_a_workbook_keeps_its_formats_and_hides_no_formula(cli):
+    book = openpyxl.Workbook()
+    sheet = book.active
+    sheet.append(["sku", "p1", "p2", "alpha (%)", "capacity"])
+    sheet.append([7, 1.234, 0.125, 0.8])
+    sheet["A2"].number_format, sheet["D2"].number_format = "000", "0%"
+    book.save("cases.xlsx")
+    (row,) = rows_of(cli("solve", "--cases", "cases.xlsx", "--format", "csv").out)
+    assert list(row.values())[:5] == ["007", "1.234", "0.125", "0.8", "inf"]
+    for value in ("=B2*2", "#DIV/0!"):
+        sheet["E2"] = value
+        book.save("cases.xlsx")
+        assert "line 2, column 'capacity'" in cli("solve", "--cases", "cases.xlsx", status=2).err

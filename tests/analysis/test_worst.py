@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from scipy import optimize
+
+from gridclear import Grid, InputError, gap_stats, solve, worst_case
+from gridclear.variables import CELL_DIMS
+from tests import oracle
+
+
+def two_extreme_gap(demand, p1, p2, alpha, capacity):
+    market = oracle.Market(demand, p1, p2, alpha, capacity, [1])
+    return 100 * (1 - max(market.pi(0.0), market.pi(market.theta_max())) / market.best_revenue())
+
+
+def independent_search(demand):
+    """Searches prices and α, and takes every capacity at once from a running maximum over θ."""
+    thetas = np.linspace(0, 1, 20_001)
+
+    def negative_gap(point):
+        p1, share, alpha = point
+        market = oracle.Market(demand, p1, 0.05 + share * (p1 - 0.05), alpha)
+        psi = market.psi(thetas)[market.sales(thetas) <= 1]
+        return -100 * (1 - np.maximum(psi[0], psi) / np.maximum.accumulate(psi)).max()
+
+    bounds = [(0.06, 0.95), (0, 0.99), (0.2, 0.8)]
+    return -optimize.differential_evolution(
+        negative_gap, bounds, tol=1e-6, seed=0, polish=False
+    ).fun
+
+
+@pytest.mark.parametrize("family", ["linear", "exponential"])
+def test_the_worst_case_matches_an_independent_search(paper_grid, family):
+    worst = worst_case(Grid(**paper_grid.axes, demand=family))
+    demand, cell = getattr(oracle, family)(), [float(worst[dim]) for dim in CELL_DIMS]
+    assert worst.gap == pytest.approx(two_extreme_gap(demand, *cell), rel=1e-8)
+    assert worst.gap == pytest.approx(independent_search(demand), abs=2e-4)
+
+
+def test_the_linear_worst_case_is_a_twenty_eighth(paper_cube):
+    worst = worst_case(paper_cube)
+    assert worst.gap == pytest.approx(100 / 28, abs=1e-6)
+    assert [worst[dim] for dim in CELL_DIMS] == pytest.approx(
+        [1 / 2, 1 / 3, 2 / 3, 7 / 12], abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("capacity", ["inf", "0.5,inf"])
+def test_it_stays_within_bounds_and_above_the_grid(capacity):
+    grid = Grid("0.2:0.4:0.1", "0.1,0.2", 0.5, capacity)
+    worst = worst_case(grid, "naive")
+    assert worst.gap >= gap_stats(grid).gap_max.sel(policy="naive")
+    assert worst.gap == solve(*(worst[dim] for dim in CELL_DIMS)).gap_naive
+    assert all(axis[0] <= worst[dim] <= axis[-1] for dim, axis in grid.axes.items())
+
+
+def test_a_single_cell_and_an_unknown_policy():
+    grid = Grid(0.3, 0.1, 0.8)
+    assert worst_case(grid).gap == solve(0.3, 0.1, 0.8).gap_two_extreme
+    with pytest.raises(InputError, match="two_extreme, naive"):
+        worst_case(grid, "greedy")

@@ -1,0 +1,77 @@
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+
+from gridclear import Grid, InputError, optimal_prices, select, solve, sweep
+from gridclear.variables import VARIABLES
+
+
+def test_scalars_give_every_variable_with_its_description():
+    solved = solve(p1=0.3, p2=0.1, alpha=0.8, capacity=0.8, theta=0.5)
+    assert set(solved.data_vars) == set(VARIABLES) - {"gap_pricing"}
+    assert solved.sizes == {}
+    assert solved.psi == pytest.approx(0.3 * 0.66 + 0.5 * 0.1 * 0.24)
+    assert solved.gap_naive.attrs["units"] == "percent"
+    assert solved.regime.dtype == np.int8
+
+
+def test_sequences_are_cases_and_data_arrays_broadcast():
+    alpha = xr.DataArray([0.2, 0.8], {"segment": ["keen", "casual"]})
+    solved = solve([0.3, 0.7, 0.1], 0.1, alpha, theta="0:1:0.5")
+    assert solved.pi.sizes == {"case": 3, "segment": 2, "theta": 3}
+    assert solved.revenue_opt.sel(segment="casual")[0] == solve(0.3, 0.1, 0.8).revenue_opt
+    assert solved.regime.values[2].tolist() == [0, 0]
+    assert solved.drop_vars("regime").isel(case=2).isnull().all().to_array().all()
+
+
+def test_many_cases_and_none():
+    p1 = np.linspace(0.2, 0.9, 600_001)
+    assert solve(p1, 0.1, 0.8).isel(case=[0, -1]).equals(solve(p1[[0, -1]], 0.1, 0.8))
+    assert solve([], [], []).sizes == {"case": 0}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (([1, 2], [1, 2, 3], 0.5), "p1 has 2, p2 has 3"),
+        ((1, 0.5, [0.5, 7]), "alpha = 7"),
+        ((np.ones((2, 2)), 0.5, 1), "DataArray"),
+        ((xr.DataArray([1], {"x": [0]}), xr.DataArray([1], {"x": [1]}), 1), "line up"),
+    ],
+)
+def test_bad_cases(arguments, message):
+    with pytest.raises(InputError, match=message):
+        solve(*arguments)
+
+
+def test_a_lazy_sweep_computes_only_when_asked():
+    def forbidden(*args, **kwargs):
+        raise AssertionError("computed")
+
+    with dask.config.set(scheduler=forbidden):
+        lazy = sweep(Grid(*["0.001:1:0.001"] * 4))
+        point = select(lazy, p1=0.3, p2=0.1, alpha=0.8, capacity=0.8)
+    assert lazy.regime.size == 10**12
+    assert point.theta_opt == solve(0.3, 0.1, 0.8, 0.8).theta_opt
+
+
+@pytest.mark.parametrize(
+    "demand", ["linear", "exponential", "normal:mean=0.5,sd=0.2,tolerance=1e-4"]
+)
+def test_gap_pricing(demand):
+    cube = sweep(
+        Grid("0.1:0.9:0.2", "0:0.8:0.2", [0, 0.5], [0, 0.3, np.inf], demand=demand), variables="all"
+    )
+    best = optimal_prices(cube.alpha, cube.capacity, demand).revenue_opt
+    expected = 100 * (best - cube.revenue_opt) / best.where(best > 0, 1)
+    np.testing.assert_allclose(
+        cube.gap_pricing, expected.transpose(*cube.gap_pricing.dims), atol=1e-11
+    )
+
+
+def test_bad_variables(paper_grid):
+    with pytest.raises(InputError, match="Did you mean 'gap_naive'"):
+        sweep(paper_grid, variables="gap_niave")
+    with pytest.raises(InputError, match="psi needs a theta axis"):
+        sweep(paper_grid, variables=["psi"])

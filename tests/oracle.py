@@ -1,0 +1,106 @@
+"""The model by brute force, from its definitions. It shares no code with gridclear."""
+
+import numpy as np
+from scipy import optimize
+
+
+def linear(a=1.0, b=1.0):
+    return lambda p: np.maximum(a - b * np.asarray(p), 0.0)
+
+
+def exponential(a=1.0, b=1.0):
+    return lambda p: a * np.exp(-b * np.asarray(p))
+
+
+def table(prices, quantities):
+    return lambda p: np.interp(p, prices, quantities)
+
+
+def random_table(rng, n_knots):
+    """A falling table from (0, 1) to (1, 0), with cliffs and plateaus."""
+    prices = np.concatenate([[0], np.sort(rng.random(n_knots - 2)), [1]])
+    drops = rng.random(n_knots - 1) ** 3 * (rng.random(n_knots - 1) > 0.15)
+    drops[-1] += 0.01
+    return prices, np.append(np.cumsum(drops[::-1])[::-1] / drops.sum(), 0.0)
+
+
+class Market:
+    def __init__(self, demand, p1, p2, alpha, capacity=np.inf, kinks=()):
+        self.demand, self.p1, self.p2, self.alpha, self.capacity = demand, p1, p2, alpha, capacity
+        kinks = np.array([price for price in kinks if price > p1])
+        self.thetas = np.union1d(np.linspace(0, 1, 2001), (kinks - p1) / (kinks - p2))
+
+    def d1(self, theta):
+        with np.errstate(divide="ignore"):
+            r = self.p2 + (self.p1 - self.p2) / (1 - np.asarray(theta, float))
+        return self.alpha * self.demand(self.p1) + (1 - self.alpha) * self.demand(r)
+
+    def d2(self, theta):
+        return self.demand(self.p2) - self.d1(theta)
+
+    def sales(self, theta):
+        return self.d1(theta) + theta * self.d2(theta)
+
+    def psi(self, theta):
+        return self.p1 * self.d1(theta) + theta * self.p2 * self.d2(theta)
+
+    def pi(self, theta):
+        return self.p1 * np.minimum(self.d1(theta), self.capacity) + theta * self.p2 * self.d2(
+            theta
+        )
+
+    def theta_max(self):
+        if self.capacity <= self.demand(self.p1):
+            return 0.0
+        if self.capacity >= self.demand(self.p2):
+            return 1.0
+        first = np.argmax(self.sales(self.thetas) >= self.capacity)
+        return self._root(lambda t: self.sales(t) - self.capacity, first - 1)
+
+    def best_revenue(self):
+        """The maximum of Π over every attainable θ, past the first crossing too."""
+        excess = self.sales(self.thetas) - self.capacity
+        candidates = [0.0, *self.thetas[excess <= 0]]
+        for i in np.flatnonzero(np.diff(excess <= 0)):
+            candidates.append(self._root(lambda t: self.sales(t) - self.capacity, i))
+        psi = np.concatenate([[-np.inf], self.psi(self.thetas), [-np.inf]])
+        for i in np.flatnonzero((psi[1:-1] > psi[:-2]) & (psi[1:-1] >= psi[2:])):
+            for low, high in ((max(i - 1, 0), i), (i, min(i + 1, len(self.thetas) - 1))):
+                peak = optimize.minimize_scalar(
+                    lambda t: -self.psi(t),
+                    bounds=self.thetas[[low, high]],
+                    options={"xatol": 1e-13},
+                ).x
+                if self.sales(peak) <= self.capacity:
+                    candidates.append(peak)
+        return self.pi(np.array(candidates)).max()
+
+    def equilibria(self, beta):
+        def excess(theta):
+            leftover = np.maximum(self.capacity - self.d1(theta), 0)
+            return theta - np.minimum(beta * leftover / self.d2(theta), 1)
+
+        values = excess(self.thetas)
+        crossings = np.flatnonzero(values[:-1] * values[1:] < 0)
+        return sorted([*self.thetas[values == 0], *(self._root(excess, i) for i in crossings)])
+
+    def _root(self, function, i):
+        return optimize.brentq(function, *self.thetas[i : i + 2], xtol=1e-16, rtol=1e-15)
+
+
+def best_priced_revenue(demand, alpha, capacity, prices):
+    """The best feasible revenue with p2 ≤ p1 ≤ r among `prices`, or with everyone served."""
+    p2, p1, r = np.meshgrid(prices, prices, np.append(prices, 1e15), indexing="ij", sparse=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        theta = (r - p1) / (r - p2)
+        d1 = alpha * demand(p1) + (1 - alpha) * demand(r)
+        cleared = theta * (demand(p2) - d1)
+        feasible = (p2 < p1) & (p1 <= r) & (d1 + cleared <= capacity)
+        return np.where(feasible, p1 * d1 + p2 * cleared, 0).max()
+
+
+def lagrangian(demand, alpha, capacity, cost, prices):
+    """(31) of the paper, with both prices among `prices`."""
+    p2, p1 = np.meshgrid(prices, prices[demand(prices) <= capacity], sparse=True)
+    profit = (p2 - cost) * demand(p2) + alpha * np.maximum(p1 - p2, 0) * demand(p1)
+    return profit.max() + cost * capacity

@@ -1,0 +1,75 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+
+from gridclear import CubeError, Demand, Grid, __version__, open_cube, sweep
+from tests.helpers import DATA
+
+FIXTURE_GRID = Grid(
+    p1="0.3:0.7:0.2",
+    p2="0.1:0.7:0.2",
+    alpha=[0.2, 0.8],
+    capacity=[0.59, np.inf],
+    theta=[0, 0.5, 1],
+    demand=Demand.table([0, 0.4, 0.6, 0.7, 1], [1, 0.6, 0.55, 0.1, 0]),
+)
+PLAIN_READER = """
+import sys, xarray
+sys.modules["gridclear"] = None
+cube = xarray.open_zarr(sys.argv[1])
+print(cube.regime.dtype, round(float(cube.theta_opt.sel(p1=0.3, p2=0.1, alpha=0.8, capacity=0.8)), 6))
+"""
+
+
+def test_format_1_still_opens(cli):
+    cube = open_cube(DATA / "format1.zarr")
+    xr.testing.assert_allclose(cube, sweep(FIXTURE_GRID, variables="all"), rtol=1e-11, atol=1e-11)
+    assert "sound" in cli("verify", DATA / "format1.zarr").err
+
+
+def test_xarray_reads_a_cube_without_gridclear(paper_path, paper_cube):
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", PLAIN_READER, paper_path]
+    assert subprocess.check_output(command, text=True).split() == ["int8", "0.292893"]
+    plain = xr.open_zarr(paper_path)
+    assert plain.equals(paper_cube)
+    assert plain.regime.flag_meanings == "invalid sold_out no_clearance rationed full_clearance"
+    assert all("long_name" in array.attrs for array in plain.variables.values())
+    assert (plain.gridclear_format, plain.complete, plain.gridclear_version) == (1, 1, __version__)
+    assert plain.demand == "linear:a=1,b=1"
+    assert {"created", "grid", "demand_curve"} <= plain.attrs.keys()
+
+
+def test_zarr_reads_the_record_of_finished_blocks(paper_path):
+    done = zarr.open_array(paper_path / "_gridclear" / "done", mode="r")[:]
+    assert 0 < done.sum() == len(list((paper_path / "regime").glob("c.*"))) < done.size
+
+
+def test_zarr_checks_the_checksums(cube_copy):
+    chunk = next((cube_copy / "gap_naive").glob("c.*"))
+    chunk.write_bytes(chunk.read_bytes()[:-1] + b"?")
+    with pytest.raises(ValueError, match="checksum"):
+        xr.open_zarr(cube_copy).gap_naive.load()
+
+
+def test_a_newer_format_is_refused(cube_copy, paper_grid, cli):
+    root = json.loads((cube_copy / "zarr.json").read_text())
+    root["attributes"]["gridclear_format"] = 2
+    (cube_copy / "zarr.json").write_text(json.dumps(root))
+    for attempt in (lambda: open_cube(cube_copy), lambda: sweep(paper_grid, cube_copy)):
+        with pytest.raises(CubeError, match=r"format 2.*Upgrade"):
+            attempt()
+    assert "Upgrade" in cli("verify", cube_copy, "--repair", status=1).err
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+def test_stored_equals_lazy_with_a_theta_axis(tmp_path, small_chunks, workers):
+    grid = Grid("0.1:1:0.1", "0:1:0.125", "0:1:0.25", "0:1:0.2,inf", "0:1:0.1", "exponential")
+    stored = sweep(grid, tmp_path / "c.zarr", variables="all", workers=workers)
+    assert stored.equals(sweep(grid, variables="all"))
+    assert stored.equals(xr.open_zarr(tmp_path / "c.zarr"))
+    assert list(stored.pi.dims) == list(grid.axes)
