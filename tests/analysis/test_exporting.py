@@ -38,9 +38,7 @@ def test_a_slice_by_flags_or_in_python(cli, paper_path, paper_cube):
 def test_a_row_for_each_valid_cell(paper_path, paper_cube, tmp_path):
     export(paper_path, tmp_path / "c.csv")
     export(paper_path, tmp_path / "c.parquet")
-    assert_same_rows(
-        pd.read_csv(tmp_path / "c.csv", engine="pyarrow"), frame_of(paper_cube)
-    )
+    assert_same_rows(pd.read_csv(tmp_path / "c.csv", engine="pyarrow"), frame_of(paper_cube))
     assert_same_rows(pd.read_parquet(tmp_path / "c.parquet"), frame_of(paper_cube))
     recorded = pyarrow.parquet.read_schema(tmp_path / "c.parquet").metadata[b"gridclear"]
     assert json.loads(recorded)["demand"] == "linear:a=1,b=1"

@@ -15,7 +15,16 @@ from tests.helpers import COMMAND, chunks_of, run_command, wait_for
 # A long table makes blocks slow but small: a few dozen, over a few seconds.
 SLOW_SWEEP = [
     "sweep",
-    *("--p1", "0.01:1:0.01", "--p2", "0:0.99:0.01", "--alpha", "0:1:n=192", "--capacity", "0.6,inf"),
+    *(
+        "--p1",
+        "0.01:1:0.01",
+        "--p2",
+        "0:0.99:0.01",
+        "--alpha",
+        "0:1:n=192",
+        "--capacity",
+        "0.6,inf",
+    ),
     *("--demand", "normal:mean=0.5,sd=0.2,tolerance=1e-5", "--variables", "regime,gap_naive"),
 ]
 

@@ -72,7 +72,9 @@ def test_the_page_shows_the_cubes_numbers(page, paper_cube):
     for name in ("p1", "p2", "theta_opt", "revenue_opt", "gap_two_extreme"):
         expect_row(page, "advice", name, cell[name])
     expect(page.locator(".advice")).to_contain_text("Ration the clearance")
-    top = page.evaluate("Math.max(...Bokeh.documents[0].get_model_by_name('curves').data.pi.filter(isFinite))")
+    top = page.evaluate(
+        "Math.max(...Bokeh.documents[0].get_model_by_name('curves').data.pi.filter(isFinite))"
+    )
     assert top == pytest.approx(float(cell.revenue_opt))
 
     page.mouse.move(*page.evaluate(PIXEL_OF_CELL, [9.1, 3.1]))

@@ -1,0 +1,58 @@
+"""Run the benchmarks: python -m benchmarks [--quick] [SUITE ...]."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from benchmarks import any_curve, in_memory, processes, report, sweeps
+from benchmarks.harness import Settings
+
+SUITES = {
+    suite.__name__: suite
+    for suite in (
+        in_memory.kernels,
+        in_memory.curves,
+        in_memory.cases,
+        sweeps.stored,
+        sweeps.statistics,
+        sweeps.shapes,
+        any_curve.fixed_prices,
+        any_curve.free_prices,
+        processes.start_up,
+        processes.growth,
+        processes.queries,
+        processes.case_table,
+        processes.large,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"{', '.join(SUITES)}")
+    parser.add_argument("--quick", action="store_true", help="check the answers, and time nothing")
+    args = parser.parse_args()
+    if strangers := set(args.suites) - set(SUITES):
+        parser.error(f"unknown suite {strangers.pop()!r}; choose from {', '.join(SUITES)}")
+
+    outputs = Path("outputs")
+    outputs.mkdir(exist_ok=True)
+    if not args.quick:
+        print(", ".join(f"{key} {value}" for key, value in report.machine().items()), end="\n\n")
+        print(report.HEADER)
+    results = []
+    for name in args.suites or [name for name in SUITES if args.quick or name != "large"]:
+        with tempfile.TemporaryDirectory(dir=outputs) as folder:
+            for result in SUITES[name](Settings(args.quick, Path(folder).absolute())):
+                results.append(result)
+                if not args.quick:
+                    print(report.table_row(result), flush=True)
+        if args.quick:
+            print(f"{name}: answers agree", flush=True)
+    if not args.quick:
+        stem = outputs / "-".join(["benchmarks", *args.suites])
+        report.write(results, stem)
+        print(f"\nWrote {stem}.json")
+
+
+main()

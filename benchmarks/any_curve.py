@@ -1,0 +1,75 @@
+"""Tables and distributions: fixed prices, and optimal prices."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from scipy import special, stats
+
+from benchmarks import searches
+from benchmarks.harness import Race, Result, Settings, figure
+from benchmarks.sweeps import Sides, valid_cells
+from gridclear import Demand, gap_stats, optimal_prices, solve
+
+_KNOT_PRICES = np.linspace(0, 1, 20)
+_KNOT_QUANTITIES = np.append(np.random.default_rng(1).random(19).cumsum()[::-1], 0)
+_KNOT_QUANTITIES /= _KNOT_QUANTITIES[0]
+
+
+def _table(price: float) -> float:
+    return float(np.interp(price, _KNOT_PRICES, _KNOT_QUANTITIES))
+
+
+_CURVES: dict[str, tuple[Callable[[], Demand], searches.Curve, float]] = {
+    "linear": (Demand.linear, lambda price: max(1 - price, 0), 1),
+    "20-knot table": (partial(Demand.table, _KNOT_PRICES, _KNOT_QUANTITIES), _table, 5),
+    "normal": (
+        partial(Demand.from_distribution, stats.norm(0.5, 0.15)),
+        lambda price: special.ndtr((0.5 - price) / 0.15),
+        30,
+    ),
+}
+
+
+def fixed_prices(settings: Settings) -> Iterator[Result]:
+    random, n_sampled = np.random.default_rng(0), settings.size(1_000, 50)
+    p2, p1 = np.sort(random.random((2, n_sampled)), axis=0)
+    sample = np.column_stack([p1, p2, *random.random((2, n_sampled))]).tolist()
+
+    def search(function: searches.Curve) -> list[float]:
+        return [searches.best_revenue(function, *cell) for cell in sample]
+
+    linear = settings.grid()
+    for name, (build, function, at_most) in _CURVES.items():
+        grid = settings.grid(build())
+        ours = solve(*np.transpose(sample), demand=grid.demand).revenue_opt.values
+        lead = ours - search(function)
+        assert lead.min() > -1e-6, "the search must never beat gridclear"
+        assert np.mean(lead < 1e-6) > 0.8, "and it must mostly agree"
+
+        sides: Sides = {"gridclear": partial(gap_stats, grid), "linear": partial(gap_stats, linear)}
+        sides["a SciPy search"] = partial(search, function)
+        units = dict.fromkeys(sides, valid_cells(grid)) | {"a SciPy search": n_sampled}
+        sides["gridclear"]()
+        race = Race(f"statistics, {name}, per valid cell", sides, settings.rounds(5), units=units)
+        if name != "linear":
+            yield race.ratio("time against linear demand", "gridclear", "linear", at_most=at_most)
+        yield race.speedup("a SciPy search", None if name == "linear" else 1_000)
+
+
+def free_prices(settings: Settings) -> Iterator[Result]:
+    """Differential evolution takes every twentieth case, and times are per case."""
+    alpha, capacity = np.random.default_rng(0).random((2, settings.size(1_000, 60)))
+    ours = partial(optimal_prices, alpha, capacity, Demand.table(_KNOT_PRICES, _KNOT_QUANTITIES))
+    sample = list(zip(alpha[::20], capacity[::20], strict=True))
+
+    def evolve() -> list[float]:
+        return [searches.best_priced_revenue(_table, *case, top_price=1) for case in sample]
+
+    lead = ours().revenue_opt.values[::20] / evolve() - 1
+    assert lead.min() > -1e-12, "differential evolution must never find more"
+    sides: Sides = {"gridclear": ours, "differential evolution": evolve}
+    units = {"gridclear": len(alpha), "differential evolution": len(sample)}
+    work = "optimal prices, 20-knot table, per case"
+    yield Race(work, sides, settings.rounds(3), units=units).speedup("differential evolution", 100)
+    yield figure(work, "cases where it earns less", int((lead < -1e-12).sum()), "", at_most=0)

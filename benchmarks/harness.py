@@ -1,0 +1,139 @@
+"""Timing rivals side by side: check that they agree, then interleave their runs."""
+
+import gc
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gridclear import Grid
+
+Choice = TypeVar("Choice")
+
+
+@dataclass(frozen=True)
+class Settings:
+    quick: bool  # tiny sizes and one round: it checks answers, and its times mean nothing
+    folder: Path  # for cubes; emptied afterwards
+
+    def rounds(self, usual: int) -> int:
+        return 1 if self.quick else usual
+
+    def size(self, usual: int, tiny: int) -> int:
+        return tiny if self.quick else usual
+
+    def grid(self, demand: Any = "linear", *, alphas: int = 48) -> Grid:
+        """The standard grid: 128 × 128 × 48 × 128, with both prices over one range."""
+        prices = f"0.005:0.995:n={self.size(128, 24)}"
+        alpha = f"0.01:0.99:n={self.size(alphas, max(alphas // 12, 2))}"
+        return Grid(prices, prices, alpha, "0.004:0.997:n=128", demand=demand)
+
+
+class Result(NamedTuple):
+    """A figure with its spread, and the target that it is held to."""
+
+    work: str
+    measure: str
+    median: float
+    low: float
+    high: float
+    unit: str = "×"
+    at_least: float | None = None
+    at_most: float | None = None
+    detail: str = ""
+
+    @property
+    def met(self) -> bool | None:
+        if self.at_least is not None:
+            return self.median >= self.at_least
+        return None if self.at_most is None else self.median <= self.at_most
+
+
+def figure(work: str, measure: str, value: float, unit: str, **target: Any) -> Result:
+    """A result from one measurement."""
+    return Result(work, measure, value, value, value, unit, **target)
+
+
+def seconds_of(run: Callable[[], object]) -> float:
+    gc.collect()
+    started = time.perf_counter()
+    run()
+    return time.perf_counter() - started
+
+
+class Race:
+    """Each round runs every side once. A ratio is taken within a round, so drift cancels."""
+
+    def __init__(
+        self,
+        work: str,
+        sides: Mapping[str, Callable[[], object]],
+        rounds: int,
+        *,
+        units: Mapping[str, float] | None = None,
+        between: Callable[[], object] = lambda: None,
+    ) -> None:
+        """`units` is the amount of work of each side, if their times are to be per unit."""
+        self.work = work
+        self._times: dict[str, list[float]] = {name: [] for name in sides}
+        for _ in range(rounds):
+            for name, run in sides.items():
+                between()
+                self._times[name].append(seconds_of(run) / (units[name] if units else 1))
+        between()
+
+    def ratio(self, measure: str, over: str, under: str, **target: Any) -> Result:
+        ratios = [a / b for a, b in zip(self._times[over], self._times[under], strict=True)]
+        detail = ", ".join(
+            f"{name} {show_seconds(statistics.median(self._times[name]))}" for name in (under, over)
+        )
+        spread = statistics.median(ratios), min(ratios), max(ratios)
+        return Result(self.work, measure, *spread, detail=detail, **target)
+
+    def speedup(self, rival: str, at_least: float | None = None) -> Result:
+        return self.ratio(f"speed against {rival}", rival, "gridclear", at_least=at_least)
+
+
+def show_seconds(seconds: float) -> str:
+    for unit, length in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds * 1e9:.3g} ns"
+
+
+def fastest(choices: Iterable[Choice], run: Callable[[Choice], object]) -> Choice:
+    """The choice, such as a chunk size, with which a rival does best."""
+    return min(choices, key=lambda choice: min(seconds_of(lambda: run(choice)) for _ in range(2)))
+
+
+def assert_agree(ours: Mapping[Any, Any], theirs: Mapping[Any, Any]) -> None:
+    """Each of the rival's arrays equals ours. The margin is for the rival's cruder arithmetic."""
+    assert len(theirs) > 0
+    for name, values in theirs.items():
+        np.testing.assert_allclose(values, ours[name], rtol=1e-7, atol=1e-7, err_msg=str(name))
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Pin every thread to one core, because JAX has no switch for that. Linux only."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+
+    def pin(cores: set[int]) -> None:
+        for thread in Path("/proc/self/task").iterdir():
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread.name), cores)
+
+    cores = os.sched_getaffinity(0)
+    pin({max(cores)})
+    try:
+        yield
+    finally:
+        pin(cores)

@@ -1,0 +1,155 @@
+"""The kernels on one core, and the in-memory functions."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import gridclear
+from benchmarks import formulas
+from benchmarks.harness import Race, Result, Settings, assert_agree, fastest, one_core
+from gridclear import Demand, Grid
+from gridclear.engine.evaluation import evaluate
+from gridclear.engine.scheduling import for_each
+from gridclear.engine.tiling import Tiling, choose_chunks, regular_edges
+from gridclear.kernels.records import Results
+
+Block = dict[str, Any]
+_OUR_BLOCK = 2**18  # as in a stored sweep
+_RIVAL_BLOCKS = (2**13, 2**15, 2**17, 2**19)
+
+
+def valid_blocks(axes: Mapping[str, Any], n_cells: int, most_cells: int) -> list[Block]:
+    """Blocks with p2 < p1 throughout, spread evenly over the grid."""
+    chunks = choose_chunks({dim: len(values) for dim, values in axes.items()}, n_cells)
+    tiling = Tiling(axes, regular_edges(axes, chunks))
+    blocks = [{dim: axes[dim][part] for dim, part in b.slices.items()} for b in tiling]
+    blocks = [block for block in blocks if block["p2"][-1] < block["p1"][0]]
+    return blocks[:: max(len(blocks) * n_cells // most_cells, 1) | 1]
+
+
+def cells_in(blocks: list[Block]) -> int:
+    return sum(int(np.prod([len(values) for values in block.values()])) for block in blocks)
+
+
+def _split(blocks: list[Block], n_cells: int) -> list[Block]:
+    """The same cells in a rival's block size, or in ours if that is smaller."""
+    return [part for block in blocks for part in valid_blocks(block, n_cells, 2**62)]
+
+
+def _run_blocks(solve: Callable[..., Any], blocks: list[Block]) -> None:
+    for block in blocks:
+        solve(*np.ix_(*block.values()))
+
+
+def _with_jax() -> Callable[..., Any]:
+    import jax
+
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+    compiled = jax.jit(
+        partial(formulas.solve, family="linear", names=formulas.DEFAULT, xp=jax.numpy)
+    )
+    return lambda *axes: jax.block_until_ready(compiled(*axes))
+
+
+def kernels(settings: Settings) -> Iterator[Result]:
+    for family in ("linear", "exponential"):
+        with one_core():
+            race = _kernel_race(settings, family)
+        if family == "linear":
+            yield race.speedup("NumPy", 20)
+            yield race.speedup("JAX", 10)
+            yield race.ratio(
+                "time against filling the buffers", "gridclear", "filling", at_most=1.5
+            )
+        else:
+            yield race.speedup("NumPy", 10)
+
+
+def _kernel_race(settings: Settings, family: str) -> Race:
+    grid = settings.grid(family)
+    blocks = valid_blocks(grid.axes, settings.size(_OUR_BLOCK, 2**13), 12_000_000)
+    ours = partial(evaluate, grid.demand, names=formulas.DEFAULT)
+    rivals: dict[str, Callable[..., Any]] = {
+        "NumPy": partial(formulas.solve, family=family, names=formulas.DEFAULT)
+    }
+    if family == "linear":
+        rivals["JAX"] = _with_jax()
+
+    sides: dict[str, Callable[[], object]] = {"gridclear": lambda: list(map(ours, blocks))}
+    for name, solve in rivals.items():
+        for block in blocks[::5]:
+            theirs = solve(*np.ix_(*block.values()))
+            assert_agree(ours(block), dict(zip(formulas.DEFAULT, theirs, strict=True)))
+        size = fastest(_RIVAL_BLOCKS, lambda n, f=solve: _run_blocks(f, _split(blocks[::5], n)))  # type: ignore[misc]
+        sides[name] = partial(_run_blocks, solve, _split(blocks, size))
+    buffers = list(ours(blocks[0]).values())
+    sides["filling"] = lambda: [buffer.fill(1) for _ in blocks for buffer in buffers]
+    units = dict.fromkeys(sides, cells_in(blocks)) | {"filling": len(blocks) * buffers[0].size}
+    return Race(
+        f"{family} kernel, one core, per valid cell", sides, settings.rounds(7), units=units
+    )
+
+
+def curves(settings: Settings) -> Iterator[Result]:
+    """With one capacity Π is as large as Ψ. With many, both sides mostly copy Ψ into Π."""
+    for label, capacity in (("one capacity", "0.61"), ("16 capacities", "0.011:0.997:n=16")):
+        axes = dict(settings.grid().axes) | {"capacity": capacity, "theta": "0:1:n=128"}
+        with one_core():
+            race = _curves_race(settings, Grid(**axes), f"Ψ and Π over θ, {label}, one core")
+        yield race.speedup("NumPy", 8 if capacity == "0.61" else None)
+
+
+def _curves_race(settings: Settings, grid: Grid, work: str) -> Race:
+    blocks = valid_blocks(grid.axes, settings.size(_OUR_BLOCK, 2**13), 12_000_000)
+    ours = partial(evaluate, grid.demand, names=("psi", "pi"))
+    psi, pi = formulas.revenue_curves(*np.ix_(*blocks[-1].values()))
+    assert_agree(ours(blocks[-1]), {"psi": psi[:, :, :, 0], "pi": pi})
+    size = fastest(
+        _RIVAL_BLOCKS, lambda n: _run_blocks(formulas.revenue_curves, _split(blocks[::5], n))
+    )
+    sides: dict[str, Callable[[], object]] = {
+        "gridclear": lambda: list(map(ours, blocks)),
+        "NumPy": partial(_run_blocks, formulas.revenue_curves, _split(blocks, size)),
+    }
+    return Race(work, sides, settings.rounds(7), units=dict.fromkeys(sides, cells_in(blocks)))
+
+
+def cases(settings: Settings) -> Iterator[Result]:
+    random, n_cases = np.random.default_rng(0), settings.size(10_000_000, 20_000)
+    p2, p1 = np.sort(random.random((2, n_cases)), axis=0)
+    inputs = (p1, p2, random.random(n_cases), random.random(n_cases))
+
+    def at_once() -> dict[str, Any]:
+        results = formulas.solve(*inputs, "linear", Results._fields)
+        return dict(zip(Results._fields, results, strict=True))
+
+    def in_pieces(length: int) -> dict[str, Any]:
+        out = {
+            name: np.empty(n_cases, np.int8 if name == "regime" else float)
+            for name in Results._fields
+        }
+
+        def fill(start: int) -> None:
+            part = slice(start, start + length)
+            results = formulas.solve(
+                *(values[part] for values in inputs), "linear", Results._fields
+            )
+            for array, values in zip(out.values(), results, strict=True):
+                array[part] = values
+
+        for_each(fill, range(0, n_cases, length))
+        return out
+
+    ours = partial(gridclear.solve, *inputs, Demand.linear())
+    assert_agree(ours(), in_pieces(2**15))
+    sides: dict[str, Callable[[], object]] = {
+        "gridclear": ours,
+        "NumPy": at_once,
+        "NumPy in threaded pieces": partial(in_pieces, fastest((2**14, 2**16, 2**18), in_pieces)),
+    }
+    race = Race("`solve`, 10 million cases", sides, settings.rounds(5))
+    yield race.speedup("NumPy", 5)
+    yield race.speedup("NumPy in threaded pieces", 5)

@@ -1,0 +1,88 @@
+"""What a competent user would build from the array formulas, with xarray, Dask and xyzpy."""
+
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import dask
+import xarray as xr
+
+from benchmarks import formulas
+from gridclear import Grid
+from gridclear.store.codec import zarr_compressors
+from gridclear.variables import DEFAULT_THRESHOLDS, VARIABLES
+
+Chunks = Mapping[str, int]
+CHUNKINGS: tuple[Chunks, ...] = (
+    {"p1": 4, "p2": 8},
+    {"p1": 8, "p2": 8},
+    {"p1": 8, "p2": 16},
+    {"p1": 16, "p2": 32},
+)
+
+
+def lazy_cube(grid: Grid, family: str, names: tuple[str, ...], chunks: Chunks) -> xr.Dataset:
+    axes = [
+        xr.DataArray(values, {dim: values}).chunk(chunks.get(dim, -1))
+        for dim, values in grid.axes.items()
+    ]
+    results = xr.apply_ufunc(
+        formulas.solve,
+        *axes,
+        kwargs={"family": family, "names": names},
+        dask="parallelized",
+        output_core_dims=[()] * len(names),
+        output_dtypes=[VARIABLES[name].dtype for name in names],
+    )
+    return xr.Dataset(dict(zip(names, results, strict=True)))
+
+
+def store(cube: xr.Dataset, path: Path) -> None:
+    """With gridclear's codecs, which are faster here than Zarr's default."""
+    encoding = {name: {"compressors": zarr_compressors(str(a.dtype))} for name, a in cube.items()}
+    with warnings.catch_warnings(action="ignore"):
+        cube.to_zarr(path, encoding=encoding, consolidated=False)
+
+
+def statistics(cube: xr.Dataset) -> dict[str, Any]:
+    """Gap statistics by α, in one pass. Finding the worst cell is left out."""
+    others = ["p1", "p2", "capacity"]
+
+    def of(gap: xr.DataArray) -> xr.Dataset:
+        above = [(gap > threshold + 1e-9).sum(others) for threshold in DEFAULT_THRESHOLDS]
+        return xr.Dataset(
+            {
+                "n_cells": gap.count(others),
+                "n_zero": (gap <= 1e-9).sum(others),
+                "n_above": xr.concat(above, "threshold").T,
+                "gap_max": gap.max(others),
+                "gap_mean": gap.mean(others),
+            }
+        )
+
+    with warnings.catch_warnings(action="ignore"):  # about chunks that are all NaN
+        per_policy = dask.compute(*(of(cube[name]) for name in formulas.GAPS))
+    return {str(name): array.values for name, array in xr.concat(per_policy, "policy").items()}
+
+
+def xyzpy_cube(grid: Grid, workers: int) -> xr.Dataset:
+    """A call for each price pair, vectorised over α and capacity."""
+    import xyzpy
+
+    axes = grid.axes
+
+    def plane(p1: float, p2: float) -> tuple[Any, ...]:
+        alpha, capacity = axes["alpha"][:, None], axes["capacity"]
+        return formulas.solve(p1, p2, alpha, capacity, "linear", formulas.DEFAULT)
+
+    inner = {dim: axes[dim] for dim in ("alpha", "capacity")}
+    runner = xyzpy.Runner(
+        plane, formulas.DEFAULT, var_dims={formulas.DEFAULT: [*inner]}, var_coords=inner
+    )
+    with ThreadPoolExecutor(workers) as pool:
+        cube: xr.Dataset = runner.run_combos(
+            {"p1": axes["p1"], "p2": axes["p2"]}, executor=pool, verbosity=0
+        )
+    return cube

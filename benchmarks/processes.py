@@ -1,0 +1,178 @@
+"""Whole processes: start-up, compilation, memory, queries and very large grids."""
+
+import csv
+import io
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from benchmarks.harness import Race, Result, Settings, fastest, figure, seconds_of
+from benchmarks.sweeps import Sides, empty
+from gridclear import Grid, gap_stats, sweep
+from gridclear.analysis.queries import Query
+from gridclear.store.files import LocalFiles
+from gridclear.store.opening import as_view
+
+_PAPER = Path(__file__).parent.parent / "examples" / "paper.toml"
+_NEEDED = "import numpy, numba, dask.local, filelock, orjson"
+_STACK = "import numpy, numba, xarray, dask.array, zarr"
+# A child inherits its parent's peak, so a small process in between does the measuring.
+_MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+_LAZY_SLICE = """
+import gridclear
+lazy = gridclear.sweep(gridclear.Grid(*["0.001:1:0.001"] * 4))
+assert lazy.gap_naive.sel(alpha=0.5, capacity=0.5).count() == 499_500
+"""
+
+
+def _python(*arguments: object, **environment: str) -> str:
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, check=True, capture_output=True, text=True, env=os.environ | environment
+    ).stdout
+
+
+def _gridclear(*arguments: object, **environment: str) -> str:
+    return _python("-m", "gridclear", *arguments, **environment)
+
+
+def _flags(grid: Grid) -> list[str]:
+    return [f"--{dim}={v[0]}:{v[-1]}:n={len(v)}" for dim, v in grid.axes.items()]
+
+
+def _measured(work: str, *arguments: object) -> tuple[float, Result]:
+    """The seconds and the peak memory of a Python process."""
+    started = time.perf_counter()
+    peak = int(_python("-c", _MEASURE, sys.executable, *arguments))
+    mebibytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return time.perf_counter() - started, figure(
+        work, "peak memory", mebibytes, " MiB", at_most=1024
+    )
+
+
+def start_up(settings: Settings) -> Iterator[Result]:
+    stats = partial(_gridclear, "stats", _PAPER)
+    assert "2.4772" in stats()
+    sides: Sides = {
+        "gridclear": stats,
+        "its imports": partial(_python, "-c", _NEEDED),
+        "the stack's imports": partial(_python, "-c", _STACK),
+    }
+    race = Race("`gridclear stats`, the paper's grid, whole process", sides, settings.rounds(9))
+    yield race.ratio("time against importing what it uses", "gridclear", "its imports", at_most=1.3)
+    yield race.ratio("time against importing the whole stack", "gridclear", "the stack's imports")
+    if not settings.quick:
+        cold = seconds_of(partial(stats, NUMBA_CACHE_DIR=str(settings.folder / "cache")))
+        yield figure("the same, first run", "compile time", cold - seconds_of(stats), " s")
+
+
+def growth(settings: Settings) -> Iterator[Result]:
+    grids = {"10⁸": settings.grid(), "10⁹": settings.grid(alphas=480)}
+    path, tidy = settings.folder / "c.zarr", partial(empty, settings.folder)
+    jobs: dict[str, Any] = {"statistics": gap_stats, "stored sweep": partial(sweep, store=path)}
+    for job, run in jobs.items():
+        sides: Sides = {size: partial(run, grid) for size, grid in grids.items()}
+        race = Race(f"{job}, ten times the cells", sides, settings.rounds(3), between=tidy)
+        yield race.ratio("time", "10⁹", "10⁸", at_most=11)
+        for size, grid in grids.items():
+            command = ["stats"] if job == "statistics" else ["sweep", "-o", path]
+            yield _measured(f"{job}, {size} cells", "-m", "gridclear", *command, *_flags(grid))[1]
+            tidy()
+
+
+def queries(settings: Settings) -> Iterator[Result]:
+    paths = {size: settings.folder / f"{i}.zarr" for i, size in enumerate(("10⁷", "10⁸", "10⁹"))}
+    for path, alphas in zip(paths.values(), (5, 48, 480), strict=True):
+        sweep(settings.grid(alphas=alphas), path)
+
+    def point(path: Path) -> object:
+        view = as_view(path).select({"p1": 0.995, "p2": 0.005, "alpha": 0.01, "capacity": 0.997})
+        return list(Query(view, view.source.variables).rows())[-1]["revenue_opt"].item()
+
+    assert point(paths["10⁷"]) == point(paths["10⁹"])
+    sides: Sides = {size: partial(point, paths[size]) for size in ("10⁷", "10⁹")}
+    race = Race("opening a cube and querying a point", sides, settings.rounds(15))
+    yield race.ratio("time at 10⁹ cells against 10⁷", "10⁹", "10⁷", at_most=2)
+
+    def ours() -> Any:
+        return Query(as_view(paths["10⁸"]), ["gap_naive"], sort="gap_naive").top(10)["gap_naive"]
+
+    def plain(p1_chunk: int) -> Any:
+        gaps = xr.open_zarr(paths["10⁸"], chunks={"p1": p1_chunk, "p2": -1, "alpha": -1}).gap_naive
+        return gaps.fillna(-1).data.ravel().topk(10).compute()  # the values, not even their cells
+
+    stored_p1 = xr.open_zarr(paths["10⁸"]).gap_naive.encoding["chunks"][0]
+    np.testing.assert_array_equal(ours(), plain(stored_p1))
+    sides = {
+        "gridclear": ours,
+        "xarray": partial(plain, fastest((stored_p1, 2 * stored_p1), plain)),
+    }
+    yield Race("top 10 of 10⁸ cells", sides, settings.rounds(5)).speedup("xarray", 3)
+
+
+def case_table(settings: Settings) -> Iterator[Result]:
+    n_rows, path = settings.size(1_000_000, 1_000), settings.folder / "cases.csv"
+    values = np.random.default_rng(0).random((n_rows, 4))
+    columns = np.column_stack([np.arange(n_rows), values[:, 0] + values[:, 1], values[:, 1:]])
+    formats = ["%07d", *["%.4f"] * 4]
+    np.savetxt(path, columns, formats, ",", header="sku,p1,p2,alpha,capacity", comments="")
+    started = time.perf_counter()
+    printed = _gridclear("solve", "--cases", path, "--format", "csv")
+    seconds = time.perf_counter() - started
+    assert printed.count("\n") == n_rows + 1
+    path.unlink()
+    yield figure("`solve --cases`, a million rows, whole process", "time", seconds, " s")
+
+
+def large(settings: Settings) -> Iterator[Result]:
+    """Only under `make bench-large`: it takes minutes, and 15 GB of disk."""
+
+    def cubic(length: int) -> list[str]:
+        return _flags(Grid(*[f"0.001:0.999:n={settings.size(length, 20)}"] * 4))
+
+    path, export = settings.folder / "c.zarr", settings.folder / "c.nc"
+    (expected,) = csv.DictReader(
+        io.StringIO(_gridclear("sweep", *cubic(212), "--dry-run", "--format=csv"))
+    )
+    gridclear = ("-m", "gridclear")
+    runs: dict[str, tuple[object, ...]] = {
+        "statistics over 10¹¹ cells, nothing stored": (
+            *gridclear,
+            "stats",
+            *cubic(563),
+            "--by=alpha",
+        ),
+        "stored sweep of 2 × 10⁹ cells": (*gridclear, "sweep", *cubic(212), "-o", path),
+        "one variable of it to NetCDF": (
+            *gridclear,
+            "export",
+            path,
+            export,
+            "--variables=gap_naive",
+        ),
+        "lazy sweep of 10¹² cells, one price map": ("-c", _LAZY_SLICE),
+    }
+    for work, arguments in runs.items():
+        seconds, memory = _measured(work, *arguments)
+        yield figure(work, "time, whole process", seconds, " s")
+        yield memory
+        if work.startswith("stored"):
+            used = LocalFiles(str(path)).used_bytes()
+            for name, actual in (("seconds", seconds), ("bytes", used)):
+                miss = max(actual / float(expected[name]), float(expected[name]) / actual)
+                yield figure(work, f"error of `--dry-run` in {name}", miss, "×", at_most=2)
+    shutil.rmtree(path)
+    export.unlink()

@@ -1,0 +1,43 @@
+"""Numerical searches with SciPy, for a user who has no closed form."""
+
+from collections.abc import Callable
+from typing import Any
+
+from scipy import optimize
+
+Curve = Callable[[float], Any]
+
+
+def _sales_and_revenue(
+    demand: Curve, p1: float, p2: float, alpha: float
+) -> Callable[[float], tuple[float, float]]:
+    myopic, demand2 = alpha * demand(p1), demand(p2)
+
+    def at(theta: float) -> tuple[float, float]:
+        early = myopic + ((1 - alpha) * demand(p2 + (p1 - p2) / (1 - theta)) if theta < 1 else 0)
+        cleared = theta * (demand2 - early)
+        return early + cleared, p1 * early + p2 * cleared
+
+    return at
+
+
+def best_revenue(demand: Curve, p1: float, p2: float, alpha: float, capacity: float) -> float:
+    """One root search and one bounded search. On a bumpy curve it can miss the best peak."""
+    if capacity <= demand(p1):
+        return p1 * capacity
+    at = _sales_and_revenue(demand, p1, p2, alpha)
+    limit = 1.0 if at(1)[0] <= capacity else optimize.brentq(lambda t: at(t)[0] - capacity, 0, 1)
+    peak = optimize.minimize_scalar(lambda t: -at(t)[1], bounds=(0, limit)).x
+    return max(at(0)[1], at(limit)[1], at(peak)[1] if at(peak)[0] <= capacity else 0)
+
+
+def best_priced_revenue(demand: Curve, alpha: float, capacity: float, top_price: float) -> float:
+    """Differential evolution over θ and both prices; overselling scores below zero."""
+
+    def loss(point: Any) -> float:
+        theta, p1, share = point
+        sales, revenue = _sales_and_revenue(demand, p1, share * p1, alpha)(theta)
+        return -revenue if sales <= capacity else sales - capacity
+
+    bounds = [(0, 1), (0, top_price), (0, 1)]
+    return float(-optimize.differential_evolution(loss, bounds, tol=1e-5, seed=0, polish=False).fun)
