@@ -150,6 +150,8 @@ def cases(settings: Settings) -> Iterator[Result]:
         "NumPy": at_once,
         "NumPy in threaded pieces": partial(in_pieces, fastest((2**14, 2**16, 2**18), in_pieces)),
     }
+    sides["filling"] = lambda: for_each(np.ones, [n_cases] * (len(Results._fields) - 1))
     race = Race("`solve`, 10 million cases", sides, settings.rounds(5))
     yield race.speedup("NumPy", 5)
     yield race.speedup("NumPy in threaded pieces", 5)
+    yield race.ratio("time against filling new outputs", "gridclear", "filling")

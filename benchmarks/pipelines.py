@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import numpy as np
 import xarray as xr
 
 from benchmarks import formulas
@@ -68,21 +69,17 @@ def statistics(cube: xr.Dataset) -> dict[str, Any]:
 
 
 def xyzpy_cube(grid: Grid, workers: int) -> xr.Dataset:
-    """A call for each price pair, vectorised over α and capacity."""
+    """A call for each p1, vectorised over the rest. A call for each price pair is slower."""
     import xyzpy
 
-    axes = grid.axes
+    inner = {dim: values for dim, values in grid.axes.items() if dim != "p1"}
 
-    def plane(p1: float, p2: float) -> tuple[Any, ...]:
-        alpha, capacity = axes["alpha"][:, None], axes["capacity"]
+    def slab(p1: float) -> tuple[Any, ...]:
+        p2, alpha, capacity = np.ix_(*inner.values())
         return formulas.solve(p1, p2, alpha, capacity, "linear", formulas.DEFAULT)
 
-    inner = {dim: axes[dim] for dim in ("alpha", "capacity")}
-    runner = xyzpy.Runner(
-        plane, formulas.DEFAULT, var_dims={formulas.DEFAULT: [*inner]}, var_coords=inner
-    )
+    dims = {formulas.DEFAULT: list(inner)}
+    runner = xyzpy.Runner(slab, formulas.DEFAULT, var_dims=dims, var_coords=inner)
     with ThreadPoolExecutor(workers) as pool:
-        cube: xr.Dataset = runner.run_combos(
-            {"p1": axes["p1"], "p2": axes["p2"]}, executor=pool, verbosity=0
-        )
+        cube: xr.Dataset = runner.run_combos({"p1": grid.axes["p1"]}, executor=pool, verbosity=0)
     return cube

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -23,8 +24,13 @@ from gridclear.store.files import LocalFiles
 from gridclear.store.opening import as_view
 
 _PAPER = Path(__file__).parent.parent / "examples" / "paper.toml"
-_NEEDED = "import numpy, numba, dask.local, filelock, orjson"
-_STACK = "import numpy, numba, xarray, dask.array, zarr"
+_LIST_IMPORTS = """
+import sys
+from gridclear.cli.main import main
+main(sys.argv[1:])
+print(*(name for name, module in sys.modules.items() if getattr(module, "__file__", None)))
+"""
+_IMPORT = "import gc; gc.set_threshold(200_000); import {}; gc.freeze()"  # as the command does
 # A child inherits its parent's peak, so a small process in between does the measuring.
 _MEASURE = """
 import resource, subprocess, sys
@@ -66,14 +72,17 @@ def _measured(work: str, *arguments: object) -> tuple[float, Result]:
 def start_up(settings: Settings) -> Iterator[Result]:
     stats = partial(_gridclear, "stats", _PAPER)
     assert "2.4772" in stats()
+    # Numba imports much of itself, and SciPy, only when the first kernel loads.
+    modules = _python("-c", _LIST_IMPORTS, "stats", _PAPER).splitlines()[-1].split()
+    libraries = [name for name in modules if re.fullmatch(r"(?!gridclear|_)[\w.]+", name)]
     sides: Sides = {
         "gridclear": stats,
-        "its imports": partial(_python, "-c", _NEEDED),
-        "the stack's imports": partial(_python, "-c", _STACK),
+        "its imports": partial(_python, "-c", _IMPORT.format(", ".join(libraries))),
+        "three imports": partial(_python, "-c", _IMPORT.format("numpy, numba, dask")),
     }
     race = Race("`gridclear stats`, the paper's grid, whole process", sides, settings.rounds(9))
-    yield race.ratio("time against importing what it uses", "gridclear", "its imports", at_most=1.3)
-    yield race.ratio("time against importing the whole stack", "gridclear", "the stack's imports")
+    yield race.ratio("time against its libraries' imports", "gridclear", "its imports", at_most=1.3)
+    yield race.ratio("time against `import numpy, numba, dask`", "gridclear", "three imports")
     if not settings.quick:
         cold = seconds_of(partial(stats, NUMBA_CACHE_DIR=str(settings.folder / "cache")))
         yield figure("the same, first run", "compile time", cold - seconds_of(stats), " s")

@@ -145,6 +145,7 @@ def shapes(settings: Settings) -> Iterator[Result]:
             "stored": partial(sweep, store=settings.folder / "c.zarr"),
         }
         for job, run in jobs.items():
+            run(Grid(0.6, 0.3, 0.5, demand=family))  # loads the kernel
             sides: Sides = {name: partial(run, grid) for name, grid in grids.items()}
             race = Race(
                 f"other shapes, {job}, {family}, per valid cell",

@@ -26,21 +26,18 @@ def is_closed_form(curve: Linear) -> bool:
     return True
 
 
-@inline
-def _early_demand(row: Row, theta: float) -> float:
-    at_threshold = larger((row.demand1 - theta * row.demand2) / (1.0 - theta), 0.0)  # D(r)
-    return row.alpha * row.demand1 + (1.0 - row.alpha) * at_threshold
-
-
 @routine
 def find_peaks(curve: Linear, tile: Tile, n_rows: int) -> None:
     """θ̃ = 1 − sqrt((1 − α)·Δ / (α·p2)), if some strategic customers still buy early there."""
     for i in range(n_rows):
         row = get_row(tile, i)
-        theta = 1.0 - math.sqrt((1.0 - row.alpha) * (row.p1 - row.p2) / (row.alpha * row.p2))
-        exists = (theta > 0.0) & (theta * row.demand2 < row.demand1)
+        loss = (1.0 - row.alpha) * (row.p1 - row.p2)
+        reach = math.sqrt(loss * row.alpha * row.p2)  # (1 − α)·(r − p2) at the peak
+        theta = 1.0 - loss / reach
+        strategic_early = (1.0 - row.alpha) * row.demand2 - curve.b * reach
+        exists = (theta > 0.0) & (strategic_early > 0.0)
         tile.peak_theta[i] = theta if exists else 0.0
-        tile.peak_early[i] = _early_demand(row, theta) if exists else row.demand1
+        tile.peak_early[i] = row.alpha * row.demand1 + strategic_early if exists else row.demand1
 
 
 @inline
@@ -55,4 +52,5 @@ def advance(curve: Linear, row: Row, peak: Point, capacity: float) -> tuple[Poin
     some_wait = (capacity - row.demand1) * (1.0 / (row.alpha * (row.demand2 - row.demand1)))
     all_wait = (capacity - myopic) * (1.0 / (row.demand2 - myopic))
     theta = clip(smaller(some_wait, all_wait), 0.0, 1.0)
-    return peak, Point(theta, _early_demand(row, theta)), peak
+    at_threshold = larger((row.demand1 - theta * row.demand2) / (1.0 - theta), 0.0)  # D(r)
+    return peak, Point(theta, myopic + (1.0 - row.alpha) * at_threshold), peak

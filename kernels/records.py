@@ -103,8 +103,7 @@ def get_row(tile: Tile, i: int) -> Row:
 
 
 @inline
-def set_row(tile: Tile, index: int, row: Row) -> None:
-    i = np.uintp(index)
+def set_row(tile: Tile, i: int, row: Row) -> None:
     tile.p1[i], tile.p2[i], tile.alpha[i] = row.p1, row.p2, row.alpha
     tile.demand1[i], tile.demand2[i] = row.demand1, row.demand2
     tile.slack1[i], tile.slack2[i] = row.slack1, row.slack2

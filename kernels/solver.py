@@ -74,24 +74,29 @@ def _binding_range(row: Row, capacities: Floats) -> tuple[int, int]:
 
 
 @inline
-def _solve_binding(
+def _binding_closed_form(
+    curve: Curve, row: Row, cursor: Any, peak: Point, capacities: Floats, out: Results, at: int
+) -> None:
+    for k in range(len(capacities)):
+        crossing = advance(curve, row, cursor, capacities[k])[1]
+        put_results(out, at + k, policies.any_capacity(row, capacities[k], crossing, peak))
+
+
+@inline
+def _binding_walk(
     curve: Curve, row: Row, cursor: Any, capacities: Floats, tile: Tile, out: Results, at: int
 ) -> Any:
-    """At most a tile's worth of one row's capacities. Returns the cursor.
-
-    There are two loops so that the second vectorises even where the first cannot.
-    """
-    peak = Point(0.0, row.demand1)
-    for k in range(len(capacities)):
-        cursor, crossing, peak = advance(curve, row, cursor, capacities[k])
-        tile.crossing_theta[k], tile.crossing_early[k] = crossing
-        if not is_closed_form(curve):
+    """The walk cannot vectorise, so the comparison gets a loop of its own. Returns the cursor."""
+    for first in range(0, len(capacities), TILE_ROWS):
+        some = capacities[first : first + TILE_ROWS]
+        for k in range(len(some)):
+            cursor, crossing, peak = advance(curve, row, cursor, some[k])
+            tile.crossing_theta[k], tile.crossing_early[k] = crossing
             tile.best_theta[k], tile.best_early[k] = peak
-    for k in range(len(capacities)):
-        crossing = Point(tile.crossing_theta[k], tile.crossing_early[k])
-        if not is_closed_form(curve):
+        for k in range(len(some)):
+            crossing = Point(tile.crossing_theta[k], tile.crossing_early[k])
             peak = Point(tile.best_theta[k], tile.best_early[k])
-        put_results(out, at + k, policies.any_capacity(row, capacities[k], crossing, peak))
+            put_results(out, at + first + k, policies.any_capacity(row, some[k], crossing, peak))
     return cursor
 
 
@@ -103,18 +108,20 @@ def _along_capacities(
     n = len(capacities)
     low = high = 0
     for i in range(n_rows):
-        row = get_row(tile, i)
+        row, peak, at = get_row(tile, i), _peak(tile, i), offset + i * n
         if i == 0 or row.p2 != tile.p2[i - 1]:
             low, high = _binding_range(row, capacities)
-        at = offset + i * n
 
         for k in range(low):
             put_results(out, at + k, policies.sold_out(row, capacities[k]))
 
-        cursor = start(curve, row, _peak(tile, i))
-        for k in range(low, high, TILE_ROWS):
-            binding = capacities[k : min(k + TILE_ROWS, high)]
-            cursor = _solve_binding(curve, row, cursor, binding, tile, out, at + k)
+        cursor, binding = start(curve, row, peak), capacities[low:high]
+        if not is_closed_form(curve):
+            cursor = _binding_walk(curve, row, cursor, binding, tile, out, at + low)
+        elif peak.theta > 0.0:
+            _binding_closed_form(curve, row, cursor, peak, binding, out, at + low)
+        else:  # most rows: a peak that is out of reach lets the compiler drop a third of the work
+            _binding_closed_form(curve, row, cursor, Point(math.inf, 0.0), binding, out, at + low)
 
         if high < n:
             peak = advance(curve, row, cursor, math.inf)[2]
@@ -141,14 +148,16 @@ def solve_rows(
     copies = n_capacity if across else 1
     position, stop = rows
     i2, i_alpha = divmod(position, n_alpha)
+    per_tile = min(TILE_ROWS // copies, stop - position)
+    _fill_p1(tile, make_row(curve, p1, p1, 0.0), per_tile, axes.capacity[:copies])
 
     while position < stop:
-        n_rows = min(TILE_ROWS // copies, stop - position)
+        n_rows = min(per_tile, stop - position)
         filled = 0
         while filled < n_rows:
             pair = make_row(curve, p1, axes.p2[i2], 0.0)
             run = min(n_alpha - i_alpha, n_rows - filled)
-            _fill(tile, filled * copies, pair, axes.alpha[i_alpha : i_alpha + run], axes, copies)
+            _fill_p2(tile, filled * copies, pair, axes.alpha[i_alpha : i_alpha + run], copies)
             filled += run
             i_alpha += run
             if i_alpha == n_alpha:
@@ -164,20 +173,27 @@ def solve_rows(
 
 
 @inline
-def _fill(tile: Tile, at: int, pair: Row, alphas: Floats, axes: Axes, copies: int) -> None:
-    """Put one price pair in the tile, `copies` times for each α, once for each capacity."""
-    first_capacity = axes.capacity[0]
-    for i in range(len(alphas) * copies):
-        set_row(tile, at + i, pair)
-        tile.capacity[np.uintp(at + i)] = first_capacity
-    if copies == 1:
-        for i in range(len(alphas)):
-            tile.alpha[np.uintp(at + i)] = alphas[i]
+def _fill_p1(tile: Tile, row: Row, n_rows: int, capacities: Floats) -> None:
+    """What is the same in every tile of one p1. Each row has a copy for each of `capacities`."""
+    for i in range(n_rows * len(capacities)):
+        tile.p1[i], tile.demand1[i], tile.slack1[i] = row.p1, row.demand1, row.slack1
+        tile.capacity[i] = capacities[0]
+    for k in range(1, len(capacities)):
+        for i in range(n_rows):
+            tile.capacity[i * len(capacities) + k] = capacities[k]
+
+
+@inline
+def _fill_p2(tile: Tile, at: int, row: Row, alphas: Floats, copies: int) -> None:
+    for k in range(len(alphas) * copies):
+        i = np.uintp(at + k)
+        tile.p2[i], tile.demand2[i], tile.slack2[i] = row.p2, row.demand2, row.slack2
+    if copies == 1:  # apart, because it vectorises
+        for k in range(len(alphas)):
+            tile.alpha[np.uintp(at + k)] = alphas[k]
         return
-    for i in range(len(alphas)):
-        for k in range(copies):
-            tile.alpha[at + i * copies + k] = alphas[i]
-            tile.capacity[at + i * copies + k] = axes.capacity[k]
+    for k in range(len(alphas)):
+        tile.alpha[at + k * copies : at + (k + 1) * copies] = alphas[k]
 
 
 @kernel

@@ -158,9 +158,9 @@ def _check_size(shape: tuple[int, ...], by: list[str], per_group: int) -> None:
     n_numbers = math.prod(shape) * per_group
     if n_numbers > limits.STATISTICS_NUMBERS:
         raise InputError(
-            f"Statistics by {', '.join(by) or 'policy'} need {n_numbers:.3g} numbers, and the limit "
-            f"is {limits.STATISTICS_NUMBERS:,}. Group by fewer axes, select a part, or ask for "
-            "fewer thresholds and quantiles."
+            f"Statistics by {', '.join(by) or 'policy'} need {n_numbers:.3g} numbers, and the "
+            f"limit is {limits.STATISTICS_NUMBERS:,}. Group by fewer axes, select a part, or "
+            "ask for fewer thresholds and quantiles."
         )
 
 

@@ -79,7 +79,7 @@ def _curves(
     def fill(part: slice) -> None:
         psi, pi = curves["psi"][part], curves["pi"][part]
         inputs = _inputs(cases, part)
-        curves_cases(demand._curve, inputs, thetas_of(part), np.empty(n_thetas), psi, pi)
+        curves_cases(demand._curve, inputs, thetas_of(part), np.empty((2, n_thetas)), psi, pi)
 
     for_each(fill, cases.parts(max(4 * _CELLS_PER_TASK // n_thetas, 1)))
     return curves

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.engine.pricing import best_prices, percent_lost
+from gridclear.engine.best_prices import best_prices, percent_lost
 from gridclear.kernels.curves import curves_block
 from gridclear.kernels.piecewise import Piecewise
 from gridclear.kernels.records import Axes, Results, aligned_empty, new_tile
@@ -69,10 +69,13 @@ def evaluate(
             revenues = results.revenue_opt.reshape(-1, len(best))
             flat["gap_pricing"][:] = percent_lost(best, revenues).ravel()
 
-    for name in {"psi", "pi"}.intersection(names):
+    if "psi" in names or "pi" in names:
         thetas = np.array(axes["theta"])
-        psi, pi = (flat[name], None) if name == "psi" else (None, flat[name])
-        curves_block(demand._curve, kernel_axes, thetas, np.empty((2, len(thetas))), psi, pi)
+        psi = _workspace.buffer("psi", math.prod(len(axes[dim]) for dim in VARIABLES["psi"].dims))
+        if "pi" not in names:
+            kernel_axes = kernel_axes._replace(capacity=np.empty(0))
+        scratch = np.empty((2, len(thetas)))
+        curves_block(demand._curve, kernel_axes, thetas, scratch, psi, flat.get("pi", np.empty(0)))
     return {name: flat[name].reshape(shape) for name, shape in shapes.items()}
 
 

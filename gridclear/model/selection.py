@@ -103,7 +103,7 @@ def _locate_range(name: str, axis: Floats, choice: slice) -> Positions:
     high = np.inf if choice.stop is None else as_floats(name, choice.stop).item()
     if low > high + margin(axis, high):
         raise InputError(
-            f"The range {show(low)}:{show(high)} of {name} runs backward. Put the smaller end first."
+            f"{name} range {show(low)}:{show(high)} runs backward. Put the smaller end first."
         )
     found = np.flatnonzero((axis >= low - margin(axis, low)) & (axis <= high + margin(axis, high)))
     if len(found) == 0:

@@ -42,8 +42,8 @@ def _read_spec(path: Path) -> dict[str, Any]:
         return _checked_keys(tomllib.loads(text), str(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f"{path} is not valid TOML: {error}. Ranges and names go in straight quotes, as in p1 = "
-            '"0:1:0.1", and paths use / rather than \\.'
+            f"{path} is not valid TOML: {error}. Ranges and names go in straight quotes, as in "
+            'p1 = "0:1:0.1", and paths use / rather than \\.'
         ) from None
 
 

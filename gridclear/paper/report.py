@@ -1,6 +1,7 @@
 """The report: one self-contained HTML page, with its CSV and image files beside it."""
 
 import base64
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from html import escape
 from pathlib import Path
@@ -23,7 +24,9 @@ body { font: 15px/1.45 system-ui, sans-serif; max-width: 68em; margin: 2em auto;
 table { border-collapse: collapse; font-variant: tabular-nums; margin-bottom: 1.5em }
 th, td { padding: 2px 9px; border-bottom: 1px solid #ddd; text-align: left }
 section { overflow-x: auto }
-figure { display: inline-block; width: 32em; max-width: 100%; margin: 0 1em 1em 0; vertical-align: top }
+figure {
+  display: inline-block; width: 32em; max-width: 100%; margin: 0 1em 1em 0; vertical-align: top
+}
 img { width: 100% }
 .corrected { background: #EEEEBB } .MISMATCH { background: #FFCCCC }
 """
@@ -35,13 +38,13 @@ def write_report(folder: Path) -> tuple[Path, list[Check]]:
     checks = [*in_tables.values(), *in_text]
     _save_csv(folder / "checks.csv", _check_columns(checks))
 
-    verdicts = [check.verdict for check in checks]
+    counts = Counter(check.verdict for check in checks)
     parts = [
         "<h1>Managing Clearance Sales in the Presence of Strategic Customers, recomputed</h1>",
         f"<p>D. Zhang and W. L. Cooper, <i>Production and Operations Management</i>, 2008, "
-        f"recomputed by gridclear {__version__}. Of {len(checks)} values, {verdicts.count('agrees')} "
-        f"agree to the digits printed, <span class=corrected>{verdicts.count('corrected')} are "
-        f"corrected</span> and <span class=MISMATCH>{verdicts.count('MISMATCH')} mismatch</span>.</p>",
+        f"recomputed by gridclear {__version__}. Of {len(checks)} values, {counts['agrees']} "
+        f"agree to the digits printed, <span class=corrected>{counts['corrected']} are "
+        f"corrected</span> and <span class=MISMATCH>{counts['MISMATCH']} mismatch</span>.</p>",
         "<h2>Corrections</h2>",
         _check_table([check for check in checks if check.verdict != "agrees"]),
         "<h2>Policy gaps, in percent</h2><p>Each column is a capacity, with 171 price pairs.</p>",

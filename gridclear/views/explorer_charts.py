@@ -120,7 +120,9 @@ class RevenueCurve:
         )
         chart.add_layout(models.Legend(orientation="horizontal", border_line_color=None), "above")
         blue, purple = LINE_COLOURS[:2]
-        chart.line("theta", "psi", source=self._curves, color="grey", line_dash="dashed", legend_label="Ψ")  # fmt: skip
+        chart.line(
+            "theta", "psi", source=self._curves, color="grey", line_dash="dashed", legend_label="Ψ"
+        )
         chart.line("theta", "pi", source=self._curves, color=blue, line_width=3, legend_label="Π")
         chart.vspan("x", source=self._limit, color="black", line_dash="dotted", legend_label="θ̄")
         chart.scatter(source=self._optimum, marker="star", size=16, color=purple, legend_label="θ*")

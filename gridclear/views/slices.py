@@ -29,7 +29,7 @@ LINE_COLOURS = ("#4477AA", "#AA3377", "#228833", "#CCBB44", "#66CCEE", "#EE6677"
 
 
 def fix_at_middles(view: View, dims: Collection[str]) -> View:
-    """Fix each of these axes at its middle value; a price, at the middle of those that are valid."""
+    """Fix these axes at their middle values; a price, at the middle of those that are valid."""
     for dim in (dim for dim in view.axes if dim in dims):
         values = view.axes[dim]
         valid = values
@@ -64,7 +64,7 @@ def read_picture(view: View, name: str, drawn: Sequence[str]) -> NDArray[Any]:
 
 
 def solve_cell(view: View) -> xr.Dataset:
-    """The results for a view of one cell, with Ψ and Π over a fine θ axis that includes θ̄ and θ*."""
+    """The results for a view of one cell, with Ψ and Π over a fine θ axis through θ̄ and θ*."""
     if any(is_placeholder(view.axes[dim]) for dim in CELL_DIMS):
         raise InputError("The slice has lost a coordinate. Select without drop=True.")
     cell = {dim: view.axes[dim].item() for dim in CELL_DIMS}

@@ -22,7 +22,8 @@ PLAIN_READER = """
 import sys, xarray
 sys.modules["gridclear"] = None
 cube = xarray.open_zarr(sys.argv[1])
-print(cube.regime.dtype, round(float(cube.theta_opt.sel(p1=0.3, p2=0.1, alpha=0.8, capacity=0.8)), 6))
+cell = cube.sel(p1=0.3, p2=0.1, alpha=0.8, capacity=0.8)
+print(cell.regime.dtype, round(float(cell.theta_opt), 6))
 """
 
 

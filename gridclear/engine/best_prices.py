@@ -1,0 +1,42 @@
+"""Optimal prices as plain arrays: closed forms where there are some, and otherwise the search."""
+
+import math
+
+import numpy as np
+
+from gridclear.kernels.exponential import Exponential
+from gridclear.kernels.linear import Linear
+from gridclear.kernels.price_search import FIELDS, search_prices
+from gridclear.model.demand import Demand
+from gridclear.model.values import Floats
+
+
+def percent_lost(best: Floats, earned: Floats) -> Floats:
+    """The gap, with losses of the size of rounding as 0. NaN stays NaN."""
+    gap = (best - earned) * np.divide(100.0, best, out=np.zeros_like(best), where=best > 1e-300)
+    return np.where(gap < 1e-12, 0.0, np.minimum(gap, 100.0))
+
+
+def best_prices(demand: Demand, alpha: Floats, capacity: Floats) -> dict[str, Floats]:
+    curve = demand._curve
+    if isinstance(curve, Linear):
+        top_price = curve.a / curve.b
+        sales = np.minimum(capacity / curve.a, 2 / (4 - alpha))
+        p1, p2 = top_price * (1 - sales / 2), top_price * (1 - sales)
+        revenue = top_price * curve.a * sales * (1 - (4 - alpha) * sales / 4)
+        shadow_price = top_price * (1 - (4 - alpha) * sales / 2)
+        shadow_price[sales < capacity / curve.a] = 0.0
+    elif isinstance(curve, Exponential):
+        free_price = 1 - alpha / math.e
+        with np.errstate(divide="ignore", invalid="ignore"):  # no stock: the price is infinite
+            low = np.maximum(-np.log(capacity / curve.a), free_price)
+            sales = np.minimum(capacity, curve.a * np.exp(-free_price))
+            revenue = np.where(sales > 0, sales * (alpha / math.e + low) / curve.b, 0.0)
+        p1, p2, shadow_price = (low + 1) / curve.b, low / curve.b, (low - free_price) / curve.b
+    else:
+        out = np.empty((len(alpha), len(FIELDS)))
+        search_prices(curve, alpha, capacity, np.empty(len(curve.prices), np.int64), out)
+        return dict(zip(FIELDS, out.T, strict=True))
+    everything = np.ones_like(revenue)
+    columns = (p1, p2, everything, everything, revenue, revenue, shadow_price)
+    return dict(zip(FIELDS, columns, strict=True))
