@@ -26,8 +26,11 @@ FIELDS = (
 )
 
 _CLOSE = 1e-12  # revenues this close, relatively, are the same
-_EVEN_SAMPLES = 24
-_KNOT_SAMPLES = 96
+_EVEN_SAMPLES = 48
+_KNOT_SAMPLES = 48
+_SEGMENT_SAMPLES = 5  # even a short segment can hide a peak
+_ZOOM = 8
+_NEARLY = 0.995  # revenues a little too low still show the way uphill
 _GOLDEN = (3.0 - math.sqrt(5.0)) / 2.0
 
 
@@ -36,6 +39,7 @@ class Problem(NamedTuple):
     capacity: float
     floor: float  # the lowest price at which demand fits the capacity
     to_beat: float
+    p1_range: tuple[float, float]
 
 
 @inline
@@ -134,11 +138,12 @@ def _maximiser(objective: Objective) -> Maximiser:
         value, extra = objective(curve, problem, low, fixed)
         best = left = top = (value, low, extra)
         while True:
-            # Even steps to the next knot, and at least two: a short segment can hide a peak.
             stop = curve.prices[knot] if knot <= last_knot else high
             knot += stride
             begin = top[1]
-            n_steps = max(math.ceil((stop - begin) / even_step), 2) if stop > begin else 0
+            n_steps = 0
+            if stop > begin:
+                n_steps = max(math.ceil((stop - begin) / even_step), _SEGMENT_SAMPLES)
             for k in range(1, n_steps + 1):
                 price = stop if k == n_steps else begin + (stop - begin) * k / n_steps
                 value, extra = objective(curve, problem, price, fixed)
@@ -165,9 +170,27 @@ def _value_at(curve: Piecewise, problem: Problem, p1: float, p2: float) -> tuple
 _over_p1 = _maximiser(_value_at)
 
 
+@inline
+def _ceiling(curve: Piecewise, problem: Problem, p2: float, segment: int) -> float:
+    """The bounds of `_lowest_useful_p2`, for one p2 and any p1 on a segment."""
+    p1 = best_p1(curve, p2, problem.floor, segment, segment)[0]
+    row = make_row(curve, p1, p2, problem.alpha)
+    premium = (p1 - p2) * row.demand1
+    return min(p2 * problem.capacity + premium, p2 * row.demand2 + row.alpha * premium)
+
+
 @routine
 def _best_value_at(curve: Piecewise, problem: Problem, p2: float, _: float) -> tuple[float, float]:
-    value, p1, _ = _over_p1(curve, problem, problem.floor, curve.prices[-1], p2)
+    """The best revenue at this p2, and its p1. Hopeless segments at either end are left out."""
+    low, high = problem.p1_range
+    first, last = segment_at(curve, low), segment_at(curve, high)
+    bar = _NEARLY * problem.to_beat
+    while first < last and _ceiling(curve, problem, p2, first) < bar:
+        first += 1
+    while first < last and _ceiling(curve, problem, p2, last) < bar:
+        last -= 1
+    low, high = max(low, curve.prices[first]), min(high, curve.prices[last + 1])
+    value, p1, _ = _over_p1(curve, problem, low, high, p2)
     return value, p1
 
 
@@ -191,11 +214,45 @@ def _lowest_useful_p2(curve: Piecewise, problem: Problem, responses: Integers) -
     return problem.floor
 
 
+@inline
+def _around(centre: float, reach: float, low: float, high: float) -> tuple[float, float]:
+    return max(centre - reach, low), min(centre + reach, high)
+
+
+@routine
+def _search(curve: Piecewise, problem: Problem, lowest: float) -> tuple[float, float, float]:
+    """The best (revenue, p2, p1) found with p2 between `lowest` and the floor.
+
+    Peaks narrow as the two prices approach each other, and come in clusters as r passes knots. So
+    the search of the whole range is followed by finer ones, at the floor and at the best point.
+    """
+    floor, top = problem.floor, curve.prices[-1]
+    best = _over_p2(curve, problem, lowest, floor, 0.0)
+    reach1, reach2 = top - floor, floor - lowest
+    for _ in range(2):
+        reach1, reach2 = reach1 / _ZOOM, reach2 / _ZOOM
+        for p1, p2 in ((floor, floor), (best[2], best[1])):
+            to_beat, p1_range = max(problem.to_beat, best[0]), _around(p1, reach1, floor, top)
+            near = Problem(problem.alpha, problem.capacity, floor, to_beat, p1_range)
+            low, high = _around(p2, reach2, lowest, floor)
+            found = _over_p2(curve, near, low, high, 0.0)
+            best = found if found[0] > best[0] else best
+    return best
+
+
 @kernel
 def search_prices(
-    curve: Piecewise, alphas: Floats, capacities: Floats, responses: Integers, out: Floats
+    curve: Piecewise,
+    alphas: Floats,
+    capacities: Floats,
+    negligible: float,
+    responses: Integers,
+    out: Floats,
 ) -> None:
-    """Fill `out`, of shape (case, FIELDS). `responses` is scratch, one integer for each knot."""
+    """Fill `out`, of shape (case, FIELDS). Rationing must gain more than `negligible` revenue.
+
+    `responses` is scratch, one integer for each knot.
+    """
     last = len(curve.prices) - 2
     for i in range(len(alphas)):
         alpha, capacity = alphas[i], capacities[i]
@@ -208,18 +265,19 @@ def search_prices(
         # At α = 0 any p1 will do: take the one that is best as α tends to 0.
         p1 = best_p1(curve, p2, floor, first, last)[0]
 
-        problem = Problem(alpha, capacity, floor, revenue * (1.0 + _CLOSE))
+        to_beat = revenue * (1.0 + _CLOSE) + negligible
+        problem = Problem(alpha, capacity, floor, to_beat, (floor, curve.prices[-1]))
         bound, shadow_price = _upper_bound(curve, problem, responses)
         if bound > problem.to_beat and alpha < 1.0:
             lowest = _lowest_useful_p2(curve, problem, responses)
             if lowest < floor:
-                value, found_p2, found_p1 = _over_p2(curve, problem, lowest, floor, 0.0)
+                value, found_p2, found_p1 = _search(curve, problem, lowest)
                 if value > problem.to_beat:
                     p1, p2 = found_p1, found_p2
                     results = _solve_at(curve, problem, p1, p2)[0]
                     revenue, theta, beta = results.revenue_opt, results.theta_opt, results.beta_opt
 
-        if abs(bound - revenue) <= _CLOSE * revenue or capacity == 0.0:
+        if bound <= revenue * (1.0 + _CLOSE) or capacity == 0.0:  # apart by rounding alone
             bound = revenue
         for field, value in enumerate((p1, p2, theta, beta, revenue, bound, shadow_price)):
             out[i, field] = value

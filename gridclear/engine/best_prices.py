@@ -35,7 +35,10 @@ def best_prices(demand: Demand, alpha: Floats, capacity: Floats) -> dict[str, Fl
         p1, p2, shadow_price = (low + 1) / curve.b, low / curve.b, (low - free_price) / curve.b
     else:
         out = np.empty((len(alpha), len(FIELDS)))
-        search_prices(curve, alpha, capacity, np.empty(len(curve.prices), np.int64), out)
+        # The knots of a tabulated curve make ripples, from which rationing would seem to gain.
+        negligible = demand._tolerance * (curve.prices * curve.quantities).max() / 4
+        responses = np.empty(len(curve.prices), np.int64)
+        search_prices(curve, alpha, capacity, negligible, responses, out)
         return dict(zip(FIELDS, out.T, strict=True))
     everything = np.ones_like(revenue)
     columns = (p1, p2, everything, everything, revenue, revenue, shadow_price)

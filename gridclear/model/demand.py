@@ -159,6 +159,10 @@ class Demand:
     def __reduce__(self) -> tuple[Any, ...]:
         return Demand, (self._record,)
 
+    @property
+    def _tolerance(self) -> float:
+        return float(self._record.get("tolerance", 0.0))
+
     @cached_property
     def _json(self) -> str:
         return json.dumps(self._record, separators=(",", ":"))
@@ -178,7 +182,7 @@ def demand_attributes(demand: Demand) -> dict[str, Any]:
     """What a result records about its curve: enough to rebuild it."""
     return {
         "demand": str(demand),
-        "demand_tolerance": demand._record.get("tolerance", 0.0),
+        "demand_tolerance": demand._tolerance,
         "demand_curve": demand._json,
     }
 
