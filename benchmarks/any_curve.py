@@ -34,7 +34,8 @@ _CURVES: dict[str, tuple[Callable[[], Demand], searches.Curve, float]] = {
 def fixed_prices(settings: Settings) -> Iterator[Result]:
     random, n_sampled = np.random.default_rng(0), settings.size(1_000, 50)
     p2, p1 = np.sort(random.random((2, n_sampled)), axis=0)
-    sample = np.column_stack([p1, p2, *random.random((2, n_sampled))]).tolist()
+    alpha, capacity = random.random((2, n_sampled))
+    sample = np.column_stack([p1, p2, alpha, capacity]).tolist()
 
     def search(function: searches.Curve) -> list[float]:
         return [searches.best_revenue(function, *cell) for cell in sample]
@@ -42,7 +43,7 @@ def fixed_prices(settings: Settings) -> Iterator[Result]:
     linear = settings.grid()
     for name, (build, function, at_most) in _CURVES.items():
         grid = settings.grid(build())
-        ours = solve(*np.transpose(sample), demand=grid.demand).revenue_opt.values
+        ours = solve(p1, p2, alpha, capacity, grid.demand).revenue_opt.values
         lead = ours - search(function)
         assert lead.min() > -1e-6, "the search must never beat gridclear"
         assert np.mean(lead < 1e-6) > 0.8, "and it must mostly agree"

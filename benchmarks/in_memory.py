@@ -43,6 +43,17 @@ def _run_blocks(solve: Callable[..., Any], blocks: list[Block]) -> None:
         solve(*np.ix_(*block.values()))
 
 
+def _fill(buffers: list[Any]) -> None:
+    for buffer in buffers:
+        buffer.fill(1)
+
+
+def _at_its_best(solve: Callable[..., Any], blocks: list[Block]) -> Callable[[], None]:
+    """A rival's run over the cells of `blocks`, in the block size that suits it."""
+    size = fastest(_RIVAL_BLOCKS, lambda n: _run_blocks(solve, _split(blocks[::5], n)))
+    return partial(_run_blocks, solve, _split(blocks, size))
+
+
 def _with_jax() -> Callable[..., Any]:
     import jax
 
@@ -83,10 +94,9 @@ def _kernel_race(settings: Settings, family: str) -> Race:
         for block in blocks[::5]:
             theirs = solve(*np.ix_(*block.values()))
             assert_agree(ours(block), dict(zip(formulas.DEFAULT, theirs, strict=True)))
-        size = fastest(_RIVAL_BLOCKS, lambda n, f=solve: _run_blocks(f, _split(blocks[::5], n)))  # type: ignore[misc]
-        sides[name] = partial(_run_blocks, solve, _split(blocks, size))
+        sides[name] = _at_its_best(solve, blocks)
     buffers = list(ours(blocks[0]).values())
-    sides["filling"] = lambda: [buffer.fill(1) for _ in blocks for buffer in buffers]
+    sides["filling"] = partial(_fill, buffers * len(blocks))
     units = dict.fromkeys(sides, cells_in(blocks)) | {"filling": len(blocks) * buffers[0].size}
     return Race(
         f"{family} kernel, one core, per valid cell", sides, settings.rounds(7), units=units
@@ -96,9 +106,10 @@ def _kernel_race(settings: Settings, family: str) -> Race:
 def curves(settings: Settings) -> Iterator[Result]:
     """With one capacity Π is as large as Ψ. With many, both sides mostly copy Ψ into Π."""
     for label, capacity in (("one capacity", "0.61"), ("16 capacities", "0.011:0.997:n=16")):
-        axes = dict(settings.grid().axes) | {"capacity": capacity, "theta": "0:1:n=128"}
+        p1, p2, alpha, _ = settings.grid().axes.values()
+        grid = Grid(p1, p2, alpha, capacity, theta="0:1:n=128")
         with one_core():
-            race = _curves_race(settings, Grid(**axes), f"Ψ and Π over θ, {label}, one core")
+            race = _curves_race(settings, grid, f"Ψ and Π over θ, {label}, one core")
         yield race.speedup("NumPy", 8 if capacity == "0.61" else None)
 
 
@@ -107,12 +118,9 @@ def _curves_race(settings: Settings, grid: Grid, work: str) -> Race:
     ours = partial(evaluate, grid.demand, names=("psi", "pi"))
     psi, pi = formulas.revenue_curves(*np.ix_(*blocks[-1].values()))
     assert_agree(ours(blocks[-1]), {"psi": psi[:, :, :, 0], "pi": pi})
-    size = fastest(
-        _RIVAL_BLOCKS, lambda n: _run_blocks(formulas.revenue_curves, _split(blocks[::5], n))
-    )
     sides: dict[str, Callable[[], object]] = {
         "gridclear": lambda: list(map(ours, blocks)),
-        "NumPy": partial(_run_blocks, formulas.revenue_curves, _split(blocks, size)),
+        "NumPy": _at_its_best(formulas.revenue_curves, blocks),
     }
     return Race(work, sides, settings.rounds(7), units=dict.fromkeys(sides, cells_in(blocks)))
 
@@ -120,11 +128,9 @@ def _curves_race(settings: Settings, grid: Grid, work: str) -> Race:
 def cases(settings: Settings) -> Iterator[Result]:
     random, n_cases = np.random.default_rng(0), settings.size(10_000_000, 20_000)
     p2, p1 = np.sort(random.random((2, n_cases)), axis=0)
-    inputs = (p1, p2, random.random(n_cases), random.random(n_cases))
+    inputs: Any = (p1, p2, random.random(n_cases), random.random(n_cases))
 
-    def at_once() -> dict[str, Any]:
-        results = formulas.solve(*inputs, "linear", Results._fields)
-        return dict(zip(Results._fields, results, strict=True))
+    with_numpy = partial(formulas.solve, family="linear", names=Results._fields)
 
     def in_pieces(length: int) -> dict[str, Any]:
         out = {
@@ -134,9 +140,7 @@ def cases(settings: Settings) -> Iterator[Result]:
 
         def fill(start: int) -> None:
             part = slice(start, start + length)
-            results = formulas.solve(
-                *(values[part] for values in inputs), "linear", Results._fields
-            )
+            results = with_numpy(*(values[part] for values in inputs))
             for array, values in zip(out.values(), results, strict=True):
                 array[part] = values
 
@@ -147,7 +151,7 @@ def cases(settings: Settings) -> Iterator[Result]:
     assert_agree(ours(), in_pieces(2**15))
     sides: dict[str, Callable[[], object]] = {
         "gridclear": ours,
-        "NumPy": at_once,
+        "NumPy": partial(with_numpy, *inputs),
         "NumPy in threaded pieces": partial(in_pieces, fastest((2**14, 2**16, 2**18), in_pieces)),
     }
     sides["filling"] = lambda: for_each(np.ones, [n_cases] * (len(Results._fields) - 1))

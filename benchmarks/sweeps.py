@@ -32,7 +32,8 @@ def valid_cells(grid: Grid) -> int:
 
 def _trial(grid: Grid) -> Grid:
     """A part of the grid on which to try chunk sizes."""
-    return Grid(**{**grid.axes, "p1": grid.axes["p1"][::8], "p2": grid.axes["p2"][::2]})
+    p1, p2, alpha, capacity = grid.axes.values()
+    return Grid(p1[::8], p2[::2], alpha, capacity)
 
 
 def _floor(grid: Grid, folder: Path) -> None:
@@ -77,7 +78,11 @@ def _stored(settings: Settings, family: str, target: float) -> Iterator[Result]:
     def pipeline(grid: Grid, chunks: pipelines.Chunks) -> None:
         pipelines.store(pipelines.lazy_cube(grid, family, formulas.DEFAULT, chunks), path)
 
-    chunks = fastest(pipelines.CHUNKINGS, lambda chunks: (pipeline(_trial(grid), chunks), tidy()))
+    def try_out(chunks: pipelines.Chunks) -> None:
+        pipeline(_trial(grid), chunks)
+        tidy()
+
+    chunks = fastest(pipelines.CHUNKINGS, try_out)
     theirs = pipelines.lazy_cube(grid, family, formulas.DEFAULT, chunks)
     assert_agree(sweep(grid, path).isel(p1=[3, -1]), theirs.isel(p1=[3, -1]).compute())
     n_bytes = LocalFiles(str(path)).used_bytes()

@@ -1,6 +1,8 @@
 """The errors that users meet, and helpers for wording them."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 from importlib import import_module
 from types import ModuleType
@@ -16,6 +18,14 @@ class CubeError(RuntimeError):
 
 class InputWarning(UserWarning):
     """Input was accepted under an assumption that the user should check."""
+
+
+def warn(message: str) -> None:
+    """Warn from the line of the user's own code that led here."""
+    frame, level = sys._getframe(1), 2
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("gridclear."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:

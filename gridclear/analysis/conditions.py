@@ -15,7 +15,7 @@ import numpy as np
 
 from gridclear.errors import InputError, unknown
 from gridclear.model.selection import margin
-from gridclear.model.values import Floats
+from gridclear.values import Floats
 from gridclear.variables import AXES, REGIMES, VARIABLES, canonical, choose_stored
 
 Lookup = Callable[[str], Any]  # the values of a name, or None if they are not known

@@ -11,7 +11,7 @@ from gridclear.kernels.exponential import Exponential
 from gridclear.kernels.linear import Linear
 from gridclear.model.demand import Demand, demand_attributes
 from gridclear.model.demand_text import DemandLike, as_demand
-from gridclear.model.values import Floats, check_markdown, single
+from gridclear.values import Floats, check_markdown, single
 from gridclear.variables import MONEY, attributes
 
 

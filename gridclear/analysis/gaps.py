@@ -14,8 +14,8 @@ from gridclear.analysis.reduction import Reduction, Totals
 from gridclear.engine.sources import View, is_placeholder
 from gridclear.errors import InputError
 from gridclear.model.axes import AxisLike, make_axis
-from gridclear.model.values import Floats, show
 from gridclear.store.opening import as_view
+from gridclear.values import Floats, show
 from gridclear.variables import (
     AXES,
     CELL_DIMS,

@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,14 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.engine.cases import solve_arrays
-from gridclear.errors import InputError, InputWarning
+from gridclear.errors import InputError, warn
 from gridclear.kernels.records import Results
 from gridclear.model.demand import Demand
 from gridclear.model.demand_text import as_demand, names_a_file
-from gridclear.model.values import Floats
 from gridclear.tables.reading import Schema, plain, read_table
 from gridclear.tables.table import Table
 from gridclear.tables.writing import Columns, with_regime_names
+from gridclear.values import Floats
 from gridclear.variables import CELL_DIMS, ITEMS, MONEY, VARIABLES
 
 _PATTERNS = {
@@ -63,15 +62,11 @@ def solve_table(
 
     if len(invalid := np.flatnonzero(inputs["p2"] >= inputs["p1"])):
         lines = ", ".join(str(table.lines[i]) for i in invalid[:5])
-        _warn(
+        warn(
             f"{path}: p2 is not below p1 in {len(invalid):,} rows (line {lines}"
             f"{', …' * (len(invalid) > 5)}). Their regime is 'invalid'."
         )
     return _echo(table, inputs) | with_regime_names(results)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _read_inputs(
@@ -85,7 +80,7 @@ def _read_inputs(
     elif "capacity" not in defaults:
         for heading in table.headings:
             if difflib.get_close_matches(plain(heading), _LIKE_CAPACITY):
-                _warn(f"No capacity limit applies. If {heading!r} is one, head it 'capacity'.")
+                warn(f"No capacity limit applies. If {heading!r} is one, head it 'capacity'.")
     absent = {"capacity": math.inf, **defaults}
     return {name: np.full(len(table.lines), value) for name, value in absent.items()} | inputs
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gridclear.analysis.reduction import Totals, Windows
 from gridclear.kernels.records import Integers
-from gridclear.model.values import Floats
+from gridclear.values import Floats
 
 _COARSE_SHIFT, _FINE_SHIFT = 49, 41
 _FINE_BINS = 2 ** (_COARSE_SHIFT - _FINE_SHIFT)

@@ -13,7 +13,7 @@ from gridclear.engine.sources import Computed, View
 from gridclear.engine.tiling import Block, Tiling, choose_chunks, regular_edges
 from gridclear.kernels.records import Integers
 from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_gaps
-from gridclear.model.values import Floats
+from gridclear.values import Floats
 from gridclear.variables import CELL_DIMS, POLICIES
 
 _FEWEST_TASK_CELLS = 2**18
@@ -79,7 +79,7 @@ class Reduction:
 
             def merge(block: Block, part: Totals) -> None:
                 at = self._groups_of(block)
-                _merge(Totals(*(array[at] for array in totals)), lost[at], part)
+                _merge(Totals._make(array[at] for array in totals), lost[at], part)
                 advance(block.n_cells)
 
             bundle = 1 if isinstance(self.view.source, Computed) else _STORED_BLOCKS_PER_BUNDLE
@@ -127,7 +127,7 @@ class Reduction:
             evaluate_into_tallies(source.grid.demand, axes, runs, (tallies[0], tallies[1]))
         else:
             for policy, tally in zip(self.policies, tallies, strict=True):
-                gaps = np.require(self.view.read(f"gap_{policy}", block), requirements="CW")
+                gaps = np.require(self.view.read(f"gap_{policy}", block), requirements=["C", "W"])
                 tally_gaps(gaps.reshape(-1), runs, tally)
 
         found = part.n_cells > 0

@@ -11,8 +11,8 @@ from gridclear.engine.cases import solve_arrays
 from gridclear.engine.sources import View, is_placeholder
 from gridclear.errors import InputError
 from gridclear.model.demand import demand_attributes, recorded_demand
-from gridclear.model.values import Floats
 from gridclear.store.opening import as_view
+from gridclear.values import Floats
 from gridclear.variables import CELL_DIMS, attributes, choose_policy, choose_stored
 
 if TYPE_CHECKING:

@@ -15,8 +15,8 @@ from gridclear.errors import InputError
 from gridclear.model.axes import expand, make_axis
 from gridclear.model.demand import Demand
 from gridclear.model.demand_text import as_demand
-from gridclear.model.values import check_markdown, single
 from gridclear.tables.writing import Columns, with_regime_names
+from gridclear.values import check_markdown, single
 from gridclear.variables import AXES, CELL_DIMS
 
 

@@ -8,7 +8,7 @@ from gridclear.kernels.exponential import Exponential
 from gridclear.kernels.linear import Linear
 from gridclear.kernels.price_search import FIELDS, search_prices
 from gridclear.model.demand import Demand
-from gridclear.model.values import Floats
+from gridclear.values import Floats
 
 
 def percent_lost(best: Floats, earned: Floats) -> Floats:

@@ -12,7 +12,7 @@ from gridclear import __version__
 from gridclear.errors import InputError
 from gridclear.model.axes import expand
 from gridclear.model.demand import Demand, demand_attributes
-from gridclear.model.values import Floats, checked
+from gridclear.values import Floats, checked
 from gridclear.variables import attributes
 
 
@@ -46,7 +46,7 @@ class Cases:
 
     def flat(self, name: str, part: slice = slice(None)) -> Floats:
         """Part of an input, contiguous and writable as the kernels are compiled for."""
-        return np.require(self._flat[name][part], requirements="CW")
+        return np.require(self._flat[name][part], requirements=["C", "W"])
 
     def dataset(self, results: Mapping[str, NDArray[Any]], demand: Demand) -> xr.Dataset:
         """Flat results in the cases' shape, with the inputs as coordinates."""

@@ -16,7 +16,7 @@ from gridclear.engine.sources import Source, placeholder
 from gridclear.engine.tiling import Edges, choose_chunks
 from gridclear.errors import InputError
 from gridclear.model.selection import Positions, as_indexer
-from gridclear.model.values import Floats
+from gridclear.values import Floats
 from gridclear.variables import AXES, CELL_DIMS, VARIABLES, attributes
 
 _READ_CELLS = 2**22

@@ -16,7 +16,7 @@ from gridclear.kernels.records import Axes, Results, aligned_empty, new_tile
 from gridclear.kernels.solver import solve_block
 from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_block
 from gridclear.model.demand import Demand
-from gridclear.model.values import Floats
+from gridclear.values import Floats
 from gridclear.variables import VARIABLES
 
 _WORK_PER_TASK = 2**25  # in cells of linear demand: some tens of milliseconds

@@ -13,7 +13,7 @@ from gridclear.engine.evaluation import cells_per_task, evaluate
 from gridclear.engine.tiling import Block, Edges, Tiling, choose_chunks, regular_edges
 from gridclear.model.grid import Grid, provenance
 from gridclear.model.selection import Positions, locate_all
-from gridclear.model.values import Floats
+from gridclear.values import Floats
 from gridclear.variables import VARIABLES
 
 _COMPUTED_CHUNK_CELLS = 2**20

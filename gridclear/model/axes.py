@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from gridclear import limits
 from gridclear.errors import InputError
-from gridclear.model.values import Floats, checked, show
+from gridclear.values import Floats, checked, show
 
 AxisLike = str | ArrayLike | Iterable[float | str]
 
@@ -36,7 +36,7 @@ def expand(name: str, spec: Any) -> Any:
         spec = [part for part in spec.split(",") if part.strip()]
     elif isinstance(spec, set | frozenset):
         spec = list(spec)
-    if hasattr(spec, "__len__") and getattr(spec, "ndim", 1):
+    if hasattr(spec, "__len__") and getattr(spec, "ndim", None) != 0:
         _check_length(name, len(spec))
     if not isinstance(spec, list | tuple) or not any(isinstance(part, str) for part in spec):
         return spec
@@ -77,7 +77,7 @@ def _expand_part(name: str, text: str) -> Floats:
         count = _exact(name, text, count_text)
         if key.strip().lower() != "n" or count.denominator != 1 or count < 1 + (stop > start):
             raise InputError(f"{name} range {text!r} has a bad count. Use n=2 or a larger integer.")
-        length, step = int(count), (stop - start) / max(count - 1, 1)
+        length, step = int(count), (stop - start) / max(int(count) - 1, 1)
     else:
         step = _exact(name, text, fields[2])
         if step <= 0:

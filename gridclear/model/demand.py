@@ -19,10 +19,13 @@ from gridclear.kernels.families import Curve
 from gridclear.kernels.linear import Linear
 from gridclear.kernels.piecewise import Piecewise
 from gridclear.model import knots, tabulation
-from gridclear.model.values import Floats, as_floats, positive, show
+from gridclear.values import Floats, as_floats, positive, show
 from gridclear.variables import FITS
 
-_CLOSED_FORMS = {"linear": Linear, "exponential": Exponential}
+_CLOSED_FORMS: dict[str, Callable[[float, float], Curve]] = {
+    "linear": Linear,
+    "exponential": Exponential,
+}
 
 
 class Demand:

@@ -6,7 +6,7 @@ from typing import Any
 
 from gridclear.errors import InputError, unknown
 from gridclear.model.demand import Demand
-from gridclear.model.values import positive
+from gridclear.values import positive
 
 DemandLike = Demand | str | os.PathLike[str]
 

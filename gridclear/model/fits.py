@@ -5,7 +5,7 @@ from scipy import optimize
 
 from gridclear.errors import InputError
 from gridclear.model.knots import Knots
-from gridclear.model.values import Floats
+from gridclear.values import Floats
 
 
 def isotonic(prices: Floats, quantities: Floats) -> Knots:

@@ -16,7 +16,7 @@ from gridclear.model.axes import AxisLike, describe_axis, make_axis
 from gridclear.model.demand import Demand, demand_attributes
 from gridclear.model.demand_text import DemandLike, as_demand
 from gridclear.model.spec import grid_arguments
-from gridclear.model.values import Floats, show
+from gridclear.values import Floats, show
 
 
 class Grid:

@@ -1,14 +1,14 @@
 """From a user's price/quantity rows, or a sample of valuations, to the knots of a curve."""
 
-import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gridclear import limits
-from gridclear.errors import InputError, InputWarning
-from gridclear.model.values import Floats, checked, show
+from gridclear.errors import InputError, warn
+from gridclear.values import Floats, checked, show
 
 Knots = tuple[Floats, Floats]
 
@@ -38,7 +38,7 @@ def falling_knots(prices: Floats, quantities: Floats, places: Sequence[str]) -> 
     x, q = prices[order], quantities[order]
     same_price, change = np.diff(x) == 0, np.diff(q)
 
-    def pairs(where: Floats) -> str:
+    def pairs(where: Any) -> str:
         ends = [f"{show(q[i])} at price {show(x[i])} ({places[order[i]]})" for i in where.flat]
         return "; ".join(f"{a} then {b}" for a, b in zip(ends[::2], ends[1::2], strict=True))
 
@@ -54,7 +54,7 @@ def falling_knots(prices: Floats, quantities: Floats, places: Sequence[str]) -> 
     return x[keep], q[keep]
 
 
-def close_ends(prices: Floats, quantities: Floats, *, warn: bool = True) -> Knots:
+def close_ends(prices: Floats, quantities: Floats, *, quietly: bool = False) -> Knots:
     """Extend falling knots flat down to price 0, and at their average slope to quantity 0."""
     x, q = prices, quantities
     if q[0] == 0:
@@ -66,13 +66,11 @@ def close_ends(prices: Floats, quantities: Floats, *, warn: bool = True) -> Knot
                 "which fewer buy."
             )
         end = max(x[-1] + q[-1] * (x[-1] - x[0]) / (q[0] - q[-1]), np.nextafter(x[-1], np.inf))
-        if warn:
-            warnings.warn(
+        if not quietly:
+            warn(
                 f"Demand is still {q[-1]:.6g} at the last price, {show(x[-1])}. It continues at "
                 f"its average slope and ends at price {end:.6g}. To choose the end yourself, "
-                "give the price at which the quantity is 0.",
-                InputWarning,
-                stacklevel=4,
+                "give the price at which the quantity is 0."
             )
         x, q = np.append(x, end), np.append(q, 0.0)
     if x[0] > 0:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gridclear.errors import InputError, unknown
 from gridclear.model.axes import describe_axis, expand
-from gridclear.model.values import Floats, as_floats, show
+from gridclear.values import Floats, as_floats, show
 from gridclear.variables import canonical
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 from gridclear import limits
 from gridclear.errors import InputError
 from gridclear.model.knots import Knots, close_ends
-from gridclear.model.values import Floats, show
+from gridclear.values import Floats, show
 
 # Revenue collects the errors of D(p1), D(p2) and D(r), so each gets a part of the tolerance.
 _SAFETY = 8
@@ -47,7 +47,9 @@ def tabulate(function: Callable[[Any], Any], first_prices: Floats, tolerance: fl
         coarse = (worst > allowed) & divisible
         if not coarse.any():
             _check_continuous(x, q, ~divisible)
-            return close_ends(x, np.minimum.accumulate(q), warn=x[-1] * q[-1] > allowed * _SAFETY)
+            return close_ends(
+                x, np.minimum.accumulate(q), quietly=x[-1] * q[-1] <= allowed * _SAFETY
+            )
 
         # A chord's error goes with the square of its length.
         pieces = np.ones(len(widths), int)

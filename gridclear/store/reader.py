@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from gridclear.engine.tiling import Edges, regular_edges
 from gridclear.errors import CubeError, InputError
 from gridclear.model.selection import Positions, as_indexer
-from gridclear.model.values import Floats
 from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files
 from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, Header, damaged
 from gridclear.store.layout import chunk_key
 from gridclear.store.ledger import Ledger
+from gridclear.values import Floats
 from gridclear.variables import VARIABLES
 
 ALLOW_INCOMPLETE = "or read it as it is with allow_incomplete=True (--allow-incomplete)"

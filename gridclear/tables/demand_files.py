@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from gridclear.model.values import Floats
 from gridclear.tables.reading import Schema, read_table
+from gridclear.values import Floats
 
 _SCHEMA = Schema(
     {

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from gridclear.model.values import Floats
+from gridclear.values import Floats
 
 MARKS = (".", ",")
 
@@ -20,8 +20,9 @@ _CURRENCY = (
 _DECORATED = re.compile(
     rf"'?(?P<sign>[-+−]?)\s*(?P<before>{_CURRENCY})?\s*(?P<late_sign>[-+−]?)"
     r"(?P<digits>[\d.,](?:[\d.,'’\s]*[\d.,])?)(?P<exponent>[eE][-+]?\d{1,3})?"
-    rf"\s*(?:(?P<percent>[%％])|(?P<after>{_CURRENCY}))?"
+    rf"\s*(?:(?P<percent>%)|(?P<after>{_CURRENCY}))?"
 )
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，％－", "0123456789.,%-")
 _NO_LIMIT = {"inf", "+inf", "infinity", "infinite", "∞", "unlimited", "no limit"}
 
 
@@ -90,7 +91,9 @@ def parse_column(
             continue
         try:
             if cell not in known:
-                known[cell] = _parse(cell.strip(), marks, mark, in_percent, is_share)
+                known[cell] = _parse(
+                    cell.strip().translate(_FULL_WIDTH), marks, mark, in_percent, is_share
+                )
             values[i] = known[cell]
         except ValueError as fault:
             faults[i] = str(fault)
@@ -118,13 +121,12 @@ def _parse(
         return math.inf
     found = _DECORATED.fullmatch(text)
     readings = {}
-    for mark in marks if found and not (found["sign"] and found["late_sign"]) else ():
-        assert found
-        if parts := _GRAMMARS[mark].fullmatch(found["digits"]):
+    for mark in marks:
+        if found and (parts := _GRAMMARS[mark].fullmatch(found["digits"])):
             whole = re.sub(r"\D", "", parts["whole"])
             readings[mark] = Decimal(f"0{whole}.{parts['fraction'] or 0}{found['exponent'] or ''}")
-    if found is None or not readings:
-        raise ValueError(f"{text!r:.40} is not a number")
+    if found is None or not readings or (found["sign"] and found["late_sign"]):
+        raise ValueError(f"{text!r:.40} is not a number; write one like 12.5")
     if found["percent"] and not is_share:
         raise ValueError(f"{text!r} is a percentage, and this column needs an amount")
 

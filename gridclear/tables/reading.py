@@ -5,13 +5,12 @@ import io
 import itertools
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from gridclear.errors import InputError, InputWarning
+from gridclear.errors import InputError, warn
 from gridclear.tables.numbers import looks_numeric
 from gridclear.tables.table import Table
 from gridclear.tables.text import decode, read_bytes
@@ -71,15 +70,11 @@ def read_table(path: Path, schema: Schema, encoding: str | None = None) -> Table
             headers[0] if is_workbook else max(headers, key=lambda h: len(h[0].top[h[1]][1]))
         )
         if is_workbook and len(headers) > 1:
-            _warn(f"{path} has several sheets with such a table. Only {sheet.name!r} is read.")
+            warn(f"{path} has several sheets with such a table. Only {sheet.name!r} is read.")
         rows = list(itertools.islice(sheet.rows(), at, None))
     except csv.Error as error:
         raise InputError(f"{path} is not valid CSV: {error}. Check its quotation marks.") from None
     return _table(path, rows, schema, None if is_workbook else sheet.name)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _is_filled(cells: Sequence[str]) -> bool:
@@ -143,11 +138,14 @@ def _table(path: Path, rows: list[Row], schema: Schema, delimiter: str | None) -
     (_, headings), *body = rows
     if not body:
         raise InputError(f"{path} has a header but no rows. Add some.")
-    found = _locate_columns(path, headings, schema)
     if delimiter is None:  # a sheet's rows end wherever their last cell is
         headings = headings + [""] * (max(len(cells) for _, cells in body) - len(headings))
 
-    width, short, last_needed = len(headings), [], max(found.values())
+    width, short, last_needed = (
+        len(headings),
+        [],
+        max(_locate_columns(path, headings, schema).values()),
+    )
     for line, cells in body:
         if len(cells) == width:
             continue
@@ -160,16 +158,17 @@ def _table(path: Path, rows: list[Row], schema: Schema, delimiter: str | None) -
             short.append(line)
         cells[:] = (cells + [""] * width)[:width]
     if short:
-        _warn(
+        warn(
             f"{path}: {len(short):,} rows, from line {short[0]}, have fewer cells than the header. "
             "Their last columns are read as empty."
         )
 
-    columns = list(zip(*(cells for _, cells in body), strict=True))
-    while not headings[len(columns) - 1].strip() and not _is_filled(columns[-1]):
-        columns.pop()  # separators at the end of each line
-    lines = [line for line, _ in body]
-    return Table(path, headings[: len(columns)], columns, lines, found, delimiter == ",")
+    # Margins, and separators at the end of each line, make columns with nothing in them.
+    columns = zip(headings, *(cells for _, cells in body), strict=True)
+    filled = list(filter(_is_filled, columns))
+    headings, lines = [column[0] for column in filled], [line for line, _ in body]
+    found = _locate_columns(path, headings, schema)
+    return Table(path, headings, [column[1:] for column in filled], lines, found, delimiter == ",")
 
 
 def _locate_columns(path: Path, headings: Sequence[str], schema: Schema) -> dict[str, int]:
@@ -187,17 +186,19 @@ def _locate_columns(path: Path, headings: Sequence[str], schema: Schema) -> dict
 
 def _lone_column(path: Path, sheets: Sequence[_Sheet], schema: Schema) -> Table:
     """One column of numbers under any heading or none, if no cell could be two numbers."""
-    if schema.lone_column and sheets:
+    top = [row for sheet in sheets for row in sheet.top]
+    is_other_table = any(schema.recognise(cell) for _, cells in top for cell in cells)
+    if schema.lone_column and sheets and not is_other_table:
         filled = (
             (line, [cell for cell in cells if cell.strip()]) for line, cells in sheets[0].rows()
         )
         rows = list(itertools.dropwhile(lambda row: not looks_numeric(row[1][0]), filled))
         if rows and all(len(c) == 1 and not re.search(r"[,|\s]", c[0].strip()) for _, c in rows):
             name = schema.lone_column
-            _warn(f"{path} has one column, read as a sample: head it {name!r} if that is right.")
+            warn(f"{path} has one column, read as a sample: head it {name!r} if that is right.")
             cells = [cells[0] for _, cells in rows]
             return Table(path, [name], [cells], [line for line, _ in rows], {name: 0}, True)
-    raise _no_header(path, [row for sheet in sheets for row in sheet.top], schema)
+    raise _no_header(path, top, schema)
 
 
 def _no_header(path: Path, rows: Sequence[Row], schema: Schema) -> InputError:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gridclear.errors import InputError
-from gridclear.model.values import DOMAINS, Floats, outside_domain
+from gridclear.errors import InputError, warn
 from gridclear.tables import numbers
+from gridclear.values import DOMAINS, Floats, outside_domain
 
 _FAULTS_SHOWN = 10
 
@@ -33,8 +33,13 @@ class Table:
         parsed = {}
         for name, column in cells.items():
             marks = evidence[name] or anywhere
-            if not marks and self.is_comma_separated and "," not in "".join(column):
+            if not marks and self.is_comma_separated and decimal is None:
                 marks = {"."}
+                if grouped := next((cell for cell in column if "," in cell), None):
+                    warn(
+                        f"{self.path}: the comma in {grouped!r} is read as a thousands separator. "
+                        "If it is a decimal mark, give --decimal ,"
+                    )
             mark = decimal or (next(iter(marks)) if len(marks) == 1 else None)
             parsed[name] = self._parse(name, domains[name], mark, only_mark=decimal is not None)
         return parsed

@@ -1,12 +1,12 @@
 """A user's file as bytes, and its bytes as text."""
 
 import codecs
-import warnings
+import re
 from collections.abc import Callable
 from pathlib import Path
 
 from gridclear import limits
-from gridclear.errors import InputError, InputWarning
+from gridclear.errors import InputError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -88,9 +88,8 @@ def _decode_code_page(path: Path, content: bytes, makes_sense: Callable[[str], b
     import charset_normalizer
 
     sample = b"\n".join(line for line in content.splitlines() if not line.isascii())[:_SAMPLE_BYTES]
-    as_utf8 = sample.decode("utf-8", "replace")
-    n_faults = as_utf8.count("\ufffd")
-    if sum(not letter.isascii() for letter in as_utf8) - n_faults >= n_faults:
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    if 2 * sum(_can_decode(run, "utf-8") for run in runs) >= len(runs):
         raise InputError(
             f"{path} mixes UTF-8 with another encoding. Save it again as UTF-8, or give --encoding."
         )
@@ -107,11 +106,9 @@ def _decode_code_page(path: Path, content: bytes, makes_sense: Callable[[str], b
         )
     start = content[:_SAMPLE_BYTES]
     page = next((page for page in pages if makes_sense(start.decode(page, "ignore"))), pages[0])
-    warnings.warn(
+    warn(
         f"{path} is not UTF-8, and was read as {page}. If its text looks wrong, save it as UTF-8 "
-        "or give --encoding.",
-        InputWarning,
-        stacklevel=2,
+        "or give --encoding."
     )
     return content.decode(page)
 

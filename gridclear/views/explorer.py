@@ -12,8 +12,8 @@ from gridclear.analysis.gaps import summarise
 from gridclear.engine.sources import View
 from gridclear.errors import CubeError, InputError
 from gridclear.kernels.records import Results
-from gridclear.model.values import show
 from gridclear.tables.writing import readable, with_regime_names, write_csv
+from gridclear.values import show
 from gridclear.variables import CELL_DIMS, POLICIES, REGIMES, VARIABLES
 from gridclear.views.explorer_charts import RevenueCurve, SliceMap
 from gridclear.views.markup import html_table

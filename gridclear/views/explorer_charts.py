@@ -9,7 +9,7 @@ from bokeh.events import Tap
 from bokeh.palettes import Viridis256
 from bokeh.plotting import figure
 
-from gridclear.model.values import Floats
+from gridclear.values import Floats
 from gridclear.variables import REGIMES, label
 from gridclear.views.slices import LINE_COLOURS, REGIME_COLOURS
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from gridclear.engine.sources import View, is_placeholder
 from gridclear.errors import InputError, require
-from gridclear.model.values import Floats
 from gridclear.store.opening import as_view
 from gridclear.tables.replacing import replacing
+from gridclear.values import Floats
 from gridclear.variables import (
     AXES,
     CELL_DIMS,

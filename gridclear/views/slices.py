@@ -15,7 +15,7 @@ from gridclear.engine.sources import View, is_placeholder
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
 from gridclear.model.demand import recorded_demand
-from gridclear.model.values import check_markdown
+from gridclear.values import check_markdown
 from gridclear.variables import CELL_DIMS, VARIABLES
 
 # Paul Tol's "bright" colours, which readers with any colour blindness can tell apart.

@@ -29,6 +29,7 @@ def read(tmp_path):
         "Prices, autumn survey\n\n PRICE ($) , Units Sold \n,\n1250.75,0\n\n0.5,12000\n20,950\n",
         'note,Quantity,Price\n"a, b\nc","12,000",$0.50\n,950,$ 20\n,0,"$1,250.75"\n',
         "price;quantity\n0,50 €;12\u202f000\n20,00 €;950\n1 250,75 €;0\n",
+        ",price,quantity\n,０．５,12000\n,20,950\n,1250.75,0\n",
         "price|qty\nCHF 0.5|12'000\nCHF 20|9.5e2\nCHF 1'250.75|0\n",
         'price, quantity\n"0.5", "12,000"\n"20", "950"\n"1250.75", "0"\n',
     ],
@@ -40,6 +41,16 @@ def test_a_table_as_people_save_it(read, content):
 def test_a_code_page_is_named(read):
     with pytest.warns(InputWarning, match="cp1252"):
         assert read("price;quantity\n0,5 €;12000\n20 €;950\n1250,75 €;0".encode("cp1252")) == CLEAN
+
+
+def test_chinese_text_is_not_taken_for_damaged_utf8(read):
+    with pytest.warns(InputWarning, match="read as"):
+        assert read(COMMAS.replace("price", "雨衣价格调查\nprice").encode("gbk")) == CLEAN
+
+
+def test_between_commas_a_comma_parts_thousands(read):
+    with pytest.warns(InputWarning, match="'1,200' is read as a thousands"):
+        assert read('price,quantity\n10,"1,200"\n20,0\n')(10) == 1200
 
 
 def test_an_ambiguous_number_needs_the_decimal_mark(read):
@@ -59,6 +70,7 @@ def test_an_ambiguous_number_needs_the_decimal_mark(read):
         ("price,quantity\n", "no rows"),
         ("1,5\n2,3\n", "no column price"),
         ("price quantity\n1 800\n2 700\n", "no column price"),
+        ("price\n1\n2\n", "no column quantity"),
         ("price,revenue\n1,5\n2,3\n", "no column quantity"),
         ("price,units,buyers\n1,5,5\n2,0,0\n", "could each be quantity"),
         ("price,quantity\n0,5,100\n1,0\n", "line 2: there are 3 cells"),

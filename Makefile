@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint bench bench-quick bench-large
+
+demo: $(VENV)/.has-plot  ## 107 million cells into outputs/, and their policy gaps
+	$(BIN)/gridclear sweep examples/demo.toml -o outputs/demo.zarr --overwrite
+	$(BIN)/gridclear stats outputs/demo.zarr
+	$(BIN)/gridclear stats outputs/demo.zarr --by alpha --sel alpha=0:1:0.2 --thresholds 1,10
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks
+
+bench-quick: $(VENV)/.has-bench  ## checks the answers, and times nothing
+	$(BIN)/python -m benchmarks --quick
+
+bench-large: $(VENV)/.has-bench  ## needs 15 GB of disk
+	$(BIN)/python -m benchmarks large
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"gridclear needs Python 3.11 or newer. Name one: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv $(VENV)
+
+# A stamp for each extra that is installed.
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

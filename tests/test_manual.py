@@ -1,0 +1,68 @@
+"""The examples in the README and the docs run, and the docs name all that is public."""
+
+import doctest
+import re
+import shlex
+import shutil
+
+import pytest
+
+import gridclear
+from gridclear.cli.parser import _COMMANDS, build_parser
+from gridclear.variables import VARIABLES
+from tests.helpers import EXAMPLES, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A block after this comment needs a cluster, a bucket or a visitor.
+BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|console|sh|toml)\n(.*?)^```", re.S | re.M)
+LENIENT = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+
+
+def run_python(code, names):
+    if not code.startswith(">>>"):
+        exec(code, names)
+        return
+    example = doctest.DocTestParser().get_doctest(code, names, "page", None, 0)
+    doctest.DebugRunner(optionflags=LENIENT).run(example, clear_globs=False)
+    names.update(example.globs)
+
+
+def run_line(cli, line):
+    words = shlex.split(line.replace("\\\n", " "), comments=True)
+    if words[0] == "gridclear":
+        return cli(*words[1 : words.index(">") if ">" in words else None]).out
+    assert words[0] in ("make", "pip", "source", ".ci/run")
+    return ""
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_and_links(page, cli, tmp_path, capsys):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    text, names = page.read_text("utf-8"), {}
+    for kind, code in BLOCK.findall(text):
+        if kind == "python":
+            run_python(code, names)
+            capsys.readouterr()
+        elif kind == "toml":
+            assert code in [path.read_text("utf-8") for path in EXAMPLES.glob("*.toml")]
+        elif kind == "sh":
+            for line in re.split(r"(?<!\\)\n", code.strip()):
+                run_line(cli, line)
+        else:
+            for line, shown in re.findall(r"^\$ (.*?(?<!\\))\n(.*?)(?=^\$ |\Z)", code, re.S | re.M):
+                printed = run_line(cli, line)
+                assert doctest.OutputChecker().check_output(shown, printed, LENIENT), printed
+    for target in re.findall(r"\]\((?!#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_reference_is_complete():
+    def page(name):
+        return (ROOT / "docs" / name).read_text("utf-8")
+
+    assert [name for name in gridclear.__all__ if f"`{name}" not in page("api.md")] == []
+    assert [name for name in VARIABLES if f"`{name}`" not in page("model.md")] == []
+    (commands,) = (action for action in build_parser()._actions if action.dest == "command")
+    for name in _COMMANDS:
+        flags = set(re.findall(r"--[a-z][\w-]*", commands.choices[name].format_help())) - {"--help"}
+        assert [word for word in (f"`{name}", *flags) if word not in page("commands.md")] == []
