@@ -9,7 +9,7 @@ import numpy as np
 import gridclear
 from benchmarks import formulas
 from benchmarks.harness import Race, Result, Settings, assert_agree, fastest, one_core
-from gridclear import Demand, Grid
+from gridclear import Grid
 from gridclear.engine.evaluation import evaluate
 from gridclear.engine.scheduling import for_each
 from gridclear.engine.tiling import Tiling, choose_chunks, regular_edges
@@ -147,7 +147,7 @@ def cases(settings: Settings) -> Iterator[Result]:
         for_each(fill, range(0, n_cases, length))
         return out
 
-    ours = partial(gridclear.solve, *inputs, Demand.linear())
+    ours: Callable[[], Any] = partial(gridclear.solve, *inputs)
     assert_agree(ours(), in_pieces(2**15))
     sides: dict[str, Callable[[], object]] = {
         "gridclear": ours,

@@ -13,7 +13,6 @@ from gridclear.engine.sources import View
 from gridclear.errors import CubeError, InputError
 from gridclear.kernels.records import Results
 from gridclear.tables.writing import readable, with_regime_names, write_csv
-from gridclear.values import show
 from gridclear.variables import CELL_DIMS, POLICIES, REGIMES, VARIABLES
 from gridclear.views.explorer_charts import RevenueCurve, SliceMap
 from gridclear.views.markup import html_table
@@ -63,7 +62,7 @@ class Explorer:
 
         self._map, self._curve = SliceMap(self._click), RevenueCurve()
         self._status = _text("status", styles={"color": "#AA3377"}, width=660)
-        self._advice, self._statistics = _html("advice", width=480), _html("statistics")
+        self._advice, self._statistics = _html("advice", width=430), _html("statistics")
         self._csv = models.ColumnDataSource({"csv": [""]})
         self._download = models.Button(label="Download these statistics")
         self._download.js_on_click(models.CustomJS(args={"held": self._csv}, code=_SAVE_AS_FILE))
@@ -98,7 +97,7 @@ class Explorer:
         )
 
         def retitle() -> None:
-            slider.title = f"{dim} = {show(self._view.axes[dim][round(slider.value)])}"
+            slider.title = f"{dim} = {self._view.axes[dim][round(slider.value)]:.9g}"
 
         retitle()
         slider.on_change("value", lambda attr, old, new: retitle())

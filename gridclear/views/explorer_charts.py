@@ -14,6 +14,7 @@ from gridclear.variables import REGIMES, label
 from gridclear.views.slices import LINE_COLOURS, REGIME_COLOURS
 
 _CLEAR = (0, 0, 0, 0)
+_REGIME_MAPPING = {"palette": list(REGIME_COLOURS.values()), "low": 0.5, "high": len(REGIMES) - 0.5}
 
 
 class SliceMap:
@@ -44,9 +45,19 @@ class SliceMap:
             )
         for axis, key in ((self.chart.xaxis, "x"), (self.chart.yaxis, "y")):
             axis.ticker = models.BasicTicker(min_interval=1, num_minor_ticks=0)
-            axis.formatter = self._tick_labels(key)
-        self._bar = models.ColorBar(color_mapper=self._colours, width=14)
-        self.chart.add_layout(self._bar, "right")
+            axis.formatter = models.CustomJSTickFormatter(
+                args={"labels": self._labels[key]}, code="return labels.data.text[tick] ?? ''"
+            )
+        # Two bars, because Bokeh does not redraw one whose ticker is replaced.
+        self._scale = models.ColorBar(color_mapper=self._colours, width=14)
+        self._key = models.ColorBar(
+            color_mapper=models.LinearColorMapper(**_REGIME_MAPPING),
+            ticker=models.FixedTicker(ticks=list(range(1, len(REGIMES)))),
+            major_label_overrides=dict(enumerate(REGIMES)),
+            width=14,
+        )
+        for bar in (self._scale, self._key):
+            self.chart.add_layout(bar, "right")
 
         def lookup(key: str, code: str) -> Any:
             return models.CustomJSHover(args={"labels": self._labels[key]}, code=code)
@@ -63,10 +74,6 @@ class SliceMap:
         )
         self.chart.add_tools(self._hover)
         self.chart.on_event(Tap, lambda event: on_click(round(event.x), round(event.y)))
-
-    def _tick_labels(self, key: str) -> Any:
-        code = "return labels.data.text[tick] ?? ''"
-        return models.CustomJSTickFormatter(args={"labels": self._labels[key]}, code=code)
 
     def show(self, name: str, axes: dict[str, Floats], values: Any) -> None:
         """`axes` has the horizontal axis, then the vertical one; `values` is (y, x)."""
@@ -87,15 +94,13 @@ class SliceMap:
         self._labels["regime"].data = {"text": list(REGIMES) if is_regime else []}
         if is_regime:
             values = np.where(values > 0, values, np.nan)
-            self._colours.update(palette=list(REGIME_COLOURS.values()), low=0.5, high=4.5)
-            ticks = models.FixedTicker(ticks=list(range(1, len(REGIMES))))
-            self._bar.update(title=label(name), ticker=ticks, formatter=self._tick_labels("regime"))
+            self._colours.update(**_REGIME_MAPPING)
         else:
             finite = values[np.isfinite(values)]
             low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
             self._colours.update(palette=Viridis256, low=low, high=high if high > low else low + 1)
-            ticks, plain = models.BasicTicker(), models.BasicTickFormatter()
-            self._bar.update(title=label(name), ticker=ticks, formatter=plain)
+        self._scale.update(visible=not is_regime, title=label(name))
+        self._key.visible = is_regime
         image = np.ascontiguousarray(values, np.float64)
         self._cells.data = {"image": [image], "dw": [len(x_values)], "dh": [len(y_values)]}
 
@@ -110,7 +115,7 @@ class RevenueCurve:
         self._limit = models.ColumnDataSource()
         self.show(None)
         self.chart = chart = figure(
-            width=480,
+            width=430,
             height=320,
             x_range=(-0.03, 1.03),
             x_axis_label=label("theta"),

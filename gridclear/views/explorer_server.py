@@ -2,6 +2,7 @@
 
 import webbrowser
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from bokeh.application import Application
@@ -15,7 +16,9 @@ from tornado.netutil import bind_sockets
 
 from gridclear.engine.sources import View
 from gridclear.errors import InputError
+from gridclear.variables import CELL_DIMS
 from gridclear.views.explorer import Explorer
+from gridclear.views.slices import fix_at_middles, solve_cell
 
 _LOOPBACK = "127.0.0.1"
 
@@ -37,7 +40,10 @@ def serve(
         document.add_root(Explorer(view, title).layout)
 
     settings.resources = "server"
-    Explorer(view, title)  # compiles the kernels now, and not while a visitor waits
+    # Compile the kernels now, and not while a visitor waits.
+    Explorer(view, title)
+    with suppress(InputError):
+        solve_cell(fix_at_middles(view, CELL_DIMS))
     application = BokehTornado(
         Application(FunctionHandler(build_page)),
         extra_websocket_origins=[f"{_LOOPBACK}:{port}", f"localhost:{port}"],
