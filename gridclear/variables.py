@@ -121,7 +121,8 @@ def choose_stored(names: str | Iterable[str], stored: Collection[str]) -> list[s
         if name in VARIABLES and name not in stored:
             raise InputError(
                 f"The cube does not hold {name}, only {', '.join(stored)}. "
-                f"Sweep again with {name} among the variables."
+                f"Sweep again with {name} among the variables"
+                + (", and a theta axis." if "theta" in VARIABLES[name].dims else ".")
             )
         if name not in stored:
             raise unknown("variable", name, stored)

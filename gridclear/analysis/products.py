@@ -26,7 +26,7 @@ _PATTERNS = {
     "p2": r"p2|price2|clearanceprice",
     "alpha": r"alpha|α",
     "capacity": r"capacity|c",
-    "demand": r"demand(curve)?",
+    "demand": r"demand(curve|function|model|type)?",
     "a": r"a",
     "b": r"b",
 }
@@ -60,13 +60,21 @@ def solve_table(
         for name, values in solved.items():
             results[name][rows] = values
 
-    if len(invalid := np.flatnonzero(inputs["p2"] >= inputs["p1"])):
-        lines = ", ".join(str(table.lines[i]) for i in invalid[:5])
-        warn(
-            f"{path}: p2 is not below p1 in {len(invalid):,} rows (line {lines}"
-            f"{', …' * (len(invalid) > 5)}). Their regime is 'invalid'."
-        )
+    is_valid = inputs["p2"] < inputs["p1"]
+    _warn_of_rows(table, ~is_valid, "p2 is not below p1", "Their regime is 'invalid'")
+    _warn_of_rows(
+        table,
+        is_valid & (results["revenue_opt"] == 0) & (inputs["capacity"] > 0) & (inputs["p2"] > 0),
+        "nobody buys at either price",
+        "Check their demand, a and b; the default curve is 1 − p",
+    )
     return _echo(table, inputs) | with_regime_names(results)
+
+
+def _warn_of_rows(table: Table, where: NDArray[np.bool_], fault: str, advice: str) -> None:
+    if lines := [table.lines[i] for i in np.flatnonzero(where).tolist()]:
+        more = f" and {len(lines) - 5:,} more" if len(lines) > 5 else ""
+        warn(f"{table.path}: {fault} on line {', '.join(map(str, lines[:5]))}{more}. {advice}.")
 
 
 def _read_inputs(

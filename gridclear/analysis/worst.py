@@ -8,7 +8,7 @@ from scipy import optimize
 
 from gridclear.analysis.gaps import summarise
 from gridclear.engine.cases import solve_arrays
-from gridclear.engine.sources import View, is_placeholder
+from gridclear.engine.sources import NO_VALID_CELL, View
 from gridclear.errors import InputError
 from gridclear.model.demand import demand_attributes, recorded_demand
 from gridclear.store.opening import as_view
@@ -35,8 +35,7 @@ def worst_case(
     view, policy = as_view(grid), choose_policy(policy)
     (name,) = choose_stored([f"gap_{policy}"], view.source.variables)
     demand = recorded_demand(view.source.attrs)
-    if any(is_placeholder(view.axes[dim]) for dim in CELL_DIMS):
-        raise InputError("The slice has lost a coordinate. Select without drop=True.")
+    view.require_coordinates()
 
     def gaps(points: Floats) -> Floats:
         return np.nan_to_num(getattr(solve_arrays(demand, *points.T), name), nan=-1.0)
@@ -90,7 +89,7 @@ def _worst_cells(view: View, policy: str, workers: int | None) -> Floats:
     columns = summarise(view, "alpha", (), workers=workers).columns()
     rows = np.flatnonzero((columns["policy"] == policy) & (columns["n_cells"] > 0))
     if len(rows) == 0:
-        raise InputError("No selected cell has p2 < p1. Select higher p1 or lower p2.")
+        raise InputError(NO_VALID_CELL)
     rows = rows[np.argsort(-columns["gap_max"][rows], kind="stable")[:_STARTS]]
     names = [dim if dim == "alpha" else f"worst_{dim}" for dim in CELL_DIMS]
     return np.column_stack([columns[name][rows] for name in names])

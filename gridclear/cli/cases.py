@@ -12,7 +12,7 @@ from gridclear.cli import shared
 from gridclear.engine import cases as engine
 from gridclear.engine.pricing import optimal_prices
 from gridclear.errors import InputError
-from gridclear.model.axes import expand, make_axis
+from gridclear.model.axes import make_axis
 from gridclear.model.demand import Demand
 from gridclear.model.demand_text import as_demand
 from gridclear.tables.writing import Columns, with_regime_names
@@ -22,7 +22,7 @@ from gridclear.variables import AXES, CELL_DIMS
 
 def solve(args: Namespace) -> None:
     flags = {dim: getattr(args, dim) for dim in CELL_DIMS if getattr(args, dim) is not None}
-    given = {dim: single(dim, expand(dim, text)) for dim, text in flags.items()}
+    given = {dim: _one_number(dim, text) for dim, text in flags.items()}
     if args.cases is not None:
         if args.theta is not None:
             raise InputError("--theta applies to one case, not to --cases. Drop one of them.")
@@ -32,7 +32,9 @@ def solve(args: Namespace) -> None:
     if missing := [f"--{dim}" for dim in CELL_DIMS[:3] if dim not in given]:
         raise InputError(f"The case lacks {', '.join(missing)}. Add that, or give --cases TABLE.")
     check_markdown(given["p1"], given["p2"])
-    solved = engine.solve(demand=_demand(args), theta=args.theta, **given)
+    curve = _demand(args)
+    shared.warn_if_nobody_buys(curve, given["p2"])
+    solved = engine.solve(demand=curve, theta=args.theta, **given)
     shared.print_columns(_rows(solved), args)
 
 
@@ -47,6 +49,16 @@ def prices(args: Namespace) -> None:
             f"{limits.AXIS_LENGTH:,}. Use coarser axes."
         )
     shared.print_columns(_rows(optimal_prices(alpha, capacity, _demand(args))), args)
+
+
+def _one_number(dim: str, text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        raise InputError(
+            f"--{dim} {text} is not one number. Write it like 0.6 or 1200; for many, use sweep."
+        ) from None
+    return single(dim, number)
 
 
 def _demand(args: Namespace) -> Demand:

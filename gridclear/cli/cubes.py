@@ -100,7 +100,10 @@ def info(args: Namespace) -> None:
 
 def verify(args: Namespace) -> int:
     if is_netcdf(args.cube):
-        raise InputError(f"{args.cube} is a file. verify takes a Zarr cube; export that again.")
+        raise InputError(
+            f"{args.cube} is a file, and verify takes a Zarr cube. An export's checksums are "
+            "tested whenever it is read."
+        )
     files = files_at(args.cube)
     with shared.cluster(args):
         check = verification.repair if args.repair else verification.verify
@@ -109,15 +112,13 @@ def verify(args: Namespace) -> int:
     keys = sorted(found.faults)
     if keys or args.format != "table":
         shared.print_rows([{"file": keys, "fault": [found.faults[key] for key in keys]}], args)
-    problems = [f"{len(keys):,} faulty files"] * bool(keys)
-    problems += [f"{found.n_unfinished:,} of {found.n_blocks:,} blocks unfinished"] * bool(
-        found.n_unfinished
-    )
+    counts = {"faulty files": len(keys), "unfinished blocks": found.n_unfinished}
+    problems = ", ".join(f"{kind}: {count:,}" for kind, count in counts.items() if count)
     if not problems:
-        shared.say(f"{files.name} is complete, and all {found.n_blocks:,} blocks are sound.")
+        shared.say(f"{files.name} is complete, and every chunk is sound.")
     elif args.repair:
-        shared.say(f"Repaired {files.name}, which had {' and '.join(problems)}.")
+        shared.say(f"Repaired {files.name} ({problems}).")
     else:
-        shared.say(f"Found {' and '.join(problems)}. Run: gridclear verify --repair {files.name}")
+        shared.say(f"Not sound ({problems}). Run: gridclear verify --repair {files.name}")
         return 1
     return 0

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
-from gridclear.cli.parser import build_parser
+from gridclear.cli.parser import parse
 from gridclear.errors import CubeError, InputError, InputWarning
 from gridclear.tables import replacing
 
@@ -36,7 +36,7 @@ _MODULES = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     try:
-        args = build_parser().parse_args(argv)
+        args = parse(sys.argv[1:] if argv is None else argv)
         with warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)

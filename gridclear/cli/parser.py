@@ -2,12 +2,12 @@
 
 import argparse
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from gridclear import __version__
 from gridclear.errors import InputError
-from gridclear.variables import AXES, DEFAULT_THRESHOLDS, FITS, VARIABLES
+from gridclear.variables import AXES, DEFAULT_THRESHOLDS, FITS, VARIABLES, canonical, split_names
 
 Parser = argparse.ArgumentParser
 
@@ -15,6 +15,11 @@ _AXIS_FORMS = """\
 An axis is a value (0.5), a list (0.2,0.5,inf), a range with a step (0.05:0.95:0.05)
 or a range with a count (0:1:n=101)."""
 _PAPER_GRID = "--p1 0.05:0.95:0.05 --p2 0.05:0.9:0.05 --alpha 0.2,0.5,0.8 --capacity 0.1:1:0.1"
+_HINTS = {
+    "solve": "A table goes after --cases, and --format csv > FILE saves the result. ",
+    "stats": "Lists take commas, and --format csv > FILE saves the result. ",
+    "query": "Lists take commas, and --format csv > FILE saves the result. ",
+}
 
 
 class _Parser(Parser):
@@ -31,6 +36,31 @@ class _Parser(Parser):
 
 def _examples(*lines: str) -> str:
     return "examples:\n" + "\n".join(f"  gridclear {line}" for line in lines)
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    args, extra = build_parser().parse_known_args(_join_lists(words))
+    if extra:
+        hint = _HINTS.get(args.command, "")
+        raise InputError(
+            f"{args.command} does not take {' '.join(extra)}. {hint}See: gridclear {args.command} "
+            "--help"
+        )
+    return args
+
+
+def _join_lists(words: Sequence[str]) -> list[str]:
+    """`--by alpha capacity` as `--by alpha,capacity`. A path that follows stays apart."""
+    joined: list[str] = []
+    for word in words:
+        name, has_choice, _ = word.partition("=")
+        is_named = all(canonical(part) in AXES | VARIABLES for part in split_names(name))
+        flags = ["--sel"] if has_choice else ["--by", "--variables"]
+        if is_named and len(joined) > 1 and joined[-2] in flags:
+            joined[-1] += f",{word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def build_parser() -> Parser:
@@ -93,8 +123,7 @@ def _incomplete_flag(parser: Parser) -> None:
 def _reading_flags(parser: Parser) -> None:
     parser.add_argument(
         "--sel",
-        action="extend",
-        nargs="+",
+        action="append",
         default=[],
         metavar="AXIS=CHOICE",
         help="a part: alpha=0.5, alpha=0.2,0.5 or alpha=0.2:0.5 (both ends included)",
@@ -103,7 +132,7 @@ def _reading_flags(parser: Parser) -> None:
 
 
 def _variables_flag(parser: Parser, text: str) -> None:
-    parser.add_argument("--variables", action="extend", nargs="+", metavar="NAMES", help=text)
+    parser.add_argument("--variables", action="append", metavar="NAMES", help=text)
 
 
 def _sweep(parser: Parser) -> None:
@@ -124,10 +153,10 @@ def _sweep(parser: Parser) -> None:
 
 
 def _stats(parser: Parser) -> None:
-    parser.add_argument("source", nargs="?", metavar="CUBE|GRID", help="a cube, or a TOML spec")
+    parser.add_argument("source", nargs="?", metavar="CUBE|GRID", help="a cube, or a .toml spec")
     _model_flags(parser, list(AXES), "AXIS")
     add = parser.add_argument
-    add("--by", action="extend", nargs="+", default=[], metavar="AXES", help="axes to group by")
+    add("--by", action="append", default=[], metavar="AXES", help="axes to group by")
     add("--policy", help="two_extreme or naive (default: both)")
     thresholds = ",".join(f"{threshold:g}" for threshold in DEFAULT_THRESHOLDS)
     add("--thresholds", default=thresholds, metavar="LIST", help=f"percent (default: {thresholds})")
@@ -147,7 +176,7 @@ def _query(parser: Parser) -> None:
     _cube_argument(parser)
     _reading_flags(parser)
     add = parser.add_argument
-    add("--where", metavar="CONDITION", help="comparisons joined by and, or, not")
+    add("--where", action="append", metavar="CONDITION", help="comparisons joined by and, or, not")
     add("--top", type=int, metavar="N", help="only N rows: the first, or the best by --sort")
     add("--sort", metavar="VARIABLE", help="rank by this, largest first; needs --top")
     add("--ascending", action="store_true", help="rank the smallest first")

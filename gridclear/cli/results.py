@@ -11,11 +11,10 @@ import numpy as np
 
 from gridclear.analysis.gaps import summarise
 from gridclear.cli import shared
-from gridclear.engine.sources import Computed, View
+from gridclear.engine.sources import NO_VALID_CELL, Computed, View
 from gridclear.errors import InputError
 from gridclear.model.axes import describe_axis
-from gridclear.store.opening import is_netcdf
-from gridclear.tables.writing import Columns
+from gridclear.tables.writing import Columns, count_rows
 from gridclear.variables import CELL_DIMS, VARIABLES, canonical, choose_policy, choose_stored
 
 _TERMINAL_ROWS = 50
@@ -57,8 +56,7 @@ def _cube_or_grid(args: Namespace) -> View:
     source, flags = args.source, shared.grid_flags(args)
     if source is None and not flags:
         raise InputError("Give a cube, a TOML spec, or a grid's flags. See: gridclear stats --help")
-    is_spec = source is None or Path(source).suffix.lower() == ".toml"
-    if is_spec or (is_netcdf(source) and not _is_binary(source)):
+    if source is None or Path(source).suffix.lower() == ".toml":
         return shared.open_view(shared.grid_from(source, args), args)
     if flags:
         raise InputError(
@@ -66,11 +64,6 @@ def _cube_or_grid(args: Namespace) -> View:
             "it, use --sel, as in --sel alpha=0.5."
         )
     return shared.open_view(source, args)
-
-
-def _is_binary(path: str) -> bool:
-    with Path(path).expanduser().open("rb") as file:
-        return b"\0" in file.read(4096)
 
 
 def _refined(view: View, columns: Columns, args: Namespace) -> Columns:
@@ -99,16 +92,18 @@ def query(args: Namespace) -> None:
         raise InputError(f"--top {args.top} asks for no rows. Use 1 or more.")
     view = shared.open_view(args.cube, args)
     names = _query_variables(view, args)
-    asked = Query(view, names, args.where, args.sort and canonical(args.sort))
+    where = args.where and " and ".join(f"({condition})" for condition in args.where)
+    asked = Query(view, names, where, args.sort and canonical(args.sort))
 
     batches: Iterable[Columns]
     batches = [asked.top(args.top, ascending=args.ascending)] if args.sort else asked.rows()
+    batches = _noting_none(batches, view)
     if args.top is not None:
         batches = _first_rows(batches, args.top)
     elif sys.stdout.isatty():
         shown = list(_first_rows(batches, _TERMINAL_ROWS + 1))
         shared.print_rows(_first_rows(shown, _TERMINAL_ROWS), args)
-        if sum(len(batch[names[0]]) for batch in shown) > _TERMINAL_ROWS:
+        if sum(map(count_rows, shown)) > _TERMINAL_ROWS:
             shared.say(
                 f"These are the first {_TERMINAL_ROWS} rows. For all of them, send the output to a "
                 "file or a pipe, as in: --format csv > rows.csv"
@@ -127,10 +122,19 @@ def _query_variables(view: View, args: Namespace) -> list[str]:
     return list(stored) if wants_theta or not without_theta else without_theta
 
 
+def _noting_none(batches: Iterable[Columns], view: View) -> Iterator[Columns]:
+    n_rows = 0
+    for batch in batches:
+        n_rows += count_rows(batch)
+        yield batch
+    if n_rows == 0:
+        shared.say("No cell matches." if view.has_valid_cells else NO_VALID_CELL)
+
+
 def _first_rows(batches: Iterable[Columns], count: int) -> Iterator[Columns]:
     for batch in batches:
         yield {name: column[:count] for name, column in batch.items()}
-        count -= len(next(iter(batch.values())))
+        count -= count_rows(batch)
         if count <= 0:
             return
 

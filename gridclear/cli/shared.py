@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from gridclear.engine.sources import View
-from gridclear.errors import CubeError, InputError, require
+from gridclear.errors import CubeError, InputError, require, warn
+from gridclear.model.demand import Demand
 from gridclear.model.grid import Grid
 from gridclear.model.spec import grid_arguments
 from gridclear.store.opening import as_view
@@ -37,7 +38,7 @@ def print_rows(batches: Iterable[Columns], args: Namespace) -> None:
 
 def print_columns(columns: Columns, args: Namespace) -> None:
     """Like `print_rows`, but a single readable row goes down the page."""
-    if args.format == "table" and len(next(iter(columns.values()))) == 1:
+    if args.format == "table" and writing.count_rows(columns) == 1:
         writing.write_record(columns, sys.stdout)
     else:
         print_rows([columns], args)
@@ -57,11 +58,22 @@ def reading_flags(args: Namespace) -> dict[str, Any]:
 
 
 def grid_from(spec: str | None, args: Namespace) -> Grid:
-    return Grid(**grid_arguments(spec, grid_flags(args), **reading_flags(args)))
+    grid = Grid(**grid_arguments(spec, grid_flags(args), **reading_flags(args)))
+    warn_if_nobody_buys(grid.demand, grid.axes["p2"][0])
+    return grid
+
+
+def warn_if_nobody_buys(demand: Demand, lowest_price: float) -> None:
+    """The usual cause is real prices under the default curve."""
+    if demand(lowest_price) < 1e-9 * demand(0.0):
+        warn(
+            f"Under {demand} next to nobody buys at {lowest_price:g}, the lowest price. Give your "
+            "own curve, such as --demand linear:a=2000,b=10."
+        )
 
 
 def joined(names: list[str] | None) -> str | None:
-    """A flag's values as one list, whether commas or spaces parted them."""
+    """The values of a flag that may be repeated, as one list."""
     return None if names is None else ",".join(names)
 
 

@@ -57,6 +57,7 @@ def as_dataset(source: Source) -> xr.Dataset:
             name=f"{name}-{token}",
             meta=np.empty((0,) * array.ndim, array.dtype),
             fancy=False,
+            inline_array=True,  # otherwise Dask lists the key of every chunk to compute any slice
         )
         data[name] = (array.dims, lazy, attributes(name))
     coords = {dim: (dim, values, attributes(dim)) for dim, values in source.axes.items()}

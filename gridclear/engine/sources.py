@@ -11,10 +11,13 @@ from numpy.typing import NDArray
 from gridclear.engine import scheduling
 from gridclear.engine.evaluation import cells_per_task, evaluate
 from gridclear.engine.tiling import Block, Edges, Tiling, choose_chunks, regular_edges
+from gridclear.errors import InputError
 from gridclear.model.grid import Grid, provenance
 from gridclear.model.selection import Positions, locate_all
 from gridclear.values import Floats
 from gridclear.variables import VARIABLES
+
+NO_VALID_CELL = "No selected cell has p2 < p1. Select a higher p1 or a lower p2."
 
 _COMPUTED_CHUNK_CELLS = 2**20
 _COMPUTED_ROW = 32  # shorter than in a store: a thin slice computes every chunk that it touches
@@ -64,7 +67,8 @@ class Computed:
         variable = VARIABLES[name]
         axes = {dim: self.axes[dim][positions[dim]] for dim in variable.dims}
         if axes["p2"][0] >= axes["p1"][-1]:
-            return np.full([len(axis) for axis in axes.values()], variable.fill, variable.dtype)
+            fill = np.array(variable.fill, variable.dtype)
+            return np.broadcast_to(fill, [len(axis) for axis in axes.values()])
         return evaluate(self.grid.demand, axes, [name])[name].copy()
 
 
@@ -81,6 +85,14 @@ class View:
             dim: values[self.chosen[dim]] if dim in self.chosen else values
             for dim, values in self.source.axes.items()
         }
+
+    @property
+    def has_valid_cells(self) -> bool:
+        return bool(self.axes["p2"].min() < self.axes["p1"].max())
+
+    def require_coordinates(self) -> None:
+        if lost := [dim for dim, values in self.axes.items() if is_placeholder(values)]:
+            raise InputError(f"The slice has lost its {lost[0]}. Select without drop=True.")
 
     def select(self, choices: Mapping[str, Any]) -> "View":
         """Narrowed further by coordinate values. An axis with one value stays an axis."""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from gridclear.engine.datasets import DatasetSource
-from gridclear.engine.sources import View, is_placeholder
+from gridclear.engine.sources import View
 from gridclear.engine.tiling import Edges, Tiling, choose_chunks, regular_edges
 from gridclear.errors import CubeError, InputError
 from gridclear.model.selection import Positions
@@ -34,7 +34,8 @@ class NetcdfCube(DatasetSource):
             raise self._damaged(error) from error
         if dataset is None or "gridclear_version" not in dataset.attrs:
             raise InputError(
-                f"{location} is not a gridclear cube. Give the output of a sweep, or a .nc export."
+                f"{location} is not a gridclear cube. Give the output of a sweep, or a .nc "
+                "export. The name of a spec ends in .toml."
             )
         super().__init__(dataset)
 
@@ -58,6 +59,7 @@ def write_netcdf(
     view: View, names: list[str], path: Path, advance: Callable[[float], object]
 ) -> None:
     """Write the variables chunk by chunk. `advance` hears each fraction of the work done."""
+    view.require_coordinates()
     try:
         with NETCDF4_PYTHON_LOCK:
             file = netCDF4.Dataset(path, "w", format="NETCDF4")
@@ -78,8 +80,6 @@ def _write(view: View, names: list[str], file: Any, advance: Callable[[float], o
     with NETCDF4_PYTHON_LOCK:
         file.setncatts({key: _attribute(value) for key, value in view.source.attrs.items()})
         for dim, values in axes.items():
-            if is_placeholder(values):
-                raise InputError(f"The slice has lost its {dim}. Select without drop=True.")
             file.createDimension(dim, len(values))
             coordinate = file.createVariable(dim, "f8", (dim,), fletcher32=True)
             coordinate.setncatts(attributes(dim))

@@ -86,6 +86,11 @@ def write_cube(
 
 def header_to_keep(layout: Layout, files: Files, overwrite: bool) -> Header | None:
     """The cube to go on with, or None to start afresh. Raises if the place is taken."""
+    if files.name.lower().endswith((".nc", ".csv", ".parquet", ".xlsx")):
+        raise InputError(
+            f"A sweep writes a Zarr folder, which {files.name} does not sound like. Choose another "
+            "name, such as cube.zarr, and then export the cube."
+        )
     found = occupant(files)
     if found is Occupant.OTHER:
         raise InputError(

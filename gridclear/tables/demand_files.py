@@ -2,15 +2,17 @@
 
 from pathlib import Path
 
+from gridclear.errors import InputError
 from gridclear.tables.reading import Schema, read_table
 from gridclear.values import Floats
 
 _SCHEMA = Schema(
     {
         "price": r"p|(unit|sale|selling|list)?prices?(per\w+|in\w+|usd|eur|gbp)?",
-        "quantity": r"[qd]|(quantity|quantities|qty|units|demand|buyers|customers|volume)"
+        "quantity": r"[qd]|(quantity|quantities|qty|units|demand|buyers|customers|volume|sales)"
         r"(sold|demanded|per\w+)?",
-        "valuation": r"valuations?|values?|wtp|willingnesstopay|reservationprices?",
+        "valuation": r"valuations?|wtp|willingnesstopay|reservationprices?",
+        "count": r"n|counts?|number|freq(uency)?|weights?|respondents",
     },
     required=[("price", "quantity"), ("valuation",)],
     lone_column="valuation",
@@ -23,6 +25,12 @@ def read_demand_file(
     """Prices, quantities and each row's place; or valuations, None and the places."""
     table = read_table(path, _SCHEMA, encoding)
     names = next(names for names in _SCHEMA.required if set(names) <= set(table.found))
+    if names == ("valuation",) and (others := table.found.keys() - {"valuation"}):
+        raise InputError(
+            f"{path} has valuations, and also {table.headings[table.found[others.pop()]]!r}. List "
+            "one valuation for each customer, or give the columns price and quantity, where "
+            "quantity counts everyone who would pay that price."
+        )
     columns = table.numbers({name: name for name in names}, decimal)
     for name, values in columns.items():
         table.require_filled(name, values)

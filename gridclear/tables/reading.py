@@ -73,7 +73,10 @@ def read_table(path: Path, schema: Schema, encoding: str | None = None) -> Table
             warn(f"{path} has several sheets with such a table. Only {sheet.name!r} is read.")
         rows = list(itertools.islice(sheet.rows(), at, None))
     except csv.Error as error:
-        raise InputError(f"{path} is not valid CSV: {error}. Check its quotation marks.") from None
+        raise InputError(
+            f"{path} has a quotation mark out of place, {error}. Put quotation marks around the "
+            "whole cell, and double those inside it."
+        ) from None
     return _table(path, rows, schema, None if is_workbook else sheet.name)
 
 
@@ -115,7 +118,7 @@ def _split(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
             line = reader.line_num + 1
     except csv.Error as error:
         if strict:
-            raise csv.Error(f"{error}, from line {line}") from None
+            raise csv.Error(f"from line {line} ({error})") from None
 
 
 def _headers(sheets: Sequence[_Sheet], schema: Schema) -> list[tuple[_Sheet, int]]:

@@ -1,5 +1,6 @@
 """A user's table once it is read: its cells as text, their numbers, and their faults."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +12,7 @@ from gridclear.tables import numbers
 from gridclear.values import DOMAINS, Floats, outside_domain
 
 _FAULTS_SHOWN = 10
+_SCALE = re.compile(r"[(\[].*(000|thousand|million|\b(k|m|mn|mio|cents?)\b|¢)", re.IGNORECASE)
 
 
 @dataclass
@@ -47,6 +49,12 @@ class Table:
     def _parse(self, name: str, domain: str, mark: str | None, only_mark: bool) -> Floats:
         heading, cells = self.headings[self.found[name]], self.columns[self.found[name]]
         is_share = domain in ("alpha", "quantity")
+        scale = _SCALE.search(heading)
+        if scale or ("%" in heading and not is_share):
+            raise InputError(
+                f"{self.path}: the heading {heading!r} gives its numbers a scale. Write them as "
+                f"plain amounts, under the heading {name!r}."
+            )
         in_percent = domain == "alpha" and "%" in heading
         values, faults = numbers.parse_column(
             cells, mark, only_mark=only_mark, in_percent=in_percent, is_share=is_share

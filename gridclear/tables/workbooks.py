@@ -25,8 +25,10 @@ def read_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(member.file_size for member in archive.infolist()) > limits.TABLE_BYTES:
                 raise too_large(path)
+            # Only the slower way of loading sees merged cells.
+            quick = not any(b"mergeCell " in archive.read(name) for name in archive.namelist())
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=quick)
             results = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             sheets.sort(key=lambda sheet: sheet is not book.active)
@@ -40,7 +42,8 @@ def read_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
 
 
 def _cells(sheet: Any) -> Iterator[tuple[Any, ...]]:
-    sheet.reset_dimensions()  # some programs record too small a size
+    if sheet.parent.read_only:
+        sheet.reset_dimensions()  # some programs record too small a size
     return iter(sheet.iter_rows())
 
 
@@ -51,10 +54,14 @@ def _rows(sheet: Any, results: Any) -> list[Row]:
         has_formulas = has_formulas or any(cell.data_type == "f" for cell in cells)
     if has_formulas:
         # A formula that was never calculated stays as its text, rather than read as empty.
-        for (_, texts), cells in zip(rows, _cells(results), strict=True):
+        for (_, texts), cells in zip(rows, _cells(results), strict=False):
             for i, cell in enumerate(cells):
                 if cell.value is not None or cell.data_type != "n":
                     texts[i] = _text(cell)
+    for merged in () if sheet.parent.read_only else sheet.merged_cells.ranges:
+        (_, top), *below = rows[merged.min_row - 1 : merged.max_row]
+        for _, texts in below:  # a cell that spans rows applies to each of them
+            texts[merged.min_col - 1] = top[merged.min_col - 1]
     return rows
 
 

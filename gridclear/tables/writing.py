@@ -20,6 +20,10 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
+def count_rows(columns: Columns) -> int:
+    return len(next(iter(columns.values())))
+
+
 def with_regime_names(columns: Columns) -> Columns:
     if "regime" not in columns:
         return columns
@@ -89,8 +93,7 @@ def readable(column: Column) -> list[str]:
 def _pieces(batches: Iterable[Columns]) -> Iterator[Columns]:
     """Batches cut small enough that their text takes little memory. An empty one stays."""
     for batch in batches:
-        n_rows = len(next(iter(batch.values())))
-        for start in range(0, max(n_rows, 1), _ROWS_AT_ONCE):
+        for start in range(0, max(count_rows(batch), 1), _ROWS_AT_ONCE):
             yield {name: column[start : start + _ROWS_AT_ONCE] for name, column in batch.items()}
 
 

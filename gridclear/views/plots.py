@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridclear.engine.sources import View, is_placeholder
+from gridclear.engine.sources import NO_VALID_CELL, View, is_placeholder
 from gridclear.errors import InputError, require
 from gridclear.store.opening import as_view
 from gridclear.tables.replacing import replacing
@@ -54,6 +54,8 @@ def plot(
     parted by commas. `x="theta"` draws one cell's Ψ and Π, even from a cube with no θ axis.
     """
     view = as_view(cube, allow_incomplete).select(choices)
+    if not view.has_valid_cells:
+        raise InputError(NO_VALID_CELL)
     figure, panel = new_figure()
     x, y = x and canonical(x), y and canonical(y)
     is_one_cell = all(len(view.axes[dim]) == 1 for dim in CELL_DIMS)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gridclear import limits
 from gridclear.engine.cases import solve
 from gridclear.engine.scheduling import run_on_threads
-from gridclear.engine.sources import View, is_placeholder
+from gridclear.engine.sources import View
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
 from gridclear.model.demand import recorded_demand
@@ -65,8 +65,7 @@ def read_picture(view: View, name: str, drawn: Sequence[str]) -> NDArray[Any]:
 
 def solve_cell(view: View) -> xr.Dataset:
     """The results for a view of one cell, with Ψ and Π over a fine θ axis through θ̄ and θ*."""
-    if any(is_placeholder(view.axes[dim]) for dim in CELL_DIMS):
-        raise InputError("The slice has lost a coordinate. Select without drop=True.")
+    view.require_coordinates()
     cell = {dim: view.axes[dim].item() for dim in CELL_DIMS}
     check_markdown(cell["p1"], cell["p2"])
     demand = recorded_demand(view.source.attrs)

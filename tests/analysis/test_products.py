@@ -81,6 +81,7 @@ def test_bad_rows_are_reported_by_line_and_column(advise):
     ("content", "warning"),
     [
         ("p1,p2,alpha\n1,0.5,1\n1,2,1\n", "line 3"),
+        ("p1,p2,alpha\n120,80,1\n", "nobody buys"),
         ("p1,p2,alpha,capacty\n1,0.5,1,3\n", "'capacty'"),
         ("p1,p2,alpha,c\n1,0.5,1\n", "fewer cells"),
     ],
@@ -107,3 +108,14 @@ def test_a_workbook_keeps_its_formats_and_hides_no_formula(cli):
         sheet["E2"] = value
         book.save("cases.xlsx")
         assert "line 2, column 'capacity'" in cli("solve", "--cases", "cases.xlsx", status=2).err
+
+
+def test_a_merged_cell_applies_to_each_row(cli):
+    book = openpyxl.Workbook()
+    for row in (["Title"], ["p1", "p2", "alpha", "c"], [0.5, 0.2, 1, 0.7], [0.6, 0.2, 1]):
+        book.active.append(row)
+    book.active.merge_cells("A1:D1")
+    book.active.merge_cells("D3:D4")
+    book.save("cases.xlsx")
+    rows = rows_of(cli("solve", "--cases", "cases.xlsx", "--format", "csv").out)
+    assert [row["capacity"] for row in rows] == ["0.7", "0.7"]

@@ -80,6 +80,8 @@ def test_solve_and_prices(cli):
         (["sweep", PAPER, "--workers", "0"], "workers = 0"),
         (["sweep", PAPER, "--frob"], "--frob"),
         (["sweep", "absent.toml"], "absent.toml"),
+        (["sweep", PAPER, "-o", "out.csv"], "export"),
+        (["solve", "table.csv"], "--cases"),
         (["stats"], "Give a cube"),
         (["stats", "absent.zarr"], "no cube"),
         (["stats", EXAMPLES], "not a gridclear cube"),
@@ -101,6 +103,21 @@ def test_bad_input_is_one_line_and_writes_nothing(cli, tmp_path, arguments, mess
     assert message in line
     assert failed.out == ""
     assert not list(tmp_path.iterdir())
+
+
+def test_flags_may_come_first_and_lists_may_have_spaces(cli, paper_path):
+    spaced = cli("stats", "--sel", "p1=0.5", "c=0.6,0.7", "--by", "alpha", "c", paper_path)
+    assert spaced == cli("stats", paper_path, "--by", "alpha,c", "--sel=p1=0.5", "--sel=c=0.6,0.7")
+
+
+def test_an_empty_or_meaningless_result_is_explained(cli, paper_path):
+    both = ["--where", "gap_naive > 70", "--where", "alpha == 0.8 or p1 > 1"]
+    assert "No cell matches" in cli("query", paper_path, *both).err
+    invalid = ["--sel", "p1=0.3", "p2=0.5"]
+    assert "p2 < p1" in cli("query", paper_path, *invalid).err
+    assert "p2 < p1" in cli("plot", paper_path, *invalid, "-o", "a.png", status=2).err
+    for command in ("solve", "stats"):
+        assert "nobody buys" in cli(command, "--p1", "120", "--p2", "80", "--alpha", "1").err
 
 
 def test_a_missing_extra_is_named(cli, paper_path, monkeypatch):
