@@ -46,11 +46,20 @@ def as_floats(name: str, values: Any) -> Floats:
         array = np.asarray(values)
         if values is None or array.dtype.kind in "bcmM":
             raise TypeError
-        if array.dtype.kind == "f" and array.dtype.itemsize < 8 and array.size <= 10_000:
-            array = array.astype(str)
+        if array.dtype == np.float32:
+            return _as_written(array)
         return np.asarray(array, np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} is {values!r:.80}. Give a number or a list of numbers.") from None
+
+
+def _as_written(singles: NDArray[np.float32]) -> Floats:
+    """The six-digit decimal that each float32 stands for, where there is one."""
+    exact = singles.astype(np.float64)
+    with np.errstate(all="ignore"):  # 0, NaN and infinity fail the test below, and stay
+        scale = 10.0 ** np.maximum(5 - np.floor(np.log10(np.abs(exact))), 0)
+        rounded = np.round(exact * scale) / scale
+        return np.where(rounded.astype(np.float32) == singles, rounded, exact)
 
 
 def outside_domain(name: str, values: Floats) -> NDArray[np.bool_]:

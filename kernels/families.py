@@ -55,4 +55,5 @@ advance = _by_family("advance")
 def make_row(curve: Curve, p1: float, p2: float, alpha: float) -> Row:
     demand1, size1 = demand(curve, p1)
     demand2, size2 = demand(curve, p2)
+    alpha += 0.0  # −0 becomes 0, whose reciprocal has the right sign
     return Row(p1, p2, alpha, demand1, demand2, ROUNDING * size1, ROUNDING * size2)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gridclear.kernels.arithmetic import clip, larger, smaller
+from gridclear.kernels.arithmetic import ROUNDING, clip, larger, smaller
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.records import Point, Row, Tile, get_row
 
@@ -18,7 +18,7 @@ class Linear(NamedTuple):
 @inline
 def demand(curve: Linear, price: float) -> tuple[float, float]:
     quantity = curve.a - curve.b * price
-    return larger(quantity, 0.0), (curve.a if quantity >= 0.0 else 0.0)
+    return (quantity, curve.a) if quantity > ROUNDING * curve.a else (0.0, 0.0)
 
 
 @inline

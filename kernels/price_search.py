@@ -4,13 +4,12 @@ The best prices without rationing and the bound are both exact. Where they meet,
 proved. Otherwise a nested search over p2 and p1, exact in θ, looks for a gain from rationing.
 """
 
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 from gridclear.kernels import piecewise, policies
 from gridclear.kernels.families import make_row
 from gridclear.kernels.jit import inline, kernel, routine
+from gridclear.kernels.line_search import CLOSE, maximiser
 from gridclear.kernels.piecewise import Piecewise
 from gridclear.kernels.price_pairs import best_offer, best_p1, find_responses, segment_at
 from gridclear.kernels.records import Floats, Integers, Point, Results
@@ -25,13 +24,8 @@ FIELDS = (
     "shadow_price",
 )
 
-_CLOSE = 1e-12  # revenues this close, relatively, are the same
-_EVEN_SAMPLES = 48
-_KNOT_SAMPLES = 48
-_SEGMENT_SAMPLES = 5  # even a short segment can hide a peak
 _ZOOM = 8
 _NEARLY = 0.995  # revenues a little too low still show the way uphill
-_GOLDEN = (3.0 - math.sqrt(5.0)) / 2.0
 
 
 class Problem(NamedTuple):
@@ -87,87 +81,12 @@ def _solve_at(curve: Piecewise, problem: Problem, p1: float, p2: float) -> tuple
     return results, max(results.revenue_naive, at_peak)
 
 
-Objective = Callable[[Piecewise, Problem, float, float], tuple[float, float]]
-Maximiser = Callable[[Piecewise, Problem, float, float, float], tuple[float, float, float]]
-
-
-def _maximiser(objective: Objective) -> Maximiser:
-    """A global search over one price for `objective(curve, problem, price, fixed)`.
-
-    The objective returns a value and a by-product. The search samples the knots and even steps,
-    climbs each local maximum among them, and returns the best (value, price, by-product).
-    """
-
-    @routine
-    def climb(
-        curve: Piecewise,
-        problem: Problem,
-        fixed: float,
-        left: tuple[float, float, float],
-        top: tuple[float, float, float],
-        right: tuple[float, float, float],
-        to_beat: float,
-    ) -> tuple[float, float, float]:
-        """Golden-section search, which gives up once the top is clearly too low."""
-        for step in range(64):
-            below, above = top[1] - left[1], right[1] - top[1]
-            if step >= 3 and below > 0.0 and above > 0.0:
-                # A concave function stays under the two chords, extended.
-                rise = max((top[0] - left[0]) * above / below, (top[0] - right[0]) * below / above)
-                if top[0] + 4.0 * rise < to_beat or rise < _CLOSE * top[0]:
-                    break
-            price = top[1] + _GOLDEN * (above if above > below else -below)
-            if price == top[1] or (step >= 8 and min(below, above) == 0.0 and top[0] < to_beat):
-                break
-            value, extra = objective(curve, problem, price, fixed)
-            probe = (value, price, extra)
-            if value > top[0]:
-                left, right = (top, right) if price > top[1] else (left, top)
-                top = probe
-            else:
-                left, right = (left, probe) if price > top[1] else (probe, right)
-        return top
-
-    @routine
-    def maximise(
-        curve: Piecewise, problem: Problem, low: float, high: float, fixed: float
-    ) -> tuple[float, float, float]:
-        knot, last_knot = piecewise.segment_of(curve, low) + 1, piecewise.segment_of(curve, high)
-        stride = 1 + (last_knot - knot + 1) // _KNOT_SAMPLES
-        even_step = (high - low) / _EVEN_SAMPLES
-        value, extra = objective(curve, problem, low, fixed)
-        best = left = top = (value, low, extra)
-        while True:
-            stop = curve.prices[knot] if knot <= last_knot else high
-            knot += stride
-            begin = top[1]
-            n_steps = 0
-            if stop > begin:
-                n_steps = max(math.ceil((stop - begin) / even_step), _SEGMENT_SAMPLES)
-            for k in range(1, n_steps + 1):
-                price = stop if k == n_steps else begin + (stop - begin) * k / n_steps
-                value, extra = objective(curve, problem, price, fixed)
-                right = (value, price, extra)
-                if left[0] <= top[0] > value:
-                    bar = max(best[0], problem.to_beat)
-                    summit = climb(curve, problem, fixed, left, top, right, bar)
-                    best = summit if summit[0] > best[0] else best
-                left, top = top, right
-            if stop >= high:
-                break
-        if left[0] < top[0]:
-            top = climb(curve, problem, fixed, left, top, top, max(best[0], problem.to_beat))
-        return top if top[0] > best[0] else best
-
-    return maximise
-
-
 @routine
 def _value_at(curve: Piecewise, problem: Problem, p1: float, p2: float) -> tuple[float, float]:
     return (_solve_at(curve, problem, p1, p2)[1] if p2 < p1 else 0.0), 0.0
 
 
-_over_p1 = _maximiser(_value_at)
+_over_p1 = maximiser(_value_at)
 
 
 @inline
@@ -194,7 +113,7 @@ def _best_value_at(curve: Piecewise, problem: Problem, p2: float, _: float) -> t
     return value, p1
 
 
-_over_p2 = _maximiser(_best_value_at)
+_over_p2 = maximiser(_best_value_at)
 
 
 @routine
@@ -265,7 +184,7 @@ def search_prices(
         # At α = 0 any p1 will do: take the one that is best as α tends to 0.
         p1 = best_p1(curve, p2, floor, first, last)[0]
 
-        to_beat = revenue * (1.0 + _CLOSE) + negligible
+        to_beat = revenue * (1.0 + CLOSE) + negligible
         problem = Problem(alpha, capacity, floor, to_beat, (floor, curve.prices[-1]))
         bound, shadow_price = _upper_bound(curve, problem, responses)
         if bound > problem.to_beat and alpha < 1.0:
@@ -277,7 +196,7 @@ def search_prices(
                     results = _solve_at(curve, problem, p1, p2)[0]
                     revenue, theta, beta = results.revenue_opt, results.theta_opt, results.beta_opt
 
-        if bound <= revenue * (1.0 + _CLOSE) or capacity == 0.0:  # apart by rounding alone
+        if bound <= revenue * (1.0 + CLOSE) or capacity == 0.0:  # apart by rounding alone
             bound = revenue
         for field, value in enumerate((p1, p2, theta, beta, revenue, bound, shadow_price)):
             out[i, field] = value

@@ -31,6 +31,7 @@ def worst_case(
 
     The search starts from the worst cells and from a seeded scan between them. It needs no
     derivatives, because the worst case tends to lie on a kink. It is never below the grid's own.
+    A cube supplies its bounds and its curve; cells that are masked are searched all the same.
     """
     view, policy = as_view(grid), choose_policy(policy)
     (name,) = choose_stored([f"gap_{policy}"], view.source.variables)

@@ -65,7 +65,8 @@ def evaluate(
         results = _workspace.results(outputs, math.prod(map(len, kernel_axes)))
         solve_block(demand._curve, kernel_axes, _workspace.tile, results)
         if "gap_pricing" in names:
-            best = _best_revenues(demand, axes["alpha"].tobytes(), axes["capacity"].tobytes())
+            find = _searched_revenues if isinstance(demand._curve, Piecewise) else _best_revenues
+            best = find(demand, axes["alpha"].tobytes(), axes["capacity"].tobytes())
             revenues = results.revenue_opt.reshape(-1, len(best))
             flat["gap_pricing"][:] = percent_lost(best, revenues).ravel()
 
@@ -99,8 +100,12 @@ def _kernel_axes(axes: Mapping[str, Floats]) -> Axes:
     return Axes(*(np.array(axes.get(name, ()), np.float64) for name in Axes._fields))
 
 
-@lru_cache(maxsize=64)
 def _best_revenues(demand: Demand, alphas: bytes, capacities: bytes) -> Floats:
-    """Revenue at optimal prices over (α, c), flat. Every price block asks for the same ones."""
+    """Revenue at optimal prices over (α, c), flat."""
     alpha, capacity = np.meshgrid(np.frombuffer(alphas), np.frombuffer(capacities), indexing="ij")
-    return best_prices(demand, alpha.ravel(), capacity.ravel())["revenue_opt"]
+    return best_prices(demand, alpha.ravel(), capacity.ravel())["revenue_opt"].copy()
+
+
+# Every price block asks for the same values in turn, so all must fit. The search is too slow for
+# them ever to take much memory.
+_searched_revenues = lru_cache(maxsize=2**16)(_best_revenues)

@@ -10,12 +10,11 @@ from gridclear.engine.best_prices import best_prices, percent_lost
 from gridclear.engine.broadcasting import Cases
 from gridclear.engine.cases import solve_arrays
 from gridclear.engine.scheduling import for_each
-from gridclear.kernels.exponential import Exponential
-from gridclear.kernels.linear import Linear
+from gridclear.kernels.piecewise import Piecewise
 from gridclear.kernels.price_search import FIELDS
 from gridclear.model.demand_text import DemandLike, as_demand
 
-_SEARCHES_PER_TASK = 64
+_KNOTS_PER_TASK = 1_000  # cases × knots
 _CLOSED_FORMS_PER_TASK = 2**16
 
 
@@ -42,8 +41,8 @@ def optimal_prices(
         for name, values in best.items():
             results[name][part] = values
 
-    is_closed_form = isinstance(curve._curve, Linear | Exponential)
-    for_each(
-        solve_part, cases.parts(_CLOSED_FORMS_PER_TASK if is_closed_form else _SEARCHES_PER_TASK)
-    )
+    per_task = _CLOSED_FORMS_PER_TASK
+    if isinstance(curve._curve, Piecewise):
+        per_task = max(_KNOTS_PER_TASK // len(curve._curve.prices), 1)
+    for_each(solve_part, cases.parts(per_task))
     return cases.dataset(results, curve)

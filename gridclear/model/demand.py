@@ -110,9 +110,9 @@ class Demand:
         It is tabulated at once, so finely that the optimal revenue is right to `tolerance` times
         the largest revenue of a single price. Negative values count as 0.
         """
-        prices = np.linspace(0, positive("max_price", max_price), 33)
-        tolerance = positive("tolerance", tolerance)
-        return cls._from_knots(tabulation.tabulate(f, prices, tolerance), "function", tolerance)
+        max_price, tolerance = positive("max_price", max_price), positive("tolerance", tolerance)
+        table = tabulation.tabulate_function(f, max_price, tolerance)
+        return cls._from_knots(table, "function", tolerance)
 
     @classmethod
     def _from_rows(cls, x: Floats, q: Floats, fit: str | None, places: Sequence[str]) -> Demand:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridclear import limits
 from gridclear.errors import InputError
@@ -16,7 +17,23 @@ _PROBES = np.array([0.25, 0.5, 0.75])
 _SCAN_POINTS = 8193
 
 
-def tabulate(function: Callable[[Any], Any], first_prices: Floats, tolerance: float) -> Knots:
+def tabulate_function(function: Callable[[Any], Any], max_price: float, tolerance: float) -> Knots:
+    prices, quantities = _tabulate(function, np.linspace(0, max_price, 33), tolerance)
+    # Refinement ends with a jump inside a segment that is too narrow to divide.
+    jumps = ~_is_divisible(prices) & (-np.diff(quantities) > 0.01 * quantities[0])
+    if jumps.any():
+        raise InputError(
+            f"The demand function jumps at price {prices[jumps.argmax()]:.9g}, and the model needs "
+            "a continuous curve. Replace the step with a steep slope."
+        )
+    return prices, quantities
+
+
+def _is_divisible(prices: Floats) -> NDArray[np.bool_]:
+    return np.diff(prices) > 1e-13 * np.maximum(prices[1:], 1e-6 * prices[-1])
+
+
+def _tabulate(function: Callable[[Any], Any], first_prices: Floats, tolerance: float) -> Knots:
     """Knots such that price × error stays below a part of tolerance × the largest revenue.
 
     Refinement starts from `first_prices`, which ascend from 0 to the highest price.
@@ -43,10 +60,8 @@ def tabulate(function: Callable[[Any], Any], first_prices: Floats, tolerance: fl
         worst = np.zeros(len(widths))
         np.maximum.at(worst, np.searchsorted(x[1:-1], prices, side="right"), errors)
 
-        divisible = widths > 1e-13 * np.maximum(x[1:], 1e-6 * x[-1])
-        coarse = (worst > allowed) & divisible
+        coarse = (worst > allowed) & _is_divisible(x)
         if not coarse.any():
-            _check_continuous(x, q, ~divisible)
             return close_ends(
                 x, np.minimum.accumulate(q), quietly=x[-1] * q[-1] <= allowed * _SAFETY
             )
@@ -92,7 +107,7 @@ def tabulate_distribution(distribution: Any, market_size: float, tolerance: floa
         )
     prices = prices[: np.flatnonzero(matters)[-1] + 2]
     first_prices = np.unique(np.append(0.0, prices[np.isfinite(prices) & (prices > 0)]))
-    return tabulate(lambda price: market_size * survival(price), first_prices, tolerance)
+    return _tabulate(lambda price: market_size * survival(price), first_prices, tolerance)
 
 
 def _evaluate(function: Callable[[Any], Any], prices: Floats) -> Floats:
@@ -133,13 +148,4 @@ def _check_falls(prices: Floats, quantities: Floats) -> None:
             f"The demand function rises with price: {q[low]:.9g} at {x[low]:.6g}, then "
             f"{q[high]:.9g} at {x[high]:.6g}. Correct it, or tabulate it and use Demand.table "
             "with fit='isotonic'."
-        )
-
-
-def _check_continuous(prices: Floats, quantities: Floats, is_narrow: Any) -> None:
-    jumps = np.flatnonzero(is_narrow & (-np.diff(quantities) > 1e-4 * quantities[0]))
-    if len(jumps):
-        raise InputError(
-            f"The demand function jumps at price {prices[jumps[0]]:.9g}, and the model needs a "
-            "continuous curve. Replace the step with a steep slope."
         )

@@ -1,9 +1,10 @@
 """The files of a cube, in a folder or at an object-store URL. A write lands whole or not at all."""
 
 import os
+import posixpath
 import shutil
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -60,12 +61,12 @@ class LocalFiles:
         except OSError as error:
             raise self._cannot_write(error) from error
 
-    def remove(self, key: str) -> None:
-        path = self.root / key
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
+    def remove(self, folder: str, names: Sequence[str]) -> None:
+        """Remove files from a folder, and then the folder if it is empty."""
+        for name in names:
+            (self.root / folder / name).unlink(missing_ok=True)
+        with suppress(OSError):
+            (self.root / folder).rmdir()
 
     def remove_partials(self) -> None:
         for path in self.root.rglob(f"*[0-9]-[0-9]*{_PARTIAL}"):
@@ -74,8 +75,9 @@ class LocalFiles:
     def is_file(self) -> bool:
         return self.root.exists() and not self.root.is_dir()
 
-    def entries(self) -> list[str]:
-        return [path.name for path in self.root.iterdir()] if self.root.is_dir() else []
+    def entries(self, folder: str = "") -> list[str]:
+        path = self.root / folder
+        return [entry.name for entry in path.iterdir()] if path.is_dir() else []
 
     def used_bytes(self) -> int:
         total = 0
@@ -158,9 +160,10 @@ class RemoteFiles:
     def make_folder(self, key: str) -> None:
         """Object stores have no folders."""
 
-    def remove(self, key: str) -> None:
+    def remove(self, folder: str, names: Sequence[str]) -> None:
         with self._reaching(), suppress(FileNotFoundError):
-            self._fs.rm(f"{self._root}/{key}", recursive=True)
+            if names:
+                self._fs.rm([posixpath.join(self._root, folder, name) for name in names])
 
     def remove_partials(self) -> None:
         """An upload that is cut short leaves no object."""
@@ -169,9 +172,9 @@ class RemoteFiles:
         with self._reaching():
             return bool(self._fs.isfile(self._root))
 
-    def entries(self) -> list[str]:
+    def entries(self, folder: str = "") -> list[str]:
         with self._reaching(), suppress(FileNotFoundError):
-            paths = self._fs.ls(self._root, detail=False)
+            paths = self._fs.ls(posixpath.join(self._root, folder), detail=False)
             return [path.rpartition("/")[2] for path in paths if not path.endswith("/")]
         return []
 

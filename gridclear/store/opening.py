@@ -7,7 +7,13 @@ from gridclear.engine.sources import Computed, Source, View
 from gridclear.errors import CubeError, InputError
 from gridclear.model.grid import Grid
 from gridclear.store.files import LocalFiles, Location, files_at
-from gridclear.store.reader import ALLOW_INCOMPLETE, StoredCube
+from gridclear.store.reader import (
+    ALLOW_INCOMPLETE,
+    Occupant,
+    StoredCube,
+    check_chunks_exist,
+    occupant,
+)
 from gridclear.variables import choose_variables
 
 if TYPE_CHECKING:
@@ -65,4 +71,12 @@ def as_view(cube: Any, allow_incomplete: bool = False) -> View:
     # Plain xarray opens an unfinished cube without a word; open_cube notes that it was allowed.
     if cube.attrs.get("complete") == 0 and "incomplete" not in cube.attrs and not allow_incomplete:
         raise CubeError(f"The cube is unfinished. Run the same sweep again, {ALLOW_INCOMPLETE}.")
+    if (
+        "gridclear_format" in cube.attrs
+        and cube.attrs.get("complete")
+        and "source" in cube.encoding
+    ):
+        files = files_at(cube.encoding["source"])
+        if occupant(files) is Occupant.CUBE:
+            check_chunks_exist(files, list(map(str, cube.data_vars)))
     return View(as_source(cube))

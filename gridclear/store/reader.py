@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from enum import Enum, auto
 from typing import Any
 
@@ -55,6 +55,16 @@ def require_cube(files: Files) -> None:
         raise InputError(f"{files.name} is not a gridclear cube. Give the output of a sweep.")
     if found is Occupant.CLAIM:
         raise CubeError(f"{files.name} is unfinished: 0 blocks are done. Run its sweep again.")
+
+
+def check_chunks_exist(files: Files, names: Collection[str]) -> None:
+    """For a reader other than StoredCube, which would take a missing chunk for NaN."""
+    for group in Header.read(files).layout.groups.values():
+        for name in set(group.variables).intersection(names):
+            present = {f"{name}/{entry}" for entry in files.entries(name)}
+            for block in group.tiling:
+                if (key := chunk_key(name, block.place)) not in present:
+                    raise damaged(files, key, "is missing")
 
 
 def describe_progress(n_done: int, n_blocks: int) -> str:

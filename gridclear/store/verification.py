@@ -49,12 +49,12 @@ def mend(held: Claim, header: Header, workers: int | None, progress: bool) -> Fi
         if found.n_unfinished:
             yield from (piece for piece in layout.pieces() if piece.number not in ledger)
 
-    if header.is_complete:  # the ledger may be what is damaged
-        for piece in layout.pieces():
-            ledger.mark(piece.number)
     header = header.renewed()
     held.files.remove_partials()
     header.write(held.files)
+    if header.is_complete:  # the ledger may be what is damaged
+        for piece in layout.pieces():
+            ledger.mark(piece.number)
     n_pieces = len(found.to_redo) + found.n_unfinished
     write_pieces(held, header, ledger, pieces(), n_pieces, workers=workers, progress=progress)
     return found

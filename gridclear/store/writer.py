@@ -1,5 +1,6 @@
 """Computing a cube's blocks and writing their chunks."""
 
+import re
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,6 +20,7 @@ from gridclear.store.ledger import LEDGER, Ledger
 from gridclear.variables import AXES, VARIABLES
 
 _TOKEN = f"{PRIVATE}/writer"
+_ARRAY_FILE = re.compile(r"(zarr\.json|c(\.\d+)+)(\.\d+-\d+\.partial)?")
 BLOCKS_PER_BUNDLE = 8
 
 
@@ -60,8 +62,11 @@ def claim(files: Files, workers: int | None) -> Iterator[Claim]:
 
 def clear(files: Files) -> None:
     """Remove a cube, and nothing else that is in its folder. Cut short, it leaves no cube."""
-    for key in (STAMP, SPARE_ROOT, ROOT, LEDGER, *AXES, *map(spare_axis_key, AXES), *VARIABLES):
-        files.remove(key)
+    for key in (STAMP, SPARE_ROOT, ROOT, *map(spare_axis_key, AXES)):
+        folder, _, name = key.rpartition("/")
+        files.remove(folder, [name])
+    for array in (LEDGER, *AXES, *VARIABLES):
+        files.remove(array, list(filter(_ARRAY_FILE.fullmatch, files.entries(array))))
 
 
 @dataclass(frozen=True)

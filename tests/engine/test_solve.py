@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from gridclear import Grid, InputError, optimal_prices, select, solve, sweep
+from gridclear import Demand, Grid, InputError, optimal_prices, select, solve, sweep
+from gridclear.engine import evaluation
 from gridclear.variables import VARIABLES
 
 
@@ -75,3 +76,25 @@ def test_bad_variables(paper_grid):
         sweep(paper_grid, variables="gap_niave")
     with pytest.raises(InputError, match="psi needs a theta axis"):
         sweep(paper_grid, variables=["psi"])
+
+
+@pytest.mark.parametrize("length", [1, 20_000])
+def test_float32_means_the_decimal_that_was_written(length):
+    solved = solve(np.full(length, 0.3, np.float32), np.float32(0), 0, np.float32(0.7))
+    assert (solved.p1[0], solved.p2, solved.regime[0]) == (0.3, 0, 1)
+
+
+def test_each_price_search_is_done_once(tmp_path, small_chunks):
+    grid = Grid(
+        "1:2:n=8", "0:0.9:n=8", "0:1:n=160", "0:1:n=100", demand=Demand.table([0, 3], [1, 0])
+    )
+    evaluation._searched_revenues.cache_clear()
+    sweep(grid, tmp_path / "c.zarr", variables="gap_pricing", workers=1)
+    searches = evaluation._searched_revenues.cache_info()
+    assert 64 < searches.misses == searches.currsize < searches.hits
+
+
+def test_a_slice_of_a_lazy_sweep_lists_no_other_chunks(monkeypatch):
+    monkeypatch.setattr("dask.blockwise.Blockwise.get_output_keys", None)
+    lazy = sweep(Grid(*["0:1:n=5001"] * 4))
+    assert lazy.gap_naive[1500, 500, 4000, 4000] == solve(0.3, 0.1, 0.8, 0.8).gap_naive

@@ -40,3 +40,14 @@ def test_theta_max_is_the_first_of_several_crossings():
     solved = solve(0.5, 0.3, 0.2, 0.59, curve)
     assert solved.theta_max == pytest.approx(0.176471, abs=5e-7)
     assert solved.revenue_naive == pytest.approx(0.290286, abs=5e-7)
+
+
+def test_negative_zero_is_zero():
+    solved = solve(0.3, [0.1, -0.0], -0.0, 0.8)
+    assert solved.equals(solve(0.3, [0.1, 0.0], 0.0, 0.8))
+    assert solved.revenue_naive[0] == pytest.approx(0.08)
+
+
+def test_nobody_buys_at_a_choke_price_that_rounding_has_moved():
+    solved = solve(30, 20, 0.5, 0.9, Demand.linear(0.9, 0.045))
+    assert (solved.revenue_opt, solved.theta_opt) == (0, 0)

@@ -160,3 +160,11 @@ def test_every_curve_is_stored_as_data(build, tmp_path):
     assert recorded_demand(cube.attrs) == grid.demand
     assert cube.equals(sweep(grid))
     assert gap_stats(cube).gap_max.equals(gap_stats(grid).gap_max)
+
+
+def test_an_infinite_slope_is_no_jump():
+    assert Demand.from_function(lambda p: max(1 - p, 0) ** 0.2, 1)(0.5) == pytest.approx(0.5**0.2)
+    for distribution in (stats.gamma(0.05), stats.beta(2, 0.2)):
+        assert Demand.from_distribution(distribution)(0.5) == pytest.approx(
+            distribution.sf(0.5), abs=1e-6
+        )

@@ -1,6 +1,8 @@
 import json
+import shutil
 
 import pytest
+import xarray as xr
 
 from gridclear import CubeError, Grid, export, gap_stats, open_cube, plot, sweep
 from tests.helpers import chunks_of, contents
@@ -87,3 +89,16 @@ def test_an_open_cube_notices_that_it_was_replaced(tmp_path):
     sweep(Grid(0.6, 0.2, 0.5), tmp_path / "c.zarr", overwrite=True)
     with pytest.raises(CubeError, match="replaced"):
         first.load()
+
+
+@pytest.mark.parametrize("folder", ["_gridclear", "_gridclear/done", "regime"])
+def test_a_lost_folder_is_repaired(cube_copy, paper_path, cli, folder):
+    shutil.rmtree(cube_copy / folder)
+    cli("verify", cube_copy, "--repair")
+    assert chunks_of(cube_copy) == chunks_of(paper_path)
+
+
+def test_a_missing_chunk_is_noticed_behind_plain_xarray(cube_copy):
+    (cube_copy / CHUNK).unlink()
+    with pytest.raises(CubeError, match=f"{CHUNK} is missing"):
+        gap_stats(xr.open_zarr(cube_copy).sel(alpha=0.5))

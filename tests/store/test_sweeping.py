@@ -131,11 +131,13 @@ def test_another_sweep_is_refused_with_the_difference(cube_copy, cli, change, me
 
 
 def test_overwrite_replaces_the_cube_and_keeps_other_files(cube_copy):
-    (cube_copy / "notes.txt").write_text("mine")
+    mine = [cube_copy / name for name in ("notes.txt", "theta", "theta_opt/c.txt")]
+    for path in mine:
+        path.write_text("mine")
     cube = sweep(Grid(0.5, 0.2, 0.5), cube_copy, variables="regime", overwrite=True)
     assert cube.regime.size == 1
     assert not (cube_copy / "gap_naive").exists()
-    assert (cube_copy / "notes.txt").read_text() == "mine"
+    assert [path.read_text() for path in mine] == ["mine"] * 3
 
 
 @pytest.mark.parametrize("target", ["folder", "folder/file", "folder/file/below", "other.zarr"])
