@@ -18,7 +18,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(SUITES)
 
 bench-quick: $(VENV)/.has-bench  ## checks the answers, and times nothing
 	$(BIN)/python -m benchmarks --quick

@@ -99,7 +99,7 @@ def _kernel_race(settings: Settings, family: str) -> Race:
     sides["filling"] = partial(_fill, buffers * len(blocks))
     units = dict.fromkeys(sides, cells_in(blocks)) | {"filling": len(blocks) * buffers[0].size}
     return Race(
-        f"{family} kernel, one core, per valid cell", sides, settings.rounds(7), units=units
+        f"{family} kernel, one core, per valid cell", sides, settings.rounds(11), units=units
     )
 
 
@@ -122,7 +122,7 @@ def _curves_race(settings: Settings, grid: Grid, work: str) -> Race:
         "gridclear": lambda: list(map(ours, blocks)),
         "NumPy": _at_its_best(formulas.revenue_curves, blocks),
     }
-    return Race(work, sides, settings.rounds(7), units=dict.fromkeys(sides, cells_in(blocks)))
+    return Race(work, sides, settings.rounds(21), units=dict.fromkeys(sides, cells_in(blocks)))
 
 
 def cases(settings: Settings) -> Iterator[Result]:

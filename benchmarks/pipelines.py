@@ -24,6 +24,9 @@ CHUNKINGS: tuple[Chunks, ...] = (
 )
 
 
+warnings.filterwarnings("ignore", "Increasing number of chunks")  # broadcasting is the point
+
+
 def lazy_cube(grid: Grid, family: str, names: tuple[str, ...], chunks: Chunks) -> xr.Dataset:
     axes = [
         xr.DataArray(values, {dim: values}).chunk(chunks.get(dim, -1))

@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -30,7 +31,9 @@ from gridclear.cli.main import main
 main(sys.argv[1:])
 print(*(name for name, module in sys.modules.items() if getattr(module, "__file__", None)))
 """
-_IMPORT = "import gc; gc.set_threshold(200_000); import {}; gc.freeze()"  # as the command does
+_IMPORT = (
+    "import gc; gc.set_threshold(200_000, 1_000); import {}; gc.freeze()"  # as the command does
+)
 # A child inherits its parent's peak, so a small process in between does the measuring.
 _MEASURE = """
 import resource, subprocess, sys
@@ -46,6 +49,7 @@ assert lazy.gap_naive.sel(alpha=0.5, capacity=0.5).count() == 499_500
 
 def _python(*arguments: object, **environment: str) -> str:
     command = [sys.executable, *map(str, arguments)]
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # a warm start has bytecode, as libraries do
     return subprocess.run(
         command, check=True, capture_output=True, text=True, env=os.environ | environment
     ).stdout
@@ -119,16 +123,18 @@ def queries(settings: Settings) -> Iterator[Result]:
     def ours() -> Any:
         return Query(as_view(paths["10⁸"]), ["gap_naive"], sort="gap_naive").top(10)["gap_naive"]
 
-    def plain(p1_chunk: int) -> Any:
-        gaps = xr.open_zarr(paths["10⁸"], chunks={"p1": p1_chunk, "p2": -1, "alpha": -1}).gap_naive
-        return gaps.fillna(-1).data.ravel().topk(10).compute()  # the values, not even their cells
+    def largest(block: Any) -> Any:
+        return np.sort(block[block > 0])[-10:]  # faster than a partition, among so many ties
+
+    def plain(factor: int) -> Any:
+        """Just the values, not even their cells, chunk by chunk."""
+        gaps = xr.open_zarr(paths["10⁸"], chunks={"p1": factor * stored_p1}).gap_naive.data
+        tops = dask.compute(*map(dask.delayed(largest), gaps.to_delayed().ravel()))
+        return largest(np.concatenate(tops))[::-1]
 
     stored_p1 = xr.open_zarr(paths["10⁸"]).gap_naive.encoding["chunks"][0]
-    np.testing.assert_array_equal(ours(), plain(stored_p1))
-    sides = {
-        "gridclear": ours,
-        "xarray": partial(plain, fastest((stored_p1, 2 * stored_p1), plain)),
-    }
+    np.testing.assert_array_equal(ours(), plain(1))
+    sides = {"gridclear": ours, "xarray": partial(plain, fastest((1, 4), plain))}
     yield Race("top 10 of 10⁸ cells", sides, settings.rounds(5)).speedup("xarray", 3)
 
 

@@ -95,7 +95,7 @@ def _stored(settings: Settings, family: str, target: float) -> Iterator[Result]:
         "the floor": partial(_floor, grid, path),
         "one thread": partial(ours, workers=1),
     }
-    race = Race(work, sides, settings.rounds(5), between=tidy)
+    race = Race(work, sides, settings.rounds(7), between=tidy)
     yield race.speedup("the floor", 0.75)
     yield race.speedup("one thread", 1.6)
     yield figure(
@@ -106,6 +106,11 @@ def _stored(settings: Settings, family: str, target: float) -> Iterator[Result]:
 def statistics(settings: Settings) -> Iterator[Result]:
     for family, target in (("linear", 40), ("exponential", 20)):
         yield from _storeless(settings, family, target)
+
+    large = partial(gap_stats, settings.grid(alphas=480), "alpha")
+    work = "statistics, nothing stored, linear, 10⁹ cells"
+    both: Sides = {"gridclear": large, "one thread": partial(large, workers=1)}
+    yield Race(work, both, settings.rounds(7)).speedup("one thread", 1.8)
 
     path = settings.folder / "c.zarr"
     sweep(settings.grid(), path)
@@ -133,7 +138,7 @@ def _storeless(settings: Settings, family: str, target: float) -> Iterator[Resul
     sides: Sides = {"gridclear": ours, "xarray": partial(pipeline, grid, chunks)}
     yield Race(work, sides, settings.rounds(3)).speedup("xarray", target)
     sides = {"gridclear": ours, "one thread": partial(ours, workers=1)}
-    yield Race(work, sides, settings.rounds(15)).speedup("one thread", 1.8)
+    yield Race(work, sides, settings.rounds(25)).speedup("one thread", 1.8)
 
 
 def shapes(settings: Settings) -> Iterator[Result]:

@@ -17,7 +17,7 @@ from gridclear.values import Floats
 from gridclear.variables import CELL_DIMS, POLICIES
 
 _FEWEST_TASK_CELLS = 2**18
-_TASKS_PER_GRID = 64  # enough to share among threads and to move the progress bar
+_TASKS_PER_GRID = 32  # enough to share among threads and to move the progress bar
 _NUMBERS_PER_TASK = 2**20
 _STORED_BLOCKS_PER_BUNDLE = 16
 _NOWHERE = np.iinfo(np.int64).max

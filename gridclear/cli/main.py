@@ -62,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> NoReturn:
     """The console script: `main`, and the settings that belong to a whole process."""
-    gc.set_threshold(200_000)  # imports and big tables make many objects and little garbage
+    gc.set_threshold(200_000, 1_000)  # imports and big tables make many objects and little garbage
     logging.getLogger("gridclear").addHandler(logging.StreamHandler())
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")

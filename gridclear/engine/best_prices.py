@@ -1,11 +1,14 @@
 """Optimal prices as plain arrays: closed forms where there are some, and otherwise the search."""
 
 import math
+from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 
 from gridclear.kernels.exponential import Exponential
 from gridclear.kernels.linear import Linear
+from gridclear.kernels.piecewise import Piecewise
 from gridclear.kernels.price_search import FIELDS, search_prices
 from gridclear.model.demand import Demand
 from gridclear.values import Floats
@@ -43,3 +46,21 @@ def best_prices(demand: Demand, alpha: Floats, capacity: Floats) -> dict[str, Fl
     everything = np.ones_like(revenue)
     columns = (p1, p2, everything, everything, revenue, revenue, shadow_price)
     return dict(zip(FIELDS, columns, strict=True))
+
+
+def pricing_gaps(demand: Demand, axes: Mapping[str, Floats], revenues: Floats) -> Floats:
+    """The percent that a block's flat revenues lose against optimal prices."""
+    find = _searched_revenues if isinstance(demand._curve, Piecewise) else _best_revenues
+    best = find(demand, axes["alpha"].tobytes(), axes["capacity"].tobytes())
+    return percent_lost(best, revenues.reshape(-1, len(best))).ravel()
+
+
+def _best_revenues(demand: Demand, alphas: bytes, capacities: bytes) -> Floats:
+    """Revenue at optimal prices over (α, c), flat."""
+    alpha, capacity = np.meshgrid(np.frombuffer(alphas), np.frombuffer(capacities), indexing="ij")
+    return best_prices(demand, alpha.ravel(), capacity.ravel())["revenue_opt"].copy()
+
+
+# Every price block asks for the same values in turn, so all must fit. The search is too slow for
+# them ever to take much memory.
+_searched_revenues = lru_cache(maxsize=2**16)(_best_revenues)

@@ -3,13 +3,11 @@
 import math
 import threading
 from collections.abc import Collection, Mapping
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.engine.best_prices import best_prices, percent_lost
 from gridclear.kernels.curves import curves_block
 from gridclear.kernels.piecewise import Piecewise
 from gridclear.kernels.records import Axes, Results, aligned_empty, new_tile
@@ -65,17 +63,16 @@ def evaluate(
         results = _workspace.results(outputs, math.prod(map(len, kernel_axes)))
         solve_block(demand._curve, kernel_axes, _workspace.tile, results)
         if "gap_pricing" in names:
-            find = _searched_revenues if isinstance(demand._curve, Piecewise) else _best_revenues
-            best = find(demand, axes["alpha"].tobytes(), axes["capacity"].tobytes())
-            revenues = results.revenue_opt.reshape(-1, len(best))
-            flat["gap_pricing"][:] = percent_lost(best, revenues).ravel()
+            from gridclear.engine.best_prices import pricing_gaps  # spares other runs its import
+
+            flat["gap_pricing"][:] = pricing_gaps(demand, axes, results.revenue_opt)
 
     if "psi" in names or "pi" in names:
         thetas = np.array(axes["theta"])
         psi = _workspace.buffer("psi", math.prod(len(axes[dim]) for dim in VARIABLES["psi"].dims))
         if "pi" not in names:
             kernel_axes = kernel_axes._replace(capacity=np.empty(0))
-        scratch = np.empty((2, len(thetas)))
+        scratch = aligned_empty(2 * len(thetas), np.float64).reshape(2, -1)
         curves_block(demand._curve, kernel_axes, thetas, scratch, psi, flat.get("pi", np.empty(0)))
     return {name: flat[name].reshape(shape) for name, shape in shapes.items()}
 
@@ -98,14 +95,3 @@ def cells_per_task(demand: Demand, axes: Mapping[str, Floats]) -> int:
 def _kernel_axes(axes: Mapping[str, Floats]) -> Axes:
     # Copies: a read-only or strided array is another type to Numba, and would compile again.
     return Axes(*(np.array(axes.get(name, ()), np.float64) for name in Axes._fields))
-
-
-def _best_revenues(demand: Demand, alphas: bytes, capacities: bytes) -> Floats:
-    """Revenue at optimal prices over (α, c), flat."""
-    alpha, capacity = np.meshgrid(np.frombuffer(alphas), np.frombuffer(capacities), indexing="ij")
-    return best_prices(demand, alpha.ravel(), capacity.ravel())["revenue_opt"].copy()
-
-
-# Every price block asks for the same values in turn, so all must fit. The search is too slow for
-# them ever to take much memory.
-_searched_revenues = lru_cache(maxsize=2**16)(_best_revenues)

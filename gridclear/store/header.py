@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, Self
 
+import orjson
+
 from gridclear.errors import CubeError
 from gridclear.model.demand import recorded_demand
 from gridclear.model.grid import Grid, provenance
@@ -145,7 +147,7 @@ class NewerFormatError(CubeError):
 
 
 def _as_json(document: dict[str, Any]) -> bytes:
-    return json.dumps(document, indent=1, allow_nan=False).encode()
+    return orjson.dumps(document, option=orjson.OPT_INDENT_2)
 
 
 def _read_axis(files: Files, name: str, length: int, use_spare: bool) -> Any:

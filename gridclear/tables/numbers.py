@@ -108,7 +108,7 @@ def _parse_bare(cells: Sequence[str], mark: str | None) -> Floats | None:
         with suppress(ValueError):
             plain = text.replace(",", ".").split("\n") if mark == "," else cells
             if len(plain) == len(cells):
-                return np.array([float(cell) if cell else math.nan for cell in plain])
+                return np.array([cell or "nan" for cell in plain] if "" in plain else plain, float)
     return None
 
 

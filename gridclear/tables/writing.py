@@ -16,6 +16,7 @@ Columns = dict[str, Any]  # a Column for each name
 _ROWS_AT_ONCE = 2**15
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _PLAIN_NUMBER = re.compile(r"\s*[+-]?[\d.,]*(?:\d[eE][+-]?\d+)? ?%?")
+_HARMLESS = re.compile(r"[\w .]*")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
@@ -34,9 +35,9 @@ def write_csv(batches: Iterable[Columns], file: TextIO) -> None:
     """Numbers read back exactly, NaN is an empty cell, and no text can run as a formula."""
     for i, batch in enumerate(_pieces(batches)):
         if i == 0:
-            file.write(",".join(map(_csv_text, batch)) + "\n")
-        cells = [_cells(column, _csv_text, "", "inf") for column in batch.values()]
-        file.write("".join([",".join(row) + "\n" for row in zip(*cells, strict=True)]))
+            file.write(",".join(_csv_texts(list(batch))) + "\n")
+        cells = [_cells(column, _csv_texts, "", "inf") for column in batch.values()]
+        file.write("\n".join([*map(",".join, zip(*cells, strict=True)), ""]))
 
 
 def write_json(batches: Iterable[Columns], file: TextIO) -> None:
@@ -45,7 +46,7 @@ def write_json(batches: Iterable[Columns], file: TextIO) -> None:
     file.write("[")
     for batch in _pieces(batches):
         template = "{" + ", ".join(f"{_json_text(n).replace('%', '%%')}: %s" for n in batch) + "}"
-        cells = [_cells(column, _json_text, "null", '"Infinity"') for column in batch.values()]
+        cells = [_cells(column, _json_texts, "null", '"Infinity"') for column in batch.values()]
         if rows := [template % row for row in zip(*cells, strict=True)]:
             file.write(separator + ",\n".join(rows))
             separator = ",\n"
@@ -101,10 +102,11 @@ def _is_numeric(column: Column) -> bool:
     return isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
 
 
-def _cells(column: Column, quote: Callable[[str], str], nan: str, infinity: str) -> Sequence[str]:
+def _cells(
+    column: Column, quote: Callable[[list[str]], list[str]], nan: str, infinity: str
+) -> Sequence[str]:
     if not isinstance(column, np.ndarray) or not _is_numeric(column):
-        quoted = {text: quote(str(text)) for text in set(column)}
-        return [quoted[text] for text in column]
+        return quote(list(column))
     if len(column) == 0:
         return []
     # orjson prints the shortest exact decimals, ten times as fast as repr.
@@ -116,6 +118,14 @@ def _cells(column: Column, quote: Callable[[str], str], nan: str, infinity: str)
     return cells
 
 
+def _csv_texts(texts: list[str]) -> list[str]:
+    return texts if _HARMLESS.fullmatch("".join(texts)) else list(map(_csv_text, texts))
+
+
+def _json_texts(texts: list[str]) -> list[str]:
+    return list(map(_json_text, texts))
+
+
 def _csv_text(text: str) -> str:
     if _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text):
         text = "'" + text  # spreadsheets show what follows an apostrophe as text
@@ -123,7 +133,7 @@ def _csv_text(text: str) -> str:
 
 
 def _json_text(text: str) -> str:
-    return orjson.dumps(text).decode()
+    return orjson.dumps(str(text)).decode()
 
 
 def _printable(text: str) -> str:

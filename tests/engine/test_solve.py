@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from gridclear import Demand, Grid, InputError, optimal_prices, select, solve, sweep
-from gridclear.engine import evaluation
+from gridclear.engine import best_prices
 from gridclear.variables import VARIABLES
 
 
@@ -88,9 +88,9 @@ def test_each_price_search_is_done_once(tmp_path, small_chunks):
     grid = Grid(
         "1:2:n=8", "0:0.9:n=8", "0:1:n=160", "0:1:n=100", demand=Demand.table([0, 3], [1, 0])
     )
-    evaluation._searched_revenues.cache_clear()
+    best_prices._searched_revenues.cache_clear()
     sweep(grid, tmp_path / "c.zarr", variables="gap_pricing", workers=1)
-    searches = evaluation._searched_revenues.cache_info()
+    searches = best_prices._searched_revenues.cache_info()
     assert 64 < searches.misses == searches.currsize < searches.hits
 
 
