@@ -4,9 +4,10 @@ import gc
 import os
 import statistics
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -107,9 +108,10 @@ def show_seconds(seconds: float) -> str:
     return f"{seconds * 1e9:.3g} ns"
 
 
-def fastest(choices: Iterable[Choice], run: Callable[[Choice], object]) -> Choice:
+def fastest(choices: Sequence[Choice], run: Callable[[Choice], object], rounds: int = 2) -> Choice:
     """The choice, such as a chunk size, with which a rival does best."""
-    return min(choices, key=lambda choice: min(seconds_of(lambda: run(choice)) for _ in range(2)))
+    times = [[seconds_of(partial(run, choice)) for choice in choices] for _ in range(rounds)]
+    return choices[int(np.min(times, axis=0).argmin())]
 
 
 def assert_agree(ours: Mapping[Any, Any], theirs: Mapping[Any, Any]) -> None:

@@ -17,7 +17,7 @@ from gridclear.kernels.records import Results
 
 Block = dict[str, Any]
 _OUR_BLOCK = 2**18  # as in a stored sweep
-_RIVAL_BLOCKS = (2**13, 2**15, 2**17, 2**19)
+_RIVAL_BLOCKS = tuple(2**power for power in range(13, 19))
 
 
 def valid_blocks(axes: Mapping[str, Any], n_cells: int, most_cells: int) -> list[Block]:
@@ -50,7 +50,8 @@ def _fill(buffers: list[Any]) -> None:
 
 def _at_its_best(solve: Callable[..., Any], blocks: list[Block]) -> Callable[[], None]:
     """A rival's run over the cells of `blocks`, in the block size that suits it."""
-    size = fastest(_RIVAL_BLOCKS, lambda n: _run_blocks(solve, _split(blocks[::5], n)))
+    trials = {size: _split(blocks[::5], size) for size in _RIVAL_BLOCKS}
+    size = fastest(_RIVAL_BLOCKS, lambda size: _run_blocks(solve, trials[size]), rounds=4)
     return partial(_run_blocks, solve, _split(blocks, size))
 
 

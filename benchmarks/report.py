@@ -63,7 +63,8 @@ def _chart(results: Sequence[Result]) -> Figure:
         colour = "#AA3377" if result.met is False else "#4477AA"
         panel.plot([result.low, result.high], [row, row], color=colour)
         panel.plot(result.median, row, "o", color=colour)
-        panel.annotate(f"  {_number(result.median)}×", (result.high, row), va="center", fontsize=8)
+        beside = (max(result.high, result.at_least or 0), row)
+        panel.annotate(f"  {_number(result.median)}×", beside, va="center", fontsize=8)
         if result.at_least:
             panel.plot(result.at_least, row, "k|", markersize=11)
     names = [f"{r.work}: {r.measure.removeprefix('speed ')}".replace("`", "") for r in results]

@@ -4,8 +4,7 @@ import math
 
 from gridclear.kernels.families import Curve, demand, make_row
 from gridclear.kernels.jit import inline, kernel
-from gridclear.kernels.policies import revenue_at
-from gridclear.kernels.records import Axes, Floats, Point, Row
+from gridclear.kernels.records import Axes, Floats, Row
 
 
 @inline
@@ -17,31 +16,30 @@ def _fill_odds(thetas: Floats, odds: Floats) -> None:
 
 @inline
 def _fill_psi(
-    curve: Curve, row: Row, thetas: Floats, odds: Floats, psi: Floats, needed: Floats
+    curve: Curve, row: Row, thetas: Floats, odds: Floats, psi: Floats, sales: Floats
 ) -> None:
-    """Ψ, and the least capacity at which each θ is attainable. Both are NaN in an invalid row."""
+    """Ψ and S. Both are NaN in an invalid row."""
     if row.p2 >= row.p1:
         psi[:] = math.nan
-        needed[:] = math.nan
+        sales[:] = math.nan
         return
-    # θ̄ as computed must count as attainable, so the margin covers its rounding as well.
-    margin = 4.0 * (row.slack1 + row.slack2)
+    markdown = row.p1 - row.p2
     for t in range(len(thetas)):
-        threshold = row.p1 + (row.p1 - row.p2) * odds[t]
-        point = Point(
-            thetas[t], row.alpha * row.demand1 + (1.0 - row.alpha) * demand(curve, threshold)[0]
-        )
-        psi[t] = revenue_at(row, point)
-        needed[t] = point.early + point.theta * (row.demand2 - point.early) - margin
+        at_threshold = demand(curve, row.p1 + markdown * odds[t])[0]
+        early = row.alpha * row.demand1 + (1.0 - row.alpha) * at_threshold
+        sold = early + thetas[t] * (row.demand2 - early)
+        psi[t], sales[t] = row.p2 * sold + markdown * early, sold
 
 
 @inline
 def _fill_pi(
-    row: Row, capacity: float, thetas: Floats, psi: Floats, needed: Floats, pi: Floats
+    row: Row, capacity: float, thetas: Floats, psi: Floats, sales: Floats, pi: Floats
 ) -> None:
+    # θ̄ as computed must count as attainable, so the margin covers its rounding as well.
+    room = capacity + 4.0 * (row.slack1 + row.slack2)
     for t in range(len(thetas)):
         value = psi[t]  # loaded either way, which makes the choice a plain blend
-        pi[t] = value if needed[t] <= capacity else math.nan
+        pi[t] = value if sales[t] <= room else math.nan
     if thetas[0] == 0.0 and row.p2 < row.p1:
         pi[0] = row.p1 * min(row.demand1, capacity)
 
@@ -54,17 +52,17 @@ def curves_block(
 
     `thetas` ascends, and `scratch` has shape (2, len(thetas)).
     """
-    n, odds, needed = len(thetas), scratch[0], scratch[1]
+    n, odds, sales = len(thetas), scratch[0], scratch[1]
     _fill_odds(thetas, odds)
     psi_at = pi_at = 0
     for p1 in axes.p1:
         for p2 in axes.p2:
             for alpha in axes.alpha:
                 row, row_psi = make_row(curve, p1, p2, alpha), psi[psi_at : psi_at + n]
-                _fill_psi(curve, row, thetas, odds, row_psi, needed)
+                _fill_psi(curve, row, thetas, odds, row_psi, sales)
                 psi_at += n
                 for capacity in axes.capacity:
-                    _fill_pi(row, capacity, thetas, row_psi, needed, pi[pi_at : pi_at + n])
+                    _fill_pi(row, capacity, thetas, row_psi, sales, pi[pi_at : pi_at + n])
                     pi_at += n
 
 
@@ -76,14 +74,14 @@ def curves_cases(
 
     `thetas` has ascending rows: one for each case, or one for all. `scratch` has two such rows.
     """
-    row_thetas, odds, needed = thetas[0], scratch[0], scratch[1]
+    row_thetas, odds, sales = thetas[0], scratch[0], scratch[1]
     for i in range(len(cases.p1)):
         if i < len(thetas):
             row_thetas = thetas[i]
             _fill_odds(row_thetas, odds)
         row = make_row(curve, cases.p1[i], cases.p2[i], cases.alpha[i])
-        _fill_psi(curve, row, row_thetas, odds, psi[i], needed)
-        _fill_pi(row, cases.capacity[i], row_thetas, psi[i], needed, pi[i])
+        _fill_psi(curve, row, row_thetas, odds, psi[i], sales)
+        _fill_pi(row, cases.capacity[i], row_thetas, psi[i], sales, pi[i])
 
 
 @kernel
