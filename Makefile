@@ -34,5 +34,5 @@ $(BIN)/pip:
 
 # A stamp for each extra that is installed.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	PYTHONWARNINGS=ignore $(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@

@@ -67,26 +67,19 @@ def as_dataset(source: Source) -> xr.Dataset:
 def as_source(dataset: xr.Dataset) -> Source:
     """The source behind an untouched Dataset, which is faster to read, or else the Dataset."""
     wrapped = DatasetSource(dataset)
-    arrays = [
-        _untouched.get(getattr(dataset[name].data, "name", "")) if dataset[name].chunks else None
-        for name in wrapped.variables
-    ]
-    origin = arrays[0].source if arrays[0] else None
-    if (
-        origin is not None
-        and origin.variables == wrapped.variables
-        and all(
-            array
-            and array.source is origin
-            and (array.name, array.dims) == (name, dataset[name].dims)
-            for name, array in zip(wrapped.variables, arrays, strict=True)
-        )
-        and all(
-            np.array_equal(axis, wrapped.axes.get(dim, ())) for dim, axis in origin.axes.items()
-        )
-    ):
-        return origin
-    return wrapped
+    origins = {_origin(dataset[name]) for name in wrapped.variables}
+    origin = origins.pop()
+    if origins or origin is None or origin.variables != wrapped.variables:
+        return wrapped
+    same_labels = (np.array_equal(v, wrapped.axes.get(dim, ())) for dim, v in origin.axes.items())
+    return origin if all(same_labels) else wrapped
+
+
+def _origin(variable: xr.DataArray) -> Source | None:
+    array = _untouched.get(getattr(variable.data, "name", "")) if variable.chunks else None
+    if array is None or (array.name, array.dims) != (variable.name, variable.dims):
+        return None
+    return array.source
 
 
 class DatasetSource:
@@ -128,10 +121,8 @@ class DatasetSource:
         return {dim: np.append(e[: -1 : group[dim]], e[-1]) for dim, e in cuts.items()}
 
     def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
-        array, sizes = (
-            self._arrays[name],
-            {dim: len(positions[dim]) for dim in VARIABLES[name].dims},
-        )
+        array = self._arrays[name]
+        sizes = {dim: len(positions[dim]) for dim in VARIABLES[name].dims}
         part = array.isel({dim: as_indexer(positions[str(dim)]) for dim in array.dims})
         # This already runs on one of several threads. Data on a cluster must be computed there.
         part = part.compute(scheduler=active_client(None) or "synchronous")

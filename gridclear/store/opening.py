@@ -68,15 +68,16 @@ def as_view(cube: Any, allow_incomplete: bool = False) -> View:
         cube = cube.to_dataset()
     if not isinstance(cube, xr.Dataset):
         raise InputError(f"{cube!r:.60} is not a cube. Give a Dataset, a cube's path or a Grid.")
-    # Plain xarray opens an unfinished cube without a word; open_cube notes that it was allowed.
-    if cube.attrs.get("complete") == 0 and "incomplete" not in cube.attrs and not allow_incomplete:
-        raise CubeError(f"The cube is unfinished. Run the same sweep again, {ALLOW_INCOMPLETE}.")
-    if (
-        "gridclear_format" in cube.attrs
-        and cube.attrs.get("complete")
-        and "source" in cube.encoding
-    ):
+    _check_is_whole(cube, allow_incomplete)
+    return View(as_source(cube))
+
+
+def _check_is_whole(cube: "xr.Dataset", allow_incomplete: bool) -> None:
+    """Plain xarray opens an unfinished cube, and reads a missing chunk, without a word."""
+    if cube.attrs.get("complete") == 0:
+        if "incomplete" not in cube.attrs and not allow_incomplete:  # open_cube notes consent
+            raise CubeError(f"The cube is unfinished. Run its sweep again, {ALLOW_INCOMPLETE}.")
+    elif "gridclear_format" in cube.attrs and "source" in cube.encoding:
         files = files_at(cube.encoding["source"])
         if occupant(files) is Occupant.CUBE:
             check_chunks_exist(files, list(map(str, cube.data_vars)))
-    return View(as_source(cube))

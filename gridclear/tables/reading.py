@@ -144,11 +144,8 @@ def _table(path: Path, rows: list[Row], schema: Schema, delimiter: str | None) -
     if delimiter is None:  # a sheet's rows end wherever their last cell is
         headings = headings + [""] * (max(len(cells) for _, cells in body) - len(headings))
 
-    width, short, last_needed = (
-        len(headings),
-        [],
-        max(_locate_columns(path, headings, schema).values()),
-    )
+    width, short = len(headings), []
+    last_needed = max(_locate_columns(path, headings, schema).values())
     for line, cells in body:
         if len(cells) == width:
             continue
