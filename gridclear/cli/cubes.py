@@ -41,7 +41,7 @@ def sweep(args: Namespace) -> None:
             shared.say(f"Resumed with {describe_progress(n_kept, swept.n_blocks)} already done.")
         shared.say(
             f"Swept {n_cells:,} cells into {files.name} in {_show_seconds(seconds)} "
-            f"({n_cells / seconds / 1e6:,.3g} million cells/s)."
+            f"({shared.describe_speed(n_cells, seconds)})."
         )
     for name, text in (describe(grid) | {"variables": ", ".join(layout.variables)}).items():
         shared.say(f"  {name:<10} {text}")

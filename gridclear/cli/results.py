@@ -48,7 +48,8 @@ def stats(args: Namespace) -> None:
         axes = "; ".join(f"{dim}: {describe_axis(view.axes[dim])}" for dim in CELL_DIMS)
         demand = view.source.grid.demand
         shared.say(
-            f"{n_cells:,} cells in {seconds:.3g} s, nothing stored. {axes}; demand: {demand}"
+            f"{n_cells:,} cells in {seconds:.3g} s ({shared.describe_speed(n_cells, seconds)}), "
+            f"nothing stored. {axes}; demand: {demand}"
         )
 
 

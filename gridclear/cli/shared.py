@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gridclear.engine.evaluation import has_compiled
 from gridclear.engine.sources import View
 from gridclear.errors import CubeError, InputError, require, warn
 from gridclear.model.demand import Demand
@@ -26,6 +27,13 @@ _CONNECT_SECONDS = 10
 
 def say(message: str) -> None:
     print(message, file=sys.stderr)
+
+
+def describe_speed(n_cells: int, seconds: float) -> str:
+    if has_compiled():
+        return "including a first compilation"
+    rate = n_cells / seconds
+    return f"{rate / 1e6:,.0f} million cells/s" if rate >= 1e7 else f"{rate:,.0f} cells/s"
 
 
 def shows_progress() -> bool:

@@ -85,6 +85,12 @@ def evaluate_into_tallies(
     tally_block(demand._curve, _kernel_axes(axes), _workspace.tile, gaps, runs, tallies)
 
 
+def has_compiled() -> bool:
+    """Whether this process had to compile a block kernel, which then dominates a short run."""
+    kernels: list[Any] = [solve_block, curves_block, tally_block]
+    return any(kernel.stats.cache_misses for kernel in kernels)
+
+
 def cells_per_task(demand: Demand, axes: Mapping[str, Floats]) -> int:
     """The most cells that one task should take on, so that an interrupt is answered soon."""
     curve = demand._curve

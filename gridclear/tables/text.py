@@ -95,6 +95,8 @@ def _decode_code_page(path: Path, content: bytes, makes_sense: Callable[[str], b
         )
 
     def disorder(page: str) -> float:
+        if page == _CODE_PAGES[0] and max(map(len, runs)) < 3:
+            return 0.0  # scattered accents, which say too little to overrule the usual page
         match = charset_normalizer.from_bytes(sample, cp_isolation=[page], threshold=1.0).best()
         return round(match.chaos, 1) if match else 1.0
 

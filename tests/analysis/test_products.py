@@ -119,3 +119,17 @@ def test_a_merged_cell_applies_to_each_row(cli):
     book.save("cases.xlsx")
     rows = rows_of(cli("solve", "--cases", "cases.xlsx", "--format", "csv").out)
     assert [row["capacity"] for row in rows] == ["0.7", "0.7"]
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "flags"),
+    [
+        ("São João, Ação", "cp1252", []),
+        ("Шарф шерстяной", "cp1251", []),
+        ("Łódź", "cp1250", ["--encoding=cp1250"]),
+    ],
+)
+def test_names_in_a_code_page(advise, name, encoding, flags):
+    done = advise(f'name,p1,p2,alpha\n"{name}",1,0.5,1\n'.encode(encoding), *flags)
+    assert rows_of(done.out)[0]["name"] == name
+    assert (encoding in done.err) == (not flags)

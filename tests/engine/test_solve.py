@@ -23,7 +23,7 @@ def test_sequences_are_cases_and_data_arrays_broadcast():
     assert solved.pi.sizes == {"case": 3, "segment": 2, "theta": 3}
     assert solved.revenue_opt.sel(segment="casual")[0] == solve(0.3, 0.1, 0.8).revenue_opt
     assert solved.regime.values[2].tolist() == [0, 0]
-    assert solved.drop_vars("regime").isel(case=2).isnull().all().to_array().all()
+    assert solved.drop_vars("regime").isel(case=2).isnull().all().to_dataarray().all()
 
 
 def test_many_cases_and_none():
