@@ -8,8 +8,9 @@ from scipy import special, stats
 
 from benchmarks import searches
 from benchmarks.harness import Race, Result, Settings, figure
-from benchmarks.sweeps import Sides, valid_cells
+from benchmarks.sweeps import Sides
 from gridclear import Demand, gap_stats, optimal_prices, solve
+from gridclear.model.grid import count_valid_cells
 
 _KNOT_PRICES = np.linspace(0, 1, 20)
 _KNOT_QUANTITIES = np.append(np.random.default_rng(1).random(19).cumsum()[::-1], 0)
@@ -50,7 +51,7 @@ def fixed_prices(settings: Settings) -> Iterator[Result]:
 
         sides: Sides = {"gridclear": partial(gap_stats, grid), "linear": partial(gap_stats, linear)}
         sides["a SciPy search"] = partial(search, function)
-        units = dict.fromkeys(sides, valid_cells(grid)) | {"a SciPy search": n_sampled}
+        units = dict.fromkeys(sides, count_valid_cells(grid.axes)) | {"a SciPy search": n_sampled}
         sides["gridclear"]()
         race = Race(f"statistics, {name}, per valid cell", sides, settings.rounds(5), units=units)
         if name != "linear":

@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from benchmarks import formulas, pipelines
 from benchmarks.harness import Race, Result, Settings, assert_agree, fastest, figure
 from gridclear import Grid, gap_stats, open_cube, sweep
 from gridclear.engine.scheduling import count_threads
+from gridclear.model.grid import count_valid_cells
 from gridclear.store.files import LocalFiles
 from gridclear.store.layout import Layout, Piece
 from gridclear.store.writer import encode_piece
@@ -23,11 +23,6 @@ Sides = dict[str, Callable[[], object]]
 def empty(folder: Path) -> None:
     for path in folder.iterdir():
         shutil.rmtree(path)
-
-
-def valid_cells(grid: Grid) -> int:
-    p1, p2 = grid.axes["p1"], grid.axes["p2"]
-    return int(np.searchsorted(p2, p1).sum()) * grid.n_cells // (len(p1) * len(p2))
 
 
 def _trial(grid: Grid) -> Grid:
@@ -149,7 +144,7 @@ def shapes(settings: Settings) -> Iterator[Result]:
             "capacity inf": Grid(prices, prices, "0.01:0.99:n=25", demand=family),
             "one price pair": Grid(0.6, 0.3, long, long, demand=family),
         }
-        units = {name: valid_cells(grid) for name, grid in grids.items()}
+        units = {name: count_valid_cells(grid.axes) for name, grid in grids.items()}
         jobs: dict[str, Callable[[Grid], object]] = {
             "statistics": gap_stats,
             "stored": partial(sweep, store=settings.folder / "c.zarr"),

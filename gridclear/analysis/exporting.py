@@ -11,10 +11,11 @@ from gridclear.analysis.queries import Query
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.sources import View
 from gridclear.errors import InputError, require
+from gridclear.model.grid import count_valid_cells
 from gridclear.store.opening import as_view
 from gridclear.tables.replacing import replacing
-from gridclear.tables.writing import Columns, write_csv
-from gridclear.variables import VARIABLES, choose_stored
+from gridclear.tables.writing import Columns, count_rows, write_csv
+from gridclear.variables import choose_stored
 
 if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
@@ -51,13 +52,10 @@ def export(
 
 
 def _batches(view: View, names: list[str], advance: Advance) -> Iterator[Columns]:
-    axes = view.axes
-    dims = {dim for name in names for dim in VARIABLES[name].dims} - {"p1", "p2"}
-    n_pairs = int(axes["p2"][axes["p2"].argsort()].searchsorted(axes["p1"]).sum())
-    n_rows = n_pairs * math.prod(len(axes[dim]) for dim in dims)
+    n_rows = count_valid_cells(view.axes_of(names))
     for batch in Query(view, names).rows():
         yield batch
-        advance(len(batch[names[0]]) / max(n_rows, 1))
+        advance(count_rows(batch) / max(n_rows, 1))
 
 
 def _write_csv(view: View, names: list[str], path: Path, advance: Advance) -> None:

@@ -48,8 +48,8 @@ def solve_table(
     """
     required = [dim for dim in CELL_DIMS[:3] if dim not in defaults]
     table = read_table(path, Schema(_PATTERNS, [required or ["capacity"]]), encoding)
-    for name in defaults.keys() & table.found.keys():
-        raise InputError(f"{name} is both a flag and a column of {path}. Drop one of them.")
+    if twice := defaults.keys() & table.found.keys():
+        raise InputError(f"{min(twice)} is both a flag and a column of {path}. Drop one of them.")
     inputs = _read_inputs(table, defaults, decimal)
     curves = _read_curves(table, inputs, demand, fit, {"encoding": encoding, "decimal": decimal})
     table.check()

@@ -14,7 +14,7 @@ from gridclear.store import verification
 from gridclear.store.estimate import estimate, show_bytes
 from gridclear.store.files import Files, files_at
 from gridclear.store.layout import Layout
-from gridclear.store.opening import is_netcdf, open_source
+from gridclear.store.opening import is_local_file, open_source
 from gridclear.store.reader import StoredCube, describe_progress
 from gridclear.store.sweeping import header_to_keep, write_cube
 from gridclear.variables import choose_variables
@@ -99,7 +99,7 @@ def info(args: Namespace) -> None:
 
 
 def verify(args: Namespace) -> int:
-    if is_netcdf(args.cube):
+    if is_local_file(args.cube):
         raise InputError(
             f"{args.cube} is a file, and verify takes a Zarr cube. An export's checksums are "
             "tested whenever it is read."

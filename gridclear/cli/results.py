@@ -115,8 +115,8 @@ def query(args: Namespace) -> None:
 
 def _query_variables(view: View, args: Namespace) -> list[str]:
     stored = view.source.variables
-    if args.variables:
-        return choose_stored(",".join(args.variables), stored)
+    if (asked := shared.joined(args.variables)) is not None:
+        return choose_stored(asked, stored)
     # Variables over θ would repeat every row, so they come only when θ is in question.
     without_theta = [name for name in stored if "theta" not in VARIABLES[name].dims]
     wants_theta = "theta" in view.chosen or args.sort in ("psi", "pi")

@@ -110,6 +110,11 @@ class View:
     def tiling(self, name: str) -> Tiling:
         return Tiling(self.axes, self.edges(name))
 
+    def axes_of(self, names: Iterable[str]) -> dict[str, Floats]:
+        """The axes that any of these variables has."""
+        used = {dim for name in names for dim in VARIABLES[name].dims}
+        return {dim: values for dim, values in self.axes.items() if dim in used}
+
     def block_axes(self, block: Block) -> dict[str, Floats]:
         return {dim: self.axes[dim][part] for dim, part in block.slices.items()}
 

@@ -94,6 +94,12 @@ def describe(grid: Grid) -> dict[str, str]:
     return axes | {"demand": str(grid.demand)}
 
 
+def count_valid_cells(axes: Mapping[str, Floats]) -> int:
+    """How many cells over these axes have p2 < p1."""
+    n_pairs = int(np.sort(axes["p2"]).searchsorted(axes["p1"]).sum())
+    return n_pairs * math.prod(len(axis) for dim, axis in axes.items() if dim not in ("p1", "p2"))
+
+
 def provenance(grid: Grid) -> dict[str, Any]:
     """The attributes of every result computed from a grid."""
     from gridclear import __version__

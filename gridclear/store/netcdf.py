@@ -75,8 +75,7 @@ def write_netcdf(
 
 
 def _write(view: View, names: list[str], file: Any, advance: Callable[[float], object]) -> None:
-    used = {dim for name in names for dim in VARIABLES[name].dims}
-    axes = {dim: values for dim, values in view.axes.items() if dim in used}
+    axes = view.axes_of(names)
     with NETCDF4_PYTHON_LOCK:
         file.setncatts({key: _attribute(value) for key, value in view.source.attrs.items()})
         for dim, values in axes.items():

@@ -33,13 +33,13 @@ def open_cube(store: Location, *, allow_incomplete: bool = False) -> "xr.Dataset
     return as_dataset(open_source(store, allow_incomplete))
 
 
-def is_netcdf(location: Location) -> bool:
+def is_local_file(location: Location) -> bool:
     files = files_at(location)
     return isinstance(files, LocalFiles) and files.is_file()
 
 
 def open_source(location: Location, allow_incomplete: bool) -> Source:
-    if not is_netcdf(location):
+    if not is_local_file(location):
         return StoredCube(files_at(location), allow_incomplete=allow_incomplete)
     from gridclear.store.netcdf import NetcdfCube
 

@@ -12,10 +12,8 @@ from typing import NamedTuple
 
 from gridclear.errors import InputError, warn
 from gridclear.tables.numbers import looks_numeric
-from gridclear.tables.table import Table
+from gridclear.tables.table import Row, Table
 from gridclear.tables.text import decode, read_bytes
-
-Row = tuple[int, list[str]]  # its line, and its cells
 
 # Where a header has one cell, the first wins: a comma in the rows below is then a decimal mark.
 _DELIMITERS = ";\t|,"

@@ -11,6 +11,8 @@ from gridclear.errors import InputError, warn
 from gridclear.tables import numbers
 from gridclear.values import DOMAINS, Floats, outside_domain
 
+Row = tuple[int, list[str]]  # its line, and its cells
+
 _FAULTS_SHOWN = 10
 _SCALE = re.compile(r"[(\[].*(000|thousand|million|\b(k|m|mn|mio|cents?)\b|¢)", re.IGNORECASE)
 

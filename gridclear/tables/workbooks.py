@@ -14,9 +14,8 @@ import openpyxl
 from gridclear import limits
 from gridclear.errors import InputError
 from gridclear.tables.numbers import ExactNumber
+from gridclear.tables.table import Row
 from gridclear.tables.text import too_large
-
-Row = tuple[int, list[str]]  # its number, and its cells
 
 
 def read_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:

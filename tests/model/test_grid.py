@@ -5,6 +5,7 @@ import pytest
 
 from gridclear import Demand, Grid, InputError
 from gridclear.model.axes import make_axis
+from gridclear.model.grid import count_valid_cells
 from tests.helpers import EXAMPLES
 
 GOOD = {"p1": "0.2:1:0.2", "p2": 0.1, "alpha": 0.5}
@@ -108,3 +109,8 @@ def test_bad_specs(tmp_path, text, message):
     (tmp_path / "s.toml").write_text(text)
     with pytest.raises(InputError, match=message):
         Grid.from_file(tmp_path / "s.toml")
+
+
+def test_valid_cells_are_counted_in_any_order(paper_grid):
+    assert count_valid_cells(paper_grid.axes) == 171 * 30
+    assert count_valid_cells({dim: axis[::-1] for dim, axis in paper_grid.axes.items()}) == 171 * 30
