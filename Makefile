@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench bench-quick bench-large
+.PHONY: demo test test-oldest lint bench bench-quick bench-large
 
 demo: $(VENV)/.has-plot  ## 107 million cells into outputs/, and their policy gaps
 	$(BIN)/gridclear sweep examples/demo.toml -o outputs/demo.zarr --overwrite
@@ -11,6 +11,9 @@ demo: $(VENV)/.has-plot  ## 107 million cells into outputs/, and their policy ga
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+test-oldest:  ## the same tests, with every lower bound of pyproject.toml installed exactly
+	$(MAKE) test VENV=$(VENV)-oldest PIN_OLDEST=1
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -34,5 +37,7 @@ $(BIN)/pip:
 
 # A stamp for each extra that is installed.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	PYTHONWARNINGS=ignore $(BIN)/pip install --quiet --editable '.[$*]'
+	$(if $(PIN_OLDEST),grep -oE '[a-z0-9-]+>=[0-9.]+' $< | sed 's/>=/==/' >$(VENV)/oldest.txt)
+	PYTHONWARNINGS=ignore $(BIN)/pip install --quiet --editable '.[$*]' \
+		$(if $(PIN_OLDEST),--constraint $(VENV)/oldest.txt)
 	touch $@

@@ -1,13 +1,16 @@
 """The one place where compiler flags and the disk cache are set."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from filelock import FileLock
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
+
+from gridclear.kernels.caching import SharedCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -38,17 +41,20 @@ def kernel(function: Function) -> Function:
     """An entry point: called from Python, releases the GIL, cached on disk."""
     # Numba watches only the function's own file, but names cache files after the function.
     function.__qualname__ += f"_{SOURCE_DIGEST}"
-    try:
-        dispatcher = numba.njit(nogil=True, cache=True, **FLAGS)(function)
-    except RuntimeError:  # no writable cache folder: compile in each process instead
-        return cast(Function, numba.njit(nogil=True, **FLAGS)(function))
-
-    compile_unlocked = dispatcher.compile
-
-    def compile_locked(signature: Any) -> Any:
-        # Numba does not guard its cache index against other processes.
-        with FileLock(Path(dispatcher.stats.cache_path) / "compile.lock"):
-            return compile_unlocked(signature)
-
-    dispatcher.compile = compile_locked
+    with _compiler_on():
+        dispatcher = numba.njit(nogil=True, **FLAGS)(function)
+    with suppress(RuntimeError):  # no writable cache folder: compile in each process instead
+        dispatcher._cache = SharedCache(function)
+    dispatcher.compile = _compiler_on()(dispatcher.compile)
     return cast(Function, dispatcher)
+
+
+@contextmanager
+def _compiler_on() -> Iterator[None]:
+    """Kernels ignore NUMBA_DISABLE_JIT: they divide by zero on purpose, where Python raises."""
+    with global_compiler_lock:
+        was_disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = was_disabled

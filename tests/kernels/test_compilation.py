@@ -79,3 +79,16 @@ def test_kernels_run_with_no_writable_cache_folder(probe, tmp_path):
     blocker = tmp_path / "gridclear" / "kernels" / "__pycache__"
     blocker.touch()
     assert probe(HOME=str(blocker), XDG_CACHE_HOME=str(blocker)) == ["0.75", "0"]
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_a_damaged_cache_is_made_again(probe, tmp_path, ending):
+    probe()
+    (path,) = tmp_path.rglob(f"*.{ending}")
+    path.write_bytes(b"")
+    assert probe() == ["0.75", "0"]
+    assert probe() == ["0.75", "1"]
+
+
+def test_kernels_compile_where_numba_is_told_not_to(probe):
+    assert probe(NUMBA_DISABLE_JIT="1") == ["0.75", "0"]
