@@ -12,7 +12,7 @@ from benchmarks.harness import Race, Result, Settings, assert_agree, fastest, on
 from gridclear import Grid
 from gridclear.engine.evaluation import evaluate
 from gridclear.engine.scheduling import for_each
-from gridclear.engine.tiling import Tiling, choose_chunks, regular_edges
+from gridclear.engine.tiling import PriceTiling, choose_chunks, regular_edges
 from gridclear.kernels.records import Results
 
 Block = dict[str, Any]
@@ -23,7 +23,7 @@ _RIVAL_BLOCKS = tuple(2**power for power in range(13, 19))
 def valid_blocks(axes: Mapping[str, Any], n_cells: int, most_cells: int) -> list[Block]:
     """Blocks with p2 < p1 throughout, spread evenly over the grid."""
     chunks = choose_chunks({dim: len(values) for dim, values in axes.items()}, n_cells)
-    tiling = Tiling(axes, regular_edges(axes, chunks))
+    tiling = PriceTiling(axes, regular_edges(axes, chunks))
     blocks = [{dim: axes[dim][part] for dim, part in b.slices.items()} for b in tiling]
     blocks = [block for block in blocks if block["p2"][-1] < block["p1"][0]]
     return blocks[:: max(len(blocks) * n_cells // most_cells, 1) | 1]

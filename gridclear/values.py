@@ -1,5 +1,8 @@
 """Checks on the numbers that users supply."""
 
+import sys
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,31 +38,78 @@ DOMAINS = {
 }
 
 
-def show(value: float) -> str:
-    """The shortest text that reads back as the same number."""
-    return repr(float(value)).removesuffix(".0")
+def show(value: Any) -> str:
+    """The shortest text that reads back as the same number. Any other label is shown as it is."""
+    return repr(float(value)).removesuffix(".0") if isinstance(value, Real) else str(value)
 
 
 def as_floats(name: str, values: Any) -> Floats:
     """Real numbers as float64. A float32 0.3 becomes 0.3."""
+    if has_mask(values):
+        raise InputError(f"{name} has masked values. Leave those cases out, or fill them.")
     try:
+        if isinstance(values, list | tuple) and _mixes_precisions(values):
+            values = [as_floats(name, value) for value in values]
         array = np.asarray(values)
         if values is None or array.dtype.kind in "bcmM":
             raise TypeError
-        if array.dtype == np.float32:
+        if array.dtype in (np.float16, np.float32):
             return _as_written(array)
         return np.asarray(array, np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} is {values!r:.80}. Give a number or a list of numbers.") from None
 
 
-def _as_written(singles: NDArray[np.float32]) -> Floats:
-    """The six-digit decimal that each float32 stands for, where there is one."""
-    exact = singles.astype(np.float64)
+def _mixes_precisions(values: Sequence[Any]) -> bool:
+    kinds = set(map(type, values))
+    return len(kinds) > 1 and not kinds.isdisjoint([np.float16, np.float32])
+
+
+def _as_written(narrow: NDArray[np.floating]) -> Floats:
+    """The short decimal that each value stands for, where there is one: six digits in float32."""
+    exact, digits = narrow.astype(np.float64), np.finfo(narrow.dtype).precision
     with np.errstate(all="ignore"):  # 0, NaN and infinity fail the test below, and stay
-        scale = 10.0 ** np.maximum(5 - np.floor(np.log10(np.abs(exact))), 0)
+        scale = 10.0 ** np.maximum(digits - 1 - np.floor(np.log10(np.abs(exact))), 0)
         rounded = np.round(exact * scale) / scale
-        return np.where(rounded.astype(np.float32) == singles, rounded, exact)
+        return np.where(rounded.astype(narrow.dtype) == narrow, rounded, exact)
+
+
+def has_mask(values: Any) -> bool:
+    return isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values)
+
+
+def unmasked(values: Any) -> Any:
+    """A masked array without its masked values."""
+    return values.compressed() if has_mask(values) and values.ndim == 1 else values
+
+
+def is_series(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")  # slow to import, and without it there are no Series
+    return pandas is not None and isinstance(value, pandas.Series)
+
+
+def align_series(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """The inputs, with every Series in the order of the first, as pandas would pair them."""
+    series = {name: value for name, value in inputs.items() if is_series(value)}
+    first = next(iter(series), "")
+    aligned = dict(inputs)
+    for name, value in series.items():
+        index = series[first].index
+        if value.index.equals(index):
+            continue
+        is_unique = index.is_unique and value.index.is_unique
+        if not is_unique or len(value) != len(index) or not index.isin(value.index).all():
+            fault = "different labels"
+        elif any(np.ndim(inputs[key]) for key in inputs.keys() - series.keys()):
+            fault = "their labels in different orders, and an array could follow either"
+        else:
+            aligned[name] = value.reindex(index)
+            continue
+        raise InputError(
+            f"The Series {first} and {name} have {fault}. Align them, or pair them by position "
+            "with .to_numpy()."
+        )
+    return aligned
 
 
 def outside_domain(name: str, values: Floats) -> NDArray[np.bool_]:

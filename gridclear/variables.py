@@ -9,6 +9,13 @@ REGIMES = ("invalid", "sold_out", "no_clearance", "rationed", "full_clearance")
 POLICIES = ("two_extreme", "naive")
 FITS = ("isotonic", "linear", "exponential")
 DEFAULT_THRESHOLDS = (0.1, 1.0, 10.0, 40.0, 70.0)
+# These describe a store, and would be false on a slice or a copy of its Dataset.
+STORE_ATTRIBUTES = (
+    "gridclear_format",
+    "gridclear_layout",
+    "gridclear_fingerprint",
+    "gridclear_amended",
+)
 
 CELL_DIMS = ("p1", "p2", "alpha", "capacity")
 PRICE, MONEY, ITEMS, RATIO, PERCENT = "currency/item", "currency", "items", "1", "percent"
@@ -67,7 +74,9 @@ _AXIS_ALIASES = {"c": "capacity", "α": "alpha", "θ": "theta"}
 
 
 def attributes(name: str) -> dict[str, Any]:
-    """The CF attributes of an axis or a variable."""
+    """The CF attributes of an axis or a variable; none if it is a user's own."""
+    if name not in _DESCRIBED:
+        return {}
     quantity = _DESCRIBED[name]
     attrs: dict[str, Any] = {"long_name": quantity.long_name}
     if quantity.units:
@@ -77,9 +86,14 @@ def attributes(name: str) -> dict[str, Any]:
     return attrs
 
 
+def describe(name: str) -> Quantity:
+    """The entry of an axis or a variable. A user's own goes by its name."""
+    return _DESCRIBED.get(name) or Quantity("", name, None)
+
+
 def label(name: str) -> str:
     """An axis label: the description, the symbol and the units."""
-    quantity = _DESCRIBED[name]
+    quantity = describe(name)
     units = f" ({quantity.units})" if quantity.units not in (None, RATIO) else ""
     return ", ".join(filter(None, [quantity.long_name, quantity.symbol])) + units
 

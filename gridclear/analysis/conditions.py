@@ -16,7 +16,7 @@ import numpy as np
 from gridclear.errors import InputError, unknown
 from gridclear.model.selection import margin
 from gridclear.values import Floats
-from gridclear.variables import AXES, REGIMES, VARIABLES, canonical, choose_stored
+from gridclear.variables import REGIMES, VARIABLES, canonical, choose_stored
 
 Lookup = Callable[[str], Any]  # the values of a name, or None if they are not known
 
@@ -124,7 +124,7 @@ class Condition:
             return math.inf
         if word in REGIMES:
             return float(REGIMES.index(word))
-        if word in VARIABLES:
+        if word in VARIABLES or word in self._variables:
             choose_stored([word], self._variables)
         elif word not in self._axes:
             raise unknown("name in the condition:", word, [*self._axes, *self._variables, *REGIMES])
@@ -133,7 +133,7 @@ class Condition:
 
     def _snapped(self, value: str | float, other: str | float) -> str | float:
         """A number that is compared with an axis means the coordinate that it rounds to."""
-        if isinstance(value, str) or other not in AXES or not math.isfinite(value):
+        if isinstance(value, str) or other not in self._axes or not math.isfinite(value):
             return value
         axis = self._axes[str(other)]
         nearest = axis[np.abs(axis - value).argmin()]

@@ -10,7 +10,7 @@ from gridclear.kernels.arithmetic import ROUNDING
 from gridclear.kernels.exponential import Exponential
 from gridclear.kernels.linear import Linear
 from gridclear.model.demand import Demand, demand_attributes
-from gridclear.model.demand_text import DemandLike, as_demand
+from gridclear.model.demand_text import DemandLike, as_demand, warn_if_unsized
 from gridclear.values import Floats, check_markdown, single
 from gridclear.variables import MONEY, attributes
 
@@ -32,6 +32,7 @@ def equilibria(
     inputs = {name: single(name, value) for name, value in given.items()}
     check_markdown(inputs["p1"], inputs["p2"])
     curve = as_demand(demand)
+    warn_if_unsized(demand, inputs["capacity"])
     market = _Market(curve, **inputs)
     thetas, starts_interval = market.solve()
     data = {

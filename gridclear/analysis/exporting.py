@@ -2,19 +2,22 @@
 
 import json
 import math
-import os
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from gridclear import __version__
 from gridclear.analysis.queries import Query
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.sources import View
 from gridclear.errors import InputError, require
+from gridclear.locations import Location, suffix
+from gridclear.model.axes import describe_axes
 from gridclear.model.grid import count_valid_cells
-from gridclear.store.opening import as_view
+from gridclear.store.opening import viewing
 from gridclear.tables.replacing import replacing
-from gridclear.tables.writing import Columns, count_rows, write_csv
+from gridclear.tables.writing import Columns, as_texts, count_rows, write_csv
 from gridclear.variables import choose_stored
 
 if TYPE_CHECKING:
@@ -25,7 +28,7 @@ Advance = Callable[[float], object]
 
 def export(
     cube: "CubeLike",
-    path: str | os.PathLike[str],
+    path: Location,
     *,
     variables: str | Iterable[str] = "all",
     overwrite: bool = False,
@@ -34,21 +37,34 @@ def export(
 ) -> None:
     """Write a cube, or a slice of one, to a .nc, .csv or .parquet file, in bounded memory.
 
-    The file appears only once it is whole. An existing one is replaced only with `overwrite`.
+    `path` may be a URL. The file appears only once it is whole, and an existing one is replaced
+    only with `overwrite`. Variables, coordinates and attributes that you added are kept.
     """
-    path = Path(path).expanduser()
-    write = _WRITERS.get(path.suffix.lower())
+    write = _WRITERS.get(suffix(path))
     if write is None:
-        raise InputError(f"Cannot export to {path.name}. End the name in .nc, .csv or .parquet.")
-    view = as_view(cube, allow_incomplete)
-    names = choose_stored(variables, view.source.variables)
-    if path.exists() and not overwrite:
-        raise InputError(
-            f"{path} exists. Choose another name, or replace it with --overwrite (overwrite=True)."
-        )
-    n_cells = math.prod(map(len, view.axes.values()))
-    with replacing(path) as partial, progress_bar(progress, n_cells, 1) as advance:
-        write(view, names, partial, advance)
+        raise InputError(f"Cannot export to {path}. End the name in .nc, .csv or .parquet.")
+    with viewing(cube, allow_incomplete) as view:
+        names = _with_coordinates(view, choose_stored(variables, view.source.variables))
+        n_cells = math.prod(map(len, view.axes.values()))
+        with (
+            replacing(path, overwrite=overwrite) as partial_file,
+            progress_bar(progress, n_cells, 1) as advance,
+        ):
+            write(view, names, partial_file, advance)
+
+
+def _with_coordinates(view: View, names: list[str]) -> list[str]:
+    """Coordinates go with the variables that they label."""
+    dims = view.axes_of(names).keys()
+    fields = view.source.variables.items()
+    labels = [name for name, field in fields if field.is_coordinate and dims >= {*field.dims}]
+    return list(dict.fromkeys([*names, *labels]))
+
+
+def _attributes(view: View, names: list[str]) -> dict[str, Any]:
+    """To be asked once the values are read, since they may disprove the recorded curve."""
+    attrs = {"gridclear_version": __version__} | view.source.attrs
+    return attrs | {"grid": describe_axes(view.axes_of(names))}
 
 
 def _batches(view: View, names: list[str], advance: Advance) -> Iterator[Columns]:
@@ -66,20 +82,38 @@ def _write_csv(view: View, names: list[str], path: Path, advance: Advance) -> No
 def _write_parquet(view: View, names: list[str], path: Path, advance: Advance) -> None:
     arrow = require("pyarrow", "parquet", "Export to Parquet")
     parquet = require("pyarrow.parquet", "parquet", "Export to Parquet")
-    batches = _batches(view, names, advance)
-    fields = [
-        (name, arrow.string() if name == "regime" else arrow.float64()) for name in next(batches)
-    ]
-    schema = arrow.schema(fields, {"gridclear": json.dumps(view.source.attrs, default=str)})
-    with parquet.ParquetWriter(path, schema, compression="zstd") as writer:
-        for batch in batches:
-            writer.write_table(arrow.table(batch, schema=schema))
+
+    def as_table(batch: Columns) -> Any:
+        return arrow.table(
+            {
+                name: arrow.array(as_texts(column, None), arrow.string())
+                if column.dtype.kind in "OUST"
+                else arrow.array(column)
+                for name, column in batch.items()
+            }
+        )
+
+    def as_json(attrs: object) -> str:
+        return json.dumps(attrs, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
+
+    tables = map(as_table, _batches(view, names, advance))
+    options = {"compression": "zstd", "store_schema": False}  # or readers miss late metadata
+    with (
+        path.open("wb") as file,
+        parquet.ParquetWriter(file, next(tables).schema, **options) as out,
+    ):
+        for table in tables:
+            out.write_table(table)
+        described = {name: view.source.variables[name].attrs for name in names}
+        out.add_key_value_metadata(
+            {"gridclear": as_json(_attributes(view, names)), "variables": as_json(described)}
+        )
 
 
 def _write_netcdf(view: View, names: list[str], path: Path, advance: Advance) -> None:
     from gridclear.store.netcdf import write_netcdf
 
-    write_netcdf(view, names, path, advance)
+    write_netcdf(view, names, path, advance, partial(_attributes, view, names))
 
 
 _WRITERS = {".nc": _write_netcdf, ".csv": _write_csv, ".parquet": _write_parquet}

@@ -10,15 +10,13 @@ from numpy.typing import NDArray
 
 from gridclear import limits
 from gridclear.analysis import quantiles as quantile_search
-from gridclear.analysis.reduction import Reduction, Totals
-from gridclear.engine.sources import View, is_placeholder
+from gridclear.analysis.reduction import Reduction, Totals, not_a_gap
+from gridclear.engine.sources import View
 from gridclear.errors import InputError
 from gridclear.model.axes import AxisLike, make_axis
-from gridclear.store.opening import as_view
+from gridclear.store.opening import viewing
 from gridclear.values import Floats, show
 from gridclear.variables import (
-    AXES,
-    CELL_DIMS,
     DEFAULT_THRESHOLDS,
     PERCENT,
     POLICIES,
@@ -32,6 +30,7 @@ if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
 
 ZERO_GAP = 1e-9  # a gap counts as zero up to this, and as above t only past t + this
+_OWN_DIMS = ("policy", "threshold", "quantile")
 
 
 class Statistic(NamedTuple):
@@ -52,7 +51,7 @@ class Summary(NamedTuple):
         import xarray as xr
 
         coords = {
-            name: (name, values, attributes(name) if name in AXES else {})
+            name: (name, values, attributes(name))
             for name, values in (self.groups | self.levels).items()
         }
         data = {
@@ -91,8 +90,9 @@ def gap_stats(
     the same counts, maxima, worst cells and quantiles. `thresholds` are in percent. Quantiles take
     a second pass, and are within 0.025% of the exact value, relatively.
     """
-    view = as_view(cube, allow_incomplete)
-    return summarise(view, by, thresholds, quantiles, workers=workers, progress=progress).dataset()
+    with viewing(cube, allow_incomplete) as view:
+        summary = summarise(view, by, thresholds, quantiles, workers=workers, progress=progress)
+    return summary.dataset()
 
 
 def summarise(
@@ -110,9 +110,11 @@ def summarise(
             "The cube holds neither gap_two_extreme nor gap_naive. Sweep it with them, or take the "
             "statistics from the grid."
         )
-    labelled = [dim for dim in CELL_DIMS if not is_placeholder(view.axes[dim])]
-    by = choose_axes(() if by is None else by, labelled)
-    kept = tuple(dim for dim in labelled if dim in by)
+    dims, *others = {view.dims(f"gap_{policy}") for policy in policies}
+    if others:
+        raise InputError("The two gaps have different dimensions. Pass each on its own.")
+    by = choose_axes(() if by is None else by, [dim for dim in dims if dim not in _OWN_DIMS])
+    kept = tuple(dim for dim in dims if dim in by)
     cuts, levels = _levels("threshold", thresholds), _levels("quantile", quantiles)
     shape = (len(policies), *(len(view.axes[dim]) for dim in kept))
     _check_size(shape, by, len(cuts) + 10 + quantile_search.numbers_per_group(len(levels)))
@@ -120,6 +122,9 @@ def summarise(
     windows = quantile_search.coarse_windows(shape, len(levels) > 0)
     reduction = Reduction(view, policies, kept, np.append(0.0, cuts) + ZERO_GAP, windows)
     totals = reduction.run(workers, progress)
+    for policy, largest in zip(policies, totals.largest, strict=True):
+        if largest.max() == np.inf or (len(levels) and largest.max() > 100):  # past the last bin
+            raise not_a_gap(f"gap_{policy}", f"{largest.max():.6g}")
     statistics = _basic_statistics(totals)
     if len(levels):
         values = quantile_search.refine(
@@ -129,13 +134,12 @@ def summarise(
         statistics["gap_quantile"] = Statistic(values, attrs, ("quantile",))
 
     found = totals.n_cells > 0
-    worst = np.unravel_index(np.where(found, totals.largest_at, 0), reduction.tiling.shape)
-    for dim, index in zip(CELL_DIMS, worst, strict=True):
-        if dim in labelled and dim not in kept:
+    for dim, index in reduction.tiling.indices(np.where(found, totals.largest_at, 0)).items():
+        if dim not in kept:
             attrs = attributes(dim) | {"long_name": f"{dim} of the first cell with the largest gap"}
-            statistics[f"worst_{dim}"] = Statistic(
-                np.where(found, view.axes[dim][index], np.nan), attrs
-            )
+            labels = view.axes[dim][index]
+            labels = labels if labels.dtype.kind in "fiu" else labels.astype(str).astype(object)
+            statistics[f"worst_{dim}"] = Statistic(np.where(found, labels, np.nan), attrs)
 
     order = [1 + kept.index(dim) for dim in by]
     for name, statistic in statistics.items():

@@ -14,7 +14,7 @@ from gridclear.engine.cases import solve_arrays
 from gridclear.errors import InputError, warn
 from gridclear.kernels.records import Results
 from gridclear.model.demand import Demand
-from gridclear.model.demand_text import as_demand, names_a_file
+from gridclear.model.demand_text import as_demand, names_a_file, warn_if_unsized
 from gridclear.tables.reading import Schema, plain, read_table
 from gridclear.tables.table import Table
 from gridclear.tables.writing import Columns, with_regime_names
@@ -120,6 +120,8 @@ def _read_curves(
             for key in inputs.keys() & {"a", "b"}:
                 for row in rows[~np.isnan(inputs[key][rows])].tolist():
                     table.note(row, key, "applies only to plain linear or exponential; empty it")
+        if "a" not in inputs:
+            warn_if_unsized(name, inputs["capacity"][rows])
         curves.append((curve, rows))
     return curves
 

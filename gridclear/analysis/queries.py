@@ -10,14 +10,16 @@ from numpy.typing import NDArray
 
 from gridclear import limits
 from gridclear.analysis.conditions import Condition
+from gridclear.engine.audits import is_present, is_valid
 from gridclear.engine.scheduling import batches, count_threads, for_each, run_on_threads
-from gridclear.engine.sources import View, is_placeholder
-from gridclear.engine.tiling import Block, Tiling
+from gridclear.engine.sources import View
+from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
 from gridclear.tables.writing import Columns, with_regime_names
-from gridclear.variables import AXES, VARIABLES, choose_stored
+from gridclear.variables import VARIABLES, choose_stored
 
 _SORTED_ROWS = 2**19
+_POSITION = ""  # among the names of a gathered part; no variable has this one
 _FEW = 8  # values of an axis to a block, where no variable that has it sets the blocks
 
 
@@ -40,11 +42,10 @@ class Query:
         if sort is not None:
             used |= {sort} if sort in view.axes else {*choose_stored([sort], view.source.variables)}
 
-        read = [name for name in VARIABLES if name in used]
-        dims = used.union(*(VARIABLES[name].dims for name in read))
-        edges = view.edges(max(read, key=lambda name: len(VARIABLES[name].dims)))
-        self._tiling = Tiling(
-            view.axes,
+        read = [name for name in view.source.variables if name in used]
+        dims = used.union(*map(view.dims, read))
+        edges = view.edges(max(read, key=lambda name: len(view.dims(name))))
+        self._tiling = view.tiling(
             {
                 dim: edges.get(dim, np.append(np.arange(0, len(values), _FEW), len(values)))
                 for dim, values in view.axes.items()
@@ -55,11 +56,11 @@ class Query:
     def rows(self) -> Iterator[Columns]:
         """Batches of rows, at least one. Rows ascend, unless there are too many to sort at once."""
         yield self._columns([])
-        for _, slab in itertools.groupby(self._tiling, lambda block: block.place[0]):
+        for _, slab in itertools.groupby(self._tiling, lambda block: block.place[:1]):
             parts, n_rows = [], 0
             for part in self._in_order(slab):
                 parts.append(part)
-                n_rows += len(part["position"])
+                n_rows += len(part[_POSITION])
                 if n_rows >= _SORTED_ROWS:
                     yield self._columns(parts)
                     parts, n_rows = [], 0
@@ -107,9 +108,14 @@ class Query:
 
     def _mask(self, cells: "_BlockCells") -> NDArray[np.bool_] | None:
         """The valid cells that meet the condition, or None if there are none."""
-        mask = cells.values("p2") < cells.values("p1")
+        view = self._view
+        mask = is_valid(view.block_axes(cells.block))
+        if not view.source.is_pristine:  # its owner may have put numbers where p2 ≥ p1
+            for name in VARIABLES.keys() & self._variables:
+                if {"p1", "p2"} <= {*view.dims(name)}:
+                    mask = mask | is_present(name, cells.values(name))
         if self._condition:
-            on_axes = self._condition.holds(lambda n: cells.values(n) if n in AXES else None)
+            on_axes = self._condition.holds(lambda n: cells.values(n) if n in view.axes else None)
             mask = mask & on_axes
             if mask.any():
                 mask = mask & self._condition.holds(cells.values)
@@ -117,7 +123,7 @@ class Query:
 
     def _gather(self, cells: "_BlockCells", within: NDArray[np.intp]) -> dict[str, NDArray[Any]]:
         positions = self._tiling.flat_positions(cells.block, within)
-        return {"position": positions} | {name: cells.at(name, within) for name in self._variables}
+        return {_POSITION: positions} | {name: cells.at(name, within) for name in self._variables}
 
     def _columns(self, parts: list[dict[str, NDArray[Any]]]) -> Columns:
         """Gathered parts as labelled rows, in ascending order."""
@@ -125,15 +131,12 @@ class Query:
         def joined(name: str, dtype: Any) -> NDArray[Any]:
             return np.concatenate([np.empty(0, dtype), *(part[name] for part in parts)])
 
-        positions = joined("position", np.intp)
+        positions = joined(_POSITION, np.intp)
         order = np.argsort(positions, kind="stable")
-        indices = np.unravel_index(positions[order], self._tiling.shape)
-        columns: Columns = {
-            dim: self._view.axes[dim][index]
-            for dim, index in zip(self._tiling.dims, indices, strict=True)
-            if not is_placeholder(self._view.axes[dim])
-        }
-        columns |= {name: joined(name, VARIABLES[name].dtype)[order] for name in self._variables}
+        indices = self._tiling.indices(positions[order])
+        columns: Columns = {dim: self._view.axes[dim][index] for dim, index in indices.items()}
+        fields = self._view.source.variables
+        columns |= {name: joined(name, fields[name].dtype)[order] for name in self._variables}
         return with_regime_names(columns)
 
 
@@ -146,11 +149,11 @@ class _BlockCells:
 
     def values(self, name: str) -> NDArray[Any]:
         if name not in self._read:
-            if name in AXES:
-                values = self._view.axes[name][self.block.slices[name]]
+            dims: tuple[str, ...]
+            if name in self._view.axes:
+                values, dims = self._view.axes[name][self.block.slices[name]], (name,)
             else:
-                values = self._view.read(name, self.block)
-            dims = (name,) if name in AXES else VARIABLES[name].dims
+                values, dims = self._view.read(name, self.block), self._view.dims(name)
             sizes = zip(self.block.slices, self.block.shape, strict=True)
             self._read[name] = values.reshape([n if dim in dims else 1 for dim, n in sizes])
         return self._read[name]

@@ -11,10 +11,11 @@ from gridclear.engine.evaluation import cells_per_task, evaluate_into_tallies
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.sources import Computed, View
 from gridclear.engine.tiling import Block, Tiling, choose_chunks, regular_edges
+from gridclear.errors import InputError
 from gridclear.kernels.records import Integers
 from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_gaps
 from gridclear.values import Floats
-from gridclear.variables import CELL_DIMS, POLICIES
+from gridclear.variables import POLICIES
 
 _FEWEST_TASK_CELLS = 2**18
 _TASKS_PER_GRID = 32  # enough to share among threads and to move the progress bar
@@ -54,8 +55,8 @@ class Reduction:
     def tiling(self) -> Tiling:
         source = self.view.source
         if not isinstance(source, Computed):
-            return self.view.tiling(f"gap_{self.policies[0]}")
-        sizes = {dim: len(self.view.axes[dim]) for dim in CELL_DIMS}
+            return self.view.tiling(self.view.edges(f"gap_{self.policies[0]}"))
+        sizes = {dim: len(self.view.axes[dim]) for dim in self._dims}
         n_cells = max(math.prod(sizes.values()) // _TASKS_PER_GRID, _FEWEST_TASK_CELLS)
         n_cells = min(n_cells, cells_per_task(source.grid.demand, self.view.axes))
         per_group = len(self.cuts) + 4 + self.windows.first_bins.shape[-1] * self.windows.n_bins
@@ -64,12 +65,16 @@ class Reduction:
             n_groups = math.prod(chunks[dim] for dim in self.kept)
             n_runs = math.prod(chunks.values()) // _last_run(tuple(chunks.values()), self._keeps)[1]
             if n_groups * per_group + n_runs <= _NUMBERS_PER_TASK or n_cells == 1:
-                return Tiling(self.view.axes, regular_edges(self.view.axes, chunks))
+                return self.view.tiling(regular_edges(self.view.axes, chunks))
             n_cells //= 2
 
     @property
+    def _dims(self) -> tuple[str, ...]:
+        return self.view.dims(f"gap_{self.policies[0]}")
+
+    @property
     def _keeps(self) -> tuple[bool, ...]:
-        return tuple(dim in self.kept for dim in CELL_DIMS)
+        return tuple(dim in self.kept for dim in self._dims)
 
     def run(self, workers: int | None, progress: bool) -> Totals:
         totals = self._empty(self.windows.first_bins.shape[:-1])
@@ -127,14 +132,30 @@ class Reduction:
             evaluate_into_tallies(source.grid.demand, axes, runs, (tallies[0], tallies[1]))
         else:
             for policy, tally in zip(self.policies, tallies, strict=True):
-                gaps = np.require(self.view.read(f"gap_{policy}", block), requirements=["C", "W"])
-                tally_gaps(gaps.reshape(-1), runs, tally)
+                tally_gaps(self._read(f"gap_{policy}", block), runs, tally)
 
         found = part.n_cells > 0
         part.largest_at[found] = self.tiling.flat_positions(block, part.largest_at[found])
         return part._replace(n_above=n_above.swapaxes(1, 2).reshape(part.n_above.shape))
 
+    def _read(self, name: str, block: Block) -> Floats:
+        values = self.view.read(name, block)
+        if values.dtype.kind not in "fiub":
+            raise not_a_gap(name, values.flat[0])
+        gaps = np.require(values, np.float64, ["C", "W"]).reshape(-1)
+        if not self.view.source.is_pristine and (lowest := np.fmin.reduce(gaps)) < -self.cuts[0]:
+            raise not_a_gap(name, f"{lowest:.6g}")
+        return gaps
 
+
+def not_a_gap(name: str, value: object) -> InputError:
+    return InputError(
+        f"{name} holds {value}, and a gap is a percentage from 0 to 100. For a difference or any "
+        f"other quantity use xarray's own reductions, such as cube.{name}.mean()."
+    )
+
+
+@np.errstate(invalid="ignore")  # an infinite gap is refused once the pass is over
 def _merge(into: Totals, lost: Floats, part: Totals) -> None:
     """Add a block's tallies, in a way that the order of the blocks does not show."""
     into.n_cells[...] += part.n_cells

@@ -1,5 +1,7 @@
 """The largest gap anywhere within a grid's bounds, between its points too."""
 
+import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,43 +9,48 @@ import xarray as xr
 from scipy import optimize
 
 from gridclear.analysis.gaps import summarise
+from gridclear.engine.audits import is_present, is_valid
 from gridclear.engine.cases import solve_arrays
 from gridclear.engine.sources import NO_VALID_CELL, View
 from gridclear.errors import InputError
-from gridclear.model.demand import demand_attributes, recorded_demand
-from gridclear.store.opening import as_view
+from gridclear.model.demand import demand_attributes
+from gridclear.store.opening import viewing
 from gridclear.values import Floats
 from gridclear.variables import CELL_DIMS, attributes, choose_policy, choose_stored
 
 if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
 
+Objective = Callable[[Floats], Floats]  # of rows of points in the unit box
+
 _SCAN_POINTS = 2**17
-_STARTS = 3  # from the grid, and as many again from the scan
+_GRID_STARTS = 8
+_CLIMBERS = 64
+_APART = 0.04  # of each axis's range
+_FINALISTS = 4
 _POPULATION = 48
-_SPREAD = 0.05  # of each axis's range
 
 
 def worst_case(
     grid: "CubeLike", policy: str = "two_extreme", *, workers: int | None = None
 ) -> xr.Dataset:
-    """The largest gap of a policy within the bounds of a grid or a cube, and where it is.
+    """The largest gap of a policy that a search finds within the bounds of a grid or a cube.
 
-    The search starts from the worst cells and from a seeded scan between them. It needs no
-    derivatives, because the worst case tends to lie on a kink. It is never below the grid's own.
-    A cube supplies its bounds and its curve; cells that are masked are searched all the same.
+    The result is a true gap, and never below the grid's own; a rough curve may hide a larger one.
+    A cube supplies its bounds and its curve, which must give its values. A mask narrows the bounds
+    to the cells that it leaves, and everything between those is searched.
     """
-    view, policy = as_view(grid), choose_policy(policy)
-    (name,) = choose_stored([f"gap_{policy}"], view.source.variables)
-    demand = recorded_demand(view.source.attrs)
-    view.require_coordinates()
+    policy = choose_policy(policy)
+    with viewing(grid) as view:
+        (name,) = choose_stored([f"gap_{policy}"], view.source.variables)
+        view.require_axes(CELL_DIMS)
+        low, high = _bounds(view, name)
+        demand = view.source.demand()
+        cells = _worst_cells(view, policy, workers)
 
     def gaps(points: Floats) -> Floats:
         return np.nan_to_num(getattr(solve_arrays(demand, *points.T), name), nan=-1.0)
 
-    cells = _worst_cells(view, policy, workers)
-    low = np.array([view.axes[dim].min() for dim in CELL_DIMS])
-    high = np.array([view.axes[dim].max() for dim in CELL_DIMS])
     high[-1] = max(low[-1], min(high[-1], demand(low[1])))  # more capacity changes nothing
     free = high > low
     span = high[free] - low[free]
@@ -53,30 +60,10 @@ def worst_case(
         points[:, free] = np.minimum(low[free] + unit_points * span, high[free])
         return points
 
-    candidates = [cells]
+    points = cells
     if free.any():
-        random = np.random.default_rng(0)
-        # The scan overshoots and is clipped, so that it covers faces and corners too.
-        scan = random.uniform(-0.05, 1.05, (_SCAN_POINTS, len(span))).clip(0, 1)
         starts = ((cells[:, free] - low[free]) / span).clip(0, 1)
-        for start in [*starts, *_far_apart(scan[np.argsort(-gaps(placed(scan)))[:1000]])]:
-            population = (start + random.normal(0, _SPREAD, (_POPULATION, len(span)))).clip(0, 1)
-            found = optimize.differential_evolution(
-                lambda unit_points: -gaps(placed(unit_points.T)),
-                [(0, 1)] * len(span),
-                strategy="currenttobest1bin",
-                init=np.vstack([start, population]),
-                recombination=1.0,  # whole steps can follow a slanting ridge
-                tol=1e-9,
-                maxiter=400,
-                polish=False,
-                vectorized=True,
-                updating="deferred",
-                seed=random,
-            )
-            candidates.append(placed(found.x[None]))
-
-    points = np.vstack(candidates)
+        points = np.vstack([cells, placed(_search(lambda unit: gaps(placed(unit)), starts))])
     values = gaps(points)
     data = {"gap": ((), values.max(), attributes(name))} | {
         dim: ((), value, attributes(dim))
@@ -85,20 +72,78 @@ def worst_case(
     return xr.Dataset(data, {"policy": policy}, demand_attributes(demand))
 
 
+def _bounds(view: View, name: str) -> tuple[Floats, Floats]:
+    """The ends of each axis or, under a mask, of the labels that still have a value."""
+    kept = dict(view.axes)
+    if not view.source.is_pristine:
+        dims, is_masked = view.dims(name), False
+        has_value = {dim: np.zeros(len(view.axes[dim]), bool) for dim in dims}
+        for block in view.tiling(view.edges(name)):
+            present = is_present(name, view.read(name, block))
+            is_masked |= bool((is_valid(view.block_axes(block)) & ~present).any())
+            for i, dim in enumerate(dims):
+                others = tuple(k for k in range(len(dims)) if k != i)
+                has_value[dim][block.slices[dim]] |= present.any(others)
+        if is_masked:
+            kept |= {dim: view.axes[dim][has_value[dim]] for dim in dims}
+    low = [kept[dim].min(initial=math.inf) for dim in CELL_DIMS]
+    return np.array(low), np.array([kept[dim].max(initial=0.0) for dim in CELL_DIMS])
+
+
 def _worst_cells(view: View, policy: str, workers: int | None) -> Floats:
     """The worst cell of each of the worst few values of α, as rows."""
     columns = summarise(view, "alpha", (), workers=workers).columns()
     rows = np.flatnonzero((columns["policy"] == policy) & (columns["n_cells"] > 0))
     if len(rows) == 0:
         raise InputError(NO_VALID_CELL)
-    rows = rows[np.argsort(-columns["gap_max"][rows], kind="stable")[:_STARTS]]
+    rows = rows[np.argsort(-columns["gap_max"][rows], kind="stable")[:_GRID_STARTS]]
     names = [dim if dim == "alpha" else f"worst_{dim}" for dim in CELL_DIMS]
     return np.column_stack([columns[name][rows] for name in names])
 
 
-def _far_apart(ranked: Floats) -> list[Floats]:
+def _search(objective: Objective, starts: Floats) -> Floats:
+    """High points. It needs no derivatives, because the worst case tends to lie on a kink."""
+    random, n_dims = np.random.default_rng(0), starts.shape[1]
+    # The scan overshoots and is clipped, so that it covers faces and corners too.
+    scan = random.uniform(-0.05, 1.05, (_SCAN_POINTS, n_dims)).clip(0, 1)
+    ranked = scan[np.argsort(-objective(scan))[:4000]]
+    climbed = _climb(objective, np.vstack([starts, _far_apart(ranked, _CLIMBERS)]), random)
+    summits = []
+    for start in _far_apart(climbed, _FINALISTS):
+        population = (start + random.normal(0, _APART / 2, (_POPULATION, n_dims))).clip(0, 1)
+        found = optimize.differential_evolution(
+            lambda points: -objective(points.T),
+            [(0, 1)] * n_dims,
+            strategy="currenttobest1bin",
+            init=np.vstack([start, population]),
+            recombination=1.0,  # whole steps can follow a slanting ridge
+            tol=1e-9,
+            maxiter=400,
+            polish=False,
+            vectorized=True,
+            updating="deferred",
+            seed=random,
+        )
+        summits.append(found.x)
+    return np.array(summits)
+
+
+def _climb(objective: Objective, points: Floats, random: np.random.Generator) -> Floats:
+    """All the points at once, uphill by random steps that shrink. Returns them, highest first."""
+    rows = np.arange(len(points))
+    for reach in np.geomspace(2 * _APART, 1e-3, 40):
+        steps = random.normal(0, reach, (len(points), _POPULATION, points.shape[1]))
+        steps *= random.random(steps.shape) < 0.7  # a ridge at a knot runs along an axis
+        steps[:, 0] = 0
+        tries = (points[:, None] + steps).clip(0, 1)
+        values = objective(tries.reshape(-1, points.shape[1])).reshape(len(points), -1)
+        points = tries[rows, values.argmax(1)]
+    return points[np.argsort(-values.max(1), kind="stable")]
+
+
+def _far_apart(ranked: Floats, count: int) -> Floats:
     chosen: list[Floats] = []
-    for point in ranked:
-        if len(chosen) < _STARTS and all(np.abs(point - c).max() > 3 * _SPREAD for c in chosen):
-            chosen.append(point)
-    return chosen
+    while len(ranked) and len(chosen) < count:
+        chosen.append(ranked[0])
+        ranked = ranked[np.abs(ranked - ranked[0]).max(1) > _APART]
+    return np.array(chosen)

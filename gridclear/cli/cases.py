@@ -1,10 +1,12 @@
 """The commands that work case by case: solve and prices."""
 
+import math
 from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from gridclear import limits
 from gridclear.analysis.products import solve_table
@@ -14,7 +16,7 @@ from gridclear.engine.pricing import optimal_prices
 from gridclear.errors import InputError
 from gridclear.model.axes import make_axis
 from gridclear.model.demand import Demand
-from gridclear.model.demand_text import as_demand
+from gridclear.model.demand_text import as_demand, warn_if_unsized
 from gridclear.tables.writing import Columns, with_regime_names
 from gridclear.values import check_markdown, single
 from gridclear.variables import AXES, CELL_DIMS
@@ -32,7 +34,7 @@ def solve(args: Namespace) -> None:
     if missing := [f"--{dim}" for dim in CELL_DIMS[:3] if dim not in given]:
         raise InputError(f"The case lacks {', '.join(missing)}. Add that, or give --cases TABLE.")
     check_markdown(given["p1"], given["p2"])
-    curve = _demand(args)
+    curve = _demand(args, given.get("capacity", math.inf), sets_prices=False)
     shared.warn_if_nobody_buys(curve, given["p2"])
     solved = engine.solve(demand=curve, theta=args.theta, **given)
     shared.print_columns(_rows(solved), args)
@@ -48,7 +50,8 @@ def prices(args: Namespace) -> None:
             f"That makes {alpha.size * capacity.size:,} cases, and the limit is "
             f"{limits.AXIS_LENGTH:,}. Use coarser axes."
         )
-    shared.print_columns(_rows(optimal_prices(alpha, capacity, _demand(args))), args)
+    curve = _demand(args, capacity.values, sets_prices=True)
+    shared.print_columns(_rows(optimal_prices(alpha, capacity, curve)), args)
 
 
 def _one_number(dim: str, text: str) -> float:
@@ -61,8 +64,11 @@ def _one_number(dim: str, text: str) -> float:
     return single(dim, number)
 
 
-def _demand(args: Namespace) -> Demand:
-    return as_demand(args.demand or "linear", args.fit, **shared.reading_flags(args))
+def _demand(args: Namespace, capacity: ArrayLike, *, sets_prices: bool) -> Demand:
+    text = args.demand or "linear"
+    curve = as_demand(text, args.fit, **shared.reading_flags(args))
+    warn_if_unsized(text, capacity, sets_prices=sets_prices)
+    return curve
 
 
 def _rows(dataset: xr.Dataset) -> Columns:

@@ -3,18 +3,20 @@
 import math
 import time
 from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from gridclear.cli import shared
 from gridclear.errors import InputError
 from gridclear.model.axes import describe_axis
-from gridclear.model.grid import describe
+from gridclear.model.grid import count_valid_cells, describe
 from gridclear.store import verification
 from gridclear.store.estimate import estimate, show_bytes
 from gridclear.store.files import Files, files_at
+from gridclear.store.header import repair_command
 from gridclear.store.layout import Layout
-from gridclear.store.opening import is_local_file, open_source
+from gridclear.store.opening import is_single_file, open_source
 from gridclear.store.reader import StoredCube, describe_progress
 from gridclear.store.sweeping import header_to_keep, write_cube
 from gridclear.variables import choose_variables
@@ -41,7 +43,7 @@ def sweep(args: Namespace) -> None:
             shared.say(f"Resumed with {describe_progress(n_kept, swept.n_blocks)} already done.")
         shared.say(
             f"Swept {n_cells:,} cells into {files.name} in {_show_seconds(seconds)} "
-            f"({shared.describe_speed(n_cells, seconds)})."
+            f"({shared.describe_speed(n_cells, seconds)}); {shared.describe_valid(grid.axes)}."
         )
     for name, text in (describe(grid) | {"variables": ", ".join(layout.variables)}).items():
         shared.say(f"  {name:<10} {text}")
@@ -58,7 +60,7 @@ def _dry_run(layout: Layout, files: Files, args: Namespace) -> None:
         facts |= {"disk": f"about {show_bytes(expected.n_bytes)}"}
     else:
         facts |= {"seconds": expected.seconds, "bytes": expected.n_bytes}
-    shared.print_facts(describe(layout.grid) | facts, args)
+    shared.print_facts(describe(layout.grid) | facts | _valid(layout.grid.axes, args), args)
     free = files.free_bytes()
     if free is not None and expected.n_bytes > free:
         shared.say(f"Only {show_bytes(free)} is free. `gridclear stats GRID` stores nothing.")
@@ -87,24 +89,29 @@ def info(args: Namespace) -> None:
         shapes = dict.fromkeys(" × ".join(map(str, c)) for c in source.layout.chunks.values())
         facts |= {"chunk_shape": "; ".join(shapes), "format": source.format}
         if is_table:
-            facts["size"] = show_bytes(n_bytes)
+            facts["size"] = "not known" if n_bytes is None else show_bytes(n_bytes)
         else:
             facts |= {
-                "bytes": n_bytes,
+                "bytes": math.nan if n_bytes is None else n_bytes,
                 "blocks": source.layout.n_blocks,
                 "blocks_done": source.n_done,
             }
     facts |= {name: attrs.get(name, "") for name in ("created", "gridclear_version")}
-    shared.print_facts(facts, args)
+    shared.print_facts(facts | _valid(source.axes, args), args)
+
+
+def _valid(axes: Mapping[str, Any], args: Namespace) -> dict[str, Any]:
+    n_valid = count_valid_cells(axes)
+    return {"valid_cells": f"{n_valid:,}" if args.format == "table" else n_valid}
 
 
 def verify(args: Namespace) -> int:
-    if is_local_file(args.cube):
+    files = files_at(args.cube)
+    if is_single_file(files):
         raise InputError(
             f"{args.cube} is a file, and verify takes a Zarr cube. An export's checksums are "
             "tested whenever it is read."
         )
-    files = files_at(args.cube)
     with shared.cluster(args):
         check = verification.repair if args.repair else verification.verify
         found = check(files, args.workers, shared.shows_progress())
@@ -114,11 +121,15 @@ def verify(args: Namespace) -> int:
         shared.print_rows([{"file": keys, "fault": [found.faults[key] for key in keys]}], args)
     counts = {"faulty files": len(keys), "unfinished blocks": found.n_unfinished}
     problems = ", ".join(f"{kind}: {count:,}" for kind, count in counts.items() if count)
+    if found.added:
+        shared.say(
+            f"Another program added {', '.join(found.added)}, which is kept but not checked."
+        )
     if not problems:
         shared.say(f"{files.name} is complete, and every chunk is sound.")
     elif args.repair:
         shared.say(f"Repaired {files.name} ({problems}).")
     else:
-        shared.say(f"Not sound ({problems}). Run: gridclear verify --repair {files.name}")
+        shared.say(f"Not sound ({problems}). Run: {repair_command(files)}")
         return 1
     return 0

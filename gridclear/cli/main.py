@@ -1,5 +1,6 @@
 """Running a command: exit statuses, one-line errors and interrupts."""
 
+import codecs
 import gc
 import io
 import logging
@@ -7,6 +8,7 @@ import os
 import signal
 import sys
 import threading
+import unicodedata
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
@@ -18,6 +20,7 @@ from gridclear.errors import CubeError, InputError, InputWarning
 from gridclear.tables import replacing
 
 _GRACE_SECONDS = 0.8  # to finish the blocks in hand; the store needs no tidy ending
+_SPELLINGS = {"×": "x", "−": "-", "≥": ">=", "≤": "<=", "…": "..."}
 _MODULES = {
     "sweep": "cubes",
     "info": "cubes",
@@ -35,6 +38,10 @@ _MODULES = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    codecs.register_error("gridclear", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="gridclear")
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
         with warnings.catch_warnings():
@@ -81,6 +88,17 @@ def run() -> NoReturn:
         _exit_interrupted(interrupt.args[0] if interrupt.args else signal.SIGINT)
     gc.freeze()  # spares the interpreter a last search through the compiler's objects
     sys.exit(status)
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """For a terminal that lacks a character: α as alpha, × as x, and the rest as escapes."""
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    letter = error.object[error.start]
+    name = unicodedata.name(letter, "").lower()
+    escaped = letter.encode("ascii", "backslashreplace").decode()
+    spelling = name.split()[-1] if name.startswith("greek") else _SPELLINGS.get(letter, escaped)
+    return spelling, error.start + 1
 
 
 def _dispatch(args: Namespace) -> int:

@@ -1,7 +1,6 @@
 """The commands that show results: plot, explore and paper."""
 
 from argparse import Namespace
-from pathlib import Path
 
 from gridclear.cli import shared
 from gridclear.errors import require
@@ -10,9 +9,9 @@ from gridclear.errors import require
 def plot(args: Namespace) -> None:
     from gridclear.views import plots
 
-    path = Path(args.output).expanduser()
-    plots.check_picture_path(path)
-    plots.save(plots.plot(shared.open_view(args.cube, args), args.variable, args.x, args.y), path)
+    plots.check_picture_path(args.output)
+    figure = plots.plot(shared.open_view(args.cube, args), args.variable, args.x, args.y)
+    plots.save(figure, args.output)
     shared.say(f"Wrote {args.output}.")
 
 
@@ -33,7 +32,7 @@ def paper(args: Namespace) -> int:
     require("matplotlib", "plot", "The paper's report")
     from gridclear.paper.report import write_report
 
-    page, checks = write_report(Path(args.output).expanduser())
+    page, checks = write_report(args.output)
     verdicts = [check.verdict for check in checks]
     shared.say(
         f"Wrote {page}: {verdicts.count('agrees')} printed values agree, "

@@ -15,7 +15,7 @@ from gridclear.engine.sources import NO_VALID_CELL, Computed, View
 from gridclear.errors import InputError
 from gridclear.model.axes import describe_axis
 from gridclear.tables.writing import Columns, count_rows
-from gridclear.variables import CELL_DIMS, VARIABLES, canonical, choose_policy, choose_stored
+from gridclear.variables import CELL_DIMS, canonical, choose_policy, choose_stored
 
 _TERMINAL_ROWS = 50
 
@@ -49,7 +49,7 @@ def stats(args: Namespace) -> None:
         demand = view.source.grid.demand
         shared.say(
             f"{n_cells:,} cells in {seconds:.3g} s ({shared.describe_speed(n_cells, seconds)}), "
-            f"nothing stored. {axes}; demand: {demand}"
+            f"nothing stored; {shared.describe_valid(view.axes)}. {axes}; demand: {demand}"
         )
 
 
@@ -71,7 +71,7 @@ def _refined(view: View, columns: Columns, args: Namespace) -> Columns:
     """For each row, the worst case within the bounds of the axes that it reduces."""
     from gridclear.analysis.worst import worst_case
 
-    fixed = [dim for dim in CELL_DIMS if dim in columns]
+    fixed = [dim for dim in view.axes if dim in columns]
     names = ["gap", *(dim for dim in CELL_DIMS if dim not in fixed)]
     refined = {name: np.full(len(columns["policy"]), np.nan) for name in names}
     for row in np.flatnonzero(columns["n_cells"]):
@@ -118,7 +118,7 @@ def _query_variables(view: View, args: Namespace) -> list[str]:
     if (asked := shared.joined(args.variables)) is not None:
         return choose_stored(asked, stored)
     # Variables over θ would repeat every row, so they come only when θ is in question.
-    without_theta = [name for name in stored if "theta" not in VARIABLES[name].dims]
+    without_theta = [name for name in stored if "theta" not in view.dims(name)]
     wants_theta = "theta" in view.chosen or args.sort in ("psi", "pi")
     return list(stored) if wants_theta or not without_theta else without_theta
 

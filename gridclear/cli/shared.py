@@ -1,6 +1,7 @@
 """What several commands do with their flags and their output."""
 
 import logging
+import math
 import re
 import sys
 from argparse import Namespace
@@ -14,7 +15,7 @@ from gridclear.engine.evaluation import has_compiled
 from gridclear.engine.sources import View
 from gridclear.errors import CubeError, InputError, require, warn
 from gridclear.model.demand import Demand
-from gridclear.model.grid import Grid
+from gridclear.model.grid import Grid, count_valid_cells
 from gridclear.model.spec import grid_arguments
 from gridclear.store.opening import as_view
 from gridclear.tables import writing
@@ -34,6 +35,11 @@ def describe_speed(n_cells: int, seconds: float) -> str:
         return "including a first compilation"
     rate = n_cells / seconds
     return f"{rate / 1e6:,.0f} million cells/s" if rate >= 1e7 else f"{rate:,.0f} cells/s"
+
+
+def describe_valid(axes: Mapping[str, Any]) -> str:
+    share = count_valid_cells(axes) / math.prod(map(len, axes.values()))
+    return f"{100 * share:.3g}% of them are valid, with p2 < p1"
 
 
 def shows_progress() -> bool:

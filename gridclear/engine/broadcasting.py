@@ -1,10 +1,11 @@
 """Lining up the scalars, sequences and DataArrays that describe separate cases."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -12,7 +13,7 @@ from gridclear import __version__
 from gridclear.errors import InputError
 from gridclear.model.axes import expand
 from gridclear.model.demand import Demand, demand_attributes
-from gridclear.values import Floats, checked
+from gridclear.values import Floats, align_series, checked, is_series
 from gridclear.variables import attributes
 
 
@@ -20,7 +21,8 @@ class Cases:
     """Inputs broadcast against each other by dimension name."""
 
     def __init__(self, **inputs: Any) -> None:
-        labelled = {name: _labelled(name, value) for name, value in inputs.items()}
+        named = {dim for a in inputs.values() if isinstance(a, xr.DataArray) for dim in a.dims}
+        labelled = {name: _labelled(name, a, named) for name, a in align_series(inputs).items()}
         lengths = {name: a.sizes["case"] for name, a in labelled.items() if "case" in a.dims}
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
@@ -40,6 +42,10 @@ class Cases:
             name: variable.set_dims(self.sizes).values.reshape(-1)
             for name, variable in self._inputs.items()
         }
+
+    def given(self, name: str) -> Floats:
+        """An input before it is broadcast."""
+        return self._inputs[name].values
 
     def parts(self, length: int) -> list[slice]:
         return [slice(start, start + length) for start in range(0, self.size, length)]
@@ -64,7 +70,13 @@ class Cases:
         return xr.Dataset(data, self._labels | inputs, attrs)
 
 
-def _labelled(name: str, value: Any) -> xr.DataArray:
+def _labelled(name: str, value: Any, named_dims: Collection[Hashable]) -> xr.DataArray:
+    if is_series(value):
+        index = value.index
+        dim = index.name if index.name in named_dims else "case"
+        is_positional = index.nlevels > 1 or index.equals(pd.RangeIndex(len(index)))
+        labels = {} if is_positional and dim == "case" else {dim: index.to_numpy()}
+        return xr.DataArray(checked(name, value), labels, [dim])
     if isinstance(value, xr.DataArray):
         return value.copy(deep=False, data=checked(name, value.values))
     array = checked(name, expand(name, value) if isinstance(value, str) else value)

@@ -1,7 +1,7 @@
 """The fixed-price problem, case by case and in memory."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from gridclear.kernels.records import Axes, Results, aligned_empty, new_tile
 from gridclear.kernels.solver import solve_cases
 from gridclear.model.axes import AxisLike, make_axis
 from gridclear.model.demand import Demand
-from gridclear.model.demand_text import DemandLike, as_demand
+from gridclear.model.demand_text import DemandLike, as_demand, warn_if_unsized
+from gridclear.values import Floats
 from gridclear.variables import VARIABLES, attributes
 
 _CELLS_PER_TASK = 2**18
@@ -39,6 +40,7 @@ def solve(
     curve = as_demand(demand)
     inputs: dict[str, Any] = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity}
     cases = Cases(**inputs)
+    warn_if_unsized(demand, cases.given("capacity"))
     results = _allocate(Results._fields, cases.size)
 
     def solve_part(part: slice) -> None:
@@ -60,6 +62,22 @@ def solve_arrays(demand: Demand, *inputs: ArrayLike) -> Results:
     results = Results(**_allocate(Results._fields, len(cases.p1)))
     solve_cases(demand._curve, cases, new_tile(), results)
     return results
+
+
+def solve_cells(demand: Demand, name: str, cells: Mapping[str, Floats]) -> NDArray[Any]:
+    """Any one variable, at cells that are given as flat arrays of one length."""
+    inputs = Axes(*(np.array(cells[dim], np.float64) for dim in Axes._fields))
+    if name in Results._fields:
+        return getattr(solve_arrays(demand, *inputs), name)
+    if name == "gap_pricing":
+        from gridclear.engine.best_prices import best_prices, percent_lost
+
+        best = best_prices(demand, inputs.alpha, inputs.capacity)["revenue_opt"]
+        return percent_lost(best, solve_arrays(demand, *inputs).revenue_opt)
+    thetas = np.array(cells["theta"], np.float64).reshape(-1, 1)
+    psi, pi = np.empty((2, *thetas.shape))
+    curves_cases(demand._curve, inputs, thetas, np.empty((2, 1)), psi, pi)
+    return (psi if name == "psi" else pi).ravel()
 
 
 def _allocate(names: Collection[str], size: int) -> dict[str, NDArray[Any]]:

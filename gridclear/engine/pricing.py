@@ -12,7 +12,7 @@ from gridclear.engine.cases import solve_arrays
 from gridclear.engine.scheduling import for_each
 from gridclear.kernels.piecewise import Piecewise
 from gridclear.kernels.price_search import FIELDS
-from gridclear.model.demand_text import DemandLike, as_demand
+from gridclear.model.demand_text import DemandLike, as_demand, warn_if_unsized
 
 _KNOTS_PER_TASK = 1_000  # cases × knots
 _CLOSED_FORMS_PER_TASK = 2**16
@@ -29,6 +29,7 @@ def optimal_prices(
     """
     curve = as_demand(demand)
     cases = Cases(alpha=alpha, capacity=capacity)
+    warn_if_unsized(demand, cases.given("capacity"), sets_prices=True)
     results = {name: np.empty(cases.size) for name in (*FIELDS, "gap_ignoring_strategic")}
 
     def solve_part(part: slice) -> None:

@@ -1,21 +1,24 @@
 """Sources of cells, and views of them. Statistics, queries, exports and plots all read a view."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.engine import scheduling
 from gridclear.engine.evaluation import cells_per_task, evaluate
-from gridclear.engine.tiling import Block, Edges, Tiling, choose_chunks, regular_edges
+from gridclear.engine.tiling import Block, Edges, PriceTiling, Tiling, choose_chunks, regular_edges
 from gridclear.errors import InputError
+from gridclear.model.demand import Demand, recorded_demand
 from gridclear.model.grid import Grid, provenance
 from gridclear.model.selection import Positions, locate_all
-from gridclear.values import Floats
-from gridclear.variables import VARIABLES
+from gridclear.variables import VARIABLES, attributes
+
+Labels = NDArray[Any]  # the coordinates of an axis
 
 NO_VALID_CELL = "No selected cell has p2 < p1. Select a higher p1 or a lower p2."
 
@@ -23,40 +26,55 @@ _COMPUTED_CHUNK_CELLS = 2**20
 _COMPUTED_ROW = 32  # shorter than in a store: a thin slice computes every chunk that it touches
 
 
-class Source(Protocol):
+class Field(NamedTuple):
+    """A variable of a source."""
+
+    dims: tuple[str, ...]  # in the order of the source's axes
+    dtype: np.dtype[Any]
+    attrs: dict[Any, Any]
+    is_coordinate: bool = False
+
+
+class Source(ABC):
     """Labelled variables that can be read in parts."""
 
-    axes: Mapping[str, Floats]
-    variables: tuple[str, ...]
-    attrs: dict[str, Any]
-    travels: bool  # a cluster's workers can read it for themselves
+    # It holds just what the kernels wrote: cells with p2 ≥ p1 are blank, the recorded curve is the
+    # true one, and a cluster's workers can read it for themselves.
+    is_pristine = True
 
+    def __init__(
+        self, axes: Mapping[str, Labels], names: Iterable[str], attrs: dict[str, Any]
+    ) -> None:
+        self.axes = dict(axes)
+        self.axis_attrs = {dim: attributes(dim) for dim in axes}
+        self.variables = {
+            name: Field(VARIABLES[name].dims, np.dtype(VARIABLES[name].dtype), attributes(name))
+            for name in names
+        }
+        self.attrs = attrs
+
+    @abstractmethod
     def edges(self, name: str) -> Edges:
         """The blocks in which a variable is cheapest to read."""
 
+    @abstractmethod
     def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
         """A variable at every combination of ascending positions along its dimensions."""
 
+    def demand(self) -> Demand:
+        """The curve that gives the values."""
+        return recorded_demand(self.attrs)
 
-def placeholder(dim: str) -> Floats:
-    """A stand-in for a coordinate that was dropped from a Dataset. It keeps p2 < p1."""
-    return np.array([np.finfo(float).max * (1 if dim == "p1" else -1)])
-
-
-def is_placeholder(axis: Floats) -> bool:
-    return len(axis) == 1 and abs(axis[0]) == np.finfo(float).max
+    def close(self) -> None:  # noqa: B027 - most sources hold nothing open
+        """Release any open file."""
 
 
-class Computed:
+class Computed(Source):
     """A grid's variables, computed when they are read."""
 
-    travels = True
-
     def __init__(self, grid: Grid, variables: tuple[str, ...]) -> None:
+        super().__init__(grid.axes, variables, provenance(grid))
         self.grid = grid
-        self.axes: Mapping[str, Floats] = dict(grid.axes)
-        self.variables = variables
-        self.attrs = provenance(grid)
 
     def edges(self, name: str) -> Edges:
         sizes = {dim: len(self.axes[dim]) for dim in VARIABLES[name].dims}
@@ -80,7 +98,7 @@ class View:
     chosen: Mapping[str, Positions] = field(default_factory=dict)
 
     @cached_property
-    def axes(self) -> dict[str, Floats]:
+    def axes(self) -> dict[str, Labels]:
         return {
             dim: values[self.chosen[dim]] if dim in self.chosen else values
             for dim, values in self.source.axes.items()
@@ -88,16 +106,20 @@ class View:
 
     @property
     def has_valid_cells(self) -> bool:
-        return bool(self.axes["p2"].min() < self.axes["p1"].max())
+        axes = self.axes
+        return not {"p1", "p2"} <= axes.keys() or bool(axes["p2"].min() < axes["p1"].max())
 
-    def require_coordinates(self) -> None:
-        if lost := [dim for dim, values in self.axes.items() if is_placeholder(values)]:
+    def require_axes(self, dims: Iterable[str]) -> None:
+        if lost := [dim for dim in dims if dim not in self.axes]:
             raise InputError(f"The slice has lost its {lost[0]}. Select without drop=True.")
 
     def select(self, choices: Mapping[str, Any]) -> "View":
         """Narrowed further by coordinate values. An axis with one value stays an axis."""
-        found = locate_all(self.axes, choices)
-        narrowed = {dim: self._in_source(dim, np.atleast_1d(at)) for dim, at in found.items()}
+        return self.take(locate_all(self.axes, choices))
+
+    def take(self, positions: Mapping[str, Any]) -> "View":
+        """Narrowed further by ascending positions."""
+        narrowed = {dim: self._in_source(dim, np.atleast_1d(at)) for dim, at in positions.items()}
         return View(self.source, {**self.chosen, **narrowed})
 
     def edges(self, name: str) -> Edges:
@@ -107,21 +129,25 @@ class View:
             for dim, cuts in self.source.edges(name).items()
         }
 
-    def tiling(self, name: str) -> Tiling:
-        return Tiling(self.axes, self.edges(name))
+    def tiling(self, edges: Edges) -> Tiling:
+        """The blocks that can hold a number."""
+        return PriceTiling(self.axes, edges) if self.source.is_pristine else Tiling(edges)
 
-    def axes_of(self, names: Iterable[str]) -> dict[str, Floats]:
+    def dims(self, name: str) -> tuple[str, ...]:
+        return self.source.variables[name].dims
+
+    def axes_of(self, names: Iterable[str]) -> dict[str, Labels]:
         """The axes that any of these variables has."""
-        used = {dim for name in names for dim in VARIABLES[name].dims}
+        used = {dim for name in names for dim in self.dims(name)}
         return {dim: values for dim, values in self.axes.items() if dim in used}
 
-    def block_axes(self, block: Block) -> dict[str, Floats]:
+    def block_axes(self, block: Block) -> dict[str, Labels]:
         return {dim: self.axes[dim][part] for dim, part in block.slices.items()}
 
     def read(self, name: str, block: Block | None = None) -> NDArray[Any]:
         """A variable over a block, which may have more dimensions, or over the whole view."""
         positions = {}
-        for dim in VARIABLES[name].dims:
+        for dim in self.dims(name):
             part = block.slices[dim] if block else slice(0, len(self.axes[dim]))
             positions[dim] = self._in_source(dim, np.arange(part.start, part.stop))
         return self.source.read(name, positions)
@@ -135,7 +161,7 @@ class View:
         bundle: int = 1,
     ) -> None:
         """Run a task that reads this view, on the active cluster if the source can go there."""
-        if self.source.travels:
+        if self.source.is_pristine:
             scheduling.run(task, blocks, collect, workers, bundle=bundle)
         else:
             scheduling.run_on_threads(task, blocks, collect, workers)

@@ -37,6 +37,8 @@ def choose_chunks(
 
     Near-cubes make a slice in any direction cheap, and hug the boundary p2 = p1.
     """
+    if not sizes:
+        return {}
     *_, last = sizes
     chunks = dict.fromkeys(sizes, 1)
     chunks[last] = min(sizes[last], long_row, n_cells)
@@ -67,15 +69,13 @@ def regular_edges(axes: Mapping[str, Floats], chunks: Mapping[str, int]) -> Edge
 
 
 class Tiling:
-    """Blocks over some axes. A block with p2 ≥ p1 throughout is blank: nothing is done for it."""
+    """Blocks over some axes."""
 
-    def __init__(self, axes: Mapping[str, Floats], edges: Edges) -> None:
+    def __init__(self, edges: Edges) -> None:
         self.dims = tuple(edges)
-        self.shape = tuple(len(axes[dim]) for dim in edges)
+        self.shape = tuple(int(cuts[-1]) for cuts in edges.values())
         self.counts = tuple(len(cuts) - 1 for cuts in edges.values())
         self._edges = dict(edges)
-        self._top_p1 = np.maximum.reduceat(axes["p1"], edges["p1"][:-1])
-        self._bottom_p2 = np.minimum.reduceat(axes["p2"], edges["p2"][:-1])
 
     def block(self, place: tuple[int, ...]) -> Block:
         number, slices = 0, {}
@@ -83,6 +83,53 @@ class Tiling:
             number = number * count + i
             slices[dim] = slice(int(cuts[i]), int(cuts[i + 1]))
         return Block(number, place, slices)
+
+    def __iter__(self) -> Iterator[Block]:
+        return map(self.block, itertools.product(*map(range, self.counts)))
+
+    @property
+    def n_blocks(self) -> int:
+        return math.prod(self.counts)
+
+    @property
+    def n_cells(self) -> int:
+        return math.prod(self.shape)
+
+    def indices(self, positions: NDArray[np.intp]) -> dict[str, NDArray[np.intp]]:
+        """The index along each axis of positions among all the cells, in C order."""
+        found = np.unravel_index(positions, self.shape) if self.dims else ()
+        return dict(zip(self.dims, found, strict=True))
+
+    def flat_positions(self, block: Block, within: NDArray[np.intp]) -> NDArray[np.intp]:
+        """Positions among all the cells, in C order, of positions within a block."""
+        if not self.dims:
+            return within
+        indices = np.unravel_index(within, block.shape)
+        shifted = [i + part.start for i, part in zip(indices, block.slices.values(), strict=True)]
+        return np.asarray(np.ravel_multi_index(shifted, self.shape))
+
+    def blocks_of(self, positions: NDArray[np.intp]) -> Iterator[tuple[Block, NDArray[np.intp]]]:
+        """The inverse of `flat_positions`: each block that holds some, and where they are in it."""
+        indices = np.array(np.unravel_index(positions, self.shape))
+        places = [
+            np.searchsorted(cuts, index, side="right") - 1
+            for cuts, index in zip(self._edges.values(), indices, strict=True)
+        ]
+        numbers = np.ravel_multi_index(places, self.counts)
+        for number in np.unique(numbers):
+            block = self.block(tuple(map(int, np.unravel_index(number, self.counts))))
+            corner = np.array([[part.start] for part in block.slices.values()])
+            within = tuple(indices[:, numbers == number] - corner)
+            yield block, np.asarray(np.ravel_multi_index(within, block.shape))
+
+
+class PriceTiling(Tiling):
+    """Leaves out the blocks with p2 ≥ p1 throughout, which are blank."""
+
+    def __init__(self, axes: Mapping[str, Floats], edges: Edges) -> None:
+        super().__init__(edges)
+        self._top_p1 = np.maximum.reduceat(axes["p1"], edges["p1"][:-1])
+        self._bottom_p2 = np.minimum.reduceat(axes["p2"], edges["p2"][:-1])
 
     def is_blank(self, place: tuple[int, ...]) -> bool:
         # The prices are the first two axes of every variable.
@@ -124,23 +171,3 @@ class Tiling:
             others = random.integers([per_p1[i1], *self.counts[2:]]).tolist()
             blocks.append(self.block((i1, *others)))
         return blocks
-
-    def flat_positions(self, block: Block, within: NDArray[np.intp]) -> NDArray[np.intp]:
-        """Positions among all the cells, in C order, of positions within a block."""
-        indices = np.unravel_index(within, block.shape)
-        shifted = [i + part.start for i, part in zip(indices, block.slices.values(), strict=True)]
-        return np.asarray(np.ravel_multi_index(shifted, self.shape))
-
-    def blocks_of(self, positions: NDArray[np.intp]) -> Iterator[tuple[Block, NDArray[np.intp]]]:
-        """The inverse of `flat_positions`: each block that holds some, and where they are in it."""
-        indices = np.array(np.unravel_index(positions, self.shape))
-        places = [
-            np.searchsorted(cuts, index, side="right") - 1
-            for cuts, index in zip(self._edges.values(), indices, strict=True)
-        ]
-        numbers = np.ravel_multi_index(places, self.counts)
-        for number in np.unique(numbers):
-            block = self.block(tuple(map(int, np.unravel_index(number, self.counts))))
-            corner = np.array([[part.start] for part in block.slices.values()])
-            within = tuple(indices[:, numbers == number] - corner)
-            yield block, np.asarray(np.ravel_multi_index(within, block.shape))

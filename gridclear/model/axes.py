@@ -1,17 +1,18 @@
 """Axes from numbers, sequences or text. Ranges are exact in decimal."""
 
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
-from gridclear.errors import InputError
-from gridclear.values import Floats, checked, show
+from gridclear.errors import InputError, warn
+from gridclear.values import DOMAINS, Floats, checked, show, unmasked
 
 AxisLike = str | ArrayLike | Iterable[float | str]
 
@@ -20,7 +21,7 @@ _FORMS = "Write values (0.2,0.5), a range with a step (0:1:0.05) or one with a c
 
 def make_axis(name: str, spec: AxisLike) -> Floats:
     """Read-only coordinates: float64, ascending, without duplicates."""
-    values = checked(name, expand(name, spec))
+    values = checked(name, unmasked(expand(name, spec)))
     if values.ndim > 1:
         raise InputError(f"{name} has shape {values.shape}. Give a flat list of values.")
     if values.size == 0:
@@ -33,6 +34,7 @@ def make_axis(name: str, spec: AxisLike) -> Floats:
 def expand(name: str, spec: Any) -> Any:
     """The values that text stands for, in the order written. Numbers pass through."""
     if isinstance(spec, str):
+        _check_commas(name, spec)
         spec = [part for part in spec.split(",") if part.strip()]
     elif isinstance(spec, set | frozenset):
         spec = list(spec)
@@ -48,10 +50,28 @@ def expand(name: str, spec: Any) -> Any:
     return np.concatenate(parts)
 
 
-def describe_axis(values: Floats) -> str:
+def describe_axis(values: NDArray[Any]) -> str:
     if len(values) <= 5:
         return ", ".join(map(show, values))
-    return f"{len(values):,} values from {show(values[0])} to {show(values[-1])}"
+    first, last = (values.min(), values.max()) if values.dtype.kind == "f" else values[[0, -1]]
+    return f"{len(values):,} values from {show(first)} to {show(last)}"
+
+
+def describe_axes(axes: Mapping[str, NDArray[Any]]) -> str:
+    return "; ".join(f"{name}: {describe_axis(values)}" for name, values in axes.items())
+
+
+def _check_commas(name: str, text: str) -> None:
+    """Commas part the values, so 1,200 is two of them."""
+    for found in re.finditer(r"(?<![\d.])(?=((\d{1,3}),(\d{2,3}))(?![\deE]))", text):
+        both, first, second = found.groups()
+        reading = f"{name}: {both} is read as the two values {int(first)} and {int(second)}."
+        remedy = "Write numbers without separators, as in 1200 or 0.05"
+        if second.startswith("0"):
+            raise InputError(f"{reading} {remedy}.")
+        is_amount = name not in DOMAINS or DOMAINS[name].highest > 1000
+        if is_amount and len(second) == 3 and 0 < 5 * int(first) < int(second):
+            warn(f"{reading} {remedy}; if you mean both, put a space after the comma.")
 
 
 def _check_length(name: str, length: int) -> None:

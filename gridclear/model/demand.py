@@ -138,6 +138,8 @@ class Demand:
 
     def __call__(self, prices: ArrayLike) -> Any:
         """The quantities demanded, in the shape of `prices`."""
+        if isinstance(prices, np.ma.MaskedArray):
+            return np.ma.array(self(prices.filled(0)), mask=np.ma.getmaskarray(prices).copy())
         array = as_floats("price", prices)
         quantities = np.empty(array.shape)
         demand_at(self._curve, np.maximum(array, 0.0).ravel(), quantities.reshape(-1))
@@ -181,21 +183,20 @@ class Demand:
         return Piecewise(prices, quantities, np.append(descents, 0.0))
 
 
+DEMAND_ATTRIBUTES = ("demand", "demand_tolerance", "demand_curve")
+
+
 def demand_attributes(demand: Demand) -> dict[str, Any]:
     """What a result records about its curve: enough to rebuild it."""
-    return {
-        "demand": str(demand),
-        "demand_tolerance": demand._tolerance,
-        "demand_curve": demand._json,
-    }
+    return dict(zip(DEMAND_ATTRIBUTES, (str(demand), demand._tolerance, demand._json), strict=True))
 
 
 def recorded_demand(attrs: dict[Any, Any]) -> Demand:
     """The inverse of `demand_attributes`."""
     if "demand_curve" not in attrs:
         raise InputError(
-            "This Dataset has lost the attributes that record its demand curve. Use the cube as "
-            "open_cube or sweep returns it, or a slice of that."
+            "This Dataset does not record a demand curve. Use the cube as open_cube or sweep "
+            "returns it, or a slice of that."
         )
     return Demand(json.loads(attrs["demand_curve"]))
 

@@ -1,15 +1,20 @@
 """Demand curves named in text: `linear`, `normal:mean=50,sd=10`, or the path of a table."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
-from gridclear.errors import InputError, unknown
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridclear.errors import InputError, unknown, warn
 from gridclear.model.demand import Demand
-from gridclear.values import positive
+from gridclear.values import positive, show
 
 DemandLike = Demand | str | os.PathLike[str]
 
+_REAL_STOCK = 10
 _DISTRIBUTIONS = {
     "normal": ("mean", "sd"),
     "logistic": ("mean", "scale"),
@@ -47,6 +52,22 @@ def as_demand(
         error = unknown("demand curve", _family(demand), _PARAMETERS)
         raise InputError(f"{error} Or give the path of a price/quantity table.")
     return Demand.read(path, fit, **reading)
+
+
+def warn_if_unsized(demand: DemandLike, capacity: ArrayLike, *, sets_prices: bool = False) -> None:
+    """A curve that is named without its size has one customer, which no real stock is meant for.
+
+    At given prices the bare textbook curves are let be: nobody would buy at real ones.
+    """
+    if not isinstance(demand, str) or names_a_file(demand) or not (sets_prices or ":" in demand):
+        return
+    size = "market_size" if _family(demand) in _DISTRIBUTIONS else "a"
+    least = np.min(capacity, initial=np.inf)
+    if _REAL_STOCK < least < np.inf and not re.search(rf"[:,]\s*{size}\s*=", demand.lower()):
+        warn(
+            f"The capacity is {show(least)}, but {demand} demand is a market of one customer. Give "
+            f"its size as {size}=, or your own curve with --demand (demand=)."
+        )
 
 
 def _family(text: str) -> str:

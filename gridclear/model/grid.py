@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from gridclear import limits
-from gridclear.errors import InputError
-from gridclear.model.axes import AxisLike, describe_axis, make_axis
+from gridclear.errors import InputError, warn
+from gridclear.model.axes import AxisLike, describe_axes, describe_axis, make_axis
 from gridclear.model.demand import Demand, demand_attributes
-from gridclear.model.demand_text import DemandLike, as_demand
+from gridclear.model.demand_text import DemandLike, as_demand, warn_if_unsized
 from gridclear.model.spec import grid_arguments
 from gridclear.values import Floats, show
+
+_TWINS = 1e-12
 
 
 class Grid:
@@ -54,6 +56,8 @@ class Grid:
                 "Use coarser axes."
             )
         self._demand = as_demand(demand, fit)
+        _warn_of_twin_prices(self._axes["p1"], self._axes["p2"])
+        warn_if_unsized(demand, self._axes["capacity"])
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], **overrides: Any) -> Grid:
@@ -88,6 +92,13 @@ class Grid:
         return "\n".join([f"<Grid of {self.n_cells:,} cells>", *lines])
 
 
+def restored_grid(axes: Mapping[str, Floats], demand: Demand) -> Grid:
+    """A grid that a cube records. It was checked, and warned of, when it was first made."""
+    grid = Grid.__new__(Grid)
+    grid._axes, grid._demand = dict(axes), demand
+    return grid
+
+
 def describe(grid: Grid) -> dict[str, str]:
     """A line for each axis and one for the curve."""
     axes = {name: describe_axis(values) for name, values in grid.axes.items()}
@@ -96,6 +107,8 @@ def describe(grid: Grid) -> dict[str, str]:
 
 def count_valid_cells(axes: Mapping[str, Floats]) -> int:
     """How many cells over these axes have p2 < p1."""
+    if not {"p1", "p2"} <= axes.keys():
+        return math.prod(map(len, axes.values()))
     n_pairs = int(np.sort(axes["p2"]).searchsorted(axes["p1"]).sum())
     return n_pairs * math.prod(len(axis) for dim, axis in axes.items() if dim not in ("p1", "p2"))
 
@@ -104,8 +117,8 @@ def provenance(grid: Grid) -> dict[str, Any]:
     """The attributes of every result computed from a grid."""
     from gridclear import __version__
 
-    axes = "; ".join(f"{name}: {describe_axis(values)}" for name, values in grid.axes.items())
-    return {"gridclear_version": __version__, "grid": axes} | demand_attributes(grid.demand)
+    attrs = {"gridclear_version": __version__, "grid": describe_axes(grid.axes)}
+    return attrs | demand_attributes(grid.demand)
 
 
 def differences(old: Grid, new: Grid) -> list[str]:
@@ -122,3 +135,17 @@ def differences(old: Grid, new: Grid) -> list[str]:
             had, has = old.axes[name][unequal[0]], new.axes[name][unequal[0]]
             found.append(f"{name} holds {show(had)}, not {show(has)}")
     return found
+
+
+def _warn_of_twin_prices(p1: Floats, p2: Floats) -> None:
+    """Arithmetic such as np.arange leaves 0.15000000000000002, which then counts as above 0.15."""
+    below = p2[np.maximum(np.searchsorted(p2, p1) - 1, 0)]
+    twins = np.flatnonzero((below < p1) & (p1 - below <= _TWINS * p1))
+    is_meant = np.isin(below[twins], p1) & np.isin(p1[twins], p2)  # both axes list both
+    if len(twins := twins[~is_meant]):
+        high, low = show(p1[twins[0]]), show(below[twins[0]])
+        warn(
+            f"p1 = {high} is above p2 = {low} by rounding alone, so the pair counts as valid "
+            f"(such pairs: {len(twins):,}). Write the prices as text, which is exact, as in "
+            'p1="0.05:0.95:0.05".'
+        )

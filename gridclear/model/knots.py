@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from gridclear import limits
 from gridclear.errors import InputError, warn
-from gridclear.values import Floats, checked, show
+from gridclear.values import Floats, align_series, checked, has_mask, show
 
 Knots = tuple[Floats, Floats]
 
@@ -17,7 +17,11 @@ _VALUATION_KNOTS = 4096
 
 
 def checked_rows(prices: ArrayLike, quantities: ArrayLike) -> Knots:
-    x, q = checked("price", prices), checked("quantity", quantities)
+    columns = align_series({"price": prices, "quantity": quantities})
+    if any(map(has_mask, columns.values())) and np.shape(prices) == np.shape(quantities):
+        keep = ~np.any([np.ma.getmaskarray(column) for column in columns.values()], axis=0)
+        columns = {name: np.asarray(column)[keep] for name, column in columns.items()}
+    x, q = (checked(name, column) for name, column in columns.items())
     if x.ndim != 1 or x.shape != q.shape:
         raise InputError(
             f"The table has {x.size} prices and {q.size} quantities. Give two flat lists of "
@@ -81,7 +85,12 @@ def close_ends(prices: Floats, quantities: Floats, *, quietly: bool = False) -> 
 
 def knots_of_valuations(values: ArrayLike) -> Knots:
     """Counts of customers. Those of one value are spread halfway to the values on either side."""
-    distinct, counts = np.unique(checked("valuation", values), return_counts=True)
+    is_masked = has_mask(values)
+    sample = checked("valuation", np.ma.compressed(values) if is_masked else values)
+    shape = np.shape(values) if is_masked else sample.shape
+    if sum(length > 1 for length in shape) > 1:
+        raise InputError(f"The valuations have shape {shape}. Give the one column that holds them.")
+    distinct, counts = np.unique(sample, return_counts=True)
     if len(distinct) < 2:
         raise InputError("The sample has fewer than two different valuations. Add more.")
     halves = np.diff(distinct) / 2

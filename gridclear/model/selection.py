@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gridclear.errors import InputError, unknown
 from gridclear.model.axes import describe_axis, expand
-from gridclear.values import Floats, as_floats, show
+from gridclear.values import Floats, as_floats, show, unmasked
 from gridclear.variables import canonical
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def select(cube: Labelled, /, **choices: Any) -> Labelled:
     axes = {
         str(name): np.atleast_1d(coord.values)
         for name, coord in cube.coords.items()
-        if coord.dims in ((), (name,)) and coord.dtype.kind in "fiu"
+        if coord.dims in ((), (name,))
     }
     indexers: dict[str, Any] = {}
     for name, found in locate_all(axes, choices).items():
@@ -50,17 +50,37 @@ def as_indexer(positions: Positions) -> slice | Positions:
     return positions
 
 
-def locate_all(axes: Mapping[str, Floats], choices: Mapping[str, Any]) -> dict[str, Positions]:
+def locate_all(axes: Mapping[str, Any], choices: Mapping[str, Any]) -> dict[str, Positions]:
     """Ascending positions along each axis that has a choice."""
     found: dict[str, Positions] = {}
     for written, choice in choices.items():
-        name = canonical(written)
+        name = written if written in axes else canonical(written)
         if name not in axes:
             raise unknown("axis", written, axes)
         if name in found:
             raise InputError(f"{name} is selected twice. Keep one choice.")
-        found[name] = _locate(name, np.asarray(axes[name], float), choice)
+        axis = axes[name]
+        at = (_locate if is_numeric(axis) else _locate_labels)(name, axis, choice)
+        matches = np.flatnonzero(np.isin(axis, axis[at]))  # a label may stand more than once
+        found[name] = at if len(matches) == 1 and at.ndim == 0 else matches
     return found
+
+
+def is_numeric(values: NDArray[Any]) -> bool:
+    return values.dtype.kind in "fiu"
+
+
+def _locate_labels(name: str, axis: NDArray[Any], choice: Any) -> Positions:
+    labels = list(map(str, axis))
+    is_one = np.ndim(choice) == 0
+    wanted = [str(label) for label in ([choice] if is_one else choice)]
+    if not wanted:
+        raise InputError(f"The choice for {name} is empty. Its values are {describe_axis(axis)}.")
+    for label in wanted:
+        if label not in labels:
+            raise unknown(name, label, labels)
+    positions = np.array([labels.index(label) for label in wanted])
+    return positions.reshape(()) if is_one else positions
 
 
 def margin(axis: Floats, values: Any) -> Any:
@@ -70,13 +90,24 @@ def margin(axis: Floats, values: Any) -> Any:
     return np.where(np.isfinite(values), _RELATIVE * np.maximum(np.abs(values), near_zero), 0.0)
 
 
-def _locate(name: str, axis: Floats, choice: Any) -> Positions:
+def _as_held(values: Floats, axis: NDArray[Any]) -> Floats:
+    """What values would become as coordinates of this axis, which may be float32."""
+    if axis.dtype.kind != "f":
+        return values
+    with np.errstate(over="ignore"):
+        return as_floats("value", values.astype(axis.dtype))
+
+
+def _locate(name: str, held: NDArray[Any], choice: Any) -> Positions:
     if isinstance(choice, str) and choice.count(":") == 1:
         choice = slice(*(end.strip() or None for end in choice.split(":")))
     if isinstance(choice, slice):
-        return _locate_range(name, axis, choice)
+        return _locate_range(name, held, choice)
 
-    values = as_floats(name, expand(name, choice))
+    axis = as_floats(name, held)
+    values = _as_held(as_floats(name, unmasked(expand(name, choice))), held)
+    if values.ndim > 1:
+        raise InputError(f"The choice for {name} has shape {values.shape}. Give a flat list.")
     if values.size == 0:
         raise InputError(f"The choice for {name} is empty. Its values are {describe_axis(axis)}.")
     if isinstance(choice, str) and values.size == 1:
@@ -96,11 +127,12 @@ def _locate(name: str, axis: Floats, choice: Any) -> Positions:
     return np.unique(nearest) if values.ndim else np.asarray(nearest)
 
 
-def _locate_range(name: str, axis: Floats, choice: slice) -> Positions:
+def _locate_range(name: str, held: NDArray[Any], choice: slice) -> Positions:
     if choice.step is not None:
         raise InputError(f"The slice of {name} has a step. List the values instead.")
-    low = -np.inf if choice.start is None else as_floats(name, choice.start).item()
-    high = np.inf if choice.stop is None else as_floats(name, choice.stop).item()
+    axis = as_floats(name, held)
+    low = -np.inf if choice.start is None else _as_held(as_floats(name, choice.start), held).item()
+    high = np.inf if choice.stop is None else _as_held(as_floats(name, choice.stop), held).item()
     if low > high + margin(axis, high):
         raise InputError(
             f"{name} range {show(low)}:{show(high)} runs backward. Put the smaller end first."

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gridclear.errors import InputError, unknown
-from gridclear.model.demand_text import as_demand
+from gridclear.model.demand_text import as_demand, names_a_file
 from gridclear.tables.text import read_text
 from gridclear.variables import AXES, canonical
 
@@ -32,8 +32,10 @@ def grid_arguments(
             remedy = f'Add a line such as {missing[0]} = "0.1:0.9:0.1" to {path}'
         raise InputError(f"The grid lacks {', '.join(missing)}. {remedy}.")
     fit = arguments.pop("fit", None)
-    arguments["demand"] = as_demand(arguments.get("demand", "linear"), fit, folder, **reading)
-    return arguments
+    demand = arguments.get("demand", "linear")
+    if not names_a_file(demand):
+        return arguments | {"fit": fit}
+    return arguments | {"demand": as_demand(demand, fit, folder, **reading)}
 
 
 def _read_spec(path: Path) -> dict[str, Any]:

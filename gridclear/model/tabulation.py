@@ -83,11 +83,12 @@ def tabulate_distribution(distribution: Any, market_size: float, tolerance: floa
     # SciPy's frozen distributions and its newer random variables name these differently.
     survival = getattr(distribution, "sf", None) or getattr(distribution, "ccdf", None)
     inverse = getattr(distribution, "isf", None) or getattr(distribution, "iccdf", None)
+    not_continuous = InputError(
+        f"{distribution!r:.80} is not a continuous SciPy distribution. Pass one such as "
+        "scipy.stats.norm(50, 10), or use Demand.from_valuations for a sample."
+    )
     if survival is None or inverse is None or not hasattr(distribution, "pdf"):
-        raise InputError(
-            f"{distribution!r:.80} is not a continuous SciPy distribution. Pass one such as "
-            "scipy.stats.norm(50, 10), or use Demand.from_valuations for a sample."
-        )
+        raise not_continuous
     try:
         buyers = float(survival(0.0))
     except TypeError as error:
@@ -98,6 +99,8 @@ def tabulate_distribution(distribution: Any, market_size: float, tolerance: floa
         )
     shares = buyers * np.concatenate([np.linspace(1, 0, 33)[1:-1], 10.0 ** -np.arange(2, 31, 0.5)])
     prices = np.asarray(inverse(shares), float)
+    if hasattr(distribution, "pmf") and np.any(distribution.pmf(prices) > 0):  # it has a pdf too
+        raise not_continuous
     revenues = np.nan_to_num(prices * shares, nan=0.0, posinf=0.0)
     matters = revenues > tolerance * revenues.max() / _SAFETY**2
     if matters[-1] or not matters.any():

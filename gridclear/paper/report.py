@@ -4,7 +4,7 @@ import base64
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from html import escape
-from pathlib import Path
+from posixpath import join
 
 import numpy as np
 import xarray as xr
@@ -32,11 +32,11 @@ img { width: 100% }
 """
 
 
-def write_report(folder: Path) -> tuple[Path, list[Check]]:
+def write_report(folder: str) -> tuple[str, list[Check]]:
     linear = gap_tables.statistics("linear")
     in_tables, in_text = gap_tables.table_checks(linear), example_checks()
     checks = [*in_tables.values(), *in_text]
-    _save_csv(folder / "checks.csv", _check_columns(checks))
+    _save_csv(join(folder, "checks.csv"), _check_columns(checks))
 
     counts = Counter(check.verdict for check in checks)
     parts = [
@@ -55,14 +55,14 @@ def write_report(folder: Path) -> tuple[Path, list[Check]]:
         "<h2>Worked examples</h2><p>A printed formula is shown as its value.</p>",
         _check_table(in_text),
     ]
-    page = folder / "report.html"
+    page = join(folder, "report.html")
     with replacing(page) as partial:
         head = f'<meta charset="utf-8"><title>The paper, recomputed</title><style>{_STYLE}</style>'
         partial.write_text("\n".join(['<!doctype html><html lang="en">', head, *parts]), "utf-8")
     return page, checks
 
 
-def _save_csv(path: Path, columns: Columns) -> None:
+def _save_csv(path: str, columns: Columns) -> None:
     with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         write_csv([columns], file)
 
@@ -83,7 +83,7 @@ def _check_table(checks: list[Check]) -> str:
 
 
 def _gap_tables(
-    folder: Path, stats: xr.Dataset, demand: str, checks: Mapping[gap_tables.Key, Check]
+    folder: str, stats: xr.Dataset, demand: str, checks: Mapping[gap_tables.Key, Check]
 ) -> Iterator[str]:
     for policy, table in gap_tables.TABLE_OF.items():
         rows = [(a, name) for a in stats.alpha.values for name in gap_tables.STATISTICS[policy]]
@@ -103,18 +103,20 @@ def _gap_tables(
                     if check.verdict != "agrees":
                         cells[-1] += " *"
                         marks[row] = check.verdict
-        _save_csv(folder / f"{table.lower().replace(' ', '')}_{demand}.csv", numbers)
+        _save_csv(join(folder, f"{table.lower().replace(' ', '')}_{demand}.csv"), numbers)
         note = "computed (printed); * marks a difference" if checks else "not in the paper"
         yield f"<h3>{table}, {policy.replace('_', '-')} policy, {demand} demand: {note}</h3>"
         yield f"<section>{html_table(texts, marks)}</section>"
 
 
-def _figures(folder: Path) -> Iterator[str]:
+def _figures(folder: str) -> Iterator[str]:
     for number, (caption, figure, data) in enumerate(draw_figures(), start=1):
-        save(figure, picture := folder / f"figure{number}.png")
+        picture = save(figure, join(folder, f"figure{number}.png"))
         frame = data.to_dataframe().reset_index()
-        _save_csv(folder / f"figure{number}.csv", {name: frame[name].to_numpy() for name in frame})
-        source = "data:image/png;base64," + base64.b64encode(picture.read_bytes()).decode()
+        _save_csv(
+            join(folder, f"figure{number}.csv"), {name: frame[name].to_numpy() for name in frame}
+        )
+        source = "data:image/png;base64," + base64.b64encode(picture).decode()
         yield (
             f'<figure><img alt="Figure {number}" src="{source}">'
             f"<figcaption><b>Figure {number}.</b> {escape(caption)}</figcaption></figure>"

@@ -67,7 +67,7 @@ def check_room(files: Files, layout: Layout, workers: int | None) -> None:
     if free is None or uncompressed <= free:
         return
     needed = estimate(layout, workers).n_bytes
-    if needed > _CLEARLY * free and needed > _CLEARLY * (free + files.used_bytes()):
+    if needed > _CLEARLY * free and needed > _CLEARLY * (free + (files.used_bytes() or 0)):
         raise InputError(
             f"The cube needs about {show_bytes(needed)}, and {show_bytes(free)} is free at "
             f"{files.name}. Use fewer cells or variables, or get the statistics with nothing "

@@ -1,36 +1,39 @@
-"""The files of a cube, in a folder or at an object-store URL. A write lands whole or not at all."""
+"""The files of a cube, in a folder or at a URL. A write lands whole or not at all."""
 
 import os
 import posixpath
 import shutil
 import threading
+import time
+from collections import OrderedDict
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
-from gridclear.errors import CubeError, InputError, require
-
-Location = str | os.PathLike[str]
+from gridclear.errors import CubeError, InputError
+from gridclear.locations import Location, connect, local_path, reaching, rename_over
+from gridclear.store.locking import try_lock
 
 PRIVATE = "_gridclear"  # the folder of gridclear's own records inside a cube
 LOCK = f"{PRIVATE}/lock"
-_PARTIAL = ".partial"
+PARTIAL = r"\.\d+-\d+\.partial"  # how the name of a file ends while it is being written
+
+_DELETES_AT_ONCE = 16
 
 
 def files_at(location: Location) -> "Files":
-    if not isinstance(location, str | os.PathLike) or not os.fspath(location):
-        raise InputError(f"{location!r:.80} is not a cube's location. Give a path or a URL.")
-    text = os.fspath(location).removeprefix("file://")
-    return RemoteFiles(text) if "://" in text else LocalFiles(text)
+    path = local_path(location)
+    return RemoteFiles(str(location)) if path is None else LocalFiles(str(location), path)
 
 
 class LocalFiles:
-    def __init__(self, path: str) -> None:
-        self.name = path
-        self.root = Path(path).expanduser().absolute()  # workers start in other folders
+    can_list = True
+    pause = 0.0
+
+    def __init__(self, name: str, root: Path) -> None:
+        self.name, self.root = name, root
 
     def get(self, key: str) -> bytes | None:
         try:
@@ -41,13 +44,16 @@ class LocalFiles:
         except OSError as error:
             raise CubeError(f"Cannot read {self.name}/{key}: {error.strerror}.") from error
 
+    def holds(self, key: str, content: bytes) -> bool:
+        return self.get(key) == content
+
     def put(self, key: str, *parts: bytes) -> None:
         path = f"{self.root}/{key}"
-        partial = f"{path}.{os.getpid()}-{threading.get_ident()}{_PARTIAL}"
+        partial = f"{path}.{os.getpid()}-{threading.get_ident()}.partial"
         try:
             with open(partial, "wb") as file:  # noqa: PTH123 - hot path
                 file.writelines(parts)
-            os.replace(partial, path)  # noqa: PTH105
+            rename_over(partial, path)
         except OSError as error:
             with suppress(OSError):
                 Path(partial).unlink()
@@ -64,13 +70,12 @@ class LocalFiles:
     def remove(self, folder: str, names: Sequence[str]) -> None:
         """Remove files from a folder, and then the folder if it is empty."""
         for name in names:
-            (self.root / folder / name).unlink(missing_ok=True)
+            try:
+                (self.root / folder / name).unlink(missing_ok=True)
+            except OSError as error:
+                raise _cannot_delete(self.name, folder, name, error.strerror) from error
         with suppress(OSError):
             (self.root / folder).rmdir()
-
-    def remove_partials(self) -> None:
-        for path in self.root.rglob(f"*[0-9]-[0-9]*{_PARTIAL}"):
-            path.unlink(missing_ok=True)
 
     def is_file(self) -> bool:
         return self.root.exists() and not self.root.is_dir()
@@ -95,19 +100,13 @@ class LocalFiles:
     def exclusive(self) -> Iterator[None]:
         """The right to write. The operating system takes it back from a process that dies."""
         self.make_folder(PRIVATE)
-        lock = FileLock(self.root / LOCK, blocking=False)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise CubeError(
-                f"Another process is writing {self.name}. Wait for it, or stop it and run again."
-            ) from None
-        except OSError as error:
-            raise self._cannot_write(error) from error
-        try:
+        with try_lock(self.root / LOCK) as is_free:
+            if not is_free:
+                raise CubeError(
+                    f"Another process is writing {self.name}. Wait for it, or stop it and run "
+                    "again."
+                )
             yield
-        finally:
-            lock.release()
 
     def _cannot_write(self, error: OSError) -> CubeError:
         return CubeError(
@@ -117,70 +116,89 @@ class LocalFiles:
 
 
 class RemoteFiles:
-    """Through fsspec, which finds credentials and endpoints in its usual places."""
+    """An object store or a web server, through fsspec."""
+
+    # Some stores take one write a second to a key. It is also how long `holds` trusts an answer,
+    # and so how long a writer waits between disowning a cube and changing it.
+    pause = 1.0
 
     def __init__(self, url: str) -> None:
         self.name = url.rstrip("/")
-        self._connect()
+        self._store, self._root = connect(self.name)
+        self.can_list = not self.name.lower().startswith("http")  # index pages are not reliable
+        self._confirmed: dict[tuple[str, bytes], float] = {}
+        self._written: OrderedDict[str, float] = OrderedDict()
+        self._guard = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RemoteFiles, (self.name,)  # a worker connects with its own credentials
 
-    def _connect(self) -> None:
-        import fsspec
-
-        if self.name.startswith("s3://"):
-            require("s3fs", "s3", "A cube at an s3:// URL")
-        try:
-            self._fs, self._root = fsspec.url_to_fs(self.name, use_listings_cache=False)
-        except ValueError as error:
-            raise InputError(
-                f"Cannot use {self.name}: {error}. Give a path or an s3:// URL."
-            ) from None
-
-    @contextmanager
-    def _reaching(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:  # each store's client has its own kinds
-            raise CubeError(
-                f"Cannot reach {self.name}: {error}. Check the bucket, the credentials and the "
-                "network, then run again."
-            ) from error
-
     def get(self, key: str) -> bytes | None:
-        with self._reaching(), suppress(FileNotFoundError):
-            return bytes(self._fs.cat_file(f"{self._root}/{key}"))
+        with reaching(self.name), suppress(FileNotFoundError):
+            return bytes(self._store.cat_file(f"{self._root}/{key}"))
         return None
 
+    def holds(self, key: str, content: bytes) -> bool:
+        """Whether the key had this content at some time within the last `pause`."""
+        now = time.monotonic()
+        if now >= self._confirmed.get((key, content), -self.pause) + self.pause:
+            if self.get(key) != content:
+                return False
+            self._confirmed[key, content] = now
+        return True
+
     def put(self, key: str, *parts: bytes) -> None:
-        with self._reaching():
-            self._fs.pipe_file(f"{self._root}/{key}", b"".join(parts))
+        with self._guard:
+            stale = time.monotonic() - self.pause
+            while self._written and next(iter(self._written.values())) < stale:
+                self._written.popitem(last=False)
+            wait = self._written.pop(key, stale) - stale
+        time.sleep(max(wait, 0.0))
+        with reaching(self.name, "write"):
+            self._store.pipe_file(f"{self._root}/{key}", b"".join(parts))
+        with self._guard:
+            self._written[key] = time.monotonic()
 
     def make_folder(self, key: str) -> None:
         """Object stores have no folders."""
 
     def remove(self, folder: str, names: Sequence[str]) -> None:
-        with self._reaching(), suppress(FileNotFoundError):
-            if names:
-                self._fs.rm([posixpath.join(self._root, folder, name) for name in names])
+        """Key by key: fsspec's `rm` expands wildcards, and drops the errors of single keys."""
 
-    def remove_partials(self) -> None:
-        """An upload that is cut short leaves no object."""
+        def remove_one(name: str) -> None:
+            try:
+                with suppress(FileNotFoundError):
+                    self._store.rm_file(posixpath.join(self._root, folder, name))
+            except Exception as error:
+                raise _cannot_delete(self.name, folder, name, error) from error
+
+        with ThreadPoolExecutor(_DELETES_AT_ONCE) as pool:
+            list(pool.map(remove_one, names))
+        if names and (left := set(names).intersection(self.entries(folder))):
+            raise _cannot_delete(self.name, folder, min(left), "it is still there")
 
     def is_file(self) -> bool:
-        with self._reaching():
-            return bool(self._fs.isfile(self._root))
+        with reaching(self.name):
+            return self.can_list and bool(self._store.isfile(self._root))
 
     def entries(self, folder: str = "") -> list[str]:
-        with self._reaching(), suppress(FileNotFoundError):
-            paths = self._fs.ls(posixpath.join(self._root, folder), detail=False)
-            return [path.rpartition("/")[2] for path in paths if not path.endswith("/")]
+        path = posixpath.join(self._root, folder).rstrip("/")
+        with reaching(self.name), suppress(FileNotFoundError):
+            found = self._store.ls(path, detail=False) if self.can_list else []
+            paths = {name.rstrip("/") for name in found} - {path}  # less the folder's own marker
+            return sorted(name.rpartition("/")[2] for name in paths)
         return []
 
-    def used_bytes(self) -> int:
-        with self._reaching():
-            return int(self._fs.du(self._root))
+    def download(self, path: Path) -> None:
+        """Copy the single object that is at this URL."""
+        with reaching(self.name):
+            self._store.get_file(self._root, str(path))
+
+    def used_bytes(self) -> int | None:
+        if not self.can_list:
+            return None
+        with reaching(self.name):
+            return sum(item["size"] for item in self._store.find(self._root, detail=True).values())
 
     def free_bytes(self) -> int | None:
         return None
@@ -188,7 +206,15 @@ class RemoteFiles:
     @contextmanager
     def exclusive(self) -> Iterator[None]:
         """There is no lock. A writer that finds another's token in the cube stops instead."""
+        connect(self.name, to_write=True)
         yield
 
 
 Files = LocalFiles | RemoteFiles
+
+
+def _cannot_delete(cube: str, folder: str, name: str, cause: object) -> CubeError:
+    return CubeError(
+        f"Cannot delete {posixpath.join(cube, folder, name)}: {cause}. Get the right to delete "
+        "there and run again, or choose another output path."
+    )

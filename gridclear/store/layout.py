@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 from gridclear.engine.evaluation import cells_per_task
-from gridclear.engine.tiling import Block, Tiling, choose_chunks, regular_edges
+from gridclear.engine.tiling import Block, PriceTiling, choose_chunks, regular_edges
 from gridclear.model.grid import Grid
 from gridclear.variables import VARIABLES
 
@@ -20,7 +20,7 @@ class Group(NamedTuple):
     """Variables with the same dimensions. A block is one chunk of each of them."""
 
     variables: tuple[str, ...]
-    tiling: Tiling
+    tiling: PriceTiling
     first_number: int
 
 
@@ -63,7 +63,7 @@ class Layout:
         for dims in dict.fromkeys(VARIABLES[name].dims for name in self.chunks):
             names = tuple(name for name in self.chunks if VARIABLES[name].dims == dims)
             axes = self.grid.axes
-            tiling = Tiling(axes, regular_edges(axes, self.chunk_sizes(names[0])))
+            tiling = PriceTiling(axes, regular_edges(axes, self.chunk_sizes(names[0])))
             groups[dims] = Group(names, tiling, first_number)
             first_number += math.prod(tiling.counts)
         return groups

@@ -4,13 +4,15 @@ A block is marked only once all its chunks are in place, so a mark can be late b
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files
+
+Put = Callable[[list[tuple[str, bytes]]], None]
 
 LEDGER = f"{PRIVATE}/done"
 _PAGE = 2**16
@@ -44,21 +46,26 @@ class Ledger:
         page, within = divmod(number, self._size)
         self._page(page)[within] = 1
         self._unsaved.add(page)
+
+    def forget(self) -> None:
+        """Count every block as unfinished, whatever is stored."""
+        self._pages = {page: np.zeros(self._size, np.uint8) for page in self._page_numbers()}
+
+    def save_if_due(self, put: Put) -> None:
         if time.monotonic() >= self._next_save:
-            self.save()
+            self.save(put)
 
-    def save(self) -> None:
-        for page in sorted(self._unsaved):
-            self._files.put(self._key(page), *codec.encode(self._pages[page]))
-            self._unsaved.remove(page)
-        self._next_save = time.monotonic() + _SAVE_SECONDS
+    def save(self, put: Put) -> None:
+        pages = sorted(self._unsaved)
+        put([(self._key(page), b"".join(codec.encode(self._page(page)))) for page in pages])
+        self._unsaved.clear()
+        self._next_save = time.monotonic() + max(_SAVE_SECONDS, self._files.pause)
 
-    def save_all(self) -> None:
+    def save_all(self, put: Put) -> None:
         """Write every page, even one of blank blocks, so that a missing page shows damage."""
-        for page in self._page_numbers():
-            self._page(page)
-            self._unsaved.add(page)
-        self.save()
+        self._unsaved.update(self._page_numbers())
+        self.save(put)
+        self._next_save = time.monotonic() + self._files.pause
 
     def _page_numbers(self) -> range:
         return range(-(-self._n_numbers // self._size))

@@ -1,122 +1,127 @@
-"""Cubes as single NetCDF-4 files. The library is not thread-safe, so one lock guards it."""
+"""Writing a view as one NetCDF-4 file. The library is not thread-safe, so one lock guards it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
-import xarray as xr
-from numpy.typing import NDArray
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from gridclear.engine.datasets import DatasetSource
+from gridclear.engine.datasets import as_dataset
 from gridclear.engine.sources import View
-from gridclear.engine.tiling import Edges, Tiling, choose_chunks, regular_edges
+from gridclear.engine.tiling import Tiling, choose_chunks, regular_edges
 from gridclear.errors import CubeError, InputError
-from gridclear.model.selection import Positions
-from gridclear.store.files import Location
-from gridclear.variables import VARIABLES, attributes
+from gridclear.variables import AXES, VARIABLES
 
 _CHUNK_CELLS = 2**18
-_SIGNATURE = b"\x89HDF"
-
-
-class NetcdfCube(DatasetSource):
-    def __init__(self, location: Location) -> None:
-        self._name, path = str(location), Path(location).expanduser()
-        with path.open("rb") as file:
-            is_hdf = file.read(len(_SIGNATURE)) == _SIGNATURE
-        try:
-            dataset = xr.open_dataset(path, engine="netcdf4", cache=False) if is_hdf else None
-        except (OSError, RuntimeError) as error:
-            raise self._damaged(error) from error
-        if dataset is None or "gridclear_version" not in dataset.attrs:
-            raise InputError(
-                f"{location} is not a gridclear cube. Give the output of a sweep, or a .nc "
-                "export. The name of a spec ends in .toml."
-            )
-        super().__init__(dataset)
-
-    def edges(self, name: str) -> Edges:
-        on_disk = self._arrays[name].encoding.get("preferred_chunks")
-        if not on_disk:
-            return super().edges(name)
-        return regular_edges(self.axes, {dim: on_disk.get(dim, 1) for dim in VARIABLES[name].dims})
-
-    def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
-        try:
-            return super().read(name, positions)
-        except (OSError, RuntimeError) as error:
-            raise self._damaged(error) from error
-
-    def _damaged(self, error: Exception) -> CubeError:
-        return CubeError(f"{self._name} is damaged ({error}). Export it again from its cube.")
 
 
 def write_netcdf(
-    view: View, names: list[str], path: Path, advance: Callable[[float], object]
+    view: View,
+    names: list[str],
+    path: Path,
+    advance: Callable[[float], object],
+    describe: Callable[[], Mapping[str, Any]],
 ) -> None:
-    """Write the variables chunk by chunk. `advance` hears each fraction of the work done."""
-    view.require_coordinates()
+    """`advance` hears each fraction of the work done. `describe` is asked at the end."""
+    fields = view.source.variables
+    results = [
+        n for n in names if n in VARIABLES and fields[n].dims and fields[n].dtype.kind in "fi"
+    ]
     try:
-        with NETCDF4_PYTHON_LOCK:
-            file = netCDF4.Dataset(path, "w", format="NETCDF4")
-        try:
-            _write(view, names, file, advance)
-        finally:
+        _write_labels(view, names, results, path)
+        with _appending(path) as file:
+            for name in results:
+                _write_result(view, name, file, lambda done: advance(done / len(results)))
             with NETCDF4_PYTHON_LOCK:
-                file.close()
+                file.setncatts(_storable(describe()))
     except CubeError:
         raise
     except RuntimeError as error:  # how the library reports a failed write
         raise OSError(f"{error} (is the disk full?)") from error
 
 
-def _write(view: View, names: list[str], file: Any, advance: Callable[[float], object]) -> None:
-    axes = view.axes_of(names)
+def _write_labels(view: View, names: list[str], results: list[str], path: Path) -> None:
+    """The axes and the user's own variables, whose text, dates and so on xarray can encode."""
+    rest = as_dataset(view, [name for name in names if name not in results]).drop_attrs(deep=False)
+    rest = rest.drop_dims(view.axes.keys() - view.axes_of(names).keys())
+    encoding: dict[Any, Any] = {}
+    for name, variable in rest.variables.items():
+        variable.attrs = _storable(variable.attrs)
+        if (
+            variable.dtype == object and variable.chunks
+        ):  # xarray must see the values to choose a type for them
+            variable.load(scheduler="synchronous")
+        if name in AXES and variable.dtype.kind == "f":
+            encoding[name] = {"fletcher32": True, "_FillValue": None}
+        elif variable.ndim and variable.dtype.kind in "fiub":
+            encoding[name] = {"fletcher32": True, "zlib": True, "complevel": 1}
+    try:
+        writing = rest.to_netcdf(path, engine="netcdf4", encoding=encoding, compute=False)
+        writing.compute(scheduler="synchronous")
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"NetCDF cannot hold this Dataset: {error}. Drop or convert that."
+        ) from None
+
+
+@contextmanager
+def _appending(path: Path) -> Iterator[Any]:
     with NETCDF4_PYTHON_LOCK:
-        file.setncatts({key: _attribute(value) for key, value in view.source.attrs.items()})
-        for dim, values in axes.items():
-            file.createDimension(dim, len(values))
-            coordinate = file.createVariable(dim, "f8", (dim,), fletcher32=True)
-            coordinate.setncatts(attributes(dim))
-            coordinate[:] = values
-
-    for name in names:
-        variable = VARIABLES[name]
-        chunks = choose_chunks({dim: len(axes[dim]) for dim in variable.dims}, _CHUNK_CELLS)
+        file = netCDF4.Dataset(path, "a")
+    try:
+        yield file
+    finally:
         with NETCDF4_PYTHON_LOCK:
-            target = file.createVariable(
-                name,
-                variable.dtype,
-                variable.dims,
-                compression="zlib",
-                complevel=1,
-                shuffle=False,
-                fletcher32=True,
-                chunksizes=tuple(chunks.values()),
-                fill_value=variable.fill if math.isnan(variable.fill) else False,
-            )
-            target.set_var_chunk_cache(size=2**22)
-            attrs = attributes(name)
-            if "flag_values" in attrs:
-                attrs["flag_values"] = np.array(attrs["flag_values"], variable.dtype)
-            target.setncatts(attrs)
-
-        # A float chunk that is never written reads as NaN. An integer has no such fill value.
-        tiling = Tiling(axes, regular_edges(axes, chunks))
-        everything = map(tiling.block, np.ndindex(*tiling.counts))
-        is_float = math.isnan(variable.fill)
-        n_blocks = tiling.n_blocks if is_float else math.prod(tiling.counts)
-        for block in tiling if is_float else everything:
-            values = view.read(name, block)
-            with NETCDF4_PYTHON_LOCK:
-                target[tuple(block.slices.values())] = values
-            advance(1 / n_blocks / len(names))
+            file.close()
 
 
-def _attribute(value: Any) -> Any:
-    is_plain = isinstance(value, str | int | float | np.number | np.ndarray)
-    return value if is_plain and not isinstance(value, bool) else str(value)
+def _write_result(view: View, name: str, file: Any, advance: Callable[[float], object]) -> None:
+    field = view.source.variables[name]
+    chunks = choose_chunks({dim: len(view.axes[dim]) for dim in field.dims}, _CHUNK_CELLS)
+    is_float = field.dtype.kind == "f"
+    with NETCDF4_PYTHON_LOCK:
+        target = file.createVariable(
+            name,
+            field.dtype.name,
+            field.dims,
+            compression="zlib",
+            complevel=1,
+            shuffle=False,
+            fletcher32=True,
+            chunksizes=tuple(chunks.values()),
+            fill_value=math.nan if is_float else False,
+        )
+        target.set_var_chunk_cache(size=2**22)
+        attrs = _storable(field.attrs)
+        attrs.pop("_FillValue", None)
+        if "flag_values" in attrs:
+            attrs["flag_values"] = np.array(attrs["flag_values"], field.dtype)
+        target.setncatts(attrs)
+
+    # A float chunk that is never written reads as NaN. An integer has no such fill value.
+    edges = regular_edges(view.axes, chunks)
+    tiling = view.tiling(edges) if is_float else Tiling(edges)
+    n_blocks = tiling.n_blocks
+    for block in tiling:
+        values = view.read(name, block)
+        with NETCDF4_PYTHON_LOCK:
+            target[tuple(block.slices.values())] = values
+        advance(1 / n_blocks)
+
+
+def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Numbers, text and flat lists of either as they are, and anything else as text."""
+
+    def converted(value: Any) -> Any:
+        items = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        kinds = set(map(type, items if isinstance(items, list | tuple) else [items]))
+        kinds = {float if issubclass(kind, np.number) else kind for kind in kinds}
+        return value if kinds and (kinds <= {int, float} or kinds == {str}) else str(value)
+
+    return {str(key): converted(value) for key, value in attrs.items()}

@@ -1,19 +1,18 @@
 """Opening whatever a user hands over: a cube's location, a Dataset or a grid."""
 
 import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from gridclear.engine.sources import Computed, Source, View
 from gridclear.errors import CubeError, InputError
+from gridclear.locations import Location, suffix
 from gridclear.model.grid import Grid
-from gridclear.store.files import LocalFiles, Location, files_at
-from gridclear.store.reader import (
-    ALLOW_INCOMPLETE,
-    Occupant,
-    StoredCube,
-    check_chunks_exist,
-    occupant,
-)
+from gridclear.store.files import Files, LocalFiles, files_at
+from gridclear.store.header import Header, RewrittenError
+from gridclear.store.occupants import Occupant, occupant, require_cube
+from gridclear.store.reader import ALLOW_INCOMPLETE, StoredCube, check_chunks_exist
 from gridclear.variables import choose_variables
 
 if TYPE_CHECKING:
@@ -23,33 +22,58 @@ if TYPE_CHECKING:
 
 
 def open_cube(store: Location, *, allow_incomplete: bool = False) -> "xr.Dataset":
-    """A stored cube, or a NetCDF export of one, as a Dask-backed Dataset.
+    """A stored cube, xarray's copy of one or a NetCDF export, as a Dask-backed Dataset.
 
     Reading a damaged part raises CubeError. So does opening an unfinished cube, unless
     `allow_incomplete` is set: its missing cells then read as invalid ones.
     """
     from gridclear.engine.datasets import as_dataset
 
-    return as_dataset(open_source(store, allow_incomplete))
+    return as_dataset(View(open_source(store, allow_incomplete)))
 
 
-def is_local_file(location: Location) -> bool:
-    files = files_at(location)
-    return isinstance(files, LocalFiles) and files.is_file()
+def is_single_file(files: Files) -> bool:
+    return files.is_file() if isinstance(files, LocalFiles) else suffix(files.name) == ".nc"
 
 
 def open_source(location: Location, allow_incomplete: bool) -> Source:
-    if not is_local_file(location):
-        return StoredCube(files_at(location), allow_incomplete=allow_incomplete)
-    from gridclear.store.netcdf import NetcdfCube
+    files, attrs = files_at(location), {}
+    found = None if is_single_file(files) else occupant(files)
+    if found not in (None, Occupant.ZARR):
+        require_cube(files, found)
+        try:
+            header = Header.read(files)
+        except RewrittenError:
+            pass
+        else:
+            cube = StoredCube(files, header, allow_incomplete=allow_incomplete)
+            if not header.is_amended:
+                return cube
+            attrs = cube.attrs
+            if header.is_complete:
+                check_chunks_exist(files, header.layout, header.layout.variables)
 
-    source = NetcdfCube(location)
+    from gridclear.store import copies
+
+    source = copies.open_netcdf(files) if found is None else copies.open_zarr(files, attrs)
     if "incomplete" in source.attrs and not allow_incomplete:
+        source.close()
         raise CubeError(
-            f"{location} was exported from an unfinished cube: {source.attrs['incomplete']} were "
-            f"done. Finish the sweep and export again, {ALLOW_INCOMPLETE}."
+            f"{location} was made from an unfinished cube: {source.attrs['incomplete']} were "
+            f"done. Finish the sweep and make it again, {ALLOW_INCOMPLETE}."
         )
     return source
+
+
+@contextmanager
+def viewing(cube: Any, allow_incomplete: bool = False) -> Iterator[View]:
+    """`as_view`, which closes any file that it had to open."""
+    view = as_view(cube, allow_incomplete)
+    if isinstance(cube, str | os.PathLike):
+        with closing(view.source):
+            yield view
+    else:
+        yield view
 
 
 def as_view(cube: Any, allow_incomplete: bool = False) -> View:
@@ -64,7 +88,9 @@ def as_view(cube: Any, allow_incomplete: bool = False) -> View:
 
     from gridclear.engine.datasets import as_source
 
-    if isinstance(cube, xr.DataArray) and cube.name is not None:
+    if isinstance(cube, xr.DataArray):
+        if cube.name is None:
+            raise InputError('The DataArray has no name. Say what it holds: .rename("gap_naive").')
         cube = cube.to_dataset()
     if not isinstance(cube, xr.Dataset):
         raise InputError(f"{cube!r:.60} is not a cube. Give a Dataset, a cube's path or a Grid.")
@@ -79,5 +105,9 @@ def _check_is_whole(cube: "xr.Dataset", allow_incomplete: bool) -> None:
             raise CubeError(f"The cube is unfinished. Run its sweep again, {ALLOW_INCOMPLETE}.")
     elif "gridclear_format" in cube.attrs and "source" in cube.encoding:
         files = files_at(cube.encoding["source"])
-        if occupant(files) is Occupant.CUBE:
-            check_chunks_exist(files, list(map(str, cube.data_vars)))
+        if not is_single_file(files) and occupant(files) is Occupant.CUBE:
+            try:
+                layout = Header.read(files).layout
+            except RewrittenError:
+                return
+            check_chunks_exist(files, layout, list(map(str, cube.data_vars)))

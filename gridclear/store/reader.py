@@ -1,65 +1,29 @@
 """Reading a stored cube, so that a missing or damaged chunk is an error and never a number."""
 
 import itertools
-import json
 from collections.abc import Collection, Mapping
-from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.engine.sources import Source
 from gridclear.engine.tiling import Edges, regular_edges
-from gridclear.errors import CubeError, InputError
+from gridclear.errors import CubeError
 from gridclear.model.selection import Positions, as_indexer
 from gridclear.store import codec
-from gridclear.store.files import PRIVATE, Files
-from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, Header, damaged
-from gridclear.store.layout import chunk_key
+from gridclear.store.files import Files
+from gridclear.store.header import STAMP, Header, damaged
+from gridclear.store.layout import Layout, chunk_key
 from gridclear.store.ledger import Ledger
-from gridclear.values import Floats
 from gridclear.variables import VARIABLES
 
 ALLOW_INCOMPLETE = "or read it as it is with allow_incomplete=True (--allow-incomplete)"
 
 
-class Occupant(Enum):
-    """What a location holds."""
-
-    NOTHING = auto()
-    CLAIM = auto()  # a sweep that stopped before it had described its cube
-    CUBE = auto()
-    OTHER = auto()
-
-
-def occupant(files: Files) -> Occupant:
-    entries = files.entries()
-    if files.is_file():
-        return Occupant.OTHER
-    if PRIVATE in entries:
-        described = ROOT in entries or files.get(SPARE_ROOT) is not None
-        return Occupant.CUBE if described else Occupant.CLAIM
-    try:
-        if "gridclear_format" in json.loads(files.get(ROOT) or b"")["attributes"]:
-            return Occupant.CUBE
-    except (KeyError, TypeError, ValueError):
-        pass
-    return Occupant.OTHER if entries else Occupant.NOTHING
-
-
-def require_cube(files: Files) -> None:
-    found = occupant(files)
-    if found is Occupant.NOTHING:
-        raise InputError(f"There is no cube at {files.name}. Check the path, or sweep one there.")
-    if found is Occupant.OTHER:
-        raise InputError(f"{files.name} is not a gridclear cube. Give the output of a sweep.")
-    if found is Occupant.CLAIM:
-        raise CubeError(f"{files.name} is unfinished: 0 blocks are done. Run its sweep again.")
-
-
-def check_chunks_exist(files: Files, names: Collection[str]) -> None:
+def check_chunks_exist(files: Files, layout: Layout, names: Collection[str]) -> None:
     """For a reader other than StoredCube, which would take a missing chunk for NaN."""
-    for group in Header.read(files).layout.groups.values():
+    for group in layout.groups.values() if files.can_list else ():
         for name in set(group.variables).intersection(names):
             present = {f"{name}/{entry}" for entry in files.entries(name)}
             for block in group.tiling:
@@ -71,17 +35,10 @@ def describe_progress(n_done: int, n_blocks: int) -> str:
     return f"{n_done:,} of {n_blocks:,} blocks ({1000 * n_done // n_blocks / 10:g}%)"
 
 
-class StoredCube:
-    travels = True
-
-    def __init__(self, files: Files, *, allow_incomplete: bool = False) -> None:
-        require_cube(files)
-        self.files = files
-        header = Header.read(files)
-        self.layout = header.layout
-        self.axes: Mapping[str, Floats] = dict(self.layout.grid.axes)
-        self.variables = self.layout.variables
-        self.attrs = header.attrs
+class StoredCube(Source):
+    def __init__(self, files: Files, header: Header, *, allow_incomplete: bool = False) -> None:
+        super().__init__(header.layout.grid.axes, header.layout.variables, header.attrs)
+        self.files, self.layout = files, header.layout
         self.format: int = header.root["attributes"]["gridclear_format"]
         self.n_done = self.layout.n_blocks
         self._ledger = None
@@ -119,7 +76,7 @@ class StoredCube:
             and group.first_number + group.tiling.block(place).number not in self._ledger
         ):
             shape = [target.stop - target.start for _, _, target in parts]
-            return np.full(shape, variable.fill, variable.dtype)
+            return np.broadcast_to(np.array(variable.fill, variable.dtype), shape)
 
         key = chunk_key(name, place)
         try:
@@ -134,7 +91,7 @@ class StoredCube:
 
     def _check_identity(self) -> None:
         """Sound chunks of another sweep would pass their checksums."""
-        if self.files.get(STAMP) != self.layout.fingerprint.encode():
+        if not self.files.holds(STAMP, self.layout.fingerprint.encode()):
             raise CubeError(
                 f"{self.files.name} is not the cube that was opened: it was replaced or damaged, "
                 "or this worker cannot see it. Open it again, or run gridclear verify on it."

@@ -5,18 +5,21 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from gridclear import __version__
 from gridclear.engine.scheduling import count_threads
-from gridclear.engine.sources import Computed, Source
+from gridclear.engine.sources import Computed, Source, View
 from gridclear.errors import CubeError, InputError
+from gridclear.locations import Location
 from gridclear.model.grid import Grid, differences
+from gridclear.store.claims import claim
 from gridclear.store.estimate import check_room
-from gridclear.store.files import Files, Location, files_at
-from gridclear.store.header import Header
+from gridclear.store.files import Files, files_at
+from gridclear.store.header import Header, RewrittenError
 from gridclear.store.layout import Layout
 from gridclear.store.ledger import Ledger
-from gridclear.store.reader import Occupant, StoredCube, occupant
-from gridclear.store.verification import mend
-from gridclear.store.writer import claim, clear, write_pieces
-from gridclear.variables import choose_variables
+from gridclear.store.occupants import Occupant, added_arrays, occupant
+from gridclear.store.opening import open_source
+from gridclear.store.verification import is_stamped_by_another, mend
+from gridclear.store.writer import finish
+from gridclear.variables import AXES, VARIABLES, choose_variables
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,10 +53,9 @@ def sweep(
     names = choose_variables(variables, grid.axes)
     source: Source = Computed(grid, names)
     if store is not None:
-        files = files_at(store)
-        write_cube(Layout.plan(grid, names), files, overwrite, workers, progress)
-        source = StoredCube(files)
-    return as_dataset(source)
+        write_cube(Layout.plan(grid, names), files_at(store), overwrite, workers, progress)
+        source = open_source(store, allow_incomplete=False)
+    return as_dataset(View(source))
 
 
 def write_cube(
@@ -65,23 +67,22 @@ def write_cube(
         return Swept(header.layout.n_blocks, 0)
     check_room(files, layout, workers)
 
-    with claim(files, workers) as held:
+    with claim(files, layout, workers) as held:
         header = header_to_keep(layout, files, overwrite)  # again, now that no one else writes
-        if header and overwrite:  # asked for a fresh cube: keep only what proves sound
-            found = mend(held, header, workers, progress)
+        if header and (overwrite or is_stamped_by_another(files, header)):
+            found = mend(held, header, workers, progress)  # keep only what proves sound
             return Swept(found.n_blocks, found.n_unfinished + len(found.to_redo))
         if header is None:
-            clear(files)
-            header = Header.create(layout)
-        files.remove_partials()
-        header.write(files)
-
-        layout = header.layout  # a cube keeps the chunks that it was begun with
-        ledger = Ledger(files, layout.n_numbers)
-        n_pieces = layout.n_blocks - ledger.count()
-        pieces = (piece for piece in layout.pieces() if piece.number not in ledger)
-        write_pieces(held, header, ledger, pieces, n_pieces, workers=workers, progress=progress)
-    return Swept(layout.n_blocks, n_pieces)
+            held.clear()
+            header, ledger = (
+                Header.create(layout).with_added(files),
+                Ledger(files, layout.n_numbers),
+            )
+            ledger.forget()
+        else:  # a cube keeps the chunks that it was begun with
+            ledger = Ledger(files, header.layout.n_numbers)
+        n_computed = finish(held, header, ledger, [], workers=workers, progress=progress)
+    return Swept(header.layout.n_blocks, n_computed)
 
 
 def header_to_keep(layout: Layout, files: Files, overwrite: bool) -> Header | None:
@@ -92,30 +93,46 @@ def header_to_keep(layout: Layout, files: Files, overwrite: bool) -> Header | No
             "name, such as cube.zarr, and then export the cube."
         )
     found = occupant(files)
-    if found is Occupant.OTHER:
+    if found in (Occupant.OTHER, Occupant.ZARR):
         raise InputError(
             f"{files.name} exists and is not a gridclear cube, so it is never replaced. Choose "
             "another output path."
         )
     if found is not Occupant.CUBE:
+        _refuse_to_orphan(files, added_arrays(files, None), "has lost its description")
         return None
     try:
         header = Header.read(files)
-    except CubeError:
-        if overwrite:
-            return None
-        raise
+    except CubeError as error:
+        if not overwrite or isinstance(error, RewrittenError):
+            raise
+        _refuse_to_orphan(files, added_arrays(files, None), "cannot be read")
+        return None
 
     unlike = differences(header.layout.grid, layout.grid)
     if header.layout.variables != layout.variables:
         held, asked = ", ".join(header.layout.variables), ", ".join(layout.variables)
         unlike.append(f"its variables are {held}, not {asked}")
-    if overwrite:
-        is_same_run = not unlike and header.attrs.get("gridclear_version") == __version__
-        return header if is_same_run and not header.is_complete else None
     if unlike:
+        problem = f"holds another sweep: {'; '.join(unlike)}"
+        _refuse_to_orphan(files, added_arrays(files, header.layout), problem)
+        if not overwrite:
+            raise InputError(
+                f"{files.name} {problem}. Choose another output path, or replace it with "
+                "--overwrite (overwrite=True)."
+            )
+    is_same_run = not unlike and header.attrs.get("gridclear_version") == __version__
+    if not overwrite or (is_same_run and not header.is_complete):
+        return header
+    namesakes = [name for name in added_arrays(files, header.layout) if name in AXES | VARIABLES]
+    _refuse_to_orphan(files, namesakes, "holds more than its sweep")
+    return None
+
+
+def _refuse_to_orphan(files: Files, added: list[str], problem: str) -> None:
+    """A user's own variables would be deleted, or left under the labels of another sweep."""
+    if added:
         raise InputError(
-            f"{files.name} holds another sweep: {'; '.join(unlike)}. Choose another output path, "
-            "or replace it with --overwrite (overwrite=True)."
+            f"{files.name} {problem}. It is never replaced, because {', '.join(added)} in it came "
+            "from another program. Choose another output path."
         )
-    return header

@@ -1,20 +1,19 @@
 """Checking every file of a cube, and recomputing those that are not sound."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gridclear.engine import scheduling
 from gridclear.engine.progress import progress_bar
-from gridclear.errors import CubeError
 from gridclear.store import codec
+from gridclear.store.claims import Claim, claim
 from gridclear.store.files import Files
-from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, Header, spare_axis_key
+from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, Header, read_document, spare_axis_key
 from gridclear.store.layout import Piece, chunk_key
 from gridclear.store.ledger import Ledger
-from gridclear.store.reader import require_cube
-from gridclear.store.writer import BLOCKS_PER_BUNDLE, Claim, claim, write_pieces
+from gridclear.store.occupants import added_arrays, occupant, require_cube
+from gridclear.store.writer import BLOCKS_PER_BUNDLE, finish
 
 
 class Findings(NamedTuple):
@@ -22,42 +21,49 @@ class Findings(NamedTuple):
     to_redo: list[Piece]  # blocks, each with just the variables whose chunks are faulty
     n_blocks: int
     n_unfinished: int
+    added: list[str]  # arrays that are not the sweep's
 
 
 def verify(files: Files, workers: int | None = None, progress: bool = False) -> Findings:
-    require_cube(files)
-    header = Header.read(files, use_spares=True)
+    header = _header_of(files)
     return _examine(files, header, Ledger(files, header.layout.n_numbers), workers, progress)
 
 
 def repair(files: Files, workers: int | None = None, progress: bool = False) -> Findings:
     """Make the cube sound and complete from what it records. Returns what was wrong."""
-    require_cube(files)
-    with claim(files, workers) as held:
-        return mend(held, Header.read(files, use_spares=True), workers, progress)
+    with claim(files, _header_of(files).layout, workers) as held:
+        return mend(
+            held, _header_of(files), workers, progress
+        )  # again, now that no one else writes
 
 
 def mend(held: Claim, header: Header, workers: int | None, progress: bool) -> Findings:
-    layout = header.layout
-    ledger = Ledger(held.files, layout.n_numbers)
-    found = _examine(held.files, header, ledger, workers, progress)
+    files, layout = held.files, header.layout
+    ledger = Ledger(files, layout.n_numbers)
+    found = _examine(files, header, ledger, workers, progress)
     if header.is_complete and not found.faults:
         return found
-
-    def pieces() -> Iterator[Piece]:
-        yield from found.to_redo
-        if found.n_unfinished:
-            yield from (piece for piece in layout.pieces() if piece.number not in ledger)
-
-    header = header.renewed()
-    held.files.remove_partials()
-    header.write(held.files)
-    if header.is_complete:  # the ledger may be what is damaged
+    to_redo = found.to_redo
+    if is_stamped_by_another(files, header):
+        header, to_redo = header.marked(complete=False), []
+        held.put([(ROOT, header.root_bytes())])  # before the stamp, which would vouch for them
+        ledger.forget()
+    elif header.is_complete:  # the ledger may be what is damaged
         for piece in layout.pieces():
             ledger.mark(piece.number)
-    n_pieces = len(found.to_redo) + found.n_unfinished
-    write_pieces(held, header, ledger, pieces(), n_pieces, workers=workers, progress=progress)
+    finish(held, header.renewed(files), ledger, to_redo, workers=workers, progress=progress)
     return found
+
+
+def is_stamped_by_another(files: Files, header: Header) -> bool:
+    """If so, chunks that pass their checksums may still hold another sweep's numbers."""
+    stamp, ours = files.get(STAMP) or b"", header.layout.fingerprint.encode()
+    return len(stamp) == len(ours) and stamp != ours
+
+
+def _header_of(files: Files) -> Header:
+    require_cube(files, occupant(files))
+    return Header.read(files, use_spares=True)
 
 
 @dataclass(frozen=True)
@@ -88,7 +94,9 @@ def _examine(
                 to_redo.append(piece._replace(variables=tuple(found)))
 
         scheduling.run(_CheckPiece(files), written, checked, workers, bundle=BLOCKS_PER_BUNDLE)
-    return Findings(faults, to_redo, layout.n_blocks, layout.n_blocks - n_written)
+    return Findings(
+        faults, to_redo, layout.n_blocks, layout.n_blocks - n_written, added_arrays(files, layout)
+    )
 
 
 def _header_faults(files: Files, header: Header, ledger: Ledger) -> Iterator[tuple[str, str]]:
@@ -98,16 +106,16 @@ def _header_faults(files: Files, header: Header, ledger: Ledger) -> Iterator[tup
         if fault := codec.fault_in(files.get(key)):
             yield key, fault
 
-    expected = {ROOT: header.root, SPARE_ROOT: header.marked(complete=False).root}
-    for key, document in (expected | header.documents()).items():
-        if _parsed(files, key) != document:
-            yield key, "is missing or altered"
     if files.get(STAMP) != header.layout.fingerprint.encode():
         yield STAMP, "is missing or altered"
 
-
-def _parsed(files: Files, key: str) -> Any:
-    try:
-        return json.loads(files.get(key) or b"")
-    except (CubeError, ValueError):
-        return None
+    if header.is_amended:  # its metadata are the user's now, so any that can be read will do
+        if "gridclear_layout" not in read_document(files, ROOT).get("attributes", {}):
+            yield ROOT, "lost its attributes when another program added to the cube"
+        faulty = [key for key in (SPARE_ROOT, *header.documents()) if not read_document(files, key)]
+    else:
+        expected = {ROOT: header.root, SPARE_ROOT: header.marked(complete=False).root}
+        expected |= header.documents()
+        faulty = [key for key, content in expected.items() if read_document(files, key) != content]
+    for key in faulty:
+        yield key, "is missing or altered"

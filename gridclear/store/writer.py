@@ -1,10 +1,9 @@
 """Computing a cube's blocks and writing their chunks."""
 
-import re
-import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -13,14 +12,12 @@ from gridclear.engine.evaluation import evaluate
 from gridclear.engine.progress import progress_bar
 from gridclear.errors import CubeError
 from gridclear.store import codec
-from gridclear.store.files import PRIVATE, Files
-from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, Header, spare_axis_key
+from gridclear.store.claims import Claim
+from gridclear.store.header import ROOT, Header
 from gridclear.store.layout import Layout, Piece, chunk_key
-from gridclear.store.ledger import LEDGER, Ledger
-from gridclear.variables import AXES, VARIABLES
+from gridclear.store.ledger import Ledger
+from gridclear.variables import VARIABLES
 
-_TOKEN = f"{PRIVATE}/writer"
-_ARRAY_FILE = re.compile(r"(zarr\.json|c(\.\d+)+)(\.\d+-\d+\.partial)?")
 BLOCKS_PER_BUNDLE = 8
 
 
@@ -36,67 +33,39 @@ def encode_piece(layout: Layout, piece: Piece) -> Iterator[tuple[str, tuple[byte
 
 
 @dataclass(frozen=True)
-class Claim:
-    """One run's hold on a cube. Its token is new, so an old copy of the cube does not have it."""
-
-    files: Files
-    token: bytes
-
-    def check(self, _: object = None) -> None:
-        if self.files.get(_TOKEN) != self.token:
-            raise CubeError(
-                f"A worker cannot see {self.files.name}, or another sweep has taken it over. Put "
-                "the cube on storage that every worker shares, and write it from one place."
-            )
-
-
-@contextmanager
-def claim(files: Files, workers: int | None) -> Iterator[Claim]:
-    with files.exclusive():
-        held = Claim(files, uuid.uuid4().hex.encode())
-        files.put(_TOKEN, held.token)
-        if scheduling.active_client(workers):  # fail before anything is replaced
-            scheduling.run(held.check, [None], lambda item, result: None, workers)
-        yield held
-
-
-def clear(files: Files) -> None:
-    """Remove a cube, and nothing else that is in its folder. Cut short, it leaves no cube."""
-    for key in (STAMP, SPARE_ROOT, ROOT, *map(spare_axis_key, AXES)):
-        folder, _, name = key.rpartition("/")
-        files.remove(folder, [name])
-    for array in (LEDGER, *AXES, *VARIABLES):
-        files.remove(array, list(filter(_ARRAY_FILE.fullmatch, files.entries(array))))
-
-
-@dataclass(frozen=True)
 class _WritePiece:
     held: Claim
     layout: Layout
 
     def __call__(self, piece: Piece) -> None:
-        self.held.check()
-        for key, parts in encode_piece(self.layout, piece):
-            self.held.files.put(key, *parts)
+        self.held.put([(key, *parts) for key, parts in encode_piece(self.layout, piece)])
 
 
-def write_pieces(
+def finish(
     held: Claim,
     header: Header,
     ledger: Ledger,
-    pieces: Iterable[Piece],
-    n_pieces: int,
+    to_redo: list[Piece],
     *,
     workers: int | None,
     progress: bool,
-) -> None:
-    """Write the blocks that the cube still lacks, then mark it complete."""
+) -> int:
+    """Write the header, the blocks to redo and those not yet done. Returns how many blocks."""
     layout = header.layout
+    held.remove_partials()
+    for key in header.documents():
+        held.files.make_folder(key.rpartition("/")[0])
+    ledger.save_all(held.put)  # before the root, which would vouch for any older record
+    held.put(header.contents())
+
     total = layout.n_blocks
+    n_pieces = len(to_redo) + total - ledger.count()
+    pieces = chain(to_redo, (piece for piece in layout.pieces() if piece.number not in ledger))
     with progress_bar(progress, layout.grid.n_cells, total, total - n_pieces) as advance:
 
         def finished(piece: Piece, _: None) -> None:
             ledger.mark(piece.number)
+            ledger.save_if_due(held.put)
             advance(1)
 
         try:
@@ -104,9 +73,8 @@ def write_pieces(
             scheduling.run(task, pieces, finished, workers, bundle=BLOCKS_PER_BUNDLE)
         except BaseException:
             with suppress(CubeError):  # the first failure is the one to report
-                held.check()
-                ledger.save()
+                ledger.save(held.put)
             raise
-    held.check()
-    ledger.save_all()
-    header.marked(complete=True).write_root(held.files)
+    ledger.save(held.put)
+    held.put([(ROOT, header.marked(complete=True).root_bytes())])
+    return n_pieces

@@ -1,35 +1,57 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Writing a file, at a path or a URL, so that it appears whole or not at all."""
 
-import os
+import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from gridclear.errors import InputError
+from gridclear.locations import Location, connect, local_path, reaching, rename_over
 
 # Files being written now, for an exit that cannot wait for `finally`.
 unfinished: set[Path] = set()
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yields a path to write, which takes the place of `path` if the block succeeds."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give the name of a file.")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError):
-        raise InputError(f"A file is in the way of {path}. Choose another path.") from None
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+def replacing(location: Location, *, overwrite: bool = True) -> Iterator[Path]:
+    """Yields a local path to write, which takes the place of `location` if the block succeeds."""
+    path, name = local_path(location), str(location)
+    if path is None:
+        store, key = connect(name, to_write=True)
+        with reaching(name):
+            is_taken = not overwrite and store.isfile(key)
+    else:
+        is_taken = path.exists()
+        _make_room(path, name)
+    if is_taken and not overwrite:
+        raise InputError(
+            f"{name} exists. Choose another name, or replace it with --overwrite (overwrite=True)."
+        )
+
+    partial = Path(path.parent if path else tempfile.gettempdir(), f".{uuid.uuid4().hex}.partial")
     unfinished.add(partial)
     try:
         yield partial
-        partial.replace(path)
+        if path is None:
+            with reaching(name, "write"):
+                store.put_file(str(partial), key)
+        else:
+            rename_over(partial, path)
     except OSError as error:
         raise OSError(
-            f"Cannot write {path}: {error.strerror or error}. Put that right and run again; no "
+            f"Cannot write {name}: {error.strerror or error}. Put that right and run again; no "
             "file was changed."
         ) from error
     finally:
         partial.unlink(missing_ok=True)
         unfinished.discard(partial)
+
+
+def _make_room(path: Path, name: str) -> None:
+    if path.is_dir():
+        raise InputError(f"{name} is a folder. Give the name of a file.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError):
+        raise InputError(f"A file is in the way of {name}. Choose another path.") from None

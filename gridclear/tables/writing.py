@@ -8,12 +8,14 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from gridclear.errors import InputError
 from gridclear.variables import REGIMES
 
 Column = NDArray[Any] | list[str]
 Columns = dict[str, Any]  # a Column for each name
 
 _ROWS_AT_ONCE = 2**15
+_INFINITIES = ('"Infinity"', '"-Infinity"')
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _PLAIN_NUMBER = re.compile(r"\s*[+-]?[\d.,]*(?:\d[eE][+-]?\d+)? ?%?")
 _HARMLESS = re.compile(r"[\w .]*")
@@ -25,10 +27,31 @@ def count_rows(columns: Columns) -> int:
     return len(next(iter(columns.values())))
 
 
+def regime_codes(values: NDArray[Any]) -> NDArray[np.int8]:
+    """Regimes as codes, with −1 where they are masked."""
+    if values.dtype.kind not in "fiu":
+        raise InputError("regime does not hold its codes, 0 to 4. Rename it, or leave it out.")
+    is_masked = np.isnan(values)
+    if (strays := ~(is_masked | np.isin(values, range(len(REGIMES))))).any():
+        raise InputError(
+            f"regime holds {values[strays][0]:g}, which is the code of no regime: arithmetic has "
+            "changed it. Leave it out, or choose another variable."
+        )
+    return np.where(is_masked, -1, values).astype(np.int8)
+
+
 def with_regime_names(columns: Columns) -> Columns:
-    if "regime" not in columns:
+    if "regime" not in columns or not _is_numeric(columns["regime"]):
         return columns
-    return columns | {"regime": np.array(REGIMES, object)[columns["regime"]]}
+    return columns | {"regime": np.array([*REGIMES, None])[regime_codes(columns["regime"])]}
+
+
+def as_texts(column: Column, missing: Any = "") -> list[str]:
+    """Cells that are not numbers, such as dates, as text."""
+    cells = list(column)
+    if set(map(type, cells)) <= {str}:
+        return cells
+    return [missing if cell is None or cell != cell else str(cell) for cell in cells]
 
 
 def write_csv(batches: Iterable[Columns], file: TextIO) -> None:
@@ -36,7 +59,7 @@ def write_csv(batches: Iterable[Columns], file: TextIO) -> None:
     for i, batch in enumerate(_pieces(batches)):
         if i == 0:
             file.write(",".join(_csv_texts(list(batch))) + "\n")
-        cells = [_cells(column, _csv_texts, "", "inf") for column in batch.values()]
+        cells = [_cells(column, _csv_texts, "", ("inf", "-inf")) for column in batch.values()]
         file.write("\n".join([*map(",".join, zip(*cells, strict=True)), ""]))
 
 
@@ -46,7 +69,7 @@ def write_json(batches: Iterable[Columns], file: TextIO) -> None:
     file.write("[")
     for batch in _pieces(batches):
         template = "{" + ", ".join(f"{_json_text(n).replace('%', '%%')}: %s" for n in batch) + "}"
-        cells = [_cells(column, _json_texts, "null", '"Infinity"') for column in batch.values()]
+        cells = [_cells(column, _json_texts, "null", _INFINITIES) for column in batch.values()]
         if rows := [template % row for row in zip(*cells, strict=True)]:
             file.write(separator + ",\n".join(rows))
             separator = ",\n"
@@ -82,7 +105,7 @@ def write_record(row: Columns, file: TextIO) -> None:
 
 def readable(column: Column) -> list[str]:
     if not isinstance(column, np.ndarray) or not _is_numeric(column):
-        return [_printable(str(text)) for text in column]
+        return list(map(_printable, as_texts(column, "-")))
     if column.dtype.kind != "f":
         return list(map(str, column.tolist()))
     return [
@@ -103,16 +126,17 @@ def _is_numeric(column: Column) -> bool:
 
 
 def _cells(
-    column: Column, quote: Callable[[list[str]], list[str]], nan: str, infinity: str
+    column: Column, quote: Callable[[list[str]], list[str]], nan: str, infinities: Sequence[str]
 ) -> Sequence[str]:
     if not isinstance(column, np.ndarray) or not _is_numeric(column):
-        return quote(list(column))
+        return quote(as_texts(column))
     if len(column) == 0:
         return []
     # orjson prints the shortest exact decimals, ten times as fast as repr.
     printed = orjson.dumps(np.ascontiguousarray(column), option=orjson.OPT_SERIALIZE_NUMPY)
     cells = printed.decode()[1:-1].split(",")
-    for text, where in ((nan, np.isnan(column)), (infinity, np.isinf(column))):
+    places = (np.isnan(column), column == np.inf, column == -np.inf)
+    for text, where in zip((nan, *infinities), places, strict=True):
         for i in np.flatnonzero(where).tolist():
             cells[i] = text
     return cells

@@ -9,14 +9,15 @@ from typing import Any
 from bokeh import layouts, models
 
 from gridclear.analysis.gaps import summarise
-from gridclear.engine.sources import View
+from gridclear.engine.sources import Labels, View
 from gridclear.errors import CubeError, InputError
 from gridclear.kernels.records import Results
 from gridclear.tables.writing import readable, with_regime_names, write_csv
-from gridclear.variables import CELL_DIMS, POLICIES, REGIMES, VARIABLES
+from gridclear.values import show
+from gridclear.variables import CELL_DIMS, POLICIES, REGIMES
 from gridclear.views.explorer_charts import RevenueCurve, SliceMap
 from gridclear.views.markup import html_table
-from gridclear.views.slices import read_picture, solve_cell
+from gridclear.views.slices import drawing_order, read_picture, solve_cell, without_repeats
 
 _MOST_DRAWN = 600  # values of an axis; the map has no more pixels than that
 _TABLE_STYLE = "th, td { padding: 1px 10px 1px 0; text-align: left; font-variant: tabular-nums }"
@@ -52,7 +53,9 @@ class Explorer:
         self._shown = view
         self._is_updating = False
 
-        names = list(view.source.variables)
+        names = [name for name in view.source.variables if len(view.dims(name)) > 1]
+        if not names:
+            raise InputError("The cube has no variable with two axes to map. Use plot or query.")
         first = "regime" if "regime" in names else names[0]
         self._variable = models.Select(title="variable", options=names, value=first)
         self._x, self._y = (models.Select(title=title) for title in ("horizontal", "vertical"))
@@ -84,6 +87,10 @@ class Explorer:
         )
         self._update(self._choose_axes)
 
+    @staticmethod
+    def _labels(view: View, dim: str) -> Labels:
+        return view.axes[dim][drawing_order(view.axes[dim])]
+
     def _slider(self, dim: str) -> Any:
         length = len(self._view.axes[dim])
         slider = models.Slider(
@@ -97,7 +104,7 @@ class Explorer:
         )
 
         def retitle() -> None:
-            slider.title = f"{dim} = {self._view.axes[dim][round(slider.value)]:.9g}"
+            slider.title = f"{dim} = {show(self._labels(self._view, dim)[round(slider.value)])}"
 
         retitle()
         slider.on_change("value", lambda attr, old, new: retitle())
@@ -122,7 +129,7 @@ class Explorer:
             self._is_updating = False
 
     def _choose_axes(self) -> None:
-        dims = VARIABLES[self._variable.value].dims
+        dims = self._view.dims(self._variable.value)
         longest_first = sorted(dims, key=lambda dim: len(self._view.axes[dim]) == 1)
         x = self._x.value if self._x.value in dims else longest_first[0]
         others = [dim for dim in longest_first if dim != x]
@@ -130,7 +137,7 @@ class Explorer:
         self._x.update(options=list(dims), value=x)
         self._y.update(options=[dim for dim in dims if dim != x], value=y)
         for dim, slider in self._sliders.items():
-            slider.visible = dim not in (x, y) and (dim in dims or dim in CELL_DIMS)
+            slider.visible = dim not in (x, y) and (dim in dims or dim != "theta")
         if (x, y) != self._drawn:
             self._clicked = None
         self._drawn = (x, y)
@@ -138,14 +145,15 @@ class Explorer:
 
     def _show_slice(self) -> None:
         name, (x, y) = self._variable.value, self._drawn
-        axes = self._view.axes
+        axes = {dim: self._labels(self._view, dim) for dim in self._view.axes}
         fixed = {dim: axes[dim][round(slider.value)] for dim, slider in self._sliders.items()}
         whole = self._view.select({dim: v for dim, v in fixed.items() if dim not in (x, y)})
         strides = {dim: math.ceil(len(axes[dim]) / _MOST_DRAWN) for dim in (x, y)}
-        self._shown = whole.select({dim: axes[dim][::step] for dim, step in strides.items()})
+        thinned_view = whole.select({dim: axes[dim][::step] for dim, step in strides.items()})
+        self._shown = without_repeats(thinned_view, [name], axes)
 
         values = read_picture(self._shown, name, (y, x))
-        self._map.show(name, {dim: self._shown.axes[dim] for dim in (x, y)}, values)
+        self._map.show(name, {dim: self._labels(self._shown, dim) for dim in (x, y)}, values)
         self._map.chart.visible = True
         thinned = [f"one value of {dim} in {step}" for dim, step in strides.items() if step > 1]
         self._status.text = f"The map shows {' and '.join(thinned)}." if thinned else ""
@@ -153,12 +161,14 @@ class Explorer:
         self._show_cell()
 
     def _show_statistics(self, whole: View) -> None:
-        has_gaps = any(f"gap_{policy}" in whole.source.variables for policy in POLICIES)
-        self._download.visible = has_gaps
-        if not has_gaps:
+        gaps = [f"gap_{policy}" for policy in POLICIES if f"gap_{policy}" in whole.source.variables]
+        self._download.visible = bool(gaps)
+        if not gaps:
             self._statistics.text = "This cube holds no policy gaps."
             return
-        columns = summarise(whole, [dim for dim in CELL_DIMS if dim not in self._drawn]).columns()
+        columns = summarise(
+            whole, [d for d in whole.dims(gaps[0]) if d not in self._drawn]
+        ).columns()
         write_csv([columns], file := io.StringIO())
         self._csv.data = {"csv": [file.getvalue()]}
         headings, *rows = [[name, *readable(column)] for name, column in columns.items()]
@@ -178,8 +188,8 @@ class Explorer:
         if self._clicked is None:
             return
         at = zip(self._drawn, self._clicked, strict=True)
-        view = self._shown.select({dim: self._shown.axes[dim][i] for dim, i in at})
-        if view.axes["p2"][0] >= view.axes["p1"][0]:
+        view = self._shown.select({dim: self._labels(self._shown, dim)[i] for dim, i in at})
+        if not view.has_valid_cells:
             self._advice.text = "That cell is invalid: p2 is not below p1."
             return
         cell = solve_cell(view)

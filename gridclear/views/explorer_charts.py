@@ -9,6 +9,7 @@ from bokeh.events import Tap
 from bokeh.palettes import Viridis256
 from bokeh.plotting import figure
 
+from gridclear.tables.writing import readable
 from gridclear.values import Floats
 from gridclear.variables import REGIMES, label
 from gridclear.views.slices import LINE_COLOURS, REGIME_COLOURS
@@ -82,7 +83,7 @@ class SliceMap:
             ("x", self.chart.x_range, x_values),
             ("y", self.chart.y_range, y_values),
         ):
-            texts = [f"{value:.6g}" for value in coordinates]
+            texts = readable(coordinates)
             if texts != self._labels[key].data["text"]:  # otherwise the zoom stays
                 self._labels[key].data = {"text": texts}
                 end = len(texts) - 0.5
@@ -93,7 +94,6 @@ class SliceMap:
         is_regime = name == "regime"
         self._labels["regime"].data = {"text": list(REGIMES) if is_regime else []}
         if is_regime:
-            values = np.where(values > 0, values, np.nan)
             self._colours.update(**_REGIME_MAPPING)
         else:
             finite = values[np.isfinite(values)]

@@ -16,7 +16,6 @@ from tornado.netutil import bind_sockets
 
 from gridclear.engine.sources import View
 from gridclear.errors import InputError
-from gridclear.variables import CELL_DIMS
 from gridclear.views.explorer import Explorer
 from gridclear.views.slices import fix_at_middles, solve_cell
 
@@ -43,7 +42,7 @@ def serve(
     # Compile the kernels now, and not while a visitor waits.
     Explorer(view, title)
     with suppress(InputError):
-        solve_cell(fix_at_middles(view, CELL_DIMS))
+        solve_cell(fix_at_middles(view, view.axes))
     application = BokehTornado(
         Application(FunctionHandler(build_page)),
         extra_websocket_origins=[f"{_LOOPBACK}:{port}", f"localhost:{port}"],

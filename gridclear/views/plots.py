@@ -1,32 +1,35 @@
 """Maps and lines of a cube, as Matplotlib figures. No display is needed."""
 
 import textwrap
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridclear.engine.sources import NO_VALID_CELL, View, is_placeholder
+from gridclear.engine.sources import NO_VALID_CELL, Labels, View
 from gridclear.errors import InputError, require
-from gridclear.store.opening import as_view
+from gridclear.locations import Location, suffix
+from gridclear.model.selection import is_numeric
+from gridclear.store.opening import viewing
 from gridclear.tables.replacing import replacing
+from gridclear.tables.writing import readable
 from gridclear.values import Floats
 from gridclear.variables import (
-    AXES,
-    CELL_DIMS,
     REGIMES,
     VARIABLES,
     canonical,
     choose_axes,
     choose_stored,
+    describe,
     label,
 )
 from gridclear.views.slices import (
     LINE_COLOURS,
     REGIME_COLOURS,
+    drawing_order,
     fix_at_middles,
     read_picture,
     solve_cell,
+    without_repeats,
 )
 
 if TYPE_CHECKING:
@@ -53,45 +56,55 @@ def plot(
     a gap, and otherwise its middle value; the title says which. Lines may have several variables,
     parted by commas. `x="theta"` draws one cell's Ψ and Π, even from a cube with no θ axis.
     """
-    view = as_view(cube, allow_incomplete).select(choices)
-    if not view.has_valid_cells:
-        raise InputError(NO_VALID_CELL)
-    figure, panel = new_figure()
-    x, y = x and canonical(x), y and canonical(y)
-    is_one_cell = all(len(view.axes[dim]) == 1 for dim in CELL_DIMS)
-    if y is None and (x == "theta" or (x is None and (variable in _CURVES or is_one_cell))):
-        if variable is not None and not set(variable.split(",")) <= set(_CURVES):
-            raise InputError(f"{variable} is one number here. Draw it over an axis that varies.")
-        fixed = fix_at_middles(view, CELL_DIMS)
-        draw_revenue_curve(panel, solve_cell(fixed))
-        _set_title(panel, "revenue over θ", view, fixed, CELL_DIMS)
-        return figure
+    with viewing(cube, allow_incomplete) as whole:
+        view = whole.select(choices)
+        if not view.has_valid_cells:
+            raise InputError(NO_VALID_CELL)
+        figure, panel = new_figure()
+        x, y = x and canonical(x), y and canonical(y)
+        cell_dims = [dim for dim in view.axes if dim != "theta"]
+        is_one_cell = all(len(view.axes[dim]) == 1 for dim in cell_dims)
+        if y is None and (x == "theta" or (x is None and (variable in _CURVES or is_one_cell))):
+            if variable is not None and not set(variable.split(",")) <= set(_CURVES):
+                raise InputError(
+                    f"{variable} is one number here. Draw it over an axis that varies."
+                )
+            fixed = fix_at_middles(view, cell_dims)
+            draw_revenue_curve(panel, solve_cell(fixed))
+            _set_title(panel, "revenue over θ", view, fixed, cell_dims)
+        else:
+            _draw_variables(panel, view, variable, x, y)
+    return figure
 
+
+def _draw_variables(
+    panel: Any, view: View, variable: str | None, x: str | None, y: str | None
+) -> None:
     stored = view.source.variables
-    names = choose_stored(variable or ("regime" if "regime" in stored else stored[0]), stored)
-    dims = VARIABLES[names[0]].dims
+    names = choose_stored(variable or ("regime" if "regime" in stored else [*stored][:1]), stored)
+    dims = view.dims(names[0])
     drawn = _drawn_axes(view, dims, x, y)
-    kinds = {(VARIABLES[name].units, VARIABLES[name].dims) for name in names}
+    kinds = {(describe(name).units, view.dims(name)) for name in names}
     if len(kinds) > 1 or (len(names) > 1 and len(drawn) > 1):
         raise InputError(
             f"Cannot draw {', '.join(names)} together. A map takes one variable, and lines take "
             "variables with the same units."
         )
     others = [dim for dim in dims if dim not in drawn]
-    fixed = view if names[0].startswith("gap_") else fix_at_middles(view, others)
-    pictures = {name: read_picture(fixed, name, drawn[::-1]) for name in names}
+    if names[0].startswith("gap_"):
+        shown = without_repeats(view, names, drawn)
+    else:
+        shown = without_repeats(fix_at_middles(view, others), names, dims)
+    pictures = {name: read_picture(shown, name, drawn[::-1]) for name in names}
     positions = [
-        _label_axis(axis, dim, view.axes[dim])
+        _label_axis(axis, dim, shown.axes[dim][drawing_order(shown.axes[dim])])
         for axis, dim in zip((panel.xaxis, panel.yaxis), drawn, strict=False)
     ]
     if len(drawn) == 2:
         _draw_map(panel, names[0], positions, pictures[names[0]])
     else:
         _draw_lines(panel, positions[0], pictures)
-    _set_title(
-        panel, " and ".join(VARIABLES[name].long_name for name in names), view, fixed, others
-    )
-    return figure
+    _set_title(panel, " and ".join(describe(name).long_name for name in names), view, shown, others)
 
 
 def new_figure() -> tuple["Figure", Any]:
@@ -102,14 +115,16 @@ def new_figure() -> tuple["Figure", Any]:
     return figure, panel
 
 
-def check_picture_path(path: Path) -> None:
-    if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"Cannot draw to {path.name}. End the name in .png, .svg or .pdf.")
+def check_picture_path(path: Location) -> None:
+    if suffix(path) not in _FORMATS:
+        raise InputError(f"Cannot draw to {path}. End the name in .png, .svg or .pdf.")
 
 
-def save(figure: "Figure", path: Path) -> None:
+def save(figure: "Figure", path: Location) -> bytes:
+    """Returns what was written."""
     with replacing(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=130)
+        figure.savefig(partial, format=suffix(path)[1:], dpi=130)
+        return partial.read_bytes()
 
 
 def draw_revenue_curve(panel: Any, cell: Any) -> None:
@@ -128,25 +143,29 @@ def draw_revenue_curve(panel: Any, cell: Any) -> None:
 
 
 def _typeset(text: str) -> str:
-    return text.replace("θ̄", r"$\bar{\theta}$")  # the font sets the combining bar inside the θ
+    return text.replace("$", r"\$").replace(
+        "θ̄", r"$\bar{\theta}$"
+    )  # the font sets the combining bar inside the θ
 
 
 def _drawn_axes(view: View, dims: tuple[str, ...], x: str | None, y: str | None) -> list[str]:
-    labelled = [dim for dim in dims if not is_placeholder(view.axes[dim])]
-    named = choose_axes(filter(None, [x, y]), labelled)
+    named = choose_axes(filter(None, [x, y]), dims)
     if x is not None and x == y:
         raise InputError(f"x and y are both {x}. Choose two different axes.")
     if x is not None:
         return named
-    free = [dim for dim in labelled if len(view.axes[dim]) > 1 and dim != y]
+    free = [dim for dim in dims if len(view.axes[dim]) > 1 and dim != y]
     if not free:
         raise InputError("No other axis varies here. Fix fewer axes, or name one with x.")
     return free[:1] + (named or free[1:2])
 
 
-def _label_axis(axis: Any, dim: str, values: Floats) -> Floats:
+def _label_axis(axis: Any, dim: str, values: Labels) -> Floats:
     """Label an axis and return where its values go. Infinity goes one step past the rest."""
-    axis.set_label_text(label(dim))
+    axis.set_label_text(label(dim), parse_math=False)
+    if not is_numeric(values):
+        axis.set_ticks(range(len(values)), list(map(str, values)), parse_math=False)
+        return np.arange(len(values), dtype=float)
     finite = values[np.isfinite(values)]
     if len(finite) == len(values):
         return values
@@ -175,8 +194,7 @@ def _draw_map(panel: Any, name: str, positions: list[Floats], values: Any) -> No
         panel.figure.colorbar(mesh, label=_typeset(label(name)))
         return
     colours = ListedColormap(list(REGIME_COLOURS.values()))
-    valid = np.ma.masked_equal(values, 0)
-    panel.pcolormesh(*edges, valid, cmap=colours, vmin=0.5, vmax=colours.N + 0.5, rasterized=True)
+    panel.pcolormesh(*edges, values, cmap=colours, vmin=0.5, vmax=colours.N + 0.5, rasterized=True)
     keys = [
         Patch(color=colour, label=key.replace("_", " ")) for key, colour in REGIME_COLOURS.items()
     ]
@@ -187,24 +205,25 @@ def _draw_lines(panel: Any, positions: Floats, pictures: dict[str, Any]) -> None
     for (name, values), dashes in zip(pictures.items(), ["-", "--", ":", "-."] * 2, strict=False):
         marker = "." if len(positions) <= 50 else None
         if name == "regime":
-            values, dashes, marker = np.ma.masked_equal(values, 0), "", "s"
+            dashes, marker = "", "s"
             panel.set_yticks(range(1, len(REGIMES)), [key.replace("_", " ") for key in REGIMES[1:]])
         panel.plot(positions, values, linestyle=dashes, marker=marker, label=_typeset(label(name)))
     first = next(iter(pictures))
-    panel.set_ylabel(_typeset(label(first)) if len(pictures) == 1 else VARIABLES[first].units)
+    panel.set_ylabel(_typeset(label(first)) if len(pictures) == 1 else describe(first).units)
     if len(pictures) > 1:
         panel.legend()
 
 
 def _set_title(panel: Any, subject: str, asked: View, shown: View, dims: Any) -> None:
     notes = []
-    for dim in (dim for dim in dims if not is_placeholder(shown.axes[dim])):
-        symbol, values = AXES[dim].symbol, shown.axes[dim]
-        if len(values) > 1:
-            notes.append(f"maximum over {symbol} ({values.min():.6g} to {values.max():.6g})")
+    for dim in dims:
+        symbol, values = describe(dim).symbol or dim, shown.axes[dim]
+        low, high = readable(values[drawing_order(values)[[0, -1]]])
+        if len(set(values)) > 1:
+            notes.append(f"maximum over {symbol} ({low} to {high})")
         else:
-            is_default = len(asked.axes[dim]) > 1
-            notes.append(f"{symbol} = {values[0]:.6g}" + " (middle value)" * is_default)
+            is_default = len(set(asked.axes[dim])) > 1
+            notes.append(f"{symbol} = {low}" + " (middle value)" * is_default)
     attrs = shown.source.attrs
     if "demand" in attrs:
         notes.append(f"demand: {str(attrs['demand'])[:80]}")

@@ -1,7 +1,7 @@
 """The part of a cube that a picture shows, and nothing more."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from gridclear import limits
 from gridclear.engine.cases import solve
 from gridclear.engine.scheduling import run_on_threads
-from gridclear.engine.sources import View
+from gridclear.engine.sources import Labels, View
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
-from gridclear.model.demand import recorded_demand
-from gridclear.values import check_markdown
+from gridclear.model.selection import Positions, is_numeric
+from gridclear.tables.writing import regime_codes
+from gridclear.values import Floats, check_markdown, show
 from gridclear.variables import CELL_DIMS, VARIABLES
 
 # Paul Tol's "bright" colours, which readers with any colour blindness can tell apart.
@@ -31,44 +32,78 @@ LINE_COLOURS = ("#4477AA", "#AA3377", "#228833", "#CCBB44", "#66CCEE", "#EE6677"
 def fix_at_middles(view: View, dims: Collection[str]) -> View:
     """Fix these axes at their middle values; a price, at the middle of those that are valid."""
     for dim in (dim for dim in view.axes if dim in dims):
-        values = view.axes[dim]
-        valid = values
-        if dim == "p1":
-            valid = values[values > view.axes["p2"].min()]
-        elif dim == "p2":
-            valid = values[values < view.axes["p1"].max()]
-        choices = np.sort(valid if len(valid) else values)
+        axes = view.axes
+        valid = axes[dim]
+        if dim == "p1" and "p2" in axes:
+            valid = valid[valid > axes["p2"].min()]
+        elif dim == "p2" and "p1" in axes:
+            valid = valid[valid < axes["p1"].max()]
+        choices = np.unique(valid if len(valid) else axes[dim]) if is_numeric(valid) else valid
         view = view.select({dim: choices[len(choices) // 2]})
     return view
 
 
-def read_picture(view: View, name: str, drawn: Sequence[str]) -> NDArray[Any]:
-    """A variable over the drawn axes, in that order, as its maximum over any other axes."""
-    variable = VARIABLES[name]
-    kept = [dim for dim in variable.dims if dim in drawn]
+def without_repeats(view: View, names: Sequence[str], dims: Iterable[str]) -> View:
+    """Each label of these axes once. Where one is repeated, its cells must agree."""
+    for dim in dims:
+        labels = view.axes[dim] if is_numeric(view.axes[dim]) else view.axes[dim].astype(str)
+        _, firsts, which = np.unique(labels, return_index=True, return_inverse=True)
+        for later in np.setdiff1d(np.arange(len(labels)), firsts):
+            one, other = view.take({dim: firsts[which[later]]}), view.take({dim: later})
+            for name in (name for name in names if dim in view.dims(name)):
+                for block in one.tiling(one.edges(name)):
+                    a, b = one.read(name, block), other.read(name, block)
+                    if not ((a == b) | ((a != a) & (b != b))).all():
+                        raise InputError(
+                            f"{dim} = {show(labels[later])} stands more than once, with different "
+                            f"values of {name}. Keep one, as drop_duplicates({dim!r}) does."
+                        )
+        if len(firsts) < len(labels):
+            view = view.take({dim: np.sort(firsts)})
+    return view
+
+
+def drawing_order(labels: Labels) -> Positions:
+    """Numbers ascend. Other labels keep their order."""
+    return np.argsort(labels, kind="stable") if is_numeric(labels) else np.arange(len(labels))
+
+
+def read_picture(view: View, name: str, drawn: Sequence[str]) -> Floats:
+    """A variable over the drawn axes, each in drawing order, as its maximum over any others."""
+    dims = view.dims(name)
+    kept = [dim for dim in dims if dim in drawn]
     shape = [len(view.axes[dim]) for dim in kept]
     if math.prod(shape) > limits.PLOT_CELLS:
         raise InputError(
             f"That picture has {math.prod(shape):,} cells, and the limit is {limits.PLOT_CELLS:,}. "
             "Select a part."
         )
-    others = tuple(i for i, dim in enumerate(variable.dims) if dim not in drawn)
-    picture = np.full(shape, variable.fill, variable.dtype)
+    if view.source.variables[name].dtype.kind not in "fiub":
+        raise InputError(f"{name} does not hold numbers. Draw another variable.")
+    others = tuple(i for i, dim in enumerate(dims) if dim not in drawn)
+    picture = np.full(shape, np.nan)
 
     def place(block: Block, values: NDArray[Any]) -> None:
         part = picture[tuple(block.slices[dim] for dim in kept)]
         np.fmax(part, values, out=part)
 
-    run_on_threads(lambda b: np.fmax.reduce(view.read(name, b), others), view.tiling(name), place)
+    blocks = view.tiling(view.edges(name))
+    run_on_threads(lambda block: np.fmax.reduce(view.read(name, block), others), blocks, place)
+    if name == "regime":
+        picture[regime_codes(picture) <= 0] = np.nan
+    picture = picture[np.ix_(*(drawing_order(view.axes[dim]) for dim in kept))]
     return picture.transpose([kept.index(dim) for dim in drawn])
 
 
 def solve_cell(view: View) -> xr.Dataset:
     """The results for a view of one cell, with Ψ and Π over a fine θ axis through θ̄ and θ*."""
-    view.require_coordinates()
-    cell = {dim: view.axes[dim].item() for dim in CELL_DIMS}
+    view.require_axes(CELL_DIMS)
+    cell = {dim: view.axes[dim][0].item() for dim in CELL_DIMS}
     check_markdown(cell["p1"], cell["p2"])
-    demand = recorded_demand(view.source.attrs)
+    if not view.source.is_pristine:  # reading the cell puts the recorded curve to the test
+        for name in view.source.variables.keys() & VARIABLES.keys():
+            view.read(name)
+    demand = view.source.demand()
     solved = solve(**cell, demand=demand)
     thetas = np.append(np.linspace(0, 1, 401), [solved.theta_max, solved.theta_opt])
     return solve(**cell, demand=demand, theta=thetas)

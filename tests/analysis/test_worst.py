@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from gridclear import Grid, InputError, gap_stats, solve, worst_case
+from gridclear import Demand, Grid, InputError, gap_stats, solve, worst_case
 from gridclear.variables import CELL_DIMS
 from tests import oracle
 
@@ -58,3 +58,15 @@ def test_a_single_cell_and_an_unknown_policy():
     assert worst_case(grid).gap == solve(0.3, 0.1, 0.8).gap_two_extreme
     with pytest.raises(InputError, match="two_extreme, naive"):
         worst_case(grid, "greedy")
+
+
+def test_a_rough_curve_with_many_local_peaks():
+    prices = [15, 20, 25, 105, 120, 125, 155, 170, 175, 180, 190, 195]
+    quantities = [980, 980, 950, 900, 760, 660, 600, 210, 210, 170, 50, 0]
+    curve = Demand.table(prices, quantities)
+    worst = worst_case(Grid("5:195:n=10", "5:195:n=10", "0.1:0.9:n=3", "98:980:n=6", demand=curve))
+    assert worst.gap >= 14.918
+    cell = [float(worst[dim]) for dim in CELL_DIMS]
+    market = oracle.Market(oracle.table(prices, quantities), *cell, prices)
+    two_extreme = max(market.pi(0.0), market.pi(market.theta_max()))
+    assert worst.gap == pytest.approx(100 * (1 - two_extreme / market.best_revenue()), rel=1e-6)

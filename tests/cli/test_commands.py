@@ -1,6 +1,8 @@
+import io
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 import termios
@@ -8,6 +10,7 @@ from contextlib import suppress
 
 import pytest
 
+from gridclear.cli.main import main
 from gridclear.cli.parser import _COMMANDS
 from tests.helpers import COMMAND, EXAMPLES, free_port, rows_of
 
@@ -145,3 +148,9 @@ def test_a_closed_pipe_ends_quietly(paper_path, spawn):
     assert process.stdout.readline().split()[0] == "p1"
     process.stdout.close()
     assert (process.stderr.read(), process.wait()) == ("", 0)
+
+
+def test_a_terminal_without_greek(paper_path, monkeypatch):
+    monkeypatch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["info", str(paper_path)]) == 0
+    assert re.search(rb"\d x \d", terminal.buffer.getvalue())

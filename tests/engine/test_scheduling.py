@@ -6,7 +6,7 @@ import pytest
 
 from gridclear import InputError
 from gridclear.engine.scheduling import run
-from gridclear.engine.tiling import Tiling, choose_chunks, regular_edges
+from gridclear.engine.tiling import PriceTiling, choose_chunks, regular_edges
 
 
 def test_items_are_drawn_only_as_needed():
@@ -37,7 +37,7 @@ def test_blocks_cover_each_valid_cell_once(seed):
     axes = {dim: np.sort(rng.random(rng.integers(1, 12))) for dim in dims}
     budget = rng.integers(1, 300)
     chunks = choose_chunks({dim: len(values) for dim, values in axes.items()}, budget)
-    tiling = Tiling(axes, regular_edges(axes, chunks))
+    tiling = PriceTiling(axes, regular_edges(axes, chunks))
     covered = np.zeros(tiling.shape, int)
     for block in tiling:
         covered[tuple(block.slices.values())] += 1

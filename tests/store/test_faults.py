@@ -8,8 +8,7 @@ import subprocess
 import pytest
 
 from gridclear import CubeError, InputError, open_cube
-from gridclear.store.files import files_at
-from gridclear.store.reader import StoredCube
+from gridclear.store.opening import open_source
 from tests.helpers import COMMAND, chunks_of, run_command, wait_for
 
 # A long table makes blocks slow but small: a few dozen, over a few seconds.
@@ -31,7 +30,7 @@ SLOW_SWEEP = [
 
 def blocks_done(path):
     try:
-        return StoredCube(files_at(path), allow_incomplete=True).n_done
+        return open_source(path, allow_incomplete=True).n_done
     except (CubeError, InputError):
         return 0
 

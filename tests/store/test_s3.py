@@ -1,24 +1,64 @@
-"""A cube in a moto server that the test starts on 127.0.0.1."""
+"""Cubes in a moto server that the test starts on 127.0.0.1."""
 
+import io
 import os
-import sys
+import threading
+import time
+from collections import defaultdict
+from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
+import pandas as pd
 import pytest
+import requests
 import s3fs
 import xarray as xr
+from moto.server import DomainDispatcherApplication, create_backend_app
+from werkzeug.serving import WSGIRequestHandler, make_server
 
-from gridclear import CubeError, Grid, InputError, gap_stats, open_cube, sweep
-from tests.helpers import COMMAND, free_port, is_listening, wait_for
+from gridclear import CubeError, Grid, InputError, export, gap_stats, open_cube, sweep
+from gridclear.store.files import RemoteFiles
+from tests.helpers import COMMAND, wait_for
 from tests.store.test_faults import SLOW_SWEEP, blocks_done
+
+LINEAR, EXPONENTIAL = (
+    Grid([0.5, 0.6], 0.2, 0.5, demand=name) for name in ("linear", "exponential")
+)
+
+
+class Quiet(WSGIRequestHandler):
+    def log(self, *_):
+        pass
 
 
 @pytest.fixture
-def bucket(spawn, monkeypatch):
-    port = free_port()
+def server():
+    """Logs each request, and answers deletes with `on_delete` if that is set."""
+    moto = DomainDispatcherApplication(create_backend_app)
+    state = SimpleNamespace(log=[], on_delete=None)
+
+    def application(request, respond):
+        state.log.append((request["REQUEST_METHOD"], request["PATH_INFO"], time.monotonic()))
+        if state.on_delete and request["REQUEST_METHOD"] == "DELETE":
+            respond(state.on_delete, [("Content-Length", "0")])
+            return []
+        return moto(request, respond)
+
+    running = make_server("127.0.0.1", 0, application, threaded=True, request_handler=Quiet)
+    threading.Thread(target=running.serve_forever, daemon=True).start()
+    state.url = f"http://127.0.0.1:{running.port}"
+    yield state
+    requests.post(f"{state.url}/moto-api/reset", timeout=60)
+    running.shutdown()
+
+
+@pytest.fixture
+def bucket(server, monkeypatch):
     for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
         monkeypatch.delenv(name)
     settings = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+        "AWS_ENDPOINT_URL": server.url,
         "AWS_ACCESS_KEY_ID": "dummy",
         "AWS_SECRET_ACCESS_KEY": "dummy",
         "AWS_DEFAULT_REGION": "eu-west-1",
@@ -29,8 +69,6 @@ def bucket(spawn, monkeypatch):
     }
     for name, value in settings.items():
         monkeypatch.setenv(name, value)
-    spawn(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port)
-    wait_for(lambda: is_listening(port))
     s3fs.S3FileSystem.clear_instance_cache()
     store = s3fs.S3FileSystem(use_listings_cache=False)
     store.mkdir("cubes", region_name="eu-west-1")
@@ -63,3 +101,76 @@ def test_write_resume_read_and_repair(bucket, spawn, cli):
         sweep(small, "s3://cubes/sweeps", overwrite=True)
     with pytest.raises(CubeError, match="Check the bucket"):
         sweep(small, "s3://absent/c.zarr")
+
+
+@pytest.fixture
+def no_pauses(monkeypatch):
+    monkeypatch.setattr(RemoteFiles, "pause", 0.0)
+
+
+@pytest.mark.parametrize("name", ["try[2]", "try?", "try*", "try2.zarr::x", "try%32", "try2.zarr#"])
+def test_no_character_reaches_another_cube(bucket, no_pauses, name):
+    def neighbour():
+        return {key: bucket.cat_file(key) for key in bucket.find("cubes/try2.zarr")}
+
+    sweep(LINEAR, "s3://cubes/try2.zarr", variables="revenue_opt")
+    before, url = neighbour(), f"s3://cubes/{name}.zarr"
+    sweep(LINEAR, url, variables="revenue_opt")
+    replaced = sweep(EXPONENTIAL, url, variables="revenue_opt", overwrite=True)
+    assert replaced.revenue_opt.equals(sweep(EXPONENTIAL).revenue_opt)
+    assert neighbour() == before
+
+
+@pytest.mark.parametrize("answer", ["403 Forbidden", "204 No Content"])
+def test_a_delete_that_fails_is_an_error(server, bucket, no_pauses, answer):
+    sweep(LINEAR, "s3://cubes/c.zarr")
+    server.on_delete = answer
+    with pytest.raises(CubeError, match="Cannot delete"):
+        sweep(EXPONENTIAL, "s3://cubes/c.zarr", overwrite=True)
+    assert open_cube("s3://cubes/c.zarr").equals(sweep(LINEAR))
+
+
+def test_requests_are_few_and_no_key_is_hurried(server, bucket, paper_grid, small_chunks, cli):
+    url = "s3://cubes/c.zarr"
+    old = sweep(LINEAR, url)
+    assert old.equals(sweep(LINEAR))
+    sweep(paper_grid, url, variables="gap_naive,gap_two_extreme", overwrite=True)
+    with pytest.raises(CubeError, match="replaced"):
+        old.load()
+    writes = defaultdict(list)
+    for method, key, moment in server.log:
+        if method in ("PUT", "DELETE"):
+            writes[key].append(moment)
+    assert min(np.diff(moments).min(initial=9) for moments in writes.values()) >= 1
+
+    def requests_of(action):
+        server.log.clear()
+        action()
+        return [key for _, key, _ in server.log]
+
+    assert len(requests_of(lambda: cli("info", url))) < 10
+    for read in (lambda: gap_stats(url), lambda: open_cube(url).load()):
+        keys = requests_of(read)
+        chunks = [key for key in keys if "/gap_" in key]
+        assert len(chunks) == len(set(chunks)) == 60
+        assert len(keys) < 1.3 * len(chunks)
+
+
+def test_files_are_written_to_urls(bucket, paper_path, paper_cube, cli):
+    for name in ("o[1].csv", "o.parquet", "o.nc"):
+        cli("export", paper_path, f"s3://cubes/{name}")
+    cli("plot", paper_path, "-o", "s3://cubes/o.png")
+    assert list(Path().iterdir()) == []
+    assert len(pd.read_csv(io.BytesIO(bucket.cat_file("cubes/o[1].csv")))) == 5130
+    assert len(pd.read_parquet(io.BytesIO(bucket.cat_file("cubes/o.parquet")))) == 5130
+    assert bucket.cat_file("cubes/o.png").startswith(b"\x89PNG")
+    assert open_cube("s3://cubes/o.nc").equals(paper_cube)
+    with pytest.raises(InputError, match="exists"):
+        export(paper_path, "s3://cubes/o[1].csv")
+    assert "Wrote" not in cli("export", paper_path, "s3://absent/o.csv", status=1).err
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_copy_in_a_bucket(bucket, paper_cube):
+    paper_cube[["gap_naive"]].to_zarr("s3://cubes/copy.zarr")
+    assert open_cube("s3://cubes/copy.zarr").gap_naive.equals(paper_cube.gap_naive)

@@ -109,6 +109,10 @@ def test_an_unfinished_cube_can_be_read_on_request(unfinished, paper_cube, cli):
     stats = gap_stats(part)
     assert 0 < stats.n_cells[0] == done.sum() < 5130
     assert "incomplete" in stats.attrs
+    lazy = open_cube(unfinished, allow_incomplete=True)
+    for piece in (part.gap_naive, lazy.gap_naive[1:], xr.concat([paper_cube, lazy], "alpha")):
+        assert gap_stats(piece).incomplete == stats.incomplete
+    assert "incomplete" in gap_stats(xr.open_zarr(unfinished), allow_incomplete=True).attrs
     assert "unfinished" in cli("export", unfinished, "part.nc", "--allow-incomplete").err
     with pytest.raises(CubeError, match="unfinished"):
         open_cube("part.nc")

@@ -1,0 +1,84 @@
+"""Checks on values that gridclear did not read from a cube of its own."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridclear.engine.sources import Labels
+from gridclear.model.demand import Demand
+from gridclear.values import outside_domain
+from gridclear.variables import AXES, VARIABLES
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_CHECKED_IN_FULL = 2**15  # cells of one read
+_SAMPLE = 1024
+_PRICED_SAMPLE = 16  # each costs a search for optimal prices
+
+
+def was_read_from_zarr(dataset: "xr.Dataset") -> bool:
+    """Whether plain xarray read it. Coordinates keep their encoding through most operations."""
+    encodings = (variable.encoding for variable in dataset.variables.values())
+    return "gridclear_format" in dataset.attrs or any("compressors" in e for e in encodings)
+
+
+def is_present(name: str, values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Where a variable holds something other than the mark of an invalid cell."""
+    return (values == values) & (values != 0) if name == "regime" else values == values
+
+
+def is_valid(axes: Mapping[str, Labels]) -> NDArray[np.bool_]:
+    """Where p2 < p1, shaped to broadcast over these axes. Without both prices, everywhere."""
+    if not {"p1", "p2"} <= axes.keys():
+        return np.ones((1,) * len(axes), bool)
+    return (axes["p2"] < axes["p1"][:, None]).reshape(len(axes["p1"]), -1, *[1] * (len(axes) - 2))
+
+
+def has_holes(name: str, axes: Mapping[str, Labels], values: NDArray[Any]) -> bool:
+    """Whether a valid cell lacks its value."""
+    if name == "pi":  # NaN where θ is not attainable, which is never so at θ = 0
+        values = np.where(axes.get("theta", 1.0) == 0, values, 0.0)
+    return bool((is_valid(axes) & ~is_present(name, values)).any())
+
+
+def disagreement(
+    demand: Demand, name: str, axes: Mapping[str, Labels], values: NDArray[Any]
+) -> str | None:
+    """How a block of values differs from what the curve gives. Masked cells do not count."""
+    from gridclear.engine.cases import solve_cells
+
+    if lost := [dim for dim in VARIABLES[name].dims if dim not in axes]:
+        return f"that cannot be checked, since {name} has lost its {lost[0]}"
+    if values.dtype.kind not in "fiu":
+        return f"{name} does not hold numbers"
+    indices = _sample(name, values)
+    cells = {dim: axes[dim][at] for dim, at in zip(axes, indices, strict=True) if dim in AXES}
+    if strays := [dim for dim, labels in cells.items() if outside_domain(dim, labels).any()]:
+        return f"{strays[0]} is out of its range"
+
+    found = values[indices].astype(np.float64)
+    expected = solve_cells(demand, name, {"capacity": np.full(len(found), math.inf)} | cells)
+    # Room for float32, and for the kernels of another release.
+    scale = 100.0 if name.startswith("gap_") else np.fmax.reduce(np.abs(expected), initial=0.0)
+    if len(wrong := np.flatnonzero(~(np.abs(found - expected) <= 1e-6 * scale))) == 0:
+        return None
+    where = ", ".join(f"{dim} = {labels[wrong[0]]:.6g}" for dim, labels in cells.items())
+    return f"that gives {name} = {expected[wrong[0]]:.7g} at {where}, not {found[wrong[0]]:.7g}"
+
+
+def _sample(name: str, values: NDArray[Any]) -> tuple[NDArray[np.intp], ...]:
+    """The indices of some cells that hold a value, the same each time."""
+    random = np.random.default_rng(0)
+    size = _PRICED_SAMPLE if name == "gap_pricing" else _SAMPLE
+    if values.size > _CHECKED_IN_FULL:
+        indices = np.unravel_index(random.integers(values.size, size=4 * size), values.shape)
+        if len(found := np.flatnonzero(is_present(name, values[indices]))) >= size:
+            return tuple(index[found[:size]] for index in indices)
+    positions = np.flatnonzero(is_present(name, values))
+    if len(positions) > (size if name == "gap_pricing" else _CHECKED_IN_FULL):
+        positions = random.choice(positions, size)
+    return np.unravel_index(positions, values.shape)

@@ -1,0 +1,160 @@
+"""Any Dataset as a source. People work on Datasets, so only its labels and values are believed."""
+
+import itertools
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gridclear.engine import audits
+from gridclear.engine.scheduling import active_client
+from gridclear.engine.sources import Field, Labels, Source
+from gridclear.engine.tiling import Edges, Tiling, choose_chunks
+from gridclear.errors import InputError, warn
+from gridclear.model.demand import DEMAND_ATTRIBUTES, Demand, recorded_demand
+from gridclear.model.selection import Positions, as_indexer
+from gridclear.values import as_floats
+from gridclear.variables import AXES, STORE_ATTRIBUTES, VARIABLES
+
+_READ_CELLS = 2**22
+_PROBED_BLOCKS = 4
+
+
+class DatasetSource(Source):
+    """Every read is audited. The curve leaves `attrs` as soon as a value disagrees with it."""
+
+    is_pristine = False
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        ours = [name for name in VARIABLES if name in dataset.data_vars]
+        if not ours:
+            raise InputError(
+                "The Dataset holds none of gridclear's variables, such as gap_naive. Pass a cube."
+            )
+        dims = dict.fromkeys(
+            [*(d for d in AXES if d in {*dataset.dims, *dataset.coords}), *dataset.dims]
+        )
+        attrs = {str(k): v for k, v in dataset.attrs.items() if k not in STORE_ATTRIBUTES}
+        super().__init__({str(dim): _axis(dataset, dim) for dim in dims}, (), attrs)
+        self._arrays: dict[str, xr.Variable] = {}
+        for key in dict.fromkeys([*ours, *dataset.data_vars, *dataset.coords]):
+            name, array = str(key), dataset.variables[key]
+            if name in self.axes:
+                self.axis_attrs[name] |= array.attrs
+                continue
+            # A selection of one value drops a dimension, and leaves the axis as a scalar.
+            usual = VARIABLES[name].dims if key in ours else ()
+            own = [
+                dim
+                for dim in dims
+                if dim in array.dims or (dim in usual and dim not in dataset.dims)
+            ]
+            dtype = _plain(array.dtype)
+            is_coordinate = key in dataset.coords
+            self.variables[name] = Field(
+                tuple(map(str, own)), dtype, dict(array.attrs), is_coordinate
+            )
+            self._arrays[name] = array
+            if "incomplete" in array.attrs:
+                attrs.setdefault("incomplete", array.attrs["incomplete"])
+        if attrs.get("complete") == 0:
+            attrs.setdefault("incomplete", "some blocks")
+
+        self._may_lack_chunks = "incomplete" not in attrs and audits.was_read_from_zarr(dataset)
+        self._demand: Demand | None = None
+        self._doubt = ""
+        self._is_probed = False
+        try:
+            self._demand = recorded_demand(attrs)
+        except InputError as error:
+            self._disown_curve(str(error))
+
+    def edges(self, name: str) -> Edges:
+        """Whole chunks of the data, several to a block, because each read has a fixed cost."""
+        array = self._arrays[name]
+        on_disk = array.encoding.get("preferred_chunks", {})
+        cuts = {}
+        for dim in self.variables[name].dims:
+            length = len(self.axes[dim])
+            starts = np.arange(0, length, on_disk.get(dim, 1))
+            if dim in array.chunksizes:
+                starts = np.cumsum((0, *array.chunksizes[dim][:-1]))
+            cuts[dim] = np.unique(np.append(starts, length))
+        chunk_cells = math.prod(int(np.diff(edges).max()) for edges in cuts.values())
+        counts = {dim: len(edges) - 1 for dim, edges in cuts.items()}
+        group = choose_chunks(counts, max(_READ_CELLS // chunk_cells, 1))
+        return {dim: np.append(e[: -1 : group[dim]], e[-1]) for dim, e in cuts.items()}
+
+    def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
+        axes = {dim: self.axes[dim][positions[dim]] for dim in self.variables[name].dims}
+        array = self._arrays[name]
+        part = array.isel({dim: as_indexer(positions[str(dim)]) for dim in array.dims})
+        # This already runs on one of several threads. Data on a cluster must be computed there.
+        part = part.compute(scheduler=active_client(None) or "synchronous")
+        values = part.set_dims({dim: len(labels) for dim, labels in axes.items()}).values
+        if name in VARIABLES:
+            self._audit(name, axes, values)
+        return values.astype(self.variables[name].dtype, copy=False)
+
+    def demand(self) -> Demand:
+        """The recorded curve, if it gives a sample of every variable and all that has been read."""
+        for name in () if self._is_probed else self.variables.keys() & VARIABLES.keys():
+            tiling = Tiling(self.edges(name))
+            stride = -(-tiling.n_blocks // _PROBED_BLOCKS) | 1
+            for block in itertools.islice(tiling, (tiling.n_blocks - 1) % stride, None, stride):
+                if self._demand:
+                    self.read(
+                        name, {d: np.arange(s.start, s.stop) for d, s in block.slices.items()}
+                    )
+        self._is_probed = True
+        if self._demand is None:
+            raise InputError(self._doubt)
+        return self._demand
+
+    def _audit(self, name: str, axes: Mapping[str, Labels], values: NDArray[Any]) -> None:
+        fault = None
+        if (demand := self._demand) and (fault := audits.disagreement(demand, name, axes, values)):
+            self._disown_curve(
+                f"The Dataset records {demand} demand, but {fault}. Attributes outlast steps such "
+                "as concat and arithmetic. Use the Grid, or the cube as it was swept."
+            )
+        if not self._may_lack_chunks:
+            return
+        # Some releases of xarray write Zarr with the fill value 0, which only the curve can expose.
+        encoding = self._arrays[name].encoding
+        fills_with_zero = "compressors" in encoding and encoding.get("fill_value", 0) == 0
+        if (fault and fills_with_zero and name != "regime") or audits.has_holes(name, axes, values):
+            self._may_lack_chunks = False  # once is enough
+            warn(
+                f"{name} lacks its value in some valid cells. Unless you masked them, a chunk is "
+                "lost: plain xarray reads a missing chunk without a word. To be sure, open the "
+                "original cube with gridclear.open_cube."
+            )
+
+    def _disown_curve(self, reason: str) -> None:
+        self._doubt, self._demand = reason, None
+        self.attrs = {k: v for k, v in self.attrs.items() if k not in DEMAND_ATTRIBUTES}
+
+
+def _plain(dtype: Any) -> np.dtype[Any]:
+    """Text of every kind, and pandas' own types, are held as objects."""
+    return dtype if isinstance(dtype, np.dtype) and dtype.kind not in "UT" else np.dtype(object)
+
+
+def _axis(dataset: xr.Dataset, dim: Hashable) -> Labels:
+    if dim in AXES and (dim not in dataset.coords or dataset[dim].dims not in ((), (dim,))):
+        raise InputError(
+            f"{dim} is not a labelled axis here. Pass a cube, or a slice along its axes."
+        )
+    labels = np.atleast_1d(dataset[dim].values)
+    if len(labels) == 0:
+        raise InputError(f"The slice has no values of {dim}. Widen it, or use gridclear.select.")
+    if dim not in AXES:
+        return labels.astype(_plain(labels.dtype))
+    labels = as_floats(str(dim), labels)
+    if np.isnan(labels).any():
+        raise InputError(f"Some labels of {dim} are NaN. Drop those positions, or label them.")
+    return labels

@@ -1,0 +1,107 @@
+"""Cubes that xarray has copied or added to, and NetCDF files that change while they are open."""
+
+import pytest
+import xarray as xr
+
+from gridclear import (
+    CubeError,
+    Grid,
+    InputError,
+    InputWarning,
+    export,
+    gap_stats,
+    open_cube,
+    sweep,
+    worst_case,
+)
+from tests.helpers import EXAMPLES, contents
+
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata|Object at|Failed to open")
+PAPER = EXAMPLES / "paper.toml"
+
+COPIES = {
+    "plain": lambda cube, path: cube.to_zarr(path),
+    "rechunked": lambda cube, path: cube.drop_encoding().chunk(p1=7, p2=-1).to_zarr(path),
+    "unconsolidated": lambda cube, path: cube.to_zarr(path, consolidated=False),
+    "version 2": lambda cube, path: cube.drop_encoding().to_zarr(path, zarr_format=2),
+}
+ADDITIONS = {
+    "array": lambda cube, path: cube.margin.to_zarr(path, mode="a"),
+    "dataset": lambda cube, path: cube.load().to_zarr(path, mode="a"),
+    "unconsolidated": lambda cube, path: cube[["margin"]].to_zarr(
+        path, mode="a", consolidated=False
+    ),
+}
+
+
+@pytest.mark.parametrize("copy", COPIES.values(), ids=COPIES)
+def test_a_copy_opens_and_is_never_replaced(paper_path, paper_cube, tmp_path, cli, copy):
+    copy(xr.open_zarr(paper_path), path := tmp_path / "theirs.zarr")
+    before = contents(path)
+    assert open_cube(path).equals(paper_cube)
+    for source in (path, xr.open_zarr(path)):
+        xr.testing.assert_allclose(gap_stats(source), gap_stats(paper_cube))
+    assert "linear:a=1,b=1" in cli("info", path).out
+    for flags in ([], ["--repair"]):
+        assert "is a copy" in cli("verify", path, *flags, status=2).err
+    assert "never replaced" in cli("sweep", PAPER, "-o", path, "--overwrite", status=2).err
+    assert contents(path) == before
+
+
+def test_a_copy_that_lost_a_chunk_or_was_replaced(paper_cube, tmp_path):
+    paper_cube.chunk(p1=5).to_zarr(path := tmp_path / "theirs.zarr")
+    (path / "gap_naive/c/2/0/0/0").unlink()
+    with pytest.warns(InputWarning, match="a chunk is lost"):
+        gap_stats(path)
+    opened = open_cube(path)
+    (paper_cube * 2).to_zarr(path, mode="w")
+    with pytest.raises(CubeError, match="replaced"):
+        opened.theta_opt.load()
+
+
+@pytest.mark.parametrize("add", ADDITIONS.values(), ids=ADDITIONS)
+def test_an_added_variable_outlives_every_command(cube_copy, paper_cube, cli, add):
+    expected = paper_cube.assign(margin=paper_cube.revenue_opt / 2)
+    add(xr.open_zarr(cube_copy).assign(margin=lambda cube: cube.revenue_opt / 2), cube_copy)
+    assert open_cube(cube_copy).equals(expected)
+    assert open_cube(cube_copy).demand == "linear:a=1,b=1"
+
+    max((cube_copy / "regime").glob("c.*")).unlink()
+    with pytest.raises(CubeError, match="--repair"):
+        open_cube(cube_copy)
+    assert "added margin" in cli("verify", cube_copy, "--repair").err
+    cli("verify", cube_copy)
+    for flags in ([], ["--overwrite"]):
+        error = cli("sweep", PAPER, "--alpha", 0.3, "-o", cube_copy, *flags, status=2).err
+        assert "margin" in error
+        assert "overwrite" not in error
+    cli("sweep", PAPER, "-o", cube_copy, "--overwrite")
+    (cube_copy / "zarr.json").write_text("{")
+    cli("verify", cube_copy, "--repair")
+    assert xr.open_zarr(cube_copy).equals(expected)
+    assert open_cube(cube_copy).equals(expected)
+
+
+@pytest.mark.parametrize("read", [open_cube, xr.open_zarr])
+def test_an_axis_that_xarray_extended_is_the_users_own(cube_copy, cli, read):
+    more = read(cube_copy).load().isel(alpha=[0]).assign_coords(alpha=[0.9])
+    more.to_zarr(cube_copy, append_dim="alpha")
+    before = contents(cube_copy)
+    assert gap_stats(cube_copy, "alpha").alpha.values.tolist() == [0.2, 0.5, 0.8, 0.9]
+    with pytest.raises(InputError, match="records linear"):
+        worst_case(cube_copy)
+    assert "rewritten" in cli("verify", cube_copy, "--repair", status=1).err
+    assert "rewritten" in cli("sweep", PAPER, "-o", cube_copy, "--overwrite", status=1).err
+    assert contents(cube_copy) == before
+
+
+def test_a_netcdf_file_is_released_and_its_replacement_noticed(paper_cube, tmp_path):
+    export(paper_cube, path := tmp_path / "c.nc")
+    with open_cube(path) as cube:
+        cube.load()
+    gap_stats(path)
+    paper_cube.to_netcdf(path, engine="netcdf4")
+    opened = open_cube(path)
+    export(sweep(Grid.from_file(PAPER, demand="exponential")), path, overwrite=True)
+    with pytest.raises(CubeError, match="replaced"):
+        opened.load()
