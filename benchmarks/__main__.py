@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import any_curve, in_memory, processes, report, sweeps
-from benchmarks.harness import Settings
+from benchmarks.harness import Settings, keep_freed_memory
 
 SUITES = {
     suite.__name__: suite
@@ -35,6 +35,7 @@ def main() -> None:
     if strangers := set(args.suites) - set(SUITES):
         parser.error(f"unknown suite {strangers.pop()!r}; choose from {', '.join(SUITES)}")
 
+    keep_freed_memory()
     outputs = Path("outputs")
     outputs.mkdir(exist_ok=True)
     if not args.quick:

@@ -7,10 +7,9 @@ import numpy as np
 from scipy import special, stats
 
 from benchmarks import searches
-from benchmarks.harness import Race, Result, Settings, figure
+from benchmarks.harness import Race, Result, Settings, one_core
 from benchmarks.sweeps import Sides
 from gridclear import Demand, gap_stats, optimal_prices, solve
-from gridclear.model.grid import count_valid_cells
 
 _KNOT_PRICES = np.linspace(0, 1, 20)
 _KNOT_QUANTITIES = np.append(np.random.default_rng(1).random(19).cumsum()[::-1], 0)
@@ -33,7 +32,7 @@ _CURVES: dict[str, tuple[Callable[[], Demand], searches.Curve, float]] = {
 
 
 def fixed_prices(settings: Settings) -> Iterator[Result]:
-    random, n_sampled = np.random.default_rng(0), settings.size(1_000, 50)
+    random, n_sampled = np.random.default_rng(0), settings.size(5_000, 50)
     p2, p1 = np.sort(random.random((2, n_sampled)), axis=0)
     alpha, capacity = random.random((2, n_sampled))
     sample = np.column_stack([p1, p2, alpha, capacity]).tolist()
@@ -49,29 +48,32 @@ def fixed_prices(settings: Settings) -> Iterator[Result]:
         assert lead.min() > -1e-6, "the search must never beat gridclear"
         assert np.mean(lead < 1e-6) > 0.8, "and it must mostly agree"
 
-        sides: Sides = {"gridclear": partial(gap_stats, grid), "linear": partial(gap_stats, linear)}
-        sides["a SciPy search"] = partial(search, function)
-        units = dict.fromkeys(sides, count_valid_cells(grid.axes)) | {"a SciPy search": n_sampled}
-        sides["gridclear"]()
-        race = Race(f"statistics, {name}, per valid cell", sides, settings.rounds(5), units=units)
+        sides: Sides = {
+            "gridclear": partial(solve, p1, p2, alpha, capacity, grid.demand),
+            "a SciPy search": partial(search, function),
+        }
+        units = dict.fromkeys(sides, n_sampled)
+        race = Race(f"scattered cases, {name}, per case", sides, settings.rounds(5), units=units)
+        yield race.speedup("a SciPy search")
         if name != "linear":
+            sides = {"gridclear": partial(gap_stats, grid), "linear": partial(gap_stats, linear)}
+            sides["gridclear"]()
+            race = Race(f"statistics, {name}", sides, settings.rounds(5))
             yield race.ratio("time against linear demand", "gridclear", "linear", at_most=at_most)
-        yield race.speedup("a SciPy search", None if name == "linear" else 1_000)
 
 
 def free_prices(settings: Settings) -> Iterator[Result]:
-    """Differential evolution takes every twentieth case, and times are per case."""
-    alpha, capacity = np.random.default_rng(0).random((2, settings.size(1_000, 60)))
+    alpha, capacity = np.random.default_rng(0).random((2, settings.size(50, 3)))
     ours = partial(optimal_prices, alpha, capacity, Demand.table(_KNOT_PRICES, _KNOT_QUANTITIES))
-    sample = list(zip(alpha[::20], capacity[::20], strict=True))
 
     def evolve() -> list[float]:
-        return [searches.best_priced_revenue(_table, *case, top_price=1) for case in sample]
+        cases = zip(alpha, capacity, strict=True)
+        return [searches.best_priced_revenue(_table, *case, top_price=1) for case in cases]
 
-    lead = ours().revenue_opt.values[::20] / evolve() - 1
+    lead = ours().revenue_opt.values / evolve() - 1
     assert lead.min() > -1e-12, "differential evolution must never find more"
     sides: Sides = {"gridclear": ours, "differential evolution": evolve}
-    units = {"gridclear": len(alpha), "differential evolution": len(sample)}
-    work = "optimal prices, 20-knot table, per case"
-    yield Race(work, sides, settings.rounds(3), units=units).speedup("differential evolution", 100)
-    yield figure(work, "cases where it earns less", int((lead < -1e-12).sum()), "", at_most=0)
+    work = "optimal prices, 20-knot table, one core, per case"
+    with one_core():
+        race = Race(work, sides, settings.rounds(3), units=dict.fromkeys(sides, len(alpha)))
+    yield race.speedup("differential evolution", 100)

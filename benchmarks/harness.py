@@ -1,7 +1,9 @@
 """Timing rivals side by side: check that they agree, then interleave their runs."""
 
+import ctypes
 import gc
 import os
+import platform
 import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -119,6 +121,14 @@ def assert_agree(ours: Mapping[Any, Any], theirs: Mapping[Any, Any]) -> None:
     assert len(theirs) > 0
     for name, values in theirs.items():
         np.testing.assert_allclose(values, ours[name], rtol=1e-7, atol=1e-7, err_msg=str(name))
+
+
+def keep_freed_memory() -> None:
+    """Otherwise glibc returns NumPy's temporaries to the system, and rivals pay for page faults."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        for option, size in ((trim_threshold, 2**30), (top_pad, 2**26), (mmap_threshold, 2**25)):
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 @contextmanager

@@ -1,13 +1,11 @@
-"""What a competent user would build from the array formulas, with xarray, Dask and xyzpy."""
+"""The usual xarray pipeline. It solves invalid cells too, and makes a pass for each statistic."""
 
 import warnings
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import dask
-import numpy as np
 import xarray as xr
 
 from benchmarks import formulas
@@ -51,7 +49,7 @@ def store(cube: xr.Dataset, path: Path) -> None:
 
 
 def statistics(cube: xr.Dataset) -> dict[str, Any]:
-    """Gap statistics by α, in one pass. Finding the worst cell is left out."""
+    """Gap statistics by α. Finding the worst cell is left out."""
     others = ["p1", "p2", "capacity"]
 
     def of(gap: xr.DataArray) -> xr.Dataset:
@@ -69,20 +67,3 @@ def statistics(cube: xr.Dataset) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):  # about chunks that are all NaN
         per_policy = dask.compute(*(of(cube[name]) for name in formulas.GAPS))
     return {str(name): array.values for name, array in xr.concat(per_policy, "policy").items()}
-
-
-def xyzpy_cube(grid: Grid, workers: int) -> xr.Dataset:
-    """A call for each p1, vectorised over the rest. A call for each price pair is slower."""
-    import xyzpy
-
-    inner = {dim: values for dim, values in grid.axes.items() if dim != "p1"}
-
-    def slab(p1: float) -> tuple[Any, ...]:
-        p2, alpha, capacity = np.ix_(*inner.values())
-        return formulas.solve(p1, p2, alpha, capacity, "linear", formulas.DEFAULT)
-
-    dims = {formulas.DEFAULT: list(inner)}
-    runner = xyzpy.Runner(slab, formulas.DEFAULT, var_dims=dims, var_coords=inner)
-    with ThreadPoolExecutor(workers) as pool:
-        cube: xr.Dataset = runner.run_combos({"p1": grid.axes["p1"]}, executor=pool, verbosity=0)
-    return cube

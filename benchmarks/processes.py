@@ -13,11 +13,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
-import xarray as xr
 
-from benchmarks.harness import Race, Result, Settings, fastest, figure, seconds_of
+from benchmarks import rivals
+from benchmarks.harness import Race, Result, Settings, figure, seconds_of
 from benchmarks.sweeps import Sides, empty
 from gridclear import Grid, gap_stats, sweep
 from gridclear.analysis.queries import Query
@@ -113,7 +112,7 @@ def queries(settings: Settings) -> Iterator[Result]:
 
     def point(path: Path) -> object:
         view = as_view(path).select({"p1": 0.995, "p2": 0.005, "alpha": 0.01, "capacity": 0.997})
-        return list(Query(view, view.source.variables).rows())[-1]["revenue_opt"].item()
+        return list(Query(view, list(view.source.variables)).rows())[-1]["revenue_opt"].item()
 
     assert point(paths["10⁷"]) == point(paths["10⁹"])
     sides: Sides = {size: partial(point, paths[size]) for size in ("10⁷", "10⁹")}
@@ -123,19 +122,10 @@ def queries(settings: Settings) -> Iterator[Result]:
     def ours() -> Any:
         return Query(as_view(paths["10⁸"]), ["gap_naive"], sort="gap_naive").top(10)["gap_naive"]
 
-    def largest(block: Any) -> Any:
-        return np.sort(block[block > 0])[-10:]  # faster than a partition, among so many ties
-
-    def plain(factor: int) -> Any:
-        """Just the values, not even their cells, chunk by chunk."""
-        gaps = xr.open_zarr(paths["10⁸"], chunks={"p1": factor * stored_p1}).gap_naive.data
-        tops = dask.compute(*map(dask.delayed(largest), gaps.to_delayed().ravel()))
-        return largest(np.concatenate(tops))[::-1]
-
-    stored_p1 = xr.open_zarr(paths["10⁸"]).gap_naive.encoding["chunks"][0]
-    np.testing.assert_array_equal(ours(), plain(1))
-    sides = {"gridclear": ours, "xarray": partial(plain, fastest((1, 4), plain))}
-    yield Race("top 10 of 10⁸ cells", sides, settings.rounds(5)).speedup("xarray", 3)
+    theirs = partial(rivals.zarr_top_ten, paths["10⁸"])
+    np.testing.assert_array_equal(ours(), theirs())
+    sides = {"gridclear": ours, "NumPy with Zarr": theirs}
+    yield Race("top 10 of 10⁸ cells", sides, settings.rounds(5)).speedup("NumPy with Zarr")
 
 
 def case_table(settings: Settings) -> Iterator[Result]:
@@ -185,7 +175,7 @@ def large(settings: Settings) -> Iterator[Result]:
         yield figure(work, "time, whole process", seconds, " s")
         yield memory
         if work.startswith("stored"):
-            used = LocalFiles(str(path)).used_bytes()
+            used = LocalFiles(str(path), path).used_bytes()
             for name, actual in (("seconds", seconds), ("bytes", used)):
                 miss = max(actual / float(expected[name]), float(expected[name]) / actual)
                 yield figure(work, f"error of `--dry-run` in {name}", miss, "×", at_most=2)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.harness import Result
 
-_LIBRARIES = ("gridclear", "numpy", "numba", "scipy", "xarray", "dask", "zarr", "jax", "xyzpy")
+_LIBRARIES = ("gridclear", "numpy", "numba", "scipy", "xarray", "dask", "zarr", "jax")
 _VECTOR_BITS = {"avx512f": 512, "avx": 256, "sse2": 128, "neon": 128}
 HEADER = (
     "| work | measure | result | range | target | medians |\n| --- | --- | --- | --- | --- | --- |"

@@ -1,23 +1,26 @@
 """Stored sweeps and statistics on the standard grid, and on other shapes of its size."""
 
 import shutil
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
+import zarr
 
-from benchmarks import formulas, pipelines
-from benchmarks.harness import Race, Result, Settings, assert_agree, fastest, figure
+from benchmarks import formulas, pipelines, rivals
+from benchmarks.harness import Race, Result, Settings, assert_agree, fastest, figure, one_core
 from gridclear import Grid, gap_stats, open_cube, sweep
-from gridclear.engine.scheduling import count_threads
 from gridclear.model.grid import count_valid_cells
 from gridclear.store.files import LocalFiles
 from gridclear.store.layout import Layout, Piece
 from gridclear.store.writer import encode_piece
 
-Sides = dict[str, Callable[[], object]]
+Sides = dict[str, Callable[[], Any]]
+
+_PIECES = tuple(2**power for power in range(13, 19))
+_ZARR_CHUNKS = tuple((*prices, 48, 128) for prices in ((8, 8), (8, 16), (16, 8), (16, 16)))
 
 
 def empty(folder: Path) -> None:
@@ -28,7 +31,7 @@ def empty(folder: Path) -> None:
 def _trial(grid: Grid) -> Grid:
     """A part of the grid on which to try chunk sizes."""
     p1, p2, alpha, capacity = grid.axes.values()
-    return Grid(p1[::8], p2[::2], alpha, capacity)
+    return Grid(p1[::4], p2[::4], alpha, capacity, demand=grid.demand)
 
 
 def _floor(grid: Grid, folder: Path) -> None:
@@ -42,49 +45,49 @@ def _floor(grid: Grid, folder: Path) -> None:
             with (folder / key).open("wb") as file:
                 file.writelines(parts)
 
-    with ThreadPoolExecutor(count_threads(None)) as pool:
-        list(pool.map(write, layout.pieces()))
+    rivals.on_threads(write, layout.pieces())
 
 
 def stored(settings: Settings) -> Iterator[Result]:
-    for family, target in (("linear", 6), ("exponential", 5)):
-        yield from _stored(settings, family, target)
-
-    grid, path = settings.grid(alphas=12), settings.folder / "rival.zarr"
-
-    def with_xyzpy() -> xr.Dataset:
-        cube = pipelines.xyzpy_cube(grid, count_threads(None))
-        pipelines.store(cube.chunk(p1=8, p2=16), path)
-        return cube
-
-    ours = partial(sweep, grid, settings.folder / "c.zarr")
-    assert_agree(ours().isel(p1=[3, -1]), with_xyzpy().isel(p1=[3, -1]))
-    sides: Sides = {"gridclear": ours, "xyzpy": with_xyzpy}
-    work = "stored sweep, linear, a quarter of the grid"
-    yield Race(work, sides, settings.rounds(3), between=partial(empty, settings.folder)).speedup(
-        "xyzpy"
-    )
+    for family in ("linear", "exponential"):
+        yield from _stored(settings, family)
 
 
-def _stored(settings: Settings, family: str, target: float) -> Iterator[Result]:
+def _stored(settings: Settings, family: str) -> Iterator[Result]:
     grid, path = settings.grid(family), settings.folder / "c.zarr"
     tidy = partial(empty, settings.folder)
 
     def pipeline(grid: Grid, chunks: pipelines.Chunks) -> None:
         pipelines.store(pipelines.lazy_cube(grid, family, formulas.DEFAULT, chunks), path)
 
-    def try_out(chunks: pipelines.Chunks) -> None:
-        pipeline(_trial(grid), chunks)
+    def with_numpy(grid: Grid, chunks: tuple[int, ...]) -> None:
+        rivals.numpy_sweep(grid, family, path, chunks)
+
+    def tuned(run: Callable[..., None], choices: Sequence[Any], trial: Grid) -> Callable[[], None]:
+        def attempt(choice: Any) -> None:
+            run(trial, choice)
+            tidy()
+
+        return partial(run, grid, fastest(choices, attempt))
+
+    ours = partial(sweep, grid, path)
+    sides: Sides = {
+        "gridclear": ours,
+        "NumPy with Zarr": tuned(with_numpy, _ZARR_CHUNKS, grid),
+        "the usual xarray pipeline": tuned(pipeline, pipelines.CHUNKINGS, _trial(grid)),
+    }
+    expected = ours().isel(p1=[3, -1]).load()
+    n_bytes = LocalFiles(str(path), path).used_bytes()
+    for run in list(sides.values())[1:]:
         tidy()
+        run()
+        theirs: Any = zarr.open_group(path, mode="r")
+        assert_agree(expected, {name: theirs[name].oindex[[3, -1]] for name in formulas.DEFAULT})
 
-    chunks = fastest(pipelines.CHUNKINGS, try_out)
-    theirs = pipelines.lazy_cube(grid, family, formulas.DEFAULT, chunks)
-    assert_agree(sweep(grid, path).isel(p1=[3, -1]), theirs.isel(p1=[3, -1]).compute())
-    n_bytes = LocalFiles(str(path)).used_bytes()
-
-    work, ours = f"stored sweep, {family}", partial(sweep, grid, path)
-    sides: Sides = {"gridclear": ours, "xarray": partial(pipeline, grid, chunks)}
-    yield Race(work, sides, settings.rounds(3), between=tidy).speedup("xarray", target)
+    work = f"stored sweep, {family}"
+    race = Race(work, sides, settings.rounds(5), between=tidy)
+    yield race.speedup("NumPy with Zarr")
+    yield race.speedup("the usual xarray pipeline")
     sides = {
         "gridclear": ours,
         "the floor": partial(_floor, grid, path),
@@ -99,41 +102,53 @@ def _stored(settings: Settings, family: str, target: float) -> Iterator[Result]:
 
 
 def statistics(settings: Settings) -> Iterator[Result]:
-    for family, target in (("linear", 40), ("exponential", 20)):
-        yield from _storeless(settings, family, target)
-
-    large = partial(gap_stats, settings.grid(alphas=480), "alpha")
-    work = "statistics, nothing stored, linear, 10⁹ cells"
-    both: Sides = {"gridclear": large, "one thread": partial(large, workers=1)}
-    yield Race(work, both, settings.rounds(7)).speedup("one thread", 1.8)
+    for family in ("linear", "exponential"):
+        yield from _storeless(settings, family)
 
     path = settings.folder / "c.zarr"
     sweep(settings.grid(), path)
 
-    def plain(factor: int) -> object:
+    def pipeline(factor: int) -> dict[str, Any]:
         stored_p1 = xr.open_zarr(path).gap_naive.encoding["chunks"][0]
         return pipelines.statistics(xr.open_zarr(path, chunks={"p1": factor * stored_p1}))
 
-    def ours() -> xr.Dataset:
-        return gap_stats(open_cube(path), "alpha")
+    sides: Sides = {
+        "gridclear": lambda: gap_stats(open_cube(path), "alpha"),
+        "NumPy with Zarr": partial(rivals.zarr_statistics, path),
+        "the usual xarray pipeline": partial(pipeline, fastest((2, 8), pipeline, rounds=1)),
+    }
+    yield from _against_all("statistics from a stored cube", sides, settings.rounds(3))
 
-    assert_agree(ours(), pipelines.statistics(xr.open_zarr(path)))
-    sides: Sides = {"gridclear": ours, "xarray": partial(plain, fastest((2, 8), plain))}
-    yield Race("statistics from a stored cube", sides, settings.rounds(3)).speedup("xarray", 3)
 
-
-def _storeless(settings: Settings, family: str, target: float) -> Iterator[Result]:
+def _storeless(settings: Settings, family: str) -> Iterator[Result]:
     def pipeline(grid: Grid, chunks: pipelines.Chunks) -> dict[str, object]:
         return pipelines.statistics(pipelines.lazy_cube(grid, family, formulas.GAPS, chunks))
 
-    grid = settings.grid(family)
+    grid, work = settings.grid(family), f"statistics, nothing stored, {family}"
+    ours = partial(gap_stats, grid, "alpha")
+    with one_core():
+        piece = fastest(_PIECES, partial(rivals.numpy_statistics, _trial(grid), family), rounds=3)
+        sides: Sides = {
+            "gridclear": partial(ours, workers=1),
+            "lean NumPy": partial(rivals.numpy_statistics, grid, family, piece),
+        }
+        if family == "linear":
+            sides["a plain Numba loop"] = partial(rivals.numba_statistics, grid)
+        results = list(_against_all(f"{work}, one core", sides, settings.rounds(7)))
+    yield from results
+
     chunks = fastest(pipelines.CHUNKINGS, partial(pipeline, _trial(grid)))
-    work, ours = f"statistics, nothing stored, {family}", partial(gap_stats, grid, "alpha")
-    assert_agree(ours(), pipeline(grid, chunks))
-    sides: Sides = {"gridclear": ours, "xarray": partial(pipeline, grid, chunks)}
-    yield Race(work, sides, settings.rounds(3)).speedup("xarray", target)
+    sides = {"gridclear": ours, "the usual xarray pipeline": partial(pipeline, grid, chunks)}
+    yield from _against_all(work, sides, settings.rounds(3))
     sides = {"gridclear": ours, "one thread": partial(ours, workers=1)}
     yield Race(work, sides, settings.rounds(25)).speedup("one thread", 1.8)
+
+
+def _against_all(work: str, sides: Sides, rounds: int) -> Iterator[Result]:
+    ours, *theirs = (run() for run in sides.values())
+    for answer in theirs:
+        assert_agree(ours, answer)
+    return map(Race(work, sides, rounds).speedup, list(sides)[1:])
 
 
 def shapes(settings: Settings) -> Iterator[Result]:

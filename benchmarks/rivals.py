@@ -1,0 +1,189 @@
+"""What a careful user would write: valid cells only, cache-sized pieces, and one pass."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import zarr
+
+from benchmarks import formulas
+from gridclear import Grid
+from gridclear.engine.scheduling import count_threads
+from gridclear.store.codec import zarr_compressors
+from gridclear.variables import DEFAULT_THRESHOLDS, VARIABLES
+
+Array = Any
+Item = TypeVar("Item")
+_CUTS = np.array([0.0, *DEFAULT_THRESHOLDS]) + 1e-9
+
+
+def on_threads(task: Callable[[Item], Any], items: Iterable[Item]) -> list[Any]:
+    with ThreadPoolExecutor(count_threads(None)) as pool:
+        return list(pool.map(task, items))
+
+
+class _Tally:
+    """Gap statistics by α. Finding the worst cell is left out."""
+
+    def __init__(self, n_alpha: int) -> None:
+        self.n_cells = np.zeros(n_alpha, int)
+        self.n_above = np.zeros((2, n_alpha, len(_CUTS)), int)
+        self.total, self.largest = np.zeros((2, 2, n_alpha))
+
+    def add(self, policy: int, gaps: Array, alphas: slice = slice(None)) -> None:
+        """`gaps` has α first. Most gaps are 0, so thresholds are counted among the rest."""
+        gaps = gaps.reshape(len(gaps), -1)
+        found = np.flatnonzero(gaps > _CUTS[0])
+        values = gaps.ravel()[found]
+        ends = np.searchsorted(found, np.arange(len(gaps) + 1) * gaps.shape[1])
+        if len(values):
+            rows = np.flatnonzero(np.diff(ends))
+            starts, rows = ends[rows], rows + (alphas.start or 0)
+            self.total[policy, rows] += np.add.reduceat(values, starts)
+            largest = np.maximum.reduceat(values, starts)
+            self.largest[policy, rows] = np.maximum(self.largest[policy, rows], largest)
+            for k, cut in enumerate(_CUTS[largest.max() > _CUTS]):
+                self.n_above[policy, rows, k] += np.add.reduceat(values > cut, starts, dtype=int)
+
+
+def _summary(tallies: list[_Tally]) -> dict[str, Array]:
+    n_cells = np.sum([[tally.n_cells] * 2 for tally in tallies], axis=0)
+    n_above = np.sum([tally.n_above for tally in tallies], axis=0)
+    return {
+        "n_cells": n_cells,
+        "n_zero": n_cells - n_above[..., 0],
+        "n_above": n_above[..., 1:],
+        "gap_max": np.max([tally.largest for tally in tallies], axis=0),
+        "gap_mean": np.sum([tally.total for tally in tallies], axis=0) / n_cells,
+    }
+
+
+def numpy_statistics(grid: Grid, family: str, piece: int) -> dict[str, Array]:
+    """Capacities that are sold out at p1 have no gap, so they are counted and not solved."""
+    p1s, p2s, alpha, capacity = grid.axes.values()
+    tally = _Tally(len(alpha))
+    for p1, demand1 in zip(p1s, grid.demand(p1s), strict=True):
+        lower, open_capacity = p2s[p2s < p1], capacity[capacity > demand1]
+        tally.n_cells += len(lower) * len(capacity)
+        step = max(piece // (len(alpha) * max(len(open_capacity), 1)), 1)
+        for start in range(0, len(lower), step):
+            a, p2, c = np.ix_(alpha, lower[start : start + step], open_capacity)
+            for policy, gaps in enumerate(formulas.solve(p1, p2, a, c, family, formulas.GAPS)):
+                tally.add(policy, gaps)
+    return _summary([tally])
+
+
+@numba.njit(error_model="numpy")
+def _linear_loop(
+    p1s: Array, p2s: Array, alphas: Array, cs: Array, n_above: Array, total: Array, largest: Array
+) -> None:
+    for p1 in p1s:
+        for p2 in p2s[p2s < p1]:
+            d1, d2, markdown = 1 - p1, 1 - p2, p1 - p2
+            for i, alpha in enumerate(alphas):
+                peak = min(max(1 - math.sqrt((1 - alpha) * markdown / (alpha * p2)), 0), d1 / d2)
+                early = alpha * d1 + (1 - alpha) * max(d2 - markdown / (1 - peak), 0)
+                at_peak = p1 * early + peak * p2 * (d2 - early)
+                for c in cs:
+                    if c <= d1:
+                        continue
+                    limit = min((c - d1) / (alpha * markdown), (c - alpha * d1) / (d2 - alpha * d1))
+                    early = alpha * d1 if c >= d2 else d2 - (d2 - c) / (1 - limit)
+                    naive = p2 * min(c, d2) + markdown * early
+                    two_extreme = max(naive, p1 * d1)
+                    best = max(two_extreme, at_peak) if peak < limit else two_extreme
+                    for policy, earned in enumerate((two_extreme, naive)):
+                        if earned < best:
+                            gap = 100 * (best - earned) / best
+                            total[policy, i] += gap
+                            largest[policy, i] = max(largest[policy, i], gap)
+                            for k in range(len(_CUTS)):
+                                n_above[policy, i, k] += gap > _CUTS[k]
+
+
+def numba_statistics(grid: Grid) -> dict[str, Array]:
+    """A plain loop, for linear demand."""
+    p1, p2, alpha, capacity = grid.axes.values()
+    tally = _Tally(len(alpha))
+    tally.n_cells += (p2 < p1[:, None]).sum() * len(capacity)
+    _linear_loop(p1, p2, alpha, capacity, tally.n_above, tally.total, tally.largest)
+    return _summary([tally])
+
+
+def _blocks(axes: Iterable[Array], chunks: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    """The chunks that hold a valid cell."""
+    p1, p2, *_ = axes = list(axes)
+    cuts = [
+        [slice(start, start + size) for start in range(0, len(axis), size)]
+        for axis, size in zip(axes, chunks, strict=True)
+    ]
+    return (at for at in itertools.product(*cuts) if p2[at[1]][0] < p1[at[0]][-1])
+
+
+def numpy_sweep(grid: Grid, family: str, path: Path, chunks: tuple[int, ...]) -> None:
+    """Blocks that are not blank, on threads, into Zarr arrays with gridclear's codecs."""
+    axes, group = list(grid.axes.values()), zarr.create_group(path)
+    arrays = [
+        group.create_array(
+            name,
+            shape=tuple(map(len, axes)),
+            chunks=chunks,
+            dtype=VARIABLES[name].dtype,
+            fill_value=VARIABLES[name].fill,
+            compressors=zarr_compressors(VARIABLES[name].dtype),
+            config={"write_empty_chunks": True},  # spares Zarr a pass over each chunk
+        )
+        for name in formulas.DEFAULT
+    ]
+
+    def write(at: tuple[slice, ...]) -> None:
+        p1, p2, alpha, capacity = np.ix_(*(axis[s] for axis, s in zip(axes, at, strict=True)))
+        shape = (p1.size, p2.size, alpha.size, capacity.size)
+        block = [np.empty(shape, array.dtype) for array in arrays]
+        for i in range(len(p1)):  # a chunk is larger than the cache
+            results = formulas.solve(p1[i], p2[0], alpha[0], capacity[0], family, formulas.DEFAULT)
+            for values, part in zip(block, results, strict=True):
+                values[i] = part
+        for array, values in zip(arrays, block, strict=True):
+            array[at] = values
+
+    on_threads(write, _blocks(axes, chunks))
+
+
+def _stored_blocks(cube: Any) -> Iterator[tuple[slice, ...]]:
+    gaps = cube["gap_naive"]
+    return _blocks([cube[dim][:] for dim in gaps.metadata.dimension_names], gaps.chunks)
+
+
+def zarr_statistics(path: Path) -> dict[str, Array]:
+    """The chunks that are not blank, read by Zarr on threads."""
+    cube: Any = zarr.open_group(path, mode="r")
+    arrays = [cube[name] for name in formulas.GAPS]
+
+    def tally_of(at: tuple[slice, ...]) -> _Tally:
+        tally = _Tally(arrays[0].shape[2])
+        for policy, array in enumerate(arrays):
+            gaps = array[at]
+            tally.add(policy, np.moveaxis(gaps, 2, 0), at[2])
+        tally.n_cells[at[2]] += np.count_nonzero(gaps[:, :, 0, 0] >= 0) * gaps.shape[3]
+        return tally
+
+    return _summary(on_threads(tally_of, _stored_blocks(cube)))
+
+
+def zarr_top_ten(path: Path) -> Array:
+    """Just the values, not even their cells."""
+    cube: Any = zarr.open_group(path, mode="r")
+    gaps, best = cube["gap_naive"], [np.zeros(10)]
+
+    def offer(at: tuple[slice, ...]) -> None:
+        block = gaps[at]
+        best.append(np.sort(np.append(np.zeros(10), block[block > max(b[0] for b in best)]))[-10:])
+
+    on_threads(offer, _stored_blocks(cube))
+    return np.sort(np.concatenate(best))[:-11:-1]
