@@ -124,9 +124,7 @@ class DatasetSource(Source):
         if not self._may_lack_chunks:
             return
         # Some releases of xarray write Zarr with the fill value 0, which only the curve can expose.
-        encoding = self._arrays[name].encoding
-        fills_with_zero = "compressors" in encoding and encoding.get("fill_value", 0) == 0
-        if (fault and fills_with_zero and name != "regime") or audits.has_holes(name, axes, values):
+        if (fault and not values.any()) or audits.has_holes(name, axes, values):
             self._may_lack_chunks = False  # once is enough
             warn(
                 f"{name} lacks its value in some valid cells. Unless you masked them, a chunk is "

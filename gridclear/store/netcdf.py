@@ -51,9 +51,7 @@ def _write_labels(view: View, names: list[str], results: list[str], path: Path) 
     encoding: dict[Any, Any] = {}
     for name, variable in rest.variables.items():
         variable.attrs = _storable(variable.attrs)
-        if (
-            variable.dtype == object and variable.chunks
-        ):  # xarray must see the values to choose a type for them
+        if variable.dtype == object and name not in rest.dims:  # xarray needs to see the values
             variable.load(scheduler="synchronous")
         if name in AXES and variable.dtype.kind == "f":
             encoding[name] = {"fletcher32": True, "_FillValue": None}
