@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 from gridclear.errors import CubeError, InputError, InputWarning
 
 if TYPE_CHECKING:
-    from gridclear.analysis.equilibrium import equilibria
     from gridclear.analysis.exporting import export
     from gridclear.analysis.gaps import gap_stats
     from gridclear.analysis.worst import worst_case
-    from gridclear.engine.cases import solve
-    from gridclear.engine.pricing import optimal_prices
-    from gridclear.model.demand import Demand
+    from gridclear.cases.equilibrium import equilibria
+    from gridclear.cases.pricing import optimal_prices
+    from gridclear.cases.solving import solve
+    from gridclear.demand.curve import Demand
     from gridclear.model.grid import Grid
     from gridclear.model.selection import select
+    from gridclear.pictures.plots import plot
     from gridclear.store.opening import open_cube
     from gridclear.store.sweeping import sweep
-    from gridclear.views.plots import plot
 
 __version__ = "0.1.0"
 
@@ -44,16 +44,16 @@ __all__ = [
 
 # Loaded on first use, so that `gridclear --help` does not import the numerical stack.
 _HOMES = {
-    "Demand": "model.demand",
+    "Demand": "demand.curve",
     "Grid": "model.grid",
-    "equilibria": "analysis.equilibrium",
+    "equilibria": "cases.equilibrium",
     "export": "analysis.exporting",
     "gap_stats": "analysis.gaps",
     "open_cube": "store.opening",
-    "optimal_prices": "engine.pricing",
-    "plot": "views.plots",
+    "optimal_prices": "cases.pricing",
+    "plot": "pictures.plots",
     "select": "model.selection",
-    "solve": "engine.cases",
+    "solve": "cases.solving",
     "sweep": "store.sweeping",
     "worst_case": "analysis.worst",
 }

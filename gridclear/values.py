@@ -3,35 +3,23 @@
 import sys
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
 from gridclear.errors import InputError
+from gridclear.variables import A_PRICE, A_SHARE, AXES, Domain
 
 Floats = NDArray[np.float64]
 
 
-class Domain(NamedTuple):
-    highest: float
-    wanted: str
-    lowest: float = 0.0
-
-
-_PRICE = Domain(limits.MAGNITUDE, "a finite price of 0 or more")
-_SHARE = Domain(1.0, "a share from 0 to 1")
-DOMAINS = {
-    "p1": _PRICE,
-    "p2": _PRICE,
-    "price": _PRICE,
-    "valuation": _PRICE,
-    "alpha": _SHARE,
-    "theta": _SHARE,
-    "beta": _SHARE,
-    "quantile": _SHARE,
-    "capacity": Domain(np.inf, "0 or more, or inf for no limit"),
+DOMAINS = {name: axis.domain for name, axis in AXES.items() if axis.domain} | {
+    "price": A_PRICE,
+    "valuation": A_PRICE,
+    "beta": A_SHARE,
+    "quantile": A_SHARE,
     "quantity": Domain(limits.MAGNITUDE, "a finite quantity of 0 or more"),
     "parameter": Domain(limits.MAGNITUDE, "a finite number above 0", 1 / limits.MAGNITUDE),
     "threshold": Domain(100.0, "a percentage from 0 to 100"),

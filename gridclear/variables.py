@@ -1,8 +1,10 @@
-"""The one table of axes and result variables, read by the store, the commands and the plots."""
+"""The tables of axes and of result variables, which everything else is driven by."""
 
+import math
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
+from gridclear import limits
 from gridclear.errors import InputError, unknown
 
 REGIMES = ("invalid", "sold_out", "no_clearance", "rationed", "full_clearance")
@@ -17,17 +19,36 @@ STORE_ATTRIBUTES = (
     "gridclear_amended",
 )
 
-CELL_DIMS = ("p1", "p2", "alpha", "capacity")
 PRICE, MONEY, ITEMS, RATIO, PERCENT = "currency/item", "currency", "items", "1", "percent"
 
 
-class Quantity(NamedTuple):
+class Domain(NamedTuple):
+    highest: float
+    wanted: str
+    lowest: float = 0.0
+
+
+A_PRICE = Domain(limits.MAGNITUDE, "a finite price of 0 or more")
+A_SHARE = Domain(1.0, "a share from 0 to 1")
+
+
+class Axis(NamedTuple):
     symbol: str
     long_name: str
     units: str | None
-    dims: tuple[str, ...] = CELL_DIMS
-    default: bool = False
+    domain: Domain | None  # None if its labels are text
+    default: float | None = None
+    is_optional: bool = False  # a result has it only if it was given
+    aliases: tuple[str, ...] = ()
+
+
+class Variable(NamedTuple):
+    symbol: str
+    long_name: str
+    units: str | None
+    default: bool = False  # whether a sweep stores it unasked
     dtype: str = "float64"
+    lacks: str | None = "theta"  # the axis that it does not vary along
 
     @property
     def fill(self) -> float:
@@ -35,42 +56,78 @@ class Quantity(NamedTuple):
         return float("nan") if self.dtype == "float64" else 0
 
 
+# In the order of a cube's dimensions: the prices first, and last the axes that kernels run along.
 AXES = {
-    "p1": Quantity("p₁", "regular price", PRICE),
-    "p2": Quantity("p₂", "clearance price", PRICE),
-    "alpha": Quantity("α", "share of myopic customers", RATIO),
-    "capacity": Quantity("c", "capacity", ITEMS),
-    "theta": Quantity("θ", "chance of being served at the clearance price", RATIO),
+    "p1": Axis("p₁", "regular price", PRICE, A_PRICE),
+    "p2": Axis("p₂", "clearance price", PRICE, A_PRICE),
+    "alpha": Axis("α", "share of myopic customers", RATIO, A_SHARE, aliases=("α",)),
+    "capacity": Axis(
+        "c",
+        "capacity",
+        ITEMS,
+        Domain(math.inf, "0 or more, or inf for no limit"),
+        default=math.inf,
+        aliases=("c",),
+    ),
+    "theta": Axis(
+        "θ",
+        "chance of being served at the clearance price",
+        RATIO,
+        A_SHARE,
+        is_optional=True,
+        aliases=("θ",),
+    ),
 }
+NUMERIC_AXES = tuple(name for name, axis in AXES.items() if axis.domain)
+DEFAULTS = {name: axis.default for name, axis in AXES.items() if axis.default is not None}
+BASIC_AXES = tuple(name for name, axis in AXES.items() if not axis.is_optional)
+REQUIRED_AXES = tuple(name for name in BASIC_AXES if name not in DEFAULTS)
+CASE_AXES = tuple(name for name in AXES if name in (*REQUIRED_AXES, *DEFAULTS))  # a number each
 
 VARIABLES = {
-    "theta_max": Quantity("θ̄", "θ when all leftovers are released", RATIO, default=True),
-    "theta_opt": Quantity("θ*", "optimal θ", RATIO, default=True),
-    "revenue_opt": Quantity("Π(θ*)", "optimal revenue", MONEY, default=True),
-    "gap_two_extreme": Quantity("", "gap of the two-extreme policy", PERCENT, default=True),
-    "gap_naive": Quantity("", "gap of the naive policy", PERCENT, default=True),
-    "regime": Quantity("", "kind of optimal policy", None, default=True, dtype="int8"),
-    "revenue_no_clearance": Quantity("Π(0)", "revenue with no clearance", MONEY),
-    "revenue_naive": Quantity("Π(θ̄)", "revenue of the naive policy", MONEY),
-    "revenue_two_extreme": Quantity("", "revenue of the two-extreme policy", MONEY),
-    "beta_opt": Quantity("β*", "share of the leftover to release", RATIO),
-    "clearance_units": Quantity("", "units to sell at the clearance price", ITEMS),
-    "gap_pricing": Quantity("", "gap to optimal prices", PERCENT),
-    "psi": Quantity(
-        "Ψ", "revenue without a capacity limit", MONEY, ("p1", "p2", "alpha", "theta"), True
-    ),
-    "pi": Quantity("Π", "revenue where θ is attainable", MONEY, (*CELL_DIMS, "theta"), True),
+    "theta_max": Variable("θ̄", "θ when all leftovers are released", RATIO, default=True),
+    "theta_opt": Variable("θ*", "optimal θ", RATIO, default=True),
+    "revenue_opt": Variable("Π(θ*)", "optimal revenue", MONEY, default=True),
+    "gap_two_extreme": Variable("", "gap of the two-extreme policy", PERCENT, default=True),
+    "gap_naive": Variable("", "gap of the naive policy", PERCENT, default=True),
+    "regime": Variable("", "kind of optimal policy", None, default=True, dtype="int8"),
+    "revenue_no_clearance": Variable("Π(0)", "revenue with no clearance", MONEY),
+    "revenue_naive": Variable("Π(θ̄)", "revenue of the naive policy", MONEY),
+    "revenue_two_extreme": Variable("", "revenue of the two-extreme policy", MONEY),
+    "beta_opt": Variable("β*", "share of the leftover to release", RATIO),
+    "clearance_units": Variable("", "units to sell at the clearance price", ITEMS),
+    "gap_pricing": Variable("", "gap to optimal prices", PERCENT),
+    "psi": Variable("Ψ", "revenue without a capacity limit", MONEY, default=True, lacks="capacity"),
+    "pi": Variable("Π", "revenue where θ is attainable", MONEY, default=True, lacks=None),
 }
 
 _PRICING = {
-    "p1_opt": Quantity("p₁*", "optimal regular price", PRICE),
-    "p2_opt": Quantity("p₂*", "optimal clearance price", PRICE),
-    "upper_bound": Quantity("z̄", "Lagrangian upper bound on revenue", MONEY),
-    "shadow_price": Quantity("λ", "shadow price of capacity", PRICE),
-    "gap_ignoring_strategic": Quantity("", "gap from ignoring strategic customers", PERCENT),
+    "p1_opt": Variable("p₁*", "optimal regular price", PRICE),
+    "p2_opt": Variable("p₂*", "optimal clearance price", PRICE),
+    "upper_bound": Variable("z̄", "Lagrangian upper bound on revenue", MONEY),
+    "shadow_price": Variable("λ", "shadow price of capacity", PRICE),
+    "gap_ignoring_strategic": Variable("", "gap from ignoring strategic customers", PERCENT),
 }
-_DESCRIBED = AXES | VARIABLES | _PRICING
-_AXIS_ALIASES = {"c": "capacity", "α": "alpha", "θ": "theta"}
+_DESCRIBED: dict[str, Axis | Variable] = {**AXES, **VARIABLES, **_PRICING}
+_AXIS_ALIASES = {
+    alias: name for name, axis in AXES.items() for alias in (*axis.aliases, name.replace("_", "-"))
+}
+
+
+def dims_of(name: str, axes: Iterable[str]) -> tuple[str, ...]:
+    """The dimensions of a variable over these axes."""
+    return tuple(dim for dim in axes if dim != VARIABLES[name].lacks)
+
+
+def needs_theta(name: str) -> bool:
+    return VARIABLES[name].lacks != "theta"
+
+
+def in_column_order(names: Iterable[str]) -> list[str]:
+    """The basic axes and θ, then the results as given, then the other axes."""
+    first = [*BASIC_AXES, "theta"]
+    places = {name: len(first) + 1 for name in AXES} | {name: i for i, name in enumerate(first)}
+    return sorted(names, key=lambda name: places.get(name, len(first)))
 
 
 def attributes(name: str) -> dict[str, Any]:
@@ -86,9 +143,9 @@ def attributes(name: str) -> dict[str, Any]:
     return attrs
 
 
-def describe(name: str) -> Quantity:
+def describe(name: str) -> Axis | Variable:
     """The entry of an axis or a variable. A user's own goes by its name."""
-    return _DESCRIBED.get(name) or Quantity("", name, None)
+    return _DESCRIBED.get(name) or Variable("", name, None)
 
 
 def label(name: str) -> str:
@@ -136,7 +193,7 @@ def choose_stored(names: str | Iterable[str], stored: Collection[str]) -> list[s
             raise InputError(
                 f"The cube does not hold {name}, only {', '.join(stored)}. "
                 f"Sweep again with {name} among the variables"
-                + (", and a theta axis." if "theta" in VARIABLES[name].dims else ".")
+                + (", and a theta axis." if needs_theta(name) else ".")
             )
         if name not in stored:
             raise unknown("variable", name, stored)
@@ -145,7 +202,7 @@ def choose_stored(names: str | Iterable[str], stored: Collection[str]) -> list[s
 
 def choose_variables(names: str | Iterable[str] | None, axes: Collection[str]) -> tuple[str, ...]:
     """The variables to compute over these axes, in the table's order."""
-    possible = [name for name, v in VARIABLES.items() if set(v.dims) <= set(axes)]
+    possible = [name for name in VARIABLES if "theta" in axes or not needs_theta(name)]
     if names is None:
         return tuple(name for name in possible if VARIABLES[name].default)
     asked = split_names(names)

@@ -22,6 +22,9 @@ _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 SOURCE_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
 
 
+_kernels: list[Any] = []
+
+
 def inline(function: Function) -> Function:
     """A helper that is merged into its caller, so that the caller's loop can vectorise."""
     return cast(Function, register_jitable(forceinline=True, **FLAGS)(function))
@@ -46,7 +49,13 @@ def kernel(function: Function) -> Function:
     with suppress(RuntimeError):  # no writable cache folder: compile in each process instead
         dispatcher._cache = SharedCache(function)
     dispatcher.compile = _compiler_on()(dispatcher.compile)
+    _kernels.append(dispatcher)
     return cast(Function, dispatcher)
+
+
+def has_compiled() -> bool:
+    """Whether this process had to compile a kernel, which then dominates a short run."""
+    return any(dispatcher.stats.cache_misses for dispatcher in _kernels)
 
 
 @contextmanager

@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 from tests.helpers import EXAMPLES, ROOT
 
@@ -24,9 +25,11 @@ def test_a_wheel_does_the_main_job_from_another_folder(tmp_path, paper_cube):
     subprocess.run([sys.executable, "-m", "pip", "install", *options, source], check=True)
 
     def files(folder):
-        return {path.relative_to(folder) for path in folder.glob("*/*.py")}
+        return {path.relative_to(folder) for path in folder.glob("*/**/*.py")}
 
-    assert files(site / "gridclear") == files(source / "gridclear")
+    assert files(site / "gridclear") == files(source / "gridclear") | {
+        Path("kernels", path.name) for path in (source / "kernels").glob("*.py")
+    }
     assert not (site / "kernels").exists()
     printed = subprocess.check_output(
         [sys.executable, "-c", USE, EXAMPLES / "paper.toml"],

@@ -16,13 +16,7 @@ from gridclear.errors import InputError
 from gridclear.model.axes import AxisLike, make_axis
 from gridclear.store.opening import viewing
 from gridclear.values import Floats, show
-from gridclear.variables import (
-    DEFAULT_THRESHOLDS,
-    PERCENT,
-    POLICIES,
-    attributes,
-    choose_axes,
-)
+from gridclear.variables import DEFAULT_THRESHOLDS, PERCENT, POLICIES, attributes, choose_axes
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,14 +9,14 @@ import xarray as xr
 from scipy import optimize
 
 from gridclear.analysis.gaps import summarise
+from gridclear.demand.curve import demand_attributes
 from gridclear.engine.audits import is_present, is_valid
-from gridclear.engine.cases import solve_arrays
+from gridclear.engine.cells import solve_arrays
 from gridclear.engine.sources import NO_VALID_CELL, View
 from gridclear.errors import InputError
-from gridclear.model.demand import demand_attributes
 from gridclear.store.opening import viewing
 from gridclear.values import Floats
-from gridclear.variables import CELL_DIMS, attributes, choose_policy, choose_stored
+from gridclear.variables import BASIC_AXES, attributes, choose_policy, choose_stored
 
 if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
@@ -43,7 +43,7 @@ def worst_case(
     policy = choose_policy(policy)
     with viewing(grid) as view:
         (name,) = choose_stored([f"gap_{policy}"], view.source.variables)
-        view.require_axes(CELL_DIMS)
+        view.require_axes(BASIC_AXES)
         low, high = _bounds(view, name)
         demand = view.source.demand()
         cells = _worst_cells(view, policy, workers)
@@ -67,7 +67,7 @@ def worst_case(
     values = gaps(points)
     data = {"gap": ((), values.max(), attributes(name))} | {
         dim: ((), value, attributes(dim))
-        for dim, value in zip(CELL_DIMS, points[values.argmax()], strict=True)
+        for dim, value in zip(BASIC_AXES, points[values.argmax()], strict=True)
     }
     return xr.Dataset(data, {"policy": policy}, demand_attributes(demand))
 
@@ -86,8 +86,8 @@ def _bounds(view: View, name: str) -> tuple[Floats, Floats]:
                 has_value[dim][block.slices[dim]] |= present.any(others)
         if is_masked:
             kept |= {dim: view.axes[dim][has_value[dim]] for dim in dims}
-    low = [kept[dim].min(initial=math.inf) for dim in CELL_DIMS]
-    return np.array(low), np.array([kept[dim].max(initial=0.0) for dim in CELL_DIMS])
+    low = [kept[dim].min(initial=math.inf) for dim in BASIC_AXES]
+    return np.array(low), np.array([kept[dim].max(initial=0.0) for dim in BASIC_AXES])
 
 
 def _worst_cells(view: View, policy: str, workers: int | None) -> Floats:
@@ -97,7 +97,7 @@ def _worst_cells(view: View, policy: str, workers: int | None) -> Floats:
     if len(rows) == 0:
         raise InputError(NO_VALID_CELL)
     rows = rows[np.argsort(-columns["gap_max"][rows], kind="stable")[:_GRID_STARTS]]
-    names = [dim if dim == "alpha" else f"worst_{dim}" for dim in CELL_DIMS]
+    names = [dim if dim == "alpha" else f"worst_{dim}" for dim in BASIC_AXES]
     return np.column_stack([columns[name][rows] for name in names])
 
 

@@ -10,9 +10,7 @@ import sys
 import threading
 import unicodedata
 import warnings
-from argparse import Namespace
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any, NoReturn
 
 from gridclear.cli.parser import parse
@@ -21,19 +19,6 @@ from gridclear.tables import replacing
 
 _GRACE_SECONDS = 0.8  # to finish the blocks in hand; the store needs no tidy ending
 _SPELLINGS = {"×": "x", "−": "-", "≥": ">=", "≤": "<=", "…": "..."}
-_MODULES = {
-    "sweep": "cubes",
-    "info": "cubes",
-    "verify": "cubes",
-    "stats": "results",
-    "query": "results",
-    "export": "results",
-    "solve": "cases",
-    "prices": "cases",
-    "plot": "pictures",
-    "explore": "pictures",
-    "paper": "pictures",
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -47,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
-            status = _dispatch(args)
+            status = args.run(args) or 0
         sys.stdout.flush()
         return status
     except BrokenPipeError:  # the reader, such as head, has had enough
@@ -99,11 +84,6 @@ def _spell_out(error: UnicodeError) -> tuple[str, int]:
     escaped = letter.encode("ascii", "backslashreplace").decode()
     spelling = name.split()[-1] if name.startswith("greek") else _SPELLINGS.get(letter, escaped)
     return spelling, error.start + 1
-
-
-def _dispatch(args: Namespace) -> int:
-    command = getattr(import_module(f"gridclear.cli.{_MODULES[args.command]}"), args.command)
-    return command(args) or 0
 
 
 _exiting = threading.Lock()

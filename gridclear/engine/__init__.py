@@ -1,1 +1,1 @@
-"""How to compute it: blocks, their evaluation and their scheduling."""
+"""How to compute it: blocks and cells as plain arrays, their scheduling, and sources of them."""

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.demand.curve import Demand
+from gridclear.engine.cells import solve_cells
 from gridclear.engine.sources import Labels
-from gridclear.model.demand import Demand
 from gridclear.values import outside_domain
-from gridclear.variables import AXES, VARIABLES
+from gridclear.variables import AXES, BASIC_AXES, dims_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -49,9 +50,7 @@ def disagreement(
     demand: Demand, name: str, axes: Mapping[str, Labels], values: NDArray[Any]
 ) -> str | None:
     """How a block of values differs from what the curve gives. Masked cells do not count."""
-    from gridclear.engine.cases import solve_cells
-
-    if lost := [dim for dim in VARIABLES[name].dims if dim not in axes]:
+    if lost := [dim for dim in dims_of(name, [*BASIC_AXES, "theta"]) if dim not in axes]:
         return f"that cannot be checked, since {name} has lost its {lost[0]}"
     if values.dtype.kind not in "fiu":
         return f"{name} does not hold numbers"

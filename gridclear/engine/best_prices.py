@@ -6,11 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from gridclear.demand.curve import Demand, curve_tolerance, kernel_curve
 from gridclear.kernels.exponential import Exponential
 from gridclear.kernels.linear import Linear
 from gridclear.kernels.piecewise import Piecewise
 from gridclear.kernels.price_search import FIELDS, search_prices
-from gridclear.model.demand import Demand
 from gridclear.values import Floats
 
 
@@ -21,7 +21,7 @@ def percent_lost(best: Floats, earned: Floats) -> Floats:
 
 
 def best_prices(demand: Demand, alpha: Floats, capacity: Floats) -> dict[str, Floats]:
-    curve = demand._curve
+    curve = kernel_curve(demand)
     if isinstance(curve, Linear):
         top_price = curve.a / curve.b
         sales = np.minimum(capacity / curve.a, 2 / (4 - alpha))
@@ -39,7 +39,7 @@ def best_prices(demand: Demand, alpha: Floats, capacity: Floats) -> dict[str, Fl
     else:
         out = np.empty((len(alpha), len(FIELDS)))
         # The knots of a tabulated curve make ripples, from which rationing would seem to gain.
-        negligible = demand._tolerance * (curve.prices * curve.quantities).max() / 4
+        negligible = curve_tolerance(demand) * (curve.prices * curve.quantities).max() / 4
         responses = np.empty(len(curve.prices), np.int64)
         search_prices(curve, alpha, capacity, negligible, responses, out)
         return dict(zip(FIELDS, out.T, strict=True))
@@ -50,7 +50,7 @@ def best_prices(demand: Demand, alpha: Floats, capacity: Floats) -> dict[str, Fl
 
 def pricing_gaps(demand: Demand, axes: Mapping[str, Floats], revenues: Floats) -> Floats:
     """The percent that a block's flat revenues lose against optimal prices."""
-    find = _searched_revenues if isinstance(demand._curve, Piecewise) else _best_revenues
+    find = _searched_revenues if isinstance(kernel_curve(demand), Piecewise) else _best_revenues
     best = find(demand, axes["alpha"].tobytes(), axes["capacity"].tobytes())
     return percent_lost(best, revenues.reshape(-1, len(best))).ravel()
 

@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gridclear.demand.curve import DEMAND_ATTRIBUTES, Demand, recorded_demand
 from gridclear.engine import audits
 from gridclear.engine.scheduling import active_client
 from gridclear.engine.sources import Field, Labels, Source
 from gridclear.engine.tiling import Edges, Tiling, choose_chunks
 from gridclear.errors import InputError, warn
-from gridclear.model.demand import DEMAND_ATTRIBUTES, Demand, recorded_demand
 from gridclear.model.selection import Positions, as_indexer
 from gridclear.values import as_floats
-from gridclear.variables import AXES, STORE_ATTRIBUTES, VARIABLES
+from gridclear.variables import AXES, STORE_ATTRIBUTES, VARIABLES, dims_of
 
 _READ_CELLS = 2**22
 _PROBED_BLOCKS = 4
@@ -46,7 +46,7 @@ class DatasetSource(Source):
                 self.axis_attrs[name] |= array.attrs
                 continue
             # A selection of one value drops a dimension, and leaves the axis as a scalar.
-            usual = VARIABLES[name].dims if key in ours else ()
+            usual = dims_of(name, AXES) if key in ours else ()
             own = [
                 dim
                 for dim in dims

@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gridclear.demand.curve import DEMAND_ATTRIBUTES
 from gridclear.engine.dataset_source import DatasetSource
 from gridclear.engine.sources import Source, View
-from gridclear.model.demand import DEMAND_ATTRIBUTES
 
 
 class _SourceArray:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.demand.curve import Demand, kernel_curve
 from gridclear.kernels.curves import curves_block
 from gridclear.kernels.piecewise import Piecewise
 from gridclear.kernels.records import Axes, Results, aligned_empty, new_tile
 from gridclear.kernels.solver import solve_block
 from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_block
-from gridclear.model.demand import Demand
 from gridclear.values import Floats
-from gridclear.variables import VARIABLES
+from gridclear.variables import VARIABLES, dims_of
 
 _WORK_PER_TASK = 2**25  # in cells of linear demand: some tens of milliseconds
 _GAPS = ("gap_two_extreme", "gap_naive")
@@ -53,7 +53,7 @@ def evaluate(
 
     The arrays are this thread's buffers, which its next call overwrites.
     """
-    shapes = {name: [len(axes[dim]) for dim in VARIABLES[name].dims] for name in names}
+    shapes = {name: [len(axes[dim]) for dim in dims_of(name, axes)] for name in names}
     flat = {name: _workspace.buffer(name, math.prod(shape)) for name, shape in shapes.items()}
     kernel_axes = _kernel_axes(axes)
 
@@ -61,7 +61,7 @@ def evaluate(
     if needed := needed.intersection(Results._fields):
         outputs = next(outputs for outputs in _OUTPUT_SETS if needed.issubset(outputs))
         results = _workspace.results(outputs, math.prod(map(len, kernel_axes)))
-        solve_block(demand._curve, kernel_axes, _workspace.tile, results)
+        solve_block(kernel_curve(demand), kernel_axes, _workspace.tile, results)
         if "gap_pricing" in names:
             from gridclear.engine.best_prices import pricing_gaps  # spares other runs its import
 
@@ -69,11 +69,13 @@ def evaluate(
 
     if "psi" in names or "pi" in names:
         thetas = np.array(axes["theta"])
-        psi = _workspace.buffer("psi", math.prod(len(axes[dim]) for dim in VARIABLES["psi"].dims))
+        psi = _workspace.buffer("psi", math.prod(len(axes[dim]) for dim in dims_of("psi", axes)))
         if "pi" not in names:
             kernel_axes = kernel_axes._replace(capacity=np.empty(0))
         scratch = aligned_empty(2 * len(thetas), np.float64).reshape(2, -1)
-        curves_block(demand._curve, kernel_axes, thetas, scratch, psi, flat.get("pi", np.empty(0)))
+        curves_block(
+            kernel_curve(demand), kernel_axes, thetas, scratch, psi, flat.get("pi", np.empty(0))
+        )
     return {name: flat[name].reshape(shape) for name, shape in shapes.items()}
 
 
@@ -82,18 +84,12 @@ def evaluate_into_tallies(
 ) -> None:
     """Add a block's two gaps to their tallies. The gaps never leave the processor's cache."""
     gaps = _workspace.results(_GAPS, max(FUSED_CELLS, len(axes["capacity"])))
-    tally_block(demand._curve, _kernel_axes(axes), _workspace.tile, gaps, runs, tallies)
-
-
-def has_compiled() -> bool:
-    """Whether this process had to compile a block kernel, which then dominates a short run."""
-    kernels: list[Any] = [solve_block, curves_block, tally_block]
-    return any(kernel.stats.cache_misses for kernel in kernels)
+    tally_block(kernel_curve(demand), _kernel_axes(axes), _workspace.tile, gaps, runs, tallies)
 
 
 def cells_per_task(demand: Demand, axes: Mapping[str, Floats]) -> int:
     """The most cells that one task should take on, so that an interrupt is answered soon."""
-    curve = demand._curve
+    curve = kernel_curve(demand)
     work_per_row = 8 + (len(curve.prices) if isinstance(curve, Piecewise) else 0)
     return int(_WORK_PER_TASK / (1 + work_per_row / min(len(axes["capacity"]), 128)))
 

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.demand.curve import Demand, recorded_demand
 from gridclear.engine import scheduling
 from gridclear.engine.evaluation import cells_per_task, evaluate
 from gridclear.engine.tiling import Block, Edges, PriceTiling, Tiling, choose_chunks, regular_edges
 from gridclear.errors import InputError
-from gridclear.model.demand import Demand, recorded_demand
 from gridclear.model.grid import Grid, provenance
 from gridclear.model.selection import Positions, locate_all
-from gridclear.variables import VARIABLES, attributes
+from gridclear.variables import VARIABLES, attributes, dims_of
 
 Labels = NDArray[Any]  # the coordinates of an axis
 
@@ -48,7 +48,7 @@ class Source(ABC):
         self.axes = dict(axes)
         self.axis_attrs = {dim: attributes(dim) for dim in axes}
         self.variables = {
-            name: Field(VARIABLES[name].dims, np.dtype(VARIABLES[name].dtype), attributes(name))
+            name: Field(dims_of(name, axes), np.dtype(VARIABLES[name].dtype), attributes(name))
             for name in names
         }
         self.attrs = attrs
@@ -77,13 +77,13 @@ class Computed(Source):
         self.grid = grid
 
     def edges(self, name: str) -> Edges:
-        sizes = {dim: len(self.axes[dim]) for dim in VARIABLES[name].dims}
+        sizes = {dim: len(self.axes[dim]) for dim in self.variables[name].dims}
         n_cells = min(_COMPUTED_CHUNK_CELLS, cells_per_task(self.grid.demand, self.axes))
         return regular_edges(self.axes, choose_chunks(sizes, n_cells, _COMPUTED_ROW))
 
     def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
         variable = VARIABLES[name]
-        axes = {dim: self.axes[dim][positions[dim]] for dim in variable.dims}
+        axes = {dim: self.axes[dim][positions[dim]] for dim in self.variables[name].dims}
         if axes["p2"][0] >= axes["p1"][-1]:
             fill = np.array(variable.fill, variable.dtype)
             return np.broadcast_to(fill, [len(axis) for axis in axes.values()])

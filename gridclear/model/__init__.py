@@ -1,1 +1,1 @@
-"""What to compute: demand curves, axes and grids."""
+"""What to compute: axes, grids and selections of them."""

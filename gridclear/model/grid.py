@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from gridclear import limits
+from gridclear.demand.curve import Demand, demand_attributes
+from gridclear.demand.text import DemandLike, as_demand, warn_if_unsized
 from gridclear.errors import InputError, warn
 from gridclear.model.axes import AxisLike, describe_axes, describe_axis, make_axis
-from gridclear.model.demand import Demand, demand_attributes
-from gridclear.model.demand_text import DemandLike, as_demand, warn_if_unsized
 from gridclear.model.spec import grid_arguments
 from gridclear.values import Floats, show
 

@@ -5,13 +5,12 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from gridclear.demand.text import as_demand, names_a_file
 from gridclear.errors import InputError, unknown
-from gridclear.model.demand_text import as_demand, names_a_file
 from gridclear.tables.text import read_text
-from gridclear.variables import AXES, canonical
+from gridclear.variables import AXES, REQUIRED_AXES, canonical
 
 _KEYS = (*AXES, "demand", "fit")
-_REQUIRED = ("p1", "p2", "alpha")
 
 
 def grid_arguments(
@@ -25,7 +24,7 @@ def grid_arguments(
         spec.pop("fit", None)  # it belongs to the table that is being replaced
     arguments = spec | overrides
 
-    missing = [key for key in _REQUIRED if key not in arguments]
+    missing = [key for key in REQUIRED_AXES if key not in arguments]
     if missing:
         remedy = f"Give --{missing[0]} 0.1:0.9:0.1, say"
         if path is not None:

@@ -14,10 +14,10 @@ from gridclear.paper import gap_tables
 from gridclear.paper.checks import Check
 from gridclear.paper.examples import example_checks
 from gridclear.paper.figures import draw_figures
+from gridclear.pictures.markup import html_table
+from gridclear.pictures.plots import save
 from gridclear.tables.replacing import replacing
 from gridclear.tables.writing import Columns, write_csv
-from gridclear.views.markup import html_table
-from gridclear.views.plots import save
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }

@@ -10,14 +10,14 @@ from typing import Any, Self
 
 import orjson
 
+from gridclear.demand.curve import recorded_demand
 from gridclear.errors import CubeError
-from gridclear.model.demand import recorded_demand
 from gridclear.model.grid import provenance, restored_grid
 from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files
 from gridclear.store.layout import Layout, chunk_key
 from gridclear.store.ledger import LEDGER, Ledger, page_size
-from gridclear.variables import STORE_ATTRIBUTES, VARIABLES, attributes
+from gridclear.variables import STORE_ATTRIBUTES, VARIABLES, attributes, dims_of
 
 FORMAT = 1
 ROOT = "zarr.json"
@@ -284,7 +284,7 @@ def _root_document(layout: Layout, attrs: dict[str, Any]) -> dict[str, Any]:
         )
     for name, chunks in layout.chunks.items():
         variable = VARIABLES[name]
-        sizes = {dim: lengths[dim] for dim in variable.dims}
+        sizes = {dim: lengths[dim] for dim in dims_of(name, lengths)}
         add(
             name,
             sizes,

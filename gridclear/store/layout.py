@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
+from gridclear.demand.curve import curve_json
 from gridclear.engine.evaluation import cells_per_task
 from gridclear.engine.tiling import Block, PriceTiling, choose_chunks, regular_edges
 from gridclear.model.grid import Grid
-from gridclear.variables import VARIABLES
+from gridclear.variables import dims_of
 
 _CHUNK_CELLS = 2**18  # 2 MiB of float64: a block's variables stay in the L3 cache
 
@@ -46,7 +47,7 @@ class Layout:
         n_cells = min(_CHUNK_CELLS, 4 * cells_per_task(grid.demand, grid.axes))
         chunks = {}
         for name in variables:
-            sizes = {dim: len(grid.axes[dim]) for dim in VARIABLES[name].dims}
+            sizes = {dim: len(grid.axes[dim]) for dim in dims_of(name, grid.axes)}
             chunks[name] = tuple(choose_chunks(sizes, n_cells).values())
         return cls(grid, chunks)
 
@@ -55,13 +56,13 @@ class Layout:
         return tuple(self.chunks)
 
     def chunk_sizes(self, name: str) -> dict[str, int]:
-        return dict(zip(VARIABLES[name].dims, self.chunks[name], strict=True))
+        return dict(zip(dims_of(name, self.grid.axes), self.chunks[name], strict=True))
 
     @cached_property
     def groups(self) -> dict[tuple[str, ...], Group]:
         groups, first_number = {}, 0
-        for dims in dict.fromkeys(VARIABLES[name].dims for name in self.chunks):
-            names = tuple(name for name in self.chunks if VARIABLES[name].dims == dims)
+        for dims in dict.fromkeys(dims_of(name, self.grid.axes) for name in self.chunks):
+            names = tuple(name for name in self.chunks if dims_of(name, self.grid.axes) == dims)
             axes = self.grid.axes
             tiling = PriceTiling(axes, regular_edges(axes, self.chunk_sizes(names[0])))
             groups[dims] = Group(names, tiling, first_number)
@@ -90,7 +91,7 @@ class Layout:
     @cached_property
     def fingerprint(self) -> str:
         """A digest of everything that decides what the chunks hold."""
-        digest = hashlib.sha256(self.grid.demand._json.encode())
+        digest = hashlib.sha256(curve_json(self.grid.demand).encode())
         digest.update(json.dumps(self.chunks).encode())
         for name, values in self.grid.axes.items():
             digest.update(name.encode() + values.astype("<f8").tobytes())

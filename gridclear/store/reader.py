@@ -70,7 +70,7 @@ class StoredCube(Source):
 
     def _read_part(self, name: str, parts: Any) -> NDArray[Any]:
         variable, place = VARIABLES[name], tuple(index for index, _, _ in parts)
-        group = self.layout.groups[variable.dims]
+        group = self.layout.groups[self.variables[name].dims]
         if group.tiling.is_blank(place) or (
             self._ledger is not None
             and group.first_number + group.tiling.block(place).number not in self._ledger

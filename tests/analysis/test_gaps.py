@@ -7,9 +7,9 @@ import xarray as xr
 from gridclear import Grid, InputError, gap_stats, open_cube, select, sweep
 from gridclear.analysis import reduction
 from gridclear.paper import gap_tables
-from gridclear.variables import CELL_DIMS
+from gridclear.variables import BASIC_AXES
 
-GROUPINGS = [by for n in range(5) for by in itertools.combinations(CELL_DIMS, n)]
+GROUPINGS = [by for n in range(5) for by in itertools.combinations(BASIC_AXES, n)]
 
 
 def assert_same(actual, expected):
@@ -33,13 +33,13 @@ def test_the_largest_exponential_gap(tmp_path):
     cube = sweep(gap_tables.paper_grid("exponential"), tmp_path / "c.zarr")
     stats = gap_stats(cube).sel(policy="two_extreme")
     assert round(float(stats.gap_max), 4) == 2.6120
-    assert [stats[f"worst_{dim}"] for dim in CELL_DIMS] == [0.4, 0.2, 0.8, 0.8]
+    assert [stats[f"worst_{dim}"] for dim in BASIC_AXES] == [0.4, 0.2, 0.8, 0.8]
 
 
 @pytest.mark.parametrize("by", [*GROUPINGS, ("capacity", "p1", "alpha")], ids=",".join)
 def test_against_numpy(paper_cube, by):
     stats = gap_stats(paper_cube, by, thresholds=[10, 0.1]).sel(policy="naive")
-    others = [dim for dim in CELL_DIMS if dim not in by]
+    others = [dim for dim in BASIC_AXES if dim not in by]
     gaps = paper_cube.gap_naive.transpose(*by, *others)
     flat = gaps.values.reshape(*gaps.shape[: len(by)], -1)
     count = (~np.isnan(flat)).sum(-1)
@@ -120,7 +120,7 @@ def test_quantiles_meet_their_stated_error():
         ({"by": "alfa"}, "Did you mean 'alpha'"),
         ({"quantiles": [50]}, "quantile = 50"),
         ({"thresholds": [-1]}, "threshold = -1"),
-        ({"by": CELL_DIMS}, "limit.*fewer axes"),
+        ({"by": BASIC_AXES}, "limit.*fewer axes"),
     ],
 )
 def test_bad_requests(options, message):

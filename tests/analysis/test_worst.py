@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize
 
 from gridclear import Demand, Grid, InputError, gap_stats, solve, worst_case
-from gridclear.variables import CELL_DIMS
+from gridclear.variables import BASIC_AXES
 from tests import oracle
 
 
@@ -31,7 +31,7 @@ def independent_search(demand):
 @pytest.mark.parametrize("family", ["linear", "exponential"])
 def test_the_worst_case_matches_an_independent_search(paper_grid, family):
     worst = worst_case(Grid(**paper_grid.axes, demand=family))
-    demand, cell = getattr(oracle, family)(), [float(worst[dim]) for dim in CELL_DIMS]
+    demand, cell = getattr(oracle, family)(), [float(worst[dim]) for dim in BASIC_AXES]
     assert worst.gap == pytest.approx(two_extreme_gap(demand, *cell), rel=1e-8)
     assert worst.gap == pytest.approx(independent_search(demand), abs=2e-4)
 
@@ -39,7 +39,7 @@ def test_the_worst_case_matches_an_independent_search(paper_grid, family):
 def test_the_linear_worst_case_is_a_twenty_eighth(paper_cube):
     worst = worst_case(paper_cube)
     assert worst.gap == pytest.approx(100 / 28, abs=1e-6)
-    assert [worst[dim] for dim in CELL_DIMS] == pytest.approx(
+    assert [worst[dim] for dim in BASIC_AXES] == pytest.approx(
         [1 / 2, 1 / 3, 2 / 3, 7 / 12], abs=1e-3
     )
 
@@ -49,7 +49,7 @@ def test_it_stays_within_bounds_and_above_the_grid(capacity):
     grid = Grid("0.2:0.4:0.1", "0.1,0.2", 0.5, capacity)
     worst = worst_case(grid, "naive")
     assert worst.gap >= gap_stats(grid).gap_max.sel(policy="naive")
-    assert worst.gap == solve(*(worst[dim] for dim in CELL_DIMS)).gap_naive
+    assert worst.gap == solve(*(worst[dim] for dim in BASIC_AXES)).gap_naive
     assert all(axis[0] <= worst[dim] <= axis[-1] for dim, axis in grid.axes.items())
 
 
@@ -66,7 +66,7 @@ def test_a_rough_curve_with_many_local_peaks():
     curve = Demand.table(prices, quantities)
     worst = worst_case(Grid("5:195:n=10", "5:195:n=10", "0.1:0.9:n=3", "98:980:n=6", demand=curve))
     assert worst.gap >= 14.918
-    cell = [float(worst[dim]) for dim in CELL_DIMS]
+    cell = [float(worst[dim]) for dim in BASIC_AXES]
     market = oracle.Market(oracle.table(prices, quantities), *cell, prices)
     two_extreme = max(market.pi(0.0), market.pi(market.theta_max()))
     assert worst.gap == pytest.approx(100 * (1 - two_extreme / market.best_revenue()), rel=1e-6)

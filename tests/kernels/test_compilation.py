@@ -10,6 +10,7 @@ import pytest
 from scipy.special import lambertw
 
 from gridclear import Demand
+from gridclear.demand.curve import kernel_curve
 from gridclear.kernels import arithmetic, exponential, solver
 from gridclear.kernels.jit import FLAGS
 from gridclear.kernels.records import Axes, Results, new_tile
@@ -43,7 +44,7 @@ def test_inner_loops_use_vector_instructions(demand):
     fresh = numba.njit(**FLAGS)(solver.solve_block.py_func)  # cached code cannot be inspected
     one = np.ones(1)
     out = Results(*np.empty((5, 1)), np.empty(1, np.int8))
-    fresh(demand._curve, Axes(one, one, one, one), new_tile(), out)
+    fresh(kernel_curve(demand), Axes(one, one, one, one), new_tile(), out)
     functions = re.split(r"\n(?=_+ZN\S+:)", fresh.inspect_asm(fresh.signatures[0]))
     for name in ("_along_capacities", "_across_rows"):
         bodies = [body for body in functions if name in body.partition("\n")[0]]

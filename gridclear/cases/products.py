@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.engine.cases import solve_arrays
+from gridclear.demand.curve import Demand
+from gridclear.demand.text import as_demand, names_a_file, warn_if_unsized
+from gridclear.engine.cells import solve_arrays
 from gridclear.errors import InputError, warn
 from gridclear.kernels.records import Results
-from gridclear.model.demand import Demand
-from gridclear.model.demand_text import as_demand, names_a_file, warn_if_unsized
 from gridclear.tables.reading import Schema, plain, read_table
 from gridclear.tables.table import Table
 from gridclear.tables.writing import Columns, with_regime_names
 from gridclear.values import Floats
-from gridclear.variables import CELL_DIMS, ITEMS, MONEY, VARIABLES
+from gridclear.variables import BASIC_AXES, ITEMS, MONEY, REQUIRED_AXES, VARIABLES
 
 _PATTERNS = {
     "p1": r"p1|price1|regularprice",
@@ -30,7 +30,7 @@ _PATTERNS = {
     "a": r"a",
     "b": r"b",
 }
-_DOMAINS = {dim: dim for dim in CELL_DIMS} | {"a": "parameter", "b": "parameter"}
+_DOMAINS = {dim: dim for dim in BASIC_AXES} | {"a": "parameter", "b": "parameter"}
 _LIKE_CAPACITY = ("capacity", "stock", "inventory")
 
 
@@ -46,7 +46,7 @@ def solve_table(
 
     `defaults` stand in for columns that the table lacks, and `demand` for its empty demand cells.
     """
-    required = [dim for dim in CELL_DIMS[:3] if dim not in defaults]
+    required = [dim for dim in REQUIRED_AXES if dim not in defaults]
     table = read_table(path, Schema(_PATTERNS, [required or ["capacity"]]), encoding)
     if twice := defaults.keys() & table.found.keys():
         raise InputError(f"{min(twice)} is both a flag and a column of {path}. Drop one of them.")
@@ -81,7 +81,7 @@ def _read_inputs(
     table: Table, defaults: Mapping[str, float], decimal: str | None
 ) -> dict[str, Floats]:
     inputs = table.numbers(_DOMAINS, decimal)
-    for name in inputs.keys() & CELL_DIMS[:3]:
+    for name in inputs.keys() & REQUIRED_AXES:
         table.require_filled(name, inputs[name])
     if "capacity" in inputs:
         inputs["capacity"][np.isnan(inputs["capacity"])] = math.inf
@@ -150,4 +150,4 @@ def _echo(table: Table, inputs: dict[str, Floats]) -> Columns:
             name += "_input"
         taken.add(name)
         columns[name] = cells
-    return columns | {dim: inputs[dim] for dim in CELL_DIMS}
+    return columns | {dim: inputs[dim] for dim in BASIC_AXES}

@@ -16,8 +16,8 @@ from tornado.netutil import bind_sockets
 
 from gridclear.engine.sources import View
 from gridclear.errors import InputError
-from gridclear.views.explorer import Explorer
-from gridclear.views.slices import fix_at_middles, solve_cell
+from gridclear.pictures.explorer import Explorer
+from gridclear.pictures.slices import fix_at_middles, solve_cell
 
 _LOOPBACK = "127.0.0.1"
 

@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gridclear import __version__
+from gridclear.demand.curve import Demand, demand_attributes
 from gridclear.errors import InputError
 from gridclear.model.axes import expand
-from gridclear.model.demand import Demand, demand_attributes
 from gridclear.values import Floats, align_series, checked, is_series
 from gridclear.variables import attributes
 

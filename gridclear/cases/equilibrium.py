@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
+from gridclear.demand.curve import Demand, demand_attributes, kernel_curve
+from gridclear.demand.text import DemandLike, as_demand, warn_if_unsized
 from gridclear.kernels.arithmetic import ROUNDING
 from gridclear.kernels.exponential import Exponential
 from gridclear.kernels.linear import Linear
-from gridclear.model.demand import Demand, demand_attributes
-from gridclear.model.demand_text import DemandLike, as_demand, warn_if_unsized
 from gridclear.values import Floats, check_markdown, single
 from gridclear.variables import MONEY, attributes
 
@@ -74,7 +74,7 @@ class _Market:
     def solve(self) -> tuple[Floats, Floats]:
         marks = self._marks()
         excess = self.excess(marks)
-        curve = self.demand._curve
+        curve = kernel_curve(self.demand)
         size = self.demand2 if isinstance(curve, Exponential) else self.demand(0.0)
         signs = np.where(np.abs(excess) <= 4 * ROUNDING * size, 0.0, np.sign(excess))
 
@@ -94,7 +94,7 @@ class _Market:
 
     def _marks(self) -> Floats:
         """Values of θ between which the excess has at most one root, unless it is 0 throughout."""
-        curve = self.demand._curve
+        curve = kernel_curve(self.demand)
         if isinstance(curve, Exponential):  # sales and θ·d2 both rise, so there is one solution
             return np.array([0.0, 0.5, 1.0])
         knots = np.array([curve.a / curve.b]) if isinstance(curve, Linear) else curve.prices

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gridclear.demand.curve import Demand
 from gridclear.errors import InputError, unknown, warn
-from gridclear.model.demand import Demand
 from gridclear.values import positive, show
 
 DemandLike = Demand | str | os.PathLike[str]

@@ -9,6 +9,15 @@ from gridclear.engine.sources import NO_VALID_CELL, Labels, View
 from gridclear.errors import InputError, require
 from gridclear.locations import Location, suffix
 from gridclear.model.selection import is_numeric
+from gridclear.pictures.slices import (
+    LINE_COLOURS,
+    REGIME_COLOURS,
+    drawing_order,
+    fix_at_middles,
+    read_picture,
+    solve_cell,
+    without_repeats,
+)
 from gridclear.store.opening import viewing
 from gridclear.tables.replacing import replacing
 from gridclear.tables.writing import readable
@@ -21,15 +30,6 @@ from gridclear.variables import (
     choose_stored,
     describe,
     label,
-)
-from gridclear.views.slices import (
-    LINE_COLOURS,
-    REGIME_COLOURS,
-    drawing_order,
-    fix_at_middles,
-    read_picture,
-    solve_cell,
-    without_repeats,
 )
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gridclear import limits
-from gridclear.engine.cases import solve
+from gridclear.cases.solving import solve
 from gridclear.engine.scheduling import run_on_threads
 from gridclear.engine.sources import Labels, View
 from gridclear.engine.tiling import Block
@@ -17,7 +17,7 @@ from gridclear.errors import InputError
 from gridclear.model.selection import Positions, is_numeric
 from gridclear.tables.writing import regime_codes
 from gridclear.values import Floats, check_markdown, show
-from gridclear.variables import CELL_DIMS, VARIABLES
+from gridclear.variables import BASIC_AXES, VARIABLES
 
 # Paul Tol's "bright" colours, which readers with any colour blindness can tell apart.
 REGIME_COLOURS = {
@@ -97,8 +97,8 @@ def read_picture(view: View, name: str, drawn: Sequence[str]) -> Floats:
 
 def solve_cell(view: View) -> xr.Dataset:
     """The results for a view of one cell, with Ψ and Π over a fine θ axis through θ̄ and θ*."""
-    view.require_axes(CELL_DIMS)
-    cell = {dim: view.axes[dim][0].item() for dim in CELL_DIMS}
+    view.require_axes(BASIC_AXES)
+    cell = {dim: view.axes[dim][0].item() for dim in BASIC_AXES}
     check_markdown(cell["p1"], cell["p2"])
     if not view.source.is_pristine:  # reading the cell puts the recorded curve to the test
         for name in view.source.variables.keys() & VARIABLES.keys():

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import optimize
 
+from gridclear.demand.knots import Knots
 from gridclear.errors import InputError
-from gridclear.model.knots import Knots
 from gridclear.values import Floats
 
 

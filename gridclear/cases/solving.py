@@ -1,23 +1,23 @@
 """The fixed-price problem, case by case and in memory."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from gridclear.engine.broadcasting import Cases
+from gridclear.cases.broadcasting import Cases
+from gridclear.demand.curve import Demand, kernel_curve
+from gridclear.demand.text import DemandLike, as_demand, warn_if_unsized
+from gridclear.engine.cells import allocate
 from gridclear.engine.scheduling import for_each
 from gridclear.kernels.curves import curves_cases
-from gridclear.kernels.records import Axes, Results, aligned_empty, new_tile
+from gridclear.kernels.records import Axes, Results, new_tile
 from gridclear.kernels.solver import solve_cases
 from gridclear.model.axes import AxisLike, make_axis
-from gridclear.model.demand import Demand
-from gridclear.model.demand_text import DemandLike, as_demand, warn_if_unsized
-from gridclear.values import Floats
-from gridclear.variables import VARIABLES, attributes
+from gridclear.variables import attributes
 
 _CELLS_PER_TASK = 2**18
 
@@ -41,11 +41,11 @@ def solve(
     inputs: dict[str, Any] = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity}
     cases = Cases(**inputs)
     warn_if_unsized(demand, cases.given("capacity"))
-    results = _allocate(Results._fields, cases.size)
+    results = allocate(Results._fields, cases.size)
 
     def solve_part(part: slice) -> None:
         out = Results(*(values[part] for values in results.values()))
-        solve_cases(curve._curve, _inputs(cases, part), new_tile(), out)
+        solve_cases(kernel_curve(curve), _inputs(cases, part), new_tile(), out)
 
     for_each(solve_part, cases.parts(_CELLS_PER_TASK))
     solved = cases.dataset(results, curve)
@@ -56,34 +56,6 @@ def solve(
     return solved.assign(_curves_over_axis(cases, curve, theta))
 
 
-def solve_arrays(demand: Demand, *inputs: ArrayLike) -> Results:
-    """`solve` without checks or labels, for p1, p2, α and capacity as flat arrays or scalars."""
-    cases = Axes(*(np.array(a, np.float64, ndmin=1) for a in np.broadcast_arrays(*inputs)))
-    results = Results(**_allocate(Results._fields, len(cases.p1)))
-    solve_cases(demand._curve, cases, new_tile(), results)
-    return results
-
-
-def solve_cells(demand: Demand, name: str, cells: Mapping[str, Floats]) -> NDArray[Any]:
-    """Any one variable, at cells that are given as flat arrays of one length."""
-    inputs = Axes(*(np.array(cells[dim], np.float64) for dim in Axes._fields))
-    if name in Results._fields:
-        return getattr(solve_arrays(demand, *inputs), name)
-    if name == "gap_pricing":
-        from gridclear.engine.best_prices import best_prices, percent_lost
-
-        best = best_prices(demand, inputs.alpha, inputs.capacity)["revenue_opt"]
-        return percent_lost(best, solve_arrays(demand, *inputs).revenue_opt)
-    thetas = np.array(cells["theta"], np.float64).reshape(-1, 1)
-    psi, pi = np.empty((2, *thetas.shape))
-    curves_cases(demand._curve, inputs, thetas, np.empty((2, 1)), psi, pi)
-    return (psi if name == "psi" else pi).ravel()
-
-
-def _allocate(names: Collection[str], size: int) -> dict[str, NDArray[Any]]:
-    return {name: aligned_empty(size, VARIABLES[name].dtype) for name in names}
-
-
 def _inputs(cases: Cases, part: slice) -> Axes:
     return Axes(*(cases.flat(name, part) for name in Axes._fields))
 
@@ -91,13 +63,15 @@ def _inputs(cases: Cases, part: slice) -> Axes:
 def _curves(
     cases: Cases, demand: Demand, n_thetas: int, thetas_of: Callable[[slice], NDArray[Any]]
 ) -> dict[str, NDArray[Any]]:
-    flat = _allocate(["psi", "pi"], cases.size * n_thetas)
+    flat = allocate(["psi", "pi"], cases.size * n_thetas)
     curves = {name: values.reshape(cases.size, n_thetas) for name, values in flat.items()}
 
     def fill(part: slice) -> None:
         psi, pi = curves["psi"][part], curves["pi"][part]
         inputs = _inputs(cases, part)
-        curves_cases(demand._curve, inputs, thetas_of(part), np.empty((2, n_thetas)), psi, pi)
+        curves_cases(
+            kernel_curve(demand), inputs, thetas_of(part), np.empty((2, n_thetas)), psi, pi
+        )
 
     for_each(fill, cases.parts(max(4 * _CELLS_PER_TASK // n_thetas, 1)))
     return curves

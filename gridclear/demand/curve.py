@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gridclear.demand import knots, tabulation
 from gridclear.errors import InputError, unknown
 from gridclear.kernels.curves import demand_at
 from gridclear.kernels.exponential import Exponential
 from gridclear.kernels.families import Curve
 from gridclear.kernels.linear import Linear
 from gridclear.kernels.piecewise import Piecewise
-from gridclear.model import knots, tabulation
 from gridclear.values import Floats, as_floats, positive, show
 from gridclear.variables import FITS
 
@@ -70,7 +70,7 @@ class Demand:
 
         `encoding` and `decimal` ("." or ",") are needed only where the file is ambiguous.
         """
-        from gridclear.tables.demand_files import read_demand_file
+        from gridclear.demand.files import read_demand_file
 
         prices, quantities, places = read_demand_file(Path(path), encoding, decimal)
         if quantities is not None:
@@ -120,7 +120,7 @@ class Demand:
             return cls._from_knots(knots.close_ends(*knots.falling_knots(x, q, places)), "table")
         if fit not in FITS:
             raise unknown("fit", fit, FITS)
-        from gridclear.model import fits  # scipy.optimize is slow to import
+        from gridclear.demand import fits  # scipy.optimize is slow to import
 
         order = np.lexsort((q, x))  # sums in one order, so the order of rows changes no digit
         x, q = x[order], q[order]
@@ -164,17 +164,12 @@ class Demand:
     def __reduce__(self) -> tuple[Any, ...]:
         return Demand, (self._record,)
 
-    @property
-    def _tolerance(self) -> float:
-        return float(self._record.get("tolerance", 0.0))
-
     @cached_property
     def _json(self) -> str:
         return json.dumps(self._record, separators=(",", ":"))
 
     @cached_property
     def _curve(self) -> Curve:
-        """The curve as the kernels take it."""
         record = self._record
         if record["kind"] in _CLOSED_FORMS:
             return _CLOSED_FORMS[record["kind"]](record["a"], record["b"])
@@ -183,12 +178,29 @@ class Demand:
         return Piecewise(prices, quantities, np.append(descents, 0.0))
 
 
+def kernel_curve(demand: Demand) -> Curve:
+    """The curve as the kernels take it."""
+    return demand._curve
+
+
+def curve_json(demand: Demand) -> str:
+    """The curve in full, as a cube records it."""
+    return demand._json
+
+
+def curve_tolerance(demand: Demand) -> float:
+    """How closely a smooth curve was tabulated, or 0 if it is exact."""
+    return float(demand._record.get("tolerance", 0.0))
+
+
 DEMAND_ATTRIBUTES = ("demand", "demand_tolerance", "demand_curve")
 
 
 def demand_attributes(demand: Demand) -> dict[str, Any]:
     """What a result records about its curve: enough to rebuild it."""
-    return dict(zip(DEMAND_ATTRIBUTES, (str(demand), demand._tolerance, demand._json), strict=True))
+    return dict(
+        zip(DEMAND_ATTRIBUTES, (str(demand), curve_tolerance(demand), demand._json), strict=True)
+    )
 
 
 def recorded_demand(attrs: dict[Any, Any]) -> Demand:

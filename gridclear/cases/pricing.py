@@ -6,13 +6,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from gridclear.cases.broadcasting import Cases
+from gridclear.demand.curve import kernel_curve
+from gridclear.demand.text import DemandLike, as_demand, warn_if_unsized
 from gridclear.engine.best_prices import best_prices, percent_lost
-from gridclear.engine.broadcasting import Cases
-from gridclear.engine.cases import solve_arrays
+from gridclear.engine.cells import solve_arrays
 from gridclear.engine.scheduling import for_each
 from gridclear.kernels.piecewise import Piecewise
 from gridclear.kernels.price_search import FIELDS
-from gridclear.model.demand_text import DemandLike, as_demand, warn_if_unsized
 
 _KNOTS_PER_TASK = 1_000  # cases × knots
 _CLOSED_FORMS_PER_TASK = 2**16
@@ -43,7 +44,7 @@ def optimal_prices(
             results[name][part] = values
 
     per_task = _CLOSED_FORMS_PER_TASK
-    if isinstance(curve._curve, Piecewise):
-        per_task = max(_KNOTS_PER_TASK // len(curve._curve.prices), 1)
+    if isinstance(table := kernel_curve(curve), Piecewise):
+        per_task = max(_KNOTS_PER_TASK // len(table.prices), 1)
     for_each(solve_part, cases.parts(per_task))
     return cases.dataset(results, curve)

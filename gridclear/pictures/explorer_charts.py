@@ -9,10 +9,10 @@ from bokeh.events import Tap
 from bokeh.palettes import Viridis256
 from bokeh.plotting import figure
 
+from gridclear.pictures.slices import LINE_COLOURS, REGIME_COLOURS
 from gridclear.tables.writing import readable
 from gridclear.values import Floats
 from gridclear.variables import REGIMES, label
-from gridclear.views.slices import LINE_COLOURS, REGIME_COLOURS
 
 _CLEAR = (0, 0, 0, 0)
 _REGIME_MAPPING = {"palette": list(REGIME_COLOURS.values()), "low": 0.5, "high": len(REGIMES) - 0.5}

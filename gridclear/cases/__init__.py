@@ -1,0 +1,1 @@
+"""Separate cases and the decisions for them: releases, prices and equilibria."""

@@ -1,0 +1,32 @@
+"""The `explore` command."""
+
+from argparse import ArgumentParser, Namespace
+
+from gridclear.cli import output
+from gridclear.cli.cube_flags import add_cube_argument, add_incomplete_flag, open_view
+from gridclear.errors import require
+
+SUMMARY = "browse a cube on a local web page"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add_cube_argument(parser)
+    parser.add_argument("--port", type=int, default=0, help="on 127.0.0.1 (default: a free one)")
+    parser.add_argument("--no-browser", action="store_true", help="only print the address")
+    add_incomplete_flag(parser)
+    parser.epilog = output.examples(
+        "explore paper.zarr", "explore paper.zarr --port 5006 --no-browser"
+    )
+
+
+def run(args: Namespace) -> None:
+    require("bokeh", "explore", "The explorer")
+    from gridclear.pictures.explorer_server import serve
+
+    serve(
+        open_view(args.cube, args),
+        args.cube,
+        args.port,
+        announce=lambda url: output.say(f"Exploring {args.cube} at {url} (Ctrl-C stops it)."),
+        open_browser=not args.no_browser,
+    )

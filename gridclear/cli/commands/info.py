@@ -1,0 +1,50 @@
+"""The `info` command."""
+
+import math
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from gridclear.cli import output
+from gridclear.cli.cube_flags import add_cube_argument
+
+SUMMARY = "show what a cube holds and how complete it is"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add_cube_argument(parser)
+    output.add_format_flag(parser)
+    parser.epilog = output.examples("info paper.zarr", "info s3://bucket/cube.zarr --format json")
+
+
+def run(args: Namespace) -> None:
+    from gridclear.model.axes import describe_axis
+    from gridclear.model.grid import count_valid_cells
+    from gridclear.store.estimate import show_bytes
+    from gridclear.store.opening import open_source
+    from gridclear.store.reader import StoredCube
+
+    source = open_source(args.cube, allow_incomplete=True)
+    attrs, is_table = source.attrs, args.format == "table"
+    n_cells = math.prod(map(len, source.axes.values()))
+    progress = attrs.get("incomplete")
+    facts: dict[str, Any] = {"cube": args.cube, "status": "unfinished" if progress else "complete"}
+    if progress and is_table:
+        facts["status"] += f": {progress} are done"
+    facts["cells"] = output.show_count(n_cells, args)
+    facts |= {name: describe_axis(values) for name, values in source.axes.items()}
+    facts |= {"demand": attrs.get("demand", ""), "variables": ", ".join(source.variables)}
+    if isinstance(source, StoredCube):
+        n_bytes = source.files.used_bytes()
+        shapes = dict.fromkeys(" × ".join(map(str, c)) for c in source.layout.chunks.values())
+        facts |= {"chunk_shape": "; ".join(shapes), "format": source.format}
+        if is_table:
+            facts["size"] = "not known" if n_bytes is None else show_bytes(n_bytes)
+        else:
+            facts |= {
+                "bytes": math.nan if n_bytes is None else n_bytes,
+                "blocks": source.layout.n_blocks,
+                "blocks_done": source.n_done,
+            }
+    facts |= {name: attrs.get(name, "") for name in ("created", "gridclear_version")}
+    facts["valid_cells"] = output.show_count(count_valid_cells(source.axes), args)
+    output.print_facts(facts, args)

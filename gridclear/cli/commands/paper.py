@@ -1,0 +1,31 @@
+"""The `paper` command."""
+
+from argparse import ArgumentParser, Namespace
+
+from gridclear.cli import output
+from gridclear.errors import require
+
+SUMMARY = "recompute the paper's tables and figures"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output", default="outputs/paper", metavar="FOLDER", help="default: %(default)s"
+    )
+    parser.epilog = output.examples("paper -o outputs/paper")
+
+
+def run(args: Namespace) -> int:
+    require("matplotlib", "plot", "The paper's report")
+    from gridclear.paper.report import write_report
+
+    page, checks = write_report(args.output)
+    verdicts = [check.verdict for check in checks]
+    output.say(
+        f"Wrote {page}: {verdicts.count('agrees')} printed values agree, "
+        f"{verdicts.count('corrected')} are corrected and {verdicts.count('MISMATCH')} mismatch."
+    )
+    for check in checks:
+        if check.verdict == "MISMATCH":
+            output.say(f"  {check.where}: printed {check.printed}, computed {check.computed:.6g}")
+    return int("MISMATCH" in verdicts)

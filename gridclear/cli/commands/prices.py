@@ -1,0 +1,40 @@
+"""The `prices` command."""
+
+import math
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from gridclear.cli import output
+from gridclear.cli.model_flags import AXIS_FORMS, add_model_flags, axis_flags, demand_from
+from gridclear.errors import InputError
+
+SUMMARY = "find the optimal prices"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add_model_flags(parser, "AXIS", without=("p1", "p2", "theta"))
+    output.add_format_flag(parser)
+    parser.epilog = f"{AXIS_FORMS}\n\n" + output.examples(
+        "prices --alpha 0:1:0.25 --capacity 0.4,inf",
+        "prices --alpha 0.6 --capacity 900 --demand survey.csv --fit isotonic",
+    )
+
+
+def run(args: Namespace) -> None:
+    import xarray as xr
+
+    from gridclear import limits
+    from gridclear.cases.pricing import optimal_prices
+    from gridclear.model.axes import make_axis
+
+    if args.alpha is None:
+        raise InputError("The share of myopic customers is missing. Add --alpha 0.5, say.")
+    specs = {"alpha": args.alpha, "capacity": "inf"} | axis_flags(args)
+    axes: Any = {dim: xr.DataArray(make_axis(dim, spec), dims=dim) for dim, spec in specs.items()}
+    if (n_cases := math.prod(axis.size for axis in axes.values())) > limits.AXIS_LENGTH:
+        raise InputError(
+            f"That makes {n_cases:,} cases, and the limit is {limits.AXIS_LENGTH:,}. Use coarser "
+            "axes."
+        )
+    curve = demand_from(args, axes["capacity"].values, sets_prices=True)
+    output.print_dataset(optimal_prices(demand=curve, **axes), args)

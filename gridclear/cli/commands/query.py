@@ -1,0 +1,108 @@
+"""The `query` command."""
+
+from __future__ import annotations
+
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+from gridclear.cli import output
+from gridclear.cli.cube_flags import (
+    add_cube_argument,
+    add_part_flags,
+    add_variables_flag,
+    joined,
+    open_view,
+)
+from gridclear.errors import InputError
+from gridclear.variables import canonical, choose_stored
+
+if TYPE_CHECKING:
+    from gridclear.engine.sources import View
+    from gridclear.tables.writing import Columns
+
+_TERMINAL_ROWS = 50
+
+SUMMARY = "list a cube's cells: a point, a slice, matches or the top few"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add_cube_argument(parser)
+    add_part_flags(parser)
+    add = parser.add_argument
+    add("--where", action="append", metavar="CONDITION", help="comparisons joined by and, or, not")
+    add("--top", type=int, metavar="N", help="only N rows: the first, or the best by --sort")
+    add("--sort", metavar="VARIABLE", help="rank by this, largest first; needs --top")
+    add("--ascending", action="store_true", help="rank the smallest first")
+    add_variables_flag(parser, "the variables to show")
+    output.add_format_flag(parser)
+    parser.epilog = output.examples(
+        "query paper.zarr --sel p1=0.3 p2=0.1 alpha=0.8 capacity=0.8",
+        'query paper.zarr --where "gap_naive > 10 and alpha >= 0.5" --format csv',
+        "query paper.zarr --top 10 --sort gap_two_extreme",
+    )
+
+
+def run(args: Namespace) -> None:
+    from gridclear.analysis.queries import Query
+    from gridclear.tables.writing import count_rows
+
+    if args.sort is not None and args.top is None:
+        raise InputError("--sort ranks a stated number of rows. Add --top N.")
+    if args.ascending and args.sort is None:
+        raise InputError("--ascending needs something to rank by. Add --sort VARIABLE.")
+    if args.top is not None and args.top < 1:
+        raise InputError(f"--top {args.top} asks for no rows. Use 1 or more.")
+    view = open_view(args.cube, args)
+    names = _query_variables(view, args)
+    where = args.where and " and ".join(f"({condition})" for condition in args.where)
+    asked = Query(view, names, where, args.sort and canonical(args.sort))
+
+    batches: Iterable[Columns]
+    batches = [asked.top(args.top, ascending=args.ascending)] if args.sort else asked.rows()
+    batches = _noting_none(batches, view)
+    if args.top is not None:
+        batches = _first_rows(batches, args.top)
+    elif sys.stdout.isatty():
+        shown = list(_first_rows(batches, _TERMINAL_ROWS + 1))
+        output.print_rows(_first_rows(shown, _TERMINAL_ROWS), args)
+        if sum(map(count_rows, shown)) > _TERMINAL_ROWS:
+            output.say(
+                f"These are the first {_TERMINAL_ROWS} rows. For all of them, send the output to a "
+                "file or a pipe, as in: --format csv > rows.csv"
+            )
+        return
+    output.print_rows(batches, args)
+
+
+def _query_variables(view: View, args: Namespace) -> list[str]:
+    stored = view.source.variables
+    if (asked := joined(args.variables)) is not None:
+        return choose_stored(asked, stored)
+    # Variables over θ would repeat every row, so they come only when θ is in question.
+    without_theta = [name for name in stored if "theta" not in view.dims(name)]
+    wants_theta = "theta" in view.chosen or args.sort in ("psi", "pi")
+    return list(stored) if wants_theta or not without_theta else without_theta
+
+
+def _noting_none(batches: Iterable[Columns], view: View) -> Iterator[Columns]:
+    from gridclear.engine.sources import NO_VALID_CELL
+    from gridclear.tables.writing import count_rows
+
+    n_rows = 0
+    for batch in batches:
+        n_rows += count_rows(batch)
+        yield batch
+    if n_rows == 0:
+        output.say("No cell matches." if view.has_valid_cells else NO_VALID_CELL)
+
+
+def _first_rows(batches: Iterable[Columns], count: int) -> Iterator[Columns]:
+    from gridclear.tables.writing import count_rows
+
+    for batch in batches:
+        yield {name: column[:count] for name, column in batch.items()}
+        count -= count_rows(batch)
+        if count <= 0:
+            return

@@ -1,0 +1,120 @@
+"""The `stats` command."""
+
+from __future__ import annotations
+
+import math
+import time
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gridclear.cli import output
+from gridclear.cli.cube_flags import add_part_flags, joined, open_view
+from gridclear.cli.model_flags import (
+    AXIS_FORMS,
+    PAPER_GRID,
+    add_model_flags,
+    flag_of,
+    grid_flags,
+    grid_from,
+)
+from gridclear.cli.worker_flags import add_worker_flags, cluster
+from gridclear.errors import InputError
+from gridclear.variables import AXES, DEFAULT_THRESHOLDS, choose_policy, choose_stored
+
+if TYPE_CHECKING:
+    from gridclear.engine.sources import View
+    from gridclear.tables.writing import Columns
+
+SUMMARY = "policy-gap statistics of a cube, or of a grid with nothing stored"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("source", nargs="?", metavar="CUBE|GRID", help="a cube, or a .toml spec")
+    add_model_flags(parser, "AXIS")
+    add = parser.add_argument
+    add("--by", action="append", default=[], metavar="AXES", help="axes to group by")
+    add("--policy", help="two_extreme or naive (default: both)")
+    thresholds = ",".join(f"{threshold:g}" for threshold in DEFAULT_THRESHOLDS)
+    add("--thresholds", default=thresholds, metavar="LIST", help=f"percent (default: {thresholds})")
+    add("--quantiles", metavar="LIST", help="such as 0.5,0.99")
+    add("--refine", action="store_true", help="also find the worst case between the grid's points")
+    add_part_flags(parser)
+    add_worker_flags(parser)
+    output.add_format_flag(parser)
+    parser.epilog = f"{AXIS_FORMS}\nFrom a grid, nothing is stored.\n\n" + output.examples(
+        "stats paper.zarr --by alpha,capacity --policy naive --format csv",
+        "stats paper.zarr --sel alpha=0.2:0.5 --quantiles 0.5,0.99",
+        f"stats {PAPER_GRID} --refine",
+    )
+
+
+def run(args: Namespace) -> None:
+    from gridclear.analysis.gaps import summarise
+    from gridclear.engine.sources import Computed
+    from gridclear.model.axes import describe_axes
+
+    policy = None if args.policy is None else choose_policy(args.policy)
+    view = _cube_or_grid(args)
+    if policy:
+        choose_stored([f"gap_{policy}"], view.source.variables)
+    started = time.perf_counter()
+    with cluster(args):
+        columns = summarise(
+            view,
+            joined(args.by),
+            args.thresholds,
+            args.quantiles,
+            workers=args.workers,
+            progress=output.shows_progress(),
+        ).columns()
+        seconds = time.perf_counter() - started
+        if policy:
+            columns = {
+                name: values[columns["policy"] == policy] for name, values in columns.items()
+            }
+        if args.refine:
+            columns |= _refined(view, columns, args)
+    output.print_rows([columns], args)
+    if isinstance(view.source, Computed):
+        axes = view.axes_of(["gap_naive"])
+        n_cells = math.prod(map(len, axes.values()))
+        output.say(
+            f"{n_cells:,} cells in {seconds:.3g} s ({output.describe_speed(n_cells, seconds)}), "
+            f"nothing stored; {output.describe_valid(axes)}. {describe_axes(axes)}"
+            + ("" if "demand" in axes else f"; demand: {view.source.attrs['demand']}")
+        )
+
+
+def _cube_or_grid(args: Namespace) -> View:
+    source, flags = args.source, grid_flags(args)
+    if source is None and not flags:
+        raise InputError("Give a cube, a TOML spec, or a grid's flags. See: gridclear stats --help")
+    if source is None or Path(source).suffix.lower() == ".toml":
+        return open_view(grid_from(source, args), args)
+    if flags:
+        raise InputError(
+            f"{flag_of(next(iter(flags)))} describes a grid, but {source} is a cube. To take a "
+            "part of it, use --sel, as in --sel alpha=0.5."
+        )
+    return open_view(source, args)
+
+
+def _refined(view: View, columns: Columns, args: Namespace) -> Columns:
+    """For each row, the worst case within the bounds of the axes that it reduces."""
+    import numpy as np
+
+    from gridclear.analysis.worst import worst_case
+
+    fixed = [dim for dim in view.axes if dim in columns]
+    refined = {"gap": columns["gap_max"].copy()} | {
+        name.removeprefix("worst_"): values.copy()
+        for name, values in columns.items()
+        if name.removeprefix("worst_") in AXES.keys() - {*fixed, "theta"}
+    }
+    for row in np.flatnonzero(columns["n_cells"]):
+        part = view.select({dim: columns[dim][row] for dim in fixed})
+        worst = worst_case(part, columns["policy"][row], workers=args.workers)
+        for name, values in refined.items():
+            values[row] = worst[name].item()
+    return {f"refined_{name}": values for name, values in refined.items()}

@@ -1,0 +1,99 @@
+"""The `sweep` command."""
+
+from __future__ import annotations
+
+import time
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gridclear.cli import output
+from gridclear.cli.cube_flags import add_variables_flag, joined
+from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID, add_model_flags, grid_from
+from gridclear.cli.worker_flags import add_worker_flags, cluster
+from gridclear.variables import VARIABLES, choose_variables
+
+if TYPE_CHECKING:
+    from gridclear.store.files import Files
+    from gridclear.store.layout import Layout
+
+SUMMARY = "solve a grid into a Zarr cube, or resume one"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("spec", nargs="?", metavar="GRID", help="a TOML spec; flags override it")
+    parser.add_argument("-o", "--output", metavar="CUBE", help="default: outputs/<spec>.zarr")
+    add_model_flags(parser, "AXIS")
+    listed = ", ".join(name + "*" * variable.default for name, variable in VARIABLES.items())
+    add_variables_flag(parser, f"all, or some of (* by default): {listed}")
+    parser.add_argument("--overwrite", action="store_true", help="replace a cube at that path")
+    parser.add_argument("--dry-run", action="store_true", help="estimate time and disk, and stop")
+    add_worker_flags(parser)
+    output.add_format_flag(parser)
+    parser.epilog = f"{AXIS_FORMS}\n\n" + output.examples(
+        f"sweep {PAPER_GRID} -o paper.zarr",
+        "sweep sweep.toml --demand exponential --variables all -o cube.zarr",
+        "sweep sweep.toml --dry-run",
+    )
+
+
+def run(args: Namespace) -> None:
+    from gridclear.model.grid import describe
+    from gridclear.store.files import files_at
+    from gridclear.store.layout import Layout
+    from gridclear.store.reader import describe_progress
+    from gridclear.store.sweeping import write_cube
+
+    grid = grid_from(args.spec, args)
+    layout = Layout.plan(grid, choose_variables(joined(args.variables), grid.axes))
+    default = f"outputs/{Path(args.spec or 'sweep').stem}.zarr"
+    files = files_at(default if args.output is None else args.output)
+    with cluster(args):
+        if args.dry_run:
+            _dry_run(layout, files, args)
+            return
+        started = time.perf_counter()
+        swept = write_cube(layout, files, args.overwrite, args.workers, output.shows_progress())
+        seconds = time.perf_counter() - started
+
+    if swept.n_computed == 0:
+        output.say(f"{files.name} is already complete: nothing to do.")
+    else:
+        n_cells = grid.n_cells * swept.n_computed // swept.n_blocks
+        if n_kept := swept.n_blocks - swept.n_computed:
+            output.say(f"Resumed with {describe_progress(n_kept, swept.n_blocks)} already done.")
+        output.say(
+            f"Swept {n_cells:,} cells into {files.name} in {_show_seconds(seconds)} "
+            f"({output.describe_speed(n_cells, seconds)}); {output.describe_valid(grid.axes)}."
+        )
+    for name, text in (describe(grid) | {"variables": ", ".join(layout.variables)}).items():
+        output.say(f"  {name:<10} {text}")
+
+
+def _dry_run(layout: Layout, files: Files, args: Namespace) -> None:
+    from gridclear.model.grid import count_valid_cells, describe
+    from gridclear.store.estimate import estimate, show_bytes
+    from gridclear.store.sweeping import header_to_keep
+
+    if args.output is not None:
+        header_to_keep(layout, files, args.overwrite)
+    expected = estimate(layout, args.workers)
+    facts: dict[str, Any] = {"cells": layout.grid.n_cells, "chunks": layout.n_chunks}
+    if args.format == "table":
+        facts = {name: f"{count:,}" for name, count in facts.items()}
+        facts |= {"time": f"about {_show_seconds(expected.seconds)}"}
+        facts |= {"disk": f"about {show_bytes(expected.n_bytes)}"}
+    else:
+        facts |= {"seconds": expected.seconds, "bytes": expected.n_bytes}
+    facts["valid_cells"] = output.show_count(count_valid_cells(layout.grid.axes), args)
+    output.print_facts(describe(layout.grid) | facts, args)
+    free = files.free_bytes()
+    if free is not None and expected.n_bytes > free:
+        output.say(f"Only {show_bytes(free)} is free. `gridclear stats GRID` stores nothing.")
+
+
+def _show_seconds(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("h", 3_600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.1f} {unit}"
+    return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"

@@ -1,0 +1,53 @@
+"""The `verify` command."""
+
+from argparse import ArgumentParser, Namespace
+
+from gridclear.cli import output
+from gridclear.cli.cube_flags import add_cube_argument
+from gridclear.cli.worker_flags import add_worker_flags, cluster
+from gridclear.errors import InputError
+
+SUMMARY = "check every chunk of a cube"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add_cube_argument(parser)
+    parser.add_argument("--repair", action="store_true", help="recompute what is faulty or missing")
+    add_worker_flags(parser)
+    output.add_format_flag(parser)
+    parser.epilog = output.examples("verify paper.zarr", "verify paper.zarr --repair")
+
+
+def run(args: Namespace) -> int:
+    from gridclear.store import verification
+    from gridclear.store.files import files_at
+    from gridclear.store.header import repair_command
+    from gridclear.store.opening import is_single_file
+
+    files = files_at(args.cube)
+    if is_single_file(files):
+        raise InputError(
+            f"{args.cube} is a file, and verify takes a Zarr cube. An export's checksums are "
+            "tested whenever it is read."
+        )
+    with cluster(args):
+        check = verification.repair if args.repair else verification.verify
+        found = check(files, args.workers, output.shows_progress())
+
+    keys = sorted(found.faults)
+    if keys or args.format != "table":
+        output.print_rows([{"file": keys, "fault": [found.faults[key] for key in keys]}], args)
+    counts = {"faulty files": len(keys), "unfinished blocks": found.n_unfinished}
+    problems = ", ".join(f"{kind}: {count:,}" for kind, count in counts.items() if count)
+    if found.added:
+        output.say(
+            f"Another program added {', '.join(found.added)}, which is kept but not checked."
+        )
+    if not problems:
+        output.say(f"{files.name} is complete, and every chunk is sound.")
+    elif args.repair:
+        output.say(f"Repaired {files.name} ({problems}).")
+    else:
+        output.say(f"Not sound ({problems}). Run: {repair_command(files)}")
+        return 1
+    return 0

@@ -1,0 +1,65 @@
+"""The flags that name a cube, and a part of it."""
+
+import re
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
+
+from gridclear.cli.output import say
+from gridclear.errors import InputError
+
+if TYPE_CHECKING:
+    from gridclear.engine.sources import View
+
+
+def add_cube_argument(parser: ArgumentParser) -> None:
+    parser.add_argument("cube", metavar="CUBE", help="a cube's path or URL, or a .nc export")
+
+
+def add_incomplete_flag(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--allow-incomplete",
+        action="store_true",
+        help="read an unfinished cube; its missing cells look like invalid ones",
+    )
+
+
+def add_part_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--sel",
+        action="append",
+        default=[],
+        metavar="AXIS=CHOICE",
+        help="a part: alpha=0.5, alpha=0.2,0.5 or alpha=0.2:0.5 (both ends included)",
+    )
+    add_incomplete_flag(parser)
+
+
+def add_variables_flag(parser: ArgumentParser, text: str) -> None:
+    parser.add_argument("--variables", action="append", metavar="NAMES", help=text)
+
+
+def joined(names: list[str] | None) -> str | None:
+    """The values of a flag that may be repeated, as one list."""
+    return None if names is None else ",".join(names)
+
+
+def open_view(cube: Any, args: Namespace) -> "View":
+    from gridclear.store.opening import as_view
+
+    view = as_view(cube, args.allow_incomplete)
+    if progress := view.source.attrs.get("incomplete"):
+        say(f"The cube is unfinished: only {progress} are done.")
+    return view.select(_selection(args.sel)) if "sel" in args else view
+
+
+def _selection(items: list[str]) -> dict[str, str]:
+    choices = {}
+    for item in items:
+        for part in re.split(r"[,;\s]+(?=[^\W\d]\w*\s*=)", item.strip()):
+            name, has_choice, choice = (text.strip() for text in part.partition("="))
+            if not has_choice:
+                raise InputError(f"Cannot read --sel {part!r}. Write it like --sel alpha=0.5.")
+            if name in choices:
+                raise InputError(f"--sel names {name} twice. List its values: {name}=0.2,0.5.")
+            choices[name] = choice
+    return choices

@@ -1,0 +1,79 @@
+"""The flags that describe the model: its axes and its demand curve."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from gridclear.errors import warn
+from gridclear.variables import AXES, FITS, NUMERIC_AXES
+
+if TYPE_CHECKING:
+    from gridclear.demand.curve import Demand
+    from gridclear.model.grid import Grid
+
+AXIS_FORMS = """\
+An axis is a value (0.5), a list (0.2,0.5,inf), a range with a step (0.05:0.95:0.05)
+or a range with a count (0:1:n=101)."""
+PAPER_GRID = "--p1 0.05:0.95:0.05 --p2 0.05:0.9:0.05 --alpha 0.2,0.5,0.8 --capacity 0.1:1:0.1"
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def add_model_flags(parser: ArgumentParser, metavar: str, without: Iterable[str] = ()) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    for name in (name for name in NUMERIC_AXES if name not in without):
+        axis = AXES[name]
+        flags = [flag_of(word) for word in (name, *axis.aliases) if word.isascii()]
+        default = "" if axis.default is None else f" (default: {axis.default:g})"
+        add(*flags, metavar=metavar, help=axis.long_name + default)
+    add(
+        "--demand",
+        metavar="CURVE",
+        help="linear (default), exponential:a=500,b=0.02, normal:mean=50,sd=10, "
+        "logistic:mean=,scale=, lognormal:median=,sigma=, or a CSV, TSV or xlsx table",
+    )
+    add("--fit", choices=FITS, help="fit a curve to a table that does not fall")
+    add("--encoding", help="a table's encoding, such as cp1250 (default: detected)")
+    add("--decimal", metavar="MARK", help="a table's . or , (default: detected)")
+
+
+def axis_flags(args: Namespace) -> dict[str, str]:
+    return {name: text for name in NUMERIC_AXES if (text := vars(args).get(name)) is not None}
+
+
+def grid_flags(args: Namespace) -> dict[str, Any]:
+    curve = {"demand": args.demand, "fit": args.fit}
+    return axis_flags(args) | {name: value for name, value in curve.items() if value is not None}
+
+
+def reading_flags(args: Namespace) -> dict[str, Any]:
+    return {"encoding": args.encoding, "decimal": args.decimal}
+
+
+def grid_from(spec: str | None, args: Namespace) -> "Grid":
+    from gridclear.model.grid import Grid
+    from gridclear.model.spec import grid_arguments
+
+    grid = Grid(**grid_arguments(spec, grid_flags(args), **reading_flags(args)))
+    warn_if_nobody_buys(grid.demand, grid.axes["p2"][0])
+    return grid
+
+
+def demand_from(args: Namespace, capacity: Any, *, sets_prices: bool = False) -> "Demand":
+    from gridclear.demand.text import as_demand, warn_if_unsized
+
+    text = args.demand or "linear"
+    curve = as_demand(text, args.fit, **reading_flags(args))
+    warn_if_unsized(text, capacity, sets_prices=sets_prices)
+    return curve
+
+
+def warn_if_nobody_buys(demand: "Demand", lowest_price: float) -> None:
+    """The usual cause is real prices under the default curve."""
+    if demand(lowest_price) < 1e-9 * demand(0.0):
+        warn(
+            f"Under {demand} next to nobody buys at {lowest_price:g}, the lowest price. Give your "
+            "own curve, such as --demand linear:a=2000,b=10."
+        )

@@ -1,0 +1,79 @@
+"""What commands print: results on standard output, and remarks on standard error."""
+
+import math
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gridclear.tables.writing import Columns
+
+
+def add_format_flag(parser: ArgumentParser) -> None:
+    parser.add_argument("--format", choices=("table", "csv", "json"), default="table")
+
+
+def examples(*lines: str) -> str:
+    return "examples:\n" + "\n".join(f"  gridclear {line}" for line in lines)
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def shows_progress() -> bool:
+    return sys.stderr.isatty()
+
+
+def describe_speed(n_cells: int, seconds: float) -> str:
+    from gridclear.kernels.jit import has_compiled
+
+    if has_compiled():
+        return "including a first compilation"
+    rate = n_cells / seconds
+    return f"{rate / 1e6:,.0f} million cells/s" if rate >= 1e7 else f"{rate:,.0f} cells/s"
+
+
+def describe_valid(axes: Mapping[str, Any]) -> str:
+    from gridclear.model.grid import count_valid_cells
+
+    share = count_valid_cells(axes) / math.prod(map(len, axes.values()))
+    return f"{100 * share:.3g}% of them are valid, with p2 < p1"
+
+
+def show_count(count: int, args: Namespace) -> int | str:
+    return f"{count:,}" if args.format == "table" else count
+
+
+def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
+    from gridclear.tables.writing import write_csv, write_json, write_table
+
+    {"table": write_table, "csv": write_csv, "json": write_json}[args.format](batches, sys.stdout)
+
+
+def print_columns(columns: "Columns", args: Namespace) -> None:
+    """Like `print_rows`, but a single readable row goes down the page."""
+    from gridclear.tables.writing import count_rows, write_record
+
+    if args.format == "table" and count_rows(columns) == 1:
+        write_record(columns, sys.stdout)
+    else:
+        print_rows([columns], args)
+
+
+def print_facts(facts: Mapping[str, Any], args: Namespace) -> None:
+    import numpy as np
+
+    print_columns({name: np.array([value]) for name, value in facts.items()}, args)
+
+
+def print_dataset(dataset: Any, args: Namespace) -> None:
+    """A row for each case."""
+    from gridclear.tables.writing import with_regime_names
+    from gridclear.variables import in_column_order
+
+    sizes = dict(dataset.sizes)
+    names = in_column_order([*dataset.coords, *dataset.data_vars])
+    columns = {name: dataset[name].variable.set_dims(sizes).values.ravel() for name in names}
+    print_columns(with_regime_names(columns), args)

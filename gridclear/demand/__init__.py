@@ -1,0 +1,1 @@
+"""Demand curves: from formulas, tables, samples and text."""
