@@ -31,11 +31,24 @@ def local_path(location: Location) -> Path | None:
         text = url2pathname(re.sub("^localhost(?=/)", "", text[url.end() :]))
     elif _URL_THROUGH_PATHLIB.match(text) and not Path(text).exists():
         raise InputError(f"{text} looks like a URL that lost a slash in a Path. Give it as text.")
-    return Path(text).expanduser().absolute()  # workers start in other folders
+    return Path(os.path.expanduser(text)).absolute()  # noqa: PTH111 - Path's fails on ~name.csv
 
 
 def suffix(location: Location) -> str:
-    return Path(local_path(location) or location).suffix.lower()
+    name = str(location).partition("?")[0] if is_web(str(location)) else location
+    return Path(local_path(location) or name).suffix.lower()
+
+
+def is_web(url: str) -> bool:
+    return url.lower().startswith(("http://", "https://"))
+
+
+def netcdf_path(path: Path) -> Path:
+    if os.sep == "/" and "\\" in str(path):
+        raise InputError(
+            "The NetCDF library takes \\ for /, so it cannot use this path. Rename it."
+        )
+    return path
 
 
 def connect(url: str, *, to_write: bool = False) -> tuple[Any, str]:
@@ -48,7 +61,7 @@ def connect(url: str, *, to_write: bool = False) -> tuple[Any, str]:
     url = start[0].lower() + url[start.end() :]
     if scheme in _EXTRAS:
         require(*_EXTRAS[scheme], f"A URL that starts with {scheme}://")
-    if to_write and scheme.startswith("http"):
+    if to_write and is_web(url):
         raise InputError(f"{url} can only be read. Write to a folder or an object store.")
     if "?versionId=" in url:  # s3fs would take every key below it for one object
         raise InputError(f"{url} names a version of an object. Leave out ?versionId=.")

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,11 @@ DOMAINS = {name: axis.domain for name, axis in AXES.items() if axis.domain} | {
 
 def show(value: Any) -> str:
     """The shortest text that reads back as the same number. Any other label is shown as it is."""
-    return repr(float(value)).removesuffix(".0") if isinstance(value, Real) else str(value)
+    return (
+        repr(float(value)).removesuffix(".0")
+        if isinstance(value, float | np.floating)
+        else str(value)
+    )
 
 
 def as_floats(name: str, values: Any) -> Floats:
@@ -36,7 +39,8 @@ def as_floats(name: str, values: Any) -> Floats:
     if has_mask(values):
         raise InputError(f"{name} has masked values. Leave those cases out, or fill them.")
     try:
-        if isinstance(values, list | tuple) and _mixes_precisions(values):
+        is_objects = getattr(values, "dtype", None) == np.dtype(object) and np.ndim(values) == 1
+        if (is_objects or isinstance(values, list | tuple)) and _has_narrow_floats(values):
             values = [as_floats(name, value) for value in values]
         array = np.asarray(values)
         if values is None or array.dtype.kind in "bcmM":
@@ -48,18 +52,21 @@ def as_floats(name: str, values: Any) -> Floats:
         raise InputError(f"{name} is {values!r:.80}. Give a number or a list of numbers.") from None
 
 
-def _mixes_precisions(values: Sequence[Any]) -> bool:
-    kinds = set(map(type, values))
-    return len(kinds) > 1 and not kinds.isdisjoint([np.float16, np.float32])
+def _has_narrow_floats(values: Sequence[Any]) -> bool:
+    return not {np.float16, np.float32}.isdisjoint(map(type, values))
 
 
 def _as_written(narrow: NDArray[np.floating]) -> Floats:
-    """The short decimal that each value stands for, where there is one: six digits in float32."""
-    exact, digits = narrow.astype(np.float64), np.finfo(narrow.dtype).precision
+    """The short decimal that each value stands for, where there is one: 7 digits in float32."""
+    written = exact = narrow.astype(np.float64)
+    precision = np.finfo(narrow.dtype).precision
     with np.errstate(all="ignore"):  # 0, NaN and infinity fail the test below, and stay
-        scale = 10.0 ** np.maximum(digits - 1 - np.floor(np.log10(np.abs(exact))), 0)
-        rounded = np.round(exact * scale) / scale
-        return np.where(rounded.astype(narrow.dtype) == narrow, rounded, exact)
+        leading = np.floor(np.log10(np.abs(exact)))
+        for digits in (precision + 1, precision):
+            scale = 10.0 ** np.maximum(digits - 1 - leading, 0)
+            rounded = np.round(exact * scale) / scale
+            written = np.where(rounded.astype(narrow.dtype) == narrow, rounded, written)
+    return written
 
 
 def has_mask(values: Any) -> bool:
@@ -83,6 +90,8 @@ def align_series(inputs: Mapping[str, Any]) -> dict[str, Any]:
     aligned = dict(inputs)
     for name, value in series.items():
         index = series[first].index
+        if index.nlevels > 1 and None not in index.names and {*index.names} == {*value.index.names}:
+            value = aligned[name] = value.reorder_levels(index.names)
         if value.index.equals(index):
             continue
         is_unique = index.is_unique and value.index.is_unique

@@ -119,6 +119,11 @@ def dims_of(name: str, axes: Iterable[str]) -> tuple[str, ...]:
     return tuple(dim for dim in axes if dim != VARIABLES[name].lacks)
 
 
+def is_regime(name: str, dtype: Any) -> bool:
+    """Codes are int8, or floats under a mask. Tests of them, and counts, keep only the name."""
+    return name == "regime" and (dtype.kind == "f" or dtype.name == "int8")
+
+
 def needs_theta(name: str) -> bool:
     return VARIABLES[name].lacks != "theta"
 

@@ -63,7 +63,7 @@ def _with_coordinates(view: View, names: list[str]) -> list[str]:
 
 def _attributes(view: View, names: list[str]) -> dict[str, Any]:
     """To be asked once the values are read, since they may disprove the recorded curve."""
-    attrs = {"gridclear_version": __version__} | view.source.attrs
+    attrs = {"gridclear_version": __version__} | view.attrs_of(names)
     return attrs | {"grid": describe_axes(view.axes_of(names))}
 
 
@@ -87,7 +87,7 @@ def _write_parquet(view: View, names: list[str], path: Path, advance: Advance) -
         return arrow.table(
             {
                 name: arrow.array(as_texts(column, None), arrow.string())
-                if column.dtype.kind in "OUST"
+                if column.dtype.kind not in "fiubMm"
                 else arrow.array(column)
                 for name, column in batch.items()
             }

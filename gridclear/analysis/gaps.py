@@ -113,6 +113,8 @@ def summarise(
     shape = (len(policies), *(len(view.axes[dim]) for dim in kept))
     _check_size(shape, by, len(cuts) + 10 + quantile_search.numbers_per_group(len(levels)))
 
+    if view.source.is_pristine:  # first, so that a cube that was written over is read with care
+        view.source.audit(view, [f"gap_{policy}" for policy in policies])
     windows = quantile_search.coarse_windows(shape, len(levels) > 0)
     reduction = Reduction(view, policies, kept, np.append(0.0, cuts) + ZERO_GAP, windows)
     totals = reduction.run(workers, progress)
@@ -142,7 +144,7 @@ def summarise(
     groups = {"policy": np.array(policies)} | {dim: view.axes[dim] for dim in by}
     coords = {"threshold": cuts} | ({"quantile": levels} if len(levels) else {})
     recorded = ("gridclear_version", "demand", "demand_tolerance", "incomplete")
-    attrs = {key: value for key, value in view.source.attrs.items() if key in recorded}
+    attrs = {key: value for key, value in view.attrs_of([]).items() if key in recorded}
     return Summary(groups, coords, statistics, attrs)
 
 

@@ -111,7 +111,7 @@ class Query:
         view = self._view
         mask = is_valid(view.block_axes(cells.block))
         if not view.source.is_pristine:  # its owner may have put numbers where p2 ≥ p1
-            for name in VARIABLES.keys() & self._variables:
+            for name in VARIABLES.keys() & self._variables or self._variables:
                 if {"p1", "p2"} <= {*view.dims(name)}:
                     mask = mask | is_present(name, cells.values(name))
         if self._condition:

@@ -143,7 +143,8 @@ class Reduction:
         if values.dtype.kind not in "fiub":
             raise not_a_gap(name, values.flat[0])
         gaps = np.require(values, np.float64, ["C", "W"]).reshape(-1)
-        if not self.view.source.is_pristine and (lowest := np.fmin.reduce(gaps)) < -self.cuts[0]:
+        is_trusted = self.view.source.is_pristine and not self.view.source.doubt
+        if not is_trusted and (lowest := np.fmin.reduce(gaps)) < -self.cuts[0]:
             raise not_a_gap(name, f"{lowest:.6g}")
         return gaps
 

@@ -45,8 +45,9 @@ def worst_case(
         (name,) = choose_stored([f"gap_{policy}"], view.source.variables)
         view.require_axes(BASIC_AXES)
         low, high = _bounds(view, name)
-        demand = view.source.demand()
+        demand = view.demand()
         cells = _worst_cells(view, policy, workers)
+        view.select(dict(zip(BASIC_AXES, cells[0], strict=True))).demand()
 
     def gaps(points: Floats) -> Floats:
         return np.nan_to_num(getattr(solve_arrays(demand, *points.T), name), nan=-1.0)

@@ -1,4 +1,4 @@
-"""Checks on values that gridclear did not read from a cube of its own."""
+"""Checks on values that may no longer be as the kernels wrote them."""
 
 import math
 from collections.abc import Mapping
@@ -9,37 +9,40 @@ from numpy.typing import NDArray
 
 from gridclear.demand.curve import Demand
 from gridclear.engine.cells import solve_cells
-from gridclear.engine.sources import Labels
 from gridclear.values import outside_domain
-from gridclear.variables import AXES, BASIC_AXES, dims_of
+from gridclear.variables import AXES, BASIC_AXES, dims_of, is_regime
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _CHECKED_IN_FULL = 2**15  # cells of one read
-_SAMPLE = 1024
 _PRICED_SAMPLE = 16  # each costs a search for optimal prices
 
 
 def was_read_from_zarr(dataset: "xr.Dataset") -> bool:
     """Whether plain xarray read it. Coordinates keep their encoding through most operations."""
     encodings = (variable.encoding for variable in dataset.variables.values())
-    return "gridclear_format" in dataset.attrs or any("compressors" in e for e in encodings)
+    steps = getattr(dataset.__dask_graph__(), "layers", ())
+    return (
+        "gridclear_format" in dataset.attrs
+        or any("compressors" in encoding for encoding in encodings)
+        or any(step.startswith("open_dataset") for step in steps)
+    )
 
 
 def is_present(name: str, values: NDArray[Any]) -> NDArray[np.bool_]:
     """Where a variable holds something other than the mark of an invalid cell."""
-    return (values == values) & (values != 0) if name == "regime" else values == values
+    return (values == values) & (values != 0) if is_regime(name, values.dtype) else values == values
 
 
-def is_valid(axes: Mapping[str, Labels]) -> NDArray[np.bool_]:
+def is_valid(axes: Mapping[str, NDArray[Any]]) -> NDArray[np.bool_]:
     """Where p2 < p1, shaped to broadcast over these axes. Without both prices, everywhere."""
     if not {"p1", "p2"} <= axes.keys():
         return np.ones((1,) * len(axes), bool)
     return (axes["p2"] < axes["p1"][:, None]).reshape(len(axes["p1"]), -1, *[1] * (len(axes) - 2))
 
 
-def has_holes(name: str, axes: Mapping[str, Labels], values: NDArray[Any]) -> bool:
+def has_holes(name: str, axes: Mapping[str, NDArray[Any]], values: NDArray[Any]) -> bool:
     """Whether a valid cell lacks its value."""
     if name == "pi":  # NaN where θ is not attainable, which is never so at θ = 0
         values = np.where(axes.get("theta", 1.0) == 0, values, 0.0)
@@ -47,14 +50,18 @@ def has_holes(name: str, axes: Mapping[str, Labels], values: NDArray[Any]) -> bo
 
 
 def disagreement(
-    demand: Demand, name: str, axes: Mapping[str, Labels], values: NDArray[Any]
+    demand: Demand,
+    name: str,
+    axes: Mapping[str, NDArray[Any]],
+    values: NDArray[Any],
+    size: int = 1024,
 ) -> str | None:
     """How a block of values differs from what the curve gives. Masked cells do not count."""
     if lost := [dim for dim in dims_of(name, [*BASIC_AXES, "theta"]) if dim not in axes]:
         return f"that cannot be checked, since {name} has lost its {lost[0]}"
     if values.dtype.kind not in "fiu":
         return f"{name} does not hold numbers"
-    indices = _sample(name, values)
+    indices = _sample(name, values, size)
     cells = {dim: axes[dim][at] for dim, at in zip(axes, indices, strict=True) if dim in AXES}
     if strays := [dim for dim, labels in cells.items() if outside_domain(dim, labels).any()]:
         return f"{strays[0]} is out of its range"
@@ -69,10 +76,10 @@ def disagreement(
     return f"that gives {name} = {expected[wrong[0]]:.7g} at {where}, not {found[wrong[0]]:.7g}"
 
 
-def _sample(name: str, values: NDArray[Any]) -> tuple[NDArray[np.intp], ...]:
+def _sample(name: str, values: NDArray[Any], size: int) -> tuple[NDArray[np.intp], ...]:
     """The indices of some cells that hold a value, the same each time."""
     random = np.random.default_rng(0)
-    size = _PRICED_SAMPLE if name == "gap_pricing" else _SAMPLE
+    size = _PRICED_SAMPLE if name == "gap_pricing" else size
     if values.size > _CHECKED_IN_FULL:
         indices = np.unravel_index(random.integers(values.size, size=4 * size), values.shape)
         if len(found := np.flatnonzero(is_present(name, values[indices]))) >= size:

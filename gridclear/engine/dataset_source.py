@@ -1,6 +1,5 @@
 """Any Dataset as a source. People work on Datasets, so only its labels and values are believed."""
 
-import itertools
 import math
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -9,18 +8,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gridclear.demand.curve import DEMAND_ATTRIBUTES, Demand, recorded_demand
+from gridclear.demand.curve import recorded_demand
 from gridclear.engine import audits
 from gridclear.engine.scheduling import active_client
 from gridclear.engine.sources import Field, Labels, Source
-from gridclear.engine.tiling import Edges, Tiling, choose_chunks
+from gridclear.engine.tiling import Edges, choose_chunks
 from gridclear.errors import InputError, warn
 from gridclear.model.selection import Positions, as_indexer
 from gridclear.values import as_floats
 from gridclear.variables import AXES, STORE_ATTRIBUTES, VARIABLES, dims_of
 
 _READ_CELLS = 2**22
-_PROBED_BLOCKS = 4
 
 
 class DatasetSource(Source):
@@ -38,7 +36,7 @@ class DatasetSource(Source):
             [*(d for d in AXES if d in {*dataset.dims, *dataset.coords}), *dataset.dims]
         )
         attrs = {str(k): v for k, v in dataset.attrs.items() if k not in STORE_ATTRIBUTES}
-        super().__init__({str(dim): _axis(dataset, dim) for dim in dims}, (), attrs)
+        super().__init__({str(dim): _axis(dataset, dim) for dim in dims}, (), attrs, None)
         self._arrays: dict[str, xr.Variable] = {}
         for key in dict.fromkeys([*ours, *dataset.data_vars, *dataset.coords]):
             name, array = str(key), dataset.variables[key]
@@ -64,13 +62,10 @@ class DatasetSource(Source):
             attrs.setdefault("incomplete", "some blocks")
 
         self._may_lack_chunks = "incomplete" not in attrs and audits.was_read_from_zarr(dataset)
-        self._demand: Demand | None = None
-        self._doubt = ""
-        self._is_probed = False
         try:
-            self._demand = recorded_demand(attrs)
+            self.curve = recorded_demand(attrs)
         except InputError as error:
-            self._disown_curve(str(error))
+            self.disown_curve(str(error))
 
     def edges(self, name: str) -> Edges:
         """Whole chunks of the data, several to a block, because each read has a fixed cost."""
@@ -96,31 +91,11 @@ class DatasetSource(Source):
         part = part.compute(scheduler=active_client(None) or "synchronous")
         values = part.set_dims({dim: len(labels) for dim, labels in axes.items()}).values
         if name in VARIABLES:
-            self._audit(name, axes, values)
+            self._check(name, axes, values)
         return values.astype(self.variables[name].dtype, copy=False)
 
-    def demand(self) -> Demand:
-        """The recorded curve, if it gives a sample of every variable and all that has been read."""
-        for name in () if self._is_probed else self.variables.keys() & VARIABLES.keys():
-            tiling = Tiling(self.edges(name))
-            stride = -(-tiling.n_blocks // _PROBED_BLOCKS) | 1
-            for block in itertools.islice(tiling, (tiling.n_blocks - 1) % stride, None, stride):
-                if self._demand:
-                    self.read(
-                        name, {d: np.arange(s.start, s.stop) for d, s in block.slices.items()}
-                    )
-        self._is_probed = True
-        if self._demand is None:
-            raise InputError(self._doubt)
-        return self._demand
-
-    def _audit(self, name: str, axes: Mapping[str, Labels], values: NDArray[Any]) -> None:
-        fault = None
-        if (demand := self._demand) and (fault := audits.disagreement(demand, name, axes, values)):
-            self._disown_curve(
-                f"The Dataset records {demand} demand, but {fault}. Attributes outlast steps such "
-                "as concat and arithmetic. Use the Grid, or the cube as it was swept."
-            )
+    def _check(self, name: str, axes: Mapping[str, Labels], values: NDArray[Any]) -> None:
+        fault = self.compare(name, axes, values)
         if not self._may_lack_chunks:
             return
         # Some releases of xarray write Zarr with the fill value 0, which only the curve can expose.
@@ -132,14 +107,12 @@ class DatasetSource(Source):
                 "original cube with gridclear.open_cube."
             )
 
-    def _disown_curve(self, reason: str) -> None:
-        self._doubt, self._demand = reason, None
-        self.attrs = {k: v for k, v in self.attrs.items() if k not in DEMAND_ATTRIBUTES}
-
 
 def _plain(dtype: Any) -> np.dtype[Any]:
     """Text of every kind, and pandas' own types, are held as objects."""
-    return dtype if isinstance(dtype, np.dtype) and dtype.kind not in "UT" else np.dtype(object)
+    if not isinstance(dtype, np.dtype) or dtype.kind in "UT":
+        return np.dtype(object)
+    return np.dtype(np.float32) if dtype == np.float16 else dtype
 
 
 def _axis(dataset: xr.Dataset, dim: Hashable) -> Labels:
@@ -147,6 +120,8 @@ def _axis(dataset: xr.Dataset, dim: Hashable) -> Labels:
         raise InputError(
             f"{dim} is not a labelled axis here. Pass a cube, or a slice along its axes."
         )
+    if dim in dataset.indexes and dataset.indexes[dim].nlevels > 1:
+        raise InputError(f"{dim} is a stacked dimension. Undo that with .unstack({dim!r}).")
     labels = np.atleast_1d(dataset[dim].values)
     if len(labels) == 0:
         raise InputError(f"The slice has no values of {dim}. Widen it, or use gridclear.select.")

@@ -73,11 +73,17 @@ def as_source(dataset: xr.Dataset) -> Source:
 
     origins = {_origin(variable) for variable in dataset.data_vars.values()}
     origin = origins.pop()
-    if origins or origin is None or not origin.is_pristine or not _is_alike(origin, wrapped):
+    if (
+        origins
+        or origin is None
+        or not origin.is_pristine
+        or origin.doubt
+        or not _is_alike(origin, wrapped)
+    ):
         return wrapped
     source = copy.copy(origin)
     source.variables, source.axis_attrs = wrapped.variables, wrapped.axis_attrs
-    source.attrs = wrapped.attrs | {key: origin.attrs[key] for key in DEMAND_ATTRIBUTES}
+    source.attrs = wrapped.attrs | {k: v for k, v in origin.attrs.items() if k in DEMAND_ATTRIBUTES}
     return source
 
 

@@ -1,7 +1,8 @@
 """Sources of cells, and views of them. Statistics, queries, exports and plots all read a view."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.demand.curve import Demand, recorded_demand
-from gridclear.engine import scheduling
+from gridclear.demand.curve import DEMAND_ATTRIBUTES, Demand
+from gridclear.engine import audits, scheduling
 from gridclear.engine.evaluation import cells_per_task, evaluate
 from gridclear.engine.tiling import Block, Edges, PriceTiling, Tiling, choose_chunks, regular_edges
 from gridclear.errors import InputError
@@ -22,6 +23,7 @@ Labels = NDArray[Any]  # the coordinates of an axis
 
 NO_VALID_CELL = "No selected cell has p2 < p1. Select a higher p1 or a lower p2."
 
+_SAMPLE_BLOCKS = 3
 _COMPUTED_CHUNK_CELLS = 2**20
 _COMPUTED_ROW = 32  # shorter than in a store: a thin slice computes every chunk that it touches
 
@@ -38,12 +40,16 @@ class Field(NamedTuple):
 class Source(ABC):
     """Labelled variables that can be read in parts."""
 
-    # It holds just what the kernels wrote: cells with p2 ≥ p1 are blank, the recorded curve is the
-    # true one, and a cluster's workers can read it for themselves.
+    # It is laid out as the kernels wrote it: cells with p2 ≥ p1 are blank, and a cluster's workers
+    # can read it for themselves.
     is_pristine = True
 
     def __init__(
-        self, axes: Mapping[str, Labels], names: Iterable[str], attrs: dict[str, Any]
+        self,
+        axes: Mapping[str, Labels],
+        names: Iterable[str],
+        attrs: dict[str, Any],
+        curve: Demand | None,
     ) -> None:
         self.axes = dict(axes)
         self.axis_attrs = {dim: attributes(dim) for dim in axes}
@@ -52,6 +58,8 @@ class Source(ABC):
             for name in names
         }
         self.attrs = attrs
+        self.curve = curve
+        self.doubt = ""  # why there is no curve
 
     @abstractmethod
     def edges(self, name: str) -> Edges:
@@ -61,9 +69,26 @@ class Source(ABC):
     def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
         """A variable at every combination of ascending positions along its dimensions."""
 
-    def demand(self) -> Demand:
-        """The curve that gives the values."""
-        return recorded_demand(self.attrs)
+    def audit(self, view: "View", names: Iterable[str]) -> None:
+        """Compare a sample of these variables with the recorded curve, and disown it if need be."""
+        for name in VARIABLES.keys() & names:
+            for block in view.sample(name) if self.curve else ():
+                self.compare(name, view.block_axes(block), view.read(name, block))
+
+    def compare(self, name: str, axes: Mapping[str, Labels], values: NDArray[Any]) -> bool:
+        """Whether these values disprove the recorded curve."""
+        demand = self.curve
+        if demand is None or not (fault := audits.disagreement(demand, name, axes, values)):
+            return False
+        self.disown_curve(
+            f"The cube records {demand} demand, but {fault}. Attributes outlast steps such as "
+            "concat and arithmetic. Use the Grid, or the cube as it was swept."
+        )
+        return True
+
+    def disown_curve(self, reason: str) -> None:
+        self.curve, self.doubt = None, reason
+        self.attrs = {k: v for k, v in self.attrs.items() if k not in DEMAND_ATTRIBUTES}
 
     def close(self) -> None:  # noqa: B027 - most sources hold nothing open
         """Release any open file."""
@@ -73,8 +98,11 @@ class Computed(Source):
     """A grid's variables, computed when they are read."""
 
     def __init__(self, grid: Grid, variables: tuple[str, ...]) -> None:
-        super().__init__(grid.axes, variables, provenance(grid))
+        super().__init__(grid.axes, variables, provenance(grid), grid.demand)
         self.grid = grid
+
+    def audit(self, view: "View", names: Iterable[str]) -> None:
+        """Its values come from its curve."""
 
     def edges(self, name: str) -> Edges:
         sizes = {dim: len(self.axes[dim]) for dim in self.variables[name].dims}
@@ -112,6 +140,29 @@ class View:
     def require_axes(self, dims: Iterable[str]) -> None:
         if lost := [dim for dim in dims if dim not in self.axes]:
             raise InputError(f"The slice has lost its {lost[0]}. Select without drop=True.")
+
+    def demand(self) -> Demand:
+        """The recorded curve, if it gives a sample of every variable and all that has been read."""
+        source = self.source
+        names = [name for name in VARIABLES if name in source.variables]
+        source.audit(self, names)
+        if source.curve is None:
+            raise InputError(source.doubt)
+        return source.curve
+
+    def sample(self, name: str) -> Iterator[Block]:
+        """A few blocks, from one end to the other."""
+        tiling = self.tiling(self.edges(name))
+        if isinstance(tiling, PriceTiling):
+            return iter(tiling.sample(_SAMPLE_BLOCKS))
+        stride = -(-tiling.n_blocks // _SAMPLE_BLOCKS) | 1
+        return itertools.islice(tiling, (tiling.n_blocks - 1) % stride, None, stride)
+
+    def attrs_of(self, names: Iterable[str]) -> dict[str, Any]:
+        """What to record beside results from these variables. Ask once they have been read."""
+        if self.source.is_pristine:  # any other source has audited each read
+            self.source.audit(self, names)
+        return self.source.attrs
 
     def select(self, choices: Mapping[str, Any]) -> "View":
         """Narrowed further by coordinate values. An axis with one value stays an axis."""

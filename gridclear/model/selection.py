@@ -1,6 +1,8 @@
 """Selecting by coordinate value, in spite of rounding and without snapping."""
 
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -60,7 +62,12 @@ def locate_all(axes: Mapping[str, Any], choices: Mapping[str, Any]) -> dict[str,
         if name in found:
             raise InputError(f"{name} is selected twice. Keep one choice.")
         axis = axes[name]
-        at = (_locate if is_numeric(axis) else _locate_labels)(name, axis, choice)
+        if len(axis) == 0:
+            raise InputError(f"The slice has no values of {name}. Widen it.")
+        is_identifier = axis.dtype.kind in "iu" and re.fullmatch(r"[\d\s,\[\]]+", str(choice))
+        at = (_locate if is_numeric(axis) and not is_identifier else _locate_labels)(
+            name, axis, choice
+        )
         matches = np.flatnonzero(np.isin(axis, axis[at]))  # a label may stand more than once
         found[name] = at if len(matches) == 1 and at.ndim == 0 else matches
     return found
@@ -71,9 +78,18 @@ def is_numeric(values: NDArray[Any]) -> bool:
 
 
 def _locate_labels(name: str, axis: NDArray[Any], choice: Any) -> Positions:
+    """Text, dates and identifiers, which match exactly."""
     labels = list(map(str, axis))
+    if isinstance(choice, slice):
+        raise InputError(f"{name} has labels, not a range. List those that you want.")
+    if isinstance(choice, str) and choice not in labels and "," in choice:
+        choice = _split_labels(choice, labels)
     is_one = np.ndim(choice) == 0
-    wanted = [str(label) for label in ([choice] if is_one else choice)]
+    wanted = [choice] if is_one else list(choice)
+    if axis.dtype.kind in "Mm":
+        with suppress(TypeError, ValueError):
+            wanted = list(np.array(wanted, axis.dtype))
+    wanted = list(map(str, wanted))
     if not wanted:
         raise InputError(f"The choice for {name} is empty. Its values are {describe_axis(axis)}.")
     for label in wanted:
@@ -81,6 +97,17 @@ def _locate_labels(name: str, axis: NDArray[Any], choice: Any) -> Positions:
             raise unknown(name, label, labels)
     positions = np.array([labels.index(label) for label in wanted])
     return positions.reshape(()) if is_one else positions
+
+
+def _split_labels(text: str, labels: list[str]) -> list[str]:
+    """A list whose labels may hold commas themselves. The longest label that fits is taken."""
+    parts, found = text.split(","), []
+    while parts:
+        fitting = (n for n in range(len(parts), 0, -1) if ",".join(parts[:n]).strip() in labels)
+        n = next(fitting, len(parts))
+        found.append(",".join(parts[:n]).strip())
+        parts = parts[n:]
+    return found
 
 
 def margin(axis: Floats, values: Any) -> Any:

@@ -14,6 +14,7 @@ from gridclear.pictures.slices import (
     REGIME_COLOURS,
     drawing_order,
     fix_at_middles,
+    holds_regimes,
     read_picture,
     solve_cell,
     without_repeats,
@@ -71,7 +72,7 @@ def plot(
                 )
             fixed = fix_at_middles(view, cell_dims)
             draw_revenue_curve(panel, solve_cell(fixed))
-            _set_title(panel, "revenue over θ", view, fixed, cell_dims)
+            _set_title(panel, "revenue over θ", view, fixed, cell_dims, fixed.attrs_of([]))
         else:
             _draw_variables(panel, view, variable, x, y)
     return figure
@@ -100,11 +101,19 @@ def _draw_variables(
         _label_axis(axis, dim, shown.axes[dim][drawing_order(shown.axes[dim])])
         for axis, dim in zip((panel.xaxis, panel.yaxis), drawn, strict=False)
     ]
+    as_regimes = holds_regimes(view, names[0])
     if len(drawn) == 2:
-        _draw_map(panel, names[0], positions, pictures[names[0]])
+        _draw_map(panel, names[0], positions, pictures[names[0]], as_regimes)
     else:
-        _draw_lines(panel, positions[0], pictures)
-    _set_title(panel, " and ".join(describe(name).long_name for name in names), view, shown, others)
+        _draw_lines(panel, positions[0], pictures, as_regimes)
+    _set_title(
+        panel,
+        " and ".join(describe(name).long_name for name in names),
+        view,
+        shown,
+        others,
+        shown.attrs_of(names),
+    )
 
 
 def new_figure() -> tuple["Figure", Any]:
@@ -184,12 +193,14 @@ def _edges(centres: Floats) -> Floats:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
-def _draw_map(panel: Any, name: str, positions: list[Floats], values: Any) -> None:
+def _draw_map(
+    panel: Any, name: str, positions: list[Floats], values: Any, as_regimes: bool
+) -> None:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
     edges = map(_edges, positions)
-    if name != "regime":
+    if not as_regimes:
         mesh = panel.pcolormesh(*edges, values, cmap="viridis", rasterized=True)
         panel.figure.colorbar(mesh, label=_typeset(label(name)))
         return
@@ -201,10 +212,10 @@ def _draw_map(panel: Any, name: str, positions: list[Floats], values: Any) -> No
     panel.figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
 
 
-def _draw_lines(panel: Any, positions: Floats, pictures: dict[str, Any]) -> None:
+def _draw_lines(panel: Any, positions: Floats, pictures: dict[str, Any], as_regimes: bool) -> None:
     for (name, values), dashes in zip(pictures.items(), ["-", "--", ":", "-."] * 2, strict=False):
         marker = "." if len(positions) <= 50 else None
-        if name == "regime":
+        if as_regimes:
             dashes, marker = "", "s"
             panel.set_yticks(range(1, len(REGIMES)), [key.replace("_", " ") for key in REGIMES[1:]])
         panel.plot(positions, values, linestyle=dashes, marker=marker, label=_typeset(label(name)))
@@ -214,7 +225,9 @@ def _draw_lines(panel: Any, positions: Floats, pictures: dict[str, Any]) -> None
         panel.legend()
 
 
-def _set_title(panel: Any, subject: str, asked: View, shown: View, dims: Any) -> None:
+def _set_title(
+    panel: Any, subject: str, asked: View, shown: View, dims: Any, attrs: dict[str, Any]
+) -> None:
     notes = []
     for dim in dims:
         symbol, values = describe(dim).symbol or dim, shown.axes[dim]
@@ -224,7 +237,6 @@ def _set_title(panel: Any, subject: str, asked: View, shown: View, dims: Any) ->
         else:
             is_default = len(set(asked.axes[dim])) > 1
             notes.append(f"{symbol} = {low}" + " (middle value)" * is_default)
-    attrs = shown.source.attrs
     if "demand" in attrs:
         notes.append(f"demand: {str(attrs['demand'])[:80]}")
     if "incomplete" in attrs:

@@ -17,7 +17,7 @@ from gridclear.errors import InputError
 from gridclear.model.selection import Positions, is_numeric
 from gridclear.tables.writing import regime_codes
 from gridclear.values import Floats, check_markdown, show
-from gridclear.variables import BASIC_AXES, VARIABLES
+from gridclear.variables import BASIC_AXES, is_regime
 
 # Paul Tol's "bright" colours, which readers with any colour blindness can tell apart.
 REGIME_COLOURS = {
@@ -63,6 +63,10 @@ def without_repeats(view: View, names: Sequence[str], dims: Iterable[str]) -> Vi
     return view
 
 
+def holds_regimes(view: View, name: str) -> bool:
+    return is_regime(name, view.source.variables[name].dtype)
+
+
 def drawing_order(labels: Labels) -> Positions:
     """Numbers ascend. Other labels keep their order."""
     return np.argsort(labels, kind="stable") if is_numeric(labels) else np.arange(len(labels))
@@ -89,7 +93,7 @@ def read_picture(view: View, name: str, drawn: Sequence[str]) -> Floats:
 
     blocks = view.tiling(view.edges(name))
     run_on_threads(lambda block: np.fmax.reduce(view.read(name, block), others), blocks, place)
-    if name == "regime":
+    if holds_regimes(view, name):
         picture[regime_codes(picture) <= 0] = np.nan
     picture = picture[np.ix_(*(drawing_order(view.axes[dim]) for dim in kept))]
     return picture.transpose([kept.index(dim) for dim in drawn])
@@ -100,10 +104,8 @@ def solve_cell(view: View) -> xr.Dataset:
     view.require_axes(BASIC_AXES)
     cell = {dim: view.axes[dim][0].item() for dim in BASIC_AXES}
     check_markdown(cell["p1"], cell["p2"])
-    if not view.source.is_pristine:  # reading the cell puts the recorded curve to the test
-        for name in view.source.variables.keys() & VARIABLES.keys():
-            view.read(name)
-    demand = view.source.demand()
+    View(view.source).demand()  # one cell may be the same under another curve
+    demand = view.demand()
     solved = solve(**cell, demand=demand)
     thetas = np.append(np.linspace(0, 1, 401), [solved.theta_max, solved.theta_opt])
     return solve(**cell, demand=demand, theta=thetas)

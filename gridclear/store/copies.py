@@ -4,7 +4,7 @@ import atexit
 import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -16,18 +16,26 @@ from numpy.typing import NDArray
 from gridclear.engine.dataset_source import DatasetSource
 from gridclear.engine.tiling import Edges, regular_edges
 from gridclear.errors import CubeError, InputError, InputWarning
+from gridclear.locations import netcdf_path
 from gridclear.model.selection import Positions
 from gridclear.store.files import Files, LocalFiles
-from gridclear.store.header import ROOT
+from gridclear.store.header import ROOT, repair_command
 
+_MAKE_AGAIN = "Make it again from its cube."
 _NETCDF_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 
 
 class _Copy(DatasetSource):
-    """`is_unchanged` says whether what is stored is still what was opened."""
+    """`checks` say whether what is stored is still what was opened."""
 
-    def __init__(self, name: str, dataset: xr.Dataset, is_unchanged: Callable[[], bool]) -> None:
-        self._name, self._dataset, self._is_unchanged = name, dataset, is_unchanged
+    def __init__(
+        self,
+        name: str,
+        dataset: xr.Dataset,
+        checks: Sequence[Callable[[], bool]],
+        remedy: str = _MAKE_AGAIN,
+    ) -> None:
+        self._name, self._dataset, self._checks, self._remedy = name, dataset, checks, remedy
         if "gridclear_version" not in dataset.attrs and not {"p1", "p2"} <= {*dataset.coords}:
             dataset.close()
             raise _not_a_cube(name)
@@ -41,10 +49,10 @@ class _Copy(DatasetSource):
 
     def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
         try:
-            with _reading(self._name):
+            with _reading(self._name, self._remedy):
                 return super().read(name, positions)
         finally:
-            if not self._is_unchanged():
+            if not all(check() for check in self._checks):
                 raise CubeError(f"{self._name} was replaced after it was opened. Open it again.")
 
     def close(self) -> None:
@@ -63,20 +71,17 @@ def open_netcdf(files: Files) -> DatasetSource:
         if not file.read(4).startswith(_NETCDF_SIGNATURES):
             raise _not_a_cube(files.name)
     with _reading(files.name):
-        dataset = xr.open_dataset(path, engine="netcdf4", cache=False)
-    return _Copy(files.name, dataset, is_unchanged)
+        dataset = xr.open_dataset(netcdf_path(path), engine="netcdf4", cache=False)
+    return _Copy(files.name, dataset, [is_unchanged])
 
 
 def open_zarr(files: Files, attrs: Mapping[str, Any]) -> DatasetSource:
-    """`attrs` stand in for any that the store has lost."""
+    """`attrs` are those of a cube that xarray has added to, which may have lost them."""
     from zarr.storage import LocalStore
 
-    key = ROOT if files.get(ROOT) is not None else ".zattrs"
-    store: Any = files.name
-    if isinstance(files, LocalFiles):
-        store, is_unchanged = LocalStore(files.root, read_only=True), _watch(files.root / key)
-    else:
-        is_unchanged = partial(files.holds, key, files.get(key) or b"")
+    store = (
+        LocalStore(files.root, read_only=True) if isinstance(files, LocalFiles) else files.mapper()
+    )
     with _reading(files.name), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated|Object at")
         dataset = xr.open_zarr(store, chunks=None)
@@ -85,10 +90,17 @@ def open_zarr(files: Files, attrs: Mapping[str, Any]) -> DatasetSource:
             f"{files.name} does not list its arrays, and neither does its server. Write it with "
             "consolidated=True."
         )
-    return _Copy(files.name, dataset.assign_attrs(attrs), is_unchanged)
+    # The root and the labels, in whichever of their spellings is there.
+    keys = [ROOT, ".zattrs", *(f"{d}/{c}" for d in dataset.dims for c in ("c/0", "c.0", "0"))]
+    watched = {key: content for key in keys if (content := files.get(key))}
+    checks = [partial(files.holds, *item) for item in watched.items()]
+    if isinstance(files, LocalFiles):
+        checks.append(_watch(files.root / next(iter(watched), ROOT)))
+    remedy = f"Run: {repair_command(files)}" if attrs else _MAKE_AGAIN
+    return _Copy(files.name, dataset.assign_attrs(attrs), checks, remedy)
 
 
-def _watch(path: Path) -> Callable[[], bool]:
+def _watch(path: Path) -> partial[bool]:
     return partial(_has_identity, path, _identity(path))
 
 
@@ -105,13 +117,13 @@ def _identity(path: Path) -> tuple[int, ...] | None:
 
 
 @contextmanager
-def _reading(name: str) -> Iterator[None]:
+def _reading(name: str, remedy: str = _MAKE_AGAIN) -> Iterator[None]:
     try:
         yield
     except (InputError, InputWarning):
         raise
     except (OSError, RuntimeError, ValueError, KeyError) as error:
-        raise CubeError(f"{name} is damaged ({error}). Make it again from its cube.") from error
+        raise CubeError(f"{name} is damaged ({error}). {remedy}") from error
 
 
 def _not_a_cube(name: str) -> InputError:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from gridclear.errors import CubeError, InputError
-from gridclear.locations import Location, connect, local_path, reaching, rename_over
+from gridclear.locations import Location, connect, is_web, local_path, reaching, rename_over
 from gridclear.store.locking import try_lock
 
 PRIVATE = "_gridclear"  # the folder of gridclear's own records inside a cube
@@ -124,8 +124,10 @@ class RemoteFiles:
 
     def __init__(self, url: str) -> None:
         self.name = url.rstrip("/")
-        self._store, self._root = connect(self.name)
-        self.can_list = not self.name.lower().startswith("http")  # index pages are not reliable
+        self.can_list = not is_web(url)  # index pages are not reliable
+        self._store, root = connect(self.name)
+        self._root, *query = root.partition("?") if is_web(url) else (root,)
+        self._query = "".join(query)  # such as the token of a shared link
         self._confirmed: dict[tuple[str, bytes], float] = {}
         self._written: OrderedDict[str, float] = OrderedDict()
         self._guard = threading.Lock()
@@ -134,9 +136,14 @@ class RemoteFiles:
         return RemoteFiles, (self.name,)  # a worker connects with its own credentials
 
     def get(self, key: str) -> bytes | None:
-        with reaching(self.name), suppress(FileNotFoundError):
-            return bytes(self._store.cat_file(f"{self._root}/{key}"))
-        return None
+        with reaching(self.name):
+            try:
+                return bytes(self._store.cat_file(f"{self._root.rstrip('/')}/{key}{self._query}"))
+            except Exception as error:
+                # A web server that lists nothing may answer Forbidden for what it lacks.
+                if isinstance(error, FileNotFoundError) or getattr(error, "status", 0) == 403:
+                    return None
+                raise
 
     def holds(self, key: str, content: bytes) -> bool:
         """Whether the key had this content at some time within the last `pause`."""
@@ -192,7 +199,11 @@ class RemoteFiles:
     def download(self, path: Path) -> None:
         """Copy the single object that is at this URL."""
         with reaching(self.name):
-            self._store.get_file(self._root, str(path))
+            self._store.get_file(self._root + self._query, str(path))
+
+    def mapper(self) -> Any:
+        """For Zarr to read."""
+        return self._store.get_mapper(self._root)
 
     def used_bytes(self) -> int | None:
         if not self.can_list:

@@ -3,11 +3,12 @@
 import json
 import shlex
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, Self
 
+import numpy as np
 import orjson
 
 from gridclear.demand.curve import recorded_demand
@@ -128,6 +129,11 @@ class Header:
             chunks = {name: tuple(shape) for name, shape in described["chunks"].items()}
             layout = Layout(restored_grid(axes, recorded_demand(attrs)), chunks)
             if layout.fingerprint != attrs["gridclear_fingerprint"] or "complete" not in attrs:
+                spares = {
+                    name: _decoded(files, spare_axis_key(name), v) for name, v in axes.items()
+                }
+                if is_relabelled(files, spares):
+                    raise _rewritten(files)
                 raise damaged(files, ROOT, "does not match its fingerprint")
         except (AttributeError, KeyError, TypeError, ValueError):
             raise damaged(files, ROOT, "is missing or cannot be read") from None
@@ -140,22 +146,18 @@ class Header:
         attrs = spare.get("attributes", {}) | root["attributes"] | {_AMENDED: 1}
         nodes = listed_nodes(spare) | listed_nodes(root) | dict(stored_nodes(files))
         root = _listing(root | {"attributes": attrs}, nodes)
-        rewritten = RewrittenError(
-            f"Another program has rewritten the axes or the description of {files.name}. It is "
-            "read as it is, but cannot be verified or swept again. Sweep to a new path."
-        )
         try:
             header = cls._parse(files, root, use_spares=True)
         except NewerFormatError:
             raise
         except CubeError:
-            raise rewritten from None
+            raise _rewritten(files) from None
         layout = header.layout
         ours = listed_nodes(_root_document(layout, {}))
         for name in (*layout.grid.axes, *layout.variables):
             node = nodes.setdefault(name, ours[name])
             if any(node.get(key) != ours[name][key] for key in ("shape", "chunk_grid")):
-                raise rewritten
+                raise _rewritten(files)
         is_done = Ledger(files, layout.n_numbers).count() == layout.n_blocks
         return header.marked(complete=header.is_complete or is_done)
 
@@ -171,6 +173,11 @@ class Header:
     def is_amended(self) -> bool:
         """Another program has written to the cube, so its values may no longer be the model's."""
         return _AMENDED in self.root["attributes"]
+
+    def amended(self) -> Self:
+        return replace(
+            self, root=self.root | {"attributes": self.root["attributes"] | {_AMENDED: 1}}
+        )
 
     def marked(self, *, complete: bool) -> Self:
         attrs = self.root["attributes"] | {"complete": int(complete)}
@@ -207,6 +214,28 @@ class Header:
 
     def root_bytes(self) -> bytes:
         return _as_json(self.root)
+
+
+def is_relabelled(files: Files, axes: Mapping[str, Any]) -> bool:
+    """Whether a coordinate's file is sound, and yet holds other labels than these."""
+    return any(
+        not np.array_equal(_decoded(files, chunk_key(name, (0,)), values), values)
+        for name, values in axes.items()
+    )
+
+
+def _decoded(files: Files, key: str, otherwise: Any) -> Any:
+    try:
+        return codec.decode(files.get(key), otherwise.shape, otherwise.dtype.name)
+    except ValueError:
+        return otherwise
+
+
+def _rewritten(files: Files) -> RewrittenError:
+    return RewrittenError(
+        f"Another program has rewritten the axes or the description of {files.name}. It is read "
+        "as it is, but cannot be verified or swept again. Sweep to a new path."
+    )
 
 
 def _is_amended(files: Files, root: Document) -> bool:

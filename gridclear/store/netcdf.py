@@ -14,6 +14,7 @@ from gridclear.engine.datasets import as_dataset
 from gridclear.engine.sources import View
 from gridclear.engine.tiling import Tiling, choose_chunks, regular_edges
 from gridclear.errors import CubeError, InputError
+from gridclear.locations import netcdf_path
 from gridclear.variables import AXES, VARIABLES
 
 _CHUNK_CELLS = 2**18
@@ -32,7 +33,7 @@ def write_netcdf(
         n for n in names if n in VARIABLES and fields[n].dims and fields[n].dtype.kind in "fi"
     ]
     try:
-        _write_labels(view, names, results, path)
+        _write_labels(view, names, results, netcdf_path(path))
         with _appending(path) as file:
             for name in results:
                 _write_result(view, name, file, lambda done: advance(done / len(results)))
@@ -40,7 +41,9 @@ def write_netcdf(
                 file.setncatts(_storable(describe()))
     except CubeError:
         raise
-    except RuntimeError as error:  # how the library reports a failed write
+    except (AttributeError, RuntimeError) as error:  # how the library reports a failure
+        if "NetCDF: Name" in str(error):
+            raise InputError(f"{error}. Rename that variable or attribute.") from None
         raise OSError(f"{error} (is the disk full?)") from error
 
 

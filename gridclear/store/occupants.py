@@ -34,7 +34,9 @@ def occupant(files: Files) -> Occupant:
 
 def require_cube(files: Files, found: Occupant) -> None:
     if found is Occupant.NOTHING:
-        raise InputError(f"There is no cube at {files.name}. Check the path, or sweep one there.")
+        raise InputError(
+            f"There is no cube at {files.name}. Check the path and your access, or sweep one."
+        )
     if found is Occupant.OTHER:
         raise InputError(f"{files.name} is not a gridclear cube. Give the output of a sweep.")
     if found is Occupant.ZARR:

@@ -1,6 +1,7 @@
 """Reading a stored cube, so that a missing or damaged chunk is an error and never a number."""
 
 import itertools
+import time
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -13,11 +14,12 @@ from gridclear.errors import CubeError
 from gridclear.model.selection import Positions, as_indexer
 from gridclear.store import codec
 from gridclear.store.files import Files
-from gridclear.store.header import STAMP, Header, damaged
+from gridclear.store.header import STAMP, Header, damaged, is_relabelled
 from gridclear.store.layout import Layout, chunk_key
 from gridclear.store.ledger import Ledger
 from gridclear.variables import VARIABLES
 
+_LABEL_SECONDS = 0.02  # quicker than xarray can write new labels
 ALLOW_INCOMPLETE = "or read it as it is with allow_incomplete=True (--allow-incomplete)"
 
 
@@ -37,11 +39,17 @@ def describe_progress(n_done: int, n_blocks: int) -> str:
 
 class StoredCube(Source):
     def __init__(self, files: Files, header: Header, *, allow_incomplete: bool = False) -> None:
-        super().__init__(header.layout.grid.axes, header.layout.variables, header.attrs)
+        super().__init__(
+            header.layout.grid.axes,
+            header.layout.variables,
+            header.attrs,
+            header.layout.grid.demand,
+        )
         self.files, self.layout = files, header.layout
         self.format: int = header.root["attributes"]["gridclear_format"]
         self.n_done = self.layout.n_blocks
         self._ledger = None
+        self._labels_seen = time.monotonic()
         if not header.is_complete:
             self._ledger = Ledger(files, self.layout.n_numbers)
             self.n_done = self._ledger.count()
@@ -91,7 +99,13 @@ class StoredCube(Source):
 
     def _check_identity(self) -> None:
         """Sound chunks of another sweep would pass their checksums."""
-        if not self.files.holds(STAMP, self.layout.fingerprint.encode()):
+        is_same = self.files.holds(STAMP, self.layout.fingerprint.encode())
+        if abs((now := time.monotonic()) - self._labels_seen) > max(
+            self.files.pause, _LABEL_SECONDS
+        ):
+            is_same = is_same and not is_relabelled(self.files, self.axes)
+            self._labels_seen = now if is_same else self._labels_seen
+        if not is_same:
             raise CubeError(
                 f"{self.files.name} is not the cube that was opened: it was replaced or damaged, "
                 "or this worker cannot see it. Open it again, or run gridclear verify on it."

@@ -5,15 +5,21 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gridclear.engine import scheduling
+from gridclear.engine.audits import disagreement
 from gridclear.engine.progress import progress_bar
+from gridclear.engine.tiling import Block
 from gridclear.store import codec
 from gridclear.store.claims import Claim, claim
 from gridclear.store.files import Files
 from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, Header, read_document, spare_axis_key
-from gridclear.store.layout import Piece, chunk_key
+from gridclear.store.layout import Layout, Piece, chunk_key
 from gridclear.store.ledger import Ledger
 from gridclear.store.occupants import added_arrays, occupant, require_cube
 from gridclear.store.writer import BLOCKS_PER_BUNDLE, finish
+from gridclear.variables import VARIABLES
+
+_CELLS_CHECKED = 64  # of each chunk, against the model
+_WRITTEN_OVER = "does not hold the model's values; a repair keeps it, and notes that it is yours"
 
 
 class Findings(NamedTuple):
@@ -48,7 +54,9 @@ def mend(held: Claim, header: Header, workers: int | None, progress: bool) -> Fi
         header, to_redo = header.marked(complete=False), []
         held.put([(ROOT, header.root_bytes())])  # before the stamp, which would vouch for them
         ledger.forget()
-    elif header.is_complete:  # the ledger may be what is damaged
+    elif _WRITTEN_OVER in found.faults.values():  # they are the user's values now
+        header = header.amended()
+    if header.is_complete:  # the ledger may be what is damaged
         for piece in layout.pieces():
             ledger.mark(piece.number)
     finish(held, header.renewed(files), ledger, to_redo, workers=workers, progress=progress)
@@ -69,12 +77,25 @@ def _header_of(files: Files) -> Header:
 @dataclass(frozen=True)
 class _CheckPiece:
     files: Files
+    layout: Layout | None  # if the values should be the model's
 
     def __call__(self, piece: Piece) -> dict[str, str]:
         """The fault of each variable that has one."""
-        keys = {name: chunk_key(name, piece.block.place) for name in piece.variables}
-        faults = {name: codec.fault_in(self.files.get(key)) for name, key in keys.items()}
+        faults = {name: self._fault(name, piece.block) for name in piece.variables}
         return {name: fault for name, fault in faults.items() if fault}
+
+    def _fault(self, name: str, block: Block) -> str | None:
+        stored = self.files.get(chunk_key(name, block.place))
+        if self.layout is None:
+            return codec.fault_in(stored)
+        try:
+            chunk = codec.decode(stored, self.layout.chunks[name], VARIABLES[name].dtype)
+        except ValueError as fault:
+            return str(fault)
+        grid, values = self.layout.grid, chunk[tuple(map(slice, block.shape))]
+        axes = {dim: grid.axes[dim][part] for dim, part in block.slices.items()}
+        is_altered = disagreement(grid.demand, name, axes, values, _CELLS_CHECKED)
+        return _WRITTEN_OVER if is_altered else None
 
 
 def _examine(
@@ -91,9 +112,16 @@ def _examine(
             advance(1)
             if found:
                 faults.update({chunk_key(name, piece.block.place): f for name, f in found.items()})
-                to_redo.append(piece._replace(variables=tuple(found)))
+            if names := tuple(name for name in found if found[name] != _WRITTEN_OVER):
+                to_redo.append(piece._replace(variables=names))
 
-        scheduling.run(_CheckPiece(files), written, checked, workers, bundle=BLOCKS_PER_BUNDLE)
+        scheduling.run(
+            _CheckPiece(files, None if header.is_amended else layout),
+            written,
+            checked,
+            workers,
+            bundle=BLOCKS_PER_BUNDLE,
+        )
     return Findings(
         faults, to_redo, layout.n_blocks, layout.n_blocks - n_written, added_arrays(files, layout)
     )

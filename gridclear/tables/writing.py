@@ -9,7 +9,7 @@ import orjson
 from numpy.typing import NDArray
 
 from gridclear.errors import InputError
-from gridclear.variables import REGIMES
+from gridclear.variables import REGIMES, is_regime
 
 Column = NDArray[Any] | list[str]
 Columns = dict[str, Any]  # a Column for each name
@@ -29,8 +29,6 @@ def count_rows(columns: Columns) -> int:
 
 def regime_codes(values: NDArray[Any]) -> NDArray[np.int8]:
     """Regimes as codes, with −1 where they are masked."""
-    if values.dtype.kind not in "fiu":
-        raise InputError("regime does not hold its codes, 0 to 4. Rename it, or leave it out.")
     is_masked = np.isnan(values)
     if (strays := ~(is_masked | np.isin(values, range(len(REGIMES))))).any():
         raise InputError(
@@ -41,7 +39,7 @@ def regime_codes(values: NDArray[Any]) -> NDArray[np.int8]:
 
 
 def with_regime_names(columns: Columns) -> Columns:
-    if "regime" not in columns or not _is_numeric(columns["regime"]):
+    if "regime" not in columns or not is_regime("regime", np.asarray(columns["regime"]).dtype):
         return columns
     return columns | {"regime": np.array([*REGIMES, None])[regime_codes(columns["regime"])]}
 

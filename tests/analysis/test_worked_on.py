@@ -202,7 +202,11 @@ def test_a_hole_that_plain_xarray_read_may_be_a_lost_chunk(cube_copy):
     (cube_copy / "gap_naive/c.2.0.0.0").unlink()
     gaps = xr.open_zarr(cube_copy).gap_naive
     for use in (gap_stats, plot):
-        for variable in (gaps, gaps.compute() * 1):
+        for variable in (
+            gaps,
+            gaps.compute() * 1,
+            xr.concat([gaps.compute().drop_encoding(), gaps], "k"),
+        ):
             with pytest.warns(InputWarning, match="a chunk is lost"):
                 use(variable)
 
@@ -262,3 +266,33 @@ def test_float32_labels_mean_what_was_written(paper_cube):
     assert gap_stats(narrow).equals(gap_stats(paper_cube))
     thirds = xr.DataArray([1, 2], {"alpha": np.float32([1 / 3, 2 / 3])})
     assert select(thirds, alpha=2 / 3) == 2
+
+
+def test_tests_and_counts_of_regimes_are_plain_numbers(paper_cube, tmp_path):
+    is_rationed = paper_cube.regime == 3
+    assert not plot(is_rationed).legends
+    export(is_rationed.sum("alpha"), tmp_path / "x.csv")
+    assert pd.read_csv(tmp_path / "x.csv").regime.sum() == is_rationed.sum()
+
+
+def test_identifiers_and_dates_match_exactly(paper_cube):
+    codes = xr.concat([paper_cube] * 2, pd.Index([400638133393, 400638133395], name="sku"))
+    assert select(codes, sku=400638133395).sku == 400638133395
+    with pytest.raises(InputError, match="400638133396"):
+        select(codes, sku=400638133396)
+    days = xr.concat([paper_cube] * 2, pd.date_range("2026-01-01", periods=2, name="day"))
+    assert select(days, day="2026-01-02").equals(days.isel(day=1))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda cube: cube.assign_attrs({"a/b": 1}), "Rename"),
+        (lambda cube: cube.assign({"% lost": cube.gap_naive}), "Rename"),
+        (lambda cube: cube.expand_dims(j=[1], k=[2]).stack(z=["j", "k"]), "unstack"),
+    ],
+)
+def test_what_netcdf_cannot_hold(paper_cube, tmp_path, change, message):
+    with pytest.raises(InputError, match=message):
+        export(change(paper_cube), tmp_path / "x.nc")
+    assert not list(tmp_path.iterdir())

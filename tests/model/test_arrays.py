@@ -93,3 +93,13 @@ def test_real_stock_for_a_market_of_one(cli):
 def test_a_discrete_random_variable_is_refused():
     with pytest.raises(InputError, match="not a continuous"):
         Demand.from_distribution(stats.Binomial(n=10, p=0.5))
+
+
+def test_levels_of_a_multiindex_pair_by_name():
+    index = pd.MultiIndex.from_tuples([(1, 2), (2, 1)], names=["sku", "store"])
+    solved = solve(pd.Series([0.3, 0.7], index), pd.Series([0.1, 0.6], index).swaplevel(), 0.5)
+    assert solved.p2.values.tolist() == [0.1, 0.6]
+
+
+def test_a_float32_price_with_seven_digits():
+    assert solve(np.float32(12999.99), 12999.99, 0.5).regime == 0

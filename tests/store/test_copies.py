@@ -105,3 +105,33 @@ def test_a_netcdf_file_is_released_and_its_replacement_noticed(paper_cube, tmp_p
     export(sweep(Grid.from_file(PAPER, demand="exponential")), path, overwrite=True)
     with pytest.raises(CubeError, match="replaced"):
         opened.load()
+
+
+def test_values_that_xarray_wrote_over_lose_the_curve_and_are_kept(cube_copy, cli):
+    theirs = sweep(Grid.from_file(PAPER, demand="exponential"))[["gap_naive"]].load()
+    theirs.to_zarr(cube_copy, mode="r+")
+    for _ in range(2):
+        assert "demand" not in gap_stats(cube_copy).attrs
+        with pytest.raises(InputError, match="records linear"):
+            worst_case(cube_copy)
+        cli("verify", cube_copy, "--repair")
+    assert open_cube(cube_copy).gap_naive.equals(theirs.gap_naive)
+
+
+def test_verify_finds_a_small_region_that_was_written_over(cube_copy, paper_cube, cli):
+    region = {"p1": slice(9, 10)}
+    (paper_cube[["revenue_opt"]].isel(region) * 2).drop_vars(["p2", "alpha", "capacity"]).to_zarr(
+        cube_copy, region=region
+    )
+    assert "model's values" in cli("verify", cube_copy, status=1).out
+
+
+def test_a_cube_that_xarray_relabelled(cube_copy, cli):
+    opened, theirs = open_cube(cube_copy), xr.open_zarr(cube_copy).load()
+    theirs = theirs.assign_coords(p1=theirs.p1 * 100, p2=theirs.p2 * 100)
+    theirs.to_zarr(cube_copy, mode="a")
+    with pytest.raises(CubeError, match="replaced"):
+        opened.load()
+    assert open_cube(cube_copy).equals(theirs)
+    assert gap_stats(xr.open_zarr(cube_copy)).worst_p1[0] == pytest.approx(55)
+    assert "rewritten" in cli("sweep", PAPER, "-o", cube_copy, "--overwrite", status=1).err

@@ -20,7 +20,7 @@ LINEAR, EXPONENTIAL = (
 )
 
 
-@pytest.mark.parametrize("folder", ["run:1", "a b", "x[1]", "x*", "a::b", "é%20#?"])
+@pytest.mark.parametrize("folder", ["run:1", "~x", "a b", "x[1]", "x*", "a::b", "é%20#?"])
 def test_a_path_means_itself(cli, tmp_path, folder):
     sweep(LINEAR, f"{folder}/c.zarr")
     for ending in ("parquet", "csv", "nc"):
@@ -69,6 +69,8 @@ def test_a_cube_on_a_web_server(cube_copy, paper_cube, tmp_path, cli, monkeypatc
         try:
             assert open_cube(f"{site}/copy.zarr").equals(paper_cube)
             assert open_cube(f"{site}/c.nc").equals(paper_cube)
+            for name in ("copy.zarr", "c.nc"):
+                assert open_cube(f"{site}/{name}?token=1").equals(paper_cube)
             assert "complete" in cli("info", f"{site}/copy.zarr/").out
             assert "sound" in cli("verify", f"{site}/copy.zarr").err
             assert "no cube" in cli("stats", f"{site}/absent.zarr", status=2).err
