@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import any_curve, in_memory, processes, report, sweeps
+from benchmarks import any_curve, behaviour, in_memory, processes, report, sweeps
 from benchmarks.harness import Settings, keep_freed_memory
 
 SUITES = {
@@ -18,6 +18,9 @@ SUITES = {
         sweeps.shapes,
         any_curve.fixed_prices,
         any_curve.free_prices,
+        behaviour.risk_aversion,
+        behaviour.many_curves,
+        behaviour.behaviour_prices,
         processes.start_up,
         processes.growth,
         processes.queries,

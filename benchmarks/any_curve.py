@@ -1,5 +1,6 @@
 """Tables and distributions: fixed prices, and optimal prices."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -20,13 +21,15 @@ def _table(price: float) -> float:
     return float(np.interp(price, _KNOT_PRICES, _KNOT_QUANTITIES))
 
 
-_CURVES: dict[str, tuple[Callable[[], Demand], searches.Curve, float]] = {
+# Each curve, the same as a plain function, and the highest price worth trying.
+CURVES: dict[str, tuple[Callable[[], Demand], searches.Curve, float]] = {
     "linear": (Demand.linear, lambda price: max(1 - price, 0), 1),
-    "20-knot table": (partial(Demand.table, _KNOT_PRICES, _KNOT_QUANTITIES), _table, 5),
+    "exponential": (Demand.exponential, lambda price: math.exp(-price), 8),
+    "20-knot table": (partial(Demand.table, _KNOT_PRICES, _KNOT_QUANTITIES), _table, 1),
     "normal": (
         partial(Demand.from_distribution, stats.norm(0.5, 0.15)),
         lambda price: special.ndtr((0.5 - price) / 0.15),
-        30,
+        1.5,
     ),
 }
 
@@ -41,7 +44,8 @@ def fixed_prices(settings: Settings) -> Iterator[Result]:
         return [searches.best_revenue(function, *cell) for cell in sample]
 
     linear = settings.grid()
-    for name, (build, function, at_most) in _CURVES.items():
+    for name, at_most in (("linear", 1), ("20-knot table", 5), ("normal", 30)):
+        build, function, _ = CURVES[name]
         grid = settings.grid(build())
         ours = solve(p1, p2, alpha, capacity, grid.demand).revenue_opt.values
         lead = ours - search(function)
@@ -68,7 +72,7 @@ def free_prices(settings: Settings) -> Iterator[Result]:
 
     def evolve() -> list[float]:
         cases = zip(alpha, capacity, strict=True)
-        return [searches.best_priced_revenue(_table, *case, top_price=1) for case in cases]
+        return [searches.best_priced_revenue(_table, 1, *case) for case in cases]
 
     lead = ours().revenue_opt.values / evolve() - 1
     assert lead.min() > -1e-12, "differential evolution must never find more"

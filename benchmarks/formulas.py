@@ -95,6 +95,9 @@ def solve(
         if "beta_opt" in names:
             results["clearance_units"] = units = theta * (d2 - xp.where(rations, at_peak, at_limit))
             results["beta_opt"] = xp.where(rations, units / (c - at_peak), clears + 0 * p1)
+            results["units_sold"] = units + xp.where(
+                rations, at_peak, xp.where(clears, at_limit, xp.minimum(d1, c))
+            )
     return tuple(results[name] for name in names)
 
 

@@ -58,11 +58,11 @@ def _gridclear(*arguments: object, **environment: str) -> str:
     return _python("-m", "gridclear", *arguments, **environment)
 
 
-def _flags(grid: Grid) -> list[str]:
+def flags_of(grid: Grid) -> list[str]:
     return [f"--{dim}={v[0]}:{v[-1]}:n={len(v)}" for dim, v in grid.axes.items()]
 
 
-def _measured(work: str, *arguments: object) -> tuple[float, Result]:
+def measured(work: str, *arguments: object) -> tuple[float, Result]:
     """The seconds and the peak memory of a Python process."""
     started = time.perf_counter()
     peak = int(_python("-c", _MEASURE, sys.executable, *arguments))
@@ -101,7 +101,7 @@ def growth(settings: Settings) -> Iterator[Result]:
         yield race.ratio("time", "10⁹", "10⁸", at_most=11)
         for size, grid in grids.items():
             command = ["stats"] if job == "statistics" else ["sweep", "-o", path]
-            yield _measured(f"{job}, {size} cells", "-m", "gridclear", *command, *_flags(grid))[1]
+            yield measured(f"{job}, {size} cells", "-m", "gridclear", *command, *flags_of(grid))[1]
             tidy()
 
 
@@ -146,7 +146,7 @@ def large(settings: Settings) -> Iterator[Result]:
     """Only under `make bench-large`: it takes minutes, and 15 GB of disk."""
 
     def cubic(length: int) -> list[str]:
-        return _flags(Grid(*[f"0.001:0.999:n={settings.size(length, 20)}"] * 4))
+        return flags_of(Grid(*[f"0.001:0.999:n={settings.size(length, 20)}"] * 4))
 
     path, export = settings.folder / "c.zarr", settings.folder / "c.nc"
     (expected,) = csv.DictReader(
@@ -171,7 +171,7 @@ def large(settings: Settings) -> Iterator[Result]:
         "lazy sweep of 10¹² cells, one price map": ("-c", _LAZY_SLICE),
     }
     for work, arguments in runs.items():
-        seconds, memory = _measured(work, *arguments)
+        seconds, memory = measured(work, *arguments)
         yield figure(work, "time, whole process", seconds, " s")
         yield memory
         if work.startswith("stored"):

@@ -9,14 +9,21 @@ Curve = Callable[[float], Any]
 
 
 def _sales_and_revenue(
-    demand: Curve, p1: float, p2: float, alpha: float
+    demand: Curve,
+    p1: float,
+    p2: float,
+    alpha: float,
+    risk_aversion: float = 0,
+    patience: float = 1,
+    salvage: float = 0,
 ) -> Callable[[float], tuple[float, float]]:
     myopic, demand2 = alpha * demand(p1), demand(p2)
 
     def at(theta: float) -> tuple[float, float]:
-        early = myopic + ((1 - alpha) * demand(p2 + (p1 - p2) / (1 - theta)) if theta < 1 else 0)
+        chance = (patience * theta) ** (1 / (1 - risk_aversion))
+        early = myopic + ((1 - alpha) * demand(p2 + (p1 - p2) / (1 - chance)) if chance < 1 else 0)
         cleared = theta * (demand2 - early)
-        return early + cleared, p1 * early + p2 * cleared
+        return early + cleared, (p1 - salvage) * early + (p2 - salvage) * cleared
 
     return at
 
@@ -31,13 +38,15 @@ def best_revenue(demand: Curve, p1: float, p2: float, alpha: float, capacity: fl
     return max(at(0)[1], at(limit)[1], at(peak)[1] if at(peak)[0] <= capacity else 0)
 
 
-def best_priced_revenue(demand: Curve, alpha: float, capacity: float, top_price: float) -> float:
-    """Differential evolution over θ and both prices; overselling scores below zero."""
+def best_priced_revenue(
+    demand: Curve, top_price: float, alpha: float, capacity: float, *customers: float
+) -> float:
+    """Differential evolution over θ and both prices; overselling scores worst."""
 
     def loss(point: Any) -> float:
-        theta, p1, share = point
-        sales, revenue = _sales_and_revenue(demand, p1, share * p1, alpha)(theta)
-        return -revenue if sales <= capacity else sales - capacity
+        theta, p1, share = point.tolist()
+        sales, revenue = _sales_and_revenue(demand, p1, share * p1, alpha, *customers)(theta)
+        return -revenue if sales <= capacity else top_price + sales - capacity
 
     bounds = [(0, 1), (0, top_price), (0, 1)]
     return float(-optimize.differential_evolution(loss, bounds, tol=1e-5, seed=0, polish=False).fun)

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from importlib import import_module
 from types import ModuleType
 
+_MOST_LISTED = 40
+
 
 class InputError(ValueError):
     """An argument or a file is wrong. The message names the value and the remedy."""
@@ -32,8 +34,9 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     """The error for a name that is not among the choices, with the nearest one suggested."""
     choices = list(choices)
     near = difflib.get_close_matches(str(name).lower(), choices, n=1)
+    listed = ", ".join(choices[:_MOST_LISTED]) + ", …" * (len(choices) > _MOST_LISTED)
     hint = f"Did you mean {near[0]!r}? " if near else ""
-    return InputError(f"Unknown {kind} {name!r}. {hint}Choose from: {', '.join(choices)}.")
+    return InputError(f"Unknown {kind} {name!r}. {hint}Choose from: {listed}.")
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -137,6 +137,11 @@ def positive(name: str, value: Any) -> float:
     return array.item()
 
 
+def given(**optional: Any) -> dict[str, Any]:
+    """The optional arguments that are not None."""
+    return {name: value for name, value in optional.items() if value is not None}
+
+
 def check_markdown(p1: float, p2: float) -> None:
     """For a single case, where `invalid` would be no answer."""
     if p2 >= p1:

@@ -61,6 +61,26 @@ AXES = {
     "p1": Axis("p₁", "regular price", PRICE, A_PRICE),
     "p2": Axis("p₂", "clearance price", PRICE, A_PRICE),
     "alpha": Axis("α", "share of myopic customers", RATIO, A_SHARE, aliases=("α",)),
+    "risk_aversion": Axis(
+        "ρ",
+        "risk aversion of strategic customers",
+        RATIO,
+        Domain(0.95, "a number from 0 to 0.95"),
+        default=0.0,
+        is_optional=True,
+        aliases=("ρ",),
+    ),
+    "patience": Axis(
+        "δ",
+        "patience of strategic customers",
+        RATIO,
+        Domain(1.0, "a weight from 0 to 1"),
+        default=1.0,
+        is_optional=True,
+        aliases=("δ",),
+    ),
+    "salvage": Axis("s", "value of an unsold unit", PRICE, A_PRICE, default=0.0, is_optional=True),
+    "demand": Axis("", "demand curve", None, None, is_optional=True),
     "capacity": Axis(
         "c",
         "capacity",
@@ -82,6 +102,7 @@ NUMERIC_AXES = tuple(name for name, axis in AXES.items() if axis.domain)
 DEFAULTS = {name: axis.default for name, axis in AXES.items() if axis.default is not None}
 BASIC_AXES = tuple(name for name, axis in AXES.items() if not axis.is_optional)
 REQUIRED_AXES = tuple(name for name in BASIC_AXES if name not in DEFAULTS)
+BEHAVIOUR = tuple(name for name in DEFAULTS if AXES[name].is_optional)  # beyond the paper
 CASE_AXES = tuple(name for name in AXES if name in (*REQUIRED_AXES, *DEFAULTS))  # a number each
 
 VARIABLES = {
@@ -99,6 +120,7 @@ VARIABLES = {
     "gap_pricing": Variable("", "gap to optimal prices", PERCENT),
     "psi": Variable("Ψ", "revenue without a capacity limit", MONEY, default=True, lacks="capacity"),
     "pi": Variable("Π", "revenue where θ is attainable", MONEY, default=True, lacks=None),
+    "units_sold": Variable("S", "units sold at both prices together", ITEMS),
 }
 
 _PRICING = {

@@ -15,6 +15,10 @@ _LN2_LOW = 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _UNDERFLOW = 708.0
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
+_ATANH = tuple(2 / k for k in range(3, 23, 2))
+_BITS_OF_ONE, _BITS_OF_ROOT_HALF, _BITS_OF_ROUNDER = (
+    np.array([1.0, math.sqrt(0.5), _ROUNDER]).view(np.int64).tolist()
+)
 
 
 @inline
@@ -76,3 +80,21 @@ def quadratic_step(value: float, slope: float, curvature: float) -> float:
     """
     divisor = slope + math.sqrt(larger(slope * slope - 2.0 * value * curvature, 0.0))
     return -2.0 * value / divisor if divisor > 0.0 else 0.0
+
+
+@inline
+def log(x: float) -> float:
+    """ln x for x ≥ 0, to about one unit in the last place. 0 gives about −709, and inf 710."""
+    shifted = bits_of(x) + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)
+    octave = float_of((shifted >> 52) + _BITS_OF_ROUNDER) - (_ROUNDER + 1023.0)
+    mantissa = float_of((shifted & (2**52 - 1)) + _BITS_OF_ROOT_HALF)  # from √½ to √2
+
+    # The series of 2·atanh(s).
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    c, t = _ATANH, s * s
+    t2 = t * t
+    t4 = t2 * t2
+    low = (c[0] + c[1] * t) + t2 * (c[2] + c[3] * t)
+    middle = (c[4] + c[5] * t) + t2 * (c[6] + c[7] * t)
+    series = 2.0 * s + s * t * (low + t4 * (middle + t4 * (c[8] + c[9] * t)))
+    return octave * _LN2_HIGH + (series + octave * _LN2_LOW)

@@ -2,9 +2,11 @@
 
 import math
 
+from gridclear.kernels.arithmetic import log
 from gridclear.kernels.families import Curve, demand, make_row
 from gridclear.kernels.jit import inline, kernel
-from gridclear.kernels.records import Axes, Floats, Row
+from gridclear.kernels.records import Axes, Floats, Row, Rows
+from gridclear.kernels.stretches import threshold_odds
 
 
 @inline
@@ -15,8 +17,17 @@ def _fill_odds(thetas: Floats, odds: Floats) -> None:
 
 
 @inline
+def _fill_any_odds(thetas: Floats, risk_aversion: float, patience: float, odds: Floats) -> None:
+    if risk_aversion == 0.0 and patience == 1.0:
+        _fill_odds(thetas, odds)
+        return
+    for t in range(len(thetas)):
+        odds[t] = threshold_odds(1.0 - risk_aversion, -log(patience), thetas[t])
+
+
+@inline
 def _fill_psi(
-    curve: Curve, row: Row, thetas: Floats, odds: Floats, psi: Floats, sales: Floats
+    curve: Curve, row: Row, salvage: float, thetas: Floats, odds: Floats, psi: Floats, sales: Floats
 ) -> None:
     """Ψ and S. Both are NaN in an invalid row."""
     if row.p2 >= row.p1:
@@ -28,12 +39,18 @@ def _fill_psi(
         at_threshold = demand(curve, row.p1 + markdown * odds[t])[0]
         early = row.alpha * row.demand1 + (1.0 - row.alpha) * at_threshold
         sold = early + thetas[t] * (row.demand2 - early)
-        psi[t], sales[t] = row.p2 * sold + markdown * early, sold
+        psi[t], sales[t] = (row.p2 - salvage) * sold + markdown * early, sold
 
 
 @inline
 def _fill_pi(
-    row: Row, capacity: float, thetas: Floats, psi: Floats, sales: Floats, pi: Floats
+    row: Row,
+    salvage: float,
+    capacity: float,
+    thetas: Floats,
+    psi: Floats,
+    sales: Floats,
+    pi: Floats,
 ) -> None:
     # θ̄ as computed must count as attainable, so the margin covers its rounding as well.
     room = capacity + 4.0 * (row.slack1 + row.slack2)
@@ -41,7 +58,7 @@ def _fill_pi(
         value = psi[t]  # loaded either way, which makes the choice a plain blend
         pi[t] = value if sales[t] <= room else math.nan
     if thetas[0] == 0.0 and row.p2 < row.p1:
-        pi[0] = row.p1 * min(row.demand1, capacity)
+        pi[0] = (row.p1 - salvage) * min(row.demand1, capacity)
 
 
 @kernel
@@ -59,29 +76,39 @@ def curves_block(
         for p2 in axes.p2:
             for alpha in axes.alpha:
                 row, row_psi = make_row(curve, p1, p2, alpha), psi[psi_at : psi_at + n]
-                _fill_psi(curve, row, thetas, odds, row_psi, sales)
+                _fill_psi(curve, row, 0.0, thetas, odds, row_psi, sales)
                 psi_at += n
                 for capacity in axes.capacity:
-                    _fill_pi(row, capacity, thetas, row_psi, sales, pi[pi_at : pi_at + n])
+                    _fill_pi(row, 0.0, capacity, thetas, row_psi, sales, pi[pi_at : pi_at + n])
                     pi_at += n
 
 
 @kernel
-def curves_cases(
-    curve: Curve, cases: Axes, thetas: Floats, scratch: Floats, psi: Floats, pi: Floats
+def curves_rows(
+    curve: Curve,
+    rows: Rows,
+    capacities: Floats,
+    thetas: Floats,
+    scratch: Floats,
+    psi: Floats,
+    pi: Floats,
 ) -> None:
-    """Fill Ψ and Π, of shape (case, θ).
+    """Fill Ψ over (row, θ) and Π over (row, c, θ), for any customers.
 
-    `thetas` has ascending rows: one for each case, or one for all. `scratch` has two such rows.
+    `capacities` and `thetas` have a row for each of `rows`, or one for all. θ ascends along it,
+    and `scratch` has two such rows.
     """
-    row_thetas, odds, sales = thetas[0], scratch[0], scratch[1]
-    for i in range(len(cases.p1)):
-        if i < len(thetas):
-            row_thetas = thetas[i]
-            _fill_odds(row_thetas, odds)
-        row = make_row(curve, cases.p1[i], cases.p2[i], cases.alpha[i])
-        _fill_psi(curve, row, row_thetas, odds, psi[i], sales)
-        _fill_pi(row, cases.capacity[i], row_thetas, psi[i], sales, pi[i])
+    odds, sales = scratch[0], scratch[1]
+    customers = (math.nan, math.nan)
+    for i in range(len(rows.p1)):
+        row_thetas = thetas[i if len(thetas) > 1 else 0]
+        if len(thetas) > 1 or customers != (rows.risk_aversion[i], rows.patience[i]):
+            customers = (rows.risk_aversion[i], rows.patience[i])
+            _fill_any_odds(row_thetas, rows.risk_aversion[i], rows.patience[i], odds)
+        row = make_row(curve, rows.p1[i], rows.p2[i], rows.alpha[i])
+        _fill_psi(curve, row, rows.salvage[i], row_thetas, odds, psi[i], sales)
+        for k, capacity in enumerate(capacities[i if len(capacities) > 1 else 0]):
+            _fill_pi(row, rows.salvage[i], capacity, row_thetas, psi[i], sales, pi[i, k])
 
 
 @kernel

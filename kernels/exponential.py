@@ -132,3 +132,24 @@ def advance(
     tail *= 1.0 - step * (1.0 - 0.5 * step)
     theta = clip(x / (x + markdown), 0.0, 1.0)
     return peak, Point(theta, row.alpha * row.demand1 + strategic * tail), peak
+
+
+@inline
+def first_segment(curve: Exponential, price: float) -> int:
+    return 0
+
+
+@inline
+def segment(curve: Exponential, number: int, demand1: float) -> tuple[float, float, float]:
+    return math.inf, 0.0, curve.b * demand1
+
+
+@inline
+def decay_rate(curve: Exponential) -> float:
+    return curve.b
+
+
+@inline
+def bend(curve: Exponential, distance: float) -> tuple[float, float]:
+    tail, head = decay(curve.b * distance)
+    return head * (1.0 / curve.b), tail

@@ -11,6 +11,17 @@ start(curve, row, peak)
 advance(curve, row, cursor, capacity)
     The next cursor, the point where sales first reach the capacity, and the best peak.
     Capacities must come in ascending order. The point means nothing unless capacity binds.
+
+With risk aversion, impatience or salvage, a curve is a chain of smooth segments instead.
+
+first_segment(curve, price)
+    The number of the segment that a price is on.
+segment(curve, number, demand1)
+    The price and the quantity at its end, and −D′ at its start, or at p1 if it is curved.
+decay_rate(curve)
+    −D″/D′, which is 0 on a straight segment.
+bend(curve, distance)
+    How far D falls over a distance, and its slope after that, both per unit of the first slope.
 """
 
 from collections.abc import Callable
@@ -49,6 +60,10 @@ is_closed_form = _by_family("is_closed_form")
 find_peaks = _by_family("find_peaks")
 start = _by_family("start")
 advance = _by_family("advance")
+first_segment = _by_family("first_segment")
+segment = _by_family("segment")
+decay_rate = _by_family("decay_rate")
+bend = _by_family("bend")
 
 
 @inline

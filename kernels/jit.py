@@ -30,6 +30,12 @@ def inline(function: Function) -> Function:
     return cast(Function, register_jitable(forceinline=True, **FLAGS)(function))
 
 
+def pasted(function: Function) -> Function:
+    """A helper that is never compiled alone: Numba optimises a callee again for each caller."""
+    with _compiler_on():
+        return cast(Function, numba.njit(inline="always", **FLAGS)(function))
+
+
 def routine(function: Function) -> Function:
     """A helper that is compiled once and called."""
     return cast(Function, register_jitable(**FLAGS)(function))

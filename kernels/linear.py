@@ -1,7 +1,7 @@
 """Closed forms for linear demand."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gridclear.kernels.arithmetic import ROUNDING, clip, larger, smaller
 from gridclear.kernels.jit import inline, routine
@@ -54,3 +54,23 @@ def advance(curve: Linear, row: Row, peak: Point, capacity: float) -> tuple[Poin
     theta = clip(smaller(some_wait, all_wait), 0.0, 1.0)
     at_threshold = larger((row.demand1 - theta * row.demand2) / (1.0 - theta), 0.0)  # D(r)
     return peak, Point(theta, myopic + (1.0 - row.alpha) * at_threshold), peak
+
+
+@inline
+def first_segment(curve: Linear, price: float) -> int:
+    return 0 if demand(curve, price)[0] > 0.0 else 1
+
+
+@inline
+def segment(curve: Linear, number: int, demand1: float) -> tuple[float, float, float]:
+    return (curve.a / curve.b, 0.0, curve.b) if number == 0 else (math.inf, 0.0, 0.0)
+
+
+@inline
+def decay_rate(curve: Any) -> float:
+    return 0.0
+
+
+@inline
+def bend(curve: Any, distance: float) -> tuple[float, float]:
+    return distance, 1.0

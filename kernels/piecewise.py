@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridclear.kernels import linear
 from gridclear.kernels.arithmetic import clip, larger
 from gridclear.kernels.jit import inline
 from gridclear.kernels.policies import is_ample, revenue_at
@@ -185,3 +186,14 @@ def advance(
     early = right.early + weight * (left.early - right.early)
     peak = cursor.best_within if cursor.best_within.theta < theta else cursor.best_before
     return cursor, Point(theta, early), peak
+
+
+@inline
+def segment(curve: Piecewise, number: int, demand1: float) -> tuple[float, float, float]:
+    if number + 1 >= len(curve.prices):
+        return math.inf, 0.0, 0.0
+    end = np.uintp(number + 1)
+    return curve.prices[end], curve.quantities[end], curve.descents[np.uintp(number)]
+
+
+first_segment, decay_rate, bend = segment_of, linear.decay_rate, linear.bend

@@ -41,13 +41,24 @@ def is_ample(row: Row, capacity: float) -> bool:
 @inline
 def invalid() -> Results:
     nan = math.nan
-    return Results(nan, nan, nan, nan, nan, INVALID, nan, nan, nan, nan, nan)
+    return Results(nan, nan, nan, nan, nan, INVALID, nan, nan, nan, nan, nan, nan)
+
+
+@inline
+def _one_price(row: Row, sales: float, regime: int) -> Results:
+    revenue = row.p1 * sales
+    return Results(0.0, 0.0, revenue, 0.0, 0.0, regime, revenue, revenue, revenue, 0.0, 0.0, sales)
 
 
 @inline
 def sold_out(row: Row, capacity: float) -> Results:
-    revenue = row.p1 * smaller(capacity, row.demand1)
-    return Results(0.0, 0.0, revenue, 0.0, 0.0, SOLD_OUT, revenue, revenue, revenue, 0.0, 0.0)
+    return _one_price(row, smaller(capacity, row.demand1), SOLD_OUT)
+
+
+@inline
+def below_salvage(row: Row) -> Results:
+    """No policy clears at a price that an unsold unit is worth more than."""
+    return _one_price(row, row.demand1, NO_CLEARANCE)
 
 
 @inline
@@ -56,7 +67,7 @@ def _percent_of(revenue: float) -> float:
 
 
 @inline
-def _compare(row: Row, capacity: float, sales: float, limit: Point, peak: Point) -> Results:
+def compare(row: Row, capacity: float, sales: float, limit: Point, peak: Point) -> Results:
     """Choose among θ = 0, the limit θ̄, where `sales` units sell, and the peak, in that order.
 
     Margins and divisions involve the row and the peak alone, so they leave the capacity loop.
@@ -90,6 +101,7 @@ def _compare(row: Row, capacity: float, sales: float, limit: Point, peak: Point)
         two_extreme,
         beta,
         units,
+        peak.early + units if rations else (sales if clears else row.demand1),
     )
 
 
@@ -100,7 +112,7 @@ def _everyone_served(row: Row) -> Point:
 
 @inline
 def ample(row: Row, capacity: float, peak: Point) -> Results:
-    return _compare(row, capacity, row.demand2, _everyone_served(row), peak)
+    return compare(row, capacity, row.demand2, _everyone_served(row), peak)
 
 
 @inline
@@ -108,5 +120,5 @@ def any_capacity(row: Row, capacity: float, crossing: Point, peak: Point) -> Res
     """The general case. It agrees to the bit with `sold_out` and `ample` where they apply."""
     has_room = is_ample(row, capacity)
     limit = _everyone_served(row) if has_room else crossing
-    results = _compare(row, capacity, row.demand2 if has_room else capacity, limit, peak)
+    results = compare(row, capacity, row.demand2 if has_room else capacity, limit, peak)
     return sold_out(row, capacity) if is_sold_out(row, capacity) else results

@@ -41,6 +41,17 @@ class Axes(NamedTuple):
     capacity: Floats
 
 
+class Rows(NamedTuple):
+    """Everything about some cells but their capacities, as flat arrays of one length."""
+
+    p1: Floats
+    p2: Floats
+    alpha: Floats
+    risk_aversion: Floats
+    patience: Floats
+    salvage: Floats
+
+
 class Results(NamedTuple):
     """One cell's results, or a flat array for each.
 
@@ -58,6 +69,7 @@ class Results(NamedTuple):
     revenue_two_extreme: Any = None
     beta_opt: Any = None
     clearance_units: Any = None
+    units_sold: Any = None
 
 
 TILE_ROWS = 256
@@ -128,3 +140,4 @@ def put_results(out: Results, i: int, cell: Results) -> None:
     _put(out.revenue_two_extreme, i, cell.revenue_two_extreme)
     _put(out.beta_opt, i, cell.beta_opt)
     _put(out.clearance_units, i, cell.clearance_units)
+    _put(out.units_sold, i, cell.units_sold)

@@ -25,14 +25,30 @@ def random_table(rng, n_knots):
 
 
 class Market:
-    def __init__(self, demand, p1, p2, alpha, capacity=np.inf, kinks=()):
+    def __init__(
+        self,
+        demand,
+        p1,
+        p2,
+        alpha,
+        capacity=np.inf,
+        kinks=(),
+        *,
+        risk_aversion=0,
+        patience=1,
+        salvage=0,
+    ):
         self.demand, self.p1, self.p2, self.alpha, self.capacity = demand, p1, p2, alpha, capacity
-        kinks = np.array([price for price in kinks if price > p1])
-        self.thetas = np.union1d(np.linspace(0, 1, 2001), (kinks - p1) / (kinks - p2))
+        self.gamma, self.patience, self.salvage = 1 - risk_aversion, patience, salvage
+        kinks = np.array([price for price in kinks if price > p1 and patience > 0])
+        at_kinks = np.minimum(((kinks - p1) / (kinks - p2)) ** self.gamma / patience, 1)
+        near_zero = np.geomspace(1e-12, 1e-3, 50 if risk_aversion else 0)
+        self.thetas = np.unique(np.concatenate([np.linspace(0, 1, 2001), at_kinks, near_zero]))
 
     def d1(self, theta):
+        chance = (self.patience * np.asarray(theta, float)) ** (1 / self.gamma)
         with np.errstate(divide="ignore"):
-            r = self.p2 + (self.p1 - self.p2) / (1 - np.asarray(theta, float))
+            r = self.p2 + (self.p1 - self.p2) / (1 - chance)
         return self.alpha * self.demand(self.p1) + (1 - self.alpha) * self.demand(r)
 
     def d2(self, theta):
@@ -42,15 +58,17 @@ class Market:
         return self.d1(theta) + theta * self.d2(theta)
 
     def psi(self, theta):
-        return self.p1 * self.d1(theta) + theta * self.p2 * self.d2(theta)
+        return (self.p1 - self.salvage) * self.d1(theta) + self._clearance(theta)
 
     def pi(self, theta):
-        return self.p1 * np.minimum(self.d1(theta), self.capacity) + theta * self.p2 * self.d2(
-            theta
-        )
+        early = np.minimum(self.d1(theta), self.capacity)
+        return (self.p1 - self.salvage) * early + self._clearance(theta)
+
+    def _clearance(self, theta):
+        return theta * (self.p2 - self.salvage) * self.d2(theta)
 
     def theta_max(self):
-        if self.capacity <= self.demand(self.p1):
+        if self.capacity <= self.demand(self.p1) or self.p2 < self.salvage:
             return 0.0
         if self.capacity >= self.demand(self.p2):
             return 1.0
@@ -59,6 +77,8 @@ class Market:
 
     def best_revenue(self):
         """The maximum of Π over every attainable θ, past the first crossing too."""
+        if self.p2 < self.salvage:
+            return self.pi(0.0)
         excess = self.sales(self.thetas) - self.capacity
         candidates = [0.0, *self.thetas[excess <= 0]]
         for i in np.flatnonzero(np.diff(excess <= 0)):

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from gridclear.errors import InputError, unknown
-from gridclear.model.selection import margin
+from gridclear.model.selection import is_numeric, margin
 from gridclear.values import Floats
 from gridclear.variables import REGIMES, VARIABLES, canonical, choose_stored
 
@@ -29,6 +29,7 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
+_QUOTED = r"""('[^']*'|"[^"]*")"""
 _SPELLINGS = {
     r"(?<![<>=!])=(?!=)": "==",
     r"&&?|\bAND\b": " and ",
@@ -52,6 +53,15 @@ class _Comparison:
 
 
 @dataclass(frozen=True)
+class _Is:
+    axis: str
+    label: Any
+
+    def holds(self, lookup: Lookup, if_unknown: bool) -> Any:
+        return lookup(self.axis) == self.label
+
+
+@dataclass(frozen=True)
 class _Not:
     inner: "Test"
 
@@ -68,7 +78,7 @@ class _Joined:
         return functools.reduce(self.join, (part.holds(lookup, if_unknown) for part in self.parts))
 
 
-Test = _Comparison | _Not | _Joined
+Test = _Comparison | _Is | _Not | _Joined
 
 
 class Condition:
@@ -77,8 +87,10 @@ class Condition:
     def __init__(self, text: str, axes: Mapping[str, Floats], variables: Collection[str]) -> None:
         self._text, self._axes, self._variables = text, axes, variables
         self.names: set[str] = set()
+        parts = re.split(_QUOTED, text)  # a quoted label stays as it is
         for pattern, spelling in _SPELLINGS.items():
-            text = re.sub(pattern, spelling, text)
+            parts[::2] = [re.sub(pattern, spelling, part) for part in parts[::2]]
+        text = "".join(parts)
         if len(text) > _LONGEST:
             raise InputError(f"The condition is longer than {_LONGEST} characters. Shorten it.")
         try:
@@ -100,6 +112,12 @@ class Condition:
                 return _Joined(join, tuple(map(self._parse, values)))
             case ast.UnaryOp(ast.Not(), operand):
                 return _Not(self._parse(operand))
+            case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [right]) if self._has_labels(
+                left
+            ) or self._has_labels(right):
+                axis, label = (left, right) if self._has_labels(left) else (right, left)
+                test = self._label_test(ast.unparse(axis), label)
+                return test if isinstance(op, ast.Eq) else _Not(test)
             case ast.Compare(left, ops, rights) if all(type(op) in _COMPARISONS for op in ops):
                 pairs = itertools.pairwise(map(self._operand, [left, *rights]))
                 comparisons = (
@@ -108,6 +126,20 @@ class Condition:
                 )
                 return _Joined(np.logical_and, tuple(comparisons))
         raise self._malformed(ast.unparse(node))
+
+    def _has_labels(self, node: ast.expr) -> bool:
+        return (
+            isinstance(node, ast.Name)
+            and node.id in self._axes
+            and not is_numeric(self._axes[node.id])
+        )
+
+    def _label_test(self, name: str, node: ast.expr) -> Test:
+        label = str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
+        if label not in (labels := list(map(str, self._axes[name]))):
+            raise unknown(name, label, labels)
+        self.names.add(name)
+        return _Is(name, self._axes[name][labels.index(label)])
 
     def _operand(self, node: ast.expr) -> str | float:
         match node:
@@ -128,6 +160,10 @@ class Condition:
             choose_stored([word], self._variables)
         elif word not in self._axes:
             raise unknown("name in the condition:", word, [*self._axes, *self._variables, *REGIMES])
+        elif not is_numeric(self._axes[word]):
+            raise InputError(
+                f"{word} has labels. Compare it with == or !=, as in {word} == 'north'."
+            )
         self.names.add(word)
         return word
 

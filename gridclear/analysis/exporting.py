@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from gridclear import __version__
 from gridclear.analysis.queries import Query
+from gridclear.axes import describe_axes
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.sources import View
 from gridclear.errors import InputError, require
 from gridclear.locations import Location, suffix
-from gridclear.model.axes import describe_axes
 from gridclear.model.grid import count_valid_cells
 from gridclear.store.opening import viewing
 from gridclear.tables.replacing import replacing

@@ -11,12 +11,19 @@ from numpy.typing import NDArray
 from gridclear import limits
 from gridclear.analysis import quantiles as quantile_search
 from gridclear.analysis.reduction import Reduction, Totals, not_a_gap
+from gridclear.axes import AxisLike, make_axis
 from gridclear.engine.sources import View
 from gridclear.errors import InputError
-from gridclear.model.axes import AxisLike, make_axis
 from gridclear.store.opening import viewing
 from gridclear.values import Floats, show
-from gridclear.variables import DEFAULT_THRESHOLDS, PERCENT, POLICIES, attributes, choose_axes
+from gridclear.variables import (
+    DEFAULT_THRESHOLDS,
+    PERCENT,
+    POLICIES,
+    attributes,
+    choose_axes,
+    in_column_order,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -130,10 +137,11 @@ def summarise(
         statistics["gap_quantile"] = Statistic(values, attrs, ("quantile",))
 
     found = totals.n_cells > 0
-    for dim, index in reduction.tiling.indices(np.where(found, totals.largest_at, 0)).items():
+    indices = reduction.tiling.indices(np.where(found, totals.largest_at, 0))
+    for dim in in_column_order(indices):
         if dim not in kept:
             attrs = attributes(dim) | {"long_name": f"{dim} of the first cell with the largest gap"}
-            labels = view.axes[dim][index]
+            labels = view.axes[dim][indices[dim]]
             labels = labels if labels.dtype.kind in "fiu" else labels.astype(str).astype(object)
             statistics[f"worst_{dim}"] = Statistic(np.where(found, labels, np.nan), attrs)
 

@@ -15,6 +15,7 @@ from gridclear.engine.scheduling import batches, count_threads, for_each, run_on
 from gridclear.engine.sources import View
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
+from gridclear.model.selection import is_numeric
 from gridclear.tables.writing import Columns, with_regime_names
 from gridclear.variables import VARIABLES, choose_stored
 
@@ -42,6 +43,8 @@ class Query:
         if sort is not None:
             used |= {sort} if sort in view.axes else {*choose_stored([sort], view.source.variables)}
 
+        if sort in view.axes and not is_numeric(view.axes[str(sort)]):
+            raise InputError(f"{sort} has labels, which have no rank. Sort by a number.")
         read = [name for name in view.source.variables if name in used]
         dims = used.union(*map(view.dims, read))
         edges = view.edges(max(read, key=lambda name: len(view.dims(name))))

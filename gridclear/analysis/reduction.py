@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridclear.engine.evaluation import cells_per_task, evaluate_into_tallies
+from gridclear.engine.evaluation import cells_per_task, choose_block, evaluate_into_tallies
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.sources import Computed, View
-from gridclear.engine.tiling import Block, Tiling, choose_chunks, regular_edges
+from gridclear.engine.tiling import Block, Tiling, regular_edges
 from gridclear.errors import InputError
 from gridclear.kernels.records import Integers
 from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_gaps
@@ -61,7 +61,7 @@ class Reduction:
         n_cells = min(n_cells, cells_per_task(source.grid.demand, self.view.axes))
         per_group = len(self.cuts) + 4 + self.windows.first_bins.shape[-1] * self.windows.n_bins
         while True:
-            chunks = choose_chunks(sizes, n_cells, FUSED_CELLS)
+            chunks = choose_block(sizes, n_cells, FUSED_CELLS)
             n_groups = math.prod(chunks[dim] for dim in self.kept)
             n_runs = math.prod(chunks.values()) // _last_run(tuple(chunks.values()), self._keeps)[1]
             if n_groups * per_group + n_runs <= _NUMBERS_PER_TASK or n_cells == 1:

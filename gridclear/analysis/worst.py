@@ -2,21 +2,29 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 from scipy import optimize
 
 from gridclear.analysis.gaps import summarise
-from gridclear.demand.curve import demand_attributes
+from gridclear.demand.curve import Demand
+from gridclear.demand.several import curves_at, demand_attributes
 from gridclear.engine.audits import is_present, is_valid
-from gridclear.engine.cells import solve_arrays
+from gridclear.engine.cells import solve_cells
 from gridclear.engine.sources import NO_VALID_CELL, View
 from gridclear.errors import InputError
 from gridclear.store.opening import viewing
 from gridclear.values import Floats
-from gridclear.variables import BASIC_AXES, attributes, choose_policy, choose_stored
+from gridclear.variables import (
+    BASIC_AXES,
+    CASE_AXES,
+    attributes,
+    choose_policy,
+    choose_stored,
+    in_column_order,
+)
 
 if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
@@ -44,13 +52,33 @@ def worst_case(
     with viewing(grid) as view:
         (name,) = choose_stored([f"gap_{policy}"], view.source.variables)
         view.require_axes(BASIC_AXES)
-        low, high = _bounds(view, name)
-        demand = view.demand()
-        cells = _worst_cells(view, policy, workers)
-        view.select(dict(zip(BASIC_AXES, cells[0], strict=True))).demand()
+        curves = view.demand()
+        parts = (
+            [view] if isinstance(curves, Demand) else [view.select({"demand": k}) for k in curves]
+        )
+        found = list(filter(None, (_worst_of_one_curve(part, policy, workers) for part in parts)))
+    if not found:
+        raise InputError(NO_VALID_CELL)
+    worst = max(found, key=lambda point: point["gap"])
+    data = {
+        key: ((), worst[key], attributes(name if key == "gap" else key))
+        for key in ("gap", *in_column_order(list(worst)[1:]))
+    }
+    return xr.Dataset(data, {"policy": policy}, demand_attributes(curves))
+
+
+def _worst_of_one_curve(view: View, policy: str, workers: int | None) -> dict[str, Any] | None:
+    name, dims = f"gap_{policy}", [dim for dim in CASE_AXES if dim in view.axes]
+    cells = _worst_cells(view, policy, dims, workers)
+    if len(cells) == 0:
+        return None
+    low, high = _bounds(view, name, dims)
+    curves = view.select(dict(zip(dims, cells[0], strict=True))).demand()
+    (demand,) = curves_at(curves, {"demand": view.axes.get("demand", ())[:1]})
 
     def gaps(points: Floats) -> Floats:
-        return np.nan_to_num(getattr(solve_arrays(demand, *points.T), name), nan=-1.0)
+        solved = solve_cells(demand, dict(zip(dims, points.T, strict=True)))
+        return np.nan_to_num(getattr(solved, name), nan=-1.0)
 
     high[-1] = max(low[-1], min(high[-1], demand(low[1])))  # more capacity changes nothing
     free = high > low
@@ -66,14 +94,11 @@ def worst_case(
         starts = ((cells[:, free] - low[free]) / span).clip(0, 1)
         points = np.vstack([cells, placed(_search(lambda unit: gaps(placed(unit)), starts))])
     values = gaps(points)
-    data = {"gap": ((), values.max(), attributes(name))} | {
-        dim: ((), value, attributes(dim))
-        for dim, value in zip(BASIC_AXES, points[values.argmax()], strict=True)
-    }
-    return xr.Dataset(data, {"policy": policy}, demand_attributes(demand))
+    label = {} if isinstance(curves, Demand) else {"demand": view.axes["demand"][0]}
+    return {"gap": values.max()} | dict(zip(dims, points[values.argmax()], strict=True)) | label
 
 
-def _bounds(view: View, name: str) -> tuple[Floats, Floats]:
+def _bounds(view: View, name: str, searched: list[str]) -> tuple[Floats, Floats]:
     """The ends of each axis or, under a mask, of the labels that still have a value."""
     kept = dict(view.axes)
     if not view.source.is_pristine:
@@ -87,18 +112,16 @@ def _bounds(view: View, name: str) -> tuple[Floats, Floats]:
                 has_value[dim][block.slices[dim]] |= present.any(others)
         if is_masked:
             kept |= {dim: view.axes[dim][has_value[dim]] for dim in dims}
-    low = [kept[dim].min(initial=math.inf) for dim in BASIC_AXES]
-    return np.array(low), np.array([kept[dim].max(initial=0.0) for dim in BASIC_AXES])
+    low = [kept[dim].min(initial=math.inf) for dim in searched]
+    return np.array(low), np.array([kept[dim].max(initial=0.0) for dim in searched])
 
 
-def _worst_cells(view: View, policy: str, workers: int | None) -> Floats:
+def _worst_cells(view: View, policy: str, searched: list[str], workers: int | None) -> Floats:
     """The worst cell of each of the worst few values of α, as rows."""
     columns = summarise(view, "alpha", (), workers=workers).columns()
     rows = np.flatnonzero((columns["policy"] == policy) & (columns["n_cells"] > 0))
-    if len(rows) == 0:
-        raise InputError(NO_VALID_CELL)
     rows = rows[np.argsort(-columns["gap_max"][rows], kind="stable")[:_GRID_STARTS]]
-    names = [dim if dim == "alpha" else f"worst_{dim}" for dim in BASIC_AXES]
+    names = [dim if dim == "alpha" else f"worst_{dim}" for dim in searched]
     return np.column_stack([columns[name][rows] for name in names])
 
 

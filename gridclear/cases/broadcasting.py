@@ -1,18 +1,19 @@
 """Lining up the scalars, sequences and DataArrays that describe separate cases."""
 
 import math
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gridclear import __version__
-from gridclear.demand.curve import Demand, demand_attributes
+from gridclear.axes import expand
+from gridclear.demand.curve import Demand
+from gridclear.demand.several import DemandsLike, as_demands, demand_attributes, labels_of, texts_of
+from gridclear.demand.text import warn_if_unsized
 from gridclear.errors import InputError
-from gridclear.model.axes import expand
 from gridclear.values import Floats, align_series, checked, is_series
 from gridclear.variables import attributes
 
@@ -50,11 +51,10 @@ class Cases:
     def parts(self, length: int) -> list[slice]:
         return [slice(start, start + length) for start in range(0, self.size, length)]
 
-    def flat(self, name: str, part: slice = slice(None)) -> Floats:
-        """Part of an input, contiguous and writable as the kernels are compiled for."""
-        return np.require(self._flat[name][part], requirements=["C", "W"])
+    def cells(self, part: slice = slice(None)) -> dict[str, Floats]:
+        return {name: values[part] for name, values in self._flat.items()}
 
-    def dataset(self, results: Mapping[str, NDArray[Any]], demand: Demand) -> xr.Dataset:
+    def dataset(self, results: Mapping[str, NDArray[Any]]) -> xr.Dataset:
         """Flat results in the cases' shape, with the inputs as coordinates."""
         shape = tuple(self.sizes.values())
         data = {
@@ -66,8 +66,30 @@ class Cases:
             for name, variable in self._inputs.items()
             if name not in self.sizes or variable.dims == (name,)
         }
-        attrs = {"gridclear_version": __version__} | demand_attributes(demand)
-        return xr.Dataset(data, self._labels | inputs, attrs)
+        return xr.Dataset(data, self._labels | inputs)
+
+
+def for_each_curve(
+    solve: Callable[[Demand], xr.Dataset],
+    demand: DemandsLike,
+    capacity: ArrayLike,
+    *,
+    sets_prices: bool = False,
+    along: str = "demand",
+) -> xr.Dataset:
+    """The results for one curve, or those of several joined along a dimension."""
+    curves = as_demands(demand)
+    warn_if_unsized(texts_of(demand), capacity, sets_prices=sets_prices)
+    if isinstance(curves, Demand):
+        results = solve(curves)
+    else:
+        parts = list(map(solve, curves.values()))
+        if "demand" in {*parts[0].dims, *parts[0].coords}:
+            raise InputError("An input has a demand dimension of its own. Select one curve's part.")
+        labels = labels_of(curves).repeat([part.sizes.get(along, 1) for part in parts])
+        results = xr.concat(parts, along, "all", "minimal", "override", join="override")
+        results = results.assign_coords(demand=(along, labels, attributes("demand")))
+    return results.assign_attrs({"gridclear_version": __version__} | demand_attributes(curves))
 
 
 def _labelled(name: str, value: Any, named_dims: Collection[Hashable]) -> xr.DataArray:

@@ -1,18 +1,25 @@
 """Every equilibrium for a given release share β: the solutions of (23), with revenue (24)."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from scipy import optimize
 
-from gridclear.demand.curve import Demand, demand_attributes, kernel_curve
-from gridclear.demand.text import DemandLike, as_demand, warn_if_unsized
+from gridclear.cases.broadcasting import for_each_curve
+from gridclear.demand.curve import Demand, kernel_curve
+from gridclear.demand.several import DemandsLike
 from gridclear.kernels.arithmetic import ROUNDING
 from gridclear.kernels.exponential import Exponential
 from gridclear.kernels.linear import Linear
-from gridclear.values import Floats, check_markdown, single
+from gridclear.values import Floats, check_markdown, given, single
 from gridclear.variables import MONEY, attributes
+
+_HALVINGS = 64
 
 
 def equilibria(
@@ -21,41 +28,64 @@ def equilibria(
     alpha: float,
     capacity: float = math.inf,
     beta: float = 1.0,
-    demand: DemandLike = "linear",
+    demand: DemandsLike = "linear",
+    *,
+    risk_aversion: float | None = None,
+    patience: float | None = None,
+    salvage: float | None = None,
 ) -> xr.Dataset:
     """The beliefs θ that come true when a share β of the leftover is released.
 
     They solve θ·d2 = min(β·max(c − d1, 0), d2), and are listed in ascending order. Where a whole
     interval solves it, its two ends are listed, and `starts_interval` is true at the lower one.
+    Those of several curves follow each other, with `demand` as a coordinate.
     """
-    given = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity, "beta": beta}
-    inputs = {name: single(name, value) for name, value in given.items()}
+    asked = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity, "beta": beta}
+    asked |= given(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
+    inputs = {name: single(name, value) for name, value in asked.items()}
     check_markdown(inputs["p1"], inputs["p2"])
-    curve = as_demand(demand)
-    warn_if_unsized(demand, inputs["capacity"])
-    market = _Market(curve, **inputs)
-    thetas, starts_interval = market.solve()
-    data = {
-        "theta": (thetas, attributes("theta")),
-        "revenue": (market.revenue(thetas), {"long_name": "revenue", "units": MONEY}),
-        "starts_interval": (starts_interval, {"long_name": "every θ up to the next one solves it"}),
-    }
-    variables = {name: ("equilibrium", *parts) for name, parts in data.items()}
-    return xr.Dataset(variables, inputs, demand_attributes(curve))
+
+    def solve_for(curve: Demand) -> xr.Dataset:
+        market = _Market(curve, **inputs)
+        thetas, starts_interval = market.solve()
+        interval_attrs = {"long_name": "every θ up to the next one solves it"}
+        data = {
+            "theta": (thetas, attributes("theta")),
+            "revenue": (market.revenue(thetas), {"long_name": "revenue", "units": MONEY}),
+            "starts_interval": (starts_interval, interval_attrs),
+        }
+        return xr.Dataset({name: ("equilibrium", *parts) for name, parts in data.items()}, inputs)
+
+    return for_each_curve(solve_for, demand, inputs["capacity"], along="equilibrium")
 
 
+@dataclass
 class _Market:
-    def __init__(
-        self, demand: Demand, p1: float, p2: float, alpha: float, capacity: float, beta: float
-    ) -> None:
-        self.demand, self.p1, self.p2, self.alpha = demand, p1, p2, alpha
-        self.capacity, self.beta = capacity, beta
-        self.demand1, self.demand2 = demand([p1, p2])
+    demand: Demand
+    p1: float
+    p2: float
+    alpha: float
+    capacity: float
+    beta: float
+    risk_aversion: float = 0.0
+    patience: float = 1.0
+    salvage: float = 0.0
+
+    @cached_property
+    def demand1(self) -> float:
+        return self.demand(self.p1)
+
+    @cached_property
+    def demand2(self) -> float:
+        return self.demand(self.p2)
+
+    def threshold(self, thetas: Floats) -> Floats:
+        chance = (self.patience * np.asarray(thetas)) ** (1 / (1 - self.risk_aversion))
+        with np.errstate(divide="ignore"):
+            return self.p1 + (self.p1 - self.p2) * np.divide(chance, 1.0 - chance)
 
     def early(self, thetas: Floats) -> Floats:
-        with np.errstate(divide="ignore"):
-            threshold = self.p1 + (self.p1 - self.p2) * np.divide(thetas, 1.0 - thetas)
-        return self.alpha * self.demand1 + (1 - self.alpha) * self.demand(threshold)
+        return self.alpha * self.demand1 + (1 - self.alpha) * self.demand(self.threshold(thetas))
 
     def released(self, early: Floats) -> Floats:
         """Units sold in the clearance. With no capacity limit, any β above 0 serves everyone."""
@@ -69,7 +99,8 @@ class _Market:
 
     def revenue(self, thetas: Floats) -> Floats:
         early = self.early(thetas)
-        return self.p1 * np.minimum(early, self.capacity) + self.p2 * self.released(early)
+        margin1, margin2 = self.p1 - self.salvage, self.p2 - self.salvage
+        return margin1 * np.minimum(early, self.capacity) + margin2 * self.released(early)
 
     def solve(self) -> tuple[Floats, Floats]:
         marks = self._marks()
@@ -94,30 +125,47 @@ class _Market:
 
     def _marks(self) -> Floats:
         """Values of θ between which the excess has at most one root, unless it is 0 throughout."""
-        curve = kernel_curve(self.demand)
-        if isinstance(curve, Exponential):  # sales and θ·d2 both rise, so there is one solution
-            return np.array([0.0, 0.5, 1.0])
-        knots = np.array([curve.a / curve.b]) if isinstance(curve, Linear) else curve.prices
-        knots = knots[knots > self.p1]
-        marks = np.unique([0.0, *((knots - self.p1) / (knots - self.p2)), 1.0])
+        marks = np.array([0.0, 1.0])
+        if not isinstance(curve := kernel_curve(self.demand), Exponential):
+            knots = np.array([curve.a / curve.b]) if isinstance(curve, Linear) else curve.prices
+            marks = self._turning_points(knots)
+        if self.capacity < self.demand1:  # up to some θ there is no leftover
+            has_none = _last_true(lambda t: self.early(t) > self.capacity, np.zeros(1), np.ones(1))
+            marks = np.union1d(marks, has_none)
+        return np.union1d(marks, (marks[:-1] + marks[1:]) / 2)
 
-        # Between knots (1 − θ)·d1 is linear, which places the θ where d1 falls to the capacity.
-        if self.capacity < self.demand1:
-            surplus = (1 - marks) * (self.early(marks) - self.capacity)
-            for i in np.flatnonzero((surplus[:-1] > 0) & (surplus[1:] < 0)):
-                share = surplus[i] / (surplus[i] - surplus[i + 1])
-                marks = np.union1d(marks, marks[i] + share * (marks[i + 1] - marks[i]))
+    def _turning_points(self, knots: Floats) -> Floats:
+        """The θ at each knot, and wherever (θ − β)·d2 turns. On a convex curve it only rises.
 
-        # There (1 − θ)·(θ·d2 − β·(c − d1)) is a parabola: its vertex parts its two roots.
-        middles, half_widths = (marks[:-1] + marks[1:]) / 2, np.diff(marks) / 2
-        left, middle, right = map(self._parabola, (marks[:-1], middles, marks[1:]))
+        On each segment its slope falls, and then rises: kernels/stretches.py has the conditions.
+        """
+        gamma, markdown = 1 - self.risk_aversion, self.p1 - self.p2
+        prices = np.append(self.p1, knots[knots > self.p1])
+        descents = (self.alpha - 1) * np.diff(self.demand(prices)) / np.diff(prices)
         with np.errstate(divide="ignore", invalid="ignore"):
-            offsets = (left - right) / (2 * (left - 2 * middle + right))
-        inside = np.abs(offsets) < 1
-        vertices = middles[inside] + offsets[inside] * half_widths[inside]
-        return np.unique(np.concatenate([marks, middles, vertices]))
+            ends = np.fmin(((prices - self.p1) / (prices - self.p2)) ** gamma / self.patience, 1)
+        ends[0] = 0.0
 
-    def _parabola(self, thetas: Floats) -> Floats:
-        early = self.early(thetas)
-        offered = self.beta * (self.capacity - early) if math.isfinite(self.capacity) else 0.0
-        return (1 - thetas) * (thetas * (self.demand2 - early) - offered)
+        def is_concave(thetas: Floats) -> NDArray[np.bool_]:
+            x, waiting = self.threshold(thetas) - self.p1, self.demand2 - self.early(thetas)
+            return 2 * x * ((x + markdown) * descents - waiting) < (1 - gamma) * markdown * waiting
+
+        def rises(thetas: Floats) -> NDArray[np.bool_]:
+            x, waiting = self.threshold(thetas) - self.p1, self.demand2 - self.early(thetas)
+            loss = (self.beta - thetas) * descents * x * (x + markdown)
+            return gamma * thetas * markdown * waiting > loss
+
+        with np.errstate(invalid="ignore"):  # x is infinite at θ = 1
+            inflections = _last_true(is_concave, ends[:-1], ends[1:])
+            peaks = _last_true(rises, ends[:-1], inflections)
+            troughs = _last_true(lambda thetas: ~rises(thetas), inflections, ends[1:])
+        return np.unique(np.concatenate([ends, [1.0], inflections, peaks, troughs]))
+
+
+def _last_true(test: Callable[[Floats], NDArray[np.bool_]], low: Floats, high: Floats) -> Floats:
+    """For a test that is true and then false within each interval, where it changes."""
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        holds = test(middle)
+        low, high = np.where(holds, middle, low), np.where(holds, high, middle)
+    return low

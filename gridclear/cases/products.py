@@ -12,25 +12,39 @@ from numpy.typing import NDArray
 
 from gridclear.demand.curve import Demand
 from gridclear.demand.text import as_demand, names_a_file, warn_if_unsized
-from gridclear.engine.cells import solve_arrays
+from gridclear.engine.cells import solve_cells
 from gridclear.errors import InputError, warn
 from gridclear.kernels.records import Results
 from gridclear.tables.reading import Schema, plain, read_table
 from gridclear.tables.table import Table
 from gridclear.tables.writing import Columns, with_regime_names
 from gridclear.values import Floats
-from gridclear.variables import BASIC_AXES, ITEMS, MONEY, REQUIRED_AXES, VARIABLES
+from gridclear.variables import (
+    AXES,
+    BASIC_AXES,
+    BEHAVIOUR,
+    CASE_AXES,
+    DEFAULTS,
+    ITEMS,
+    MONEY,
+    PRICE,
+    REQUIRED_AXES,
+    VARIABLES,
+)
 
 _PATTERNS = {
     "p1": r"p1|price1|regularprice",
     "p2": r"p2|price2|clearanceprice",
     "alpha": r"alpha|α",
     "capacity": r"capacity|c",
+    "risk_aversion": r"riskaversion|ρ",
+    "patience": r"patience|δ",
+    "salvage": r"salvage(value|price)?",
     "demand": r"demand(curve|function|model|type)?",
     "a": r"a",
     "b": r"b",
 }
-_DOMAINS = {dim: dim for dim in BASIC_AXES} | {"a": "parameter", "b": "parameter"}
+_DOMAINS = {dim: dim for dim in CASE_AXES} | {"a": "parameter", "b": "parameter"}
 _LIKE_CAPACITY = ("capacity", "stock", "inventory")
 
 
@@ -64,11 +78,15 @@ def solve_table(
     _warn_of_rows(table, ~is_valid, "p2 is not below p1", "Their regime is 'invalid'")
     _warn_of_rows(
         table,
-        is_valid & (results["revenue_opt"] == 0) & (inputs["capacity"] > 0) & (inputs["p2"] > 0),
+        is_valid
+        & (results["units_sold"] == 0)
+        & (inputs["capacity"] > 0)
+        & (inputs["p2"] > inputs.get("salvage", 0)),
         "nobody buys at either price",
         "Check their demand, a and b; the default curve is 1 − p",
     )
-    return _echo(table, inputs) | with_regime_names(results)
+    flagged = {dim: inputs[dim] for dim in BEHAVIOUR if dim in defaults}
+    return _echo(table, inputs) | with_regime_names(results) | flagged
 
 
 def _warn_of_rows(table: Table, where: NDArray[np.bool_], fault: str, advice: str) -> None:
@@ -83,9 +101,9 @@ def _read_inputs(
     inputs = table.numbers(_DOMAINS, decimal)
     for name in inputs.keys() & REQUIRED_AXES:
         table.require_filled(name, inputs[name])
-    if "capacity" in inputs:
-        inputs["capacity"][np.isnan(inputs["capacity"])] = math.inf
-    elif "capacity" not in defaults:
+    for name in inputs.keys() & DEFAULTS.keys():
+        inputs[name][np.isnan(inputs[name])] = DEFAULTS[name]
+    if "capacity" not in {*inputs, *defaults}:
         for heading in table.headings:
             if difflib.get_close_matches(plain(heading), _LIKE_CAPACITY):
                 warn(f"No capacity limit applies. If {heading!r} is one, head it 'capacity'.")
@@ -121,7 +139,7 @@ def _read_curves(
                 for row in rows[~np.isnan(inputs[key][rows])].tolist():
                     table.note(row, key, "applies only to plain linear or exponential; empty it")
         if "a" not in inputs:
-            warn_if_unsized(name, inputs["capacity"][rows])
+            warn_if_unsized([name], inputs["capacity"][rows])
         curves.append((curve, rows))
     return curves
 
@@ -130,9 +148,9 @@ def _solve_rows(curve: Demand, inputs: dict[str, Floats]) -> dict[str, NDArray[A
     """A row's own a and b only change the units of price and quantity."""
     a, b = (np.nan_to_num(inputs.get(name, 1.0), nan=1.0) for name in "ab")
     price_unit = a / b if curve == Demand.linear() else 1 / b
-    p1, p2 = inputs["p1"] / price_unit, inputs["p2"] / price_unit
-    solved = solve_arrays(curve, p1, p2, inputs["alpha"], inputs["capacity"] / a)._asdict()
-    units: dict[str | None, Any] = {MONEY: a * price_unit, ITEMS: a}
+    units: dict[str | None, Any] = {PRICE: price_unit, MONEY: a * price_unit, ITEMS: a}
+    cells = {dim: inputs[dim] / units.get(AXES[dim].units, 1) for dim in inputs.keys() & CASE_AXES}
+    solved = solve_cells(curve, cells)._asdict()
     return {name: values * units.get(VARIABLES[name].units, 1) for name, values in solved.items()}
 
 

@@ -8,16 +8,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from gridclear.cases.broadcasting import Cases
-from gridclear.demand.curve import Demand, kernel_curve
-from gridclear.demand.text import DemandLike, as_demand, warn_if_unsized
-from gridclear.engine.cells import allocate
+from gridclear.axes import AxisLike, make_axis
+from gridclear.cases.broadcasting import Cases, for_each_curve
+from gridclear.demand.curve import Demand
+from gridclear.demand.several import DemandsLike
+from gridclear.engine.cells import allocate, fill_curves, solve_cells
 from gridclear.engine.scheduling import for_each
-from gridclear.kernels.curves import curves_cases
-from gridclear.kernels.records import Axes, Results, new_tile
-from gridclear.kernels.solver import solve_cases
-from gridclear.model.axes import AxisLike, make_axis
-from gridclear.variables import attributes
+from gridclear.kernels.records import Results
+from gridclear.values import given
+from gridclear.variables import VARIABLES, attributes
 
 _CELLS_PER_TASK = 2**18
 
@@ -27,59 +26,61 @@ def solve(
     p2: ArrayLike,
     alpha: ArrayLike,
     capacity: ArrayLike = math.inf,
-    demand: DemandLike = "linear",
+    demand: DemandsLike = "linear",
     *,
     theta: AxisLike | None = None,
+    risk_aversion: ArrayLike | None = None,
+    patience: ArrayLike | None = None,
+    salvage: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Maximise Π(θ) on [0, θ̄] at fixed prices, and compare the policies (docs/model.md).
 
     Inputs are scalars, sequences of one length (dimension `case`) or DataArrays, which broadcast
     by name. The result has every variable but `gap_pricing`; a case with p2 ≥ p1 is invalid.
     `theta` adds `psi` and `pi`: over a `theta` dimension, unless it is a scalar or a DataArray.
+    Several curves, as a Grid takes them, add a `demand` dimension.
     """
-    curve = as_demand(demand)
     inputs: dict[str, Any] = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity}
+    inputs |= given(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
     cases = Cases(**inputs)
-    warn_if_unsized(demand, cases.given("capacity"))
-    results = allocate(Results._fields, cases.size)
 
-    def solve_part(part: slice) -> None:
-        out = Results(*(values[part] for values in results.values()))
-        solve_cases(kernel_curve(curve), _inputs(cases, part), new_tile(), out)
+    def solve_for(curve: Demand) -> xr.Dataset:
+        results = allocate(Results._fields, cases.size)
 
-    for_each(solve_part, cases.parts(_CELLS_PER_TASK))
-    solved = cases.dataset(results, curve)
-    if theta is None:
-        return solved
-    if isinstance(theta, xr.DataArray | int | float | np.number):
-        return solved.merge(_curves_by_case(Cases(**inputs, theta=theta), curve), compat="override")
-    return solved.assign(_curves_over_axis(cases, curve, theta))
+        def solve_part(part: slice) -> None:
+            solve_cells(curve, cases.cells(part), Results(*(r[part] for r in results.values())))
 
+        for_each(solve_part, cases.parts(_CELLS_PER_TASK))
+        solved = cases.dataset(results)
+        if theta is None:
+            return solved
+        if isinstance(theta, xr.DataArray | int | float | np.number):
+            by_case = _curves_by_case(Cases(**inputs, theta=theta), curve)
+            solved = solved.merge(by_case, compat="override")
+        else:
+            solved = solved.assign(_curves_over_axis(cases, curve, theta))
+        return solved[[name for name in VARIABLES if name in solved]]
 
-def _inputs(cases: Cases, part: slice) -> Axes:
-    return Axes(*(cases.flat(name, part) for name in Axes._fields))
+    return for_each_curve(solve_for, demand, cases.given("capacity"))
 
 
 def _curves(
     cases: Cases, demand: Demand, n_thetas: int, thetas_of: Callable[[slice], NDArray[Any]]
 ) -> dict[str, NDArray[Any]]:
     flat = allocate(["psi", "pi"], cases.size * n_thetas)
-    curves = {name: values.reshape(cases.size, n_thetas) for name, values in flat.items()}
+    psi, pi = (values.reshape(cases.size, n_thetas) for values in flat.values())
 
     def fill(part: slice) -> None:
-        psi, pi = curves["psi"][part], curves["pi"][part]
-        inputs = _inputs(cases, part)
-        curves_cases(
-            kernel_curve(demand), inputs, thetas_of(part), np.empty((2, n_thetas)), psi, pi
-        )
+        fill_curves(demand, cases.cells(part), thetas_of(part), psi[part], pi[part])
 
     for_each(fill, cases.parts(max(4 * _CELLS_PER_TASK // n_thetas, 1)))
-    return curves
+    return flat
 
 
 def _curves_by_case(cases: Cases, demand: Demand) -> xr.Dataset:
-    curves = _curves(cases, demand, 1, lambda part: cases.flat("theta", part).reshape(-1, 1))
-    return cases.dataset(curves, demand)
+    return cases.dataset(
+        _curves(cases, demand, 1, lambda part: np.array(cases.cells(part)["theta"][:, None]))
+    )
 
 
 def _curves_over_axis(cases: Cases, demand: Demand, theta: AxisLike) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from gridclear.cli.output import say
 from gridclear.errors import InputError
+from gridclear.variables import AXES, canonical
 
 if TYPE_CHECKING:
     from gridclear.engine.sources import View
@@ -53,13 +54,18 @@ def open_view(cube: Any, args: Namespace) -> "View":
 
 
 def _selection(items: list[str]) -> dict[str, str]:
-    choices = {}
+    choices: dict[str, str] = {}
     for item in items:
-        for part in re.split(r"[,;\s]+(?=[^\W\d]\w*\s*=)", item.strip()):
-            name, has_choice, choice = (text.strip() for text in part.partition("="))
+        name = ""
+        pieces = re.split(r"([,;\s]+)(?=[^\W\d][\w-]*\s*=)", item.strip())
+        for separator, part in zip(["", *pieces[1::2]], pieces[::2], strict=True):
+            key, has_choice, choice = (text.strip() for text in part.partition("="))
+            if name == "demand" and canonical(key) not in AXES:  # a parameter within a label
+                choices[name] += separator + part
+                continue
             if not has_choice:
                 raise InputError(f"Cannot read --sel {part!r}. Write it like --sel alpha=0.5.")
-            if name in choices:
-                raise InputError(f"--sel names {name} twice. List its values: {name}=0.2,0.5.")
-            choices[name] = choice
+            if key in choices:
+                raise InputError(f"--sel names {key} twice. List its values: {key}=0.2,0.5.")
+            choices[name := key] = choice
     return choices

@@ -1,14 +1,14 @@
 """The flags that describe the model: its axes and its demand curve."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from gridclear.errors import warn
 from gridclear.variables import AXES, FITS, NUMERIC_AXES
 
 if TYPE_CHECKING:
-    from gridclear.demand.curve import Demand
+    from gridclear.demand.several import Demands
     from gridclear.model.grid import Grid
 
 AXIS_FORMS = """\
@@ -30,9 +30,11 @@ def add_model_flags(parser: ArgumentParser, metavar: str, without: Iterable[str]
         add(*flags, metavar=metavar, help=axis.long_name + default)
     add(
         "--demand",
+        action="append",
         metavar="CURVE",
         help="linear (default), exponential:a=500,b=0.02, normal:mean=50,sd=10, "
-        "logistic:mean=,scale=, lognormal:median=,sigma=, or a CSV, TSV or xlsx table",
+        "logistic:mean=,scale=, lognormal:median=,sigma=, or a CSV, TSV or xlsx table. Repeat it, "
+        "or give a range such as linear:b=1:2:0.5, for an axis of curves",
     )
     add("--fit", choices=FITS, help="fit a curve to a table that does not fall")
     add("--encoding", help="a table's encoding, such as cp1250 (default: detected)")
@@ -43,8 +45,13 @@ def axis_flags(args: Namespace) -> dict[str, str]:
     return {name: text for name in NUMERIC_AXES if (text := vars(args).get(name)) is not None}
 
 
+def demand_flag(args: Namespace) -> Any:
+    """One curve's text, a list of several, or None."""
+    return args.demand[0] if args.demand and len(args.demand) == 1 else args.demand
+
+
 def grid_flags(args: Namespace) -> dict[str, Any]:
-    curve = {"demand": args.demand, "fit": args.fit}
+    curve = {"demand": demand_flag(args), "fit": args.fit}
     return axis_flags(args) | {name: value for name, value in curve.items() if value is not None}
 
 
@@ -61,19 +68,22 @@ def grid_from(spec: str | None, args: Namespace) -> "Grid":
     return grid
 
 
-def demand_from(args: Namespace, capacity: Any, *, sets_prices: bool = False) -> "Demand":
-    from gridclear.demand.text import as_demand, warn_if_unsized
+def demand_from(args: Namespace, capacity: Any, *, sets_prices: bool = False) -> "Demands":
+    from gridclear.demand.several import as_demands, texts_of
+    from gridclear.demand.text import warn_if_unsized
 
-    text = args.demand or "linear"
-    curve = as_demand(text, args.fit, **reading_flags(args))
-    warn_if_unsized(text, capacity, sets_prices=sets_prices)
+    text = demand_flag(args) or "linear"
+    curve = as_demands(text, args.fit, **reading_flags(args))
+    warn_if_unsized(texts_of(text), capacity, sets_prices=sets_prices)
     return curve
 
 
-def warn_if_nobody_buys(demand: "Demand", lowest_price: float) -> None:
+def warn_if_nobody_buys(demand: "Demands", lowest_price: float) -> None:
     """The usual cause is real prices under the default curve."""
-    if demand(lowest_price) < 1e-9 * demand(0.0):
-        warn(
-            f"Under {demand} next to nobody buys at {lowest_price:g}, the lowest price. Give your "
-            "own curve, such as --demand linear:a=2000,b=10."
-        )
+    for curve in demand.values() if isinstance(demand, Mapping) else [demand]:
+        if curve(lowest_price) < 1e-9 * curve(0.0):
+            warn(
+                f"Under {curve} next to nobody buys at {lowest_price:g}, the lowest price. Give "
+                "your own curve, such as --demand linear:a=2000,b=10."
+            )
+            return

@@ -193,24 +193,9 @@ def curve_tolerance(demand: Demand) -> float:
     return float(demand._record.get("tolerance", 0.0))
 
 
-DEMAND_ATTRIBUTES = ("demand", "demand_tolerance", "demand_curve")
-
-
-def demand_attributes(demand: Demand) -> dict[str, Any]:
-    """What a result records about its curve: enough to rebuild it."""
-    return dict(
-        zip(DEMAND_ATTRIBUTES, (str(demand), curve_tolerance(demand), demand._json), strict=True)
-    )
-
-
-def recorded_demand(attrs: dict[Any, Any]) -> Demand:
-    """The inverse of `demand_attributes`."""
-    if "demand_curve" not in attrs:
-        raise InputError(
-            "This Dataset does not record a demand curve. Use the cube as open_cube or sweep "
-            "returns it, or a slice of that."
-        )
-    return Demand(json.loads(attrs["demand_curve"]))
+def count_knots(demand: Demand) -> int:
+    """0 for a closed form."""
+    return len(demand._record.get("prices", ()))
 
 
 def _describe_distribution(dist: Any) -> str:

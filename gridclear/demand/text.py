@@ -2,12 +2,16 @@
 
 import os
 import re
+from collections.abc import Iterable, Iterator
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gridclear import limits
+from gridclear.axes import expand
 from gridclear.demand.curve import Demand
 from gridclear.errors import InputError, unknown, warn
 from gridclear.values import positive, show
@@ -44,6 +48,10 @@ def as_demand(
         raise InputError(f"A fit applies only to a table's file, not to {demand}. Drop the fit.")
     if isinstance(demand, Demand):
         return demand
+    if has_range(demand):
+        raise InputError(
+            f"{demand} stands for several curves, and one is needed here. Drop the range."
+        )
     if not names_a_file(demand):
         return _named(_family(str(demand)), str(demand).partition(":")[2])
 
@@ -54,20 +62,41 @@ def as_demand(
     return Demand.read(path, fit, **reading)
 
 
-def warn_if_unsized(demand: DemandLike, capacity: ArrayLike, *, sets_prices: bool = False) -> None:
+def has_range(demand: object) -> bool:
+    return isinstance(demand, str) and not names_a_file(demand) and demand.count(":") > 1
+
+
+def spelt_out(text: str) -> Iterator[str]:
+    """The text of each curve that ranges in the parameters stand for, or else the text itself."""
+    if not has_range(text):
+        yield text
+        return
+    family, _, arguments = text.partition(":")
+    choices = []
+    for argument in filter(str.strip, arguments.split(",")):
+        key, _, value = (part.strip() for part in argument.partition("="))
+        values = map(show, expand(f"{key} of demand", value)) if ":" in value else [value]
+        choices.append([f"{key}={value}" for value in islice(values, limits.CURVES + 1)])
+    for chosen in product(*choices):
+        yield f"{family.strip()}:{','.join(chosen)}"
+
+
+def warn_if_unsized(
+    texts: Iterable[str], capacity: ArrayLike, *, sets_prices: bool = False
+) -> None:
     """A curve that is named without its size has one customer, which no real stock is meant for.
 
     At given prices the bare textbook curves are let be: nobody would buy at real ones.
     """
-    if not isinstance(demand, str) or names_a_file(demand) or not (sets_prices or ":" in demand):
-        return
-    size = "market_size" if _family(demand) in _DISTRIBUTIONS else "a"
-    least = np.min(capacity, initial=np.inf)
-    if _REAL_STOCK < least < np.inf and not re.search(rf"[:,]\s*{size}\s*=", demand.lower()):
-        warn(
-            f"The capacity is {show(least)}, but {demand} demand is a market of one customer. Give "
-            f"its size as {size}=, or your own curve with --demand (demand=)."
-        )
+    for text in (t for t in texts if not names_a_file(t) and (sets_prices or ":" in t)):
+        size = "market_size" if _family(text) in _DISTRIBUTIONS else "a"
+        if not re.search(rf"[:,]\s*{size}\s*=", text.lower()):
+            if _REAL_STOCK < (least := np.min(capacity, initial=np.inf)) < np.inf:
+                warn(
+                    f"The capacity is {show(least)}, but {text} demand is a market of one "
+                    f"customer. Give its size as {size}=, or your own curve with --demand."
+                )
+            return
 
 
 def _family(text: str) -> str:

@@ -1,6 +1,5 @@
 """Checks on values that may no longer be as the kernels wrote them."""
 
-import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -8,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.demand.curve import Demand
-from gridclear.engine.cells import solve_cells
+from gridclear.demand.several import Demands
+from gridclear.engine.cells import taken, variable_at
 from gridclear.values import outside_domain
-from gridclear.variables import AXES, BASIC_AXES, dims_of, is_regime
+from gridclear.variables import BASIC_AXES, NUMERIC_AXES, dims_of, is_regime
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,7 +50,7 @@ def has_holes(name: str, axes: Mapping[str, NDArray[Any]], values: NDArray[Any])
 
 
 def disagreement(
-    demand: Demand,
+    demand: Demands,
     name: str,
     axes: Mapping[str, NDArray[Any]],
     values: NDArray[Any],
@@ -62,12 +62,24 @@ def disagreement(
     if values.dtype.kind not in "fiu":
         return f"{name} does not hold numbers"
     indices = _sample(name, values, size)
-    cells = {dim: axes[dim][at] for dim, at in zip(axes, indices, strict=True) if dim in AXES}
+    cells = {
+        dim: axes[dim][at] for dim, at in zip(axes, indices, strict=True) if dim in NUMERIC_AXES
+    }
     if strays := [dim for dim, labels in cells.items() if outside_domain(dim, labels).any()]:
         return f"{strays[0]} is out of its range"
 
     found = values[indices].astype(np.float64)
-    expected = solve_cells(demand, name, {"capacity": np.full(len(found), math.inf)} | cells)
+    if len(found) == 0:
+        return None
+    if isinstance(demand, Demand):
+        expected = variable_at(demand, name, cells)
+    elif "demand" not in axes:
+        return f"that cannot be checked, since {name} has lost its demand"
+    else:
+        expected, curves = np.empty(len(found)), indices[list(axes).index("demand")]
+        for i in np.unique(curves):
+            own = curves == i
+            expected[own] = variable_at(demand[axes["demand"][i]], name, taken(cells, own))
     # Room for float32, and for the kernels of another release.
     scale = 100.0 if name.startswith("gap_") else np.fmax.reduce(np.abs(expected), initial=0.0)
     if len(wrong := np.flatnonzero(~(np.abs(found - expected) <= 1e-6 * scale))) == 0:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gridclear.demand.curve import recorded_demand
+from gridclear.demand.several import narrowed, recorded_demand
 from gridclear.engine import audits
 from gridclear.engine.scheduling import active_client
 from gridclear.engine.sources import Field, Labels, Source
@@ -16,7 +16,7 @@ from gridclear.engine.tiling import Edges, choose_chunks
 from gridclear.errors import InputError, warn
 from gridclear.model.selection import Positions, as_indexer
 from gridclear.values import as_floats
-from gridclear.variables import AXES, STORE_ATTRIBUTES, VARIABLES, dims_of
+from gridclear.variables import AXES, NUMERIC_AXES, STORE_ATTRIBUTES, VARIABLES, dims_of
 
 _READ_CELLS = 2**22
 
@@ -32,9 +32,7 @@ class DatasetSource(Source):
             raise InputError(
                 "The Dataset holds none of gridclear's variables, such as gap_naive. Pass a cube."
             )
-        dims = dict.fromkeys(
-            [*(d for d in AXES if d in {*dataset.dims, *dataset.coords}), *dataset.dims]
-        )
+        dims = dict.fromkeys([*(d for d in AXES if _is_axis(dataset, d)), *dataset.dims])
         attrs = {str(k): v for k, v in dataset.attrs.items() if k not in STORE_ATTRIBUTES}
         super().__init__({str(dim): _axis(dataset, dim) for dim in dims}, (), attrs, None)
         self._arrays: dict[str, xr.Variable] = {}
@@ -63,7 +61,7 @@ class DatasetSource(Source):
 
         self._may_lack_chunks = "incomplete" not in attrs and audits.was_read_from_zarr(dataset)
         try:
-            self.curve = recorded_demand(attrs)
+            self.curve = narrowed(recorded_demand(attrs), self.axes)
         except InputError as error:
             self.disown_curve(str(error))
 
@@ -108,6 +106,12 @@ class DatasetSource(Source):
             )
 
 
+def _is_axis(dataset: xr.Dataset, dim: str) -> bool:
+    if dim in dataset.coords and dim not in NUMERIC_AXES:  # labels may lie along another dimension
+        return dataset[dim].dims in ((), (dim,))
+    return dim in {*dataset.dims, *dataset.coords}
+
+
 def _plain(dtype: Any) -> np.dtype[Any]:
     """Text of every kind, and pandas' own types, are held as objects."""
     if not isinstance(dtype, np.dtype) or dtype.kind in "UT":
@@ -116,7 +120,7 @@ def _plain(dtype: Any) -> np.dtype[Any]:
 
 
 def _axis(dataset: xr.Dataset, dim: Hashable) -> Labels:
-    if dim in AXES and (dim not in dataset.coords or dataset[dim].dims not in ((), (dim,))):
+    if dim in NUMERIC_AXES and (dim not in dataset.coords or dataset[dim].dims not in ((), (dim,))):
         raise InputError(
             f"{dim} is not a labelled axis here. Pass a cube, or a slice along its axes."
         )
@@ -125,7 +129,7 @@ def _axis(dataset: xr.Dataset, dim: Hashable) -> Labels:
     labels = np.atleast_1d(dataset[dim].values)
     if len(labels) == 0:
         raise InputError(f"The slice has no values of {dim}. Widen it, or use gridclear.select.")
-    if dim not in AXES:
+    if dim not in NUMERIC_AXES:
         return labels.astype(_plain(labels.dtype))
     labels = as_floats(str(dim), labels)
     if np.isnan(labels).any():

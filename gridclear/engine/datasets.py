@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gridclear.demand.curve import DEMAND_ATTRIBUTES
+from gridclear.demand.several import DEMAND_ATTRIBUTES
 from gridclear.engine.dataset_source import DatasetSource
 from gridclear.engine.sources import Source, View
 

@@ -9,15 +9,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.demand.curve import Demand, kernel_curve
-from gridclear.kernels.curves import curves_block
+from gridclear.demand.several import Demands, curves_at
+from gridclear.engine.cells import is_plain, kernel_rows
+from gridclear.engine.tiling import choose_chunks
+from gridclear.kernels.behaviour import new_lanes, solve_behaviour
+from gridclear.kernels.curves import curves_block, curves_rows
 from gridclear.kernels.piecewise import Piecewise
-from gridclear.kernels.records import Axes, Results, aligned_empty, new_tile
+from gridclear.kernels.records import Axes, Results, Rows, aligned_empty, new_tile
 from gridclear.kernels.solver import solve_block
-from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_block
-from gridclear.values import Floats
-from gridclear.variables import VARIABLES, dims_of
+from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_block, tally_gaps
+from gridclear.variables import BEHAVIOUR, DEFAULTS, VARIABLES, dims_of
+
+Block = Mapping[str, NDArray[Any]]  # its axes
 
 _WORK_PER_TASK = 2**25  # in cells of linear demand: some tens of milliseconds
+_WORK_PER_ROOT = 32  # how much more each cell and each knot costs without closed forms
 _GAPS = ("gap_two_extreme", "gap_naive")
 # Each set of outputs compiles separately, so a request is rounded up to one of these.
 _OUTPUT_SETS = (
@@ -31,69 +37,141 @@ class _Workspace(threading.local):
     """Each thread's buffers. Fresh memory would cost more in page faults than the kernel does."""
 
     def __init__(self) -> None:
-        self.tile = new_tile()
-        self._buffers: dict[str, NDArray[Any]] = {}
+        self.tile, self.lanes = new_tile(), new_lanes()
+        self._buffers: dict[tuple[str, str], NDArray[Any]] = {}
 
-    def buffer(self, name: str, size: int) -> NDArray[Any]:
-        if name not in self._buffers or len(self._buffers[name]) < size:
-            self._buffers[name] = aligned_empty(size, VARIABLES[name].dtype)
-        return self._buffers[name][:size]
+    def buffer(self, name: str, size: int, use: str = "") -> NDArray[Any]:
+        if len(self._buffers.get((name, use), ())) < max(size, 1):
+            self._buffers[name, use] = aligned_empty(size, VARIABLES[name].dtype)
+        return self._buffers[name, use][:size]
 
-    def results(self, names: Collection[str], size: int) -> Results:
-        return Results(**{name: self.buffer(name, size) for name in names})
+    def results(self, names: Collection[str], size: int, use: str = "") -> Results:
+        return Results(**{name: self.buffer(name, size, use) for name in names})
 
 
 _workspace = _Workspace()
 
 
-def evaluate(
-    demand: Demand, axes: Mapping[str, Floats], names: Collection[str]
-) -> dict[str, NDArray[Any]]:
+def evaluate(demand: Demands, axes: Block, names: Collection[str]) -> dict[str, NDArray[Any]]:
     """The named variables over a block's axes.
 
     The arrays are this thread's buffers, which its next call overwrites.
     """
     shapes = {name: [len(axes[dim]) for dim in dims_of(name, axes)] for name in names}
-    flat = {name: _workspace.buffer(name, math.prod(shape)) for name, shape in shapes.items()}
-    kernel_axes = _kernel_axes(axes)
+    curves = curves_at(demand, axes)
+    if len(curves) == 1:
+        flat = _evaluate_flat(curves[0], axes, names)
+        return {name: flat[name].reshape(shape) for name, shape in shapes.items()}
+
+    block = {
+        name: _workspace.buffer(name, math.prod(shape), "curves").reshape(shape)
+        for name, shape in shapes.items()
+    }
+    for i, curve in enumerate(curves):
+        for name, values in _evaluate_flat(curve, axes, names).items():
+            part = block[name][(slice(None),) * list(axes).index("demand") + (i,)]
+            part[...] = values.reshape(part.shape)
+    return block
+
+
+def _evaluate_flat(demand: Demand, axes: Block, names: Collection[str]) -> dict[str, NDArray[Any]]:
+    """Under one curve, whatever the block's `demand` axis holds."""
+    axes = {dim: values for dim, values in axes.items() if dim != "demand"}
+    sizes = {name: math.prod(len(axes[dim]) for dim in dims_of(name, axes)) for name in names}
+    flat = {name: _workspace.buffer(name, size) for name, size in sizes.items()}
 
     needed = {"revenue_opt" if name == "gap_pricing" else name for name in names}
     if needed := needed.intersection(Results._fields):
-        outputs = next(outputs for outputs in _OUTPUT_SETS if needed.issubset(outputs))
-        results = _workspace.results(outputs, math.prod(map(len, kernel_axes)))
-        solve_block(kernel_curve(demand), kernel_axes, _workspace.tile, results)
+        results = _solve(demand, axes, next(s for s in _OUTPUT_SETS if needed.issubset(s)))
         if "gap_pricing" in names:
             from gridclear.engine.best_prices import pricing_gaps  # spares other runs its import
 
             flat["gap_pricing"][:] = pricing_gaps(demand, axes, results.revenue_opt)
-
     if "psi" in names or "pi" in names:
-        thetas = np.array(axes["theta"])
-        psi = _workspace.buffer("psi", math.prod(len(axes[dim]) for dim in dims_of("psi", axes)))
-        if "pi" not in names:
-            kernel_axes = kernel_axes._replace(capacity=np.empty(0))
-        scratch = aligned_empty(2 * len(thetas), np.float64).reshape(2, -1)
-        curves_block(
-            kernel_curve(demand), kernel_axes, thetas, scratch, psi, flat.get("pi", np.empty(0))
-        )
-    return {name: flat[name].reshape(shape) for name, shape in shapes.items()}
+        _fill_curves(demand, axes, flat.get("pi"))
+    return flat
+
+
+def _solve(demand: Demand, axes: Block, outputs: Collection[str]) -> Results:
+    """A cell of the plain model always takes its closed forms, so it has the same bits anywhere."""
+    curve, plain_axes = kernel_curve(demand), _kernel_axes(axes)
+    n_plain = math.prod(map(len, plain_axes))
+    if _is_plain(axes):
+        results = _workspace.results(outputs, n_plain)
+        solve_block(curve, plain_axes, _workspace.tile, results)
+        return results
+
+    cells, capacities = _rows_of(axes), plain_axes.capacity[None]
+    results = _workspace.results(outputs, len(cells["p1"]) * capacities.size)
+    solve_behaviour(
+        curve, kernel_rows(cells), capacities, _workspace.tile, _workspace.lanes, results
+    )
+    if (plain := is_plain(cells)).any():
+        exact = _workspace.results(outputs, n_plain, "plain")
+        solve_block(curve, plain_axes, _workspace.tile, exact)
+        for name in outputs:
+            by_row = getattr(exact, name).reshape(-1, capacities.size)
+            getattr(results, name).reshape(-1, capacities.size)[plain] = by_row
+    return results
+
+
+def _fill_curves(demand: Demand, axes: Block, pi: NDArray[Any] | None) -> None:
+    curve, thetas = kernel_curve(demand), np.array(axes["theta"])
+    psi = _workspace.buffer("psi", math.prod(len(axes[dim]) for dim in dims_of("psi", axes)))
+    scratch = aligned_empty(2 * len(thetas), np.float64).reshape(2, -1)
+    plain_axes = _kernel_axes(axes)
+    if pi is None:
+        plain_axes, pi = plain_axes._replace(capacity=np.empty(0)), np.empty(0)
+    if _is_plain(axes):
+        curves_block(curve, plain_axes, thetas, scratch, psi, pi)
+        return
+    psi, capacities = psi.reshape(-1, len(thetas)), plain_axes.capacity[None]
+    pi = pi.reshape(len(psi), capacities.size, len(thetas))
+    curves_rows(curve, kernel_rows(_rows_of(axes)), capacities, thetas[None], scratch, psi, pi)
 
 
 def evaluate_into_tallies(
-    demand: Demand, axes: Mapping[str, Floats], runs: Runs, tallies: tuple[Tally, Tally]
+    demand: Demands, axes: Block, runs: Runs, tallies: tuple[Tally, Tally]
 ) -> None:
-    """Add a block's two gaps to their tallies. The gaps never leave the processor's cache."""
+    """Add a block's two gaps to their tallies. The plain model's never leave the cache."""
+    curve, *others = curves_at(demand, axes)
+    if others or not _is_plain(axes):
+        for values, tally in zip(evaluate(demand, axes, _GAPS).values(), tallies, strict=True):
+            tally_gaps(values.reshape(-1), runs, tally)
+        return
     gaps = _workspace.results(_GAPS, max(FUSED_CELLS, len(axes["capacity"])))
-    tally_block(kernel_curve(demand), _kernel_axes(axes), _workspace.tile, gaps, runs, tallies)
+    tally_block(kernel_curve(curve), _kernel_axes(axes), _workspace.tile, gaps, runs, tallies)
 
 
-def cells_per_task(demand: Demand, axes: Mapping[str, Floats]) -> int:
+def cells_per_task(demand: Demands, axes: Block) -> int:
     """The most cells that one task should take on, so that an interrupt is answered soon."""
-    curve = kernel_curve(demand)
-    work_per_row = 8 + (len(curve.prices) if isinstance(curve, Piecewise) else 0)
-    return int(_WORK_PER_TASK / (1 + work_per_row / min(len(axes["capacity"]), 128)))
+    curves = map(kernel_curve, curves_at(demand, axes))
+    work_per_row = 8 + max(len(c.prices) if isinstance(c, Piecewise) else 0 for c in curves)
+    work = 1 + work_per_row / min(len(axes["capacity"]), 128)
+    return int(_WORK_PER_TASK / (work if _is_plain(axes) else work * _WORK_PER_ROOT)) or 1
 
 
-def _kernel_axes(axes: Mapping[str, Floats]) -> Axes:
+def choose_block(sizes: Mapping[str, int], n_cells: int, *long_row: int) -> dict[str, int]:
+    """`choose_chunks`, with one curve to a block unless there is room to spare."""
+    chunks = choose_chunks(
+        {**sizes, "demand": 1} if "demand" in sizes else sizes, n_cells, *long_row
+    )
+    if "demand" in sizes:
+        spare = min(n_cells, 2**18) // math.prod(chunks.values())
+        chunks["demand"] = max(min(spare, sizes["demand"]), 1)
+    return chunks
+
+
+def _is_plain(axes: Block) -> bool:
+    return all(axes[dim].tolist() == [DEFAULTS[dim]] for dim in axes.keys() & BEHAVIOUR)
+
+
+def _rows_of(axes: Block) -> dict[str, NDArray[Any]]:
+    dims = [dim for dim in axes if dim in Rows._fields]
+    spread = np.meshgrid(*(axes[dim] for dim in dims), indexing="ij")
+    return {dim: values.ravel() for dim, values in zip(dims, spread, strict=True)}
+
+
+def _kernel_axes(axes: Block) -> Axes:
     # Copies: a read-only or strided array is another type to Numba, and would compile again.
     return Axes(*(np.array(axes.get(name, ()), np.float64) for name in Axes._fields))

@@ -10,10 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.demand.curve import DEMAND_ATTRIBUTES, Demand
+from gridclear.demand.several import (
+    DEMAND_ATTRIBUTES,
+    Demands,
+    demand_attributes,
+    describe_demand,
+    narrowed,
+)
 from gridclear.engine import audits, scheduling
-from gridclear.engine.evaluation import cells_per_task, evaluate
-from gridclear.engine.tiling import Block, Edges, PriceTiling, Tiling, choose_chunks, regular_edges
+from gridclear.engine.evaluation import cells_per_task, choose_block, evaluate
+from gridclear.engine.tiling import Block, Edges, PriceTiling, Tiling, regular_edges
 from gridclear.errors import InputError
 from gridclear.model.grid import Grid, provenance
 from gridclear.model.selection import Positions, locate_all
@@ -49,7 +55,7 @@ class Source(ABC):
         axes: Mapping[str, Labels],
         names: Iterable[str],
         attrs: dict[str, Any],
-        curve: Demand | None,
+        curve: Demands | None,
     ) -> None:
         self.axes = dict(axes)
         self.axis_attrs = {dim: attributes(dim) for dim in axes}
@@ -58,7 +64,9 @@ class Source(ABC):
             for name in names
         }
         self.attrs = attrs
-        self.curve = curve
+        self.curve: Demands | None = (
+            dict(curve) if isinstance(curve, Mapping) else curve
+        )  # a proxy cannot travel
         self.doubt = ""  # why there is no curve
 
     @abstractmethod
@@ -81,8 +89,9 @@ class Source(ABC):
         if demand is None or not (fault := audits.disagreement(demand, name, axes, values)):
             return False
         self.disown_curve(
-            f"The cube records {demand} demand, but {fault}. Attributes outlast steps such as "
-            "concat and arithmetic. Use the Grid, or the cube as it was swept."
+            f"The cube records {describe_demand(demand)} demand, but {fault}. Attributes "
+            "outlast steps such as concat and arithmetic. Use the Grid, or the cube as it was "
+            "swept."
         )
         return True
 
@@ -107,7 +116,7 @@ class Computed(Source):
     def edges(self, name: str) -> Edges:
         sizes = {dim: len(self.axes[dim]) for dim in self.variables[name].dims}
         n_cells = min(_COMPUTED_CHUNK_CELLS, cells_per_task(self.grid.demand, self.axes))
-        return regular_edges(self.axes, choose_chunks(sizes, n_cells, _COMPUTED_ROW))
+        return regular_edges(self.axes, choose_block(sizes, n_cells, _COMPUTED_ROW))
 
     def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
         variable = VARIABLES[name]
@@ -141,14 +150,14 @@ class View:
         if lost := [dim for dim in dims if dim not in self.axes]:
             raise InputError(f"The slice has lost its {lost[0]}. Select without drop=True.")
 
-    def demand(self) -> Demand:
+    def demand(self) -> Demands:
         """The recorded curve, if it gives a sample of every variable and all that has been read."""
         source = self.source
         names = [name for name in VARIABLES if name in source.variables]
         source.audit(self, names)
         if source.curve is None:
             raise InputError(source.doubt)
-        return source.curve
+        return narrowed(source.curve, self.axes)
 
     def sample(self, name: str) -> Iterator[Block]:
         """A few blocks, from one end to the other."""
@@ -162,7 +171,10 @@ class View:
         """What to record beside results from these variables. Ask once they have been read."""
         if self.source.is_pristine:  # any other source has audited each read
             self.source.audit(self, names)
-        return self.source.attrs
+        attrs, curves = self.source.attrs, self.source.curve
+        if not isinstance(curves, Mapping):
+            return attrs
+        return attrs | demand_attributes(narrowed(curves, self.axes))
 
     def select(self, choices: Mapping[str, Any]) -> "View":
         """Narrowed further by coordinate values. An axis with one value stays an axis."""

@@ -1,1 +1,1 @@
-"""What to compute: axes, grids and selections of them."""
+"""What to compute: grids, their specs, and selections of them."""

@@ -11,22 +11,36 @@ from typing import Any
 import numpy as np
 
 from gridclear import limits
-from gridclear.demand.curve import Demand, demand_attributes
-from gridclear.demand.text import DemandLike, as_demand, warn_if_unsized
+from gridclear.axes import AxisLike, describe_axes, describe_axis, make_axis
+from gridclear.demand.curve import Demand
+from gridclear.demand.several import (
+    Demands,
+    DemandsLike,
+    as_demands,
+    curves_at,
+    demand_attributes,
+    describe_demand,
+    labels_of,
+    texts_of,
+)
+from gridclear.demand.text import warn_if_unsized
 from gridclear.errors import InputError, warn
-from gridclear.model.axes import AxisLike, describe_axes, describe_axis, make_axis
 from gridclear.model.spec import grid_arguments
-from gridclear.values import Floats, show
+from gridclear.values import Floats, given, show
+from gridclear.variables import AXES
 
 _TWINS = 1e-12
 
 
 class Grid:
-    """Every combination of the axes' values, under one demand curve.
+    """Every combination of the axes' values.
 
-    An axis is a number, a sequence, or text: "0.2,0.5", "0.05:0.95:0.05" or "0:1:n=101".
+    An axis is a number, a sequence, or text: "0.2,0.5", "0.05:0.95:0.05" or "0:1:n=101". A result
+    has `theta`, `risk_aversion`, `patience` or `salvage` only if it is given.
+
     `demand` is a Demand, a name such as "exponential:a=500,b=0.02", or the path of a
-    price/quantity table, to which `fit` applies.
+    price/quantity table, to which `fit` applies. It becomes an axis with text labels if it is a
+    list or a mapping of those, or has a range in a parameter: "linear:b=1:2:0.25".
     """
 
     def __init__(
@@ -36,14 +50,20 @@ class Grid:
         alpha: AxisLike,
         capacity: AxisLike = math.inf,
         theta: AxisLike | None = None,
-        demand: DemandLike = "linear",
+        demand: DemandsLike = "linear",
         *,
         fit: str | None = None,
+        risk_aversion: AxisLike | None = None,
+        patience: AxisLike | None = None,
+        salvage: AxisLike | None = None,
     ) -> None:
-        specs = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity}
-        if theta is not None:
-            specs["theta"] = theta
-        self._axes = {name: make_axis(name, spec) for name, spec in specs.items()}
+        specs: dict[str, Any] = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity}
+        specs |= given(theta=theta, risk_aversion=risk_aversion, patience=patience, salvage=salvage)
+        axes: dict[str, Any] = {name: make_axis(name, spec) for name, spec in specs.items()}
+        self._demand = as_demands(demand, fit)
+        if not isinstance(self._demand, Demand):
+            axes["demand"] = labels_of(self._demand)
+        self._axes = {name: axes[name] for name in AXES if name in axes}
         lowest_p2, highest_p1 = self._axes["p2"][0], self._axes["p1"][-1]
         if lowest_p2 >= highest_p1:
             raise InputError(
@@ -55,9 +75,8 @@ class Grid:
                 f"The grid has {self.n_cells:.3g} cells, and the limit is {limits.GRID_CELLS:.0e}. "
                 "Use coarser axes."
             )
-        self._demand = as_demand(demand, fit)
         _warn_of_twin_prices(self._axes["p1"], self._axes["p2"])
-        warn_if_unsized(demand, self._axes["capacity"])
+        warn_if_unsized(texts_of(demand), self._axes["capacity"])
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], **overrides: Any) -> Grid:
@@ -73,8 +92,9 @@ class Grid:
         return MappingProxyType(self._axes)
 
     @property
-    def demand(self) -> Demand:
-        return self._demand
+    def demand(self) -> Any:
+        """The Demand or, if there is a `demand` axis, a mapping from each label to its own."""
+        return self._demand if isinstance(self._demand, Demand) else MappingProxyType(self._demand)
 
     @property
     def n_cells(self) -> int:
@@ -85,14 +105,14 @@ class Grid:
         return isinstance(other, Grid) and not differences(self, other)
 
     def __hash__(self) -> int:
-        return hash((self._demand, self.n_cells))
+        return hash((*curves_at(self._demand, self._axes), self.n_cells))
 
     def __repr__(self) -> str:
         lines = [f"  {name:<9} {text}" for name, text in describe(self).items()]
         return "\n".join([f"<Grid of {self.n_cells:,} cells>", *lines])
 
 
-def restored_grid(axes: Mapping[str, Floats], demand: Demand) -> Grid:
+def restored_grid(axes: Mapping[str, Floats], demand: Demands) -> Grid:
     """A grid that a cube records. It was checked, and warned of, when it was first made."""
     grid = Grid.__new__(Grid)
     grid._axes, grid._demand = dict(axes), demand
@@ -102,7 +122,12 @@ def restored_grid(axes: Mapping[str, Floats], demand: Demand) -> Grid:
 def describe(grid: Grid) -> dict[str, str]:
     """A line for each axis and one for the curve."""
     axes = {name: describe_axis(values) for name, values in grid.axes.items()}
-    return axes | {"demand": str(grid.demand)}
+    return axes | {"demand": _describe_curves(grid)}
+
+
+def _describe_curves(grid: Grid) -> str:
+    is_list_of_one = len(grid.axes.get("demand", ())) == 1
+    return f"1 curve: {grid.axes['demand'][0]}" if is_list_of_one else describe_demand(grid.demand)
 
 
 def count_valid_cells(axes: Mapping[str, Floats]) -> int:
@@ -128,12 +153,11 @@ def differences(old: Grid, new: Grid) -> list[str]:
     for name in dict.fromkeys([*was, *now]):
         if was.get(name) != now.get(name):
             found.append(f"{name} is {was.get(name, 'absent')}, not {now.get(name, 'absent')}")
-        elif name == "demand":
-            if old.demand != new.demand:
-                found.append(f"demand is {was[name]} with other prices or quantities")
-        elif len(unequal := np.flatnonzero(old.axes[name] != new.axes[name])):
+        elif name in old.axes and len(unequal := np.flatnonzero(old.axes[name] != new.axes[name])):
             had, has = old.axes[name][unequal[0]], new.axes[name][unequal[0]]
             found.append(f"{name} holds {show(had)}, not {show(has)}")
+        elif name == "demand" and old.demand != new.demand:
+            found.append(f"demand is {was[name]} with other prices or quantities")
     return found
 
 

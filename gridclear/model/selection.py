@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.axes import describe_axis, expand
 from gridclear.errors import InputError, unknown
-from gridclear.model.axes import describe_axis, expand
 from gridclear.values import Floats, as_floats, show, unmasked
 from gridclear.variables import canonical
 

@@ -5,12 +5,13 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from gridclear.demand.text import as_demand, names_a_file
+from gridclear.demand.several import as_demands
+from gridclear.demand.text import names_a_file
 from gridclear.errors import InputError, unknown
 from gridclear.tables.text import read_text
 from gridclear.variables import AXES, REQUIRED_AXES, canonical
 
-_KEYS = (*AXES, "demand", "fit")
+_KEYS = (*AXES, "fit")
 
 
 def grid_arguments(
@@ -32,9 +33,9 @@ def grid_arguments(
         raise InputError(f"The grid lacks {', '.join(missing)}. {remedy}.")
     fit = arguments.pop("fit", None)
     demand = arguments.get("demand", "linear")
-    if not names_a_file(demand):
+    if isinstance(demand, str) and not names_a_file(demand):
         return arguments | {"fit": fit}
-    return arguments | {"demand": as_demand(demand, fit, folder, **reading)}
+    return arguments | {"demand": as_demands(demand, fit, folder, **reading)}
 
 
 def _read_spec(path: Path) -> dict[str, Any]:

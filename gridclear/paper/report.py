@@ -2,7 +2,7 @@
 
 import base64
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from html import escape
 from posixpath import join
 
@@ -11,9 +11,10 @@ import xarray as xr
 
 from gridclear import __version__
 from gridclear.paper import gap_tables
+from gridclear.paper.beyond import draw_findings
 from gridclear.paper.checks import Check
 from gridclear.paper.examples import example_checks
-from gridclear.paper.figures import draw_figures
+from gridclear.paper.figures import Drawn, draw_figures
 from gridclear.pictures.markup import html_table
 from gridclear.pictures.plots import save
 from gridclear.tables.replacing import replacing
@@ -51,9 +52,15 @@ def write_report(folder: str) -> tuple[str, list[Check]]:
         *_gap_tables(folder, linear, "linear", in_tables),
         *_gap_tables(folder, gap_tables.statistics("exponential"), "exponential", {}),
         "<h2>Figures</h2>",
-        *_figures(folder),
+        *_figures(folder, draw_figures(), "Figure ", "figure"),
         "<h2>Worked examples</h2><p>A printed formula is shown as its value.</p>",
         _check_table(in_text),
+        "<h2>Beyond the paper</h2><p><b>These results are gridclear's, not the authors'.</b> A "
+        "strategic customer values a surplus x at x<sup>1−ρ</sup>, and weighs the clearance by a "
+        "patience δ; the paper has ρ = 0 and δ = 1. Each worst case is the largest that a search "
+        "finds within the bounds of the paper's grid. The normal curve has valuations with mean "
+        "0.5 and standard deviation 0.2.</p>",
+        *_figures(folder, draw_findings(), "Figure B", "beyond"),
     ]
     page = join(folder, "report.html")
     with replacing(page) as partial:
@@ -109,15 +116,15 @@ def _gap_tables(
         yield f"<section>{html_table(texts, marks)}</section>"
 
 
-def _figures(folder: str) -> Iterator[str]:
-    for number, (caption, figure, data) in enumerate(draw_figures(), start=1):
-        picture = save(figure, join(folder, f"figure{number}.png"))
+def _figures(folder: str, figures: Iterable[Drawn], title: str, stem: str) -> Iterator[str]:
+    for number, (caption, figure, data) in enumerate(figures, start=1):
+        picture = save(figure, join(folder, f"{stem}{number}.png"))
         frame = data.to_dataframe().reset_index()
         _save_csv(
-            join(folder, f"figure{number}.csv"), {name: frame[name].to_numpy() for name in frame}
+            join(folder, f"{stem}{number}.csv"), {name: frame[name].to_numpy() for name in frame}
         )
         source = "data:image/png;base64," + base64.b64encode(picture).decode()
         yield (
-            f'<figure><img alt="Figure {number}" src="{source}">'
-            f"<figcaption><b>Figure {number}.</b> {escape(caption)}</figcaption></figure>"
+            f'<figure><img alt="{title}{number}" src="{source}">'
+            f"<figcaption><b>{title}{number}.</b> {escape(caption)}</figcaption></figure>"
         )

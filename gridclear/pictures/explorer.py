@@ -17,7 +17,7 @@ from gridclear.pictures.markup import html_table
 from gridclear.pictures.slices import drawing_order, read_picture, solve_cell, without_repeats
 from gridclear.tables.writing import readable, with_regime_names, write_csv
 from gridclear.values import show
-from gridclear.variables import BASIC_AXES, POLICIES, REGIMES
+from gridclear.variables import CASE_AXES, POLICIES, REGIMES
 
 _MOST_DRAWN = 600  # values of an axis; the map has no more pixels than that
 _TABLE_STYLE = "th, td { padding: 1px 10px 1px 0; text-align: left; font-variant: tabular-nums }"
@@ -194,7 +194,7 @@ class Explorer:
             return
         cell = solve_cell(view)
         self._curve.show(cell)
-        names = [*BASIC_AXES, *Results._fields]
+        names = [*(dim for dim in CASE_AXES if dim in cell.coords), *Results._fields]
         row = with_regime_names({name: cell[name].values.reshape(1) for name in names})
         advice = _ADVICE[REGIMES[int(cell.regime)]].format(units=float(cell.clearance_units))
         table = {"name": names, "value": [readable(column)[0] for column in row.values()]}

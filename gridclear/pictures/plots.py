@@ -237,7 +237,7 @@ def _set_title(
         else:
             is_default = len(set(asked.axes[dim])) > 1
             notes.append(f"{symbol} = {low}" + " (middle value)" * is_default)
-    if "demand" in attrs:
+    if "demand" in attrs and "demand" not in shown.axes:
         notes.append(f"demand: {str(attrs['demand'])[:80]}")
     if "incomplete" in attrs:
         notes.append("UNFINISHED CUBE")

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from gridclear import limits
 from gridclear.cases.solving import solve
+from gridclear.demand.several import curves_at
 from gridclear.engine.scheduling import run_on_threads
 from gridclear.engine.sources import Labels, View
 from gridclear.engine.tiling import Block
@@ -17,7 +18,7 @@ from gridclear.errors import InputError
 from gridclear.model.selection import Positions, is_numeric
 from gridclear.tables.writing import regime_codes
 from gridclear.values import Floats, check_markdown, show
-from gridclear.variables import BASIC_AXES, is_regime
+from gridclear.variables import BASIC_AXES, CASE_AXES, is_regime
 
 # Paul Tol's "bright" colours, which readers with any colour blindness can tell apart.
 REGIME_COLOURS = {
@@ -102,10 +103,10 @@ def read_picture(view: View, name: str, drawn: Sequence[str]) -> Floats:
 def solve_cell(view: View) -> xr.Dataset:
     """The results for a view of one cell, with Ψ and Π over a fine θ axis through θ̄ and θ*."""
     view.require_axes(BASIC_AXES)
-    cell = {dim: view.axes[dim][0].item() for dim in BASIC_AXES}
+    cell = {dim: view.axes[dim][0].item() for dim in CASE_AXES if dim in view.axes}
     check_markdown(cell["p1"], cell["p2"])
     View(view.source).demand()  # one cell may be the same under another curve
-    demand = view.demand()
+    demand = curves_at(view.demand(), view.axes)[0]
     solved = solve(**cell, demand=demand)
     thetas = np.append(np.linspace(0, 1, 401), [solved.theta_max, solved.theta_opt])
     return solve(**cell, demand=demand, theta=thetas)

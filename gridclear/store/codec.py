@@ -7,7 +7,7 @@ from typing import Any
 
 import google_crc32c
 import numpy as np
-from numcodecs import blosc
+from numcodecs import VLenUTF8, blosc
 from numpy.typing import NDArray
 
 _LEVEL = 5
@@ -18,12 +18,14 @@ _HEADER_BYTES = 16
 def zarr_compressors(dtype: str) -> list[dict[str, Any]]:
     """The same steps, as Zarr's metadata names them."""
     settings = {"cname": "lz4", "clevel": _LEVEL, "shuffle": "noshuffle", "blocksize": 0}
-    settings["typesize"] = np.dtype(dtype).itemsize
+    settings["typesize"] = np.dtype(dtype).itemsize or 1
     return [{"name": "blosc", "configuration": settings}, {"name": "crc32c"}]
 
 
 def encode(chunk: NDArray[Any]) -> tuple[bytes, bytes]:
     """The two parts of a chunk's file. Shuffling would break up the runs of equal values."""
+    if chunk.dtype == object:  # text labels
+        chunk = np.frombuffer(VLenUTF8().encode(chunk.copy()), np.uint8)
     chunk = np.ascontiguousarray(chunk, chunk.dtype.newbyteorder("<"))
     packed = blosc.compress(chunk, b"lz4", _LEVEL, blosc.NOSHUFFLE, 0)
     return packed, _checksum(packed)
@@ -42,10 +44,12 @@ def fault_in(stored: bytes | None) -> str | None:
 
 def decode(stored: bytes | None, shape: tuple[int, ...], dtype: str) -> NDArray[Any]:
     """The chunk in a file. Raises ValueError with the fault, if there is one."""
-    chunk = np.empty(shape, np.dtype(dtype).newbyteorder("<"))
     if fault := fault_in(stored):
         raise ValueError(fault)
     assert stored is not None
+    if dtype == "object":
+        return VLenUTF8().decode(blosc.decompress(stored[:-_CHECKSUM_BYTES])).reshape(shape)
+    chunk = np.empty(shape, np.dtype(dtype).newbyteorder("<"))
     if int.from_bytes(stored[4:8], "little") != chunk.nbytes:  # the size in Blosc's header
         raise ValueError("has the wrong size")
     blosc.decompress(memoryview(stored)[:-_CHECKSUM_BYTES], chunk)

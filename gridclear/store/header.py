@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import orjson
 
-from gridclear.demand.curve import recorded_demand
+from gridclear.demand.several import recorded_demand
 from gridclear.errors import CubeError
 from gridclear.model.grid import provenance, restored_grid
 from gridclear.store import codec
@@ -20,7 +20,7 @@ from gridclear.store.layout import Layout, chunk_key
 from gridclear.store.ledger import LEDGER, Ledger, page_size
 from gridclear.variables import STORE_ATTRIBUTES, VARIABLES, attributes, dims_of
 
-FORMAT = 1
+FORMAT = 2  # the newest
 ROOT = "zarr.json"
 SPARE_ROOT = f"{PRIVATE}/spare.json"
 STAMP = f"{PRIVATE}/fingerprint"
@@ -85,7 +85,7 @@ class Header:
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "complete": 0,
             **provenance(layout.grid),
-            "gridclear_format": FORMAT,
+            "gridclear_format": layout.format,
             "gridclear_layout": json.dumps({"axes": lengths, "chunks": layout.chunks}),
             "gridclear_fingerprint": layout.fingerprint,
         }
@@ -128,7 +128,9 @@ class Header:
             }
             chunks = {name: tuple(shape) for name, shape in described["chunks"].items()}
             layout = Layout(restored_grid(axes, recorded_demand(attrs)), chunks)
-            if layout.fingerprint != attrs["gridclear_fingerprint"] or "complete" not in attrs:
+            is_labelled = "demand" not in axes or list(axes["demand"]) == list(layout.grid.demand)
+            is_same = is_labelled and layout.fingerprint == attrs["gridclear_fingerprint"]
+            if not is_same or "complete" not in attrs:
                 spares = {
                     name: _decoded(files, spare_axis_key(name), v) for name, v in axes.items()
                 }
@@ -277,7 +279,7 @@ def _read_axis(files: Files, name: str, length: int, use_spare: bool) -> Any:
     if use_spare and codec.fault_in(stored):
         stored = files.get(spare_axis_key(name))
     try:
-        return codec.decode(stored, (length,), "float64")
+        return codec.decode(stored, (length,), "object" if name == "demand" else "float64")
     except ValueError as fault:
         raise damaged(files, key, fault) from None
 
@@ -295,7 +297,7 @@ def _root_document(layout: Layout, attrs: dict[str, Any]) -> dict[str, Any]:
             shape=tuple(sizes.values()),
             dimension_names=tuple(sizes),
             chunks=chunks,
-            dtype=dtype,
+            dtype=str if dtype == "str" else dtype,
             compressors=codec.zarr_compressors(dtype),
             chunk_key_encoding={"name": "default", "separator": "."},
             **options,
@@ -303,14 +305,8 @@ def _root_document(layout: Layout, attrs: dict[str, Any]) -> dict[str, Any]:
 
     lengths = {name: len(values) for name, values in layout.grid.axes.items()}
     for name, length in lengths.items():
-        add(
-            name,
-            {name: length},
-            (length,),
-            "float64",
-            fill_value="NaN",
-            attributes=attributes(name),
-        )
+        dtype, fill = ("str", "") if name == "demand" else ("float64", "NaN")
+        add(name, {name: length}, (length,), dtype, fill_value=fill, attributes=attributes(name))
     for name, chunks in layout.chunks.items():
         variable = VARIABLES[name]
         sizes = {dim: lengths[dim] for dim in dims_of(name, lengths)}

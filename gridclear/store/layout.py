@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
-from gridclear.demand.curve import curve_json
-from gridclear.engine.evaluation import cells_per_task
-from gridclear.engine.tiling import Block, PriceTiling, choose_chunks, regular_edges
+from gridclear.demand.several import demand_json
+from gridclear.engine.evaluation import cells_per_task, choose_block
+from gridclear.engine.tiling import Block, PriceTiling, regular_edges
 from gridclear.model.grid import Grid
-from gridclear.variables import dims_of
+from gridclear.variables import BEHAVIOUR, dims_of
 
 _CHUNK_CELLS = 2**18  # 2 MiB of float64: a block's variables stay in the L3 cache
 
@@ -48,12 +48,18 @@ class Layout:
         chunks = {}
         for name in variables:
             sizes = {dim: len(grid.axes[dim]) for dim in dims_of(name, grid.axes)}
-            chunks[name] = tuple(choose_chunks(sizes, n_cells).values())
+            chunks[name] = tuple(choose_block(sizes, n_cells).values())
         return cls(grid, chunks)
 
     @property
     def variables(self) -> tuple[str, ...]:
         return tuple(self.chunks)
+
+    @property
+    def format(self) -> int:
+        """The oldest format that can hold it, so that older releases read all that they can."""
+        is_beyond = {*BEHAVIOUR, "demand", "units_sold"} & {*self.grid.axes, *self.chunks}
+        return 2 if is_beyond else 1
 
     def chunk_sizes(self, name: str) -> dict[str, int]:
         return dict(zip(dims_of(name, self.grid.axes), self.chunks[name], strict=True))
@@ -91,8 +97,9 @@ class Layout:
     @cached_property
     def fingerprint(self) -> str:
         """A digest of everything that decides what the chunks hold."""
-        digest = hashlib.sha256(curve_json(self.grid.demand).encode())
+        digest = hashlib.sha256(demand_json(self.grid.demand).encode())
         digest.update(json.dumps(self.chunks).encode())
         for name, values in self.grid.axes.items():
-            digest.update(name.encode() + values.astype("<f8").tobytes())
+            if name != "demand":  # its labels are with the curves
+                digest.update(name.encode() + values.astype("<f8").tobytes())
         return digest.hexdigest()

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 class Swept(NamedTuple):
     n_blocks: int
     n_computed: int
+    variables: tuple[str, ...]
 
 
 def sweep(
@@ -64,14 +65,16 @@ def write_cube(
     count_threads(workers)
     header = header_to_keep(layout, files, overwrite)
     if header and header.is_complete:  # needs no lock, so it works on read-only storage
-        return Swept(header.layout.n_blocks, 0)
+        return Swept(header.layout.n_blocks, 0, header.layout.variables)
     check_room(files, layout, workers)
 
     with claim(files, layout, workers) as held:
         header = header_to_keep(layout, files, overwrite)  # again, now that no one else writes
         if header and (overwrite or is_stamped_by_another(files, header)):
             found = mend(held, header, workers, progress)  # keep only what proves sound
-            return Swept(found.n_blocks, found.n_unfinished + len(found.to_redo))
+            return Swept(
+                found.n_blocks, found.n_unfinished + len(found.to_redo), header.layout.variables
+            )
         if header is None:
             held.clear()
             header, ledger = (
@@ -82,7 +85,7 @@ def write_cube(
         else:  # a cube keeps the chunks that it was begun with
             ledger = Ledger(files, header.layout.n_numbers)
         n_computed = finish(held, header, ledger, [], workers=workers, progress=progress)
-    return Swept(header.layout.n_blocks, n_computed)
+    return Swept(header.layout.n_blocks, n_computed, header.layout.variables)
 
 
 def header_to_keep(layout: Layout, files: Files, overwrite: bool) -> Header | None:
@@ -110,7 +113,9 @@ def header_to_keep(layout: Layout, files: Files, overwrite: bool) -> Header | No
         return None
 
     unlike = differences(header.layout.grid, layout.grid)
-    if header.layout.variables != layout.variables:
+    if header.layout.variables != layout.variables and not _was_all(
+        header.layout, layout, overwrite
+    ):
         held, asked = ", ".join(header.layout.variables), ", ".join(layout.variables)
         unlike.append(f"its variables are {held}, not {asked}")
     if unlike:
@@ -127,6 +132,12 @@ def header_to_keep(layout: Layout, files: Files, overwrite: bool) -> Header | No
     namesakes = [name for name in added_arrays(files, header.layout) if name in AXES | VARIABLES]
     _refuse_to_orphan(files, namesakes, "holds more than its sweep")
     return None
+
+
+def _was_all(old: Layout, new: Layout, overwrite: bool) -> bool:
+    """Whether both ask for "all", which had no `units_sold` when the cube was begun."""
+    everything = choose_variables("all", new.grid.axes)
+    return not overwrite and new.variables == everything == (*old.variables, "units_sold")
 
 
 def _refuse_to_orphan(files: Files, added: list[str], problem: str) -> None:

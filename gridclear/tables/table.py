@@ -50,14 +50,15 @@ class Table:
 
     def _parse(self, name: str, domain: str, mark: str | None, only_mark: bool) -> Floats:
         heading, cells = self.headings[self.found[name]], self.columns[self.found[name]]
-        is_share = domain in ("alpha", "quantity")
+        is_fraction = DOMAINS[domain].highest <= 1
+        is_share = is_fraction or domain == "quantity"
         scale = _SCALE.search(heading)
         if scale or ("%" in heading and not is_share):
             raise InputError(
                 f"{self.path}: the heading {heading!r} gives its numbers a scale. Write them as "
                 f"plain amounts, under the heading {name!r}."
             )
-        in_percent = domain == "alpha" and "%" in heading
+        in_percent = is_fraction and "%" in heading
         values, faults = numbers.parse_column(
             cells, mark, only_mark=only_mark, in_percent=in_percent, is_share=is_share
         )

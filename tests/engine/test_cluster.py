@@ -56,7 +56,14 @@ def test_a_lost_worker_changes_nothing(address, start_worker, spawn, tmp_path):
 
 def test_an_active_client_does_the_work(address, start_worker, tmp_path, monkeypatch, small_chunks):
     curve = Demand.from_function(lambda p: (1 - p) ** 2, 1, tolerance=1e-3)
-    grid = Grid("0.1:1:0.05", "0:0.9:0.05", [0.3, 0.6], "0.1:1:0.1", demand=curve)
+    grid = Grid(
+        "0.1:1:0.05",
+        "0:0.9:0.05",
+        [0.3, 0.6],
+        "0.1:1:0.1",
+        demand=[curve, "linear"],
+        patience=[0.9, 1],
+    )
     cube, stats = sweep(grid).load(), gap_stats(grid, "alpha", quantiles=0.9)
     start_worker()
     monkeypatch.setattr(gridclear.engine.scheduling, "run_on_threads", None)

@@ -2,7 +2,7 @@ import re
 from pathlib import Path
 
 from gridclear.paper import gap_tables
-from tests.helpers import rows_of
+from tests.helpers import EXAMPLES, ROOT, rows_of
 
 
 def test_the_report_marks_each_correction(cli):
@@ -20,10 +20,21 @@ def test_the_report_marks_each_correction(cli):
     ]
     page = Path("out/report.html").read_text("utf-8")
     assert "115 (125) *" in page
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 4
-    assert len(list(Path("out").glob("table*.csv"))) == len(list(Path("out").glob("*.png"))) == 4
+    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 8
+    assert len(list(Path("out").glob("table*.csv"))) == 4
+    assert len(list(Path("out").glob("*.png"))) == 8
+    assert page.index("Worked examples") < page.index("not the authors'") < page.index("Figure B1")
+
+    # The README's finding, from the spec that it names.
+    flags = ["--policy=two_extreme", "--by=risk_aversion", "--refine", "--format=csv", "--sel"]
+    flags += ["patience=1", "demand=linear", "risk_aversion=0,0.5"]
+    rows = rows_of(cli("stats", EXAMPLES / "beyond.toml", *flags).out)
+    assert [f"{float(row['refined_gap']):.1f}%" for row in rows] == ["3.6%", "16.3%"]
+    assert "from 3.6% to 16.3%" in page
+    assert "from 3.6% to 16.3%" in " ".join((ROOT / "README.md").read_text("utf-8").split())
 
 
 def test_any_other_mismatch_fails(cli, monkeypatch):
     monkeypatch.setattr(gap_tables, "_MISPRINTS", {})
+    monkeypatch.setattr("gridclear.paper.report.draw_findings", list)
     assert "Table 2: printed 125, computed 115" in cli("paper", "-o", "out", status=1).err

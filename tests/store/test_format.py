@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 
@@ -7,7 +8,7 @@ import pytest
 import xarray as xr
 import zarr
 
-from gridclear import CubeError, Demand, Grid, __version__, open_cube, sweep
+from gridclear import CubeError, Demand, Grid, __version__, open_cube, sweep, worst_case
 from tests.helpers import DATA
 
 FIXTURE_GRID = Grid(
@@ -18,6 +19,18 @@ FIXTURE_GRID = Grid(
     theta=[0, 0.5, 1],
     demand=Demand.table([0, 0.4, 0.6, 0.7, 1], [1, 0.6, 0.55, 0.1, 0]),
 )
+SECOND_GRID = Grid(
+    p1=[0.5, 0.7],
+    p2=[0.3, 0.6],
+    alpha=0.2,
+    capacity=[0.59, np.inf],
+    theta=[0, 0.5],
+    risk_aversion=[0, 0.5],
+    patience=0.9,
+    salvage=[0, 0.1],
+    demand={"bumpy": FIXTURE_GRID.demand, "café, 2": "exponential"},
+)
+SECOND_VARIABLES = ["revenue_opt", "regime", "psi", "units_sold"]
 PLAIN_READER = """
 import sys, xarray
 sys.modules["gridclear"] = None
@@ -29,7 +42,8 @@ print(cell.regime.dtype, round(float(cell.theta_opt), 6))
 
 def test_format_1_still_opens(cli):
     cube = open_cube(DATA / "format1.zarr")
-    xr.testing.assert_allclose(cube, sweep(FIXTURE_GRID, variables="all"), rtol=1e-11, atol=1e-11)
+    expected = sweep(FIXTURE_GRID, variables="all").drop_vars("units_sold")
+    xr.testing.assert_allclose(cube, expected, rtol=1e-11, atol=1e-11)
     assert "sound" in cli("verify", DATA / "format1.zarr").err
 
 
@@ -59,10 +73,10 @@ def test_zarr_checks_the_checksums(cube_copy):
 
 def test_a_newer_format_is_refused(cube_copy, paper_grid, cli):
     root = json.loads((cube_copy / "zarr.json").read_text())
-    root["attributes"]["gridclear_format"] = 2
+    root["attributes"]["gridclear_format"] = 3
     (cube_copy / "zarr.json").write_text(json.dumps(root))
     for attempt in (lambda: open_cube(cube_copy), lambda: sweep(paper_grid, cube_copy)):
-        with pytest.raises(CubeError, match=r"format 2.*Upgrade"):
+        with pytest.raises(CubeError, match=r"format 3.*Upgrade"):
             attempt()
     assert "Upgrade" in cli("verify", cube_copy, "--repair", status=1).err
 
@@ -74,3 +88,28 @@ def test_stored_equals_lazy_with_a_theta_axis(tmp_path, small_chunks, workers):
     assert stored.equals(sweep(grid, variables="all"))
     assert stored.equals(xr.open_zarr(tmp_path / "c.zarr"))
     assert list(stored.pi.dims) == list(grid.axes)
+
+
+def test_format_2_still_opens(cli):
+    cube = open_cube(DATA / "format2.zarr")
+    xr.testing.assert_allclose(cube, sweep(SECOND_GRID, variables=SECOND_VARIABLES), 1e-11, 1e-11)
+    assert "sound" in cli("verify", DATA / "format2.zarr").err
+
+
+def test_a_netcdf_export_of_format_1_still_opens():
+    assert open_cube(DATA / "format1.nc").equals(open_cube(DATA / "format1.zarr"))
+    assert worst_case(DATA / "format1.nc").gap == worst_case(FIXTURE_GRID).gap
+
+
+@pytest.mark.parametrize("command", ["sweep", "repair"])
+def test_an_unfinished_format_1_cube_of_all_variables_is_finished(tmp_path, cli, command):
+    path = shutil.copytree(DATA / "format1.zarr", tmp_path / "c.zarr")
+    shutil.copy(path / "_gridclear/spare.json", path / "zarr.json")
+    for lost in (*path.glob("pi/c.*"), path / "_gridclear/done/c.0"):
+        lost.unlink()
+    if command == "sweep":
+        sweep(FIXTURE_GRID, path, variables="all")
+    else:
+        cli("verify", path, "--repair")
+    xr.testing.assert_allclose(open_cube(path), open_cube(DATA / "format1.zarr"), 1e-11, 1e-11)
+    assert xr.open_zarr(path).gridclear_format == 1

@@ -17,7 +17,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from gridclear.model.axes import describe_axis
+    from gridclear.axes import describe_axis
     from gridclear.model.grid import count_valid_cells
     from gridclear.store.estimate import show_bytes
     from gridclear.store.opening import open_source
@@ -32,7 +32,10 @@ def run(args: Namespace) -> None:
         facts["status"] += f": {progress} are done"
     facts["cells"] = output.show_count(n_cells, args)
     facts |= {name: describe_axis(values) for name, values in source.axes.items()}
-    facts |= {"demand": attrs.get("demand", ""), "variables": ", ".join(source.variables)}
+    facts |= {
+        "demand": facts.get("demand", attrs.get("demand", "")),
+        "variables": ", ".join(source.variables),
+    }
     if isinstance(source, StoredCube):
         n_bytes = source.files.used_bytes()
         shapes = dict.fromkeys(" × ".join(map(str, c)) for c in source.layout.chunks.values())

@@ -24,8 +24,8 @@ def run(args: Namespace) -> None:
     import xarray as xr
 
     from gridclear import limits
+    from gridclear.axes import make_axis
     from gridclear.cases.pricing import optimal_prices
-    from gridclear.model.axes import make_axis
 
     if args.alpha is None:
         raise InputError("The share of myopic customers is missing. Add --alpha 0.5, say.")

@@ -8,6 +8,7 @@ from gridclear.cli import output
 from gridclear.cli.model_flags import (
     add_model_flags,
     axis_flags,
+    demand_flag,
     demand_from,
     flag_of,
     reading_flags,
@@ -25,7 +26,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "--cases",
         metavar="TABLE",
         help="a CSV, TSV or xlsx file with columns p1, p2, alpha, and optionally capacity, "
-        "demand, a, b; a flag can stand in for a column",
+        "risk_aversion, patience, salvage, demand, a, b; a flag can stand in for a column",
     )
     output.add_format_flag(parser)
     parser.epilog = output.examples(
@@ -46,7 +47,9 @@ def run(args: Namespace) -> None:
     if args.cases is not None:
         if theta is not None:
             raise InputError("--theta applies to one case, not to --cases. Drop one of them.")
-        demand, reading = args.demand or "linear", reading_flags(args)
+        demand, reading = demand_flag(args) or "linear", reading_flags(args)
+        if not isinstance(demand, str):
+            raise InputError("With --cases each row has one curve. Give one --demand, or a column.")
         output.print_rows([solve_table(Path(args.cases), given, demand, args.fit, **reading)], args)
         return
     if missing := [flag_of(dim) for dim in REQUIRED_AXES if dim not in given]:

@@ -51,8 +51,8 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from gridclear.analysis.gaps import summarise
+    from gridclear.axes import describe_axes
     from gridclear.engine.sources import Computed
-    from gridclear.model.axes import describe_axes
 
     policy = None if args.policy is None else choose_policy(args.policy)
     view = _cube_or_grid(args)

@@ -66,7 +66,7 @@ def run(args: Namespace) -> None:
             f"Swept {n_cells:,} cells into {files.name} in {_show_seconds(seconds)} "
             f"({output.describe_speed(n_cells, seconds)}); {output.describe_valid(grid.axes)}."
         )
-    for name, text in (describe(grid) | {"variables": ", ".join(layout.variables)}).items():
+    for name, text in (describe(grid) | {"variables": ", ".join(swept.variables)}).items():
         output.say(f"  {name:<10} {text}")
 
 

@@ -52,7 +52,7 @@ def expand(name: str, spec: Any) -> Any:
 
 def describe_axis(values: NDArray[Any]) -> str:
     if len(values) <= 5:
-        return ", ".join(map(show, values))
+        return ("; " if values.dtype == object else ", ").join(map(show, values))
     first, last = (values.min(), values.max()) if values.dtype.kind == "f" else values[[0, -1]]
     return f"{len(values):,} values from {show(first)} to {show(last)}"
 

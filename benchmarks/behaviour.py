@@ -1,0 +1,82 @@
+"""Risk aversion, impatience and salvage, and curves on an axis."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks import searches
+from benchmarks.any_curve import CURVES
+from benchmarks.harness import Race, Result, Settings, one_core
+from benchmarks.processes import flags_of, measured
+from benchmarks.sweeps import Sides, empty
+from gridclear import Grid, gap_stats, optimal_prices, sweep
+
+
+def risk_aversion(settings: Settings) -> Iterator[Result]:
+    plain = settings.grid()
+    axes: Any = plain.axes
+    sides: Sides = {"plain linear": partial(gap_stats, plain, "alpha")}
+    for family in ("linear", "exponential"):
+        sides[family] = partial(gap_stats, Grid(**axes, demand=family, risk_aversion=0.5), "alpha")
+    neutral, *averse = (run().gap_max.sel(policy="two_extreme").max() for run in sides.values())
+    assert min(averse) > neutral
+    race = Race("statistics with risk aversion", sides, settings.rounds(7))
+    for family in ("linear", "exponential"):
+        yield race.ratio(
+            f"time of {family} against plain linear", family, "plain linear", at_most=15
+        )
+
+    flags = [*flags_of(plain), "--risk-aversion=0.3,0.6", "--patience=0.9", "--salvage=0.1"]
+    flags += ["--demand=linear", "--demand=exponential", "-o", str(settings.folder / "c.zarr")]
+    if not settings.quick:
+        yield measured("stored sweep, all axes, 4 × 10⁸ cells", "-m", "gridclear", "sweep", *flags)[
+            1
+        ]
+
+
+def many_curves(settings: Settings) -> Iterator[Result]:
+    prices, n_curves = f"0.005:0.995:n={settings.size(32, 8)}", settings.size(100, 3)
+    axes = (prices, prices, "0.01:0.99:n=8", "0.004:0.997:n=128")
+    families = {
+        "linear": f"linear:b=0.5:1.5:n={n_curves}",
+        "normal": f"normal:mean=0.5,sd=0.1:0.3:n={n_curves},tolerance=1e-4",
+    }
+    for family, text in families.items():
+        grid = Grid(*axes, demand=text)
+        grids = [Grid(*axes, demand=curve) for curve in grid.demand.values()]
+
+        def apart(grids: list[Grid] = grids) -> list[Any]:
+            return [sweep(one, settings.folder / f"{i}.zarr") for i, one in enumerate(grids)]
+
+        together = partial(sweep, grid, settings.folder / "c.zarr")
+        assert together().isel(demand=-1, drop=True).equals(apart()[-1])
+        sides: Sides = {"on an axis": together, "separate sweeps": apart}
+        work = f"100 {family} curves of a million cells, stored"
+        race = Race(work, sides, settings.rounds(3), between=partial(empty, settings.folder))
+        yield race.ratio("time against separate sweeps", *sides, at_most=1.5)
+
+
+def behaviour_prices(settings: Settings) -> Iterator[Result]:
+    alpha, capacity, *draws = np.random.default_rng(0).random((5, settings.size(30, 2)))
+    customers = {
+        "risk_aversion": 0.9 * draws[0],
+        "patience": draws[1] ** 0.2,
+        "salvage": draws[2] / 5,
+    }
+    cases = np.column_stack([alpha, capacity, *customers.values()]).tolist()
+    for name in ("linear",) if settings.quick else ("linear", "exponential", "20-knot table"):
+        build, function, top_price = CURVES[name]
+        ours = partial(optimal_prices, alpha, capacity, build(), **customers)
+
+        def evolve(function: searches.Curve = function, top: float = top_price) -> list[float]:
+            return [searches.best_priced_revenue(function, top, *case) for case in cases]
+
+        lead = ours().revenue_opt.values / evolve() - 1
+        assert lead.min() > -1e-12, "differential evolution must never find more"
+        sides: Sides = {"gridclear": ours, "differential evolution": evolve}
+        work = f"optimal prices with all three axes, {name}, one core, per case"
+        with one_core():
+            race = Race(work, sides, settings.rounds(3), units=dict.fromkeys(sides, len(cases)))
+        yield race.speedup("differential evolution", 100)

@@ -1,0 +1,267 @@
+"""The fixed-price problem with risk aversion, impatience and salvage.
+
+θ̄ and the peak have no closed forms here. A walk brackets each root, and the roots of many cells
+are then found together, one in each vector lane.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gridclear.kernels import policies
+from gridclear.kernels.arithmetic import clip, smaller
+from gridclear.kernels.families import Curve, demand, is_closed_form
+from gridclear.kernels.jit import inline, kernel, routine
+from gridclear.kernels.records import (
+    TILE_ROWS,
+    Floats,
+    Point,
+    Results,
+    Row,
+    Rows,
+    Tile,
+    aligned_empty,
+    get_row,
+    put_results,
+    set_row,
+)
+from gridclear.kernels.roots import MOST_STEPS, Bracket, is_open
+from gridclear.kernels.solver import LANES
+from gridclear.kernels.stretches import (
+    Node,
+    Stretch,
+    crossing_step,
+    peak_bracket,
+    peak_found,
+    peak_step,
+    sales_at,
+)
+from gridclear.kernels.walk import (
+    Walk,
+    best_of_all,
+    best_within,
+    next_stretch,
+    setting_out,
+    step_on,
+    walk_to,
+)
+
+# Each lane has an equation, whose `level` is a capacity or the k of a peak. A run is a number of
+# lanes with consecutive capacities of one row, and the best points before and within their stretch.
+_PER_LANE = (*Stretch._fields, *Bracket._fields, "level", "early")
+_PER_RUN = ("before_theta", "before_early", "within_theta", "within_early")
+_LANES = np.dtype(
+    [(name, np.float64, TILE_ROWS) for name in (*_PER_LANE, *_PER_RUN)]
+    + [(name, np.int64, TILE_ROWS) for name in ("run_row", "run_cell", "run_length", "n_open")],
+    align=True,
+)
+Lanes = Any  # one record of that type
+
+
+def new_lanes() -> Any:
+    return aligned_empty(1, _LANES)
+
+
+@inline
+def _stretch(lanes: Lanes, j: Any) -> Stretch:
+    return Stretch(
+        lanes.markdown[j],
+        lanes.gamma[j],
+        lanes.impatience[j],
+        lanes.demand2[j],
+        lanes.start[j],
+        lanes.first_early[j],
+        lanes.last_early[j],
+        lanes.descent[j],
+    )
+
+
+@inline
+def _bracket(lanes: Lanes, j: Any) -> Bracket:
+    return Bracket(lanes.low[j], lanes.guess[j], lanes.high[j])
+
+
+@inline
+def _pose(lanes: Lanes, j: Any, stretch: Stretch, level: float, bracket: Bracket) -> None:
+    lanes.markdown[j], lanes.gamma[j], lanes.impatience[j], lanes.demand2[j] = stretch[:4]
+    lanes.start[j], lanes.first_early[j], lanes.last_early[j], lanes.descent[j] = stretch[4:]
+    lanes.low[j], lanes.guess[j], lanes.high[j] = bracket
+    lanes.level[j] = level
+
+
+def _in_lanes(take_step: Callable[..., tuple[Bracket, float]]) -> Callable[..., None]:
+    @routine
+    def solve_lanes(curve: Curve, lanes: Lanes, n_lanes: int) -> None:
+        n_vectors = -(-n_lanes // LANES)
+        lanes.n_open[:n_vectors] = 1
+        for step in range(MOST_STEPS):
+            total = 0
+            for vector in range(n_vectors):
+                if lanes.n_open[vector] == 0:
+                    continue
+                n_open = 0
+                for k in range(min(LANES, n_lanes - vector * LANES)):
+                    j = np.uintp(vector * LANES + k)
+                    before, level = _bracket(lanes, j), lanes.level[j]
+                    after, early = take_step(curve, _stretch(lanes, j), level, before, step)
+                    lanes.low[j], lanes.guess[j], lanes.high[j] = after
+                    kept = lanes.early[j]  # loaded either way, which makes the choice a plain blend
+                    lanes.early[j] = early if is_open(before) else kept
+                    n_open += is_open(after)
+                lanes.n_open[vector] = n_open
+                total += n_open
+            if total == 0:
+                return
+
+    return solve_lanes
+
+
+_solve_peaks = _in_lanes(peak_step)
+_solve_crossings = _in_lanes(crossing_step)
+
+
+@inline
+def _find_peaks(
+    curve: Curve, rows: Rows, first: int, n_rows: int, tile: Tile, lanes: Lanes
+) -> None:
+    """A closed form's one peak is on its first stretch."""
+    for i in range(n_rows):
+        k = np.uintp(first + i)
+        walk = setting_out(curve, rows, k)
+        stretch, end = next_stretch(curve, walk)
+        is_needed = (rows.p2[k] < rows.p1[k]) & (walk.row.p2 > 0.0)
+        bracket = peak_bracket(curve, stretch, smaller(end, walk.last_x) if is_needed else 0.0)
+        _pose(lanes, i, stretch, stretch.markdown / walk.row.p2, bracket)
+    _solve_peaks(curve, lanes, n_rows)
+    for i in range(n_rows):
+        peak = peak_found(curve, _stretch(lanes, i), _bracket(lanes, i))
+        tile.peak_theta[i], tile.peak_early[i] = peak.theta, peak.early
+
+
+@inline
+def _on_chord(walk: Walk, past: Node, capacity: float) -> float:
+    """Where sales would reach the capacity if they were straight in θ."""
+    low, high = sales_at(walk.stretch, walk.left), sales_at(walk.stretch, past)
+    share = clip((capacity - low) * (1.0 / (high - low)), 0.0, 1.0)
+    return walk.left.theta + share * (past.theta - walk.left.theta)
+
+
+@inline
+def _at_crossing(row: Row, capacity: float, limit: Point, before: Point, within: Point) -> Results:
+    peak = within if within.theta < limit.theta else before
+    return policies.compare(row, capacity, capacity, limit, peak)
+
+
+@inline
+def _enqueue(
+    walk: Walk, past: Node, capacities: Floats, lanes: Lanes, first: int, run: int
+) -> None:
+    for k in range(len(capacities)):
+        j, guess = np.uintp(first + k), _on_chord(walk, past, capacities[k])
+        _pose(lanes, j, walk.stretch, capacities[k], Bracket(walk.left.theta, guess, past.theta))
+        lanes.early[j] = past.early
+    lanes.before_theta[run], lanes.before_early[run] = walk.best
+    lanes.within_theta[run], lanes.within_early[run] = best_within(walk)
+    lanes.run_length[run] = len(capacities)
+
+
+@routine
+def _settle(
+    curve: Curve, tile: Tile, lanes: Lanes, n_lanes: int, n_runs: int, out: Results
+) -> None:
+    """Finish the cells that are waiting in the lanes for their crossings."""
+    _solve_crossings(curve, lanes, n_lanes)
+    first = 0
+    for run in range(n_runs):
+        row, at = get_row(tile, lanes.run_row[run]), lanes.run_cell[run]
+        before = Point(lanes.before_theta[run], lanes.before_early[run])
+        within = Point(lanes.within_theta[run], lanes.within_early[run])
+        for k in range(lanes.run_length[run]):
+            j = np.uintp(first + k)
+            limit = Point(lanes.guess[j], lanes.early[j])
+            put_results(out, at + k, _at_crossing(row, lanes.level[j], limit, before, within))
+        first += lanes.run_length[run]
+
+
+@inline
+def _with_peak(walk: Walk, peak: Point) -> Walk:
+    return Walk(*walk[:-1], peak)
+
+
+@routine
+def solve_into(
+    curve: Curve, rows: Rows, capacities: Floats, tile: Tile, lanes: Lanes, out: Results
+) -> None:
+    n = capacities.shape[1]
+    for first in range(0, len(rows.p1), TILE_ROWS):
+        n_rows, n_lanes, n_runs = min(TILE_ROWS, len(rows.p1) - first), 0, 0
+        if is_closed_form(curve):
+            _find_peaks(curve, rows, first, n_rows, tile, lanes)
+        for i in range(n_rows):
+            index = first + i
+            levels, at = capacities[index if len(capacities) > 1 else 0], index * n
+            if rows.p2[index] >= rows.p1[index]:
+                for k in range(n):
+                    put_results(out, at + k, policies.invalid())
+                continue
+            walk = setting_out(curve, rows, index)
+            row = walk.row
+            set_row(tile, i, row)
+
+            done = 0
+            while done < n and policies.is_sold_out(row, levels[done]):
+                done += 1
+            for k in range(done):
+                put_results(out, at + k, policies.sold_out(row, levels[k]))
+            if row.p2 < 0.0 or done == n:
+                for k in range(done, n):
+                    put_results(out, at + k, policies.below_salvage(row))
+                continue
+
+            if is_closed_form(curve):
+                walk = _with_peak(walk, Point(tile.peak_theta[i], tile.peak_early[i]))
+            walk = step_on(curve, walk)
+            while done < n and not policies.is_ample(row, levels[done]):
+                # To touch a capacity within rounding is to reach it.
+                walk, past = walk_to(curve, walk, levels[done] - row.slack2)
+                reached, stop = sales_at(walk.stretch, past), done + 1
+                while (
+                    stop < min(n, done + TILE_ROWS - n_lanes)
+                    and levels[np.uintp(stop)] - row.slack2 <= reached
+                    and not policies.is_ample(row, levels[np.uintp(stop)])
+                ):
+                    stop += 1
+                some = levels[done:stop]
+                if walk.stretch.descent == 0.0:  # sales are straight
+                    best = best_within(walk)
+                    for k in range(len(some)):
+                        limit = Point(_on_chord(walk, past, some[k]), past.early)
+                        put_results(
+                            out, at + done + k, _at_crossing(row, some[k], limit, best, best)
+                        )
+                else:
+                    _enqueue(walk, past, some, lanes, n_lanes, n_runs)
+                    lanes.run_row[n_runs], lanes.run_cell[n_runs] = i, at + done
+                    n_lanes, n_runs = n_lanes + len(some), n_runs + 1
+                    if n_lanes == TILE_ROWS:
+                        _settle(curve, tile, lanes, n_lanes, n_runs, out)
+                        n_lanes = n_runs = 0
+                done = stop
+
+            if done < n:
+                still_early = (1.0 - row.alpha) * demand(curve, walk.p1 + walk.last_x)[0]
+                limit = Point(1.0, row.alpha * row.demand1 + still_early)
+                peak = best_of_all(curve, walk)
+                for k in range(done, n):
+                    cell = policies.compare(row, levels[np.uintp(k)], row.demand2, limit, peak)
+                    put_results(out, at + k, cell)
+        _settle(curve, tile, lanes, n_lanes, n_runs, out)
+
+
+@kernel
+def solve_behaviour(
+    curve: Curve, rows: Rows, capacities: Floats, tile: Any, lanes: Any, out: Results
+) -> None:
+    """Fill `out` over (row, capacity). Capacities ascend: a list for each row, or one for all."""
+    solve_into(curve, rows, capacities, tile[0], lanes[0], out)

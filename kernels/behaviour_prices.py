@@ -1,0 +1,213 @@
+"""Optimal prices with risk aversion or impatience: a search over both prices, exact in θ.
+
+A scan of sample prices finds the hills, and Nelder and Mead's simplex climbs them. It needs no
+derivatives, because the best prices tend to lie on kinks.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridclear.kernels.behaviour import solve_into
+from gridclear.kernels.families import Curve, demand
+from gridclear.kernels.jit import inline, kernel, pasted, routine
+from gridclear.kernels.records import Floats, Results, Rows
+
+_CLOSE = 1e-13  # revenues this close, relatively, are the same
+_PROMISING = 0.97  # of the best revenue so far
+_MOST_HILLS = 12
+_MOST_MOVES = 400
+_LINE_SAMPLES = 64
+_OPTIMAL, _NAIVE = np.arange(2)  # kinds of revenue; a plain int would compile for each value
+
+Vertex = tuple[float, float, float]  # revenue, p1, p2
+
+
+class Workspace(NamedTuple):
+    """Scratch for n sample prices."""
+
+    rows: Rows  # n of them
+    capacity: Floats  # (1, 1)
+    tile: Any
+    lanes: Any
+    results: Results  # n of each
+    heights: Floats  # (2, n + 2, n + 2): the optimal and the naive revenue, with a border
+
+
+@pasted
+def _solve_first(curve: Curve, work: Workspace, n: int) -> None:
+    rows = Rows(work.rows.p1[:n], *work.rows[1:])
+    solve_into(curve, rows, work.capacity, work.tile[0], work.lanes[0], work.results)
+
+
+@routine
+def _vertex(curve: Curve, work: Workspace, p1: float, p2: float, kind: Any) -> Vertex:
+    p2 = max(p2, work.rows.salvage[0])
+    if not p2 < p1:
+        return -math.inf, p1, p2
+    work.rows.p1[0], work.rows.p2[0] = p1, p2
+    _solve_first(curve, work, 1)
+    return (work.results.revenue_naive if kind == _NAIVE else work.results.revenue_opt)[0], p1, p2
+
+
+@inline
+def _ranked(a: Vertex, b: Vertex, c: Vertex) -> tuple[Vertex, Vertex, Vertex]:
+    a, b = (b, a) if b[0] > a[0] else (a, b)
+    b, c = (c, b) if c[0] > b[0] else (b, c)
+    a, b = (b, a) if b[0] > a[0] else (a, b)
+    return a, b, c
+
+
+@inline
+def _apart(a: Vertex, b: Vertex) -> float:
+    return max(abs(a[1] - b[1]), abs(a[2] - b[2]))
+
+
+@routine
+def _climb(
+    curve: Curve,
+    work: Workspace,
+    start: Vertex,
+    steps: tuple[float, float],
+    kind: Any,
+    rival: Vertex,
+) -> Vertex:
+    """The top of a hill. It gives up once it is clearly below the rival, or about to join it.
+
+    With one of the two steps 0, the simplex is flat and keeps to a line.
+    """
+    top, middle, bottom = _ranked(
+        start,
+        _vertex(curve, work, start[1] + steps[0], start[2], kind),
+        _vertex(curve, work, start[1], start[2] - steps[1], kind),
+    )
+    for move in range(_MOST_MOVES):
+        spread, size = top[0] - bottom[0], max(_apart(top, middle), _apart(top, bottom))
+        if spread <= _CLOSE * top[0] or size <= _CLOSE * top[1]:
+            break
+        is_joining = _apart(top, rival) < size < 0.01 * max(steps)
+        if move >= 4 and top[0] <= rival[0] and (top[0] + 8.0 * spread < rival[0] or is_joining):
+            break
+
+        p1, p2 = 0.5 * (top[1] + middle[1]), 0.5 * (top[2] + middle[2])
+        away1, away2 = p1 - bottom[1], p2 - bottom[2]
+        found = _vertex(curve, work, p1 + away1, p2 + away2, kind)
+        if found[0] > top[0] or found[0] <= middle[0]:
+            reach = 2.0 if found[0] > top[0] else (0.5 if found[0] > bottom[0] else -0.5)
+            other = _vertex(curve, work, p1 + reach * away1, p2 + reach * away2, kind)
+            found = other if other[0] > found[0] else found
+        if found[0] <= bottom[0]:  # shrink towards the top
+            middle = _vertex(curve, work, p1, p2, kind)
+            p1, p2 = 0.5 * (top[1] + bottom[1]), 0.5 * (top[2] + bottom[2])
+            found = _vertex(curve, work, p1, p2, kind)
+        top, middle, bottom = _ranked(top, middle, found)
+    return _vertex(curve, work, top[1], top[2], _OPTIMAL)
+
+
+@pasted
+def _scan(curve: Curve, work: Workspace, prices: Floats, to_beat: float) -> None:
+    """Fill `heights` at the pairs that are not sold out and could come near the best."""
+    capacity, salvage, heights = work.capacity[0, 0], work.rows.salvage[0], work.heights
+    heights[:] = -math.inf
+    for i, p1 in enumerate(prices):
+        demand1, first, n = demand(curve, p1)[0], 0, 0
+        for j, p2 in enumerate(prices[:i]):
+            at_most = (p2 - salvage) * min(demand(curve, p2)[0], capacity) + (p1 - p2) * demand1
+            if at_most >= _PROMISING * to_beat and demand1 <= capacity * (1.0 + 1e-9):
+                first = j if n == 0 else first
+                n = j - first + 1
+        for k in range(n):
+            work.rows.p1[k], work.rows.p2[k] = p1, prices[first + k]
+        _solve_first(curve, work, n)
+        for k in range(n):
+            if (
+                0.0 < work.results.theta_opt[k] < 1.0
+            ):  # either end makes a plateau, which hides hills
+                heights[0, i + 1, first + k + 1] = work.results.revenue_opt[k]
+            heights[1, i + 1, first + k + 1] = work.results.revenue_naive[k]
+            to_beat = max(to_beat, work.results.revenue_opt[k])
+
+
+@inline
+def _highest_hill(heights: Floats, n: int, below: float) -> tuple[float, int, int, int]:
+    """The highest local maximum below some height."""
+    best = (-math.inf, 0, 0, 0)
+    for kind in range(2):
+        for i in range(2, n + 1):
+            for j in range(1, i):
+                height = heights[kind, i, j]
+                if best[0] < height < below:
+                    around = height
+                    for k in range(j - 1, j + 2):
+                        column = heights[kind, :, k]
+                        around = max(around, column[i - 1], column[i], column[i + 1])
+                    best = (height, kind, i - 1, j - 1) if height >= around else best
+    return best
+
+
+@inline
+def _gap_at(prices: Floats, i: int) -> float:
+    return 0.25 * (prices[min(i + 1, len(prices) - 1)] - prices[max(i - 1, 0)])
+
+
+@inline
+def _nearest(prices: Floats, price: float) -> float:
+    nearest = prices[0]
+    for sample in prices:
+        nearest = sample if abs(sample - price) < abs(nearest - price) else nearest
+    return nearest
+
+
+@kernel
+def search_behaviour_prices(
+    curve: Curve, work: Workspace, prices: Floats, p1: float, p2: float, is_top: bool
+) -> tuple[float, float]:
+    """The best p1 and p2 found, from a first guess and ascending sample prices.
+
+    The customers and the capacity are those in `work`. `is_top` says that the guess is a summit.
+    """
+    best = guess = _vertex(curve, work, p1, p2, _OPTIMAL)
+    _scan(curve, work, prices, best[0])
+    below = math.inf
+    for _ in range(_MOST_HILLS):
+        below, kind, i, j = _highest_hill(work.heights, len(prices), below * (1.0 - 1e-11))
+        if not below > _PROMISING**2 * best[0]:
+            break
+        start, steps = (below, prices[i], prices[j]), (_gap_at(prices, i), _gap_at(prices, j))
+        start = _climb(curve, work, start, (steps[0], 0.0), kind, best)
+        found = _climb(
+            curve, work, _vertex(curve, work, start[1], start[2], kind), steps, kind, best
+        )
+        found = start if start[0] > found[0] else found
+        best = found if found[0] > best[0] else best
+
+    if is_top and best[0] <= guess[0] * (1.0 + 100 * _CLOSE):
+        return guess[1], guess[2]
+
+    # Along p1, hills come and go as r passes knots, which no sample of p1 is placed for.
+    left = here = (-math.inf, best[2], best[2])
+    for k in range(1, _LINE_SAMPLES + 1):
+        p1 = here[2] + (prices[-1] - here[2]) * (k / _LINE_SAMPLES) ** 2
+        right = _vertex(curve, work, p1, here[2], _OPTIMAL)
+        if left[0] < here[0] * (1.0 - _CLOSE) and here[0] >= max(right[0], _PROMISING * best[0]):
+            found = _climb(curve, work, here, (0.5 * (p1 - here[1]), 0.0), _OPTIMAL, best)
+            best = found if found[0] > best[0] else best
+        left, here = here, right
+
+    # A simplex stalls beside a ridge. The samples include the kinks, so it can go along them.
+    step, nobody = (best[1] - best[2]) / 16, (-math.inf, 0.0, 0.0)
+    for _ in range(8):
+        before = best[0]
+        for k in range(3):
+            p1 = _nearest(prices, best[1]) if k == 1 else best[1]
+            p2 = _nearest(prices, best[2]) if k == 0 else best[2]
+            start, steps = (
+                _vertex(curve, work, p1, p2, _OPTIMAL),
+                (step * (k != 1), step * (k != 0)),
+            )
+            found = _climb(curve, work, start, steps, _OPTIMAL, best if k < 2 else nobody)
+            best = found if found[0] >= best[0] * (1.0 + (_CLOSE if k == 2 else -_CLOSE)) else best
+        if best[0] <= before * (1.0 + 100 * _CLOSE):
+            break
+    return best[1], best[2]
