@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import any_curve, behaviour, in_memory, processes, report, sweeps
+from benchmarks import any_curve, behaviour, histories, in_memory, processes, report, sweeps
 from benchmarks.harness import Settings, keep_freed_memory
 
 SUITES = {
@@ -25,6 +25,7 @@ SUITES = {
         processes.growth,
         processes.queries,
         processes.case_table,
+        histories.history,
         processes.large,
     )
 }

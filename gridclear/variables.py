@@ -9,7 +9,10 @@ from gridclear.errors import InputError, unknown
 
 REGIMES = ("invalid", "sold_out", "no_clearance", "rationed", "full_clearance")
 POLICIES = ("two_extreme", "naive")
-FITS = ("isotonic", "linear", "exponential")
+QUANTITY_FITS = ("isotonic", "linear", "exponential")
+OFFER_FITS = ("isotonic", "logistic", "normal", "lognormal")
+FITS = tuple(dict.fromkeys(QUANTITY_FITS + OFFER_FITS))
+PICTURE_FORMATS = (".png", ".svg", ".pdf")
 DEFAULT_THRESHOLDS = (0.1, 1.0, 10.0, 40.0, 70.0)
 # These describe a store, and would be false on a slice or a copy of its Dataset.
 STORE_ATTRIBUTES = (

@@ -6,7 +6,7 @@ is attainable, and it remembers the best.
 
 from typing import Any, NamedTuple
 
-from gridclear.kernels.arithmetic import decay, log
+from gridclear.kernels.arithmetic import ROUNDING, decay, log
 from gridclear.kernels.families import Curve, first_segment, is_closed_form, make_row, segment
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.policies import revenue_at
@@ -40,6 +40,7 @@ def net_row(curve: Curve, rows: Rows, i: int) -> Row:
     """Salvage moves both prices down, and leaves the quantities as they are."""
     row, salvage = make_row(curve, rows.p1[i], rows.p2[i], rows.alpha[i]), rows.salvage[i]
     p1, p2 = row.p1 - salvage, row.p2 - salvage
+    p2 = p2 if abs(p2) > ROUNDING * salvage else 0.0  # θ̄ jumps where p2 falls below salvage
     return Row(p1, p2, row.alpha, row.demand1, row.demand2, row.slack1, row.slack2)
 
 

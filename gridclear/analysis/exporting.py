@@ -1,6 +1,5 @@
 """A cube as one file: NetCDF-4, or CSV or Parquet with a row for each valid cell."""
 
-import json
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -12,12 +11,13 @@ from gridclear.analysis.queries import Query
 from gridclear.axes import describe_axes
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.sources import View
-from gridclear.errors import InputError, require
+from gridclear.errors import InputError
 from gridclear.locations import Location, suffix
 from gridclear.model.grid import count_valid_cells
 from gridclear.store.opening import viewing
 from gridclear.tables.replacing import replacing
-from gridclear.tables.writing import Columns, as_texts, count_rows, write_csv
+from gridclear.tables.saving import save_csv, save_parquet
+from gridclear.tables.writing import Columns, count_rows
 from gridclear.variables import choose_stored
 
 if TYPE_CHECKING:
@@ -75,39 +75,15 @@ def _batches(view: View, names: list[str], advance: Advance) -> Iterator[Columns
 
 
 def _write_csv(view: View, names: list[str], path: Path, advance: Advance) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        write_csv(_batches(view, names, advance), file)
+    save_csv(_batches(view, names, advance), path)
 
 
 def _write_parquet(view: View, names: list[str], path: Path, advance: Advance) -> None:
-    arrow = require("pyarrow", "parquet", "Export to Parquet")
-    parquet = require("pyarrow.parquet", "parquet", "Export to Parquet")
+    def describe() -> dict[str, Any]:
+        variables = {name: view.source.variables[name].attrs for name in names}
+        return {"gridclear": _attributes(view, names), "variables": variables}
 
-    def as_table(batch: Columns) -> Any:
-        return arrow.table(
-            {
-                name: arrow.array(as_texts(column, None), arrow.string())
-                if column.dtype.kind not in "fiubMm"
-                else arrow.array(column)
-                for name, column in batch.items()
-            }
-        )
-
-    def as_json(attrs: object) -> str:
-        return json.dumps(attrs, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
-
-    tables = map(as_table, _batches(view, names, advance))
-    options = {"compression": "zstd", "store_schema": False}  # or readers miss late metadata
-    with (
-        path.open("wb") as file,
-        parquet.ParquetWriter(file, next(tables).schema, **options) as out,
-    ):
-        for table in tables:
-            out.write_table(table)
-        described = {name: view.source.variables[name].attrs for name in names}
-        out.add_key_value_metadata(
-            {"gridclear": as_json(_attributes(view, names)), "variables": as_json(described)}
-        )
+    save_parquet(_batches(view, names, advance), path, describe)
 
 
 def _write_netcdf(view: View, names: list[str], path: Path, advance: Advance) -> None:

@@ -151,7 +151,7 @@ def summarise(
         statistics[name] = statistic._replace(values=values)
     groups = {"policy": np.array(policies)} | {dim: view.axes[dim] for dim in by}
     coords = {"threshold": cuts} | ({"quantile": levels} if len(levels) else {})
-    recorded = ("gridclear_version", "demand", "demand_tolerance", "incomplete")
+    recorded = ("gridclear_version", "demand", "demand_tolerance", "incomplete", "caveats")
     attrs = {key: value for key, value in view.attrs_of([]).items() if key in recorded}
     return Summary(groups, coords, statistics, attrs)
 

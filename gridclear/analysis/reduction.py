@@ -54,7 +54,7 @@ class Reduction:
     @cached_property
     def tiling(self) -> Tiling:
         source = self.view.source
-        if not isinstance(source, Computed):
+        if not isinstance(source, Computed) or self.policies != POLICIES:
             return self.view.tiling(self.view.edges(f"gap_{self.policies[0]}"))
         sizes = {dim: len(self.view.axes[dim]) for dim in self._dims}
         n_cells = max(math.prod(sizes.values()) // _TASKS_PER_GRID, _FEWEST_TASK_CELLS)
@@ -126,8 +126,7 @@ class Reduction:
             )
             for i in range(len(self.policies))
         ]
-        if isinstance(source, Computed):
-            assert self.policies == POLICIES
+        if isinstance(source, Computed) and self.policies == POLICIES:
             axes = self.view.block_axes(block)
             evaluate_into_tallies(source.grid.demand, axes, runs, (tallies[0], tallies[1]))
         else:

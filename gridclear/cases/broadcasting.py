@@ -11,7 +11,16 @@ from numpy.typing import ArrayLike, NDArray
 from gridclear import __version__
 from gridclear.axes import expand
 from gridclear.demand.curve import Demand
-from gridclear.demand.several import DemandsLike, as_demands, demand_attributes, labels_of, texts_of
+from gridclear.demand.several import (
+    DemandsLike,
+    admit,
+    as_demands,
+    by_label,
+    caveats_of,
+    demand_attributes,
+    labels_of,
+    texts_of,
+)
 from gridclear.demand.text import warn_if_unsized
 from gridclear.errors import InputError
 from gridclear.values import Floats, align_series, checked, is_series
@@ -78,18 +87,27 @@ def for_each_curve(
     along: str = "demand",
 ) -> xr.Dataset:
     """The results for one curve, or those of several joined along a dimension."""
+    if is_series(demand) or getattr(demand, "dims", ("demand",)) != ("demand",):
+        raise InputError(
+            "demand has labels of its own, but curves are not paired with cases: each is solved "
+            "for every case. Give a dict for that, or use gridclear solve --cases."
+        )
     curves = as_demands(demand)
     warn_if_unsized(texts_of(demand), capacity, sets_prices=sets_prices)
-    if isinstance(curves, Demand):
-        results = solve(curves)
-    else:
-        parts = list(map(solve, curves.values()))
+    solved = {label: solve(curve) for label, curve in by_label(curves).items()}
+    caveats = {}
+    for (label, part), curve in zip(solved.items(), by_label(curves).values(), strict=True):
+        prices = (part[name].values for name in ("p1", "p2", "p1_opt", "p2_opt") if name in part)
+        caveats[label] = caveats_of(curve, prices, capacity)
+    results, *_ = parts = list(solved.values())
+    if not isinstance(curves, Demand):
         if "demand" in {*parts[0].dims, *parts[0].coords}:
             raise InputError("An input has a demand dimension of its own. Select one curve's part.")
         labels = labels_of(curves).repeat([part.sizes.get(along, 1) for part in parts])
         results = xr.concat(parts, along, "all", "minimal", "override", join="override")
         results = results.assign_coords(demand=(along, labels, attributes("demand")))
-    return results.assign_attrs({"gridclear_version": __version__} | demand_attributes(curves))
+    attrs = {"gridclear_version": __version__} | demand_attributes(curves) | admit(caveats)
+    return results.assign_attrs(attrs)
 
 
 def _labelled(name: str, value: Any, named_dims: Collection[Hashable]) -> xr.DataArray:

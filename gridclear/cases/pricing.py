@@ -10,10 +10,10 @@ from gridclear.cases.broadcasting import Cases, for_each_curve
 from gridclear.demand.curve import Demand, count_knots
 from gridclear.demand.several import DemandsLike
 from gridclear.engine.best_prices import best_prices, needs_search, percent_lost
-from gridclear.engine.cells import solve_cells
+from gridclear.engine.cells import Cells, solve_cells, taken
 from gridclear.engine.scheduling import for_each
 from gridclear.kernels.price_search import FIELDS
-from gridclear.values import given
+from gridclear.values import Floats, given
 
 _KNOTS_PER_TASK = 1_000  # cases × knots
 _MOST_SEARCHES_PER_TASK = 64
@@ -40,24 +40,28 @@ def optimal_prices(
     cases = Cases(alpha=alpha, capacity=capacity, **behaviour)
 
     def solve_for(curve: Demand) -> xr.Dataset:
-        results = {name: np.empty(cases.size) for name in (*FIELDS, "gap_ignoring_strategic")}
-
-        def solve_part(part: slice) -> None:
-            cells = cases.cells(part)
-            best = best_prices(curve, cells)
-            myopic = best_prices(curve, cells | {"alpha": np.ones_like(cells["alpha"])})
-            naive = solve_cells(curve, cells | {"p1": myopic["p1_opt"], "p2": myopic["p2_opt"]})
-            earned = np.nan_to_num(naive.revenue_naive)  # with no stock the two prices coincide
-            best["gap_ignoring_strategic"] = percent_lost(best["revenue_opt"], earned)
-            for name, values in best.items():
-                results[name][part] = values
-
-        per_task = _CLOSED_FORMS_PER_TASK
-        if needs_search(curve, cases.cells()):
-            per_task = min(
-                _KNOTS_PER_TASK // (count_knots(curve) or 1) or 1, _MOST_SEARCHES_PER_TASK
-            )
-        for_each(solve_part, cases.parts(per_task))
-        return cases.dataset(results)
+        return cases.dataset(price_cells(curve, cases.cells()))
 
     return for_each_curve(solve_for, demand, cases.given("capacity"), sets_prices=True)
+
+
+def price_cells(curve: Demand, cells: Cells) -> dict[str, Floats]:
+    """`optimal_prices` without checks or labels."""
+    size = len(cells["alpha"])
+    results = {name: np.empty(size) for name in (*FIELDS, "gap_ignoring_strategic")}
+
+    def solve_part(part: slice) -> None:
+        some = taken(cells, part)
+        best = best_prices(curve, some)
+        myopic = best_prices(curve, some | {"alpha": np.ones_like(some["alpha"])})
+        naive = solve_cells(curve, some | {"p1": myopic["p1_opt"], "p2": myopic["p2_opt"]})
+        earned = np.nan_to_num(naive.revenue_naive)  # with no stock the two prices coincide
+        best["gap_ignoring_strategic"] = percent_lost(best["revenue_opt"], earned)
+        for name, values in best.items():
+            results[name][part] = values
+
+    step = _CLOSED_FORMS_PER_TASK
+    if needs_search(curve, cells):
+        step = min(_KNOTS_PER_TASK // (count_knots(curve) or 1) or 1, _MOST_SEARCHES_PER_TASK)
+    for_each(solve_part, [slice(start, start + step) for start in range(0, size, step)])
+    return results

@@ -1,171 +1,187 @@
 """A table with a row for each product, given back with the recommendation on each row."""
 
-import difflib
-import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.demand.curve import Demand
-from gridclear.demand.text import as_demand, names_a_file, warn_if_unsized
-from gridclear.engine.cells import solve_cells
-from gridclear.errors import InputError, warn
-from gridclear.kernels.records import Results
-from gridclear.tables.reading import Schema, plain, read_table
-from gridclear.tables.table import Table
+from gridclear.cases import case_columns
+from gridclear.cases.case_curves import Curves, find_curves
+from gridclear.cases.pricing import price_cells
+from gridclear.demand import columns as demand_columns
+from gridclear.demand.curve import Demand, closed_form, evidence_of
+from gridclear.engine.cells import Cells, solve_cells
+from gridclear.errors import unknown, warn
+from gridclear.tables.roles import Perhaps
+from gridclear.tables.table import Table, list_lines
 from gridclear.tables.writing import Columns, with_regime_names
 from gridclear.values import Floats
-from gridclear.variables import (
-    AXES,
-    BASIC_AXES,
-    BEHAVIOUR,
-    CASE_AXES,
-    DEFAULTS,
-    ITEMS,
-    MONEY,
-    PRICE,
-    REQUIRED_AXES,
-    VARIABLES,
-)
+from gridclear.variables import BASIC_AXES, BEHAVIOUR, CASE_AXES, ITEMS, MONEY, PRICE, describe
 
-_PATTERNS = {
-    "p1": r"p1|price1|regularprice",
-    "p2": r"p2|price2|clearanceprice",
-    "alpha": r"alpha|α",
-    "capacity": r"capacity|c",
-    "risk_aversion": r"riskaversion|ρ",
-    "patience": r"patience|δ",
-    "salvage": r"salvage(value|price)?",
-    "demand": r"demand(curve|function|model|type)?",
-    "a": r"a",
-    "b": r"b",
-}
-_DOMAINS = {dim: dim for dim in CASE_AXES} | {"a": "parameter", "b": "parameter"}
-_LIKE_CAPACITY = ("capacity", "stock", "inventory")
+Arrays = dict[str, NDArray[Any]]
 
 
-def solve_table(
-    path: Path,
-    defaults: Mapping[str, float],
-    demand: str,
-    fit: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> Columns:
-    """The table's columns, then the results.
+def solve_table(source: Any, flags: Mapping[str, float], demand: str, **options: Any) -> Columns:
+    """The table's columns, then the results at its prices.
 
-    `defaults` stand in for columns that the table lacks, and `demand` for its empty demand cells.
+    `flags` stand in for columns that the table lacks, and `demand` for its empty demand cells.
+    `options` are those of `Demand.read`.
     """
-    required = [dim for dim in REQUIRED_AXES if dim not in defaults]
-    table = read_table(path, Schema(_PATTERNS, [required or ["capacity"]]), encoding)
-    if twice := defaults.keys() & table.found.keys():
-        raise InputError(f"{min(twice)} is both a flag and a column of {path}. Drop one of them.")
-    inputs = _read_inputs(table, defaults, decimal)
-    curves = _read_curves(table, inputs, demand, fit, {"encoding": encoding, "decimal": decimal})
-    table.check()
-
-    results = {name: np.empty(len(table.lines), VARIABLES[name].dtype) for name in Results._fields}
-    for curve, rows in curves:
-        solved = _solve_rows(curve, {name: values[rows] for name, values in inputs.items()})
-        for name, values in solved.items():
-            results[name][rows] = values
-
+    table, inputs, curves = _read(source, flags, demand, options, sets_prices=False)
+    results = _by_curve(lambda curve, cells: solve_cells(curve, cells)._asdict(), inputs, curves)
     is_valid = inputs["p2"] < inputs["p1"]
     _warn_of_rows(table, ~is_valid, "p2 is not below p1", "Their regime is 'invalid'")
+    could_sell = is_valid & (inputs["capacity"] > 0) & (inputs["p2"] > inputs.get("salvage", 0))
+    advice = "Check their demand, a and b; the default curve is 1 − p"
     _warn_of_rows(
-        table,
-        is_valid
-        & (results["units_sold"] == 0)
-        & (inputs["capacity"] > 0)
-        & (inputs["p2"] > inputs.get("salvage", 0)),
-        "nobody buys at either price",
-        "Check their demand, a and b; the default curve is 1 − p",
+        table, could_sell & (results["units_sold"] == 0), "nobody buys at either price", advice
     )
-    flagged = {dim: inputs[dim] for dim in BEHAVIOUR if dim in defaults}
-    return _echo(table, inputs) | with_regime_names(results) | flagged
+    caveats = _caveats(table, curves, inputs["p2"], inputs["p1"], inputs["capacity"])
+    return _joined(table, inputs, with_regime_names(results), caveats)
+
+
+def price_table(source: Any, flags: Mapping[str, float], demand: str, **options: Any) -> Columns:
+    """Like `solve_table`, with the optimal prices of each row."""
+    table, inputs, curves = _read(source, flags, demand, options, sets_prices=True)
+    results = _by_curve(price_cells, inputs, curves)
+    caveats = _caveats(table, curves, results["p2_opt"], results["p1_opt"], inputs["capacity"])
+    return _joined(table, inputs, results, caveats)
+
+
+def _read(
+    source: Any,
+    flags: Mapping[str, float],
+    demand: str,
+    options: dict[str, Any],
+    *,
+    sets_prices: bool,
+) -> tuple[Table, dict[str, Floats], Curves]:
+    """The sound rows, their inputs and their curves."""
+    own, theirs = _share_out(options.get("columns", {}))
+    table = case_columns.read_cases(
+        source, flags, own, options.get("encoding"), sets_prices=sets_prices
+    )
+    inputs = case_columns.read_inputs(table, flags, options.get("decimal"))
+    folder = Path(table.name).parent
+    curves = find_curves(
+        table, folder, inputs, demand, options | {"columns": theirs}, sets_prices=sets_prices
+    )
+    table.report()
+    sound = table.check(options.get("skip_bad_rows", False))
+    if sound.all():
+        return table, inputs, curves
+    table.keep(sound)
+    places = (np.cumsum(sound) - 1).tolist()
+    curves = [(curve, [places[row] for row in rows if sound[row]]) for curve, rows in curves]
+    return (
+        table,
+        {name: values[sound] for name, values in inputs.items()},
+        [c for c in curves if c[1]],
+    )
+
+
+def _share_out(columns: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The roles that are the product list's, and those that are its demand tables'."""
+    own, theirs = case_columns.SCHEMA.patterns, demand_columns.SCHEMA.patterns
+    if strangers := columns.keys() - {*own, *theirs}:
+        raise unknown("role of a column:", strangers.pop(), {**own, **theirs})
+    if headings := columns.get("product"):  # either table may already head it in a usual way
+        columns = {**columns, "product": Perhaps(headings)}
+    for_list = {role: columns[role] for role in columns if role in own}
+    return for_list, {role: columns[role] for role in columns if role in theirs}
+
+
+def _by_curve(
+    solve: Callable[[Demand, Cells], Arrays], inputs: dict[str, Floats], curves: Curves
+) -> Arrays:
+    results: Arrays = {}
+    for curve, rows, price_unit, item_unit in _in_own_units(inputs, curves):
+        units: dict[str | None, Any] = {
+            PRICE: price_unit,
+            ITEMS: item_unit,
+            MONEY: price_unit * item_unit,
+        }
+        dims = inputs.keys() & CASE_AXES
+        cells = {dim: inputs[dim][rows] / units.get(describe(dim).units, 1) for dim in dims}
+        for name, values in solve(curve, cells).items():
+            column = results.setdefault(name, np.empty(len(inputs["alpha"]), values.dtype))
+            column[rows] = values * units.get(describe(name).units, 1)
+    return results
+
+
+def _in_own_units(
+    inputs: dict[str, Floats], curves: Curves
+) -> Iterator[tuple[Demand, Any, Any, Any]]:
+    """A closed form's a and b only change the units, so all the rows of a family go together."""
+    a, b = (np.nan_to_num(inputs.get(key, np.ones_like(inputs["alpha"])), nan=1.0) for key in "ab")
+    families = defaultdict(list)
+    for curve, rows in curves:
+        if form := closed_form(curve):
+            families[form[0]].append((rows, form[1:]))
+        else:
+            yield curve, np.array(rows), 1.0, 1.0
+    for family, members in families.items():
+        rows_of, parameters = zip(*members, strict=True)
+        every = np.fromiter(chain.from_iterable(rows_of), np.intp)
+        size, slope = np.repeat(parameters, list(map(len, rows_of)), axis=0).T * [
+            a[every],
+            b[every],
+        ]
+        yield (
+            getattr(Demand, family)(),
+            every,
+            size / slope if family == "linear" else 1 / slope,
+            size,
+        )
 
 
 def _warn_of_rows(table: Table, where: NDArray[np.bool_], fault: str, advice: str) -> None:
-    if lines := [table.lines[i] for i in np.flatnonzero(where).tolist()]:
-        more = f" and {len(lines) - 5:,} more" if len(lines) > 5 else ""
-        warn(f"{table.path}: {fault} on line {', '.join(map(str, lines[:5]))}{more}. {advice}.")
+    if lines := table.lines[where].tolist():
+        warn(f"{table.name}: {fault} on {table.place} {list_lines(lines, 5)}. {advice}.")
 
 
-def _read_inputs(
-    table: Table, defaults: Mapping[str, float], decimal: str | None
-) -> dict[str, Floats]:
-    inputs = table.numbers(_DOMAINS, decimal)
-    for name in inputs.keys() & REQUIRED_AXES:
-        table.require_filled(name, inputs[name])
-    for name in inputs.keys() & DEFAULTS.keys():
-        inputs[name][np.isnan(inputs[name])] = DEFAULTS[name]
-    if "capacity" not in {*inputs, *defaults}:
-        for heading in table.headings:
-            if difflib.get_close_matches(plain(heading), _LIKE_CAPACITY):
-                warn(f"No capacity limit applies. If {heading!r} is one, head it 'capacity'.")
-    absent = {"capacity": math.inf, **defaults}
-    return {name: np.full(len(table.lines), value) for name, value in absent.items()} | inputs
+def _caveats(
+    table: Table, curves: Curves, lowest: Floats, highest: Floats, capacity: Floats
+) -> Columns:
+    """What each row must admit about its data, as a column, if any curve came from data."""
+    estimated = [(seen, rows) for curve, rows in curves if (seen := evidence_of(curve))]
+    if not estimated:
+        return {}
+    notes, cases = [""] * len(table.lines), np.column_stack([lowest, highest, capacity]).tolist()
+    for seen, rows in estimated:
+        for row in rows:
+            notes[row] = "; ".join(seen.caveats(*cases[row]))
+    if first := next(filter(None, notes), None):
+        _warn_of_rows(
+            table,
+            np.array(list(map(bool, notes))),
+            "see the column caveats",
+            f"For the first, {first}",
+        )
+    return {"caveats": notes}
 
 
-def _read_curves(
-    table: Table, inputs: dict[str, Floats], default: str, fit: str | None, reading: dict[str, Any]
-) -> list[tuple[Demand, NDArray[np.intp]]]:
-    """Each curve that is named, and its rows."""
-    rows_of: dict[str, list[int]] = defaultdict(list)
-    if "demand" in table.found:
-        for row, cell in enumerate(table.columns[table.found["demand"]]):
-            rows_of[cell.strip()].append(row)
-    else:
-        rows_of[""] = list(range(len(table.lines)))
-
-    curves = []
-    for text, listed in rows_of.items():
-        rows = np.array(listed)
-        try:
-            folder = table.path.parent if text else Path()
-            name = text or default
-            curve = as_demand(name, fit if names_a_file(name) else None, folder, **reading)
-        except InputError as error:
-            if not text:
-                raise
-            table.note(listed[0], "demand", str(error).removesuffix("."))
-            continue
-        if curve not in (Demand.linear(), Demand.exponential()):
-            for key in inputs.keys() & {"a", "b"}:
-                for row in rows[~np.isnan(inputs[key][rows])].tolist():
-                    table.note(row, key, "applies only to plain linear or exponential; empty it")
-        if "a" not in inputs:
-            warn_if_unsized([name], inputs["capacity"][rows])
-        curves.append((curve, rows))
-    return curves
-
-
-def _solve_rows(curve: Demand, inputs: dict[str, Floats]) -> dict[str, NDArray[Any]]:
-    """A row's own a and b only change the units of price and quantity."""
-    a, b = (np.nan_to_num(inputs.get(name, 1.0), nan=1.0) for name in "ab")
-    price_unit = a / b if curve == Demand.linear() else 1 / b
-    units: dict[str | None, Any] = {PRICE: price_unit, MONEY: a * price_unit, ITEMS: a}
-    cells = {dim: inputs[dim] / units.get(AXES[dim].units, 1) for dim in inputs.keys() & CASE_AXES}
-    solved = solve_cells(curve, cells)._asdict()
-    return {name: values * units.get(VARIABLES[name].units, 1) for name, values in solved.items()}
-
-
-def _echo(table: Table, inputs: dict[str, Floats]) -> Columns:
-    """The model's columns as they were understood, and all others as they were written."""
-    names = {position: name for name, position in table.found.items()}
-    taken = {*table.found, *inputs, *Results._fields}
+def _joined(table: Table, inputs: dict[str, Floats], results: Columns, caveats: Columns) -> Columns:
+    """The model's columns as they were understood, all others as written, and then the results."""
+    roles = {
+        position: role for role, position in table.found.items() if role in (*inputs, "demand")
+    }
+    taken = {*roles.values(), *inputs, *results, *caveats}
     columns: Columns = {}
     for position, (heading, cells) in enumerate(zip(table.headings, table.columns, strict=True)):
-        if position in names:
-            columns[names[position]] = inputs.get(names[position], cells)
+        if position in roles:
+            columns[roles[position]] = inputs.get(roles[position], cells)
             continue
         name = heading if heading.strip() else f"column {position + 1}"
         while name in taken:
             name += "_input"
         taken.add(name)
         columns[name] = cells
-    return columns | {dim: inputs[dim] for dim in BASIC_AXES}
+    basic, further = (
+        {dim: inputs[dim] for dim in dims if dim in inputs} for dims in (BASIC_AXES, BEHAVIOUR)
+    )
+    return columns | basic | results | further | caveats

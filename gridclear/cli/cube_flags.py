@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
 from gridclear.cli.output import say
-from gridclear.errors import InputError
+from gridclear.errors import InputError, warn
 from gridclear.variables import AXES, canonical
 
 if TYPE_CHECKING:
@@ -50,6 +50,8 @@ def open_view(cube: Any, args: Namespace) -> "View":
     view = as_view(cube, args.allow_incomplete)
     if progress := view.source.attrs.get("incomplete"):
         say(f"The cube is unfinished: only {progress} are done.")
+    if caveats := view.source.attrs.get("caveats") if isinstance(cube, str) else None:
+        warn(str(caveats))
     return view.select(_selection(args.sel)) if "sel" in args else view
 
 

@@ -1,6 +1,7 @@
 """Running a command: exit statuses, one-line errors and interrupts."""
 
 import codecs
+import contextvars
 import gc
 import io
 import logging
@@ -10,9 +11,12 @@ import sys
 import threading
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
+from gridclear.cli.output import check_output
 from gridclear.cli.parser import parse
 from gridclear.errors import CubeError, InputError, InputWarning
 from gridclear.tables import replacing
@@ -29,10 +33,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="gridclear")
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
-        with warnings.catch_warnings():
+        if getattr(args, "saved_to", None) is not None:
+            check_output(args, may_be_picture=args.command == "fit")
+        with warnings.catch_warnings(), _remarks_on_stderr():
             warnings.simplefilter("default", InputWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
-            status = args.run(args) or 0
+            status = contextvars.copy_context().run(_run_command, args)
         sys.stdout.flush()
         return status
     except BrokenPipeError:  # the reader, such as head, has had enough
@@ -55,7 +61,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run() -> NoReturn:
     """The console script: `main`, and the settings that belong to a whole process."""
     gc.set_threshold(200_000, 1_000)  # imports and big tables make many objects and little garbage
-    logging.getLogger("gridclear").addHandler(logging.StreamHandler())
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")
 
@@ -73,6 +78,25 @@ def run() -> NoReturn:
         _exit_interrupted(interrupt.args[0] if interrupt.args else signal.SIGINT)
     gc.freeze()  # spares the interpreter a last search through the compiler's objects
     sys.exit(status)
+
+
+def _run_command(args: Namespace) -> int:
+    replacing.inputs.set(set())
+    return args.run(args) or 0
+
+
+@contextmanager
+def _remarks_on_stderr() -> Iterator[None]:
+    """The library logs what it assumed, such as the columns that it used."""
+    log, handler = logging.getLogger("gridclear"), logging.StreamHandler(sys.stderr)
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:

@@ -4,8 +4,9 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from gridclear.cli.table_flags import add_table_flags, table_flags
 from gridclear.errors import warn
-from gridclear.variables import AXES, FITS, NUMERIC_AXES
+from gridclear.variables import AXES, NUMERIC_AXES
 
 if TYPE_CHECKING:
     from gridclear.demand.several import Demands
@@ -33,12 +34,10 @@ def add_model_flags(parser: ArgumentParser, metavar: str, without: Iterable[str]
         action="append",
         metavar="CURVE",
         help="linear (default), exponential:a=500,b=0.02, normal:mean=50,sd=10, "
-        "logistic:mean=,scale=, lognormal:median=,sigma=, or a CSV, TSV or xlsx table. Repeat it, "
+        "logistic:mean=,scale=, lognormal:median=,sigma=, or a table's file. Repeat it, "
         "or give a range such as linear:b=1:2:0.5, for an axis of curves",
     )
-    add("--fit", choices=FITS, help="fit a curve to a table that does not fall")
-    add("--encoding", help="a table's encoding, such as cp1250 (default: detected)")
-    add("--decimal", metavar="MARK", help="a table's . or , (default: detected)")
+    add_table_flags(parser)
 
 
 def axis_flags(args: Namespace) -> dict[str, str]:
@@ -51,19 +50,15 @@ def demand_flag(args: Namespace) -> Any:
 
 
 def grid_flags(args: Namespace) -> dict[str, Any]:
-    curve = {"demand": demand_flag(args), "fit": args.fit}
-    return axis_flags(args) | {name: value for name, value in curve.items() if value is not None}
-
-
-def reading_flags(args: Namespace) -> dict[str, Any]:
-    return {"encoding": args.encoding, "decimal": args.decimal}
+    demand = {"demand": demand_flag(args)} if args.demand else {}
+    return axis_flags(args) | demand | table_flags(args)
 
 
 def grid_from(spec: str | None, args: Namespace) -> "Grid":
     from gridclear.model.grid import Grid
     from gridclear.model.spec import grid_arguments
 
-    grid = Grid(**grid_arguments(spec, grid_flags(args), **reading_flags(args)))
+    grid = Grid(**grid_arguments(spec, grid_flags(args)))
     warn_if_nobody_buys(grid.demand, grid.axes["p2"][0])
     return grid
 
@@ -73,7 +68,7 @@ def demand_from(args: Namespace, capacity: Any, *, sets_prices: bool = False) ->
     from gridclear.demand.text import warn_if_unsized
 
     text = demand_flag(args) or "linear"
-    curve = as_demands(text, args.fit, **reading_flags(args))
+    curve = as_demands(text, **table_flags(args))
     warn_if_unsized(texts_of(text), capacity, sets_prices=sets_prices)
     return curve
 

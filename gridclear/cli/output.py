@@ -6,12 +6,37 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from gridclear.errors import InputError
+from gridclear.variables import PICTURE_FORMATS
+
 if TYPE_CHECKING:
     from gridclear.tables.writing import Columns
 
 
 def add_format_flag(parser: ArgumentParser) -> None:
     parser.add_argument("--format", choices=("table", "csv", "json"), default="table")
+    parser.set_defaults(saved_to=None)
+
+
+def add_output_flags(parser: ArgumentParser, endings: str = ".xlsx, .csv or .parquet") -> None:
+    add_format_flag(parser)
+    text = f"write the result to a {endings} file"
+    parser.add_argument("-o", "--output", dest="saved_to", metavar="FILE", help=text)
+
+
+def check_output(args: Namespace, *, may_be_picture: bool = False) -> None:
+    """Before any work is done."""
+    from gridclear.locations import suffix
+    from gridclear.tables.saving import check_table_path
+
+    if not (may_be_picture and suffix(args.saved_to) in PICTURE_FORMATS):
+        check_table_path(args.saved_to)
+    if args.format != "table" and f".{args.format}" != suffix(args.saved_to):
+        raise InputError(f"--format {args.format} does not suit {args.saved_to}. Drop one of them.")
+
+
+def is_for_reading(args: Namespace) -> bool:
+    return args.format == "table" and args.saved_to is None
 
 
 def examples(*lines: str) -> str:
@@ -43,12 +68,18 @@ def describe_valid(axes: Mapping[str, Any]) -> str:
 
 
 def show_count(count: int, args: Namespace) -> int | str:
-    return f"{count:,}" if args.format == "table" else count
+    return f"{count:,}" if is_for_reading(args) else count
 
 
 def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
     from gridclear.tables.writing import write_csv, write_json, write_table
 
+    if args.saved_to is not None:
+        from gridclear.tables.saving import save_table
+
+        save_table(batches, args.saved_to)
+        say(f"Wrote {args.saved_to}.")
+        return
     {"table": write_table, "csv": write_csv, "json": write_json}[args.format](batches, sys.stdout)
 
 
@@ -56,7 +87,7 @@ def print_columns(columns: "Columns", args: Namespace) -> None:
     """Like `print_rows`, but a single readable row goes down the page."""
     from gridclear.tables.writing import count_rows, write_record
 
-    if args.format == "table" and count_rows(columns) == 1:
+    if is_for_reading(args) and count_rows(columns) == 1:
         write_record(columns, sys.stdout)
     else:
         print_rows([columns], args)

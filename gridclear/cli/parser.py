@@ -20,6 +20,7 @@ _COMMANDS = (
     "query",
     "solve",
     "prices",
+    "fit",
     "info",
     "verify",
     "export",
@@ -28,9 +29,9 @@ _COMMANDS = (
     "paper",
 )
 _HINTS = {
-    "solve": "A table goes after --cases, and --format csv > FILE saves the result. ",
-    "stats": "Lists take commas, and --format csv > FILE saves the result. ",
-    "query": "Lists take commas, and --format csv > FILE saves the result. ",
+    "solve": "A table goes after --cases. ",
+    "stats": "Lists take commas. ",
+    "query": "Lists take commas. ",
 }
 
 

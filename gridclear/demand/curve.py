@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import json
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gridclear.demand import knots, tabulation
-from gridclear.errors import InputError, unknown
+from gridclear.demand.evidence import Evidence
+from gridclear.errors import InputError
 from gridclear.kernels.curves import demand_at
 from gridclear.kernels.exponential import Exponential
 from gridclear.kernels.families import Curve
 from gridclear.kernels.linear import Linear
 from gridclear.kernels.piecewise import Piecewise
-from gridclear.values import Floats, as_floats, positive, show
-from gridclear.variables import FITS
+from gridclear.values import as_floats, given, positive, show
 
 _CLOSED_FORMS: dict[str, Callable[[float, float], Curve]] = {
     "linear": Linear,
     "exponential": Exponential,
 }
+_DOMAINS = {"prices": "price", "valuations": "valuation"} | dict.fromkeys(
+    ["quantities", "weights", "answers", "offers"], "quantity"
+)
 
 
 class Demand:
@@ -35,6 +36,7 @@ class Demand:
         if not isinstance(_record, dict):
             raise InputError("Build a Demand with a class method, such as Demand.linear(a, b).")
         self._record = _record
+        self._evidence: Evidence | None = None
 
     @classmethod
     def linear(cls, a: float = 1, b: float = 1) -> Demand:
@@ -54,43 +56,116 @@ class Demand:
         zero at its average slope, with a warning. Points that rise need a `fit`: "isotonic",
         "linear" or "exponential", each by least squares in the quantity.
         """
-        x, q = knots.checked_rows(prices, quantities)
-        return cls._from_rows(x, q, fit, [f"row {i + 1}" for i in range(len(x))])
+        from gridclear.demand.estimation import from_rows
+
+        x, q = knots.checked_columns(_DOMAINS, prices=prices, quantities=quantities)
+        curve = from_rows(x, q, fit, lambda i: f"row {i + 1}")
+        return curve if fit else Demand(curve._record)  # without a fit, the table defines the curve
 
     @classmethod
     def read(
         cls,
-        path: str | os.PathLike[str],
+        source: Any = None,
         fit: str | None = None,
         *,
+        columns: Mapping[str, str | None] | None = None,
+        product: Any = None,
+        scale: float = 1,
+        skip_bad_rows: bool = False,
         encoding: str | None = None,
         decimal: str | None = None,
+        path: Any = None,
     ) -> Demand:
-        """A CSV, TSV or xlsx file of prices and quantities, or of one column of valuations.
+        """A curve from sales, valuations or answers to offers, in a file or a DataFrame.
 
-        `encoding` and `decimal` ("." or ",") are needed only where the file is ambiguous.
+        `columns` maps roles to headings, such as {"price": "AveragePrice"}; None gives a role no
+        column, so {"product": None} pools the products. `product` chooses one. `scale` multiplies
+        the quantities: by the periods in a season, or the market over the sample. `encoding` and
+        `decimal` ("." or ",") are needed only where a file is ambiguous. `path` is another name for
+        `source`. docs/demand.md has the roles and the fits.
         """
-        from gridclear.demand.files import read_demand_file
+        from gridclear.demand.files import DemandTable
 
-        prices, quantities, places = read_demand_file(Path(path), encoding, decimal)
-        if quantities is not None:
-            return cls._from_rows(*knots.checked_rows(prices, quantities), fit, places)
-        if fit is not None:
-            raise InputError(f"{path} holds valuations, which need no fit. Leave the fit out.")
-        return cls.from_valuations(prices)
+        table = DemandTable(
+            path if source is None else source,
+            columns=columns,
+            scale=scale,
+            skip_bad_rows=skip_bad_rows,
+            encoding=encoding,
+            decimal=decimal,
+        )
+        return table.one_curve(fit, product)
 
     @classmethod
-    def from_valuations(cls, values: ArrayLike, market_size: float | None = None) -> Demand:
-        """A sample of willingness to pay, scaled to `market_size` customers (default: its size).
+    def read_many(
+        cls,
+        source: Any,
+        fit: str | None = None,
+        *,
+        columns: Mapping[str, str | None] | None = None,
+        scale: float = 1,
+        **reading: Any,
+    ) -> dict[str, Demand]:
+        """A curve for each product, by its label as text, ready to be a Grid's `demand`.
 
-        The customers who share a value are spread evenly from halfway to the next lower value to
-        halfway to the next higher one, which turns each step into a slope.
+        The arguments are those of `read`. `skip_bad_rows` also leaves out a product that no curve
+        fits.
         """
-        prices, counts = knots.knots_of_valuations(values)
-        source = f"{int(counts[0]):,} valuations"
-        if market_size is not None:
-            counts = counts / counts[0] * positive("market_size", market_size)
-        return cls._from_knots(knots.close_ends(prices, counts), source)
+        from gridclear.demand.files import DemandTable
+
+        return DemandTable(source, columns=columns, scale=scale, **reading).curves(fit)
+
+    @classmethod
+    def from_valuations(
+        cls,
+        values: ArrayLike,
+        market_size: float | None = None,
+        *,
+        weights: ArrayLike | None = None,
+    ) -> Demand:
+        """How many of a sample would pay each price, scaled to `market_size` (default: its own).
+
+        `weights` count the customers behind each value. The model needs a continuous curve, so each
+        step is a ramp just above its value, a hundred-millionth of that value wide.
+        """
+        from gridclear.demand.estimation import from_sample
+
+        sample, *counted = knots.checked_columns(
+            _DOMAINS, valuations=values, **given(weights=weights)
+        )
+        counts = counted[0] if counted else np.ones(len(sample))
+        if market_size is None or not counts.any():
+            return from_sample(sample, counts)
+        return from_sample(sample, counts, positive("market_size", market_size) / counts.sum())
+
+    @classmethod
+    def from_offers(
+        cls,
+        prices: ArrayLike,
+        accepted: ArrayLike,
+        offered: ArrayLike,
+        fit: str = "isotonic",
+        market_size: float | None = None,
+    ) -> Demand:
+        """From how many accepted each price, of those who were offered it.
+
+        For a row for each respondent, `accepted` is true or false and `offered` is 1. The fit is
+        "isotonic", weighted by those asked, or "logistic", "normal" or "lognormal", by maximum
+        likelihood. The market is everyone who was asked, unless `market_size` is given.
+        """
+        from gridclear.demand.estimation import from_answers
+
+        answers: Any = accepted if hasattr(accepted, "dtype") else np.asarray(accepted)
+        answers = answers.astype(float) if answers.dtype.kind == "b" else answers
+        asked = np.full(np.shape(prices), offered) if np.ndim(offered) == 0 else offered
+        x, yes, n = knots.checked_columns(_DOMAINS, prices=prices, answers=answers, offers=asked)
+        if (yes > n).any():
+            raise InputError(
+                f"At price {show(x[yes > n][0])} more accepted than were offered. Check that the "
+                "arguments are not swapped."
+            )
+        size = n.sum() if market_size is None else positive("market_size", market_size)
+        return from_answers(x, yes, n, fit, size)
 
     @classmethod
     def from_distribution(
@@ -99,7 +174,7 @@ class Demand:
         """A continuous SciPy distribution of willingness to pay; see `from_function`."""
         size, tolerance = positive("market_size", market_size), positive("tolerance", tolerance)
         table = tabulation.tabulate_distribution(dist, size, tolerance)
-        return cls._from_knots(table, _describe_distribution(dist), tolerance)
+        return curve_of_knots(table, _describe_distribution(dist), tolerance)
 
     @classmethod
     def from_function(
@@ -112,29 +187,7 @@ class Demand:
         """
         max_price, tolerance = positive("max_price", max_price), positive("tolerance", tolerance)
         table = tabulation.tabulate_function(f, max_price, tolerance)
-        return cls._from_knots(table, "function", tolerance)
-
-    @classmethod
-    def _from_rows(cls, x: Floats, q: Floats, fit: str | None, places: Sequence[str]) -> Demand:
-        if fit is None:
-            return cls._from_knots(knots.close_ends(*knots.falling_knots(x, q, places)), "table")
-        if fit not in FITS:
-            raise unknown("fit", fit, FITS)
-        from gridclear.demand import fits  # scipy.optimize is slow to import
-
-        order = np.lexsort((q, x))  # sums in one order, so the order of rows changes no digit
-        x, q = x[order], q[order]
-        if fit == "isotonic":
-            return cls._from_knots(knots.close_ends(*fits.isotonic(x, q)), "isotonic fit")
-        if fit == "linear":
-            return cls.linear(*fits.linear(x, q))
-        return cls.exponential(*fits.exponential(x, q))
-
-    @classmethod
-    def _from_knots(cls, table: knots.Knots, source: str, tolerance: float = 0.0) -> Demand:
-        prices, quantities = (column.tolist() for column in table)
-        record = {"kind": "table", "source": source, "tolerance": tolerance}
-        return cls(record | {"prices": prices, "quantities": quantities})
+        return curve_of_knots(table, "function", tolerance)
 
     def __call__(self, prices: ArrayLike) -> Any:
         """The quantities demanded, in the shape of `prices`."""
@@ -162,7 +215,7 @@ class Demand:
         return hash(self._json)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Demand, (self._record,)
+        return Demand, (self._record,), {"_evidence": self._evidence}
 
     @cached_property
     def _json(self) -> str:
@@ -178,6 +231,22 @@ class Demand:
         return Piecewise(prices, quantities, np.append(descents, 0.0))
 
 
+def curve_of_knots(table: knots.Knots, source: str, tolerance: float = 0.0) -> Demand:
+    prices, quantities = (column.tolist() for column in table)
+    record = {"kind": "table", "source": source, "tolerance": tolerance}
+    return Demand(record | {"prices": prices, "quantities": quantities})
+
+
+def with_evidence(demand: Demand, evidence: Evidence) -> Demand:
+    demand._evidence = evidence
+    return demand
+
+
+def evidence_of(demand: Demand) -> Evidence | None:
+    """The data behind a curve. They are no part of its identity, and a cube does not keep them."""
+    return demand._evidence
+
+
 def kernel_curve(demand: Demand) -> Curve:
     """The curve as the kernels take it."""
     return demand._curve
@@ -191,6 +260,12 @@ def curve_json(demand: Demand) -> str:
 def curve_tolerance(demand: Demand) -> float:
     """How closely a smooth curve was tabulated, or 0 if it is exact."""
     return float(demand._record.get("tolerance", 0.0))
+
+
+def closed_form(demand: Demand) -> tuple[str, float, float] | None:
+    """The family, a and b."""
+    record = demand._record
+    return (record["kind"], record["a"], record["b"]) if "a" in record else None
 
 
 def count_knots(demand: Demand) -> int:

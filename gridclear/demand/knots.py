@@ -1,10 +1,10 @@
 """From a user's price/quantity rows, or a sample of valuations, to the knots of a curve."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from gridclear import limits
 from gridclear.errors import InputError, warn
@@ -13,37 +13,40 @@ from gridclear.values import Floats, align_series, checked, has_mask, show
 Knots = tuple[Floats, Floats]
 
 _OFFER_FIT = "Correct it, or choose a fit: isotonic, linear or exponential (fit= or --fit)."
-_VALUATION_KNOTS = 4096
+_MOST_STEPS = limits.CURVE_KNOTS // 2 - 1
+_RAMP = 1e-8  # of the valuation that it follows
 
 
-def checked_rows(prices: ArrayLike, quantities: ArrayLike) -> Knots:
-    columns = align_series({"price": prices, "quantity": quantities})
-    if any(map(has_mask, columns.values())) and np.shape(prices) == np.shape(quantities):
-        keep = ~np.any([np.ma.getmaskarray(column) for column in columns.values()], axis=0)
-        columns = {name: np.asarray(column)[keep] for name, column in columns.items()}
-    x, q = (checked(name, column) for name, column in columns.items())
-    if x.ndim != 1 or x.shape != q.shape:
-        raise InputError(
-            f"The table has {x.size} prices and {q.size} quantities. Give two flat lists of "
-            "one length."
-        )
-    if len(x) > limits.CURVE_KNOTS:
-        raise InputError(
-            f"The table has {len(x):,} rows, and the limit is {limits.CURVE_KNOTS:,}. Thin it."
-        )
-    if len(np.unique(x)) < 2:
-        raise InputError("The table has fewer than two different prices. Add rows.")
-    return x, q
+def checked_columns(domains: Mapping[str, str], **columns: Any) -> list[Floats]:
+    """Columns of one length, paired as pandas would, without the rows that are masked."""
+    columns = align_series(columns)
+    shapes = {
+        name: getattr(column, "shape", None) or np.shape(np.asarray(column, object))
+        for name, column in columns.items()
+    }
+    flat = {name: [length for length in shape if length != 1] for name, shape in shapes.items()}
+    for name, shape in flat.items():
+        if len(shape) > 1:
+            raise InputError(
+                f"The {name} have shape {shapes[name]}. Give the one column that holds them."
+            )
+    if len({tuple(shape) for shape in flat.values()}) > 1:
+        counts = " and ".join(f"{math.prod(shape)} {name}" for name, shape in flat.items())
+        raise InputError(f"The table has {counts}. Give flat lists of one length.")
+    if any(map(has_mask, columns.values())):
+        keep = ~np.any([np.ma.getmaskarray(column).ravel() for column in columns.values()], axis=0)
+        columns = {name: np.asarray(column).ravel()[keep] for name, column in columns.items()}
+    return [checked(domains[name], column).ravel() for name, column in columns.items()]
 
 
-def falling_knots(prices: Floats, quantities: Floats, places: Sequence[str]) -> Knots:
-    """The rows in order of price, if demand never rises. `places` names each row."""
+def falling_knots(prices: Floats, quantities: Floats, place_of: Callable[[int], str]) -> Knots:
+    """The rows in order of price, if demand never rises. `place_of` names a row."""
     order = np.argsort(prices, kind="stable")
     x, q = prices[order], quantities[order]
     same_price, change = np.diff(x) == 0, np.diff(q)
 
     def pairs(where: Any) -> str:
-        ends = [f"{show(q[i])} at price {show(x[i])} ({places[order[i]]})" for i in where.flat]
+        ends = [f"{show(q[i])} at price {show(x[i])} ({place_of(order[i])})" for i in where.flat]
         return "; ".join(f"{a} then {b}" for a, b in zip(ends[::2], ends[1::2], strict=True))
 
     for fault, faulty in (
@@ -83,25 +86,23 @@ def close_ends(prices: Floats, quantities: Floats, *, quietly: bool = False) -> 
     return x[:length] + 0.0, q[:length] + 0.0
 
 
-def knots_of_valuations(values: ArrayLike) -> Knots:
-    """Counts of customers. Those of one value are spread halfway to the values on either side."""
-    is_masked = has_mask(values)
-    sample = checked("valuation", np.ma.compressed(values) if is_masked else values)
-    shape = np.shape(values) if is_masked else sample.shape
-    if sum(length > 1 for length in shape) > 1:
-        raise InputError(f"The valuations have shape {shape}. Give the one column that holds them.")
-    distinct, counts = np.unique(sample, return_counts=True)
+def willing_to_pay(values: Floats, weights: Floats) -> Knots:
+    """Each different valuation, and how many customers have at least that one."""
+    distinct, which = np.unique(values, return_inverse=True)
     if len(distinct) < 2:
         raise InputError("The sample has fewer than two different valuations. Add more.")
-    halves = np.diff(distinct) / 2
-    edges = np.concatenate(
-        [[max(distinct[0] - halves[0], 0.0)], distinct[:-1] + halves, [distinct[-1] + halves[-1]]]
-    )
-    served = np.append(0, np.cumsum(counts))
-    keep = np.arange(len(edges))
-    if len(edges) > _VALUATION_KNOTS:
-        # Both edges of the value at each of evenly spaced ranks, so that big ties keep their step.
-        after = np.searchsorted(served, np.linspace(1, served[-1], _VALUATION_KNOTS // 2))
-        keep = np.union1d(after - 1, after)
-    keep = keep[np.append(np.diff(edges[keep]) > 0, True)]  # neighbouring floats share an edge
-    return edges[keep], (served[-1] - served[keep]).astype(float)
+    return distinct, np.bincount(which, weights)[::-1].cumsum()[::-1]
+
+
+def staircase(values: Floats, counts: Floats) -> Knots:
+    """A continuous curve that keeps each count up to its value, and then falls steeply."""
+    if len(values) > _MOST_STEPS:  # round the others down, which invents no buyer
+        ranks = np.linspace(counts[0], counts[-1], _MOST_STEPS // 2)
+        kept = np.minimum(np.searchsorted(-counts, -ranks), len(values) - 1)
+        kept = np.union1d(kept, np.maximum(kept - 1, 0))  # so that a big tie keeps its step
+        values, counts = values[kept], counts[kept]
+    gaps = np.diff(values, append=np.inf)
+    ends = values + np.minimum(_RAMP * np.where(values > 0, values, gaps), gaps / 2)
+    prices, quantities = np.ravel([values, ends], "F"), np.append(np.repeat(counts, 2)[1:], 0.0)
+    rises = np.append(True, np.diff(prices) > 0)  # neighbouring floats have no room for a ramp
+    return close_ends(prices[rises], quantities[rises])

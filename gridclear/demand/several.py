@@ -2,58 +2,142 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
-from gridclear.demand.curve import Demand, count_knots, curve_json, curve_tolerance
-from gridclear.demand.text import DemandLike, as_demand, has_range, names_a_file, spelt_out
-from gridclear.errors import InputError
+from gridclear.demand.curve import Demand, count_knots, curve_json, curve_tolerance, evidence_of
+from gridclear.demand.text import (
+    DemandLike,
+    as_demand,
+    has_range,
+    names_a_file,
+    spelt_out,
+    table_path,
+)
+from gridclear.errors import InputError, warn
 
 Demands = Demand | Mapping[str, Demand]
 DemandsLike = DemandLike | Mapping[Any, DemandLike] | list[Any] | tuple[DemandLike, ...]
 
-DEMAND_ATTRIBUTES = ("demand", "demand_tolerance", "demand_curve", "demand_curves")
+DEMAND_ATTRIBUTES = ("demand", "demand_tolerance", "demand_curve", "demand_curves", "caveats")
 _NAMED_IN_FULL = 3
 
 
 def as_demands(
     demand: DemandsLike, fit: str | None = None, folder: Path = Path(), **reading: Any
 ) -> Demands:
-    """One curve, or curves by label from a list, a mapping or a range in a parameter."""
-    if not _is_several(demand):
-        return as_demand(demand, fit, folder, **reading)  # type: ignore[arg-type]
-    sources: dict[str, DemandLike] = {}
-    for label, source in _labelled(demand):
-        if not label.strip() or not label.isprintable():
-            raise InputError(f"A demand curve has the label {label!r}. Give it one line of text.")
-        if label in sources:
-            raise InputError(
-                f"Two demand curves have the label {label!r}. Keep one, or name each in a mapping."
-            )
-        sources[label] = source
-        if len(sources) > limits.CURVES:
-            raise InputError(
-                f"demand has more curves than the limit of {limits.CURVES:,}. Use fewer."
-            )
-    if not sources:
-        raise InputError("demand is empty. Give at least one curve.")
-    if fit is not None and not any(map(names_a_file, sources.values())):
-        raise InputError("A fit applies only to a table's file, and demand has none. Drop the fit.")
+    """One curve, or curves by label: from a list, a mapping, a range, or a table of products.
 
-    curves, n_knots = {}, 0
-    for label, source in sources.items():
-        curves[label] = as_demand(source, fit if names_a_file(source) else None, folder, **reading)
-        if (n_knots := n_knots + count_knots(curves[label])) > limits.KNOTS_OF_ALL_CURVES:
+    `fit` and `reading`, the options of `Demand.read`, apply to each table.
+    """
+    is_several = _is_several(demand)
+    labelled: Iterable[tuple[str, Any]] = _labelled(demand) if is_several else [("", demand)]
+    sources = list(islice(labelled, limits.CURVES + 1))
+    _check_count(len(sources))
+    if not any(names_a_file(source) for _, source in sources):
+        refuse_table_options(fit=fit, **reading)
+
+    curves: dict[str, Demand] = {}
+    n_knots = 0
+    for label, source in sources:
+        if label and isinstance(source, int | float | list):
+            raise InputError(
+                f"The curve {label!r} is {source!r:.40}. Give its text; in a spec, put other keys "
+                "above [demand]."
+            )
+        found = _curves_of(source, fit, folder, **reading)
+        if not is_several and isinstance(found, Demand):
+            return found
+        if hasattr(demand, "items") and is_several and not isinstance(found, Demand):
+            raise InputError(
+                f"{source} has several products, and {label!r} can label one. Choose it."
+            )
+        for own_label, curve in ({label: found} if isinstance(found, Demand) else found).items():
+            _check_label(own_label, curves)
+            curves[own_label] = curve
+            n_knots += count_knots(curve)
+        _check_count(len(curves))
+        if n_knots > limits.KNOTS_OF_ALL_CURVES:
             raise InputError(
                 f"The curves have more knots than the limit of {limits.KNOTS_OF_ALL_CURVES:,} in "
                 "all. Use fewer curves, or a larger tolerance, such as tolerance=1e-4."
             )
     return curves
+
+
+def refuse_table_options(**options: Any) -> None:
+    for name in ("fit", "product", "scale", "columns"):
+        if options.get(name):
+            raise InputError(
+                f"A {name} applies only to a table of demand, and none is named. Drop the {name}."
+            )
+
+
+def _curves_of(
+    source: Any, fit: str | None, folder: Path, product: Any = None, **reading: Any
+) -> Demands:
+    if not names_a_file(source):
+        return as_demand(source)
+    from gridclear.demand.files import DemandTable
+
+    table = DemandTable(table_path(source, folder), **reading)
+    if isinstance(product, list) or (product is None and len(table.products) > 1):
+        return table.curves(fit, product)
+    return table.one_curve(fit, product)
+
+
+def _check_count(n_curves: int) -> None:
+    if n_curves == 0:
+        raise InputError("demand is empty. Give at least one curve.")
+    if n_curves > limits.CURVES:
+        raise InputError(f"demand has more curves than the limit of {limits.CURVES:,}. Use fewer.")
+
+
+def _check_label(label: str, taken: Collection[str]) -> None:
+    if not label.strip() or re.search(r"[\x00-\x1f]", label):
+        raise InputError(f"A demand curve has the label {label!r}. Give it one line of text.")
+    if label in taken:
+        raise InputError(
+            f"Two demand curves have the label {label!r}. Keep one, or name each in a mapping."
+        )
+
+
+def caveats_of(demand: Demand, prices: Iterable[ArrayLike], capacity: ArrayLike) -> list[str]:
+    """What results at these prices must admit about the data behind a curve."""
+    if (evidence := evidence_of(demand)) is None:
+        return []
+    used = np.concatenate([np.ravel(some) for some in prices])
+    used = used[np.isfinite(used)]
+    return evidence.caveats(
+        used.min(initial=np.inf), used.max(initial=0), np.min(capacity, initial=np.inf)
+    )
+
+
+def admit(caveats: Mapping[str, list[str]], *, aloud: bool = True) -> dict[str, str]:
+    """Warn of each labelled curve's caveats. Returns them as an attribute, if there are any."""
+    notes = [
+        f"For {label!r}, " * bool(label) + "; ".join(found)
+        for label, found in caveats.items()
+        if found
+    ]
+    if not notes:
+        return {}
+    more = [f"Likewise for {len(notes) - _NAMED_IN_FULL:,} more"] * (len(notes) > _NAMED_IN_FULL)
+    text = ". ".join(note[0].upper() + note[1:] for note in notes[:_NAMED_IN_FULL] + more) + "."
+    if aloud:
+        warn(text)
+    return {"caveats": text}
+
+
+def by_label(demand: Demands) -> Mapping[str, Demand]:
+    return {"": demand} if isinstance(demand, Demand) else demand
 
 
 def texts_of(demand: DemandsLike) -> list[str]:
@@ -70,7 +154,7 @@ def _is_several(demand: Any) -> bool:
     )
 
 
-def _labelled(demand: Any) -> Iterator[tuple[str, DemandLike]]:
+def _labelled(demand: Any) -> Iterator[tuple[str, Any]]:
     if hasattr(demand, "items"):  # a mapping, or a Series
         yield from ((str(label), source) for label, source in demand.items())
         return

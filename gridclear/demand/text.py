@@ -35,31 +35,33 @@ def names_a_file(demand: DemandLike) -> bool:
     return not isinstance(demand, Demand)
 
 
-def as_demand(
-    demand: DemandLike, fit: str | None = None, folder: Path = Path(), **reading: Any
-) -> Demand:
-    """A Demand from any accepted form. A relative path starts at `folder`."""
-    if not isinstance(demand, Demand | str | os.PathLike):
-        raise InputError(
-            f"demand is {demand!r:.80}. Give a Demand, a name such as 'linear', or a table's "
-            "path. For a function, use Demand.from_function."
-        )
-    if fit is not None and not names_a_file(demand):
-        raise InputError(f"A fit applies only to a table's file, not to {demand}. Drop the fit.")
+def as_demand(demand: DemandLike) -> Demand:
+    """One curve, from itself or its name."""
     if isinstance(demand, Demand):
         return demand
     if has_range(demand):
         raise InputError(
             f"{demand} stands for several curves, and one is needed here. Drop the range."
         )
-    if not names_a_file(demand):
-        return _named(_family(str(demand)), str(demand).partition(":")[2])
+    if names_a_file(demand):
+        return Demand.read(table_path(demand, Path()))
+    return _named(_family(str(demand)), str(demand).partition(":")[2])
 
-    path = folder / Path(demand).expanduser()
+
+def table_path(demand: Any, folder: Path) -> Any:
+    """Where a table is. A relative path starts at `folder`, and a DataFrame is its own source."""
+    if hasattr(demand, "columns") or (isinstance(demand, str) and demand == "-"):
+        return demand
+    if not isinstance(demand, str | os.PathLike):
+        raise InputError(
+            f"demand is {demand!r:.80}. Give a Demand, a name such as 'linear', or a table's "
+            "path. For a function, use Demand.from_function."
+        )
+    path = folder / os.path.expanduser(demand)  # noqa: PTH111 - Path's fails on ~name.csv
     if isinstance(demand, str) and not set(_family(demand)) & set("./\\") and not path.is_file():
         error = unknown("demand curve", _family(demand), _PARAMETERS)
         raise InputError(f"{error} Or give the path of a price/quantity table.")
-    return Demand.read(path, fit, **reading)
+    return path
 
 
 def has_range(demand: object) -> bool:
@@ -119,11 +121,11 @@ def _named(name: str, arguments: str) -> Demand:
                 f"{name}:{_PARAMETERS[name][0]}=2.5,{_PARAMETERS[name][1]}=0.5."
             ) from None
     if name in _DISTRIBUTIONS:
-        return _distribution(name, values)
+        return curve_of_distribution(name, values)
     return Demand.linear(**values) if name == "linear" else Demand.exponential(**values)
 
 
-def _distribution(name: str, values: dict[str, float]) -> Demand:
+def curve_of_distribution(name: str, values: dict[str, float]) -> Demand:
     from scipy import stats
 
     centre_key, spread_key = _DISTRIBUTIONS[name]

@@ -115,6 +115,8 @@ def _searched(demand: Demand, cells: Cells, p1: Floats, p2: Floats) -> dict[str,
     floor = np.maximum(_price_for(curve, fitting), lowest)  # where demand fits the stock
     top = _price_for(curve, fitting / 100)
     knots = curve.prices if isinstance(curve, Piecewise) else np.empty(0)
+    if isinstance(curve, Piecewise) and len(knots) > _SAMPLED_KNOTS:  # keep the tops of cliffs
+        knots = knots[np.diff(curve.descents, prepend=0) > 0]
 
     def search(*samples: Floats, is_second: bool = False) -> None:
         ascending = np.sort(np.maximum(np.hstack(samples), lowest))

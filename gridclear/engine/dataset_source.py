@@ -64,6 +64,8 @@ class DatasetSource(Source):
             self.curve = narrowed(recorded_demand(attrs), self.axes)
         except InputError as error:
             self.disown_curve(str(error))
+        if lost := [dim for dim in str(attrs.get("customer_axes", "")).split() if dim not in dims]:
+            self.disown_curve(f"The slice has lost its {lost[0]}. Select without drop=True.")
 
     def edges(self, name: str) -> Edges:
         """Whole chunks of the data, several to a block, because each read has a fixed cost."""

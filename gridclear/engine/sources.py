@@ -20,7 +20,7 @@ from gridclear.demand.several import (
 from gridclear.engine import audits, scheduling
 from gridclear.engine.evaluation import cells_per_task, choose_block, evaluate
 from gridclear.engine.tiling import Block, Edges, PriceTiling, Tiling, regular_edges
-from gridclear.errors import InputError
+from gridclear.errors import InputError, warn
 from gridclear.model.grid import Grid, provenance
 from gridclear.model.selection import Positions, locate_all
 from gridclear.variables import VARIABLES, attributes, dims_of
@@ -109,6 +109,8 @@ class Computed(Source):
     def __init__(self, grid: Grid, variables: tuple[str, ...]) -> None:
         super().__init__(grid.axes, variables, provenance(grid), grid.demand)
         self.grid = grid
+        if "caveats" in self.attrs:
+            warn(self.attrs["caveats"])
 
     def audit(self, view: "View", names: Iterable[str]) -> None:
         """Its values come from its curve."""

@@ -16,7 +16,10 @@ from gridclear.demand.curve import Demand
 from gridclear.demand.several import (
     Demands,
     DemandsLike,
+    admit,
     as_demands,
+    by_label,
+    caveats_of,
     curves_at,
     demand_attributes,
     describe_demand,
@@ -27,7 +30,7 @@ from gridclear.demand.text import warn_if_unsized
 from gridclear.errors import InputError, warn
 from gridclear.model.spec import grid_arguments
 from gridclear.values import Floats, given, show
-from gridclear.variables import AXES
+from gridclear.variables import AXES, BEHAVIOUR
 
 _TWINS = 1e-12
 
@@ -125,6 +128,11 @@ def describe(grid: Grid) -> dict[str, str]:
     return axes | {"demand": _describe_curves(grid)}
 
 
+def caveats_of_grid(grid: Grid) -> dict[str, list[str]]:
+    ends, least = (grid.axes["p2"][0], grid.axes["p1"][-1]), grid.axes["capacity"][0]
+    return {label: caveats_of(curve, ends, least) for label, curve in by_label(grid.demand).items()}
+
+
 def _describe_curves(grid: Grid) -> str:
     is_list_of_one = len(grid.axes.get("demand", ())) == 1
     return f"1 curve: {grid.axes['demand'][0]}" if is_list_of_one else describe_demand(grid.demand)
@@ -143,7 +151,9 @@ def provenance(grid: Grid) -> dict[str, Any]:
     from gridclear import __version__
 
     attrs = {"gridclear_version": __version__, "grid": describe_axes(grid.axes)}
-    return attrs | demand_attributes(grid.demand)
+    if customers := [dim for dim in BEHAVIOUR if dim in grid.axes]:
+        attrs["customer_axes"] = " ".join(customers)  # without them a slice would seem plain
+    return attrs | demand_attributes(grid.demand) | admit(caveats_of_grid(grid), aloud=False)
 
 
 def differences(old: Grid, new: Grid) -> list[str]:

@@ -5,25 +5,28 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from gridclear.demand.several import as_demands
+from gridclear.demand.several import as_demands, refuse_table_options
 from gridclear.demand.text import names_a_file
 from gridclear.errors import InputError, unknown
 from gridclear.tables.text import read_text
 from gridclear.variables import AXES, REQUIRED_AXES, canonical
 
-_KEYS = (*AXES, "fit")
+_TABLE_KEYS = ("fit", "columns", "product", "scale", "skip_bad_rows", "encoding", "decimal")
+_KEYS = (*AXES, *_TABLE_KEYS)
 
 
 def grid_arguments(
-    path: str | os.PathLike[str] | None, overrides: dict[str, Any], **reading: Any
+    path: str | os.PathLike[str] | None, overrides: dict[str, Any]
 ) -> dict[str, Any]:
     """Arguments for Grid from a spec, if any, and from overrides, which win."""
     spec = {} if path is None else _read_spec(Path(path))
     overrides = _checked_keys(overrides, "the arguments")
     folder = Path() if path is None or "demand" in overrides else Path(path).parent
     if "demand" in overrides:
-        spec.pop("fit", None)  # it belongs to the table that is being replaced
+        spec = {k: v for k, v in spec.items() if k not in _TABLE_KEYS}  # those are the old table's
     arguments = spec | overrides
+    if "columns" in spec and "columns" in overrides:
+        arguments["columns"] = spec["columns"] | overrides["columns"]
 
     missing = [key for key in REQUIRED_AXES if key not in arguments]
     if missing:
@@ -31,11 +34,14 @@ def grid_arguments(
         if path is not None:
             remedy = f'Add a line such as {missing[0]} = "0.1:0.9:0.1" to {path}'
         raise InputError(f"The grid lacks {', '.join(missing)}. {remedy}.")
-    fit = arguments.pop("fit", None)
+    options = {key: arguments.pop(key) for key in _TABLE_KEYS if key in arguments}
     demand = arguments.get("demand", "linear")
-    if isinstance(demand, str) and not names_a_file(demand):
-        return arguments | {"fit": fit}
-    return arguments | {"demand": as_demands(demand, fit, folder, **reading)}
+    if isinstance(demand, str) and not names_a_file(demand):  # Grid checks text against the stock
+        refuse_table_options(**options)
+        return arguments
+    if isinstance(columns := options.get("columns"), dict):  # TOML has no None
+        options["columns"] = {role: None if h in ("", "none") else h for role, h in columns.items()}
+    return arguments | {"demand": as_demands(demand, folder=folder, **options)}
 
 
 def _read_spec(path: Path) -> dict[str, Any]:

@@ -18,7 +18,8 @@ from gridclear.paper.figures import Drawn, draw_figures
 from gridclear.pictures.markup import html_table
 from gridclear.pictures.plots import save
 from gridclear.tables.replacing import replacing
-from gridclear.tables.writing import Columns, write_csv
+from gridclear.tables.saving import save_table
+from gridclear.tables.writing import Columns
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }
@@ -70,8 +71,7 @@ def write_report(folder: str) -> tuple[str, list[Check]]:
 
 
 def _save_csv(path: str, columns: Columns) -> None:
-    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-        write_csv([columns], file)
+    save_table([columns], path)
 
 
 def _check_columns(checks: list[Check]) -> Columns:

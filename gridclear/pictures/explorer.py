@@ -192,10 +192,16 @@ class Explorer:
         if not view.has_valid_cells:
             self._advice.text = "That cell is invalid: p2 is not below p1."
             return
-        cell = solve_cell(view)
+        try:
+            cell = solve_cell(view)
+        except InputError as error:  # the curve is not known, but the map still holds
+            self._advice.text = escape(str(error))
+            return
         self._curve.show(cell)
         names = [*(dim for dim in CASE_AXES if dim in cell.coords), *Results._fields]
         row = with_regime_names({name: cell[name].values.reshape(1) for name in names})
+        if "demand" in view.axes:
+            names, row = ["demand", *names], {"demand": view.axes["demand"]} | row
         advice = _ADVICE[REGIMES[int(cell.regime)]].format(units=float(cell.clearance_units))
         table = {"name": names, "value": [readable(column)[0] for column in row.values()]}
         self._advice.text = f"<b>{escape(advice)}</b>{html_table(table)}"

@@ -24,6 +24,7 @@ from gridclear.tables.replacing import replacing
 from gridclear.tables.writing import readable
 from gridclear.values import Floats
 from gridclear.variables import (
+    PICTURE_FORMATS,
     REGIMES,
     VARIABLES,
     canonical,
@@ -38,7 +39,6 @@ if TYPE_CHECKING:
 
     from gridclear.store.opening import CubeLike
 
-_FORMATS = (".png", ".svg", ".pdf")
 _CURVES = ("psi", "pi")
 
 
@@ -125,7 +125,7 @@ def new_figure() -> tuple["Figure", Any]:
 
 
 def check_picture_path(path: Location) -> None:
-    if suffix(path) not in _FORMATS:
+    if suffix(path) not in PICTURE_FORMATS:
         raise InputError(f"Cannot draw to {path}. End the name in .png, .svg or .pdf.")
 
 

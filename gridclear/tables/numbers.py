@@ -13,14 +13,14 @@ from gridclear.values import Floats
 
 MARKS = (".", ",")
 
-_CURRENCY = (
+CURRENCY = (
     r"(?:[A-Z]{0,2}\$|[£¤¥\u20a0-\u20bf฿￥￡円元]|kr\.?|zł|Kč|Ft|Fr\.|Rs\.?|"
     r"USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|MXN|ZAR|KRW|SGD|HKD)"
 )
 _DECORATED = re.compile(
-    rf"'?(?P<sign>[-+−]?)\s*(?P<before>{_CURRENCY})?\s*(?P<late_sign>[-+−]?)"
+    rf"'?(?P<sign>[-+−]?)\s*(?P<before>{CURRENCY})?\s*(?P<late_sign>[-+−]?)"
     r"(?P<digits>[\d.,](?:[\d.,'’\s]*[\d.,])?)(?P<exponent>[eE][-+]?\d{1,3})?"
-    rf"\s*(?:(?P<percent>%)|(?P<after>{_CURRENCY}))?"
+    rf"\s*(?:(?P<percent>%)|(?P<after>{CURRENCY}))?"
 )
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，％－", "0123456789.,%-")
 _NO_LIMIT = {"inf", "+inf", "infinity", "infinite", "∞", "unlimited", "no limit"}
@@ -62,9 +62,20 @@ class ExactNumber(str):
         return number
 
 
+def exact_number(value: float, number_format: str) -> ExactNumber:
+    """A spreadsheet's number, as text that keeps the zeros of an identifier and a percent sign."""
+    shown = repr(value).removesuffix(".0")
+    if re.fullmatch("0+", number_format):  # such as 007
+        shown = shown.zfill(len(number_format))
+    elif "%" in re.sub(r'"[^"]*"|\\.', "", number_format):
+        shown = f"{value * 100:.15g}%"
+    return ExactNumber(shown, value)
+
+
 def evident_marks(cells: Sequence[str]) -> set[str]:
     """The decimal marks that some of these cells prove."""
-    text = "\n".join([cell for cell in cells if type(cell) is str])
+    has_exact = ExactNumber in set(map(type, cells))
+    text = "\n".join([cell for cell in cells if type(cell) is str] if has_exact else cells)
     return {mark for mark in MARKS if mark in text and _EVIDENCE[mark].search(text)}
 
 

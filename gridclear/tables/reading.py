@@ -3,36 +3,29 @@
 import csv
 import io
 import itertools
+import os
 import re
-import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from gridclear.errors import InputError, warn
+from gridclear.tables import replacing
 from gridclear.tables.numbers import looks_numeric
-from gridclear.tables.table import Row, Table
-from gridclear.tables.text import decode, read_bytes
+from gridclear.tables.roles import Perhaps, Schema, column_flag
+from gridclear.tables.table import Column, Row, Table
+from gridclear.tables.text import decode, name_of, read_bytes
+from gridclear.tables.trimmings import trim
 
 # Where a header has one cell, the first wins: a comma in the rows below is then a decimal mark.
 _DELIMITERS = ";\t|,"
 _TITLE_ROWS = 100  # how far down the header may be
 _TITLE_LENGTH = 2**20
-
-
-class Schema(NamedTuple):
-    """The columns of a kind of table."""
-
-    patterns: Mapping[str, str]  # the headings of each column, in their `plain` form
-    required: Sequence[Sequence[str]]  # alternatives, the likeliest first
-    lone_column: str | None = None  # what a single column of bare numbers holds
-
-    def recognise(self, heading: str) -> str | None:
-        word = plain(heading)
-        return next(
-            (name for name, rule in self.patterns.items() if re.fullmatch(rule, word)), None
-        )
+_LONG_TEXT = 2**20  # past this, importing pandas pays
 
 
 class _Sheet(NamedTuple):
@@ -43,46 +36,94 @@ class _Sheet(NamedTuple):
     rows: Callable[[], Iterator[Row]]
 
 
-def plain(heading: str) -> str:
-    """A heading without its case, spacing, punctuation or bracketed units."""
-    heading = unicodedata.normalize("NFKC", heading).casefold()
-    return re.sub(r"[\W_]", "", re.sub(r"(?<=.)(\([^)]*\)|\[[^]]*\])", "", heading))
+def read_table(source: Any, schema: Schema, encoding: str | None = None) -> Table:
+    """A file, by its content and not its name; standard input for `-`; or a DataFrame."""
+    if isinstance(source, str | os.PathLike):
+        path = Path(os.path.expanduser(source))  # noqa: PTH111 - Path's fails on ~name.csv
+        if (read := replacing.inputs.get()) is not None:
+            read.add(path.resolve())
+        table = _read_content(name_of(path), read_bytes(path), schema, encoding)
+    elif hasattr(source, "iloc"):
+        from gridclear.tables.frames import table_of_frame
 
-
-def read_table(path: Path, schema: Schema, encoding: str | None = None) -> Table:
-    content = read_bytes(path)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted workbook. Save it as plain xlsx or CSV.")
-    is_workbook = content.startswith(b"PK\x03\x04")
-    if is_workbook:
-        sheets = _workbook_sheets(path, content)
+        frame = source.to_frame() if source.ndim == 1 else source
+        table = table_of_frame("the DataFrame", frame, schema)
     else:
-        text = decode(path, content, encoding, lambda t: bool(_headers(_text_sheets(t), schema)))
+        raise InputError(f"{source!r:.60} is not a table. Give a path or a pandas DataFrame.")
+    if _lacking(table.headings, schema):
+        raise _no_header(table.name, [(1, table.headings)], schema)
+    trim(table)
+    if _lacking(table.headings, schema):  # its units can rule a column out
+        raise _no_header(table.name, [(1, table.headings)], schema)
+    return table
+
+
+def _read_content(name: str, content: bytes, schema: Schema, encoding: str | None) -> Table:
+    if content.startswith(b"PAR1"):
+        from gridclear.tables.frames import read_parquet, table_of_frame
+
+        return table_of_frame(name, read_parquet(name, content), schema)
+    text = None
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        sheets = _workbook_sheets(name, content)
+    else:
+        text = decode(name, content, encoding, lambda t: bool(_headers(_text_sheets(t), schema)))
         sheets = _text_sheets(text)
 
     try:
         headers = _headers(sheets, schema)
         if not headers:
-            return _lone_column(path, sheets, schema)
-        sheet, at = (
-            headers[0] if is_workbook else max(headers, key=lambda h: len(h[0].top[h[1]][1]))
-        )
-        if is_workbook and len(headers) > 1:
-            warn(f"{path} has several sheets with such a table. Only {sheet.name!r} is read.")
+            return _lone_column(name, sheets, schema)
+        if text is None:
+            sheet, at = headers[0]
+            if len(headers) > 1:
+                warn(f"{name} has several sheets with such a table. Only {sheet.name!r} is read.")
+        else:
+            sheet, at = max(headers, key=lambda h: len(h[0].top[h[1]][1]))
+            if table := _long_table(name, text, sheet, at, schema):
+                return table
         rows = list(itertools.islice(sheet.rows(), at, None))
     except csv.Error as error:
         raise InputError(
-            f"{path} has a quotation mark out of place, {error}. Put quotation marks around the "
+            f"{name} has a quotation mark out of place, {error}. Put quotation marks around the "
             "whole cell, and double those inside it."
         ) from None
-    return _table(path, rows, schema, None if is_workbook else sheet.name)
+    return _table(name, rows, schema, None if text is None else sheet.name)
+
+
+def _long_table(name: str, text: str, sheet: _Sheet, at: int, schema: Schema) -> Table | None:
+    """The quick way, for long and regular text."""
+    if len(text) < _LONG_TEXT:
+        return None
+    from gridclear.tables.frames import split_quickly
+
+    line, headings = sheet.top[at]
+    columns = split_quickly(text.split("\n", line - 1)[-1], sheet.name)
+    if columns is None or [column.pop(0) for column in columns] != headings or not columns[0]:
+        return None
+    lines = np.arange(line + 1, line + 1 + len(columns[0]))
+    table = _without_margins(name, schema, headings, columns, lines, sheet.name)
+    if any(not cell.strip() for cell in set(columns[0])):
+        table.keep(np.array(list(map(_is_filled, zip(*columns, strict=True)))))
+    return table
+
+
+def _lacking(headings: Sequence[str], schema: Schema) -> list[str]:
+    """The roles that a header must have and does not."""
+    has = set(map(schema.recognise, headings))
+    named = [
+        role
+        for role, names in schema.named.items()
+        if names and role not in has and not isinstance(names, Perhaps)
+    ]
+    return named or min(([r for r in roles if r not in has] for roles in schema.required), key=bool)
 
 
 def _is_filled(cells: Sequence[str]) -> bool:
     return bool(cells) and bool(cells[0].strip() or "".join(cells).strip())
 
 
-def _workbook_sheets(path: Path, content: bytes) -> list[_Sheet]:
+def _workbook_sheets(path: str, content: bytes) -> list[_Sheet]:
     from gridclear.tables.workbooks import read_sheets
 
     sheets = []
@@ -124,10 +165,14 @@ def _headers(sheets: Sequence[_Sheet], schema: Schema) -> list[tuple[_Sheet, int
     for required in schema.required:
         found = []
         for sheet in sheets:
-            fits = [set(map(schema.recognise, row)).issuperset(required) for _, row in sheet.top]
+            roles = (set(map(schema.recognise, row)) - {None} for _, row in sheet.top)
+            fits = [bool(has) and has.issuperset(required) for has in roles]
             if any(fits):
                 at = fits.index(True)
-                while fits[at + 1 : at + 2] == [True]:  # a title that reads like the header
+                # A title can read like the header. A row of data has numbers.
+                while fits[at + 1 : at + 2] == [True] and not any(
+                    map(looks_numeric, sheet.top[at + 1][1])
+                ):
                     at += 1
                 found.append((sheet, at))
         if found:
@@ -135,7 +180,7 @@ def _headers(sheets: Sequence[_Sheet], schema: Schema) -> list[tuple[_Sheet, int
     return []
 
 
-def _table(path: Path, rows: list[Row], schema: Schema, delimiter: str | None) -> Table:
+def _table(path: str, rows: list[Row], schema: Schema, delimiter: str | None) -> Table:
     (_, headings), *body = rows
     if not body:
         raise InputError(f"{path} has a header but no rows. Add some.")
@@ -143,7 +188,7 @@ def _table(path: Path, rows: list[Row], schema: Schema, delimiter: str | None) -
         headings = headings + [""] * (max(len(cells) for _, cells in body) - len(headings))
 
     width, short = len(headings), []
-    last_needed = max(_locate_columns(path, headings, schema).values())
+    last_needed = max((max(found) for found in schema.claims(headings).values()), default=0)
     for line, cells in body:
         if len(cells) == width:
             continue
@@ -161,32 +206,34 @@ def _table(path: Path, rows: list[Row], schema: Schema, delimiter: str | None) -
             "Their last columns are read as empty."
         )
 
-    # Margins, and separators at the end of each line, make columns with nothing in them.
-    columns = zip(headings, *(cells for _, cells in body), strict=True)
-    filled = list(filter(_is_filled, columns))
-    headings, lines = [column[0] for column in filled], [line for line, _ in body]
-    found = _locate_columns(path, headings, schema)
-    return Table(path, headings, [column[1:] for column in filled], lines, found, delimiter == ",")
+    columns = list(zip(*(cells for _, cells in body), strict=True))
+    lines = np.array([line for line, _ in body])
+    return _without_margins(path, schema, headings, columns, lines, delimiter)
 
 
-def _locate_columns(path: Path, headings: Sequence[str], schema: Schema) -> dict[str, int]:
-    found = {}
-    names = list(map(schema.recognise, headings))
-    for name in filter(None, dict.fromkeys(names)):
-        candidates = [i for i, other in enumerate(names) if other == name]
-        exact = [i for i in candidates if plain(headings[i]) == name]
-        if len(candidates) > 1 and len(exact) != 1:
-            listed = " and ".join(repr(headings[i]) for i in candidates)
-            raise InputError(f"{path}: the columns {listed} could each be {name}. Rename one.")
-        found[name] = (exact or candidates)[0]
-    return found
+def _without_margins(
+    name: str,
+    schema: Schema,
+    headings: list[str],
+    columns: Sequence[Sequence[str]],
+    lines: NDArray[np.intp],
+    delimiter: str | None,
+) -> Table:
+    """Margins, and separators at the end of each line, make columns with nothing in them."""
+    kept = [i for i, heading in enumerate(headings) if heading.strip() or _is_filled(columns[i])]
+    filled: list[Column] = [columns[i] for i in kept]
+    return Table(name, schema, [headings[i] for i in kept], filled, lines, delimiter == ",")
 
 
-def _lone_column(path: Path, sheets: Sequence[_Sheet], schema: Schema) -> Table:
+def _lone_column(path: str, sheets: Sequence[_Sheet], schema: Schema) -> Table:
     """One column of numbers under any heading or none, if no cell could be two numbers."""
     top = [row for sheet in sheets for row in sheet.top]
-    is_other_table = any(schema.recognise(cell) for _, cells in top for cell in cells)
-    if schema.lone_column and sheets and not is_other_table:
+    is_other_table = any(
+        schema.recognise(cell) in (*schema.required[0], *schema.named)
+        for _, cells in top
+        for cell in cells
+    )
+    if schema.lone_column and sheets and not is_other_table and not schema.named:
         filled = (
             (line, [cell for cell in cells if cell.strip()]) for line, cells in sheets[0].rows()
         )
@@ -195,18 +242,26 @@ def _lone_column(path: Path, sheets: Sequence[_Sheet], schema: Schema) -> Table:
             name = schema.lone_column
             warn(f"{path} has one column, read as a sample: head it {name!r} if that is right.")
             cells = [cells[0] for _, cells in rows]
-            return Table(path, [name], [cells], [line for line, _ in rows], {name: 0}, True)
+            return Table(path, schema, [name], [cells], np.array([line for line, _ in rows]), True)
     raise _no_header(path, top, schema)
 
 
-def _no_header(path: Path, rows: Sequence[Row], schema: Schema) -> InputError:
-    wanted = schema.required[0]
-    remedy = " or ".join(", ".join(names) for names in schema.required)
+def _no_header(name: str, rows: Sequence[Row], schema: Schema) -> InputError:
+    needed = " or ".join(", ".join(roles) for roles in schema.required)
     if not rows:
-        return InputError(f"{path} is empty. It needs a header with {remedy}, and rows.")
-    line, cells = max(rows, key=lambda row: len(set(map(schema.recognise, row[1])) & {*wanted}))
-    missing = [name for name in wanted if name not in map(schema.recognise, cells)]
+        return InputError(f"{name} is empty. It needs a header with {needed}, and rows.")
+
+    def likeness(row: Row) -> tuple[int, int]:
+        words = [cell for cell in row[1] if cell.strip() and not looks_numeric(cell)]
+        return len(set(map(schema.recognise, words)) - {None}), len(words)
+
+    headings = [cell.strip() for cell in max(rows, key=likeness)[1] if cell.strip()]
+    missing = _lacking(headings, schema)
+    listed = f"Its headings are {', '.join(map(repr, headings)):.400}."
+    if names := schema.named.get(missing[0]):
+        return InputError(f"{name} has no column {names[0]!r} to be {missing[0]}. {listed}")
     return InputError(
-        f"{path} has no column {', '.join(missing)}; line {line} holds {cells!r:.200}. Give it a "
-        f"header with {remedy}, separated by commas, semicolons or tabs."
+        f"{name} has no column {', '.join(missing)}. {listed} It needs {needed}. Say which heading "
+        f"is which, as with {column_flag(missing[0])} (columns=); the roles are "
+        f"{', '.join(schema.patterns)}."
     )

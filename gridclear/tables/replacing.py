@@ -4,6 +4,7 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from gridclear.errors import InputError
@@ -11,6 +12,8 @@ from gridclear.locations import Location, connect, local_path, reaching, rename_
 
 # Files being written now, for an exit that cannot wait for `finally`.
 unfinished: set[Path] = set()
+# Tables that this command has read, which its output must not replace.
+inputs: ContextVar[set[Path] | None] = ContextVar("inputs", default=None)
 
 
 @contextmanager
@@ -49,6 +52,8 @@ def replacing(location: Location, *, overwrite: bool = True) -> Iterator[Path]:
 
 
 def _make_room(path: Path, name: str) -> None:
+    if path.resolve() in (inputs.get() or ()):
+        raise InputError(f"{name} is one of the inputs, and would be lost. Choose another name.")
     if path.is_dir():
         raise InputError(f"{name} is a folder. Give the name of a file.")
     try:

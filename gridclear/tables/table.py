@@ -1,95 +1,186 @@
-"""A user's table once it is read: its cells as text, their numbers, and their faults."""
+"""A user's table once it is read: its columns, their roles, their numbers and their faults."""
 
+import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridclear.errors import InputError, warn
 from gridclear.tables import numbers
-from gridclear.values import DOMAINS, Floats, outside_domain
+from gridclear.tables.roles import Schema, column_flag
+from gridclear.values import DOMAINS, Floats, as_floats, outside_domain, show
 
 Row = tuple[int, list[str]]  # its line, and its cells
+Column = Sequence[str] | NDArray[Any]  # text, or numbers from a format that has types
 
+_log = logging.getLogger("gridclear")
 _FAULTS_SHOWN = 10
+_LINES_SHOWN = 1000
 _SCALE = re.compile(r"[(\[].*(000|thousand|million|\b(k|m|mn|mio|cents?)\b|¢)", re.IGNORECASE)
+
+
+def list_lines(lines: Sequence[int], most: int = _LINES_SHOWN) -> str:
+    more = f" and {len(lines) - most:,} more" if len(lines) > most else ""
+    return ", ".join(map(str, lines[:most])) + more
 
 
 @dataclass
 class Table:
-    path: Path
+    name: str
+    schema: Schema
     headings: list[str]
-    columns: Sequence[Sequence[str]]
-    lines: Sequence[int]
-    found: dict[str, int]  # the position of each of the schema's columns that is there
-    is_comma_separated: bool
+    columns: list[Column]
+    lines: NDArray[np.intp]
+    is_comma_separated: bool = False
+    place: str = "line"  # what `lines` count
+    found: dict[str, int] = field(default_factory=dict)  # the column of each role that is in use
     _faults: list[tuple[int, int, str]] = field(default_factory=list)
+
+    @cached_property
+    def claims(self) -> dict[str, list[int]]:
+        return self.schema.claims(self.headings)
+
+    def heading(self, role: str) -> str:
+        return self.headings[self.found.get(role, self.claims[role][0])].strip()
+
+    def use(self, role: str) -> bool:
+        """Whether a column plays the role. Two that claim it are an error."""
+        if role not in self.found and role in self.claims:
+            if len(self.claims[role]) > 1:
+                raise self.rivalry(role, self.claims[role])
+            self.found[role] = self.claims[role][0]
+        return role in self.found
+
+    def rivalry(self, role: str, positions: Iterable[int]) -> InputError:
+        headings = [self.headings[i].strip() for i in positions]
+        return InputError(
+            f"{self.name}: the columns {' and '.join(map(repr, headings))} could each be {role}. "
+            f"Say which, as with {column_flag(role, headings[-1])} (columns=)."
+        )
+
+    def doubt(self, position: int, reason: str, role: str, otherwise: str = "") -> InputError:
+        """The question about a column that would change the answer if it played this role."""
+        heading = self.headings[position].strip()
+        return InputError(
+            f"{self.name}: the column {heading!r} {reason}. If it is {role}, give "
+            f"{column_flag(role, heading)} (columns=); if not, "
+            f"{otherwise or column_flag(role, None)}."
+        )
+
+    def unclaimed(self) -> list[int]:
+        claimed = {i for positions in self.claims.values() for i in positions}
+        return [i for i in range(len(self.headings)) if i not in claimed]
+
+    def texts(self, position: int) -> Sequence[str]:
+        column = self.columns[position]
+        if not isinstance(column, np.ndarray):
+            return column
+        values = as_floats("cell", column) if column.dtype.kind == "f" else column
+        return ["" if value != value else show(value) for value in values.tolist()]
+
+    def keep(self, rows: NDArray[np.bool_]) -> None:
+        self.lines = self.lines[rows]
+        self.columns = [
+            column[rows]
+            if isinstance(column, np.ndarray)
+            else [c for c, k in zip(column, rows.tolist(), strict=True) if k]
+            for column in self.columns
+        ]
+
+    def report(self) -> None:
+        """Log the columns in use. The command line shows this."""
+        used = ", ".join(f"{role} from {self.heading(role)!r}" for role in self.found)
+        others = [h.strip() for i, h in enumerate(self.headings) if i not in self.found.values()]
+        rest = f"; not used: {', '.join(map(repr, others))}" if others else ""
+        _log.info("%s", f"{self.name}: {used or 'no column is used'}{rest}.")
 
     def numbers(self, domains: Mapping[str, str], decimal: str | None) -> dict[str, Floats]:
         """The columns that are there, NaN where empty. Faults are noted for `check`."""
         if decimal not in (None, *numbers.MARKS):
             raise InputError(f"The decimal mark cannot be {decimal!r}. Use . or ,")
-        cells = {name: self.columns[self.found[name]] for name in domains if name in self.found}
-        evidence = {name: numbers.evident_marks(column) for name, column in cells.items()}
+        cells = {role: self.columns[self.found[role]] for role in domains if self.use(role)}
+        texts = {role: [] if isinstance(c, np.ndarray) else c for role, c in cells.items()}
+        evidence = {role: numbers.evident_marks(column) for role, column in texts.items()}
         anywhere: set[str] = set().union(*evidence.values())
         parsed = {}
-        for name, column in cells.items():
-            marks = evidence[name] or anywhere
+        for role, column in texts.items():
+            marks = evidence[role] or anywhere
             if not marks and self.is_comma_separated and decimal is None:
                 marks = {"."}
-                if grouped := next((cell for cell in column if "," in cell), None):
+                if "," in "".join(column):
                     warn(
-                        f"{self.path}: the comma in {grouped!r} is read as a thousands separator. "
-                        "If it is a decimal mark, give --decimal ,"
+                        f"{self.name}: the comma in {next(c for c in column if ',' in c)!r} is "
+                        "read as a thousands separator. If it is a decimal mark, give --decimal ,"
                     )
             mark = decimal or (next(iter(marks)) if len(marks) == 1 else None)
-            parsed[name] = self._parse(name, domains[name], mark, only_mark=decimal is not None)
+            parsed[role] = self._parse(role, domains[role], mark, only_mark=decimal is not None)
         return parsed
 
-    def _parse(self, name: str, domain: str, mark: str | None, only_mark: bool) -> Floats:
-        heading, cells = self.headings[self.found[name]], self.columns[self.found[name]]
+    def _parse(self, role: str, domain: str, mark: str | None, only_mark: bool) -> Floats:
+        heading, cells = self.heading(role), self.columns[self.found[role]]
         is_fraction = DOMAINS[domain].highest <= 1
         is_share = is_fraction or domain == "quantity"
-        scale = _SCALE.search(heading)
-        if scale or ("%" in heading and not is_share):
+        if _SCALE.search(heading) or ("%" in heading and not is_share):
             raise InputError(
-                f"{self.path}: the heading {heading!r} gives its numbers a scale. Write them as "
-                f"plain amounts, under the heading {name!r}."
+                f"{self.name}: the heading {heading!r} gives its numbers a scale. Write them as "
+                f"plain amounts, under the heading {role!r}."
             )
         in_percent = is_fraction and "%" in heading
-        values, faults = numbers.parse_column(
-            cells, mark, only_mark=only_mark, in_percent=in_percent, is_share=is_share
-        )
-        if in_percent and 0 < np.fmax.reduce(values) <= 0.01 and "%" not in "".join(cells):
+        faults: dict[int, str] = {}
+        if isinstance(cells, np.ndarray):
+            values, has_signs = as_floats(role, cells) / (100 if in_percent else 1), False
+        else:
+            values, faults = numbers.parse_column(
+                cells, mark, only_mark=only_mark, in_percent=in_percent, is_share=is_share
+            )
+            has_signs = in_percent and "%" in "".join(cells)
+        if in_percent and 0 < np.fmax.reduce(values) <= 0.01 and not has_signs:
             raise InputError(
-                f"{self.path}: the heading {heading!r} says percent, but no value exceeds 1. Drop "
+                f"{self.name}: the heading {heading!r} says percent, but no value exceeds 1. Drop "
                 "the % from the heading, or write it in the cells."
             )
         for i in np.flatnonzero(outside_domain(domain, values) & ~np.isnan(values)).tolist():
-            faults[i] = f"{cells[i].strip()!r} is out of range; use {DOMAINS[domain].wanted}"
+            faults[i] = f"{show(cells[i]).strip()!r} is out of range; use {DOMAINS[domain].wanted}"
         for i, fault in faults.items():
-            self.note(i, name, fault)
+            self.note(i, role, fault)
         return values
 
-    def require_filled(self, name: str, values: Floats) -> None:
-        cells = self.columns[self.found[name]]
+    def require_filled(self, role: str, values: Floats) -> None:
+        cells = self.columns[self.found[role]]
         for i in np.flatnonzero(np.isnan(values)).tolist():
-            if not cells[i].strip():
-                self.note(i, name, "is empty; give a number")
+            if isinstance(cells, np.ndarray) or not cells[i].strip():
+                self.note(i, role, "is empty; give a number")
 
-    def note(self, row: int, name: str, fault: str) -> None:
-        self._faults.append((self.lines[row], self.found[name], fault))
+    def note(self, row: int, role: str, fault: str) -> None:
+        self._faults.append((row, self.found[role], fault))
 
-    def check(self) -> None:
-        """Raise for the faults noted so far, each with its line and column."""
-        if self._faults:
-            faults = sorted(self._faults)
-            listed = [
-                f"line {line}, column {self.headings[column].strip()!r}: {fault}"
-                for line, column, fault in faults[:_FAULTS_SHOWN]
-            ]
-            if len(faults) > _FAULTS_SHOWN:
-                listed.append(f"and {len(faults) - _FAULTS_SHOWN:,} more")
-            raise InputError(f"Correct {self.path}: {'. '.join(listed)}.")
+    def check(self, skip_bad_rows: bool, among: Any = True) -> NDArray[np.bool_]:
+        """The sound rows. A fault `among` the rows is an error, unless it may be skipped."""
+        sound = np.broadcast_to(among, self.lines.shape).copy()
+        faults = sorted(fault for fault in self._faults if sound[fault[0]])
+        if not faults:
+            return sound
+        listed = [
+            f"{self.place} {self.lines[row]}, column {self.headings[column].strip()!r}: {fault}"
+            for row, column, fault in faults[:_FAULTS_SHOWN]
+        ]
+        if len(faults) > _FAULTS_SHOWN:
+            listed.append(f"and {len(faults) - _FAULTS_SHOWN:,} more")
+        bad = sorted({row for row, _, _ in faults})
+        sound[bad] = False
+        if not skip_bad_rows or not sound.any():
+            option = " Or go on without those rows: --skip-bad-rows (skip_bad_rows=True)." * bool(
+                sound.any()
+            )
+            raise InputError(f"Correct {self.name}: {'. '.join(listed)}.{option}")
+        lines = list_lines(self.lines[bad].tolist())
+        warn(
+            f"{self.name}: bad rows are left out, at {self.place} {lines}. Why: "
+            f"{'. '.join(listed)}."
+        )
+        return sound

@@ -1,9 +1,14 @@
 """A user's file as bytes, and its bytes as text."""
 
 import codecs
+import gzip
+import io
 import re
+import sys
+import zlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import BinaryIO
 
 from gridclear import limits
 from gridclear.errors import InputError, warn
@@ -22,22 +27,44 @@ _CODE_PAGES = (
 _SAMPLE_BYTES = 2**16
 
 
-def too_large(path: Path) -> InputError:
+def too_large(name: object) -> InputError:
     return InputError(
-        f"{path} holds more than the limit of {limits.TABLE_BYTES // 2**20} MiB. Split it."
+        f"{name} holds more than the limit of {limits.TABLE_BYTES // 2**20} MiB. Split it."
     )
 
 
+def name_of(path: Path) -> str:
+    return "standard input" if str(path) == "-" else str(path)
+
+
 def read_bytes(path: Path) -> bytes:
+    """A file, or standard input for `-`, unpacked if it is gzipped."""
     try:
-        if path.stat().st_size > limits.TABLE_BYTES:
+        if str(path) == "-":
+            content = _read_within_limit(name_of(path), sys.stdin.buffer)
+        elif path.stat().st_size > limits.TABLE_BYTES:
             raise too_large(path)
-        with path.open("rb") as file:
-            content = file.read(limits.TABLE_BYTES + 1)  # a pipe has no size beforehand
+        else:
+            with path.open("rb") as file:
+                content = _read_within_limit(path, file)  # a pipe has no size beforehand
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    try:
+        with gzip.open(io.BytesIO(content)) as packed:
+            packed.seek(limits.TABLE_BYTES)  # unpacks without keeping anything
+            if packed.read(1):
+                raise too_large(name_of(path))
+        return gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"Cannot unpack {name_of(path)} ({error}). Compress it again.") from None
+
+
+def _read_within_limit(name: object, file: BinaryIO) -> bytes:
+    content = file.read(limits.TABLE_BYTES + 1)
     if len(content) > limits.TABLE_BYTES:
-        raise too_large(path)
+        raise too_large(name)
     return content
 
 
@@ -46,7 +73,7 @@ def read_text(path: Path) -> str:
 
 
 def decode(
-    path: Path,
+    path: object,
     content: bytes,
     encoding: str | None = None,
     makes_sense: Callable[[str], bool] = lambda text: True,
@@ -84,7 +111,7 @@ def _evident_encoding(content: bytes) -> str | None:
     return None
 
 
-def _decode_code_page(path: Path, content: bytes, makes_sense: Callable[[str], bool]) -> str:
+def _decode_code_page(path: object, content: bytes, makes_sense: Callable[[str], bool]) -> str:
     import charset_normalizer
 
     sample = b"\n".join(line for line in content.splitlines() if not line.isascii())[:_SAMPLE_BYTES]

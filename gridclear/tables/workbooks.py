@@ -1,42 +1,46 @@
-"""The sheets of an xlsx workbook as rows of text."""
+"""The sheets of a workbook as rows of text."""
 
 import datetime
 import io
-import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import openpyxl
 
 from gridclear import limits
 from gridclear.errors import InputError
-from gridclear.tables.numbers import ExactNumber
+from gridclear.tables.numbers import exact_number
+from gridclear.tables.other_workbooks import ods_sheets, xls_sheets
 from gridclear.tables.table import Row
 from gridclear.tables.text import too_large
 
 
-def read_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
+def read_sheets(name: str, content: bytes) -> dict[str, list[Row]]:
     """The visible sheets by name, the active one first."""
     try:
+        if not content.startswith(b"PK"):
+            return xls_sheets(content)
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(member.file_size for member in archive.infolist()) > limits.TABLE_BYTES:
-                raise too_large(path)
+                raise too_large(name)
+            if "content.xml" in archive.namelist():
+                return ods_sheets(name, content)
             # Only the slower way of loading sees merged cells.
-            quick = not any(b"mergeCell " in archive.read(name) for name in archive.namelist())
+            quick = not any(b"mergeCell " in archive.read(part) for part in archive.namelist())
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=quick)
             results = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             sheets.sort(key=lambda sheet: sheet is not book.active)
             return {sheet.title: _rows(sheet, results[sheet.title]) for sheet in sheets}
-    except InputError:
+    except (InputError, ImportError):
         raise
     except Exception as error:  # a damaged workbook fails in many ways
         raise InputError(
-            f"Cannot read {path} as an xlsx workbook ({error}). Save it again as xlsx or CSV."
+            f"Cannot read {name} as a workbook ({error}). If it is very old or encrypted, save it "
+            "again as plain xlsx or CSV."
         ) from error
 
 
@@ -72,11 +76,6 @@ def _text(cell: Any) -> str:
         return str(value).upper()
     if isinstance(value, datetime.datetime):
         return value.isoformat(sep=" ").removesuffix(" 00:00:00")
-    if not isinstance(value, int | float):
-        return str(value)
-    shown = repr(value).removesuffix(".0")
-    if re.fullmatch("0+", cell.number_format):  # an identifier such as 007
-        shown = shown.zfill(len(cell.number_format))
-    elif "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
-        shown = f"{value * 100:.15g}%"
-    return ExactNumber(shown, value)
+    if cell.data_type == "f":  # an array formula is an object that holds its text
+        return str(value if isinstance(value, str) else getattr(value, "text", None) or "=TABLE()")
+    return exact_number(value, cell.number_format) if isinstance(value, int | float) else str(value)

@@ -47,7 +47,7 @@ def with_regime_names(columns: Columns) -> Columns:
 def as_texts(column: Column, missing: Any = "") -> list[str]:
     """Cells that are not numbers, such as dates, as text."""
     cells = list(column)
-    if set(map(type, cells)) <= {str}:
+    if all(issubclass(kind, str) for kind in set(map(type, cells))):
         return cells
     return [missing if cell is None or cell != cell else str(cell) for cell in cells]
 
@@ -86,7 +86,7 @@ def write_table(batches: Iterable[Columns], file: TextIO) -> None:
             widths = [
                 max(map(len, [name, *texts])) for name, texts in zip(names, cells, strict=True)
             ]
-            signs = ["" if _is_numeric(column) else "-" for column in batch.values()]
+            signs = ["" if is_numeric(column) else "-" for column in batch.values()]
             template = "  ".join(f"%{sign}{n}s" for sign, n in zip(signs, widths, strict=True))
             file.write((template % tuple(names)).rstrip() + "\n")
         file.write("".join([(template % row).rstrip() + "\n" for row in zip(*cells, strict=True)]))
@@ -102,7 +102,7 @@ def write_record(row: Columns, file: TextIO) -> None:
 
 
 def readable(column: Column) -> list[str]:
-    if not isinstance(column, np.ndarray) or not _is_numeric(column):
+    if not isinstance(column, np.ndarray) or not is_numeric(column):
         return list(map(_printable, as_texts(column, "-")))
     if column.dtype.kind != "f":
         return list(map(str, column.tolist()))
@@ -119,14 +119,14 @@ def _pieces(batches: Iterable[Columns]) -> Iterator[Columns]:
             yield {name: column[start : start + _ROWS_AT_ONCE] for name, column in batch.items()}
 
 
-def _is_numeric(column: Column) -> bool:
+def is_numeric(column: Column) -> bool:
     return isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
 
 
 def _cells(
     column: Column, quote: Callable[[list[str]], list[str]], nan: str, infinities: Sequence[str]
 ) -> Sequence[str]:
-    if not isinstance(column, np.ndarray) or not _is_numeric(column):
+    if not isinstance(column, np.ndarray) or not is_numeric(column):
         return quote(as_texts(column))
     if len(column) == 0:
         return []

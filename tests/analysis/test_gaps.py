@@ -131,3 +131,9 @@ def test_bad_requests(options, message):
 def test_a_cube_without_gaps(paper_cube):
     with pytest.raises(InputError, match="neither"):
         gap_stats(paper_cube[["regime"]])
+
+
+def test_a_lazy_cube_with_one_gap(paper_grid, paper_cube):
+    assert_same(
+        gap_stats(sweep(paper_grid, variables="gap_naive")), gap_stats(paper_cube.gap_naive)
+    )

@@ -4,7 +4,7 @@ from pathlib import Path
 import openpyxl
 import pytest
 
-from gridclear import solve
+from gridclear import Demand, optimal_prices, solve
 from gridclear.kernels.records import Results
 from tests.helpers import EXAMPLES, rows_of
 
@@ -82,7 +82,6 @@ def test_bad_rows_are_reported_by_line_and_column(advise):
     [
         ("p1,p2,alpha\n1,0.5,1\n1,2,1\n", "line 3"),
         ("p1,p2,alpha\n120,80,1\n", "nobody buys"),
-        ("p1,p2,alpha,capacty\n1,0.5,1,3\n", "'capacty'"),
         ("p1,p2,alpha,c\n1,0.5,1\n", "fewer cells"),
     ],
 )
@@ -133,3 +132,80 @@ def test_names_in_a_code_page(advise, name, encoding, flags):
     done = advise(f'name,p1,p2,alpha\n"{name}",1,0.5,1\n'.encode(encoding), *flags)
     assert rows_of(done.out)[0]["name"] == name
     assert (encoding in done.err) == (not flags)
+
+
+JACKETS = ["--demand", EXAMPLES / "jackets.csv"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "sku,p1,p2,alpha,On Hand,Salvage ($)\nA1,100,60,0.6,300,10\n",
+        "Item,Price,Sale price,Share who wait,Stock,Salvage value,Stock "
+        "code\nA1,100,60,40%,300,10,7\n",
+        "sku,p1,p2,alpha,strategic share,capacity,c,salvage\nA1,100,60,0.6,0.4,300,35,10\n",
+        "sku,p1,p2,alpha,stock,salvage\n,$,$,%,units,$\nA1,100,60,60,300,10\nTotal,,,,300,\n",
+    ],
+)
+def test_common_headings(advise, content):
+    done = advise(content, *JACKETS)
+    (row,) = rows_of(done.out)
+    assert (row["regime"], row["alpha"], row["revenue_opt"]) == ("sold_out", "0.6", "27000.0")
+    assert "capacity from" in done.err
+
+
+@pytest.mark.parametrize(
+    ("headings", "message", "flag", "capacity"),
+    [
+        ("alpha,c,stock", "'c' and 'stock'", "capacity=stock", "800.0"),
+        ("alpha,cost,capacty", "--column capacity=capacty", "capacity=capacty", "800.0"),
+        ("alpha,cost,Qty", "--column capacity=none", "capacity=none", "inf"),
+        ("alpha (strategic share),cost,stock", "1 − α", "alpha=alpha (strategic share)", "800.0"),
+        ("alpha,salvage per item,stock", "looks like salvage", "salvage=none", "800.0"),
+    ],
+)
+def test_a_doubtful_column_stops_it(advise, headings, message, flag, capacity):
+    content = f"p1,p2,{headings}\n100,60,0.6,35,800\n"
+    assert message in advise(content, *JACKETS, status=2).err
+    assert rows_of(advise(content, *JACKETS, "--column", flag).out)[0]["capacity"] == capacity
+
+
+@pytest.mark.parametrize("fit", ["linear", "exponential", "isotonic"])
+@pytest.mark.filterwarnings("ignore::gridclear.InputWarning")
+def test_a_list_joins_its_history_by_product(cli, fit):
+    Path("h.csv").write_text(
+        "ref,price,units\n7,5,90\n7,8,40\n7,9,9\ncoat,150,40\ncoat,200,3\nold,1,1\n"
+    )
+    Path("l.csv").write_text(
+        "item name,sku,p1,p2,stock,salvage\nC,coat,190,160,300,9\nS,7,9,2,500,\n"
+    )
+    flags = ["--cases=l.csv", "--demand=h.csv", "--column=product=ref", "--alpha=0.6", "--scale=10"]
+    solved, priced = (
+        rows_of(cli(c, *flags, "--fit", fit, "--format=csv").out) for c in ("solve", "prices")
+    )
+    for one, other in zip(solved, priced, strict=True):
+        curve = Demand.read("h.csv", fit, columns={"product": "ref"}, product=one["sku"], scale=10)
+        case = {
+            "alpha": 0.6,
+            "capacity": one["capacity"],
+            "salvage": one["salvage"],
+            "demand": curve,
+        }
+        assert float(one["revenue_opt"]) == pytest.approx(
+            float(solve(one["p1"], one["p2"], **case).revenue_opt)
+        )
+        for name, value in optimal_prices(**case).items():
+            assert float(other[name]) == pytest.approx(float(value), abs=1e-9), name
+    assert [bool(row["caveats"]) for row in solved] == [False, True]
+
+
+def test_rows_without_a_price_or_a_history_can_be_left_out(advise):
+    Path("h.csv").write_text("sku,price,units\na,1,9\na,9,0\nb,1,5\nb,9,0\nc,1,1\n")
+    content = "sku,p1,p2,alpha\nb,5,,1\nc,5,2,1\na,5,2,1\nd,5,2,1\n"
+    failed = advise(content, "--demand=h.csv", status=2).err
+    for words in ("line 2", "fewer than two", "no such product", "--skip-bad-rows"):
+        assert words in failed
+    done = advise(content, "--demand=h.csv", "--skip-bad-rows")
+    assert [(row["sku"], row["revenue_opt"]) for row in rows_of(done.out)] == [("a", "29.25")]
+    assert "line 2, 3, 5" in done.err
+    assert "--column product=" in advise("p1,p2,alpha\n5,2,1\n", "--demand=h.csv", status=2).err

@@ -140,7 +140,7 @@ def test_a_terminal_gets_progress_and_a_short_result(tmp_path):
     )
     lines = on_a_terminal("query", tmp_path / "c.zarr").splitlines()
     assert len(lines) == 52
-    assert "> rows.csv" in lines[-1]
+    assert "-o rows.csv" in lines[-1]
 
 
 def test_a_closed_pipe_ends_quietly(paper_path, spawn):

@@ -63,13 +63,23 @@ def test_apples_with_each_fit():
     fitted = exponential(prices)
     gradient = [(fitted - quantities) @ fitted, (fitted - quantities) @ (prices * fitted)]
     np.testing.assert_allclose(np.array(gradient) / (fitted @ fitted), 0, atol=1e-8)
-    for curve in (isotonic, line, exponential):
-        assert solve(1.2, 0.8, 0.5, 700, curve).revenue_opt >= 1.2 * curve(1.2)
+    assert solve(1.2, 0.8, 0.5, 700, isotonic).revenue_opt >= 1.2 * isotonic(1.2)
+    for curve in (line, exponential):
+        with pytest.warns(InputWarning, match="fit is poor"):
+            assert solve(1.2, 0.8, 0.5, 700, curve).revenue_opt >= 1.2 * curve(1.2)
 
 
-def test_valuations_are_spread_halfway_to_their_neighbours():
+def test_valuations_count_those_who_would_pay():
     curve = Demand.from_valuations([20, 10, 20, 40], market_size=400)
-    assert curve([0, 5, 15, 22.5, 30, 50]).tolist() == [400, 400, 300, 200, 100, 0]
+    assert curve([0, 10, 10.001, 20, 20.001, 40, 40.001]).tolist() == [
+        400,
+        400,
+        300,
+        300,
+        100,
+        100,
+        0,
+    ]
 
 
 def test_a_huge_sample_is_thinned_without_moving():

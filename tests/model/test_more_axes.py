@@ -129,7 +129,7 @@ def test_a_slice_that_cannot_know_its_curve(path):
         (cube.sel(demand="7", drop=True), "lost its demand"),
         (cube.assign_coords(demand=["a", "b", "c"]), "No curve is recorded"),
         (cube.assign_coords(demand=list(CURVES)[::-1]), "but that gives"),
-        (cube.sel(risk_aversion=0.5, drop=True), "but that gives"),
+        (cube.sel(risk_aversion=0.5, drop=True), "lost its risk_aversion"),
     ):
         with pytest.raises(InputError, match=message):
             worst_case(lost)
@@ -216,6 +216,15 @@ def test_columns_of_a_case_table(cli):
     expected = solve(60, 40, 0.5, demand="linear:a=900,b=9", **customers)
     for name in ("revenue_opt", "units_sold", "theta_opt"):
         assert [float(row[name]) for row in rows] == pytest.approx(expected[name].values)
+
+
+def test_salvage_within_rounding_of_p2_equals_it():
+    assert solve(0.9, 0.3, 0.5, salvage=0.1 + 0.2).gap_naive == pytest.approx(50)
+
+
+def test_curves_are_never_paired_with_cases():
+    with pytest.raises(InputError, match="not paired"):
+        solve(pd.Series([0.5, 0.6]), 0.3, 0.2, demand=pd.Series(["linear", "exponential"]))
 
 
 def test_cases_under_several_curves():

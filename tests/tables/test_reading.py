@@ -72,7 +72,6 @@ def test_an_ambiguous_number_needs_the_decimal_mark(read):
         ("price quantity\n1 800\n2 700\n", "no column price"),
         ("price\n1\n2\n", "no column quantity"),
         ("price,valuation\n1,5\n2,3\n", "also 'price'"),
-        ("wtp,count\n40,150\n60,490\n", "also 'count'"),
         ("price,value\n1,5\n2,3\n", "no column quantity"),
         ("price,quantity (000s)\n1,5\n2,0\n", "scale"),
         ("price (% off),quantity\n1,5\n2,0\n", "scale"),

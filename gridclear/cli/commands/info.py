@@ -12,7 +12,7 @@ SUMMARY = "show what a cube holds and how complete it is"
 
 def add_flags(parser: ArgumentParser) -> None:
     add_cube_argument(parser)
-    output.add_format_flag(parser)
+    output.add_output_flags(parser)
     parser.epilog = output.examples("info paper.zarr", "info s3://bucket/cube.zarr --format json")
 
 
@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
     from gridclear.store.reader import StoredCube
 
     source = open_source(args.cube, allow_incomplete=True)
-    attrs, is_table = source.attrs, args.format == "table"
+    attrs, is_table = source.attrs, output.is_for_reading(args)
     n_cells = math.prod(map(len, source.axes.values()))
     progress = attrs.get("incomplete")
     facts: dict[str, Any] = {"cube": args.cube, "status": "unfinished" if progress else "complete"}
@@ -50,4 +50,5 @@ def run(args: Namespace) -> None:
             }
     facts |= {name: attrs.get(name, "") for name in ("created", "gridclear_version")}
     facts["valid_cells"] = output.show_count(count_valid_cells(source.axes), args)
+    facts |= {key: attrs[key] for key in ["caveats"] if key in attrs}
     output.print_facts(facts, args)

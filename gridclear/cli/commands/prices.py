@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from gridclear.cli import output
+from gridclear.cli.case_flags import add_cases_flag, answer_table, one_number
 from gridclear.cli.model_flags import AXIS_FORMS, add_model_flags, axis_flags, demand_from
 from gridclear.errors import InputError
 
@@ -13,10 +14,12 @@ SUMMARY = "find the optimal prices"
 
 def add_flags(parser: ArgumentParser) -> None:
     add_model_flags(parser, "AXIS", without=("p1", "p2", "theta"))
-    output.add_format_flag(parser)
+    add_cases_flag(parser, "alpha")
+    output.add_output_flags(parser)
     parser.epilog = f"{AXIS_FORMS}\n\n" + output.examples(
         "prices --alpha 0:1:0.25 --capacity 0.4,inf",
         "prices --alpha 0.6 --capacity 900 --demand survey.csv --fit isotonic",
+        "prices --cases products.csv --demand history.csv --fit linear --scale 12 -o prices.xlsx",
     )
 
 
@@ -27,6 +30,10 @@ def run(args: Namespace) -> None:
     from gridclear.axes import make_axis
     from gridclear.cases.pricing import optimal_prices
 
+    if args.cases is not None:
+        given = {dim: one_number(dim, text) for dim, text in axis_flags(args).items()}
+        output.print_rows([answer_table(args, given, sets_prices=True)], args)
+        return
     if args.alpha is None:
         raise InputError("The share of myopic customers is missing. Add --alpha 0.5, say.")
     specs = {"alpha": args.alpha, "capacity": "inf"} | axis_flags(args)

@@ -36,7 +36,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--sort", metavar="VARIABLE", help="rank by this, largest first; needs --top")
     add("--ascending", action="store_true", help="rank the smallest first")
     add_variables_flag(parser, "the variables to show")
-    output.add_format_flag(parser)
+    output.add_output_flags(parser)
     parser.epilog = output.examples(
         "query paper.zarr --sel p1=0.3 p2=0.1 alpha=0.8 capacity=0.8",
         'query paper.zarr --where "gap_naive > 10 and alpha >= 0.5" --format csv',
@@ -64,13 +64,13 @@ def run(args: Namespace) -> None:
     batches = _noting_none(batches, view)
     if args.top is not None:
         batches = _first_rows(batches, args.top)
-    elif sys.stdout.isatty():
+    elif sys.stdout.isatty() and args.saved_to is None:
         shown = list(_first_rows(batches, _TERMINAL_ROWS + 1))
         output.print_rows(_first_rows(shown, _TERMINAL_ROWS), args)
         if sum(map(count_rows, shown)) > _TERMINAL_ROWS:
             output.say(
-                f"These are the first {_TERMINAL_ROWS} rows. For all of them, send the output to a "
-                "file or a pipe, as in: --format csv > rows.csv"
+                f"These are the first {_TERMINAL_ROWS} rows. For all of them, use a pipe or a "
+                "file, as in: -o rows.csv"
             )
         return
     output.print_rows(batches, args)

@@ -41,7 +41,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--refine", action="store_true", help="also find the worst case between the grid's points")
     add_part_flags(parser)
     add_worker_flags(parser)
-    output.add_format_flag(parser)
+    output.add_output_flags(parser)
     parser.epilog = f"{AXIS_FORMS}\nFrom a grid, nothing is stored.\n\n" + output.examples(
         "stats paper.zarr --by alpha,capacity --policy naive --format csv",
         "stats paper.zarr --sel alpha=0.2:0.5 --quantiles 0.5,0.99",
@@ -92,9 +92,9 @@ def _cube_or_grid(args: Namespace) -> View:
         raise InputError("Give a cube, a TOML spec, or a grid's flags. See: gridclear stats --help")
     if source is None or Path(source).suffix.lower() == ".toml":
         return open_view(grid_from(source, args), args)
-    if flags:
+    if strays := [name for name in flags if name not in ("encoding", "decimal")]:
         raise InputError(
-            f"{flag_of(next(iter(flags)))} describes a grid, but {source} is a cube. To take a "
+            f"{flag_of(strays[0])} describes a grid, but {source} is a cube. To take a "
             "part of it, use --sel, as in --sel alpha=0.5."
         )
     return open_view(source, args)

@@ -38,13 +38,15 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from gridclear.model.grid import describe
+    from gridclear.demand.several import admit
+    from gridclear.model.grid import caveats_of_grid, describe
     from gridclear.store.files import files_at
     from gridclear.store.layout import Layout
     from gridclear.store.reader import describe_progress
     from gridclear.store.sweeping import write_cube
 
     grid = grid_from(args.spec, args)
+    admit(caveats_of_grid(grid))
     layout = Layout.plan(grid, choose_variables(joined(args.variables), grid.axes))
     default = f"outputs/{Path(args.spec or 'sweep').stem}.zarr"
     files = files_at(default if args.output is None else args.output)

@@ -14,7 +14,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add_cube_argument(parser)
     parser.add_argument("--repair", action="store_true", help="recompute what is faulty or missing")
     add_worker_flags(parser)
-    output.add_format_flag(parser)
+    output.add_output_flags(parser)
     parser.epilog = output.examples("verify paper.zarr", "verify paper.zarr --repair")
 
 
@@ -35,7 +35,7 @@ def run(args: Namespace) -> int:
         found = check(files, args.workers, output.shows_progress())
 
     keys = sorted(found.faults)
-    if keys or args.format != "table":
+    if keys or not output.is_for_reading(args):
         output.print_rows([{"file": keys, "fault": [found.faults[key] for key in keys]}], args)
     counts = {"faulty files": len(keys), "unfinished blocks": found.n_unfinished}
     problems = ", ".join(f"{kind}: {count:,}" for kind, count in counts.items() if count)

@@ -1,0 +1,104 @@
+"""The demand curve of each row of a product list: named in the row, or joined from a history."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridclear.demand.curve import Demand
+from gridclear.demand.files import DemandTable
+from gridclear.demand.several import refuse_table_options
+from gridclear.demand.text import as_demand, names_a_file, table_path, warn_if_unsized
+from gridclear.errors import InputError
+from gridclear.tables.roles import column_flag
+from gridclear.tables.table import Table
+from gridclear.values import Floats
+
+Curves = list[tuple[Demand, list[int]]]  # each with its rows
+
+
+def _rows_by_text(cells: Sequence[str], rows: Sequence[int]) -> dict[str, list[int]]:
+    found = defaultdict(list)
+    for row in rows:
+        found[cells[row].strip()].append(row)
+    return found
+
+
+def find_curves(
+    table: Table,
+    folder: Path,
+    inputs: Mapping[str, Floats],
+    default: str,
+    options: dict[str, Any],
+    *,
+    sets_prices: bool,
+) -> Curves:
+    """`default` stands in for empty demand cells. A row that has no curve is noted in the table."""
+    every_row = range(len(table.lines))
+    rows_of = {"": list(every_row)}
+    if table.use("demand"):
+        rows_of = _rows_by_text(table.texts(table.found["demand"]), every_row)
+    if not any(names_a_file(text or default) for text in rows_of):
+        refuse_table_options(**options | {"columns": options["columns"].keys() - {"product"}})
+
+    curves: Curves = []
+    for text, rows in rows_of.items():
+        name = text or default
+        try:
+            if names_a_file(name):
+                source = table_path(name, folder if text else Path())
+                found = list(_from_table(table, rows, source, **options))
+            else:
+                found = [(as_demand(name), rows)]
+        except InputError as error:
+            if not text:
+                raise
+            for row in rows:
+                table.note(row, "demand", str(error).removesuffix("."))
+            continue
+        if names_a_file(name) or found[0][0] not in (Demand.linear(), Demand.exponential()):
+            for key in inputs.keys() & {"a", "b"}:
+                for row in np.array(rows)[~np.isnan(inputs[key][rows])].tolist():
+                    table.note(row, key, "applies only to plain linear or exponential; empty it")
+        if "a" not in inputs:
+            warn_if_unsized([name], inputs["capacity"][rows], sets_prices=sets_prices)
+        curves += found
+    return curves
+
+
+def _from_table(
+    table: Table,
+    rows: list[int],
+    source: Any,
+    fit: str | None = None,
+    product: Any = None,
+    **reading: Any,
+) -> Iterator[tuple[Demand, list[int]]]:
+    history = DemandTable(source, **reading)
+    known = set(history.products)
+    # Of several columns that name the product, take the one that speaks the history's language.
+    matches = {
+        i: len(known & {*map(str.strip, table.texts(i))}) for i in table.claims.get("product", ())
+    }
+    if product is not None or not known or (len(known) == 1 and not any(matches.values())):
+        yield history.one_curve(fit, product), rows
+        return
+    if not matches:
+        raise InputError(
+            f"{history.name} has {len(known):,} products, and {table.name} has no column that says "
+            f"which each row is. Name it with {column_flag('product')}, or choose one with "
+            "--product."
+        )
+    table.found["product"] = max(matches, key=matches.__getitem__)
+    rows_of = _rows_by_text(table.texts(table.found["product"]), rows)
+
+    def note(label: str, fault: str) -> None:
+        for row in rows_of[label]:
+            table.note(row, "product", f"{label!r} in {history.name}: {fault.removesuffix('.')}")
+
+    for label in rows_of.keys() - known:
+        note(label, "there is no such product")
+    for label, curve in history.curves(fit, [k for k in rows_of if k in known], note).items():
+        yield curve, rows_of[label]

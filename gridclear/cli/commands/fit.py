@@ -1,0 +1,69 @@
+"""The `fit` command."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from gridclear.cli import output
+from gridclear.cli.table_flags import add_table_flags, table_flags
+from gridclear.variables import PICTURE_FORMATS
+
+if TYPE_CHECKING:
+    from gridclear.demand.evidence import Evidence
+
+SUMMARY = "show the demand curve of each product in a table, and how well it fits"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("table", metavar="FILE", help="sales, valuations or offers; - for a pipe")
+    add_table_flags(parser)
+    output.add_output_flags(
+        parser, ".xlsx, .csv or .parquet file, or draw it in a .png, .svg or .pdf"
+    )
+    parser.epilog = "Without --fit, sales get the linear fit.\n\n" + output.examples(
+        "fit history.csv --scale 12 -o curves.png",
+        "fit survey.csv --column price=T1 --column accepted=Y --column refused=N --fit logistic",
+    )
+
+
+def run(args: Namespace) -> None:
+    from gridclear.demand.curve import evidence_of
+    from gridclear.demand.files import DemandTable
+    from gridclear.demand.several import admit
+    from gridclear.locations import suffix
+
+    options = table_flags(args)
+    fit, _ = options.pop("fit", None), options.pop("product", None)
+    table = DemandTable(args.table, **options)
+    if fit is None and table.needs_a_fit:
+        output.say("These are linear fits. Other commands need --fit linear to use them.")
+        fit = "linear"
+    curves = (
+        table.curves(fit, args.product)
+        if table.products or args.product
+        else {"": table.one_curve(fit)}
+    )
+    evidence = {label: seen for label, curve in curves.items() if (seen := evidence_of(curve))}
+    admit({label: seen.caveats(*seen.prices[[0, -1]]) for label, seen in evidence.items()})
+
+    if args.saved_to is not None and suffix(args.saved_to) in PICTURE_FORMATS:
+        from gridclear.pictures import fits, plots
+
+        plots.save(fits.draw_fits(curves), args.saved_to)
+        output.say(f"Wrote {args.saved_to}.")
+        args.saved_to = None
+    output.print_columns(_rows(evidence), args)
+
+
+def _rows(evidence: Mapping[str, Evidence]) -> dict[str, Any]:
+    import numpy as np
+
+    rows = [
+        ({"product": label} if label else {})
+        | {"fit": seen.method, **seen.parameters, "rows": seen.n_rows}
+        | {"price_min": seen.prices[0], "price_max": seen.prices[-1], "r_squared": seen.r_squared}
+        for label, seen in evidence.items()
+    ]
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}

@@ -1,0 +1,67 @@
+"""Each curve drawn over the data that it came from."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gridclear.demand.curve import Demand, evidence_of
+from gridclear.errors import InputError, require
+from gridclear.pictures.slices import LINE_COLOURS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 64
+_MARGIN = 0.15  # of the range of prices seen
+
+
+def draw_fits(curves: Mapping[str, Demand]) -> "Figure":
+    if len(curves) > _MOST_PANELS:
+        raise InputError(
+            f"{len(curves):,} products are too many to draw; the limit is {_MOST_PANELS}. Choose "
+            "some with --product."
+        )
+    n_columns = math.ceil(math.sqrt(len(curves)))
+    n_rows = math.ceil(len(curves) / n_columns)
+    size = (max(3.2 * n_columns, 7), max(2.5 * n_rows + 0.8, 4.5))
+    figure = require("matplotlib.figure", "plot", "Plotting").Figure(size, layout="constrained")
+    for i, (label, curve) in enumerate(curves.items(), start=1):
+        _draw_fit(figure.add_subplot(n_rows, n_columns, i), label, curve)
+    figure.supylabel("quantity", fontsize="medium")
+    legend = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside upper center", ncols=3, frameon=False)
+    figure.supxlabel("price", fontsize="medium")
+    return figure
+
+
+def _draw_fit(panel: Any, label: str, curve: Demand) -> None:
+    seen = evidence_of(curve)
+    assert seen is not None
+    low, high = seen.prices[[0, -1]]
+    reach = _MARGIN * (high - low)
+    wide = np.union1d(np.linspace(max(low - reach, 0), high + reach, 800), [low, high])
+    within = wide if seen.is_complete else wide[(low <= wide) & (wide <= high)]
+    blue, purple = LINE_COLOURS[:2]
+    is_crowded = len(seen.prices) > 100
+    dots = {"markersize": 3 if is_crowded else 6, "alpha": 0.3 if is_crowded else 0.8}
+    panel.plot(
+        seen.prices,
+        seen.quantities,
+        "o",
+        color=blue,
+        markeredgewidth=0,
+        label="data",
+        rasterized=is_crowded,
+        **dots,
+    )
+    panel.plot(within, curve(within), color=purple, linewidth=2, label="curve")
+    if not seen.is_complete:
+        panel.plot(wide, curve(wide), ":", color=purple, label="beyond the data")
+    quality = "" if math.isnan(seen.r_squared) else f", R² = {seen.r_squared:.2f}"
+    panel.set_title(
+        f"{label:.28}: " * bool(label) + seen.method + quality, fontsize=10, parse_math=False
+    )
+    panel.set_ylim(bottom=0)
+    panel.spines[["top", "right"]].set_visible(False)
