@@ -45,13 +45,19 @@ def history(settings: Settings) -> Iterator[Result]:
         b = (means.price * means.units - means.products) / (means.squares - means.price**2)
         return pd.DataFrame({"a": means.units + b * means.price, "b": b})
 
+    def group_by_group() -> Any:
+        groups = pd.read_csv(path).groupby("sku", sort=False)[["price", "units"]]
+        return groups.apply(lambda rows: np.polyfit(rows.price, rows.units, 1))
+
     lines = with_pandas()
     expected = lines.a / lines.b * (1 - np.minimum(stock / (12 * lines.a), 2 / 3.4))
     np.testing.assert_allclose(ours()["p2_opt"], expected, rtol=1e-9)
     work = "a million rows for 10,000 products: read, fitted and priced"
-    sides: Sides = {"gridclear": ours, "pandas": with_pandas}
+    sides: Sides = {"gridclear": ours, "pandas with grouped sums": with_pandas}
+    sides["pandas with a fit for each group"] = group_by_group
     race = Race(work, sides, settings.rounds(5))
-    yield race.ratio("time against pandas reading and fitting", *sides, at_most=5)
+    for rival in list(sides)[1:]:
+        yield race.ratio(f"time against {rival}", "gridclear", rival, at_most=5)
     if settings.quick:
         return
     command = ["prices", "--cases", cases, "--demand", path, "--fit=linear", "--format=csv"]

@@ -46,8 +46,8 @@ _DOMAINS = {dim: dim for dim in CASE_AXES} | {
 }
 # Headings that may be an axis which would otherwise take its default.
 _DOUBTS = {
-    "capacity": rf".*({_STOCK}|capacit|onhand|availab|supply|remaining).*"
-    r"|qty|quantity|units|pieces",
+    "capacity": rf".*({_STOCK}|capacit|onhand|availab|supply|remaining|left|balance|bestand).*"
+    r"|(oh)?(qty|quantity|units|pieces)",
     "salvage": r".*(salvage|scrap|residual).*",
     "risk_aversion": r".*(avers|riskattitude).*|rho",
     "patience": r".*patien.*|delta",
@@ -59,6 +59,7 @@ def read_cases(
     flags: Collection[str],
     columns: Mapping[str, Any],
     encoding: str | None,
+    decimal: str | None,
     *,
     sets_prices: bool,
 ) -> Table:
@@ -69,7 +70,9 @@ def read_cases(
     schema = replace(SCHEMA, required=[needed, otherwise] if needed != otherwise else [needed])
     if twice := [dim for dim in flags if columns.get(dim)]:
         raise InputError(f"{twice[0]} is both a flag and a --column. Drop one of them.")
-    table = read_table(source, schema.with_columns(dict.fromkeys(unused) | dict(columns)), encoding)
+    table = read_table(
+        source, schema.with_columns(dict.fromkeys(unused) | dict(columns)), encoding, decimal
+    )
     for dim in flags:  # a flag overrules a guess from a heading, but not the axis's own name
         if any(
             canonical(plain(table.headings[i])) == dim.replace("_", "")

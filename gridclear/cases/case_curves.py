@@ -82,7 +82,7 @@ def _from_table(
     matches = {
         i: len(known & {*map(str.strip, table.texts(i))}) for i in table.claims.get("product", ())
     }
-    if product is not None or not known or (len(known) == 1 and not any(matches.values())):
+    if product is not None or not known or (len(known) == 1 and not matches):
         yield history.one_curve(fit, product), rows
         return
     if not matches:
@@ -99,6 +99,6 @@ def _from_table(
             table.note(row, "product", f"{label!r} in {history.name}: {fault.removesuffix('.')}")
 
     for label in rows_of.keys() - known:
-        note(label, "there is no such product")
+        note(label, "there is no such product; correct it, or give --product")
     for label, curve in history.curves(fit, [k for k in rows_of if k in known], note).items():
         yield curve, rows_of[label]

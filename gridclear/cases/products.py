@@ -63,7 +63,7 @@ def _read(
     """The sound rows, their inputs and their curves."""
     own, theirs = _share_out(options.get("columns", {}))
     table = case_columns.read_cases(
-        source, flags, own, options.get("encoding"), sets_prices=sets_prices
+        source, flags, own, options.get("encoding"), options.get("decimal"), sets_prices=sets_prices
     )
     inputs = case_columns.read_inputs(table, flags, options.get("decimal"))
     folder = Path(table.name).parent

@@ -24,8 +24,8 @@ SCHEMA = Schema(
         "product": PRODUCT,
         "valuation": r"valuations?|(max|maximum)?(wtp|willingnesstopay)|reservationprices?",
         "offered": _ASKED,
-        "weight": rf"n|counts?|number|freq(uency)?|(survey|sample|sampling)?weights?|share|percent"
-        rf"|{_HOW_MANY}(people|persons|votes|answers)",
+        "weight": r"n|counts?|number|freq(uency)?|(survey|sample|sampling)?weights?|wgt|share"
+        rf"|percent|{_HOW_MANY}(people|persons|votes|answers)|anzahl",
         "accepted": rf"y|{_HOW_MANY}(yes|accept(s|ed)?|bought|purchased?)"
         r"|(would|will)?buy|answer|response",
         "refused": rf"no|{_HOW_MANY}(no|refused|declined|rejected)",
@@ -34,11 +34,13 @@ SCHEMA = Schema(
     lone_column="valuation",
     weak=r"[pqd]|(list|retail|average|avg|mean)prices?|(total)?sales|customers|units",
     vetoes={
-        "quantity": rf"(?<![a-z])({CURRENCY}|dollars?|euros?|value)(?![a-z])",
+        "quantity": rf"(?<![a-z])({CURRENCY}|dollars?|euros?|value)(?![a-z])|cumul",
+        "weight": r"cumul|\b(k?g|lbs?|oz)\b",
         "refused": r"\.\s*$",
     },
 )
-_GROUPING = r"name|description|title|category|brand|type|variant|model|code|id"
+_GROUPING = r"name|description|title|category|brand|type|variant|model|code|id|index"
+_PAID = r"(promo\w*|discount\w*|markdown|clearance|reduced)price|(amount)?paid|discount|markdown"
 _PERIOD = r".*(date|week|day|month|period|year|quarter|time).*"
 _ANSWERS = dict.fromkeys(
     ["yes", "y", "true", "1", "1.0", "accept", "accepted"], 1.0
@@ -69,10 +71,21 @@ def observations(table: Table, decimal: str | None) -> Observations:
     if not named.get("quantity"):
         if "offered" in has and counts_buyers:
             return _offers(table, "quantity", decimal)
-        if rivals := table.claims.get("offered") or (counts_buyers and table.claims.get("weight")):
+        bases = table.claims.get("weight") or _unclaimed(table, "visitors|visits|shown|views")
+        if rivals := table.claims.get("offered") or (counts_buyers and bases):
             settled = column_flag("quantity", table.heading("quantity"))
             raise table.doubt(rivals[0], "may count those who were asked", "offered", settled)
+    if not named.get("price") and (rivals := _unclaimed(table, _PAID)):
+        raise InputError(
+            f"{table.name}: the column {table.headings[rivals[0]].strip()!r} may change the price "
+            "that was paid. Name the column that holds what customers paid, as with "
+            f"{column_flag('price', table.heading('price'))} (columns=)."
+        )
     return _sales(table, decimal)
+
+
+def _unclaimed(table: Table, pattern: str) -> list[int]:
+    return [i for i in table.unclaimed() if re.fullmatch(pattern, plain(table.headings[i]))]
 
 
 def _filled(table: Table, domains: dict[str, str], decimal: str | None) -> list[Floats]:
@@ -123,6 +136,10 @@ def _valuations(table: Table, decimal: str | None) -> Observations:
             )
         if counts := claims.pop("weight", []) + claims.pop("offered", []):
             claims["weight"] = counts
+        for position in table.unclaimed() if "weight" not in claims else ():
+            if re.search(r"cumul|^\W*(%|total)\W*$", table.headings[position], re.IGNORECASE):
+                other = f"{column_flag('weight', None)}. Running totals are price and quantity"
+                raise table.doubt(position, "may count customers", "weight", other)
     values, *weights = _filled(table, {"valuation": "valuation", "weight": "quantity"}, decimal)
     if weights and "weight" not in named and np.array_equal(weights[0], 1 + np.arange(len(values))):
         raise table.doubt(table.found["weight"], "may only number the rows", "weight")
@@ -139,6 +156,15 @@ def _offers(table: Table, role: str, decimal: str | None) -> Observations:
     if totals and not in_words:
         domains = {"price": "price", "accepted": "quantity"} | dict.fromkeys(totals, "quantity")
         prices, accepted, total, *_ = _filled(table, domains, decimal)
+        is_share = [
+            "%" in table.heading(r) + table.texts(table.found[r])[0]
+            for r in ("accepted", totals[0])
+        ]
+        if is_share[0] != is_share[1]:
+            raise InputError(
+                f"{table.name}: one of {table.heading('accepted')!r} and "
+                f"{table.heading(totals[0])!r} is a percentage. Give both as numbers of people."
+            )
         offered = total if totals[0] == "offered" else accepted + total
         for row in np.flatnonzero(accepted > offered).tolist():
             table.note(row, "accepted", "is more than were asked")
@@ -165,7 +191,7 @@ def _offers(table: Table, role: str, decimal: str | None) -> Observations:
 
 
 def has_periods(table: Table) -> bool:
-    return any(re.fullmatch(_PERIOD, plain(table.headings[i])) for i in table.unclaimed())
+    return bool(_unclaimed(table, _PERIOD))
 
 
 def products(table: Table, prices: Floats) -> tuple[list[str], NDArray[np.intp]] | None:
@@ -210,6 +236,8 @@ def _doubt_groups(table: Table, prices: Floats) -> None:
         np.fmin.at(lows, codes, prices)
         np.fmax.at(highs, codes, prices)
         lows, highs = lows[:-1], highs[:-1]
-        is_far_apart = lows.max() > 2 * highs.min() and not all(map(looks_numeric, labels))
+        are_codes = all(re.fullmatch(r"\d{3,}", x) for x in labels) and (highs > lows).all()
+        are_names = are_codes or not all(map(looks_numeric, labels))
+        is_far_apart = lows.max() > 2 * highs.min() and are_names
         if (highs > lows).sum() >= 2 and (re.fullmatch(_GROUPING, heading) or is_far_apart):
             raise table.doubt(position, "seems to tell products apart", "product")

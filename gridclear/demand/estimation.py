@@ -66,6 +66,10 @@ def from_answers(
     fit = fit or "isotonic"
     if fit not in OFFER_FITS:
         raise unknown("fit for answers to offers:", fit, OFFER_FITS)
+    if accepted.max(initial=0) <= 1 and ((accepted % 1 > 0) & (offered >= 2)).any():
+        raise InputError(
+            "Those who accepted look like shares. Multiply them by how many were asked."
+        )
     x, which = np.unique(prices[offered > 0], return_inverse=True)
     if len(x) < 2:
         raise InputError("The offers have fewer than two different prices. Add more.")

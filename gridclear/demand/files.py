@@ -39,7 +39,9 @@ class DemandTable:
     ) -> None:
         self._scale = 1.0 if scale is None else positive("scale", scale)
         self._skips = skip_bad_rows
-        self._table = table = read_table(source, meanings.SCHEMA.with_columns(columns), encoding)
+        self._table = table = read_table(
+            source, meanings.SCHEMA.with_columns(columns), encoding, decimal
+        )
         self._seen = meanings.observations(table, decimal)
         found = meanings.products(table, self._seen.prices)
         self.products, self._codes = found or ([], np.zeros(len(table.lines), np.intp))

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,10 @@ from gridclear.tables.text import too_large
 
 
 def table_of_frame(name: str, frame: pd.DataFrame, schema: Schema) -> Table:
-    """A named index is a column like the others. Rows are counted from 1."""
+    """An index with a name, or of repeated words, is a column too. Rows are counted from 1."""
+    outer = frame.index.get_level_values(0)
+    if outer.name is None and outer.inferred_type == "string" and outer.has_duplicates:
+        frame = frame.rename_axis(["index", *frame.index.names[1:]])
     levels = [level for level in frame.index.names if level is not None and level not in frame]
     frame = frame.reset_index(levels) if levels else frame
     if frame.empty:
@@ -53,21 +57,30 @@ def read_parquet(name: str, content: bytes) -> pd.DataFrame:
         raise InputError(f"Cannot read {name} as Parquet ({error}). Write it again.") from error
 
 
-def split_quickly(text: str, delimiter: str) -> list[list[str]] | None:
-    """The columns of a header and its rows, if each line is one row with every cell.
+def split_quickly(
+    text: str, delimiter: str, width: int, numbers: Collection[int]
+) -> list[Column] | None:
+    """The columns, if each line is one row with every cell. Those in `numbers` may come parsed.
 
     Anything less regular is left to the slower reader, which can say where it is.
     """
     content = text.rstrip("\r\n").encode()
     options: dict[str, Any] = {"header": None, "na_filter": False, "skip_blank_lines": False}
+    options["dtype"] = {i: object for i in range(width) if i not in numbers}
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # later ones always round rightly
+        options["float_precision"] = "round_trip"
     try:
         with warnings.catch_warnings(action="error"):
-            frame = pd.read_csv(io.BytesIO(content), sep=delimiter, dtype=object, **options)
+            frame = pd.read_csv(io.BytesIO(content), sep=delimiter, **options)
     except (ValueError, Warning):
-        return None
-    columns = [series.tolist() for _, series in frame.items()]
+        frame = pd.DataFrame()
+    if frame.shape[1] != width or any(frame[i].dtype.kind not in "fiu" for i in numbers):
+        return split_quickly(text, delimiter, width, ()) if numbers else None
+    columns = [cells.to_numpy() if i in numbers else cells.tolist() for i, cells in frame.items()]
     n_delimiters = content.count(delimiter.encode())
     if b'"' in content:
-        n_delimiters -= sum("".join(column).count(delimiter) for column in columns)
+        if f'{delimiter} "' in text:
+            return None
+        n_delimiters -= sum("".join(c).count(delimiter) for c in columns if isinstance(c, list))
     is_regular = (content.count(b"\n") + 1, n_delimiters) == (len(frame), frame.size - len(frame))
-    return columns if is_regular and f'{delimiter} "' not in text else None
+    return columns if is_regular else None

@@ -36,13 +36,13 @@ class _Sheet(NamedTuple):
     rows: Callable[[], Iterator[Row]]
 
 
-def read_table(source: Any, schema: Schema, encoding: str | None = None) -> Table:
+def read_table(source: Any, schema: Schema, encoding: str | None, decimal: str | None) -> Table:
     """A file, by its content and not its name; standard input for `-`; or a DataFrame."""
     if isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))  # noqa: PTH111 - Path's fails on ~name.csv
         if (read := replacing.inputs.get()) is not None:
             read.add(path.resolve())
-        table = _read_content(name_of(path), read_bytes(path), schema, encoding)
+        table = _read_content(name_of(path), read_bytes(path), schema, encoding, decimal)
     elif hasattr(source, "iloc"):
         from gridclear.tables.frames import table_of_frame
 
@@ -58,7 +58,9 @@ def read_table(source: Any, schema: Schema, encoding: str | None = None) -> Tabl
     return table
 
 
-def _read_content(name: str, content: bytes, schema: Schema, encoding: str | None) -> Table:
+def _read_content(
+    name: str, content: bytes, schema: Schema, encoding: str | None, decimal: str | None
+) -> Table:
     if content.startswith(b"PAR1"):
         from gridclear.tables.frames import read_parquet, table_of_frame
 
@@ -80,7 +82,7 @@ def _read_content(name: str, content: bytes, schema: Schema, encoding: str | Non
                 warn(f"{name} has several sheets with such a table. Only {sheet.name!r} is read.")
         else:
             sheet, at = max(headers, key=lambda h: len(h[0].top[h[1]][1]))
-            if table := _long_table(name, text, sheet, at, schema):
+            if table := _long_table(name, text, sheet, at, schema, decimal):
                 return table
         rows = list(itertools.islice(sheet.rows(), at, None))
     except csv.Error as error:
@@ -91,19 +93,25 @@ def _read_content(name: str, content: bytes, schema: Schema, encoding: str | Non
     return _table(name, rows, schema, None if text is None else sheet.name)
 
 
-def _long_table(name: str, text: str, sheet: _Sheet, at: int, schema: Schema) -> Table | None:
+def _long_table(
+    name: str, text: str, sheet: _Sheet, at: int, schema: Schema, decimal: str | None
+) -> Table | None:
     """The quick way, for long and regular text."""
     if len(text) < _LONG_TEXT:
         return None
     from gridclear.tables.frames import split_quickly
 
     line, headings = sheet.top[at]
-    columns = split_quickly(text.split("\n", line - 1)[-1], sheet.name)
-    if columns is None or [column.pop(0) for column in columns] != headings or not columns[0]:
+    *title, body = text.split("\n", line)
+    if not title or [row for _, row in _split(title[-1], sheet.name, False)] != [headings]:
+        return None  # the header spans lines, or lines end in a lone carriage return
+    is_plain = sheet.name == "," and decimal != ","  # otherwise 1.234 may be thousands
+    numbers = schema.number_columns(headings) if is_plain else []
+    if (columns := split_quickly(body, sheet.name, len(headings), numbers)) is None:
         return None
     lines = np.arange(line + 1, line + 1 + len(columns[0]))
     table = _without_margins(name, schema, headings, columns, lines, sheet.name)
-    if any(not cell.strip() for cell in set(columns[0])):
+    if not any(isinstance(column, np.ndarray) for column in columns):  # a row may be empty
         table.keep(np.array(list(map(_is_filled, zip(*columns, strict=True)))))
     return table
 
@@ -135,8 +143,9 @@ def _workbook_sheets(path: str, content: bytes) -> list[_Sheet]:
 
 def _text_sheets(text: str) -> list[_Sheet]:
     sheets = []
+    start = text[:_TITLE_LENGTH]
     for delimiter in _DELIMITERS:
-        top = list(itertools.islice(_split(text[:_TITLE_LENGTH], delimiter, False), _TITLE_ROWS))
+        top = list(itertools.islice(_split(start, delimiter, False), _TITLE_ROWS))
         sheets.append(_Sheet(delimiter, top, partial(_split, text, delimiter, True)))
     return sheets
 
@@ -215,7 +224,7 @@ def _without_margins(
     name: str,
     schema: Schema,
     headings: list[str],
-    columns: Sequence[Sequence[str]],
+    columns: Sequence[Any],
     lines: NDArray[np.intp],
     delimiter: str | None,
 ) -> Table:

@@ -9,8 +9,8 @@ from typing import Any, Self
 from gridclear.errors import InputError, unknown
 
 PRODUCT = (
-    r"(product|item|article|sku|style|material)s?(id|code|name|no|nr|number|key)?"
-    r"|(sell|stock|part|model)(id|code|no|number)|upc|ean|gtin|asin|barcode"
+    r"(product|prod|item|article|artikel|sku|style|material)s?(id|code|name|no|nr|num[mb]er|key)?"
+    r"|(sell|stock|part|model)(id|code|no|number)|plu|upc|ean|gtin|asin|barcode"
 )
 
 
@@ -67,6 +67,10 @@ class Schema:
             if is_open and not is_vetoed and re.fullmatch(pattern, word):
                 return role
         return None
+
+    def number_columns(self, headings: Sequence[str]) -> list[int]:
+        roles = map(self.recognise, headings)
+        return [i for i, role in enumerate(roles) if role not in (None, "product", "demand")]
 
     def claims(self, headings: Sequence[str]) -> dict[str, list[int]]:
         """The columns that could play each role."""

@@ -84,6 +84,8 @@ class Table:
         return ["" if value != value else show(value) for value in values.tolist()]
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
+        if rows.all():
+            return
         self.lines = self.lines[rows]
         self.columns = [
             column[rows]

@@ -209,3 +209,10 @@ def test_rows_without_a_price_or_a_history_can_be_left_out(advise):
     assert [(row["sku"], row["revenue_opt"]) for row in rows_of(done.out)] == [("a", "29.25")]
     assert "line 2, 3, 5" in done.err
     assert "--column product=" in advise("p1,p2,alpha\n5,2,1\n", "--demand=h.csv", status=2).err
+
+
+def test_a_list_is_not_priced_on_another_products_curve(cli):
+    Path("history.csv").write_text("sku,price,units\nB,60,7\nB,36,17\n")
+    Path("list.csv").write_text("sku,p1,p2,alpha\nX,60,40,.5\n")
+    outcome = cli("solve", "--cases=list.csv", "--demand=history.csv", "--fit=linear", status=2)
+    assert "no such product" in outcome.err
