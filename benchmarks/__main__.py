@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import any_curve, behaviour, histories, in_memory, processes, report, sweeps
+from benchmarks import advice, any_curve, behaviour, histories, in_memory, processes, report, sweeps
 from benchmarks.harness import Settings, keep_freed_memory
 
 SUITES = {
@@ -21,6 +21,7 @@ SUITES = {
         behaviour.risk_aversion,
         behaviour.many_curves,
         behaviour.behaviour_prices,
+        advice.advice,
         processes.start_up,
         processes.growth,
         processes.queries,

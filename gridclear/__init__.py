@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from gridclear.errors import CubeError, InputError, InputWarning
 
 if TYPE_CHECKING:
+    from gridclear.advice.advising import advise
     from gridclear.analysis.exporting import export
     from gridclear.analysis.gaps import gap_stats
     from gridclear.analysis.worst import worst_case
@@ -30,6 +31,7 @@ __all__ = [
     "Grid",
     "InputError",
     "InputWarning",
+    "advise",
     "equilibria",
     "export",
     "gap_stats",
@@ -46,6 +48,7 @@ __all__ = [
 _HOMES = {
     "Demand": "demand.curve",
     "Grid": "model.grid",
+    "advise": "advice.advising",
     "equilibria": "cases.equilibrium",
     "export": "analysis.exporting",
     "gap_stats": "analysis.gaps",

@@ -116,9 +116,15 @@ def _progression(start: Fraction, step: Fraction, length: int) -> Floats:
     return np.fromiter(((first + stride * k) / scale for k in range(length)), float, length)
 
 
+def _is_share(name: str) -> bool:
+    return name in DOMAINS and DOMAINS[name].highest <= 1
+
+
 def _decimal(name: str, text: str, field: str) -> Decimal:
     try:
-        value = Decimal(field.replace("∞", "inf"))
+        value = Decimal(field.replace("∞", "inf").removesuffix("%" * _is_share(name)))
+        if field.endswith("%") and value.is_finite():
+            return value.scaleb(-2)
         if not value.is_snan():
             return value
     except InvalidOperation:

@@ -18,6 +18,7 @@ DOMAINS = {name: axis.domain for name, axis in AXES.items() if axis.domain} | {
     "price": A_PRICE,
     "valuation": A_PRICE,
     "beta": A_SHARE,
+    "release": Domain(np.inf, "a number of units, 0 or more, or inf for everything"),
     "quantile": A_SHARE,
     "quantity": Domain(limits.MAGNITUDE, "a finite quantity of 0 or more"),
     "parameter": Domain(limits.MAGNITUDE, "a finite number above 0", 1 / limits.MAGNITUDE),

@@ -130,10 +130,34 @@ _PRICING = {
     "p1_opt": Variable("p₁*", "optimal regular price", PRICE),
     "p2_opt": Variable("p₂*", "optimal clearance price", PRICE),
     "upper_bound": Variable("z̄", "Lagrangian upper bound on revenue", MONEY),
-    "shadow_price": Variable("λ", "shadow price of capacity", PRICE),
+    "shadow_price": Variable("λ", "multiplier of capacity in the upper bound", PRICE),
     "gap_ignoring_strategic": Variable("", "gap from ignoring strategic customers", PERCENT),
 }
-_DESCRIBED: dict[str, Axis | Variable] = {**AXES, **VARIABLES, **_PRICING}
+_RIVALS = {"no_clearance": "no sale", "naive": "everything released"}
+_DECISIONS = {
+    "release": Variable("q", "most units to sell at the clearance price", ITEMS),
+    "theta_release": Variable("", "θ that the release brings about", RATIO),
+    "revenue_release": Variable("", "revenue of the release", MONEY),
+    "gap_release": Variable("", "gap of the release", PERCENT),
+    "release_whole": Variable("", "the release in whole units, as in the advice", ITEMS),
+    "regret_max": Variable("", "largest shortfall from the best choice in hindsight", PERCENT),
+    "revenue_min": Variable("", "lowest revenue among the scenarios", MONEY),
+    "revenue_max": Variable("", "highest revenue among the scenarios", MONEY),
+    **{
+        f"regret_{k}": Variable("", f"largest shortfall with {v}", PERCENT)
+        for k, v in _RIVALS.items()
+    },
+    **{
+        f"revenue_{key}_{end}": Variable("", f"{word} revenue with {rival}", MONEY)
+        for key, rival in _RIVALS.items()
+        for end, word in (("min", "lowest"), ("max", "highest"))
+    },
+    **{
+        f"worst_{name}": Variable("", f"{axis.long_name} in the worst case", axis.units)
+        for name, axis in AXES.items()
+    },
+}
+_DESCRIBED: dict[str, Axis | Variable] = {**AXES, **VARIABLES, **_PRICING, **_DECISIONS}
 _AXIS_ALIASES = {
     alias: name for name, axis in AXES.items() for alias in (*axis.aliases, name.replace("_", "-"))
 }
@@ -156,7 +180,9 @@ def needs_theta(name: str) -> bool:
 def in_column_order(names: Iterable[str]) -> list[str]:
     """The basic axes and θ, then the results as given, then the other axes."""
     first = [*BASIC_AXES, "theta"]
-    places = {name: len(first) + 1 for name in AXES} | {name: i for i, name in enumerate(first)}
+    places = dict.fromkeys([*AXES, "release"], len(first) + 1) | {
+        name: i for i, name in enumerate(first)
+    }
     return sorted(names, key=lambda name: places.get(name, len(first)))
 
 

@@ -41,9 +41,9 @@ from gridclear.kernels.walk import (
     Walk,
     best_of_all,
     best_within,
-    next_stretch,
     setting_out,
     step_on,
+    stretch_from,
     walk_to,
 )
 
@@ -129,9 +129,9 @@ def _find_peaks(
     for i in range(n_rows):
         k = np.uintp(first + i)
         walk = setting_out(curve, rows, k)
-        stretch, end = next_stretch(curve, walk)
+        stretch, end = stretch_from(curve, walk, walk.right, walk.segment + 1)
         is_needed = (rows.p2[k] < rows.p1[k]) & (walk.row.p2 > 0.0)
-        bracket = peak_bracket(curve, stretch, smaller(end, walk.last_x) if is_needed else 0.0)
+        bracket = peak_bracket(curve, stretch, smaller(end.x, walk.last_x) if is_needed else 0.0)
         _pose(lanes, i, stretch, stretch.markdown / walk.row.p2, bracket)
     _solve_peaks(curve, lanes, n_rows)
     for i in range(n_rows):
@@ -221,7 +221,7 @@ def solve_into(
 
             if is_closed_form(curve):
                 walk = _with_peak(walk, Point(tile.peak_theta[i], tile.peak_early[i]))
-            walk = step_on(curve, walk)
+            walk = step_on(curve, walk, walk.segment + 1)
             while done < n and not policies.is_ample(row, levels[done]):
                 # To touch a capacity within rounding is to reach it.
                 walk, past = walk_to(curve, walk, levels[done] - row.slack2)

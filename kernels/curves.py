@@ -6,7 +6,7 @@ from gridclear.kernels.arithmetic import log
 from gridclear.kernels.families import Curve, demand, make_row
 from gridclear.kernels.jit import inline, kernel
 from gridclear.kernels.records import Axes, Floats, Row, Rows
-from gridclear.kernels.stretches import threshold_odds
+from gridclear.kernels.thresholds import threshold_odds
 
 
 @inline

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from gridclear.kernels import linear
 from gridclear.kernels.arithmetic import clip, decay, larger, quadratic_step
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.records import Point, Row, Tile, get_row
@@ -153,3 +154,6 @@ def decay_rate(curve: Exponential) -> float:
 def bend(curve: Exponential, distance: float) -> tuple[float, float]:
     tail, head = decay(curve.b * distance)
     return head * (1.0 / curve.b), tail
+
+
+plan_leaps, next_contender = linear.plan_leaps, linear.next_contender

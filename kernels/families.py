@@ -22,6 +22,8 @@ decay_rate(curve)
     −D″/D′, which is 0 on a straight segment.
 bend(curve, distance)
     How far D falls over a distance, and its slope after that, both per unit of the first slope.
+plan_leaps(curve, …), next_contender(curve, …)
+    As in chords.py. A closed form has nothing to leap.
 """
 
 from collections.abc import Callable
@@ -29,7 +31,7 @@ from typing import Any
 
 from numba.extending import overload
 
-from gridclear.kernels import exponential, linear, piecewise
+from gridclear.kernels import exponential, linear, piecewise, shelves
 from gridclear.kernels.arithmetic import ROUNDING
 from gridclear.kernels.jit import FLAGS, inline
 from gridclear.kernels.records import Row
@@ -40,6 +42,7 @@ _FAMILIES = {
     linear.Linear: linear,
     exponential.Exponential: exponential,
     piecewise.Piecewise: piecewise,
+    shelves.Shelved: shelves,  # only as a chain of segments
 }
 
 
@@ -64,6 +67,8 @@ first_segment = _by_family("first_segment")
 segment = _by_family("segment")
 decay_rate = _by_family("decay_rate")
 bend = _by_family("bend")
+plan_leaps = _by_family("plan_leaps")
+next_contender = _by_family("next_contender")
 
 
 @inline

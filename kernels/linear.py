@@ -74,3 +74,13 @@ def decay_rate(curve: Any) -> float:
 @inline
 def bend(curve: Any, distance: float) -> tuple[float, float]:
     return distance, 1.0
+
+
+@inline
+def plan_leaps(curve: Any, revenue: Any, target: float, first: int, last: int) -> tuple[int, float]:
+    return 0, 0.0
+
+
+@inline
+def next_contender(curve: Any, total: Any, bar: float, first: int, stop: int) -> tuple[int, float]:
+    return first, bar

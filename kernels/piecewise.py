@@ -2,7 +2,7 @@
 
 As θ rises, the threshold r passes the knots one by one. Between two of them sales are linear in θ
 and Ψ has at most one peak. A cursor walks the knots and remembers the best peak so far. It only
-moves forward, so one walk serves a whole row of ascending capacities.
+moves forward, so one walk serves a whole row of ascending capacities. On a long way it leaps.
 """
 
 import math
@@ -12,9 +12,12 @@ import numpy as np
 
 from gridclear.kernels import linear
 from gridclear.kernels.arithmetic import clip, larger
-from gridclear.kernels.jit import inline
-from gridclear.kernels.policies import is_ample, revenue_at
-from gridclear.kernels.records import Floats, Point, Row, Tile
+from gridclear.kernels.chords import Sum, lifts_of, next_contender, plan_leaps
+from gridclear.kernels.jit import inline, routine
+from gridclear.kernels.policies import is_ample, is_sold_out, revenue_at
+from gridclear.kernels.records import Floats, Integers, Point, Row, Tile
+
+_FAR = 96  # knots that take as long to walk as to leap
 
 
 class Piecewise(NamedTuple):
@@ -23,6 +26,16 @@ class Piecewise(NamedTuple):
     prices: Floats
     quantities: Floats
     descents: Floats  # −D′ to the right of each knot
+    lifts: Floats  # see chords.py
+    guide: Integers  # for equal buckets of price, the last knot of an earlier one
+
+
+def table_of(prices: Floats, quantities: Floats) -> Piecewise:
+    descents = np.append((quantities[:-1] - quantities[1:]) / np.diff(prices), 0.0)
+    last = len(prices) - 1
+    buckets = np.minimum(prices * (last / (prices[last] or 1)), last - 1).astype(np.int64)
+    guide = np.maximum(np.searchsorted(buckets, np.arange(len(prices))) - 1, 0).astype(np.int64)
+    return Piecewise(prices, quantities, descents, lifts_of(prices, quantities), guide)
 
 
 class Node(NamedTuple):
@@ -47,13 +60,15 @@ class Cursor(NamedTuple):
 @inline
 def segment_of(curve: Piecewise, price: float) -> int:
     """The last knot at or below the price."""
-    low, high = 0, len(curve.prices)
-    while high - low > 1:
-        middle = (low + high) >> 1
-        if curve.prices[np.uintp(middle)] <= price:
-            low = middle
-        else:
-            high = middle
+    last = len(curve.prices) - 1
+    if last == 0:
+        return 0
+    bucket = np.uintp(clip(price * (last / curve.prices[last]), 0.0, last - 1.0))
+    low = curve.guide[bucket]
+    n = curve.guide[bucket + np.uintp(1)] - low + 1
+    while n > 1:  # without a branch, which the processor could not predict
+        low += (n >> 1) * (curve.prices[np.uintp(low + (n >> 1))] <= price)
+        n -= n >> 1
     return low
 
 
@@ -147,9 +162,8 @@ def start(curve: Piecewise, row: Row, peak: Point) -> Cursor:
 
 
 @inline
-def _walk(curve: Piecewise, row: Row, cursor: Cursor, shortfall: float) -> Cursor:
-    """Pass the cursor's knot, and go on to the first one that `_reaches`."""
-    knot, best = cursor.knot, cursor.best_within
+def _walk(curve: Piecewise, row: Row, knot: int, best: Point, shortfall: float) -> Cursor:
+    """Pass a knot, and go on to the first one that `_reaches`."""
     arrives_rising = _rises_at(curve, row, knot - 1, knot)
     while True:
         leaves_rising = _rises_at(curve, row, knot, knot)
@@ -168,14 +182,42 @@ def _walk(curve: Piecewise, row: Row, cursor: Cursor, shortfall: float) -> Curso
     return Cursor(knot, _node(curve, row, knot - 1), _node(curve, row, knot), before, best)
 
 
+@routine
+def _leap(
+    curve: Piecewise, row: Row, knot: int, best: Point, shortfall: float
+) -> tuple[int, Point]:
+    """A later knot from which to walk, and the best peak before it if that could be the optimum."""
+    revenue = Sum(row.p1, row.p2, row, row.p1, row.p1 - row.p2, 1.0, 0.0)
+    last, n = knot, len(curve.prices) - knot
+    while n > 1:  # some crossing, which blocks then quickly show to be the first
+        last += (n >> 1) * (not _reaches(curve, row, last + (n >> 1), shortfall))
+        n -= n >> 1
+    stop, bar = plan_leaps(curve, revenue, row.demand2 - shortfall, knot, last)
+    bar = larger(bar, revenue_at(row, best))
+    while True:
+        knot, bar = next_contender(curve, revenue, bar, knot, stop)
+        if knot >= stop:
+            return stop, best
+        best = _walk(curve, row, knot, best, math.inf).best_within
+        knot += 1
+
+
 @inline
 def advance(
     curve: Piecewise, row: Row, cursor: Cursor, capacity: float
 ) -> tuple[Cursor, Point, Point]:
     # A knot that touches the capacity to within rounding reaches it.
     shortfall = -math.inf if is_ample(row, capacity) else row.demand2 - capacity + row.slack2
-    if cursor.knot < len(curve.prices) and not _reaches(curve, row, cursor.knot, shortfall):
-        cursor = _walk(curve, row, cursor, shortfall)
+    has_choice = row.p2 < row.p1 and not is_sold_out(row, capacity)
+    if (
+        has_choice
+        and cursor.knot < len(curve.prices)
+        and not _reaches(curve, row, cursor.knot, shortfall)
+    ):
+        knot, best = cursor.knot, cursor.best_within
+        if knot + _FAR < len(curve.prices) and not _reaches(curve, row, knot + _FAR, shortfall):
+            knot, best = _leap(curve, row, knot, best, shortfall)
+        cursor = _walk(curve, row, knot, best, shortfall)
 
     # θ, sales and (1 − θ)·d1 are linear in each other along a stretch.
     left, right = cursor.left, cursor.right

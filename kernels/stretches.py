@@ -17,6 +17,7 @@ from gridclear.kernels.arithmetic import ROUNDING, decay, larger, log, smaller
 from gridclear.kernels.families import Curve, bend, decay_rate
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.roots import MOST_STEPS, Bracket, is_open, narrowed
+from gridclear.kernels.thresholds import theta_at, threshold_odds
 
 _LEAST_ODDS = -60.0  # ln(x/Δ); a peak before it gains less than rounding
 _CLOSE_ODDS = 1e-6
@@ -43,19 +44,6 @@ class Node(NamedTuple):
 
 
 @inline
-def threshold_odds(gamma: float, impatience: float, theta: float) -> float:
-    """x/Δ, which is φ/(1 − φ)."""
-    chance, rest = decay((impatience - log(theta)) / gamma)
-    return chance / rest
-
-
-@inline
-def theta_at(stretch: Stretch, x: float) -> float:
-    exponent = -stretch.gamma * log(x / (x + stretch.markdown)) - stretch.impatience
-    return decay(larger(exponent, 0.0))[0]
-
-
-@inline
 def early_at(curve: Curve, stretch: Stretch, x: float) -> tuple[float, float]:
     """d1 and m."""
     fall, flattening = bend(curve, larger(x - stretch.start, 0.0))
@@ -70,18 +58,18 @@ def sales_at(stretch: Stretch, node: Node) -> float:
 
 @inline
 def crossing_step(
-    curve: Curve, stretch: Stretch, capacity: float, bracket: Bracket, step: int
+    curve: Curve, stretch: Stretch, level: float, bracket: Bracket, step: int, weight: float = 1.0
 ) -> tuple[Bracket, float]:
-    """A step towards the θ at which sales reach the capacity, and d1 there if it is the last."""
+    """A step towards the θ where weight·d1 + θ·d2 is the level, and d1 there if it is the last."""
     theta = bracket.guess
     odds = threshold_odds(stretch.gamma, stretch.impatience, theta)
     early, descent = early_at(curve, stretch, stretch.markdown * odds)
     waiting = stretch.demand2 - early
     deserting = descent * stretch.markdown * odds * (1.0 + odds) / (stretch.gamma * theta)
     deserting = larger(deserting, 0.0)  # −dd1/dθ, which is 0/0 at either end
-    excess = (early - capacity) + theta * waiting
-    excess = excess if abs(excess) > ROUNDING / 16 * capacity else 0.0
-    slope = waiting - (1.0 - theta) * deserting
+    excess = (weight * early - level) + theta * waiting
+    excess = excess if abs(excess) > ROUNDING / 16 * level else 0.0
+    slope = waiting - (weight - theta) * deserting
     close = theta * larger(_CLOSE_THETA * (1.0 - theta), ROUNDING / 4)
     stepped = narrowed(bracket, excess, slope, close, step)
     return stepped, early - deserting * (stepped.guess - theta)

@@ -4,10 +4,20 @@ It only moves forward, so one walk serves a row of ascending capacities. Every p
 is attainable, and it remembers the best.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from gridclear.kernels.arithmetic import ROUNDING, decay, log
-from gridclear.kernels.families import Curve, first_segment, is_closed_form, make_row, segment
+from gridclear.kernels.chords import Sum
+from gridclear.kernels.families import (
+    Curve,
+    first_segment,
+    is_closed_form,
+    make_row,
+    next_contender,
+    plan_leaps,
+    segment,
+)
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.policies import revenue_at
 from gridclear.kernels.records import Point, Row, Rows
@@ -19,8 +29,10 @@ from gridclear.kernels.stretches import (
     find_peak,
     loss_ratio,
     sales_at,
-    theta_at,
 )
+from gridclear.kernels.thresholds import theta_at
+
+_FAR = 16  # knots that take as long to walk as to leap
 
 
 class Walk(NamedTuple):
@@ -59,21 +71,42 @@ def setting_out(curve: Curve, rows: Rows, i: Any) -> Walk:
 
 
 @inline
-def next_stretch(curve: Curve, walk: Walk) -> tuple[Stretch, float]:
-    """The stretch that follows, and the x at which its segment ends."""
-    row, old = walk.row, walk.stretch
-    price, quantity, descent = segment(curve, walk.segment + 1, row.demand1)
-    stretch = Stretch(
-        old.markdown,
-        old.gamma,
-        old.impatience,
-        old.demand2,
-        walk.right.x,
-        walk.right.early,
-        row.alpha * row.demand1 + (1.0 - row.alpha) * quantity,
-        (1.0 - row.alpha) * descent,
-    )
-    return stretch, price - walk.p1
+def sum_of(walk: Walk, a: float, b: float) -> Sum:
+    stretch = walk.stretch
+    return Sum(a, b, walk.row, walk.p1, stretch.markdown, stretch.gamma, stretch.impatience)
+
+
+@inline
+def end_of(curve: Curve, walk: Walk, number: int) -> Node:
+    """The knot that ends a segment, as if θ could pass 1."""
+    row = walk.row
+    price, quantity, _ = segment(curve, number, row.demand1)
+    early = row.alpha * row.demand1 + (1.0 - row.alpha) * quantity
+    return Node(price - walk.p1, theta_at(walk.stretch, price - walk.p1), early)
+
+
+@inline
+def last_segment(curve: Curve, walk: Walk) -> int:
+    """The one on which θ reaches 1."""
+    return first_segment(curve, walk.p1 + walk.last_x)
+
+
+@inline
+def stretch_from(curve: Curve, walk: Walk, left: Node, number: int) -> tuple[Stretch, Node]:
+    """A segment's stretch, and the knot at its end."""
+    old, end = walk.stretch, end_of(curve, walk, number)
+    descent = (1.0 - walk.row.alpha) * segment(curve, number, walk.row.demand1)[2]
+    return Stretch(*old[:4], left.x, left.early, end.early, descent), end
+
+
+@inline
+def on_segment(curve: Curve, walk: Walk, number: int) -> Walk:
+    """The walk on a later segment. It learns nothing of the points that it passes."""
+    left = walk.right if number == walk.segment + 1 else end_of(curve, walk, number - 1)
+    stretch, right = stretch_from(curve, walk, left, number)
+    if right.x >= walk.last_x:
+        right = Node(walk.last_x, 1.0, early_at(curve, stretch, walk.last_x)[0])
+    return Walk(walk.row, walk.p1, walk.last_x, number, stretch, left, right, walk.best, walk.peak)
 
 
 @inline
@@ -94,15 +127,10 @@ def _better(row: Row, best: Point, candidate: Point) -> Point:
 
 
 @routine
-def step_on(curve: Curve, walk: Walk) -> Walk:
-    """Into the next stretch. A closed form's one peak is already known, and stays."""
-    row, left = walk.row, walk.right
-    stretch, end = next_stretch(curve, walk)
-    if end < walk.last_x:
-        right = Node(end, theta_at(stretch, end), stretch.last_early)
-    else:
-        right = Node(walk.last_x, 1.0, early_at(curve, stretch, walk.last_x)[0])
-
+def step_on(curve: Curve, walk: Walk, number: int) -> Walk:
+    """Into the stretch on a later segment. A closed form's one peak is already known, and stays."""
+    walk = on_segment(curve, walk, number)
+    row, stretch, left, right = walk.row, walk.stretch, walk.left, walk.right
     best, peak = walk.best, walk.peak
     if not is_closed_form(curve):
         best = _better(row, best_within(walk), Point(left.theta, left.early))
@@ -111,7 +139,7 @@ def step_on(curve: Curve, walk: Walk) -> Walk:
         if may_win and _may_peak(curve, stretch, k, left, right):
             summit = find_peak(curve, stretch, k, right.x)
             peak = Point(summit.theta, summit.early)
-    return Walk(row, walk.p1, walk.last_x, walk.segment + 1, stretch, left, right, best, peak)
+    return Walk(row, walk.p1, walk.last_x, number, stretch, left, right, best, peak)
 
 
 @inline
@@ -128,13 +156,38 @@ def _highest_before_falling(curve: Curve, walk: Walk, target: float) -> Node:
 
 
 @inline
+def _plan(curve: Curve, walk: Walk, target: float) -> tuple[int, float]:
+    """Up to which segment to leap, and the revenue that a segment must be able to match."""
+    if is_closed_form(curve) or segment(curve, walk.segment + 2 * _FAR, 0.0)[0] == math.inf:
+        return 0, 0.0
+    ahead = end_of(curve, walk, walk.segment + _FAR)
+    if ahead.x >= walk.last_x or sales_at(walk.stretch, ahead) >= target:
+        return 0, 0.0
+    revenue, last = sum_of(walk, walk.row.p1, walk.row.p2), last_segment(curve, walk) - 1
+    stop, bar = plan_leaps(curve, revenue, target, walk.segment + 1, last)
+    return stop, max(bar, revenue_at(walk.row, best_within(walk)))
+
+
+@inline
+def _go_on(curve: Curve, walk: Walk, stop: int, bar: float) -> tuple[Walk, float]:
+    number = walk.segment + 1
+    if number < stop:
+        revenue = sum_of(walk, walk.row.p1, walk.row.p2)
+        number, bar = next_contender(curve, revenue, bar, number, stop)
+    return step_on(curve, walk, number), bar
+
+
+@inline
 def walk_to(curve: Curve, walk: Walk, target: float) -> tuple[Walk, Node]:
     """The stretch where sales first reach the target, and a point that brackets that crossing."""
+    stop, bar = -1, 0.0
     while True:
         past = _highest_before_falling(curve, walk, target)
         if sales_at(walk.stretch, past) >= target or walk.right.x >= walk.last_x:
             return walk, past
-        walk = step_on(curve, walk)
+        if stop < 0:
+            stop, bar = _plan(curve, walk, target)
+        walk, bar = _go_on(curve, walk, stop, bar)
 
 
 @inline
@@ -145,9 +198,9 @@ def best_within(walk: Walk) -> Point:
 @inline
 def best_of_all(curve: Curve, walk: Walk) -> Point:
     """The best point below θ = 1, for ample capacity."""
-    row = walk.row
+    row, (stop, bar) = walk.row, _plan(curve, walk, math.inf)
     while not is_closed_form(curve) and walk.right.x < walk.last_x:
         if revenue_at(row, Point(1.0, walk.right.early)) <= revenue_at(row, walk.best):
             break  # nothing further on can win
-        walk = step_on(curve, walk)
+        walk, bar = _go_on(curve, walk, stop, bar)
     return best_within(walk)

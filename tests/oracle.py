@@ -124,3 +124,14 @@ def lagrangian(demand, alpha, capacity, cost, prices):
     p2, p1 = np.meshgrid(prices, prices[demand(prices) <= capacity], sparse=True)
     profit = (p2 - cost) * demand(p2) + alpha * np.maximum(p1 - p2, 0) * demand(p1)
     return profit.max() + cost * capacity
+
+
+def release_revenues(market, releases):
+    """What each release earns: θ is the lesser of θ̄ and the θ at which θ·d2 is the release."""
+    releases = np.asarray(releases, float)
+    low, high = np.zeros_like(releases), np.full_like(releases, market.theta_max())
+    for _ in range(60):
+        middle = (low + high) / 2
+        is_short = middle * market.d2(middle) < releases
+        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    return market.pi(np.where(releases > 0, high, 0.0))

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gridclear.errors import InputError
+from gridclear.demand import columns as demand_columns
+from gridclear.errors import InputError, unknown
 from gridclear.tables.reading import read_table
-from gridclear.tables.roles import PRODUCT, Schema, column_flag, plain
+from gridclear.tables.roles import PRODUCT, Perhaps, Schema, column_flag, plain
 from gridclear.tables.table import Table
 from gridclear.values import Floats
 from gridclear.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES, canonical
@@ -32,6 +33,7 @@ SCHEMA = Schema(
         "patience": r"patience|δ",
         "salvage": r"(salvage|scrap|residual)(value|price)(perunit)?|salvage",
         "demand": r"demand(curve|function|model|type)?",
+        "release": r"(units|qty|quantity)?(to)?release(units|qty|quantity)?",
         "product": PRODUCT,
         "a": r"a",
         "b": r"b",
@@ -39,7 +41,7 @@ SCHEMA = Schema(
     required=[],
     weak=r"c|price|(list|retail|base|ticket)price|msrp|rrp",
 )
-_DOMAINS = {dim: dim for dim in CASE_AXES} | {
+DOMAINS = {dim: dim for dim in (*CASE_AXES, "release")} | {
     "strategic": "alpha",
     "a": "parameter",
     "b": "parameter",
@@ -55,23 +57,23 @@ _DOUBTS = {
 
 
 def read_cases(
-    source: Any,
-    flags: Collection[str],
-    columns: Mapping[str, Any],
-    encoding: str | None,
-    decimal: str | None,
-    *,
-    sets_prices: bool,
-) -> Table:
-    """`flags` are the axes that were given for every row."""
-    unused = ("p1", "p2") if sets_prices else ()
+    source: Any, flags: Collection[str], options: Mapping[str, Any], unused: Collection[str] = ()
+) -> tuple[Table, dict[str, Any]]:
+    """The list, and the options that are left for its demand tables.
+
+    `flags` are the axes that were given for every row, and no column plays an `unused` role.
+    """
+    columns, theirs = _share_out(options.get("columns", {}))
     needed = [dim for dim in REQUIRED_AXES if dim not in (*flags, *unused)]
     otherwise = ["strategic" if dim == "alpha" else dim for dim in needed]
     schema = replace(SCHEMA, required=[needed, otherwise] if needed != otherwise else [needed])
     if twice := [dim for dim in flags if columns.get(dim)]:
         raise InputError(f"{twice[0]} is both a flag and a --column. Drop one of them.")
     table = read_table(
-        source, schema.with_columns(dict.fromkeys(unused) | dict(columns)), encoding, decimal
+        source,
+        schema.with_columns(dict.fromkeys(unused) | columns),
+        options.get("encoding"),
+        options.get("decimal"),
     )
     for dim in flags:  # a flag overrules a guess from a heading, but not the axis's own name
         if any(
@@ -84,7 +86,18 @@ def read_cases(
     if "alpha" in flags:
         table.claims.pop("strategic", None)
     _raise_doubts(table, flags)
-    return table
+    return table, {**options, "columns": theirs}
+
+
+def _share_out(columns: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The roles that are the product list's, and those that are its demand tables'."""
+    own, theirs = SCHEMA.patterns, demand_columns.SCHEMA.patterns
+    if strangers := columns.keys() - {*own, *theirs}:
+        raise unknown("role of a column:", strangers.pop(), {**own, **theirs})
+    if headings := columns.get("product"):  # either table may already head it in a usual way
+        columns = {**columns, "product": Perhaps(headings)}
+    for_list = {role: columns[role] for role in columns if role in own}
+    return for_list, {role: columns[role] for role in columns if role in theirs}
 
 
 def _raise_doubts(table: Table, flags: Collection[str]) -> None:
@@ -109,7 +122,7 @@ def _raise_doubts(table: Table, flags: Collection[str]) -> None:
 
 def read_inputs(table: Table, flags: Mapping[str, float], decimal: str | None) -> dict[str, Floats]:
     """Each axis, a and b for every row. Faults in single cells are noted in the table."""
-    inputs = table.numbers(_DOMAINS, decimal)
+    inputs = table.numbers(DOMAINS, decimal)
     for role in inputs.keys() & {*REQUIRED_AXES, "strategic"}:
         table.require_filled(role, inputs[role])
     if "strategic" in inputs:

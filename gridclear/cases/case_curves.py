@@ -3,20 +3,27 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridclear.demand.curve import Demand
 from gridclear.demand.files import DemandTable
-from gridclear.demand.several import refuse_table_options
-from gridclear.demand.text import as_demand, names_a_file, table_path, warn_if_unsized
+from gridclear.demand.several import as_demands, by_label, refuse_table_options
+from gridclear.demand.text import as_demand, has_range, names_a_file, table_path, warn_if_unsized
 from gridclear.errors import InputError
 from gridclear.tables.roles import column_flag
 from gridclear.tables.table import Table
 from gridclear.values import Floats
 
-Curves = list[tuple[Demand, list[int]]]  # each with its rows
+
+class Found(NamedTuple):
+    curve: Demand
+    rows: list[int]
+    name: str  # as it was given
+
+
+Curves = list[Found]
 
 
 def _rows_by_text(cells: Sequence[str], rows: Sequence[int]) -> dict[str, list[int]]:
@@ -30,28 +37,38 @@ def find_curves(
     table: Table,
     folder: Path,
     inputs: Mapping[str, Floats],
-    default: str,
+    defaults: Sequence[str],
     options: dict[str, Any],
     *,
-    sets_prices: bool,
+    sets_prices: bool = False,
+    several: bool = False,
 ) -> Curves:
-    """`default` stands in for empty demand cells. A row that has no curve is noted in the table."""
+    """`defaults` stand in for empty demand cells. A row that has no curve is noted in the table.
+
+    With `several`, a cell may name more than one curve, parted by ; or by a range.
+    """
     every_row = range(len(table.lines))
     rows_of = {"": list(every_row)}
     if table.use("demand"):
         rows_of = _rows_by_text(table.texts(table.found["demand"]), every_row)
-    if not any(names_a_file(text or default) for text in rows_of):
+    if not any(
+        names_a_file(name) for text in rows_of for name in _parts(text, several) or defaults
+    ):
         refuse_table_options(**options | {"columns": options["columns"].keys() - {"product"}})
 
     curves: Curves = []
-    for text, rows in rows_of.items():
-        name = text or default
+    named = (
+        (t, name, rows) for t, rows in rows_of.items() for name in _parts(t, several) or defaults
+    )
+    for text, name, rows in named:
         try:
             if names_a_file(name):
                 source = table_path(name, folder if text else Path())
-                found = list(_from_table(table, rows, source, **options))
+                found = [Found(*pair, name) for pair in _from_table(table, rows, source, **options)]
+            elif several and has_range(name):
+                found = [Found(c, rows, label) for label, c in by_label(as_demands(name)).items()]
             else:
-                found = [(as_demand(name), rows)]
+                found = [Found(as_demand(name), rows, name)]
         except InputError as error:
             if not text:
                 raise
@@ -66,6 +83,10 @@ def find_curves(
             warn_if_unsized([name], inputs["capacity"][rows], sets_prices=sets_prices)
         curves += found
     return curves
+
+
+def _parts(text: str, several: bool) -> list[str]:
+    return [part.strip() for part in (text.split(";") if several else [text]) if part.strip()]
 
 
 def _from_table(

@@ -46,7 +46,7 @@ def equilibria(
     check_markdown(inputs["p1"], inputs["p2"])
 
     def solve_for(curve: Demand) -> xr.Dataset:
-        market = _Market(curve, **inputs)
+        market = Beliefs(curve, **inputs)
         thetas, starts_interval = market.solve()
         interval_attrs = {"long_name": "every θ up to the next one solves it"}
         data = {
@@ -60,7 +60,9 @@ def equilibria(
 
 
 @dataclass
-class _Market:
+class Beliefs:
+    """What customers may expect of a clearance, and what they then get."""
+
     demand: Demand
     p1: float
     p2: float

@@ -31,10 +31,25 @@ def optimal_prices(
 ) -> xr.Dataset:
     """Maximise Ψ over (θ, p1, p2) with sales within capacity: problem (26) of the paper.
 
-    Inputs are as for `solve`. `upper_bound` is the Lagrangian bound (29) and `shadow_price` its λ;
-    where the bound equals `revenue_opt`, the optimum is proved. With risk aversion or impatience
-    no bound is known: both are NaN, and the prices come from a search. `gap_ignoring_strategic` is
-    the percent lost by pricing for α = 1 and releasing everything.
+    Parameters
+    ----------
+    alpha, capacity, demand, risk_aversion, patience, salvage
+        As for `solve`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `p1_opt`, `p2_opt`, the `clearance_units` to release, and `revenue_opt`; also `theta_opt`
+        and `beta_opt`. `upper_bound` is the Lagrangian bound (29). Where it equals `revenue_opt`,
+        the optimum is proved and `shadow_price` is the worth of more stock. With risk aversion or
+        impatience both are NaN, and the prices come from a search. `gap_ignoring_strategic` is the
+        percent lost by pricing for α = 1 and releasing everything.
+
+    Examples
+    --------
+    >>> best = gridclear.optimal_prices(alpha=0.5, capacity=0.4)
+    >>> float(best.p1_opt), float(best.p2_opt)
+    (0.8, 0.6)
     """
     behaviour = given(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
     cases = Cases(alpha=alpha, capacity=capacity, **behaviour)
@@ -48,7 +63,9 @@ def optimal_prices(
 def price_cells(curve: Demand, cells: Cells) -> dict[str, Floats]:
     """`optimal_prices` without checks or labels."""
     size = len(cells["alpha"])
-    results = {name: np.empty(size) for name in (*FIELDS, "gap_ignoring_strategic")}
+    results = {
+        name: np.empty(size) for name in (*FIELDS, "gap_ignoring_strategic", "clearance_units")
+    }
 
     def solve_part(part: slice) -> None:
         some = taken(cells, part)
@@ -57,6 +74,7 @@ def price_cells(curve: Demand, cells: Cells) -> dict[str, Floats]:
         naive = solve_cells(curve, some | {"p1": myopic["p1_opt"], "p2": myopic["p2_opt"]})
         earned = np.nan_to_num(naive.revenue_naive)  # with no stock the two prices coincide
         best["gap_ignoring_strategic"] = percent_lost(best["revenue_opt"], earned)
+        best["clearance_units"] = _units_to_release(curve, some, best)
         for name, values in best.items():
             results[name][part] = values
 
@@ -65,3 +83,12 @@ def price_cells(curve: Demand, cells: Cells) -> dict[str, Floats]:
         step = min(_KNOTS_PER_TASK // (count_knots(curve) or 1) or 1, _MOST_SEARCHES_PER_TASK)
     for_each(solve_part, [slice(start, start + step) for start in range(0, size, step)])
     return results
+
+
+def _units_to_release(curve: Demand, cells: Cells, best: Cells) -> Floats:
+    p1, p2 = best["p1_opt"], best["p2_opt"]
+    solved = solve_cells(curve, {**cells, "p1": p1, "p2": p2})
+    # The prices may be optimal at θ = 1 and tie with another θ, which the solver then prefers.
+    is_tied = (best["theta_opt"] == 1) & (solved.theta_opt < 1) & (cells.get("patience", 1) == 1)
+    units = np.where(is_tied, curve(p2) - cells["alpha"] * curve(p1), solved.clearance_units)
+    return np.where((p2 < p1) & (best["revenue_opt"] > 0), units, 0.0)

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from gridclear.cases import case_columns
 from gridclear.cases.case_curves import Curves, find_curves
 from gridclear.cases.pricing import price_cells
-from gridclear.demand import columns as demand_columns
-from gridclear.demand.curve import Demand, closed_form, evidence_of
+from gridclear.cases.shares import remark_on_shares
+from gridclear.demand.curve import Demand, closed_form, count_knots, evidence_of
 from gridclear.engine.cells import Cells, solve_cells
-from gridclear.errors import unknown, warn
-from gridclear.tables.roles import Perhaps
+from gridclear.engine.releases import release_results
+from gridclear.errors import warn
 from gridclear.tables.table import Table, list_lines
 from gridclear.tables.writing import Columns, with_regime_names
 from gridclear.values import Floats
@@ -32,7 +32,8 @@ def solve_table(source: Any, flags: Mapping[str, float], demand: str, **options:
     `options` are those of `Demand.read`.
     """
     table, inputs, curves = _read(source, flags, demand, options, sets_prices=False)
-    results = _by_curve(lambda curve, cells: solve_cells(curve, cells)._asdict(), inputs, curves)
+    results = _by_curve(_solve_cells, inputs, curves)
+    _remark_on_shares(table, inputs, curves, results)
     is_valid = inputs["p2"] < inputs["p1"]
     _warn_of_rows(table, ~is_valid, "p2 is not below p1", "Their regime is 'invalid'")
     could_sell = is_valid & (inputs["capacity"] > 0) & (inputs["p2"] > inputs.get("salvage", 0))
@@ -41,15 +42,22 @@ def solve_table(source: Any, flags: Mapping[str, float], demand: str, **options:
         table, could_sell & (results["units_sold"] == 0), "nobody buys at either price", advice
     )
     caveats = _caveats(table, curves, inputs["p2"], inputs["p1"], inputs["capacity"])
-    return _joined(table, inputs, with_regime_names(results), caveats)
+    return beside_inputs(table, inputs, with_regime_names(results), caveats)
+
+
+def _solve_cells(curve: Demand, cells: Cells) -> Arrays:
+    solved = solve_cells(curve, cells)
+    return solved._asdict() | release_results(curve, cells, solved)
 
 
 def price_table(source: Any, flags: Mapping[str, float], demand: str, **options: Any) -> Columns:
     """Like `solve_table`, with the optimal prices of each row."""
     table, inputs, curves = _read(source, flags, demand, options, sets_prices=True)
     results = _by_curve(price_cells, inputs, curves)
+    prices = {dim: results[f"{dim}_opt"] for dim in ("p1", "p2")}
+    _remark_on_shares(table, inputs | prices, curves, results)
     caveats = _caveats(table, curves, results["p2_opt"], results["p1_opt"], inputs["capacity"])
-    return _joined(table, inputs, results, caveats)
+    return beside_inputs(table, inputs, results, caveats)
 
 
 def _read(
@@ -61,38 +69,23 @@ def _read(
     sets_prices: bool,
 ) -> tuple[Table, dict[str, Floats], Curves]:
     """The sound rows, their inputs and their curves."""
-    own, theirs = _share_out(options.get("columns", {}))
-    table = case_columns.read_cases(
-        source, flags, own, options.get("encoding"), options.get("decimal"), sets_prices=sets_prices
-    )
+    unused = ("p1", "p2", "release") if sets_prices else ()
+    table, options = case_columns.read_cases(source, flags, options, unused)
     inputs = case_columns.read_inputs(table, flags, options.get("decimal"))
     folder = Path(table.name).parent
-    curves = find_curves(
-        table, folder, inputs, demand, options | {"columns": theirs}, sets_prices=sets_prices
-    )
+    curves = find_curves(table, folder, inputs, [demand], options, sets_prices=sets_prices)
     table.report()
     sound = table.check(options.get("skip_bad_rows", False))
     if sound.all():
         return table, inputs, curves
     table.keep(sound)
     places = (np.cumsum(sound) - 1).tolist()
-    curves = [(curve, [places[row] for row in rows if sound[row]]) for curve, rows in curves]
+    curves = [c._replace(rows=[places[row] for row in c.rows if sound[row]]) for c in curves]
     return (
         table,
         {name: values[sound] for name, values in inputs.items()},
-        [c for c in curves if c[1]],
+        [c for c in curves if c.rows],
     )
-
-
-def _share_out(columns: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The roles that are the product list's, and those that are its demand tables'."""
-    own, theirs = case_columns.SCHEMA.patterns, demand_columns.SCHEMA.patterns
-    if strangers := columns.keys() - {*own, *theirs}:
-        raise unknown("role of a column:", strangers.pop(), {**own, **theirs})
-    if headings := columns.get("product"):  # either table may already head it in a usual way
-        columns = {**columns, "product": Perhaps(headings)}
-    for_list = {role: columns[role] for role in columns if role in own}
-    return for_list, {role: columns[role] for role in columns if role in theirs}
 
 
 def _by_curve(
@@ -105,7 +98,7 @@ def _by_curve(
             ITEMS: item_unit,
             MONEY: price_unit * item_unit,
         }
-        dims = inputs.keys() & CASE_AXES
+        dims = inputs.keys() & {*CASE_AXES, "release"}
         cells = {dim: inputs[dim][rows] / units.get(describe(dim).units, 1) for dim in dims}
         for name, values in solve(curve, cells).items():
             column = results.setdefault(name, np.empty(len(inputs["alpha"]), values.dtype))
@@ -119,7 +112,7 @@ def _in_own_units(
     """A closed form's a and b only change the units, so all the rows of a family go together."""
     a, b = (np.nan_to_num(inputs.get(key, np.ones_like(inputs["alpha"])), nan=1.0) for key in "ab")
     families = defaultdict(list)
-    for curve, rows in curves:
+    for curve, rows, _ in curves:
         if form := closed_form(curve):
             families[form[0]].append((rows, form[1:]))
         else:
@@ -139,6 +132,11 @@ def _in_own_units(
         )
 
 
+def _remark_on_shares(table: Table, inputs: Cells, curves: Curves, results: Arrays) -> None:
+    cases = ((curve, row) for curve, rows, _ in curves if count_knots(curve) for row in rows)
+    remark_on_shares({**inputs, **results}, cases, lambda row: f"{table.place} {table.lines[row]}")
+
+
 def _warn_of_rows(table: Table, where: NDArray[np.bool_], fault: str, advice: str) -> None:
     if lines := table.lines[where].tolist():
         warn(f"{table.name}: {fault} on {table.place} {list_lines(lines, 5)}. {advice}.")
@@ -148,13 +146,17 @@ def _caveats(
     table: Table, curves: Curves, lowest: Floats, highest: Floats, capacity: Floats
 ) -> Columns:
     """What each row must admit about its data, as a column, if any curve came from data."""
-    estimated = [(seen, rows) for curve, rows in curves if (seen := evidence_of(curve))]
+    estimated = [(seen, rows) for curve, rows, _ in curves if (seen := evidence_of(curve))]
     if not estimated:
         return {}
     notes, cases = [""] * len(table.lines), np.column_stack([lowest, highest, capacity]).tolist()
     for seen, rows in estimated:
         for row in rows:
             notes[row] = "; ".join(seen.caveats(*cases[row]))
+    return caveats_column(table, notes)
+
+
+def caveats_column(table: Table, notes: list[str]) -> Columns:
     if first := next(filter(None, notes), None):
         _warn_of_rows(
             table,
@@ -165,7 +167,9 @@ def _caveats(
     return {"caveats": notes}
 
 
-def _joined(table: Table, inputs: dict[str, Floats], results: Columns, caveats: Columns) -> Columns:
+def beside_inputs(
+    table: Table, inputs: dict[str, Floats], results: Columns, caveats: Columns
+) -> Columns:
     """The model's columns as they were understood, all others as written, and then the results."""
     roles = {
         position: role for role, position in table.found.items() if role in (*inputs, "demand")
@@ -182,6 +186,7 @@ def _joined(table: Table, inputs: dict[str, Floats], results: Columns, caveats: 
         taken.add(name)
         columns[name] = cells
     basic, further = (
-        {dim: inputs[dim] for dim in dims if dim in inputs} for dims in (BASIC_AXES, BEHAVIOUR)
+        {dim: inputs[dim] for dim in dims if dim in inputs}
+        for dims in (BASIC_AXES, (*BEHAVIOUR, "release"))
     )
     return columns | basic | results | further | caveats

@@ -13,6 +13,7 @@ from gridclear.cases.broadcasting import Cases, for_each_curve
 from gridclear.demand.curve import Demand
 from gridclear.demand.several import DemandsLike
 from gridclear.engine.cells import allocate, fill_curves, solve_cells
+from gridclear.engine.releases import RELEASE_RESULTS, release_results
 from gridclear.engine.scheduling import for_each
 from gridclear.kernels.records import Results
 from gridclear.values import given
@@ -32,6 +33,7 @@ def solve(
     risk_aversion: ArrayLike | None = None,
     patience: ArrayLike | None = None,
     salvage: ArrayLike | None = None,
+    release: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Maximise Π(θ) on [0, θ̄] at fixed prices, and compare the policies (docs/model.md).
 
@@ -42,16 +44,21 @@ def solve(
     """
     inputs: dict[str, Any] = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity}
     inputs |= given(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
+    inputs |= given(release=release)
     cases = Cases(**inputs)
 
     def solve_for(curve: Demand) -> xr.Dataset:
         results = allocate(Results._fields, cases.size)
+        released = {name: np.empty(cases.size) for name in RELEASE_RESULTS if release is not None}
 
         def solve_part(part: slice) -> None:
-            solve_cells(curve, cases.cells(part), Results(*(r[part] for r in results.values())))
+            out = Results(*(values[part] for values in results.values()))
+            solve_cells(curve, cases.cells(part), out)
+            for name, values in release_results(curve, cases.cells(part), out).items():
+                released[name][part] = values
 
         for_each(solve_part, cases.parts(_CELLS_PER_TASK))
-        solved = cases.dataset(results)
+        solved = cases.dataset(results | released)
         if theta is None:
             return solved
         if isinstance(theta, xr.DataArray | int | float | np.number):
@@ -59,7 +66,7 @@ def solve(
             solved = solved.merge(by_case, compat="override")
         else:
             solved = solved.assign(_curves_over_axis(cases, curve, theta))
-        return solved[[name for name in VARIABLES if name in solved]]
+        return solved[[name for name in (*VARIABLES, *released) if name in solved]]
 
     return for_each_curve(solve_for, demand, cases.given("capacity"))
 

@@ -1,13 +1,15 @@
 """The flags of the commands that answer case by case."""
 
 from argparse import ArgumentParser, Namespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from gridclear.cli import output
 from gridclear.cli.model_flags import demand_flag, flag_of
 from gridclear.cli.table_flags import table_flags
 from gridclear.errors import InputError
 
 if TYPE_CHECKING:
+    from gridclear.demand.several import Demands
     from gridclear.tables.writing import Columns
 
 
@@ -21,16 +23,32 @@ def add_cases_flag(parser: ArgumentParser, required: str) -> None:
 
 
 def one_number(dim: str, text: str) -> float:
+    from gridclear.axes import expand
     from gridclear.values import single
 
-    try:
-        number = float(text)
-    except ValueError:
+    if "," in text or ":" in text:
         raise InputError(
             f"{flag_of(dim)} {text} is not one number. Write it like 0.6 or 1200; for many, use "
-            "sweep."
-        ) from None
-    return single(dim, number)
+            "sweep or advise."
+        )
+    return single(dim, expand(dim, text))
+
+
+def print_cases(dataset: Any, demand: "Demands", args: Namespace) -> None:
+    """The results, after a word on what to release."""
+    from gridclear.cases.shares import remark_on_shares, what_to_release
+    from gridclear.demand.several import by_label
+
+    columns = output.columns_of(dataset)
+    n_cases = len(columns["alpha"])
+    cases: Columns = {dim: columns.get(f"{dim}_opt") for dim in ("p1", "p2")} | columns
+    curves = [by_label(demand)[label] for label in columns.get("demand", [""] * n_cases)]
+    is_one = not dataset["clearance_units"].squeeze().dims
+    if is_one and output.is_for_reading(args):
+        output.say(what_to_release({name: column[0] for name, column in cases.items()}))
+    rows = zip(curves, range(1 if is_one else n_cases), strict=False)
+    remark_on_shares(cases, rows, lambda row: "" if is_one else f"row {row + 1}")
+    output.print_columns(columns, args)
 
 
 def answer_table(args: Namespace, given: dict[str, float], *, sets_prices: bool) -> "Columns":

@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
         if getattr(args, "saved_to", None) is not None:
-            check_output(args, may_be_picture=args.command == "fit")
+            check_output(args)
         with warnings.catch_warnings(), _remarks_on_stderr():
             warnings.simplefilter("default", InputWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)

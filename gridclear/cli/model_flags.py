@@ -54,11 +54,11 @@ def grid_flags(args: Namespace) -> dict[str, Any]:
     return axis_flags(args) | demand | table_flags(args)
 
 
-def grid_from(spec: str | None, args: Namespace) -> "Grid":
+def grid_from(spec: str | None, args: Namespace, *, one_product: bool = False) -> "Grid":
     from gridclear.model.grid import Grid
     from gridclear.model.spec import grid_arguments
 
-    grid = Grid(**grid_arguments(spec, grid_flags(args)))
+    grid = Grid(**grid_arguments(spec, grid_flags(args), one_product=one_product))
     warn_if_nobody_buys(grid.demand, grid.axes["p2"][0])
     return grid
 

@@ -1,12 +1,14 @@
 """What commands print: results on standard output, and remarks on standard error."""
 
 import math
+import shutil
 import sys
+import textwrap
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from gridclear.errors import InputError
+from gridclear.errors import InputError, require
 from gridclear.variables import PICTURE_FORMATS
 
 if TYPE_CHECKING:
@@ -18,19 +20,38 @@ def add_format_flag(parser: ArgumentParser) -> None:
     parser.set_defaults(saved_to=None)
 
 
-def add_output_flags(parser: ArgumentParser, endings: str = ".xlsx, .csv or .parquet") -> None:
+def add_output_flags(parser: ArgumentParser, *, may_draw: bool = False) -> None:
     add_format_flag(parser)
-    text = f"write the result to a {endings} file"
+    text = "write the result to a .xlsx, .csv or .parquet file"
+    text += ", or draw it in a .png, .svg or .pdf" * may_draw
     parser.add_argument("-o", "--output", dest="saved_to", metavar="FILE", help=text)
+    parser.set_defaults(may_draw=may_draw)
 
 
-def check_output(args: Namespace, *, may_be_picture: bool = False) -> None:
+def wants_picture(args: Namespace) -> bool:
+    from gridclear.locations import suffix
+
+    return args.may_draw and args.saved_to is not None and suffix(args.saved_to) in PICTURE_FORMATS
+
+
+def save_picture(figure: Any, args: Namespace) -> None:
+    """The numbers then go to standard output."""
+    from gridclear.pictures.figures import save
+
+    save(figure, args.saved_to)
+    say(f"Wrote {args.saved_to}.")
+    args.saved_to = None
+
+
+def check_output(args: Namespace) -> None:
     """Before any work is done."""
     from gridclear.locations import suffix
     from gridclear.tables.saving import check_table_path
 
-    if not (may_be_picture and suffix(args.saved_to) in PICTURE_FORMATS):
-        check_table_path(args.saved_to)
+    if wants_picture(args):
+        require("matplotlib", "plot", "Plotting")
+        return
+    check_table_path(args.saved_to)
     if args.format != "table" and f".{args.format}" != suffix(args.saved_to):
         raise InputError(f"--format {args.format} does not suit {args.saved_to}. Drop one of them.")
 
@@ -93,13 +114,20 @@ def print_columns(columns: "Columns", args: Namespace) -> None:
         print_rows([columns], args)
 
 
+def print_paragraphs(texts: Iterable[str]) -> None:
+    from gridclear.tables.writing import printable
+
+    width = min(shutil.get_terminal_size().columns, 100) if sys.stdout.isatty() else sys.maxsize
+    print("\n\n".join(textwrap.fill(printable(text), width) for text in texts))
+
+
 def print_facts(facts: Mapping[str, Any], args: Namespace) -> None:
     import numpy as np
 
     print_columns({name: np.array([value]) for name, value in facts.items()}, args)
 
 
-def print_dataset(dataset: Any, args: Namespace) -> None:
+def columns_of(dataset: Any) -> "Columns":
     """A row for each case."""
     from gridclear.tables.writing import with_regime_names
     from gridclear.variables import in_column_order
@@ -107,4 +135,4 @@ def print_dataset(dataset: Any, args: Namespace) -> None:
     sizes = dict(dataset.sizes)
     names = in_column_order([*dataset.coords, *dataset.data_vars])
     columns = {name: dataset[name].variable.set_dims(sizes).values.ravel() for name in names}
-    print_columns(with_regime_names(columns), args)
+    return with_regime_names(columns)

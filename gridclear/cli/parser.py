@@ -18,6 +18,7 @@ _COMMANDS = (
     "sweep",
     "stats",
     "query",
+    "advise",
     "solve",
     "prices",
     "fit",

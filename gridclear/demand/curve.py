@@ -17,7 +17,7 @@ from gridclear.kernels.curves import demand_at
 from gridclear.kernels.exponential import Exponential
 from gridclear.kernels.families import Curve
 from gridclear.kernels.linear import Linear
-from gridclear.kernels.piecewise import Piecewise
+from gridclear.kernels.piecewise import table_of
 from gridclear.values import as_floats, given, positive, show
 
 _CLOSED_FORMS: dict[str, Callable[[float, float], Curve]] = {
@@ -226,9 +226,7 @@ class Demand:
         record = self._record
         if record["kind"] in _CLOSED_FORMS:
             return _CLOSED_FORMS[record["kind"]](record["a"], record["b"])
-        prices, quantities = np.array(record["prices"]), np.array(record["quantities"])
-        descents = (quantities[:-1] - quantities[1:]) / np.diff(prices)
-        return Piecewise(prices, quantities, np.append(descents, 0.0))
+        return table_of(np.array(record["prices"]), np.array(record["quantities"]))
 
 
 def curve_of_knots(table: knots.Knots, source: str, tolerance: float = 0.0) -> Demand:

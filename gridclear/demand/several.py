@@ -31,11 +31,17 @@ _NAMED_IN_FULL = 3
 
 
 def as_demands(
-    demand: DemandsLike, fit: str | None = None, folder: Path = Path(), **reading: Any
+    demand: DemandsLike,
+    fit: str | None = None,
+    folder: Path = Path(),
+    *,
+    one_product: bool = False,
+    **reading: Any,
 ) -> Demands:
     """One curve, or curves by label: from a list, a mapping, a range, or a table of products.
 
-    `fit` and `reading`, the options of `Demand.read`, apply to each table.
+    `fit` and `reading`, the options of `Demand.read`, apply to each table. With `one_product`,
+    a table of several is an error.
     """
     is_several = _is_several(demand)
     labelled: Iterable[tuple[str, Any]] = _labelled(demand) if is_several else [("", demand)]
@@ -52,7 +58,7 @@ def as_demands(
                 f"The curve {label!r} is {source!r:.40}. Give its text; in a spec, put other keys "
                 "above [demand]."
             )
-        found = _curves_of(source, fit, folder, **reading)
+        found = _curves_of(source, fit, folder, one_product, **reading)
         if not is_several and isinstance(found, Demand):
             return found
         if hasattr(demand, "items") and is_several and not isinstance(found, Demand):
@@ -81,14 +87,21 @@ def refuse_table_options(**options: Any) -> None:
 
 
 def _curves_of(
-    source: Any, fit: str | None, folder: Path, product: Any = None, **reading: Any
+    source: Any,
+    fit: str | None,
+    folder: Path,
+    one_product: bool,
+    product: Any = None,
+    **reading: Any,
 ) -> Demands:
     if not names_a_file(source):
         return as_demand(source)
     from gridclear.demand.files import DemandTable
 
     table = DemandTable(table_path(source, folder), **reading)
-    if isinstance(product, list) or (product is None and len(table.products) > 1):
+    if isinstance(product, list) or (
+        product is None and len(table.products) > 1 and not one_product
+    ):
         return table.curves(fit, product)
     return table.one_curve(fit, product)
 

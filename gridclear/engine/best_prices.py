@@ -13,7 +13,7 @@ from gridclear.kernels.behaviour_prices import Workspace, search_behaviour_price
 from gridclear.kernels.exponential import Exponential
 from gridclear.kernels.families import Curve
 from gridclear.kernels.linear import Linear
-from gridclear.kernels.piecewise import Piecewise
+from gridclear.kernels.piecewise import Piecewise, table_of
 from gridclear.kernels.price_search import FIELDS, search_prices
 from gridclear.kernels.records import Results, Rows, new_tile
 from gridclear.values import Floats
@@ -88,11 +88,8 @@ def _risk_neutral_table(
     values = np.unique(salvage[salvage < curve.prices[-1]])
     for value, most in zip(values, demand(values), strict=True):
         cases, first = salvage == value, np.searchsorted(curve.prices, value, "right")
-        net = Piecewise(
-            np.append(0.0, curve.prices[first:] - value),
-            np.append(most, curve.quantities[first:]),
-            curve.descents[first - 1 :],
-        )
+        prices = np.append(0.0, curve.prices[first:] - value)
+        net = table_of(prices, np.append(most, curve.quantities[first:]))
         # The knots of a tabulated curve make ripples, from which rationing would seem to gain.
         negligible = curve_tolerance(demand) * (net.prices * net.quantities).max() / 4
         out, responses = best[cases], np.empty(len(net.prices), np.int64)

@@ -16,7 +16,7 @@ _KEYS = (*AXES, *_TABLE_KEYS)
 
 
 def grid_arguments(
-    path: str | os.PathLike[str] | None, overrides: dict[str, Any]
+    path: str | os.PathLike[str] | None, overrides: dict[str, Any], *, one_product: bool = False
 ) -> dict[str, Any]:
     """Arguments for Grid from a spec, if any, and from overrides, which win."""
     spec = {} if path is None else _read_spec(Path(path))
@@ -41,7 +41,9 @@ def grid_arguments(
         return arguments
     if isinstance(columns := options.get("columns"), dict):  # TOML has no None
         options["columns"] = {role: None if h in ("", "none") else h for role, h in columns.items()}
-    return arguments | {"demand": as_demands(demand, folder=folder, **options)}
+    return arguments | {
+        "demand": as_demands(demand, folder=folder, one_product=one_product, **options)
+    }
 
 
 def _read_spec(path: Path) -> dict[str, Any]:

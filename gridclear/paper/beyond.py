@@ -9,7 +9,7 @@ import xarray as xr
 from gridclear import Grid, optimal_prices, worst_case
 from gridclear.paper.figures import Drawn
 from gridclear.paper.gap_tables import paper_grid
-from gridclear.pictures.plots import new_figure
+from gridclear.pictures.figures import new_figure
 from gridclear.variables import label
 
 CURVES = {
@@ -58,7 +58,7 @@ def _worst_cases(dim: str, values: list[float]) -> xr.DataArray:
 
 
 def _draw_worst(worst: xr.DataArray, caption: str) -> Drawn:
-    figure, panel = new_figure()
+    figure, (panel,) = new_figure()
     dim = str(worst.dims[1])
     for curve, marker in zip(CURVES, "os^", strict=True):
         panel.plot(worst[dim], worst.sel(demand=curve), marker=marker, label=f"{curve} demand")
@@ -71,7 +71,7 @@ def _draw_worst(worst: xr.DataArray, caption: str) -> Drawn:
 def _draw_gain(gain: xr.DataArray, curve: str) -> Drawn:
     from matplotlib.colors import BoundaryNorm
 
-    figure, panel = new_figure()
+    figure, (panel,) = new_figure()
     shown = gain.where(gain >= _GAIN_LEVELS[0]).transpose("risk_aversion", "alpha")
     norm = BoundaryNorm(_GAIN_LEVELS, 256, extend="max")
     mesh = panel.pcolormesh(gain.alpha, gain.risk_aversion, shown, norm=norm, cmap="viridis")

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gridclear import Grid, optimal_prices, plot, solve, sweep
-from gridclear.pictures.plots import new_figure
+from gridclear.pictures.figures import new_figure
 from gridclear.variables import label
 
 
@@ -35,7 +35,7 @@ def draw_figures() -> Iterator[Drawn]:
     )
 
     ratio = (1 - plane.gap_pricing / 100).squeeze().rename("ratio")
-    figure, panel = new_figure()
+    figure, (panel,) = new_figure()
     bands = panel.contourf(ratio.p1, ratio.p2, ratio.T, np.linspace(0, 1, 21), cmap="viridis")
     figure.colorbar(
         bands, label="share of the revenue at optimal prices", ticks=np.linspace(0, 1, 6)
@@ -53,7 +53,7 @@ def draw_figures() -> Iterator[Drawn]:
         "revenue_naive": ("naive, θ = 1", ":"),
     }
     shares = row[list(policies)] / float(best.revenue_opt)
-    figure, panel = new_figure()
+    figure, (panel,) = new_figure()
     for name, (text, dashes) in policies.items():
         panel.plot(shares.p2, shares[name], dashes, linewidth=2, label=text)
     panel.set(xlabel=label("p2"), ylabel="share of the revenue at optimal prices")

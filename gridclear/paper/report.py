@@ -15,8 +15,8 @@ from gridclear.paper.beyond import draw_findings
 from gridclear.paper.checks import Check
 from gridclear.paper.examples import example_checks
 from gridclear.paper.figures import Drawn, draw_figures
+from gridclear.pictures.figures import save
 from gridclear.pictures.markup import html_table
-from gridclear.pictures.plots import save
 from gridclear.tables.replacing import replacing
 from gridclear.tables.saving import save_table
 from gridclear.tables.writing import Columns

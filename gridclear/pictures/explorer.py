@@ -9,6 +9,8 @@ from typing import Any
 from bokeh import layouts, models
 
 from gridclear.analysis.gaps import summarise
+from gridclear.cases.shares import what_to_release, worse_outcome
+from gridclear.demand.several import curves_at
 from gridclear.engine.sources import Labels, View
 from gridclear.errors import CubeError, InputError
 from gridclear.kernels.records import Results
@@ -24,8 +26,8 @@ _TABLE_STYLE = "th, td { padding: 1px 10px 1px 0; text-align: left; font-variant
 _ADVICE = {
     "sold_out": "Stock runs out at the regular price. Hold no clearance.",
     "no_clearance": "Hold no clearance.",
-    "rationed": "Ration the clearance: sell only {units:.6g} units at the clearance price.",
-    "full_clearance": "Release everything: {units:.6g} units sell at the clearance price.",
+    "rationed": "Ration the clearance. {release}",
+    "full_clearance": "{release}",
 }
 _SAVE_AS_FILE = """
 const link = document.createElement('a')
@@ -202,6 +204,8 @@ class Explorer:
         row = with_regime_names({name: cell[name].values.reshape(1) for name in names})
         if "demand" in view.axes:
             names, row = ["demand", *names], {"demand": view.axes["demand"]} | row
-        advice = _ADVICE[REGIMES[int(cell.regime)]].format(units=float(cell.clearance_units))
+        advice = _ADVICE[REGIMES[int(cell.regime)]].format(release=what_to_release(cell))
+        if (lowest := worse_outcome(curves_at(view.demand(), view.axes)[0], cell)) is not None:
+            advice += f" Act on the units: the share β alone can also earn {lowest:.6g}."
         table = {"name": names, "value": [readable(column)[0] for column in row.values()]}
         self._advice.text = f"<b>{escape(advice)}</b>{html_table(table)}"

@@ -9,7 +9,7 @@ from bokeh.events import Tap
 from bokeh.palettes import Viridis256
 from bokeh.plotting import figure
 
-from gridclear.pictures.slices import LINE_COLOURS, REGIME_COLOURS
+from gridclear.pictures.figures import LINE_COLOURS, REGIME_COLOURS
 from gridclear.tables.writing import readable
 from gridclear.values import Floats
 from gridclear.variables import REGIMES, label

@@ -7,28 +7,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridclear.demand.curve import Demand, evidence_of
-from gridclear.errors import InputError, require
-from gridclear.pictures.slices import LINE_COLOURS
+from gridclear.pictures.figures import LINE_COLOURS, panels_in_a_square
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PANELS = 64
 _MARGIN = 0.15  # of the range of prices seen
 
 
 def draw_fits(curves: Mapping[str, Demand]) -> "Figure":
-    if len(curves) > _MOST_PANELS:
-        raise InputError(
-            f"{len(curves):,} products are too many to draw; the limit is {_MOST_PANELS}. Choose "
-            "some with --product."
-        )
-    n_columns = math.ceil(math.sqrt(len(curves)))
-    n_rows = math.ceil(len(curves) / n_columns)
-    size = (max(3.2 * n_columns, 7), max(2.5 * n_rows + 0.8, 4.5))
-    figure = require("matplotlib.figure", "plot", "Plotting").Figure(size, layout="constrained")
-    for i, (label, curve) in enumerate(curves.items(), start=1):
-        _draw_fit(figure.add_subplot(n_rows, n_columns, i), label, curve)
+    figure, panels = panels_in_a_square(len(curves), (3.2, 2.5))
+    for panel, (label, curve) in zip(panels, curves.items(), strict=True):
+        _draw_fit(panel, label, curve)
     figure.supylabel("quantity", fontsize="medium")
     legend = figure.axes[0].get_legend_handles_labels()
     figure.legend(*legend, loc="outside upper center", ncols=3, frameon=False)
@@ -64,4 +54,3 @@ def _draw_fit(panel: Any, label: str, curve: Demand) -> None:
         f"{label:.28}: " * bool(label) + seen.method + quality, fontsize=10, parse_math=False
     )
     panel.set_ylim(bottom=0)
-    panel.spines[["top", "right"]].set_visible(False)

@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridclear.engine.sources import NO_VALID_CELL, Labels, View
-from gridclear.errors import InputError, require
-from gridclear.locations import Location, suffix
+from gridclear.errors import InputError
 from gridclear.model.selection import is_numeric
+from gridclear.pictures.figures import REGIME_COLOURS, new_figure
 from gridclear.pictures.slices import (
-    LINE_COLOURS,
-    REGIME_COLOURS,
     drawing_order,
     fix_at_middles,
     holds_regimes,
@@ -20,11 +18,9 @@ from gridclear.pictures.slices import (
     without_repeats,
 )
 from gridclear.store.opening import viewing
-from gridclear.tables.replacing import replacing
 from gridclear.tables.writing import readable
 from gridclear.values import Floats
 from gridclear.variables import (
-    PICTURE_FORMATS,
     REGIMES,
     VARIABLES,
     canonical,
@@ -61,7 +57,7 @@ def plot(
         view = whole.select(choices)
         if not view.has_valid_cells:
             raise InputError(NO_VALID_CELL)
-        figure, panel = new_figure()
+        figure, (panel,) = new_figure()
         x, y = x and canonical(x), y and canonical(y)
         cell_dims = [dim for dim in view.axes if dim != "theta"]
         is_one_cell = all(len(view.axes[dim]) == 1 for dim in cell_dims)
@@ -114,26 +110,6 @@ def _draw_variables(
         others,
         shown.attrs_of(names),
     )
-
-
-def new_figure() -> tuple["Figure", Any]:
-    figure = require("matplotlib.figure", "plot", "Plotting").Figure((7, 5), layout="constrained")
-    panel = figure.add_subplot()
-    panel.set_prop_cycle(color=LINE_COLOURS)
-    panel.spines[["top", "right"]].set_visible(False)
-    return figure, panel
-
-
-def check_picture_path(path: Location) -> None:
-    if suffix(path) not in PICTURE_FORMATS:
-        raise InputError(f"Cannot draw to {path}. End the name in .png, .svg or .pdf.")
-
-
-def save(figure: "Figure", path: Location) -> bytes:
-    """Returns what was written."""
-    with replacing(path) as partial:
-        figure.savefig(partial, format=suffix(path)[1:], dpi=130)
-        return partial.read_bytes()
 
 
 def draw_revenue_curve(panel: Any, cell: Any) -> None:

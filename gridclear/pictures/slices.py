@@ -20,15 +20,6 @@ from gridclear.tables.writing import regime_codes
 from gridclear.values import Floats, check_markdown, show
 from gridclear.variables import BASIC_AXES, CASE_AXES, is_regime
 
-# Paul Tol's "bright" colours, which readers with any colour blindness can tell apart.
-REGIME_COLOURS = {
-    "sold_out": "#BBBBBB",
-    "no_clearance": "#4477AA",
-    "rationed": "#AA3377",
-    "full_clearance": "#CCBB44",
-}
-LINE_COLOURS = ("#4477AA", "#AA3377", "#228833", "#CCBB44", "#66CCEE", "#EE6677")
-
 
 def fix_at_middles(view: View, dims: Collection[str]) -> View:
     """Fix these axes at their middle values; a price, at the middle of those that are valid."""

@@ -39,7 +39,7 @@ class Table:
     is_comma_separated: bool = False
     place: str = "line"  # what `lines` count
     found: dict[str, int] = field(default_factory=dict)  # the column of each role that is in use
-    _faults: list[tuple[int, int, str]] = field(default_factory=list)
+    faults: list[tuple[int, int, str]] = field(default_factory=list)  # row, column and why
 
     @cached_property
     def claims(self) -> dict[str, list[int]]:
@@ -159,12 +159,12 @@ class Table:
                 self.note(i, role, "is empty; give a number")
 
     def note(self, row: int, role: str, fault: str) -> None:
-        self._faults.append((row, self.found[role], fault))
+        self.faults.append((row, self.found[role], fault))
 
     def check(self, skip_bad_rows: bool, among: Any = True) -> NDArray[np.bool_]:
         """The sound rows. A fault `among` the rows is an error, unless it may be skipped."""
         sound = np.broadcast_to(among, self.lines.shape).copy()
-        faults = sorted(fault for fault in self._faults if sound[fault[0]])
+        faults = sorted(fault for fault in self.faults if sound[fault[0]])
         if not faults:
             return sound
         listed = [

@@ -78,7 +78,7 @@ def write_table(batches: Iterable[Columns], file: TextIO) -> None:
     """Aligned columns, to six significant digits."""
     template, names = "", []
     for batch in _pieces(batches):
-        names = list(map(_printable, batch))
+        names = list(map(printable, batch))
         cells = [readable(column) for column in batch.values()]
         if not cells[0]:
             continue
@@ -98,12 +98,12 @@ def write_record(row: Columns, file: TextIO) -> None:
     """A single row, readably: a line for each column."""
     width = max(map(len, row))
     for name, column in row.items():
-        file.write(f"{_printable(name):<{width}}  {readable(column)[0]}\n")
+        file.write(f"{printable(name):<{width}}  {readable(column)[0]}\n")
 
 
 def readable(column: Column) -> list[str]:
     if not isinstance(column, np.ndarray) or not is_numeric(column):
-        return list(map(_printable, as_texts(column, "-")))
+        return list(map(printable, as_texts(column, "-")))
     if column.dtype.kind != "f":
         return list(map(str, column.tolist()))
     return [
@@ -158,6 +158,6 @@ def _json_text(text: str) -> str:
     return orjson.dumps(str(text)).decode()
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Text that cannot steer a terminal."""
     return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)

@@ -12,7 +12,7 @@ import xlwt
 from odf import opendocument, table, text
 
 from gridclear import Demand, InputError, limits
-from gridclear.tables import reading, saving
+from gridclear.tables import reading
 from tests.helpers import rows_of
 
 FRAME = pd.DataFrame(
@@ -134,7 +134,7 @@ def test_any_table_can_be_saved(cli, paper_path, command):
 
 
 def test_a_failed_save_leaves_everything_as_it_was(cli, paper_path, monkeypatch):
-    monkeypatch.setattr(saving, "_SHEET_ROWS", 10)
+    monkeypatch.setattr(sheets, "_SHEET_ROWS", 10)
     for name in ("t.xlsx", "in.csv"):
         Path(name).write_text("p1,p2,alpha\n0.5,0.2,1\n")
     assert "Use .csv" in cli("query", paper_path, "-o", "t.xlsx", status=2).err

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from gridclear.cli import output
 from gridclear.cli.table_flags import add_table_flags, table_flags
-from gridclear.variables import PICTURE_FORMATS
 
 if TYPE_CHECKING:
     from gridclear.demand.evidence import Evidence
@@ -19,9 +18,7 @@ SUMMARY = "show the demand curve of each product in a table, and how well it fit
 def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("table", metavar="FILE", help="sales, valuations or offers; - for a pipe")
     add_table_flags(parser)
-    output.add_output_flags(
-        parser, ".xlsx, .csv or .parquet file, or draw it in a .png, .svg or .pdf"
-    )
+    output.add_output_flags(parser, may_draw=True)
     parser.epilog = "Without --fit, sales get the linear fit.\n\n" + output.examples(
         "fit history.csv --scale 12 -o curves.png",
         "fit survey.csv --column price=T1 --column accepted=Y --column refused=N --fit logistic",
@@ -32,7 +29,6 @@ def run(args: Namespace) -> None:
     from gridclear.demand.curve import evidence_of
     from gridclear.demand.files import DemandTable
     from gridclear.demand.several import admit
-    from gridclear.locations import suffix
 
     options = table_flags(args)
     fit, _ = options.pop("fit", None), options.pop("product", None)
@@ -48,12 +44,10 @@ def run(args: Namespace) -> None:
     evidence = {label: seen for label, curve in curves.items() if (seen := evidence_of(curve))}
     admit({label: seen.caveats(*seen.prices[[0, -1]]) for label, seen in evidence.items()})
 
-    if args.saved_to is not None and suffix(args.saved_to) in PICTURE_FORMATS:
-        from gridclear.pictures import fits, plots
+    if output.wants_picture(args):
+        from gridclear.pictures.fits import draw_fits
 
-        plots.save(fits.draw_fits(curves), args.saved_to)
-        output.say(f"Wrote {args.saved_to}.")
-        args.saved_to = None
+        output.save_picture(draw_fits(curves), args)
     output.print_columns(_rows(evidence), args)
 
 

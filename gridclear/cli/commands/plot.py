@@ -27,9 +27,9 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from gridclear.pictures import plots
+    from gridclear.pictures import figures, plots
 
-    plots.check_picture_path(args.output)
+    figures.check_picture_path(args.output)
     figure = plots.plot(open_view(args.cube, args), args.variable, args.x, args.y)
-    plots.save(figure, args.output)
+    figures.save(figure, args.output)
     output.say(f"Wrote {args.output}.")

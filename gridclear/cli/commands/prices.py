@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from gridclear.cli import output
-from gridclear.cli.case_flags import add_cases_flag, answer_table, one_number
+from gridclear.cli.case_flags import add_cases_flag, answer_table, one_number, print_cases
 from gridclear.cli.model_flags import AXIS_FORMS, add_model_flags, axis_flags, demand_from
 from gridclear.errors import InputError
 
@@ -44,4 +44,4 @@ def run(args: Namespace) -> None:
             "axes."
         )
     curve = demand_from(args, axes["capacity"].values, sets_prices=True)
-    output.print_dataset(optimal_prices(demand=curve, **axes), args)
+    print_cases(optimal_prices(demand=curve, **axes), curve, args)

@@ -4,7 +4,7 @@ import math
 from argparse import ArgumentParser, Namespace
 
 from gridclear.cli import output
-from gridclear.cli.case_flags import add_cases_flag, answer_table, one_number
+from gridclear.cli.case_flags import add_cases_flag, answer_table, one_number, print_cases
 from gridclear.cli.model_flags import (
     add_model_flags,
     axis_flags,
@@ -20,11 +20,17 @@ SUMMARY = "solve one case, or a table with a row for each product"
 
 def add_flags(parser: ArgumentParser) -> None:
     add_model_flags(parser, "VALUE")
+    parser.add_argument(
+        "--release",
+        metavar="UNITS",
+        help="also show what this many, or each of a range, earn in the clearance",
+    )
     add_cases_flag(parser, "p1, p2, alpha")
     output.add_output_flags(parser)
     parser.epilog = output.examples(
         "solve --p1 0.3 --p2 0.1 --alpha 0.8 --capacity 0.8",
         "solve --p1 0.3 --p2 0.1 --alpha 0.8 --theta 0:1:0.1",
+        "solve --p1 100 --p2 60 --alpha 0.6 --capacity 800 --demand jackets.csv --release 250",
         "solve --cases products.xlsx -o advice.xlsx",
     )
 
@@ -39,6 +45,8 @@ def run(args: Namespace) -> None:
     if args.cases is not None:
         if theta is not None:
             raise InputError("--theta applies to one case, not to --cases. Drop one of them.")
+        if args.release is not None:
+            given["release"] = one_number("release", args.release)
         output.print_rows([answer_table(args, given, sets_prices=False)], args)
         return
     if missing := [flag_of(dim) for dim in REQUIRED_AXES if dim not in given]:
@@ -46,4 +54,6 @@ def run(args: Namespace) -> None:
     check_markdown(given["p1"], given["p2"])
     curve = demand_from(args, given.get("capacity", math.inf))
     warn_if_nobody_buys(curve, given["p2"])
-    output.print_dataset(solving.solve(demand=curve, theta=theta, **given), args)
+    print_cases(
+        solving.solve(demand=curve, theta=theta, release=args.release, **given), curve, args
+    )

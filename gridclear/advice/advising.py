@@ -1,0 +1,155 @@
+"""`advise`, and the figures that describe a piece of advice."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from gridclear import limits
+from gridclear.advice.search import Question
+from gridclear.demand.several import admit, by_label, caveats_of
+from gridclear.engine.progress import progress_bar
+from gridclear.engine.scheduling import count_threads
+from gridclear.errors import InputError
+from gridclear.kernels.releases import TIE
+from gridclear.model.grid import Grid, provenance
+from gridclear.variables import attributes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FEWEST_CUSTOMERS = 10  # a smaller market is a textbook's, whose units are shares
+
+
+class Advice(NamedTuple):
+    question: Question
+    p1: float
+    p2: float
+    release: float
+
+    @property
+    def capacity(self) -> float:
+        return float(self.question.axes["capacity"][0])
+
+    def revenues(self, releases: Any) -> Any:
+        """Over (scenario, release), at the advised prices."""
+        return self.question.market.outcomes(releases)[1]
+
+    def figures(self) -> dict[str, Any]:
+        revenues = self.revenues([self.release, 0.0, math.inf])
+        regrets = self.question.regrets(revenues)
+        largest = 100 * np.where(regrets > TIE / 10, regrets, 0.0).max(axis=0)
+        worst = self.question.scenario(np.argmax(regrets[:, 0] >= regrets[:, 0].max() - TIE))
+        low, high = revenues.min(axis=0), revenues.max(axis=0)
+        figures = {"p1": self.p1, "p2": self.p2, "release": self.release, "regret_max": largest[0]}
+        figures |= {"revenue_min": low[0], "revenue_max": high[0]}
+        figures |= {f"worst_{dim}": value for dim, value in worst.items()}
+        for i, policy in enumerate(("no_clearance", "naive"), start=1):
+            figures[f"regret_{policy}"] = largest[i]
+            figures |= {f"revenue_{policy}_min": low[i], f"revenue_{policy}_max": high[i]}
+        return figures
+
+    def in_whole_units(self) -> "Advice":
+        """With the better of the two whole releases beside its own."""
+        if max(curve(0.0) for curve in self.question.curves) < _FEWEST_CUSTOMERS:
+            return self
+        near = round(self.release, 6)
+        wholes = np.array([math.floor(near), math.ceil(near)], float)
+        regrets = self.question.regrets(self.revenues(wholes))
+        better = np.lexsort((regrets.mean(axis=0), regrets.max(axis=0).round(10)))[0]
+        return self._replace(release=float(wholes[better]))
+
+    def caveats(self) -> dict[str, list[str]]:
+        return {
+            label: caveats_of(curve, [self.p1, self.p2], self.capacity)
+            for label, curve in by_label(self.question.demand).items()
+        }
+
+
+def advise(grid: Grid, *, progress: bool = False, workers: int | None = None) -> "xr.Dataset":
+    """The prices and the release that are good in every scenario.
+
+    A choice's regret in a scenario is the percentage by which it earns less than the best choice on
+    offer for that scenario. The advice is the choice whose largest regret is smallest; of several,
+    the one with the smallest mean regret.
+
+    Parameters
+    ----------
+    grid : Grid
+        The question. `p1` and `p2` are the prices on offer, and each `capacity` is a stock to
+        advise on. Every combination of the other axes is a scenario; `theta` plays no part.
+    progress : bool
+        Show a progress bar.
+    workers : int, optional
+        The number of threads; by default, all cores.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over `capacity`: `p1`, `p2`, the units to `release`, `regret_max` in percent, `revenue_min`,
+        `revenue_max`, and `worst_<axis>` for the scenario that has that regret. For holding no sale
+        at those prices: `regret_no_clearance`, `revenue_no_clearance_min` and `_max`. For
+        releasing everything: the same with `naive`.
+
+    Examples
+    --------
+    >>> grid = gridclear.Grid(100, "50:90:10", "0.4:0.8:0.1", 800, demand="linear:a=1500,b=9")
+    >>> advice = gridclear.advise(grid).squeeze()
+    >>> float(advice.p2), round(float(advice.release))
+    (70.0, 343)
+    """
+    import xarray as xr
+
+    if not isinstance(grid, Grid):
+        raise InputError(f"advise takes a Grid, not {grid!r:.60}. For a spec, use Grid.from_file.")
+    rows = []
+    caveats: dict[str, list[str]] = {}
+    with progress_bar(progress, count_cells(grid), 1) as advance:
+        for advice in each_advice(grid, advance, workers):
+            rows.append(advice.figures())
+            caveats |= {label: found for label, found in advice.caveats().items() if found}
+    data = {name: ("capacity", values, attributes(name)) for name, values in stacked(rows).items()}
+    coords = {"capacity": ("capacity", grid.axes["capacity"], attributes("capacity"))}
+    attrs = {key: value for key, value in provenance(grid).items() if key != "caveats"}
+    return xr.Dataset(data, coords, attrs | admit(caveats))
+
+
+def count_cells(grid: Grid) -> int:
+    """The size of a question, which must be within the limits."""
+    sizes = {dim: len(values) for dim, values in grid.axes.items()}
+    n_cells, n_pairs = grid.n_cells // sizes.get("theta", 1), sizes["p1"] * sizes["p2"]
+    for count, most, what in (
+        (n_pairs, limits.ADVICE_PAIRS, "pairs of prices"),
+        (n_cells // n_pairs // sizes["capacity"], limits.ADVICE_SCENARIOS, "scenarios"),
+        (sizes["capacity"], limits.ADVICE_STOCKS, "stocks"),
+        (n_cells, limits.ADVICE_CELLS, "combinations of prices, scenario and stock"),
+    ):
+        if count > most:
+            raise InputError(
+                f"The question has {count:,} {what}, and the limit is {most:,}. Use larger steps."
+            )
+    return n_cells
+
+
+def each_advice(
+    grid: Grid, advance: Callable[[float], object], workers: int | None = None
+) -> Iterator[Advice]:
+    """One for each capacity. `advance` hears of each share of the work."""
+    count_cells(grid), count_threads(workers)
+    axes = {dim: values for dim, values in grid.axes.items() if dim != "theta"}
+    stocks = axes["capacity"]
+    for stock in stocks[:, None]:
+        question = Question(grid.demand, axes | {"capacity": stock})
+        choice = question.answer(lambda share: advance(share / len(stocks)), workers)
+        yield Advice(question, *map(float, choice[:3]))
+
+
+def stacked(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """Rows as columns. A row that lacks one has NaN there."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    columns = {name: [row.get(name, math.nan) for row in rows] for name in names}
+    return {
+        name: np.array(cells, object if any(isinstance(c, str) for c in cells) else float)
+        for name, cells in columns.items()
+    }
