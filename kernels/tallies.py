@@ -77,6 +77,34 @@ def _into_one_group(gaps: Floats, cell: int, group: int, tally: Tally) -> float:
     return top
 
 
+@summing
+def _weigh(gaps: Floats, weights: Any, cut: float) -> tuple[float, float]:
+    """How many gaps are above a cut, and the sum of all. With no weights, each counts once."""
+    count = total = 0.0
+    for i in range(len(gaps)):
+        weight = 1.0 if weights is None else weights[i]
+        count += weight if gaps[i] > cut else 0.0
+        total += weight * gaps[i]
+    return count, total
+
+
+@routine
+def add_scattered(gaps: Floats, weights: Any, cells: Integers, group: int, tally: Tally) -> None:
+    """Add the gaps of cells that are already counted, in any order."""
+    top = _survey(gaps)[1]
+    if top > 0.0 and top >= tally.largest[group]:
+        first = tally.largest_at[group] if top == tally.largest[group] else 2**62
+        for i in range(len(gaps)):
+            first = min(first, cells[i] if gaps[i] == top else first)
+        tally.largest[group], tally.largest_at[group] = top, first
+    if top > 0.0:
+        tally.total[group] += _weigh(gaps, weights, 0.0)[1]
+    for t in range(len(tally.cuts)):
+        if tally.cuts[t] >= top:
+            break
+        tally.n_above[t, group] += int(_weigh(gaps, weights, tally.cuts[t])[0])
+
+
 @inline
 def _into_many_groups(gaps: Floats, cell: int, group: int, tally: Tally) -> float:
     stop = group + len(gaps)

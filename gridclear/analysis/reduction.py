@@ -7,17 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridclear.engine.evaluation import cells_per_task, choose_block, evaluate_into_tallies
+from gridclear.engine.evaluation import (
+    can_tally_sparsely,
+    cells_per_task,
+    choose_block,
+    evaluate_into_tallies,
+)
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.sources import Computed, View
 from gridclear.engine.tiling import Block, Tiling, regular_edges
 from gridclear.errors import InputError
-from gridclear.kernels.records import Integers
+from gridclear.kernels.records import TILE_ROWS, Integers
 from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_gaps
 from gridclear.values import Floats
 from gridclear.variables import POLICIES
 
 _FEWEST_TASK_CELLS = 2**18
+_FEWEST_SPARSE_CELLS = 2**24
 _TASKS_PER_GRID = 32  # enough to share among threads and to move the progress bar
 _NUMBERS_PER_TASK = 2**20
 _STORED_BLOCKS_PER_BUNDLE = 16
@@ -57,16 +63,28 @@ class Reduction:
         if not isinstance(source, Computed) or self.policies != POLICIES:
             return self.view.tiling(self.view.edges(f"gap_{self.policies[0]}"))
         sizes = {dim: len(self.view.axes[dim]) for dim in self._dims}
-        n_cells = max(math.prod(sizes.values()) // _TASKS_PER_GRID, _FEWEST_TASK_CELLS)
+        fewest = _FEWEST_SPARSE_CELLS if self._is_sparse else _FEWEST_TASK_CELLS
+        n_cells = max(math.prod(sizes.values()) // _TASKS_PER_GRID, fewest)
         n_cells = min(n_cells, cells_per_task(source.grid.demand, self.view.axes))
         per_group = len(self.cuts) + 4 + self.windows.first_bins.shape[-1] * self.windows.n_bins
         while True:
             chunks = choose_block(sizes, n_cells, FUSED_CELLS)
+            if self._is_sparse:  # its lanes run across p2
+                across = min(sizes["p2"], TILE_ROWS, n_cells)
+                chunks = choose_block(sizes | {"p2": 1}, n_cells // across, FUSED_CELLS) | {
+                    "p2": across
+                }
             n_groups = math.prod(chunks[dim] for dim in self.kept)
             n_runs = math.prod(chunks.values()) // _last_run(tuple(chunks.values()), self._keeps)[1]
             if n_groups * per_group + n_runs <= _NUMBERS_PER_TASK or n_cells == 1:
                 return self.view.tiling(regular_edges(self.view.axes, chunks))
             n_cells //= 2
+
+    @cached_property
+    def _is_sparse(self) -> bool:
+        source, has_windows = self.view.source, self.windows.first_bins.size > 0
+        assert isinstance(source, Computed)
+        return not has_windows and can_tally_sparsely(source.grid.demand, self.view.axes, self.kept)
 
     @property
     def _dims(self) -> tuple[str, ...]:
@@ -128,7 +146,9 @@ class Reduction:
         ]
         if isinstance(source, Computed) and self.policies == POLICIES:
             axes = self.view.block_axes(block)
-            evaluate_into_tallies(source.grid.demand, axes, runs, (tallies[0], tallies[1]))
+            evaluate_into_tallies(
+                source.grid.demand, axes, runs, (tallies[0], tallies[1]), sparsely=self._is_sparse
+            )
         else:
             for policy, tally in zip(self.policies, tallies, strict=True):
                 tally_gaps(self._read(f"gap_{policy}", block), runs, tally)

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.demand.curve import Demand, kernel_curve
+from gridclear.demand.curve import Demand, count_knots, kernel_curve
 from gridclear.demand.several import Demands, curves_at
 from gridclear.engine.cells import is_plain, kernel_rows
 from gridclear.engine.tiling import choose_chunks
 from gridclear.kernels.behaviour import new_lanes, solve_behaviour
 from gridclear.kernels.curves import curves_block, curves_rows
-from gridclear.kernels.piecewise import Piecewise
 from gridclear.kernels.records import Axes, Results, Rows, aligned_empty, new_tile
 from gridclear.kernels.solver import solve_block
+from gridclear.kernels.sparse_tallies import new_cells, tally_sparsely
 from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_block, tally_gaps
 from gridclear.variables import BEHAVIOUR, DEFAULTS, VARIABLES, dims_of
 
@@ -24,6 +24,8 @@ Block = Mapping[str, NDArray[Any]]  # its axes
 
 _WORK_PER_TASK = 2**25  # in cells of linear demand: some tens of milliseconds
 _WORK_PER_ROOT = 32  # how much more each cell and each knot costs without closed forms
+_WORK_PER_LEAP = 256  # a search of any more knots costs about as much
+_SPARSE_AXIS = 16
 _GAPS = ("gap_two_extreme", "gap_naive")
 # Each set of outputs compiles separately, so a request is rounded up to one of these.
 _OUTPUT_SETS = (
@@ -37,7 +39,7 @@ class _Workspace(threading.local):
     """Each thread's buffers. Fresh memory would cost more in page faults than the kernel does."""
 
     def __init__(self) -> None:
-        self.tile, self.lanes = new_tile(), new_lanes()
+        self.tile, self.lanes, self.cells = new_tile(), new_lanes(), new_cells()
         self._buffers: dict[tuple[str, str], NDArray[Any]] = {}
 
     def buffer(self, name: str, size: int, use: str = "") -> NDArray[Any]:
@@ -131,7 +133,7 @@ def _fill_curves(demand: Demand, axes: Block, pi: NDArray[Any] | None) -> None:
 
 
 def evaluate_into_tallies(
-    demand: Demands, axes: Block, runs: Runs, tallies: tuple[Tally, Tally]
+    demand: Demands, axes: Block, runs: Runs, tallies: tuple[Tally, Tally], *, sparsely: bool
 ) -> None:
     """Add a block's two gaps to their tallies. The plain model's never leave the cache."""
     curve, *others = curves_at(demand, axes)
@@ -139,14 +141,23 @@ def evaluate_into_tallies(
         for values, tally in zip(evaluate(demand, axes, _GAPS).values(), tallies, strict=True):
             tally_gaps(values.reshape(-1), runs, tally)
         return
+    if sparsely and not count_knots(curve):
+        scratch = _workspace.tile, _workspace.cells
+        tally_sparsely(kernel_curve(curve), _kernel_axes(axes), *scratch, runs, tallies)
+        return
     gaps = _workspace.results(_GAPS, max(FUSED_CELLS, len(axes["capacity"])))
     tally_block(kernel_curve(curve), _kernel_axes(axes), _workspace.tile, gaps, runs, tallies)
 
 
+def can_tally_sparsely(demand: Demands, axes: Block, kept: Collection[str]) -> bool:
+    """Whether it pays to solve only the cells that can have a gap."""
+    is_long = all(len(axes[dim]) >= _SPARSE_AXIS and dim not in kept for dim in ("p2", "capacity"))
+    return is_long and _is_plain(axes) and not all(map(count_knots, curves_at(demand, axes)))
+
+
 def cells_per_task(demand: Demands, axes: Block) -> int:
     """The most cells that one task should take on, so that an interrupt is answered soon."""
-    curves = map(kernel_curve, curves_at(demand, axes))
-    work_per_row = 8 + max(len(c.prices) if isinstance(c, Piecewise) else 0 for c in curves)
+    work_per_row = 8 + min(max(map(count_knots, curves_at(demand, axes))), _WORK_PER_LEAP)
     work = 1 + work_per_row / min(len(axes["capacity"]), 128)
     return int(_WORK_PER_TASK / (work if _is_plain(axes) else work * _WORK_PER_ROOT)) or 1
 

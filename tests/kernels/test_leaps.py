@@ -1,0 +1,55 @@
+"""Whatever a kernel passes over, its results are those of the long way round, to the bit."""
+
+import numpy as np
+import pytest
+
+from gridclear import Demand, Grid, gap_stats, solve, sweep
+from gridclear.demand.curve import kernel_curve
+from gridclear.kernels.piecewise import segment_of
+from gridclear.kernels.records import Results
+from tests import oracle
+
+CURVES = {
+    "normal": lambda: Grid(1, 0, 0, demand="normal:mean=0.5,sd=0.15").demand,
+    "lognormal": lambda: Grid(1, 0, 0, demand="lognormal:median=0.4,sigma=0.8").demand,
+    "rough": lambda: Demand.table(*oracle.random_table(np.random.default_rng(0), 700)),
+    "steps": lambda: Demand.from_valuations(np.random.default_rng(0).beta(2, 3, 500), 1),
+}
+
+
+@pytest.mark.parametrize("name", CURVES)
+@pytest.mark.parametrize(
+    "customers", [{}, {"risk_aversion": 0.6}, {"patience": 0.8, "salvage": 0.1}]
+)
+def test_leaps_change_nothing(name, customers):
+    rng = np.random.default_rng(1)
+    p2, p1 = np.sort(rng.random((2, 3000)).round(2), axis=0)
+    alpha, capacity = rng.random(3000).round(1), 1.2 * rng.random(3000)
+    curve, unbounded = CURVES[name](), CURVES[name]()
+    kernel_curve(unbounded).lifts[:] = 1e6  # no block can then be ruled out
+    expected = solve(p1, p2, alpha, capacity, unbounded, **customers)
+    assert (expected.regime == 3).any()
+    assert solve(p1, p2, alpha, capacity, curve, **customers).equals(expected)
+
+    grid = Grid([0.5, 0.7], [0.2, 0.45], [0, 0.4], "0:1:n=400", demand=curve, **customers)
+    rows = sweep(grid, variables=Results._fields).squeeze().load()
+    cases = solve(rows.p1, rows.p2, rows.alpha, rows.capacity, curve, **customers)
+    for variable in cases:
+        np.testing.assert_array_equal(rows[variable], cases[variable])
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_the_guide_finds_each_segment(name):
+    table = kernel_curve(CURVES[name]())
+    prices = np.concatenate([table.prices, np.nextafter(table.prices[1:], 0), [np.inf]])
+    expected = np.searchsorted(table.prices, prices, "right") - 1
+    assert [segment_of(table, price) for price in prices] == expected.tolist()
+
+
+@pytest.mark.parametrize("demand", ["linear", "exponential", "linear:a=1.3,b=2"])
+@pytest.mark.parametrize("by", [None, "alpha", "p1", ["alpha", "p1"]])
+def test_statistics_that_skip_cells_are_those_of_every_cell(demand, by):
+    grid = Grid("0:1.2:0.1", "0:1.2:0.004", "0:1:0.25", "0:1:0.04,inf", demand=demand)
+    found, expected = gap_stats(grid, by), gap_stats(sweep(grid).load(), by)
+    np.testing.assert_allclose(found.gap_mean, expected.gap_mean, rtol=1e-12)
+    assert found.drop_vars("gap_mean").equals(expected.drop_vars("gap_mean"))
