@@ -4,32 +4,47 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import advice, any_curve, behaviour, histories, in_memory, processes, report, sweeps
+from benchmarks import (
+    advice,
+    any_curve,
+    behaviour,
+    histories,
+    in_memory,
+    processes,
+    queries,
+    report,
+    sweeps,
+)
 from benchmarks.harness import Settings, keep_freed_memory
 
-SUITES = {
-    suite.__name__: suite
-    for suite in (
-        in_memory.kernels,
-        in_memory.curves,
-        in_memory.cases,
-        sweeps.stored,
-        sweeps.statistics,
-        sweeps.shapes,
-        any_curve.fixed_prices,
-        any_curve.free_prices,
-        behaviour.risk_aversion,
-        behaviour.many_curves,
-        behaviour.behaviour_prices,
-        advice.advice,
-        processes.start_up,
-        processes.growth,
-        processes.queries,
-        processes.case_table,
-        histories.history,
-        processes.large,
-    )
-}
+_USUAL = (  # the table of docs/performance.md, in five minutes
+    sweeps.stored,
+    sweeps.statistics,
+    queries.selective,
+    queries.grouped,
+    queries.slices,
+    any_curve.fixed_prices,
+    any_curve.fine_curves,
+    any_curve.free_prices,
+    behaviour.risk_aversion,
+    advice.advice,
+    histories.history,
+    processes.growth,
+)
+_ON_REQUEST = (
+    sweeps.exponential,
+    sweeps.shapes,
+    in_memory.kernels,
+    in_memory.curves,
+    in_memory.cases,
+    behaviour.many_curves,
+    behaviour.behaviour_prices,
+    processes.start_up,
+    processes.point,
+    processes.case_table,
+    processes.large,
+)
+SUITES = {suite.__name__: suite for suite in (*_USUAL, *_ON_REQUEST)}
 
 
 def main() -> None:
@@ -47,7 +62,7 @@ def main() -> None:
         print(", ".join(f"{key} {value}" for key, value in report.machine().items()), end="\n\n")
         print(report.HEADER)
     results = []
-    for name in args.suites or [name for name in SUITES if args.quick or name != "large"]:
+    for name in args.suites or list(SUITES)[: None if args.quick else len(_USUAL)]:
         with tempfile.TemporaryDirectory(dir=outputs) as folder:
             for result in SUITES[name](Settings(args.quick, Path(folder).absolute())):
                 results.append(result)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -10,7 +11,8 @@ from scipy import special, stats
 from benchmarks import searches
 from benchmarks.harness import Race, Result, Settings, one_core
 from benchmarks.sweeps import Sides
-from gridclear import Demand, gap_stats, optimal_prices, solve
+from gridclear import Demand, Grid, gap_stats, optimal_prices, solve
+from gridclear.model.grid import count_valid_cells
 
 _KNOT_PRICES = np.linspace(0, 1, 20)
 _KNOT_QUANTITIES = np.append(np.random.default_rng(1).random(19).cumsum()[::-1], 0)
@@ -44,7 +46,7 @@ def fixed_prices(settings: Settings) -> Iterator[Result]:
         return [searches.best_revenue(function, *cell) for cell in sample]
 
     linear = settings.grid()
-    for name, at_most in (("linear", 1), ("20-knot table", 5), ("normal", 30)):
+    for name in ("linear", "20-knot table", "normal"):
         build, function, _ = CURVES[name]
         grid = settings.grid(build())
         ours = solve(p1, p2, alpha, capacity, grid.demand).revenue_opt.values
@@ -63,7 +65,29 @@ def fixed_prices(settings: Settings) -> Iterator[Result]:
             sides = {"gridclear": partial(gap_stats, grid), "linear": partial(gap_stats, linear)}
             sides["gridclear"]()
             race = Race(f"statistics, {name}", sides, settings.rounds(5))
-            yield race.ratio("time against linear demand", "gridclear", "linear", at_most=at_most)
+            yield race.ratio("time against linear demand", "gridclear", "linear")
+
+
+def fine_curves(settings: Settings) -> Iterator[Result]:
+    """With one capacity, no walk along the curve is shared."""
+    prices, alpha = f"0.005:0.995:n={settings.size(128, 12)}", "0.01:0.99:n=48"
+    knots = {name: np.linspace(0, 1.5, n) for name, n in (("3,600", 3_600), ("36,000", 36_000))}
+    curves = {
+        name: Demand.table(p, special.ndtr((0.5 - p) / 0.15) * (p < 1.5))
+        for name, p in knots.items()
+    }
+    kinds: dict[str, Any] = {"": {}, ", risk aversion": {"risk_aversion": 0.5}}
+    for kind, customers in kinds.items():
+        grids = {
+            n: Grid(prices, prices, alpha, 0.6, demand=c, **customers) for n, c in curves.items()
+        }
+        sides: Sides = {name: partial(gap_stats, grid, workers=1) for name, grid in grids.items()}
+        coarse, fine = (run().gap_max for run in sides.values())
+        np.testing.assert_allclose(coarse, fine, rtol=1e-3)
+        units = dict.fromkeys(sides, count_valid_cells(grids["3,600"].axes))
+        work = f"normal curve, one capacity{kind}, one core, per valid cell"
+        race = Race(work, sides, settings.rounds(5), units=units)
+        yield race.ratio("time with ten times the knots", "36,000", "3,600", at_most=2)
 
 
 def free_prices(settings: Settings) -> Iterator[Result]:

@@ -43,7 +43,7 @@ def lazy_cube(grid: Grid, family: str, names: tuple[str, ...], chunks: Chunks) -
 
 def store(cube: xr.Dataset, path: Path) -> None:
     """With gridclear's codecs, which are faster here than Zarr's default."""
-    encoding = {name: {"compressors": zarr_compressors(str(a.dtype))} for name, a in cube.items()}
+    encoding = {name: {"compressors": zarr_compressors()} for name in cube}
     with warnings.catch_warnings(action="ignore"):
         cube.to_zarr(path, encoding=encoding, consolidated=False)
 

@@ -15,11 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import rivals
 from benchmarks.harness import Race, Result, Settings, figure, seconds_of
 from benchmarks.sweeps import Sides, empty
-from gridclear import Grid, gap_stats, sweep
-from gridclear.analysis.queries import Query
+from gridclear import Grid, gap_stats, query, sweep
 from gridclear.store.files import LocalFiles
 from gridclear.store.opening import as_view
 
@@ -105,27 +103,19 @@ def growth(settings: Settings) -> Iterator[Result]:
             tidy()
 
 
-def queries(settings: Settings) -> Iterator[Result]:
-    paths = {size: settings.folder / f"{i}.zarr" for i, size in enumerate(("10⁷", "10⁸", "10⁹"))}
-    for path, alphas in zip(paths.values(), (5, 48, 480), strict=True):
+def point(settings: Settings) -> Iterator[Result]:
+    paths = {size: settings.folder / f"{i}.zarr" for i, size in enumerate(("10⁷", "10⁹"))}
+    for path, alphas in zip(paths.values(), (5, 480), strict=True):
         sweep(settings.grid(alphas=alphas), path)
 
-    def point(path: Path) -> object:
+    def revenue(path: Path) -> object:
         view = as_view(path).select({"p1": 0.995, "p2": 0.005, "alpha": 0.01, "capacity": 0.997})
-        return list(Query(view, list(view.source.variables)).rows())[-1]["revenue_opt"].item()
+        return query(view).revenue_opt.item()
 
-    assert point(paths["10⁷"]) == point(paths["10⁹"])
-    sides: Sides = {size: partial(point, paths[size]) for size in ("10⁷", "10⁹")}
+    assert revenue(paths["10⁷"]) == revenue(paths["10⁹"])
+    sides: Sides = {size: partial(revenue, path) for size, path in paths.items()}
     race = Race("opening a cube and querying a point", sides, settings.rounds(15))
     yield race.ratio("time at 10⁹ cells against 10⁷", "10⁹", "10⁷", at_most=2)
-
-    def ours() -> Any:
-        return Query(as_view(paths["10⁸"]), ["gap_naive"], sort="gap_naive").top(10)["gap_naive"]
-
-    theirs = partial(rivals.zarr_top_ten, paths["10⁸"])
-    np.testing.assert_array_equal(ours(), theirs())
-    sides = {"gridclear": ours, "NumPy with Zarr": theirs}
-    yield Race("top 10 of 10⁸ cells", sides, settings.rounds(5)).speedup("NumPy with Zarr")
 
 
 def case_table(settings: Settings) -> Iterator[Result]:

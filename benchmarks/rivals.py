@@ -135,7 +135,7 @@ def numpy_sweep(grid: Grid, family: str, path: Path, chunks: tuple[int, ...]) ->
             chunks=chunks,
             dtype=VARIABLES[name].dtype,
             fill_value=VARIABLES[name].fill,
-            compressors=zarr_compressors(VARIABLES[name].dtype),
+            compressors=zarr_compressors(),
             config={"write_empty_chunks": True},  # spares Zarr a pass over each chunk
         )
         for name in formulas.DEFAULT

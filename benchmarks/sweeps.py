@@ -19,6 +19,7 @@ from gridclear.store.writer import encode_piece
 
 Sides = dict[str, Callable[[], Any]]
 
+_TARGETS = {"lean NumPy": 16, "a plain Numba loop": 5}
 _PIECES = tuple(2**power for power in range(13, 19))
 _ZARR_CHUNKS = tuple((*prices, 48, 128) for prices in ((8, 8), (8, 16), (16, 8), (16, 16)))
 
@@ -41,7 +42,7 @@ def _floor(grid: Grid, folder: Path) -> None:
         (folder / name).mkdir(parents=True)
 
     def write(piece: Piece) -> None:
-        for key, parts in encode_piece(layout, piece):
+        for key, parts, _ in encode_piece(layout, piece).values():
             with (folder / key).open("wb") as file:
                 file.writelines(parts)
 
@@ -49,8 +50,12 @@ def _floor(grid: Grid, folder: Path) -> None:
 
 
 def stored(settings: Settings) -> Iterator[Result]:
-    for family in ("linear", "exponential"):
-        yield from _stored(settings, family)
+    return _stored(settings, "linear")
+
+
+def exponential(settings: Settings) -> Iterator[Result]:
+    yield from _stored(settings, "exponential")
+    yield from _storeless(settings, "exponential")
 
 
 def _stored(settings: Settings, family: str) -> Iterator[Result]:
@@ -68,7 +73,7 @@ def _stored(settings: Settings, family: str) -> Iterator[Result]:
             run(trial, choice)
             tidy()
 
-        return partial(run, grid, fastest(choices, attempt))
+        return partial(run, grid, fastest(choices, attempt, rounds=1))
 
     ours = partial(sweep, grid, path)
     sides: Sides = {
@@ -86,7 +91,7 @@ def _stored(settings: Settings, family: str) -> Iterator[Result]:
 
     work = f"stored sweep, {family}"
     race = Race(work, sides, settings.rounds(5), between=tidy)
-    yield race.speedup("NumPy with Zarr")
+    yield race.speedup("NumPy with Zarr", 4)
     yield race.speedup("the usual xarray pipeline")
     sides = {
         "gridclear": ours,
@@ -97,13 +102,12 @@ def _stored(settings: Settings, family: str) -> Iterator[Result]:
     yield race.speedup("the floor", 0.75)
     yield race.speedup("one thread", 1.6)
     yield figure(
-        work, "size", n_bytes / grid.n_cells, " B/cell", at_most=5 if family == "linear" else None
+        work, "size", n_bytes / grid.n_cells, " B/cell", at_most=4.5 if family == "linear" else None
     )
 
 
 def statistics(settings: Settings) -> Iterator[Result]:
-    for family in ("linear", "exponential"):
-        yield from _storeless(settings, family)
+    yield from _storeless(settings, "linear")
 
     path = settings.folder / "c.zarr"
     sweep(settings.grid(), path)
@@ -137,7 +141,7 @@ def _storeless(settings: Settings, family: str) -> Iterator[Result]:
         results = list(_against_all(f"{work}, one core", sides, settings.rounds(7)))
     yield from results
 
-    chunks = fastest(pipelines.CHUNKINGS, partial(pipeline, _trial(grid)))
+    chunks = fastest(pipelines.CHUNKINGS, partial(pipeline, _trial(grid)), rounds=1)
     sides = {"gridclear": ours, "the usual xarray pipeline": partial(pipeline, grid, chunks)}
     yield from _against_all(work, sides, settings.rounds(3))
     sides = {"gridclear": ours, "one thread": partial(ours, workers=1)}
@@ -148,7 +152,8 @@ def _against_all(work: str, sides: Sides, rounds: int) -> Iterator[Result]:
     ours, *theirs = (run() for run in sides.values())
     for answer in theirs:
         assert_agree(ours, answer)
-    return map(Race(work, sides, rounds).speedup, list(sides)[1:])
+    race = Race(work, sides, rounds)
+    return (race.speedup(rival, _TARGETS.get(rival)) for rival in list(sides)[1:])
 
 
 def shapes(settings: Settings) -> Iterator[Result]:

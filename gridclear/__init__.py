@@ -1,5 +1,9 @@
 """Clearance sales with strategic customers, solved over very large grids.
 
+The model is that of D. Zhang and W. L. Cooper, "Managing Clearance Sales in the Presence of
+Strategic Customers", Production and Operations Management 17(4), 2008, 416–431. Start with `Grid`,
+and pass it to `sweep`, `gap_stats`, `query`, `plot` or `advise`.
+
 The names in `__all__` are the public interface; the modules behind them are private.
 """
 
@@ -12,6 +16,7 @@ if TYPE_CHECKING:
     from gridclear.advice.advising import advise
     from gridclear.analysis.exporting import export
     from gridclear.analysis.gaps import gap_stats
+    from gridclear.analysis.queries import query
     from gridclear.analysis.worst import worst_case
     from gridclear.cases.equilibrium import equilibria
     from gridclear.cases.pricing import optimal_prices
@@ -38,6 +43,7 @@ __all__ = [
     "open_cube",
     "optimal_prices",
     "plot",
+    "query",
     "select",
     "solve",
     "sweep",
@@ -55,6 +61,7 @@ _HOMES = {
     "open_cube": "store.opening",
     "optimal_prices": "cases.pricing",
     "plot": "pictures.plots",
+    "query": "analysis.queries",
     "select": "model.selection",
     "solve": "cases.solving",
     "sweep": "store.sweeping",

@@ -5,10 +5,19 @@ can leave it pointing at the wrong code. Here each signature has an index of its
 """
 
 import hashlib
+import sys
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+
+@cache
+def _announce() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        note = "gridclear: compiling for this machine. This happens once for each kind of work."
+        print(f"\r\033[K{note}", file=sys.stderr, flush=True)  # over any progress bar
 
 
 class SharedCache(FunctionCache):
@@ -17,7 +26,9 @@ class SharedCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         self._choose_index(signature, context.codegen())
         with suppress(Exception):  # unpickling a damaged file fails in many ways
-            return super().load_overload(signature, context)
+            if compiled := super().load_overload(signature, context):
+                return compiled
+        _announce()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -1,6 +1,7 @@
 """The examples in the README and the docs run, and the docs name all that is public."""
 
 import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -8,7 +9,7 @@ import shutil
 import pytest
 
 import gridclear
-from gridclear.cli.parser import _COMMANDS, build_parser
+from gridclear.cli.parser import _COMMANDS, _parser_of, build_parser
 from gridclear.variables import VARIABLES
 from tests.helpers import EXAMPLES, ROOT
 
@@ -56,13 +57,35 @@ def test_examples_and_links(page, cli, tmp_path, capsys):
         assert (page.parent / target).exists(), target
 
 
+PUBLIC = [
+    getattr(gridclear, name) for name in gridclear.__all__ if not re.search("Error|Warn", name)
+]
+PUBLIC += [
+    getattr(kind, name)
+    for kind in (gridclear.Demand, gridclear.Grid)
+    for name, member in vars(kind).items()
+    if isinstance(member, classmethod) and not name.startswith("_")
+]
+
+
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
+def test_help_is_enough(public, cli, tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    text, _, example = inspect.getdoc(public).partition("Examples\n--------\n")
+    names = [name for name in inspect.signature(public).parameters if not name.startswith("_")]
+    assert [name for name in names if name not in text] == []
+    assert example.startswith(">>>")
+    run_python(example, {"gridclear": gridclear})
+
+
 def test_the_reference_is_complete():
     def page(name):
         return (ROOT / "docs" / name).read_text("utf-8")
 
     assert [name for name in gridclear.__all__ if f"`{name}" not in page("api.md")] == []
     assert [name for name in VARIABLES if f"`{name}`" not in page("model.md")] == []
-    (commands,) = (action for action in build_parser()._actions if action.dest == "command")
     for name in _COMMANDS:
-        flags = set(re.findall(r"--[a-z][\w-]*", commands.choices[name].format_help())) - {"--help"}
+        flags = set(
+            re.findall(r"--[a-z][\w-]*", _parser_of(name, build_parser()).format_help())
+        ) - {"--help"}
         assert [word for word in (f"`{name}", *flags) if word not in page("commands.md")] == []

@@ -97,7 +97,7 @@ def advise(grid: Grid, *, progress: bool = False, workers: int | None = None) ->
     >>> grid = gridclear.Grid(100, "50:90:10", "0.4:0.8:0.1", 800, demand="linear:a=1500,b=9")
     >>> advice = gridclear.advise(grid).squeeze()
     >>> float(advice.p2), round(float(advice.release))
-    (70.0, 343)
+    (80.0, 540)
     """
     import xarray as xr
 

@@ -1,26 +1,33 @@
 """Conditions such as `gap_naive > 10 and alpha <= 0.5`. They are parsed, and never run as code."""
 
 import ast
-import functools
 import itertools
 import math
 import operator
 import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gridclear.analysis.expressions import (
+    Arithmetic,
+    Comparison,
+    Is,
+    Joined,
+    Lookup,
+    Not,
+    Term,
+    Test,
+)
 from gridclear.errors import InputError, unknown
 from gridclear.model.selection import is_numeric, margin
 from gridclear.values import Floats
 from gridclear.variables import REGIMES, VARIABLES, canonical, choose_stored
 
-Lookup = Callable[[str], Any]  # the values of a name, or None if they are not known
-
 _LONGEST = 2000
+_DEEPEST = 100  # evaluation recurses
 _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
@@ -29,64 +36,36 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
+_OPERATIONS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+}
 _QUOTED = r"""('[^']*'|"[^"]*")"""
 _SPELLINGS = {
     r"(?<![<>=!])=(?!=)": "==",
     r"&&?|\bAND\b": " and ",
     r"\|\|?|\bOR\b": " or ",
     r"\bNOT\b": "not",
+    r"−": "-",
+    r"[×·]": "*",
+    r"÷": "/",
+    r"≠": "!=",
     r"≤": "<=",
     r"≥": ">=",
     r"\s+": " ",
 }
 
 
-@dataclass(frozen=True)
-class _Comparison:
-    left: str | float
-    compare: Callable[[Any, Any], Any]
-    right: str | float
-
-    def holds(self, lookup: Lookup, if_unknown: bool) -> Any:
-        left, right = (lookup(x) if isinstance(x, str) else x for x in (self.left, self.right))
-        return np.bool_(if_unknown) if left is None or right is None else self.compare(left, right)
-
-
-@dataclass(frozen=True)
-class _Is:
-    axis: str
-    label: Any
-
-    def holds(self, lookup: Lookup, if_unknown: bool) -> Any:
-        return lookup(self.axis) == self.label
-
-
-@dataclass(frozen=True)
-class _Not:
-    inner: "Test"
-
-    def holds(self, lookup: Lookup, if_unknown: bool) -> Any:
-        return np.logical_not(self.inner.holds(lookup, not if_unknown))
-
-
-@dataclass(frozen=True)
-class _Joined:
-    join: Callable[[Any, Any], Any]
-    parts: tuple["Test", ...]
-
-    def holds(self, lookup: Lookup, if_unknown: bool) -> Any:
-        return functools.reduce(self.join, (part.holds(lookup, if_unknown) for part in self.parts))
-
-
-Test = _Comparison | _Is | _Not | _Joined
-
-
 class Condition:
-    """Comparisons of axes, variables and numbers, joined by `and`, `or`, `not` and brackets."""
+    """Comparisons of arithmetic on axes, variables and numbers, joined by and, or and not."""
 
     def __init__(self, text: str, axes: Mapping[str, Floats], variables: Collection[str]) -> None:
         self._text, self._axes, self._variables = text, axes, variables
         self.names: set[str] = set()
+        if not isinstance(text, str):
+            raise InputError(f"The condition is {text!r:.60}. Give text, such as 'gap_naive > 10'.")
         parts = re.split(_QUOTED, text)  # a quoted label stays as it is
         for pattern, spelling in _SPELLINGS.items():
             parts[::2] = [re.sub(pattern, spelling, part) for part in parts[::2]]
@@ -95,37 +74,54 @@ class Condition:
             raise InputError(f"The condition is longer than {_LONGEST} characters. Shorten it.")
         try:
             with warnings.catch_warnings(action="ignore"):
-                self._test = self._parse(ast.parse(text.strip(), mode="eval").body)
+                tree = ast.parse(text.strip(), mode="eval").body
+            if sum(isinstance(node, ast.BinOp | ast.UnaryOp) for node in ast.walk(tree)) > _DEEPEST:
+                raise InputError(f"The condition has over {_DEEPEST} operations. Shorten it.")
+            self._test = self._parse(tree)
         except InputError:
             raise
         except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
             raise self._malformed(text) from None
 
-    def holds(self, lookup: Lookup) -> Any:
-        """Where it holds or, if some values are not known, where it may."""
-        return self._test.holds(lookup, True)
+    def holds(self, values_of: Lookup) -> Any:
+        with np.errstate(all="ignore"):  # as in NumPy, 0/0 is NaN, which equals nothing
+            return self._test.holds(values_of)
+
+    def may_hold(self, span_of: Lookup) -> Any:
+        """False where it cannot hold for any values within their spans."""
+        with np.errstate(all="ignore"):
+            return self._test.may_be(True, span_of)
 
     def _parse(self, node: ast.expr) -> Test:
         match node:
             case ast.BoolOp(op, values):
-                join = np.logical_and if isinstance(op, ast.And) else np.logical_or
-                return _Joined(join, tuple(map(self._parse, values)))
+                return Joined(isinstance(op, ast.And), tuple(map(self._parse, values)))
             case ast.UnaryOp(ast.Not(), operand):
-                return _Not(self._parse(operand))
+                return Not(self._parse(operand))
             case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [right]) if self._has_labels(
                 left
             ) or self._has_labels(right):
                 axis, label = (left, right) if self._has_labels(left) else (right, left)
                 test = self._label_test(ast.unparse(axis), label)
-                return test if isinstance(op, ast.Eq) else _Not(test)
+                return test if isinstance(op, ast.Eq) else Not(test)
             case ast.Compare(left, ops, rights) if all(type(op) in _COMPARISONS for op in ops):
                 pairs = itertools.pairwise(map(self._operand, [left, *rights]))
                 comparisons = (
-                    _Comparison(self._snapped(a, b), _COMPARISONS[type(op)], self._snapped(b, a))
+                    self._comparison(a, _COMPARISONS[type(op)], b)
                     for op, (a, b) in zip(ops, pairs, strict=True)
                 )
-                return _Joined(np.logical_and, tuple(comparisons))
+                return Joined(True, tuple(comparisons))
         raise self._malformed(ast.unparse(node))
+
+    def _comparison(self, a: Term, compare: Callable[[Any, Any], Any], b: Term) -> Comparison:
+        has_arithmetic = isinstance(a, Arithmetic) or isinstance(b, Arithmetic)
+        is_decimal = has_arithmetic and self._is_decimal(a) and self._is_decimal(b)
+        return Comparison(self._snapped(a, b), compare, self._snapped(b, a), is_decimal)
+
+    def _is_decimal(self, term: Term) -> bool:
+        if isinstance(term, Arithmetic):
+            return term.is_decimal
+        return isinstance(term, float) or term in self._axes
 
     def _has_labels(self, node: ast.expr) -> bool:
         return (
@@ -139,14 +135,21 @@ class Condition:
         if label not in (labels := list(map(str, self._axes[name]))):
             raise unknown(name, label, labels)
         self.names.add(name)
-        return _Is(name, self._axes[name][labels.index(label)])
+        return Is(name, self._axes[name][labels.index(label)])
 
-    def _operand(self, node: ast.expr) -> str | float:
+    def _operand(self, node: ast.expr) -> Term:
         match node:
             case ast.Constant(int() | float() as number) if not isinstance(number, bool):
                 return float(number)
             case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as number)):
                 return -float(number)
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
+                sign = -1 if isinstance(op, ast.USub) else 1
+                return self._operand(ast.BinOp(ast.Constant(sign), ast.Mult(), operand))
+            case ast.BinOp(left, op, right) if type(op) in _OPERATIONS:
+                a, b = self._operand(left), self._operand(right)
+                is_decimal = self._is_decimal(a) and self._is_decimal(b)
+                return Arithmetic(a, _OPERATIONS[type(op)], b, is_decimal)
             case ast.Name(word) | ast.Constant(str() as word):
                 return self._word(canonical(word))
         raise self._malformed(ast.unparse(node))
@@ -167,9 +170,9 @@ class Condition:
         self.names.add(word)
         return word
 
-    def _snapped(self, value: str | float, other: str | float) -> str | float:
+    def _snapped(self, value: Term, other: Term) -> Term:
         """A number that is compared with an axis means the coordinate that it rounds to."""
-        if isinstance(value, str) or other not in self._axes or not math.isfinite(value):
+        if not isinstance(value, float) or other not in self._axes or not math.isfinite(value):
             return value
         axis = self._axes[str(other)]
         nearest = axis[np.abs(axis - value).argmin()]

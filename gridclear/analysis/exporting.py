@@ -1,5 +1,7 @@
 """A cube as one file: NetCDF-4, or CSV or Parquet with a row for each valid cell."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -27,7 +29,7 @@ Advance = Callable[[float], object]
 
 
 def export(
-    cube: "CubeLike",
+    cube: CubeLike,
     path: Location,
     *,
     variables: str | Iterable[str] = "all",
@@ -35,10 +37,28 @@ def export(
     allow_incomplete: bool = False,
     progress: bool = False,
 ) -> None:
-    """Write a cube, or a slice of one, to a .nc, .csv or .parquet file, in bounded memory.
+    """Write a cube to one file, in bounded memory. The file appears only once it is whole.
 
-    `path` may be a URL. The file appears only once it is whole, and an existing one is replaced
-    only with `overwrite`. Variables, coordinates and attributes that you added are kept.
+    Parameters
+    ----------
+    cube : Dataset, path or Grid
+        A cube or a slice of one. For a grid nothing is stored. Your own additions are kept.
+    path : path or URL
+        Ending in .nc, or in .csv or .parquet for a row for each valid cell.
+    variables : str or list of str
+        The variables to write.
+    overwrite : bool
+        Replace an existing file.
+    allow_incomplete : bool
+        Read an unfinished cube, whose missing cells then look invalid.
+    progress : bool
+        Show a progress bar.
+
+    Examples
+    --------
+    >>> gridclear.export(gridclear.Grid([0.5, 0.6], 0.2, 0.8), "cells.csv", variables="regime")
+    >>> open("cells.csv").readline()
+    'p1,p2,alpha,capacity,regime\\n'
     """
     write = _WRITERS.get(suffix(path))
     if write is None:

@@ -1,5 +1,7 @@
 """Statistics of the policy gaps, grouped by any axes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -48,7 +50,7 @@ class Summary(NamedTuple):
     statistics: dict[str, Statistic]
     attrs: dict[str, Any]
 
-    def dataset(self) -> "xr.Dataset":
+    def dataset(self) -> xr.Dataset:
         import xarray as xr
 
         coords = {
@@ -76,7 +78,7 @@ class Summary(NamedTuple):
 
 
 def gap_stats(
-    cube: "CubeLike",
+    cube: CubeLike,
     by: str | Iterable[str] | None = None,
     thresholds: AxisLike = DEFAULT_THRESHOLDS,
     quantiles: AxisLike | None = None,
@@ -84,14 +86,42 @@ def gap_stats(
     allow_incomplete: bool = False,
     progress: bool = False,
     workers: int | None = None,
-) -> "xr.Dataset":
-    """How much the two-extreme and naive policies lose, over the valid cells of each group.
+) -> xr.Dataset:
+    """How much two simple policies lose, in percent of the optimal revenue.
 
-    `cube` is a cube, a slice of one, its path, or a Grid, for which nothing is stored. All give
-    the same counts, maxima, worst cells and quantiles. `thresholds` are in percent. Quantiles take
-    a second pass, and are within 0.025% of the exact value, relatively.
+    The naive policy releases everything. The two-extreme policy releases everything or nothing.
+
+    Parameters
+    ----------
+    cube : Dataset, path or Grid
+        A cube or a slice of one. For a grid nothing is stored.
+    by : str or list of str, optional
+        The axes to group by.
+    thresholds : sequence of float
+        Gaps, in percent, above which to count cells.
+    quantiles : sequence of float, optional
+        From 0 to 1. They take a second pass, and are right to 0.025%, relatively.
+    allow_incomplete : bool
+        Read an unfinished cube, whose missing cells then look invalid.
+    progress : bool
+        Show a progress bar.
+    workers : int, optional
+        The number of threads. By default an active distributed Client does the work, or all cores.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over `policy` and the groups: the valid `n_cells`, `n_zero` with no gap, `n_above` each
+        threshold, `gap_max`, `gap_mean`, any `gap_quantile`, and `worst_<axis>` for the first cell
+        that has the maximum.
+
+    Examples
+    --------
+    >>> grid = gridclear.Grid("0.05:0.95:0.05", "0.05:0.9:0.05", [0.2, 0.5, 0.8], "0.1:1:0.1")
+    >>> gridclear.gap_stats(grid, by="alpha").gap_max.sel(policy="two_extreme").values.round(2)
+    array([0.14, 2.48, 2.19])
     """
-    with viewing(cube, allow_incomplete) as view:
+    with viewing(cube, allow_incomplete, [f"gap_{policy}" for policy in POLICIES]) as view:
         summary = summarise(view, by, thresholds, quantiles, workers=workers, progress=progress)
     return summary.dataset()
 

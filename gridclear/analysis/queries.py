@@ -1,27 +1,117 @@
-"""A view's valid cells as rows, filtered or ranked, in bounded memory."""
+"""A view's valid cells as rows: filtered, ranked or counted, in bounded memory."""
 
 import itertools
-import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridclear import limits
-from gridclear.analysis.conditions import Condition
-from gridclear.engine.audits import is_present, is_valid
-from gridclear.engine.scheduling import batches, count_threads, for_each, run_on_threads
-from gridclear.engine.sources import View
+from gridclear.analysis.grouping import Groups, Leaders, counts
+from gridclear.analysis.scans import BlockCells, Scan
+from gridclear.engine.scheduling import batches, count_threads, for_each
+from gridclear.engine.sources import Computed, View
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
-from gridclear.model.selection import is_numeric
+from gridclear.model.grid import count_valid_cells
+from gridclear.store.opening import viewing
 from gridclear.tables.writing import Columns, with_regime_names
-from gridclear.variables import VARIABLES, choose_stored
+from gridclear.variables import (
+    REGIMES,
+    VARIABLES,
+    canonical,
+    choose_axes,
+    choose_stored,
+    choose_variables,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from gridclear.store.opening import CubeLike
+
+Part = dict[str, NDArray[Any]]
 
 _SORTED_ROWS = 2**19
 _POSITION = ""  # among the names of a gathered part; no variable has this one
-_FEW = 8  # values of an axis to a block, where no variable that has it sets the blocks
+
+
+def query(
+    cube: "CubeLike",
+    where: str | None = None,
+    *,
+    top: int | None = None,
+    sort: str | None = None,
+    ascending: bool = False,
+    by: str | Iterable[str] | None = None,
+    variables: str | Iterable[str] | None = None,
+    count: bool = False,
+    allow_incomplete: bool = False,
+    progress: bool = False,
+) -> "pd.DataFrame":
+    """The valid cells that meet a condition, or the best of them, as rows.
+
+    Parameters
+    ----------
+    cube : Dataset, path or Grid
+        A cube or a slice of one. For a grid nothing is stored.
+    where : str, optional
+        Comparisons of axes, variables, numbers and regimes, with + - * /, and, or, not and
+        brackets. It is parsed, and never run as code.
+    top : int, optional
+        Only this many rows: the first, or the best by `sort`. With `by`, this many in each group.
+    sort : str, optional
+        The variable or axis to rank by. Ties keep the order of the axes.
+    ascending : bool
+        Rank the smallest first.
+    by : str or list of str, optional
+        The axes to group by, and perhaps "regime".
+    variables : str or list of str, optional
+        The columns after the axes. By default those stored, but for `psi` and `pi`.
+    count : bool
+        Give each group's `count` of matches instead, and their `share` of its valid cells.
+    allow_incomplete : bool
+        Read an unfinished cube.
+    progress : bool
+        Show a progress bar while ranking or counting.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With regimes by name. Past five million rows it raises InputError: use `export` then.
+
+    Examples
+    --------
+    >>> grid = gridclear.Grid("0.1:0.9:0.1", "0.1:0.9:0.1", [0.2, 0.8], 0.5)
+    >>> gridclear.query(grid, top=1, sort="revenue_opt", by="alpha", variables="regime")
+        p1   p2  alpha  capacity          regime
+    0  0.7  0.5    0.2       0.5  full_clearance
+    1  0.7  0.5    0.8       0.5  full_clearance
+    """
+    import pandas as pd
+
+    with viewing(cube, allow_incomplete) as view:
+        asked = Query(view, variables, where, top=top, sort=sort, by=by, count=count)
+        if count or top is not None:
+            return pd.DataFrame(asked.summary(ascending=ascending, progress=progress))
+        rows = pd.DataFrame(asked.all_rows(), copy=False)
+    if asked.sort is not None:
+        keys = rows.pop(asked.sort) if asked.sort in asked.hidden else rows[asked.sort]
+        keys = keys.map(REGIMES.index) if asked.sort == "regime" else keys
+        rows = rows.loc[keys.dropna().sort_values(ascending=ascending, kind="stable").index]
+    return rows.reset_index(drop=True)
+
+
+def default_variables(view: View, used: Iterable[str | None] = ()) -> list[str]:
+    """Variables over θ would repeat every row, so they come only when θ is in question."""
+    used, names = {*used}, list(view.source.variables)
+    if isinstance(view.source, Computed) and names == list(choose_variables("all", view.axes)):
+        names = [name for name in names if VARIABLES[name].default or name in used]
+    without_theta = [name for name in names if "theta" not in view.dims(name)]
+    wants_theta = "theta" in view.chosen or not used.isdisjoint(["psi", "pi", "theta"])
+    return names if wants_theta or not without_theta else without_theta
 
 
 class Query:
@@ -30,36 +120,65 @@ class Query:
     def __init__(
         self,
         view: View,
-        variables: Sequence[str],
+        variables: str | Iterable[str] | None,
         where: str | None = None,
+        *,
+        top: int | None = None,
         sort: str | None = None,
+        by: str | Iterable[str] | None = None,
+        count: bool = False,
     ) -> None:
-        self._view, self._variables, self._sort = view, variables, sort
-        self._condition = None
-        used = set(variables)
-        if where is not None:
-            self._condition = Condition(where, view.axes, view.source.variables)
-            used |= self._condition.names
-        if sort is not None:
-            used |= {sort} if sort in view.axes else {*choose_stored([sort], view.source.variables)}
-
-        if sort in view.axes and not is_numeric(view.axes[str(sort)]):
-            raise InputError(f"{sort} has labels, which have no rank. Sort by a number.")
-        read = [name for name in view.source.variables if name in used]
-        dims = used.union(*map(view.dims, read))
-        edges = view.edges(max(read, key=lambda name: len(view.dims(name))))
-        self._tiling = view.tiling(
-            {
-                dim: edges.get(dim, np.append(np.arange(0, len(values), _FEW), len(values)))
-                for dim, values in view.axes.items()
-                if dim in dims
-            },
+        stored = view.source.variables
+        self._view, self._top, self._is_count, self._where = view, top, count, where
+        self.sort = sort if sort is None or sort in stored else canonical(sort)
+        self._by = choose_axes(() if by is None else by, [*view.axes, *stored.keys() & {"regime"}])
+        self._check(variables)
+        used = [name for name in (self.sort, *self._by) if name is not None]
+        self._variables = (
+            default_variables(view, used) if variables is None else choose_stored(variables, stored)
         )
+        self._scan = Scan(view, self._variables, used, where)
+        self.hidden = [name for name in used if name in stored and name not in self._variables]
+
+    def _check(self, variables: Any) -> None:
+        top, sort, view = self._top, self.sort, self._view
+        if top is not None and (not isinstance(top, Integral) or top < 1):
+            raise InputError(f"top = {top!r} is no number of rows. Use 1 or more.")
+        if self._is_count and (top, sort, variables) != (None, None, None):
+            raise InputError("A count has no top, sort or variables. Drop those, or the count.")
+        if self._by and top is None and not self._is_count:
+            raise InputError(
+                "by groups a ranking or a count. Add --top (top=) or --count (count=)."
+            )
+        if sort is not None and sort not in view.axes:
+            choose_stored([sort], view.source.variables)
+        fields: dict[str, Any] = {**view.source.variables, **view.axes}
+        if sort is not None and fields[sort].dtype.kind not in "fiub":
+            raise InputError(f"{sort} has labels, which have no rank. Sort by a number.")
+
+    def summary(self, *, ascending: bool = False, progress: bool = False) -> Columns:
+        """The counts, or the top rows of each group."""
+        groups = Groups(self._scan, self._by, self._top or 1)
+        if self._top is None:
+            return with_regime_names(counts(groups, progress))
+        leaders = Leaders(groups, self._top, self.sort, -1.0 if ascending else 1.0)
+        positions, keys = leaders.find(progress)
+        fields = self._view.source.variables
+        known = {n: keys for n in self._variables if n == self.sort and fields[n].dtype == float}
+        unread = [name for name in self._variables if name not in known]
+
+        def gather(found: tuple[Block, NDArray[np.intp]]) -> Part:
+            return self._gather(self._scan.cells(found[0], unread), found[1])
+
+        parts = for_each(gather, list(self._scan.tiling.blocks_of(positions)))
+        ranks = np.argsort(np.argsort(positions))
+        columns = {name: values[ranks] for name, values in self._columns(parts, unread).items()}
+        return {n: (columns | known)[n] for n in [*self._scan.tiling.dims, *self._variables]}
 
     def rows(self) -> Iterator[Columns]:
         """Batches of rows, at least one. Rows ascend, unless there are too many to sort at once."""
         yield self._columns([])
-        for _, slab in itertools.groupby(self._tiling, lambda block: block.place[:1]):
+        for _, slab in itertools.groupby(self._scan.blocks(), lambda block: block.place[:1]):
             parts, n_rows = [], 0
             for part in self._in_order(slab):
                 parts.append(part)
@@ -70,125 +189,50 @@ class Query:
             if n_rows:
                 yield self._columns(parts)
 
-    def top(self, count: int, *, ascending: bool = False) -> Columns:
-        """The rows with the largest (or smallest) values of the sort key; ties by position."""
-        if not 1 <= count <= limits.TOP_ROWS:
-            raise InputError(f"Cannot rank {count:,} rows. Ask for 1 to {limits.TOP_ROWS:,}.")
-        leaders = _Leaders(count)
-        sign = -1.0 if ascending else 1.0
+    def all_rows(self) -> Columns:
+        """In ascending order, with the variable that they are to be sorted by."""
+        self._variables += self.hidden
+        axes = {dim: self._view.axes[dim] for dim in self._scan.tiling.dims}
+        expected = count_valid_cells(axes) if self._where is None else 0
+        parts, n_rows = [], 0
+        for part in self._in_order(self._scan.blocks()) if expected <= limits.FRAME_ROWS else ():
+            parts.append(part)
+            if (n_rows := n_rows + len(part[_POSITION])) > limits.FRAME_ROWS:
+                break
+        if max(expected, n_rows) > limits.FRAME_ROWS:
+            raise InputError(
+                f"More than {limits.FRAME_ROWS:,} rows match, too many for a DataFrame. Narrow "
+                "the query, or write them with gridclear.export or gridclear query -o rows.parquet."
+            )
+        return self._columns(parts)
 
-        def candidates(block: Block) -> tuple[NDArray[Any], NDArray[np.intp]]:
-            cells = _BlockCells(self._view, block)
-            mask = self._mask(cells)
-            if mask is not None:
-                keys = cells.values(str(self._sort))
-                best = (np.fmin if ascending else np.fmax).reduce(keys, axis=None)
-                if sign * best >= leaders.bar:  # most blocks stop here
-                    within = np.flatnonzero(mask & (sign * keys >= leaders.bar))
-                    scores = sign * cells.at(str(self._sort), within)
-                    keep = _best(scores, within, count)
-                    return scores[keep], self._tiling.flat_positions(block, within[keep])
-            return np.empty(0), np.empty(0, np.intp)
-
-        run_on_threads(candidates, self._tiling, lambda _, found: leaders.add(*found))
-        positions = leaders.ranked()
-        parts = [
-            self._gather(_BlockCells(self._view, block), within)
-            for block, within in self._tiling.blocks_of(positions)
-        ]
-        ranks = np.argsort(np.argsort(positions))
-        return {name: np.asarray(values)[ranks] for name, values in self._columns(parts).items()}
-
-    def _in_order(self, blocks: Iterable[Block]) -> Iterator[dict[str, NDArray[Any]]]:
+    def _in_order(self, blocks: Iterable[Block]) -> Iterator[Part]:
         """Each block's matching rows, a few blocks at a time."""
         for few in batches(blocks, 2 * count_threads(None)):
             yield from filter(None, for_each(self._matches, few))
 
-    def _matches(self, block: Block) -> dict[str, NDArray[Any]] | None:
-        cells = _BlockCells(self._view, block)
-        mask = self._mask(cells)
-        return None if mask is None else self._gather(cells, np.flatnonzero(mask))
+    def _matches(self, block: Block) -> Part | None:
+        cells = self._scan.cells(block, self._scan.tested or self._variables)
+        if (mask := self._scan.mask(cells)) is None:
+            return None
+        cells.wanted = self._variables
+        return self._gather(cells, np.flatnonzero(np.broadcast_to(mask, block.shape)))
 
-    def _mask(self, cells: "_BlockCells") -> NDArray[np.bool_] | None:
-        """The valid cells that meet the condition, or None if there are none."""
-        view = self._view
-        mask = is_valid(view.block_axes(cells.block))
-        if not view.source.is_pristine:  # its owner may have put numbers where p2 ≥ p1
-            for name in VARIABLES.keys() & self._variables or self._variables:
-                if {"p1", "p2"} <= {*view.dims(name)}:
-                    mask = mask | is_present(name, cells.values(name))
-        if self._condition:
-            on_axes = self._condition.holds(lambda n: cells.values(n) if n in view.axes else None)
-            mask = mask & on_axes
-            if mask.any():
-                mask = mask & self._condition.holds(cells.values)
-        return np.broadcast_to(mask, cells.block.shape) if mask.any() else None
+    def _gather(self, cells: BlockCells, within: NDArray[np.intp]) -> Part:
+        positions = self._scan.tiling.flat_positions(cells.block, within)
+        return {_POSITION: positions} | {name: cells.at(name, within) for name in cells.wanted}
 
-    def _gather(self, cells: "_BlockCells", within: NDArray[np.intp]) -> dict[str, NDArray[Any]]:
-        positions = self._tiling.flat_positions(cells.block, within)
-        return {_POSITION: positions} | {name: cells.at(name, within) for name in self._variables}
-
-    def _columns(self, parts: list[dict[str, NDArray[Any]]]) -> Columns:
+    def _columns(self, parts: list[Part], names: list[str] | None = None) -> Columns:
         """Gathered parts as labelled rows, in ascending order."""
 
         def joined(name: str, dtype: Any) -> NDArray[Any]:
-            return np.concatenate([np.empty(0, dtype), *(part[name] for part in parts)])
+            return np.concatenate([np.empty(0, dtype), *(part.pop(name) for part in parts)])
 
         positions = joined(_POSITION, np.intp)
         order = np.argsort(positions, kind="stable")
-        indices = self._tiling.indices(positions[order])
+        indices = self._scan.tiling.indices(positions[order])
         columns: Columns = {dim: self._view.axes[dim][index] for dim, index in indices.items()}
         fields = self._view.source.variables
-        columns |= {name: joined(name, fields[name].dtype)[order] for name in self._variables}
+        for name in self._variables if names is None else names:
+            columns[name] = joined(name, fields[name].dtype)[order]
         return with_regime_names(columns)
-
-
-class _BlockCells:
-    """One block's axes and variables, each read at most once and shaped to broadcast."""
-
-    def __init__(self, view: View, block: Block) -> None:
-        self._view, self.block = view, block
-        self._read: dict[str, NDArray[Any]] = {}
-
-    def values(self, name: str) -> NDArray[Any]:
-        if name not in self._read:
-            dims: tuple[str, ...]
-            if name in self._view.axes:
-                values, dims = self._view.axes[name][self.block.slices[name]], (name,)
-            else:
-                values, dims = self._view.read(name, self.block), self._view.dims(name)
-            sizes = zip(self.block.slices, self.block.shape, strict=True)
-            self._read[name] = values.reshape([n if dim in dims else 1 for dim, n in sizes])
-        return self._read[name]
-
-    def at(self, name: str, within: NDArray[np.intp]) -> NDArray[Any]:
-        return np.broadcast_to(self.values(name), self.block.shape).ravel()[within]
-
-
-def _best(scores: NDArray[Any], positions: NDArray[np.intp], count: int) -> NDArray[np.intp]:
-    """The indices of the highest scores, best first; ties go to the lowest position."""
-    contenders = np.arange(len(scores))
-    if len(scores) > count:
-        contenders = np.flatnonzero(scores >= np.partition(scores, -count)[-count])
-    return contenders[np.lexsort((positions[contenders], -scores[contenders]))[:count]]
-
-
-class _Leaders:
-    """The best cells so far. `bar` is a score that a cell must reach to join them."""
-
-    def __init__(self, count: int) -> None:
-        self.bar = -math.inf
-        self._count = count
-        self._scores, self._positions = np.empty(0), np.empty(0, np.intp)
-
-    def add(self, scores: NDArray[Any], positions: NDArray[np.intp]) -> None:
-        if len(scores):
-            scores = np.append(self._scores, scores)
-            positions = np.append(self._positions, positions)
-            keep = _best(scores, positions, self._count)
-            self._scores, self._positions = scores[keep], positions[keep]
-            if len(keep) == self._count:
-                self.bar = self._scores[-1]
-
-    def ranked(self) -> NDArray[np.intp]:
-        return self._positions

@@ -1,5 +1,7 @@
 """The largest gap anywhere within a grid's bounds, between its points too."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -40,13 +42,30 @@ _POPULATION = 48
 
 
 def worst_case(
-    grid: "CubeLike", policy: str = "two_extreme", *, workers: int | None = None
+    grid: CubeLike, policy: str = "two_extreme", *, workers: int | None = None
 ) -> xr.Dataset:
-    """The largest gap of a policy that a search finds within the bounds of a grid or a cube.
+    """The largest gap of a policy that a search finds, between a grid's points too.
 
-    The result is a true gap, and never below the grid's own; a rough curve may hide a larger one.
-    A cube supplies its bounds and its curve, which must give its values. A mask narrows the bounds
-    to the cells that it leaves, and everything between those is searched.
+    It is a true gap, and never below the grid's own; a rough curve may hide a larger one.
+
+    Parameters
+    ----------
+    grid : Grid, Dataset or path
+        Its bounds and its curve are used. A mask narrows the bounds to the cells that it leaves.
+    policy : "two_extreme" or "naive"
+    workers : int, optional
+        The number of threads; by default, all cores.
+
+    Returns
+    -------
+    xarray.Dataset
+        `gap` in percent, and where it is on each axis but `theta`.
+
+    Examples
+    --------
+    >>> grid = gridclear.Grid("0.05:0.95:0.05", "0.05:0.9:0.05", [0.2, 0.5, 0.8], "0.1:1:0.1")
+    >>> round(float(gridclear.worst_case(grid).gap), 3)
+    3.571
     """
     policy = choose_policy(policy)
     with viewing(grid) as view:

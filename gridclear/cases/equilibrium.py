@@ -1,5 +1,7 @@
 """Every equilibrium for a given release share β: the solutions of (23), with revenue (24)."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,9 +38,28 @@ def equilibria(
 ) -> xr.Dataset:
     """The beliefs θ that come true when a share β of the leftover is released.
 
-    They solve θ·d2 = min(β·max(c − d1, 0), d2), and are listed in ascending order. Where a whole
-    interval solves it, its two ends are listed, and `starts_interval` is true at the lower one.
-    Those of several curves follow each other, with `demand` as a coordinate.
+    They solve θ·d2 = min(β·max(c − d1, 0), d2), equation (23) of the paper.
+
+    Parameters
+    ----------
+    p1, p2, alpha, capacity, risk_aversion, patience, salvage : float
+        One case, as in `Grid`.
+    beta : float
+        The share of the leftover stock that goes in the sale.
+    demand : Demand, str or path, or a list or mapping of them
+        Those of several curves follow each other, with `demand` as a coordinate.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each `theta`, ascending, and its `revenue`. Where a whole interval solves the equation, its
+        two ends are listed, and `starts_interval` is true at the lower one.
+
+    Examples
+    --------
+    >>> curve = gridclear.Demand.table([0, 0.4, 0.6, 0.7, 1], [1, 0.6, 0.55, 0.1, 0])
+    >>> gridclear.equilibria(0.5, 0.3, 0.2, 0.59, demand=curve).theta.values.round(4)
+    array([0.1765, 0.3476, 0.812 ])
     """
     asked = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity, "beta": beta}
     asked |= given(risk_aversion=risk_aversion, patience=patience, salvage=salvage)

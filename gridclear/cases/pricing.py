@@ -1,5 +1,7 @@
 """Choosing the prices as well as the rationing (§3 and §5 of the paper)."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

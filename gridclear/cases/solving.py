@@ -1,5 +1,7 @@
 """The fixed-price problem, case by case and in memory."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any
@@ -35,12 +37,35 @@ def solve(
     salvage: ArrayLike | None = None,
     release: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """Maximise Π(θ) on [0, θ̄] at fixed prices, and compare the policies (docs/model.md).
+    """The best clearance policy at fixed prices, and what simple policies lose, case by case.
 
-    Inputs are scalars, sequences of one length (dimension `case`) or DataArrays, which broadcast
-    by name. The result has every variable but `gap_pricing`; a case with p2 ≥ p1 is invalid.
-    `theta` adds `psi` and `pi`: over a `theta` dimension, unless it is a scalar or a DataArray.
-    Several curves, as a Grid takes them, add a `demand` dimension.
+    It maximises the revenue Π(θ) = p1·min(d1, c) + θ·p2·d2 over θ, the chance of being served in
+    the clearance, where d1 and d2 are the demands at the two prices if customers expect θ. Inputs
+    are scalars, sequences of one length (dimension `case`) or DataArrays, which broadcast by name.
+
+    Parameters
+    ----------
+    p1, p2, alpha, capacity, risk_aversion, patience, salvage : array-like
+        As in `Grid`. A case with p2 ≥ p1 is invalid, and gives NaN.
+    demand : Demand, str or path, or a list or mapping of them
+        As in `Grid`. Several curves add a dimension `demand`.
+    theta : axis, optional
+        Adds `psi` and `pi`: over a `theta` dimension, unless it is a scalar or a DataArray.
+    release : array-like, optional
+        Units put in the sale. Adds `theta_release`, `revenue_release` and `gap_release`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The `clearance_units` to release, with their `revenue_opt`, `theta_opt`, `beta_opt`,
+        `units_sold` and `regime`; `theta_max`, for releasing everything; and the revenues and gaps
+        of the simple policies.
+
+    Examples
+    --------
+    >>> solved = gridclear.solve(p1=[0.3, 0.7], p2=0.1, alpha=0.8)
+    >>> solved.theta_opt.values.round(4)
+    array([0.2929, 1.    ])
     """
     inputs: dict[str, Any] = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity}
     inputs |= given(risk_aversion=risk_aversion, patience=patience, salvage=salvage)

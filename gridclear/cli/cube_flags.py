@@ -4,6 +4,7 @@ import re
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
+from gridclear.cli.model_flags import add_model_flags, flag_of, grid_flags, grid_from
 from gridclear.cli.output import say
 from gridclear.errors import InputError, warn
 from gridclear.variables import AXES, canonical
@@ -14,6 +15,12 @@ if TYPE_CHECKING:
 
 def add_cube_argument(parser: ArgumentParser) -> None:
     parser.add_argument("cube", metavar="CUBE", help="a cube's path or URL, or a .nc export")
+
+
+def add_source_flags(parser: ArgumentParser) -> None:
+    text = "a cube's path or URL, a .nc export, or a .toml spec; a grid may also be just flags"
+    parser.add_argument("cube", nargs="?", metavar="CUBE|GRID", help=text)
+    add_model_flags(parser, "AXIS")
 
 
 def add_incomplete_flag(parser: ArgumentParser) -> None:
@@ -44,7 +51,24 @@ def joined(names: list[str] | None) -> str | None:
     return None if names is None else ",".join(names)
 
 
-def open_view(cube: Any, args: Namespace) -> "View":
+def cube_or_grid(args: Namespace) -> "View":
+    source, flags = args.cube, grid_flags(args)
+    if source is None and not flags:
+        raise InputError(
+            f"Give a cube, a TOML spec, or a grid's flags. See: gridclear {args.command} --help"
+        )
+    if source is None or source.lower().endswith(".toml"):
+        return _open_view(grid_from(source, args), args)
+    if strays := [name for name in flags if name not in ("encoding", "decimal")]:
+        dim, value = (strays[0], flags[strays[0]]) if strays[0] in AXES else ("alpha", 0.5)
+        raise InputError(
+            f"{flag_of(strays[0])} describes a grid, but {source} is a cube. To take a "
+            f"part of it, use --sel, as in --sel {dim}={value}."
+        )
+    return _open_view(source, args)
+
+
+def _open_view(cube: Any, args: Namespace) -> "View":
     from gridclear.store.opening import as_view
 
     view = as_view(cube, args.allow_incomplete)

@@ -5,7 +5,7 @@ import shutil
 import sys
 import textwrap
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from gridclear.errors import InputError, require
@@ -14,15 +14,18 @@ from gridclear.variables import PICTURE_FORMATS
 if TYPE_CHECKING:
     from gridclear.tables.writing import Columns
 
+_NARROWEST = 30
+_FORMATS = {"table": "", "csv": ".csv", "json": ".json", "markdown": ".md", "latex": ".tex"}
+
 
 def add_format_flag(parser: ArgumentParser) -> None:
-    parser.add_argument("--format", choices=("table", "csv", "json"), default="table")
+    parser.add_argument("--format", choices=tuple(_FORMATS), default="table")
     parser.set_defaults(saved_to=None)
 
 
 def add_output_flags(parser: ArgumentParser, *, may_draw: bool = False) -> None:
     add_format_flag(parser)
-    text = "write the result to a .xlsx, .csv or .parquet file"
+    text = "write the result to a .xlsx, .csv, .parquet, .md or .tex file"
     text += ", or draw it in a .png, .svg or .pdf" * may_draw
     parser.add_argument("-o", "--output", dest="saved_to", metavar="FILE", help=text)
     parser.set_defaults(may_draw=may_draw)
@@ -52,7 +55,7 @@ def check_output(args: Namespace) -> None:
         require("matplotlib", "plot", "Plotting")
         return
     check_table_path(args.saved_to)
-    if args.format != "table" and f".{args.format}" != suffix(args.saved_to):
+    if args.format != "table" and _FORMATS[args.format] != suffix(args.saved_to):
         raise InputError(f"--format {args.format} does not suit {args.saved_to}. Drop one of them.")
 
 
@@ -93,7 +96,7 @@ def show_count(count: int, args: Namespace) -> int | str:
 
 
 def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
-    from gridclear.tables.writing import write_csv, write_json, write_table
+    from gridclear.tables import terminal, typesetting, writing
 
     if args.saved_to is not None:
         from gridclear.tables.saving import save_table
@@ -101,15 +104,30 @@ def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
         save_table(batches, args.saved_to)
         say(f"Wrote {args.saved_to}.")
         return
-    {"table": write_table, "csv": write_csv, "json": write_json}[args.format](batches, sys.stdout)
+    if args.format == "table" and (width := _terminal_width()):
+        terminal.write_fitted(batches, sys.stdout, width)
+        return
+    writers: dict[str, Callable[..., None]] = {
+        "table": writing.write_table,
+        "csv": writing.write_csv,
+        "json": writing.write_json,
+        "markdown": typesetting.write_markdown,
+        "latex": typesetting.write_latex,
+    }
+    writers[args.format](batches, sys.stdout)
+
+
+def _terminal_width() -> int | None:
+    return max(shutil.get_terminal_size().columns, _NARROWEST) if sys.stdout.isatty() else None
 
 
 def print_columns(columns: "Columns", args: Namespace) -> None:
     """Like `print_rows`, but a single readable row goes down the page."""
-    from gridclear.tables.writing import count_rows, write_record
+    from gridclear.tables.terminal import write_fitted_record
+    from gridclear.tables.writing import count_rows
 
     if is_for_reading(args) and count_rows(columns) == 1:
-        write_record(columns, sys.stdout)
+        write_fitted_record(columns, sys.stdout, _terminal_width() or sys.maxsize)
     else:
         print_rows([columns], args)
 
@@ -117,7 +135,7 @@ def print_columns(columns: "Columns", args: Namespace) -> None:
 def print_paragraphs(texts: Iterable[str]) -> None:
     from gridclear.tables.writing import printable
 
-    width = min(shutil.get_terminal_size().columns, 100) if sys.stdout.isatty() else sys.maxsize
+    width = min(_terminal_width() or 0, 100) or sys.maxsize
     print("\n\n".join(textwrap.fill(printable(text), width) for text in texts))
 
 

@@ -1,15 +1,17 @@
 """Reading the command line. Nothing here imports the numerical stack."""
 
 import argparse
+import difflib
 import re
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any, NoReturn
+from itertools import takewhile
+from typing import Any, NoReturn, cast
 
 from gridclear import __version__
 from gridclear.cli.model_flags import PAPER_GRID
 from gridclear.cli.output import examples
-from gridclear.errors import InputError
+from gridclear.errors import InputError, unknown
 from gridclear.variables import AXES, VARIABLES, canonical, split_names
 
 Parser = argparse.ArgumentParser
@@ -49,14 +51,50 @@ class _Parser(Parser):
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
-    args, extra = build_parser().parse_known_args(_join_lists(words))
+    parser = build_parser()
+    try:
+        args, extra = parser.parse_known_args(_join_lists(words))
+    except InputError as error:
+        raise _misspelling(parser, words) or error from None
+    if (
+        extra and words[0] == args.command and "--" not in words
+    ):  # perhaps a flag stands between two paths
+        command = argparse.Namespace(command=args.command)
+        rest = _join_lists(words)[1:]
+        args, extra = _parser_of(args.command, parser).parse_known_intermixed_args(rest, command)
     if extra:
-        hint = _HINTS.get(args.command, "")
-        raise InputError(
-            f"{args.command} does not take {' '.join(extra)}. {hint}See: gridclear {args.command} "
-            "--help"
+        raise _misspelling(parser, words) or InputError(
+            f"{args.command} does not take {' '.join(extra)}. {_HINTS.get(args.command, '')}See: "
+            f"gridclear {args.command} --help"
         )
     return args
+
+
+def _parser_of(command: str, parser: Parser) -> Any:
+    (commands,) = (action for action in parser._actions if action.dest == "command")
+    return cast(Any, commands).choices[command]
+
+
+def _misspelling(parser: Parser, words: Sequence[str]) -> InputError | None:
+    """The error for the first command or flag that does not exist, if there is one."""
+    if not words or words[0].startswith("-"):
+        return None
+    command, *rest = words
+    if command not in _COMMANDS:
+        return unknown("command", command, _COMMANDS)
+    known = _parser_of(command, parser)._option_string_actions
+    for word in takewhile("--".__ne__, rest):
+        flag = word.partition("=")[0]
+        is_short = not flag.startswith("--") and flag[:2] in known and f"-{flag}" not in known
+        if re.fullmatch(r"--?(?!inf)[^\W\d][\w-]*", flag) and flag not in known and not is_short:
+            name = "--" + flag.lstrip("-").lower().replace("_", "-")
+            near = [each for each in known if each.startswith(name)]
+            near += difflib.get_close_matches(name, known, cutoff=0.72)
+            hint = f"Did you mean {near[0]}? " if near else ""
+            return InputError(
+                f"{command} does not take {flag}. {hint}See: gridclear {command} --help"
+            )
+    return None
 
 
 def _join_lists(words: Sequence[str]) -> list[str]:

@@ -30,7 +30,14 @@ _DOMAINS = {"prices": "price", "valuations": "valuation"} | dict.fromkeys(
 
 
 class Demand:
-    """D(p): how many customers would pay p. Build one with a class method; call it on prices."""
+    """D(p): how many customers would pay p. Build one with a class method; call it on prices.
+
+    Examples
+    --------
+    >>> curve = gridclear.Demand.linear(a=2000, b=10)
+    >>> curve([50, 250])
+    array([1500.,    0.])
+    """
 
     def __init__(self, _record: dict[str, Any]) -> None:
         if not isinstance(_record, dict):
@@ -40,21 +47,70 @@ class Demand:
 
     @classmethod
     def linear(cls, a: float = 1, b: float = 1) -> Demand:
-        """D(p) = max(a − b·p, 0)."""
+        """D(p) = max(a − b·p, 0).
+
+        Parameters
+        ----------
+        a : float
+            The demand at a price of 0.
+        b : float
+            How fast it falls.
+
+        Returns
+        -------
+        Demand
+
+        Examples
+        --------
+        >>> float(gridclear.Demand.linear(2000, 10)(50))
+        1500.0
+        """
         return cls({"kind": "linear", "a": positive("a", a), "b": positive("b", b)})
 
     @classmethod
     def exponential(cls, a: float = 1, b: float = 1) -> Demand:
-        """D(p) = a·exp(−b·p)."""
+        """D(p) = a·exp(−b·p).
+
+        Parameters
+        ----------
+        a : float
+            The demand at a price of 0.
+        b : float
+            How fast it falls.
+
+        Returns
+        -------
+        Demand
+
+        Examples
+        --------
+        >>> round(gridclear.Demand.exponential(500, 0.02)(50))
+        184
+        """
         return cls({"kind": "exponential", "a": positive("a", a), "b": positive("b", b)})
 
     @classmethod
     def table(cls, prices: ArrayLike, quantities: ArrayLike, fit: str | None = None) -> Demand:
-        """Straight lines between the points, which may come in any order.
+        """Straight lines between points, or a fit to them.
 
         The curve is flat below the first price. If the last quantity is above zero, it goes on to
-        zero at its average slope, with a warning. Points that rise need a `fit`: "isotonic",
-        "linear" or "exponential", each by least squares in the quantity.
+        zero at its average slope, with a warning.
+
+        Parameters
+        ----------
+        prices, quantities : array-like
+            The points, in any order.
+        fit : "isotonic", "linear" or "exponential", optional
+            By least squares in the quantity. Points that rise need one.
+
+        Returns
+        -------
+        Demand
+
+        Examples
+        --------
+        >>> float(gridclear.Demand.table([10, 20, 40], [90, 50, 0])(30))
+        25.0
         """
         from gridclear.demand.estimation import from_rows
 
@@ -76,13 +132,36 @@ class Demand:
         decimal: str | None = None,
         path: Any = None,
     ) -> Demand:
-        """A curve from sales, valuations or answers to offers, in a file or a DataFrame.
+        """A curve from sales, valuations or answers to offers.
 
-        `columns` maps roles to headings, such as {"price": "AveragePrice"}; None gives a role no
-        column, so {"product": None} pools the products. `product` chooses one. `scale` multiplies
-        the quantities: by the periods in a season, or the market over the sample. `encoding` and
-        `decimal` ("." or ",") are needed only where a file is ambiguous. `path` is another name for
-        `source`. docs/demand.md has the roles and the fits.
+        Parameters
+        ----------
+        source : path or DataFrame
+            Delimited text, perhaps gzipped; a workbook; or Parquet. `path` is another name for it.
+        fit : str, optional
+            As in `table` for sales, and as in `from_offers` for offers.
+        columns : mapping, optional
+            From roles to headings, such as {"price": "AveragePrice"}. The roles are price,
+            quantity, product, valuation, weight, accepted, refused and offered. None gives a role
+            no column, so {"product": None} pools the products.
+        product : optional
+            The one to read, from a table of several.
+        scale : float
+            Multiplies the quantities: the periods in a season, or the market over the sample.
+        skip_bad_rows : bool
+            Go on without rows that cannot be read, and list them.
+        encoding, decimal : str, optional
+            Needed only where a file is ambiguous. `decimal` is "." or ",".
+
+        Returns
+        -------
+        Demand
+
+        Examples
+        --------
+        >>> history = "examples/history.csv"
+        >>> round(gridclear.Demand.read(history, "linear", product="J-007", scale=12)(100))
+        761
         """
         from gridclear.demand.files import DemandTable
 
@@ -106,10 +185,22 @@ class Demand:
         scale: float = 1,
         **reading: Any,
     ) -> dict[str, Demand]:
-        """A curve for each product, by its label as text, ready to be a Grid's `demand`.
+        """A curve for each product of a table.
 
-        The arguments are those of `read`. `skip_bad_rows` also leaves out a product that no curve
-        fits.
+        Parameters
+        ----------
+        source, fit, columns, scale, **reading
+            As in `read`. `skip_bad_rows` also leaves out a product that no curve fits.
+
+        Returns
+        -------
+        dict of str to Demand
+            By each product's label, ready to be a Grid's `demand`.
+
+        Examples
+        --------
+        >>> list(gridclear.Demand.read_many("examples/history.csv", "linear", scale=12))
+        ['J-007', 'S-012', 'B-101']
         """
         from gridclear.demand.files import DemandTable
 
@@ -123,10 +214,28 @@ class Demand:
         *,
         weights: ArrayLike | None = None,
     ) -> Demand:
-        """How many of a sample would pay each price, scaled to `market_size` (default: its own).
+        """How many of a sample would pay each price.
 
-        `weights` count the customers behind each value. The model needs a continuous curve, so each
-        step is a ramp just above its value, a hundred-millionth of that value wide.
+        The model needs a continuous curve, so each step is a ramp just above its value, a
+        hundred-millionth of that value wide.
+
+        Parameters
+        ----------
+        values : array-like
+            The most that each customer would pay.
+        market_size : float, optional
+            The customers that the sample stands for; by default, itself.
+        weights : array-like, optional
+            The customers behind each value.
+
+        Returns
+        -------
+        Demand
+
+        Examples
+        --------
+        >>> gridclear.Demand.from_valuations([10, 20, 20, 35], 1000)([15, 20, 21])
+        array([750., 750., 250.])
         """
         from gridclear.demand.estimation import from_sample
 
@@ -149,9 +258,24 @@ class Demand:
     ) -> Demand:
         """From how many accepted each price, of those who were offered it.
 
-        For a row for each respondent, `accepted` is true or false and `offered` is 1. The fit is
-        "isotonic", weighted by those asked, or "logistic", "normal" or "lognormal", by maximum
-        likelihood. The market is everyone who was asked, unless `market_size` is given.
+        Parameters
+        ----------
+        prices, accepted, offered : array-like
+            For a row for each respondent, `accepted` is true or false and `offered` is 1.
+        fit : str
+            "isotonic", weighted by those asked; or "logistic", "normal" or "lognormal", by maximum
+            likelihood.
+        market_size : float, optional
+            By default, everyone who was asked.
+
+        Returns
+        -------
+        Demand
+
+        Examples
+        --------
+        >>> float(gridclear.Demand.from_offers([10, 20, 30], [8, 5, 0], [10, 10, 10])(20))
+        15.0
         """
         from gridclear.demand.estimation import from_answers
 
@@ -171,7 +295,26 @@ class Demand:
     def from_distribution(
         cls, dist: Any, market_size: float = 1, *, tolerance: float = 1e-6
     ) -> Demand:
-        """A continuous SciPy distribution of willingness to pay; see `from_function`."""
+        """From a distribution of willingness to pay.
+
+        Parameters
+        ----------
+        dist : a frozen, continuous SciPy distribution
+        market_size : float
+            The number of customers.
+        tolerance : float
+            As in `from_function`.
+
+        Returns
+        -------
+        Demand
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> round(gridclear.Demand.from_distribution(stats.norm(50, 10), 1000)(60))
+        159
+        """
         size, tolerance = positive("market_size", market_size), positive("tolerance", tolerance)
         table = tabulation.tabulate_distribution(dist, size, tolerance)
         return curve_of_knots(table, _describe_distribution(dist), tolerance)
@@ -180,10 +323,25 @@ class Demand:
     def from_function(
         cls, f: Callable[[Any], Any], max_price: float, *, tolerance: float = 1e-6
     ) -> Demand:
-        """A continuous, non-increasing function of price on [0, max_price].
+        """From a function of price, which is tabulated at once.
 
-        It is tabulated at once, so finely that the optimal revenue is right to `tolerance` times
-        the largest revenue of a single price. Negative values count as 0.
+        Parameters
+        ----------
+        f : callable
+            Continuous, and never rising. Negative values count as 0.
+        max_price : float
+            The function is used from 0 to here.
+        tolerance : float
+            Optimal revenues are right to this share of the largest revenue of a single price.
+
+        Returns
+        -------
+        Demand
+
+        Examples
+        --------
+        >>> round(float(gridclear.Demand.from_function(lambda p: 1 - p**2, 1)(0.5)), 4)
+        0.75
         """
         max_price, tolerance = positive("max_price", max_price), positive("tolerance", tolerance)
         table = tabulation.tabulate_function(f, max_price, tolerance)

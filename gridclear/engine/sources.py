@@ -2,7 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -21,8 +21,10 @@ from gridclear.engine import audits, scheduling
 from gridclear.engine.evaluation import cells_per_task, choose_block, evaluate
 from gridclear.engine.tiling import Block, Edges, PriceTiling, Tiling, regular_edges
 from gridclear.errors import InputError, warn
+from gridclear.kernels.records import Results
 from gridclear.model.grid import Grid, provenance
 from gridclear.model.selection import Positions, locate_all
+from gridclear.values import Floats
 from gridclear.variables import VARIABLES, attributes, dims_of
 
 Labels = NDArray[Any]  # the coordinates of an axis
@@ -77,6 +79,20 @@ class Source(ABC):
     def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
         """A variable at every combination of ascending positions along its dimensions."""
 
+    def companies(self, names: Iterable[str]) -> list[list[str]]:
+        """The variables, in sets that cost less to read together."""
+        return [[name] for name in names]
+
+    def read_together(
+        self, names: Sequence[str], positions: Mapping[str, Positions]
+    ) -> dict[str, NDArray[Any]]:
+        """`read`, for one of the `companies`."""
+        return {name: self.read(name, positions) for name in names}
+
+    def extremes(self, name: str, chunks: Positions) -> tuple[Floats, Floats] | None:
+        """The least and the largest value in blocks of `edges`, by number. NaN if not known."""
+        return None
+
     def audit(self, view: "View", names: Iterable[str]) -> None:
         """Compare a sample of these variables with the recorded curve, and disown it if need be."""
         for name in VARIABLES.keys() & names:
@@ -117,16 +133,27 @@ class Computed(Source):
 
     def edges(self, name: str) -> Edges:
         sizes = {dim: len(self.axes[dim]) for dim in self.variables[name].dims}
-        n_cells = min(_COMPUTED_CHUNK_CELLS, cells_per_task(self.grid.demand, self.axes))
+        n_cells = min(_COMPUTED_CHUNK_CELLS, cells_per_task(self.grid.demand, self.grid.axes))
         return regular_edges(self.axes, choose_block(sizes, n_cells, _COMPUTED_ROW))
 
+    def companies(self, names: Iterable[str]) -> list[list[str]]:
+        found: dict[str, list[str]] = {}
+        for name in names:
+            found.setdefault("" if name in Results._fields else name, []).append(name)
+        return list(found.values())
+
     def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
-        variable = VARIABLES[name]
-        axes = {dim: self.axes[dim][positions[dim]] for dim in self.variables[name].dims}
+        return self.read_together([name], positions)[name]
+
+    def read_together(
+        self, names: Sequence[str], positions: Mapping[str, Positions]
+    ) -> dict[str, NDArray[Any]]:
+        axes = {dim: self.axes[dim][positions[dim]] for dim in self.variables[names[0]].dims}
         if axes["p2"][0] >= axes["p1"][-1]:
-            fill = np.array(variable.fill, variable.dtype)
-            return np.broadcast_to(fill, [len(axis) for axis in axes.values()])
-        return evaluate(self.grid.demand, axes, [name])[name].copy()
+            fills = (np.array(VARIABLES[name].fill, VARIABLES[name].dtype) for name in names)
+            shape = [len(axis) for axis in axes.values()]
+            return {n: np.broadcast_to(fill, shape) for n, fill in zip(names, fills, strict=True)}
+        return {name: v.copy() for name, v in evaluate(self.grid.demand, axes, names).items()}
 
 
 @dataclass(frozen=True)
@@ -211,11 +238,30 @@ class View:
 
     def read(self, name: str, block: Block | None = None) -> NDArray[Any]:
         """A variable over a block, which may have more dimensions, or over the whole view."""
+        return self.read_together([name], block)[name]
+
+    def extremes(self, name: str, edges: Edges) -> tuple[Floats, Floats] | None:
+        """Bounds on a variable in each of these blocks, if each lies within one of its chunks."""
+        numbers = np.zeros([1] * len(edges), np.intp)
+        for dim, cuts in self.source.edges(name).items():
+            ends = self._in_source(dim, np.array([edges[dim][:-1], edges[dim][1:] - 1]))
+            first, last = np.searchsorted(cuts, ends, "right") - 1
+            if (first != last).any():
+                return None
+            numbers = numbers * (len(cuts) - 1) + first.reshape(
+                [-1 if d == dim else 1 for d in edges]
+            )
+        return self.source.extremes(name, numbers)
+
+    def read_together(
+        self, names: Sequence[str], block: Block | None = None
+    ) -> dict[str, NDArray[Any]]:
+        """`read`, for one of the source's `companies`."""
         positions = {}
-        for dim in self.dims(name):
+        for dim in self.dims(names[0]):
             part = block.slices[dim] if block else slice(0, len(self.axes[dim]))
             positions[dim] = self._in_source(dim, np.arange(part.start, part.stop))
-        return self.source.read(name, positions)
+        return self.source.read_together(names, positions)
 
     def run(
         self,

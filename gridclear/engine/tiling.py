@@ -110,16 +110,21 @@ class Tiling:
 
     def blocks_of(self, positions: NDArray[np.intp]) -> Iterator[tuple[Block, NDArray[np.intp]]]:
         """The inverse of `flat_positions`: each block that holds some, and where they are in it."""
+        if not self.dims:
+            yield from [(self.block(()), positions)] * len(positions)
+            return
         indices = np.array(np.unravel_index(positions, self.shape))
         places = [
             np.searchsorted(cuts, index, side="right") - 1
             for cuts, index in zip(self._edges.values(), indices, strict=True)
         ]
         numbers = np.ravel_multi_index(places, self.counts)
-        for number in np.unique(numbers):
+        order = np.argsort(numbers, kind="stable")
+        distinct, starts = np.unique(numbers[order], return_index=True)
+        for number, own in zip(distinct, np.split(order, starts[1:]), strict=False):
             block = self.block(tuple(map(int, np.unravel_index(number, self.counts))))
             corner = np.array([[part.start] for part in block.slices.values()])
-            within = tuple(indices[:, numbers == number] - corner)
+            within = tuple(indices[:, own] - corner)
             yield block, np.asarray(np.ravel_multi_index(within, block.shape))
 
 

@@ -36,14 +36,37 @@ _TWINS = 1e-12
 
 
 class Grid:
-    """Every combination of the axes' values.
+    """Every combination of some prices, customers, capacities and demand curves.
 
-    An axis is a number, a sequence, or text: "0.2,0.5", "0.05:0.95:0.05" or "0:1:n=101". A result
+    Each axis is a number, a sequence, or text: "0.2,0.5", "0.05:0.95:0.05" or "0:1:n=101". A result
     has `theta`, `risk_aversion`, `patience` or `salvage` only if it is given.
 
-    `demand` is a Demand, a name such as "exponential:a=500,b=0.02", or the path of a
-    price/quantity table, to which `fit` applies. It becomes an axis with text labels if it is a
-    list or a mapping of those, or has a range in a parameter: "linear:b=1:2:0.25".
+    Parameters
+    ----------
+    p1, p2 : axis
+        The regular price and the clearance price. A cell with p2 ≥ p1 is invalid.
+    alpha : axis
+        The share of customers who are myopic, and never wait for a sale.
+    capacity : axis
+        The units in stock.
+    theta : axis, optional
+        Chances of being served in the clearance, at which to give the revenues `psi` and `pi`.
+    demand : Demand, str or path, or a list or mapping of them
+        A curve, a name such as "exponential:a=500,b=0.02", or a table's file. A list, a mapping or
+        a range in a parameter, as in "linear:b=1:2:0.25", gives an axis with text labels.
+    fit : str, optional
+        How to fit a table that `demand` names; see `Demand.read`.
+    risk_aversion : axis, optional
+        ρ, from 0 to 0.95: strategic customers value a surplus x at x^(1 − ρ).
+    patience : axis, optional
+        δ, from 0 to 1: the weight that they give to a purchase in the clearance.
+    salvage : axis, optional
+        What an unsold unit brings in. Revenues are then net of it.
+
+    Examples
+    --------
+    >>> gridclear.Grid("0.1:1:0.1", [0.2, 0.4], 0.5, demand=["linear", "exponential"]).n_cells
+    40
     """
 
     def __init__(
@@ -83,9 +106,23 @@ class Grid:
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], **overrides: Any) -> Grid:
-        """A grid from a TOML file with Grid's arguments as keys. Keywords override the file.
+        """A grid from a TOML file with Grid's arguments as keys.
 
-        A demand table named in the file is found relative to the file.
+        Parameters
+        ----------
+        path : path
+            The spec. A demand table that it names is found relative to it.
+        **overrides
+            Arguments of Grid, which win over the file's.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> gridclear.Grid.from_file("examples/paper.toml", alpha=0.5).n_cells
+        3420
         """
         return cls(**grid_arguments(path, overrides))
 

@@ -1,5 +1,7 @@
 """Selecting by coordinate value, in spite of rounding and without snapping."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -23,11 +25,24 @@ _RELATIVE = 1e-11
 
 
 def select(cube: Labelled, /, **choices: Any) -> Labelled:
-    """A part of a cube, chosen by coordinate values.
+    """A part of a cube, chosen by coordinate values, which match to within rounding.
 
-    Each choice is a number, which drops the dimension; a list; a slice, which includes both ends;
-    or text such as "0.2,0.5" or "0.2:0.5". Values match to within rounding. One that is absent
-    raises InputError, which names its neighbours.
+    Parameters
+    ----------
+    cube : Dataset or DataArray
+    **choices
+        For each axis a number, which drops the dimension; a list; a slice, with both ends; or
+        text such as "0.2,0.5" or "0.2:0.5". An absent value is refused, and its neighbours named.
+
+    Returns
+    -------
+    Dataset or DataArray
+
+    Examples
+    --------
+    >>> grid = gridclear.Grid("0.05:0.95:0.05", "0.05:0.9:0.05", [0.2, 0.5, 0.8], "0.1:1:0.1")
+    >>> dict(gridclear.select(gridclear.sweep(grid), p1=0.1 + 0.2, alpha="0.2:0.5").sizes)
+    {'p2': 18, 'alpha': 2, 'capacity': 10}
     """
     if not hasattr(cube, "coords"):
         raise InputError(
@@ -46,9 +61,11 @@ def select(cube: Labelled, /, **choices: Any) -> Labelled:
 
 
 def as_indexer(positions: Positions) -> slice | Positions:
-    """A slice where the positions are consecutive, since slices copy nothing."""
+    """A slice where the positions ascend evenly, since slices copy nothing."""
     if len(positions) and positions[-1] - positions[0] + 1 == len(positions):
         return slice(int(positions[0]), int(positions[-1]) + 1)
+    if len(steps := np.diff(positions)) and steps.min() == steps.max() > 0:
+        return slice(int(positions[0]), int(positions[-1]) + 1, int(steps[0]))
     return positions
 
 

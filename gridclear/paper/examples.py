@@ -73,7 +73,10 @@ def _finite_capacity() -> Iterator[Check]:
     capacities = xr.DataArray(np.arange(1, 1000) / 1000, dims="capacity")
     best = optimal_prices(0.0, capacities)
     enough = best.capacity.where(best.shadow_price == 0).min()
-    what = "least capacity that does not bind at α = 0: D(p2†), not D(p1†)"
+    what = (
+        "Capacity is ample once it covers demand at the unconstrained clearance price, D(p2†), not "
+        "D(p1†). Shown: the least ample capacity for linear demand and α = 0"
+    )
     yield _check("Proposition 6", what, "0.250", enough, "0.500")
 
     alpha, c = 0.5, 0.4
@@ -82,18 +85,28 @@ def _finite_capacity() -> Iterator[Check]:
     yield _check("§5.1", "λ* at α = 0.5, c = 0.4", 1 - (4 - alpha) * c / 2, shadow)
     yield _check("§5.1", "its revenue", c - (4 - alpha) * c**2 / 4, best.revenue_opt)
     printed, correct = ((2 - alpha + sign * 2 * shadow) / (4 - alpha) for sign in (-1, 1))
-    yield _check("§5.1", "its p2: (2 − α + 2λ)/(4 − α), not − 2λ", printed, best.p2_opt, correct)
+    what = (
+        "With linear demand the clearance price for a multiplier λ is (2 − α + 2λ)/(4 − α), not "
+        "(2 − α − 2λ)/(4 − α). Shown: the optimal p2 at α = 0.5, c = 0.4"
+    )
+    yield _check("§5.1", what, printed, best.p2_opt, correct)
 
     best = optimal_prices(alpha, c, "exponential")
     shadow = float(best.shadow_price)
     yield _check("§5.2", "λ* at α = 0.5, c = 0.4", alpha / math.e - 1 - math.log(c), shadow)
     printed, correct = (math.exp(k + alpha / math.e - shadow) + shadow * c for k in (-2, -1))
-    what = "its bound: exp(−1 + α/e − λ) + λc, not −2"
+    what = (
+        "With exponential demand the bound on revenue for a multiplier λ is exp(−1 + α/e − λ) + "
+        "λc, not exp(−2 + α/e − λ) + λc. Shown: the bound at α = 0.5, c = 0.4"
+    )
     yield _check("§5.2", what, printed, best.upper_bound, correct)
 
     row = solve(0.7, 0.5, 0.0, capacities)
     switch = row.capacity.where(row.theta_opt == 0).max()
-    what = "c2 at p1 = 0.7, p2 = 0.5: p1·(1 − p1)/p2"
+    what = (
+        "With linear demand and α = 0, holding no clearance is best up to the capacity c2 = "
+        "p1·(1 − p1)/p2. Shown: c2 at p1 = 0.7, p2 = 0.5"
+    )
     yield _check("Proposition 8", what, "0.620", switch, "0.420")
 
 
@@ -111,8 +124,8 @@ def _two_humps() -> Iterator[Check]:
 
     best = optimal_prices(0, c, demand)
     what = (
-        f"two humps: optimal θ, though the optimum {best.revenue_opt:.8f} meets the bound "
-        f"{best.upper_bound:.8f}"
+        "A tight bound does not imply θ = 1. For the paper's two-hump curve at α = 0, c = 0.44, "
+        f"the optimum meets the bound, {best.upper_bound:.8f}, by rationing. Shown: the optimal θ"
     )
     is_tight = best.upper_bound - best.revenue_opt < 1e-9
     yield _check("§5", what, "1", best.theta_opt.where(is_tight), "0.542")
@@ -125,9 +138,11 @@ def _policies() -> Iterator[Check]:
     )
     yield _check("§6.1.1", "price pairs", "171", linear.n_cells / 30)
     yield _check("§6.1.1", "largest two-extreme gap, linear", "2.48", linear.gap_max)
-    yield _check(
-        "§6.1.1", "largest two-extreme gap, exponential", "2.28", exponential.gap_max, "2.6120"
+    what = (
+        "With exponential demand, the two-extreme policy's largest gap on the paper's grid, in "
+        "percent. The printed value holds only for ample capacity"
     )
+    yield _check("§6.1.1", what, "2.28", exponential.gap_max, "2.6120")
     naive = solve(0.7, [0.1, 0.3], 0.5, 0.5).gap_naive
     yield _check("§6.1.2", "naive gap at p1 = 0.7, p2 = 0.1, α = c = 0.5", "33.33", naive[0])
     yield _check("§6.1.2", "the same at p2 = 0.3", "0.00", naive[1])

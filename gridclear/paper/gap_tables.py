@@ -37,6 +37,11 @@ def value(stats: xr.Dataset, key: Key) -> float:
     return float(group[statistic])
 
 
+def in_words(statistic: str) -> str:
+    words = {"n_zero": "price pairs with no gap", "gap_max": "largest gap"}
+    return words.get(statistic) or f"price pairs with a gap above {statistic.partition('_')[2]}%"
+
+
 def printed_values() -> Iterator[tuple[Key, str]]:
     text = resources.files("gridclear.paper").joinpath("printed_tables.csv").read_text("utf-8")
     header, *rows = csv.reader(line for line in text.splitlines() if not line.startswith("#"))
@@ -49,7 +54,8 @@ def table_checks(stats: xr.Dataset) -> dict[Key, Check]:
     return {
         key: Check(
             TABLE_OF[key[0]],
-            f"{key[3]} at α = {key[1]:g}, c = {key[2]:g}",
+            f"{key[0].replace('_', '-')} policy, linear demand, α = {key[1]:g}, c = {key[2]:g}: "
+            + in_words(key[3]),
             printed,
             value(stats, key),
             _MISPRINTS.get(key),

@@ -1,4 +1,4 @@
-"""The report: one self-contained HTML page, with its CSV and image files beside it."""
+"""The report: one self-contained HTML page, with its CSV, PNG and PDF files beside it."""
 
 import base64
 from collections import Counter
@@ -43,11 +43,14 @@ def write_report(folder: str) -> tuple[str, list[Check]]:
     counts = Counter(check.verdict for check in checks)
     parts = [
         "<h1>Managing Clearance Sales in the Presence of Strategic Customers, recomputed</h1>",
-        f"<p>D. Zhang and W. L. Cooper, <i>Production and Operations Management</i>, 2008, "
-        f"recomputed by gridclear {__version__}. Of {len(checks)} values, {counts['agrees']} "
+        f"<p>D. Zhang and W. L. Cooper, <i>Production and Operations Management</i> 17(4), 2008, "
+        f"416–431, doi:10.3401/poms.1080.0039, recomputed by gridclear {__version__}. Of "
+        f"{len(checks)} values, {counts['agrees']} "
         f"agree to the digits printed, <span class=corrected>{counts['corrected']} are "
         f"corrected</span> and <span class=MISMATCH>{counts['MISMATCH']} mismatch</span>.</p>",
-        "<h2>Corrections</h2>",
+        "<h2>Corrections</h2><p>These were found in text extracted from the paper, so a sign or a "
+        "symbol may have been lost in the extraction: check one against the printed page before "
+        "you cite it. A formula is shown as its value for the case that is named.</p>",
         _check_table([check for check in checks if check.verdict != "agrees"]),
         "<h2>Policy gaps, in percent</h2><p>Each column is a capacity, with 171 price pairs.</p>",
         *_gap_tables(folder, linear, "linear", in_tables),
@@ -86,7 +89,8 @@ def _check_columns(checks: list[Check]) -> Columns:
 
 def _check_table(checks: list[Check]) -> str:
     columns = _check_columns(checks)
-    return f"<section>{html_table(columns, columns['verdict'])}</section>"
+    marks = {("printed", i): c.verdict for i, c in enumerate(checks) if c.verdict != "agrees"}
+    return f"<section>{html_table(columns, marks)}</section>"
 
 
 def _gap_tables(
@@ -98,7 +102,8 @@ def _gap_tables(
             "alpha": np.array([a for a, _ in rows]),
             "statistic": [n for _, n in rows],
         }
-        numbers, texts, marks = dict(labels), dict(labels), [""] * len(rows)
+        numbers, marks = dict(labels), {}
+        texts = {"α": labels["alpha"], "": [gap_tables.in_words(name) for _, name in rows]}
         for capacity in stats.capacity.values:
             keys = [(policy, alpha, capacity, name) for alpha, name in rows]
             numbers[f"{capacity:g}"] = values = np.array([gap_tables.value(stats, k) for k in keys])
@@ -109,7 +114,7 @@ def _gap_tables(
                     cells[-1] += f" ({check.printed})"
                     if check.verdict != "agrees":
                         cells[-1] += " *"
-                        marks[row] = check.verdict
+                        marks[f"{capacity:g}", row] = check.verdict
         _save_csv(join(folder, f"{table.lower().replace(' ', '')}_{demand}.csv"), numbers)
         note = "computed (printed); * marks a difference" if checks else "not in the paper"
         yield f"<h3>{table}, {policy.replace('_', '-')} policy, {demand} demand: {note}</h3>"
@@ -119,6 +124,7 @@ def _gap_tables(
 def _figures(folder: str, figures: Iterable[Drawn], title: str, stem: str) -> Iterator[str]:
     for number, (caption, figure, data) in enumerate(figures, start=1):
         picture = save(figure, join(folder, f"{stem}{number}.png"))
+        save(figure, join(folder, f"{stem}{number}.pdf"))
         frame = data.to_dataframe().reset_index()
         _save_csv(
             join(folder, f"{stem}{number}.csv"), {name: frame[name].to_numpy() for name in frame}

@@ -19,6 +19,7 @@ REGIME_COLOURS = {
     "rationed": "#AA3377",
     "full_clearance": "#CCBB44",
 }
+REGIME_NAMES = [name.replace("_", " ") for name in REGIME_COLOURS]
 LINE_COLOURS = ("#4477AA", "#AA3377", "#228833", "#CCBB44", "#66CCEE", "#EE6677")
 
 

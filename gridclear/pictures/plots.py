@@ -1,224 +1,271 @@
 """Maps and lines of a cube, as Matplotlib figures. No display is needed."""
 
-import textwrap
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from gridclear.engine.sources import NO_VALID_CELL, Labels, View
+from gridclear import limits
+from gridclear.engine.sources import NO_VALID_CELL, View
 from gridclear.errors import InputError
-from gridclear.model.selection import is_numeric
-from gridclear.pictures.figures import REGIME_COLOURS, new_figure
+from gridclear.pictures import marks, wording
+from gridclear.pictures.facets import Facets
+from gridclear.pictures.figures import check_panels
+from gridclear.pictures.scales import MOST_NAMED, Colours, Scale
 from gridclear.pictures.slices import (
     drawing_order,
     fix_at_middles,
     holds_regimes,
+    in_drawing_order,
     read_picture,
     solve_cell,
     without_repeats,
 )
 from gridclear.store.opening import viewing
-from gridclear.tables.writing import readable
-from gridclear.values import Floats
-from gridclear.variables import (
-    REGIMES,
-    VARIABLES,
-    canonical,
-    choose_axes,
-    choose_stored,
-    describe,
-    label,
-)
+from gridclear.variables import canonical, choose_axes, choose_stored, describe, split_names
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap, Normalize
     from matplotlib.figure import Figure
 
     from gridclear.store.opening import CubeLike
 
-_CURVES = ("psi", "pi")
+Roles = dict[str, str]  # the axis of each of row, col, hue, y and x that is in use, in that order
+
+_CURVES = {"psi", "pi"}
+_ROLES = ("row", "col", "hue", "y", "x")
 
 
 def plot(
     cube: "CubeLike",
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
     x: str | None = None,
     y: str | None = None,
     *,
+    row: str | None = None,
+    col: str | None = None,
+    hue: str | None = None,
+    ax: "Axes | None" = None,
+    title: str | None = None,
+    col_wrap: int | None = None,
+    figsize: tuple[float, float] | None = None,
+    cmap: "str | Colormap | None" = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    norm: "str | Normalize | None" = None,
+    levels: int | Sequence[float] | None = None,
+    robust: bool = False,
+    add_legend: bool = True,
+    add_colorbar: bool = True,
     allow_incomplete: bool = False,
     **choices: Any,
 ) -> "Figure":
-    """A map of a variable over two axes, or lines over `x` alone.
+    """Draw a map of a variable over two axes, or lines over one.
 
-    Keywords fix axes as in `select`. An axis that is neither drawn nor fixed shows its maximum for
-    a gap, and otherwise its middle value; the title says which. Lines may have several variables,
-    parted by commas. `x="theta"` draws one cell's Ψ and Π, even from a cube with no θ axis.
+    An axis that is neither drawn nor fixed shows its maximum for a gap, and otherwise its middle
+    value. The title says which.
+
+    Parameters
+    ----------
+    cube : Dataset, path or Grid
+        A cube or a slice of one. For a grid, only what is drawn is solved.
+    variable : str or list of str, optional
+        By default "regime". Lines may have several, with the same units.
+    x, y : str, optional
+        By default the first two axes that vary. `x` alone gives lines, and `x="theta"` one cell's
+        revenue over θ, even from a cube with no θ axis.
+    row, col : str, optional
+        Axes to give a panel for each value. All panels share their scales.
+    hue : str, optional
+        An axis to give a line for each value.
+    ax : matplotlib.axes.Axes, optional
+        A panel of your own to draw in.
+    title : str, optional
+        In place of ours; "" gives none.
+    col_wrap : int, optional
+        The most panels side by side, with `col` alone.
+    figsize : (float, float), optional
+        In inches.
+    cmap, vmin, vmax, norm, levels, robust : optional
+        The colour scale of a map, as in xarray; `norm` may also be "log". `cmap` colours hues too.
+    add_legend, add_colorbar : bool
+        Whether to add the key.
+    allow_incomplete : bool
+        Read an unfinished cube.
+    **choices
+        Values or ranges of axes, as in `select`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with its `savefig`.
+
+    Examples
+    --------
+    >>> grid = gridclear.Grid("0.1:0.9:0.02", "0.1:0.9:0.02", [0.2, 0.8], "0.1:1:0.1")
+    >>> gridclear.plot(grid, "regime", col="alpha", capacity=0.7).savefig("regimes.pdf")
+    >>> gridclear.plot(grid, "gap_naive", x="capacity", hue="alpha").savefig("gaps.png")
     """
+    given = dict(zip(_ROLES, (row, col, hue, y, x), strict=True))
+    roles = _checked_roles(given, col_wrap)
+    colours = Colours(cmap, vmin, vmax, norm, levels, robust)
+    facets = partial(Facets, ax=ax, col_wrap=col_wrap, figsize=figsize)
     with viewing(cube, allow_incomplete) as whole:
         view = whole.select(choices)
         if not view.has_valid_cells:
             raise InputError(NO_VALID_CELL)
-        figure, (panel,) = new_figure()
-        x, y = x and canonical(x), y and canonical(y)
-        cell_dims = [dim for dim in view.axes if dim != "theta"]
-        is_one_cell = all(len(view.axes[dim]) == 1 for dim in cell_dims)
-        if y is None and (x == "theta" or (x is None and (variable in _CURVES or is_one_cell))):
-            if variable is not None and not set(variable.split(",")) <= set(_CURVES):
-                raise InputError(
-                    f"{variable} is one number here. Draw it over an axis that varies."
-                )
-            fixed = fix_at_middles(view, cell_dims)
-            draw_revenue_curve(panel, solve_cell(fixed))
-            _set_title(panel, "revenue over θ", view, fixed, cell_dims, fixed.attrs_of([]))
-        else:
-            _draw_variables(panel, view, variable, x, y)
-    return figure
-
-
-def _draw_variables(
-    panel: Any, view: View, variable: str | None, x: str | None, y: str | None
-) -> None:
-    stored = view.source.variables
-    names = choose_stored(variable or ("regime" if "regime" in stored else [*stored][:1]), stored)
-    dims = view.dims(names[0])
-    drawn = _drawn_axes(view, dims, x, y)
-    kinds = {(describe(name).units, view.dims(name)) for name in names}
-    if len(kinds) > 1 or (len(names) > 1 and len(drawn) > 1):
-        raise InputError(
-            f"Cannot draw {', '.join(names)} together. A map takes one variable, and lines take "
-            "variables with the same units."
+        drawing = _Drawing(view, roles, colours, facets, add_legend, add_colorbar)
+        names = None if variable is None else split_names(variable)
+        headings = (
+            drawing.revenue_curves(names)
+            if drawing.is_of_one_cell(names)
+            else drawing.variables(names)
         )
-    others = [dim for dim in dims if dim not in drawn]
-    if names[0].startswith("gap_"):
-        shown = without_repeats(view, names, drawn)
-    else:
-        shown = without_repeats(fix_at_middles(view, others), names, dims)
-    pictures = {name: read_picture(shown, name, drawn[::-1]) for name in names}
-    positions = [
-        _label_axis(axis, dim, shown.axes[dim][drawing_order(shown.axes[dim])])
-        for axis, dim in zip((panel.xaxis, panel.yaxis), drawn, strict=False)
-    ]
-    as_regimes = holds_regimes(view, names[0])
-    if len(drawn) == 2:
-        _draw_map(panel, names[0], positions, pictures[names[0]], as_regimes)
-    else:
-        _draw_lines(panel, positions[0], pictures, as_regimes)
-    _set_title(
-        panel,
-        " and ".join(describe(name).long_name for name in names),
-        view,
-        shown,
-        others,
-        shown.attrs_of(names),
-    )
+        warning = ["UNFINISHED CUBE"] * ("incomplete" in view.source.attrs)
+    drawing.facets.title([*(headings if title is None else [str(title)]), *warning])
+    return drawing.facets.figure
 
 
-def draw_revenue_curve(panel: Any, cell: Any) -> None:
-    panel.plot(cell.theta, cell.psi, "--", color="0.45", label="Ψ, without a capacity limit")
-    panel.plot(cell.theta, cell.pi, linewidth=2.5, marker="o", markevery=[0], label="Π, attainable")
-    panel.axvline(
-        float(cell.theta_max),
-        color="0.2",
-        linestyle=":",
-        label=_typeset(f"θ̄ = {cell.theta_max:.4g}"),
-    )
-    optimum = f"optimum: θ* = {cell.theta_opt:.4g}, revenue {cell.revenue_opt:.6g}"
-    panel.plot(cell.theta_opt, cell.revenue_opt, "*", markersize=15, label=optimum)
-    panel.set(xlabel=label("theta"), ylabel=f"revenue ({VARIABLES['pi'].units})")
-    panel.legend()
+def _checked_roles(given: dict[str, Any], col_wrap: Any) -> Roles:
+    roles = {role: canonical(str(dim)) for role, dim in given.items() if dim is not None}
+    for (a, dim), (b, other) in itertools.combinations(roles.items(), 2):
+        if dim == other:
+            raise InputError(f"{b} and {a} are both {dim}. Choose two different axes.")
+    if {"hue", "y"} <= roles.keys():
+        raise InputError("hue gives lines, and y a map. Drop one, or use row or col for panels.")
+    is_wrappable = "col" in roles and "row" not in roles
+    if col_wrap is not None and not (is_wrappable and col_wrap in range(1, limits.PLOT_PANELS + 1)):
+        raise InputError("col_wrap is a number of panels, from 1. Use it with col, and no row.")
+    return roles
 
 
-def _typeset(text: str) -> str:
-    return text.replace("$", r"\$").replace(
-        "θ̄", r"$\bar{\theta}$"
-    )  # the font sets the combining bar inside the θ
+class _Drawing:
+    """Each way of drawing returns the lines of the title."""
 
+    facets: Facets
 
-def _drawn_axes(view: View, dims: tuple[str, ...], x: str | None, y: str | None) -> list[str]:
-    named = choose_axes(filter(None, [x, y]), dims)
-    if x is not None and x == y:
-        raise InputError(f"x and y are both {x}. Choose two different axes.")
-    if x is not None:
-        return named
-    free = [dim for dim in dims if len(view.axes[dim]) > 1 and dim != y]
-    if not free:
-        raise InputError("No other axis varies here. Fix fewer axes, or name one with x.")
-    return free[:1] + (named or free[1:2])
+    def __init__(
+        self,
+        view: View,
+        roles: Roles,
+        colours: Colours,
+        new_facets: Callable[..., Facets],
+        add_legend: bool,
+        add_colorbar: bool,
+    ) -> None:
+        self._view, self._roles, self._colours, self._new_facets = view, roles, colours, new_facets
+        self._add_legend, self._add_colorbar = add_legend, add_colorbar
 
+    def _undrawn(self, dims: Sequence[str]) -> list[str]:
+        return [dim for dim in dims if dim not in self._roles.values()]
 
-def _label_axis(axis: Any, dim: str, values: Labels) -> Floats:
-    """Label an axis and return where its values go. Infinity goes one step past the rest."""
-    axis.set_label_text(label(dim), parse_math=False)
-    if not is_numeric(values):
-        axis.set_ticks(range(len(values)), list(map(str, values)), parse_math=False)
-        return np.arange(len(values), dtype=float)
-    finite = values[np.isfinite(values)]
-    if len(finite) == len(values):
-        return values
-    step = np.ptp(finite) / min(len(finite) - 1, 8) if len(finite) > 1 else 1.0
-    positions = np.where(np.isfinite(values), values, finite.max(initial=0.0) + step)
-    shown = finite[:: max(len(finite) // 5, 1)]
-    shown = shown[shown < positions.max() - step / 2]
-    axis.set_ticks([*shown, positions.max()], [*(f"{value:.4g}" for value in shown), "∞"])
-    return positions
+    def is_of_one_cell(self, names: list[str] | None) -> bool:
+        if "x" in self._roles or "y" in self._roles:
+            return self._roles.get("x") == "theta" and "y" not in self._roles
+        free = (dim for dim in self._undrawn([*self._view.axes]) if dim != "theta")
+        return bool(names and {*names} <= _CURVES) or all(
+            len(self._view.axes[d]) == 1 for d in free
+        )
 
+    def revenue_curves(self, names: list[str] | None) -> list[str]:
+        if names and not {*names} <= _CURVES:
+            raise InputError(f"{names[0]} is one number here. Draw it over an axis that varies.")
+        self._roles["x"] = "theta"
+        dims = [dim for dim in self._view.axes if dim != "theta"]
+        apart = choose_axes([dim for role, dim in self._roles.items() if role != "x"], dims)
+        shown = without_repeats(fix_at_middles(self._view, self._undrawn(dims)), [], apart)
+        hues = self._hues(shown)
+        self.facets = self._new_facets(self._titles(shown))
+        cells = [
+            [
+                solve_cell(cell) if cell.has_valid_cells else None
+                for cell in self._parts(panel, "hue")
+            ]
+            for line in self._parts(shown, "row")
+            for panel in self._parts(line, "col")
+        ]
+        styles = marks.draw_revenue_curves(self.facets, cells, hues)
+        if self._add_legend:
+            hues.explain(self.facets, styles)
+        notes = wording.caption(self._view, shown, self._undrawn(dims), shown.attrs_of([]))
+        return ["Revenue over θ", notes]
 
-def _edges(centres: Floats) -> Floats:
-    if len(centres) == 1:
-        return centres + np.array([-0.05, 0.05]) * (centres[0] or 1.0)
-    middles = (centres[:-1] + centres[1:]) / 2
-    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
-
-
-def _draw_map(
-    panel: Any, name: str, positions: list[Floats], values: Any, as_regimes: bool
-) -> None:
-    from matplotlib.colors import ListedColormap
-    from matplotlib.patches import Patch
-
-    edges = map(_edges, positions)
-    if not as_regimes:
-        mesh = panel.pcolormesh(*edges, values, cmap="viridis", rasterized=True)
-        panel.figure.colorbar(mesh, label=_typeset(label(name)))
-        return
-    colours = ListedColormap(list(REGIME_COLOURS.values()))
-    panel.pcolormesh(*edges, values, cmap=colours, vmin=0.5, vmax=colours.N + 0.5, rasterized=True)
-    keys = [
-        Patch(color=colour, label=key.replace("_", " ")) for key, colour in REGIME_COLOURS.items()
-    ]
-    panel.figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
-
-
-def _draw_lines(panel: Any, positions: Floats, pictures: dict[str, Any], as_regimes: bool) -> None:
-    for (name, values), dashes in zip(pictures.items(), ["-", "--", ":", "-."] * 2, strict=False):
-        marker = "." if len(positions) <= 50 else None
-        if as_regimes:
-            dashes, marker = "", "s"
-            panel.set_yticks(range(1, len(REGIMES)), [key.replace("_", " ") for key in REGIMES[1:]])
-        panel.plot(positions, values, linestyle=dashes, marker=marker, label=_typeset(label(name)))
-    first = next(iter(pictures))
-    panel.set_ylabel(_typeset(label(first)) if len(pictures) == 1 else describe(first).units)
-    if len(pictures) > 1:
-        panel.legend()
-
-
-def _set_title(
-    panel: Any, subject: str, asked: View, shown: View, dims: Any, attrs: dict[str, Any]
-) -> None:
-    notes = []
-    for dim in dims:
-        symbol, values = describe(dim).symbol or dim, shown.axes[dim]
-        low, high = readable(values[drawing_order(values)[[0, -1]]])
-        if len(set(values)) > 1:
-            notes.append(f"maximum over {symbol} ({low} to {high})")
+    def variables(self, names: list[str] | None) -> list[str]:
+        view, stored = self._view, self._view.source.variables
+        names = choose_stored(names or ("regime" if "regime" in stored else [*stored][:1]), stored)
+        dims = view.dims(names[0])
+        self._choose_axes(dims)
+        is_map, as_regimes = "y" in self._roles, holds_regimes(view, names[0])
+        kinds = {(describe(name).units, view.dims(name)) for name in names}
+        if len(kinds) > 1 or (len(names) > 1 and is_map):
+            raise InputError(
+                f"Cannot draw {', '.join(names)} together. A map takes one variable, and lines "
+                "take variables with the same units."
+            )
+        drawn = [self._roles[role] for role in _ROLES if role in self._roles]
+        if names[0].startswith("gap_"):
+            shown = without_repeats(view, names, drawn)
         else:
-            is_default = len(set(asked.axes[dim])) > 1
-            notes.append(f"{symbol} = {low}" + " (middle value)" * is_default)
-    if "demand" in attrs and "demand" not in shown.axes:
-        notes.append(f"demand: {str(attrs['demand'])[:80]}")
-    if "incomplete" in attrs:
-        notes.append("UNFINISHED CUBE")
-    lines = [
-        subject[0].upper() + subject[1:] if subject[0].isascii() else subject,
-        *textwrap.wrap(", ".join(notes), 72),
-    ]
-    panel.set_title("\n".join(lines).replace("= inf", "= ∞"), fontsize=10, parse_math=False)
+            shown = without_repeats(fix_at_middles(view, self._undrawn(dims)), names, dims)
+        titles, hues = self._titles(shown), None if is_map else self._hues(shown)
+        if is_map and as_regimes and self._colours.given:
+            raise InputError("Regimes have fixed colours. Drop the options of the colour scale.")
+        x, *y = (Scale(d, in_drawing_order(shown, d)) for d in drawn[::-1][: 1 + is_map])
+        shape = (len(titles) * len(titles[0]), -1, len(x.places))
+        pictures = {name: read_picture(shown, name, drawn).reshape(shape) for name in names}
+        room = [0.2 * min(len(s.places), MOST_NAMED) * s.is_text for s in (x, *y, x)[:2]]
+        self.facets = self._new_facets(titles, room=(room[0], room[1] * is_map))
+        if hues is None:
+            colours = None if as_regimes else self._colours
+            mesh = marks.draw_maps(self.facets, x, y[0], pictures[names[0]], colours)
+            if self._add_colorbar and (self._add_legend or not as_regimes):
+                marks.explain_map(self.facets, mesh, names[0], as_regimes)
+        else:
+            styles = marks.draw_lines(self.facets, x, pictures, hues, as_regimes)
+            if self._add_legend:
+                hues.explain(self.facets, styles)
+        subject = describe(names[0]).long_name if len(names) == 1 else ""
+        notes = wording.caption(view, shown, self._undrawn(dims), shown.attrs_of(names))
+        return [subject[:1].upper() + subject[1:] if subject[:1].isascii() else subject, notes]
+
+    def _choose_axes(self, dims: tuple[str, ...]) -> None:
+        roles = self._roles
+        choose_axes(roles.values(), dims)
+        if "x" in roles:
+            return
+        free = [dim for dim in self._undrawn(dims) if len(self._view.axes[dim]) > 1]
+        if not free:
+            raise InputError("No other axis varies here. Fix fewer axes, or name one with x.")
+        roles["x"] = free[0]
+        if len(free) > 1 and roles.keys().isdisjoint(["y", "hue"]):
+            roles["y"] = free[1]
+
+    def _parts(self, view: View, role: str) -> list[View]:
+        if (dim := self._roles.get(role)) is None:
+            return [view]
+        return [view.take({dim: at}) for at in drawing_order(view.axes[dim])]
+
+    def _titles(self, shown: View) -> list[list[str]]:
+        dims = [self._roles[role] for role in ("row", "col") if role in self._roles]
+        check_panels(math.prod(len(shown.axes[dim]) for dim in dims))
+        return [
+            [
+                ", ".join(wording.setting(part, dim) for dim in dims)
+                for part in self._parts(line, "col")
+            ]
+            for line in self._parts(shown, "row")
+        ]
+
+    def _hues(self, shown: View) -> marks.Hues:
+        dim = self._roles.get("hue")
+        if self._colours.given - ({"cmap"} if dim else set()):
+            raise InputError("Lines have no colour scale. Drop its options, or add y for a map.")
+        if dim and len(shown.axes[dim]) > limits.PLOT_HUES:
+            raise InputError(
+                f"hue gives {len(shown.axes[dim]):,} lines, and the limit is {limits.PLOT_HUES}. "
+                f"Select fewer values of {dim}, or make it y for a map."
+            )
+        labels = wording.short_labels(dim, in_drawing_order(shown, dim)) if dim else []
+        return marks.Hues(dim, labels, self._colours.cmap)

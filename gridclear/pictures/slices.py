@@ -64,6 +64,10 @@ def drawing_order(labels: Labels) -> Positions:
     return np.argsort(labels, kind="stable") if is_numeric(labels) else np.arange(len(labels))
 
 
+def in_drawing_order(view: View, dim: str) -> Labels:
+    return view.axes[dim][drawing_order(view.axes[dim])]
+
+
 def read_picture(view: View, name: str, drawn: Sequence[str]) -> Floats:
     """A variable over the drawn axes, each in drawing order, as its maximum over any others."""
     dims = view.dims(name)

@@ -14,6 +14,7 @@ from typing import Any
 
 from gridclear.engine import scheduling
 from gridclear.errors import CubeError
+from gridclear.store.extremes import EXTREMES
 from gridclear.store.files import PARTIAL, PRIVATE, Files
 from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, spare_axis_key
 from gridclear.store.layout import Layout
@@ -23,7 +24,7 @@ from gridclear.variables import AXES, VARIABLES
 _TOKEN = f"{PRIVATE}/writer"
 _ARRAYS = (LEDGER, *AXES, *VARIABLES)
 _ARRAY_FILE = r"(zarr\.json|c(\.\d+)+)"
-_OWN_PARTIAL = re.compile(rf"({_ARRAY_FILE}|fingerprint|writer|spare\.\w+){PARTIAL}")
+_OWN_PARTIAL = re.compile(rf"({_ARRAY_FILE}|fingerprint|writer|(spare|extremes)\.\w+){PARTIAL}")
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Claim:
         present = {*files.entries(), *(f"{PRIVATE}/{name}" for name in files.entries(PRIVATE))}
         descriptions = (STAMP, SPARE_ROOT, ROOT, *map(spare_axis_key, AXES))
         self._remove(key for key in descriptions if key in present)
+        self._remove(sorted(key for key in present if re.fullmatch(rf"{EXTREMES}\.\d+", key)))
         for array in self._folders(_ARRAYS):
             files.remove(array, [n for n in files.entries(array) if re.fullmatch(_ARRAY_FILE, n)])
         if STAMP in present:

@@ -10,15 +10,16 @@ import numpy as np
 from numcodecs import VLenUTF8, blosc
 from numpy.typing import NDArray
 
-_LEVEL = 5
-_CHECKSUM_BYTES = 4
+_LEVEL = 1  # 5 takes 40% longer, for 7% fewer bytes
+_BLOCK = 2**16
+CHECKSUM_BYTES = 4
 _HEADER_BYTES = 16
 
 
-def zarr_compressors(dtype: str) -> list[dict[str, Any]]:
+def zarr_compressors() -> list[dict[str, Any]]:
     """The same steps, as Zarr's metadata names them."""
-    settings = {"cname": "lz4", "clevel": _LEVEL, "shuffle": "noshuffle", "blocksize": 0}
-    settings["typesize"] = np.dtype(dtype).itemsize or 1
+    settings = {"cname": "lz4", "clevel": _LEVEL, "shuffle": "noshuffle", "blocksize": _BLOCK}
+    settings["typesize"] = 1
     return [{"name": "blosc", "configuration": settings}, {"name": "crc32c"}]
 
 
@@ -27,7 +28,10 @@ def encode(chunk: NDArray[Any]) -> tuple[bytes, bytes]:
     if chunk.dtype == object:  # text labels
         chunk = np.frombuffer(VLenUTF8().encode(chunk.copy()), np.uint8)
     chunk = np.ascontiguousarray(chunk, chunk.dtype.newbyteorder("<"))
-    packed = blosc.compress(chunk, b"lz4", _LEVEL, blosc.NOSHUFFLE, 0)
+    # As bytes, because Blosc would cut each block into as many parts as a value has bytes.
+    packed = blosc.compress(
+        chunk.reshape(-1).view(np.uint8), b"lz4", _LEVEL, blosc.NOSHUFFLE, _BLOCK
+    )
     return packed, _checksum(packed)
 
 
@@ -35,9 +39,9 @@ def fault_in(stored: bytes | None) -> str | None:
     """What is wrong with a chunk's file, if anything."""
     if stored is None:
         return "is missing"
-    if len(stored) < _HEADER_BYTES + _CHECKSUM_BYTES:
+    if len(stored) < _HEADER_BYTES + CHECKSUM_BYTES:
         return "is cut short"
-    if _checksum(stored[:-_CHECKSUM_BYTES]) != stored[-_CHECKSUM_BYTES:]:
+    if _checksum(stored[:-CHECKSUM_BYTES]) != stored[-CHECKSUM_BYTES:]:
         return "fails its checksum"
     return None
 
@@ -48,13 +52,17 @@ def decode(stored: bytes | None, shape: tuple[int, ...], dtype: str) -> NDArray[
         raise ValueError(fault)
     assert stored is not None
     if dtype == "object":
-        return VLenUTF8().decode(blosc.decompress(stored[:-_CHECKSUM_BYTES])).reshape(shape)
+        return VLenUTF8().decode(blosc.decompress(stored[:-CHECKSUM_BYTES])).reshape(shape)
     chunk = np.empty(shape, np.dtype(dtype).newbyteorder("<"))
     if int.from_bytes(stored[4:8], "little") != chunk.nbytes:  # the size in Blosc's header
         raise ValueError("has the wrong size")
-    blosc.decompress(memoryview(stored)[:-_CHECKSUM_BYTES], chunk)
+    blosc.decompress(memoryview(stored)[:-CHECKSUM_BYTES], chunk)
     return chunk
 
 
+def as_number(checksum: bytes) -> int:
+    return int.from_bytes(checksum, "little")
+
+
 def _checksum(data: bytes) -> bytes:
-    return google_crc32c.value(data).to_bytes(_CHECKSUM_BYTES, "little")
+    return google_crc32c.value(data).to_bytes(CHECKSUM_BYTES, "little")

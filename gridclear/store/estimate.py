@@ -45,7 +45,7 @@ def estimate(layout: Layout, workers: int | None) -> Estimate:
 def _estimate_group(layout: Layout, group: Group, workers: int | None) -> Estimate:
     def size_of(block: Block) -> int:
         chunks = encode_piece(layout, Piece(0, group.variables, block))
-        return sum(len(part) for _, parts in chunks for part in parts)
+        return sum(len(part) for chunk in chunks.values() for part in chunk.parts)
 
     sample = group.tiling.sample(_SAMPLE_BLOCKS)
     size_of(sample[0])  # loads or compiles the kernel

@@ -298,7 +298,7 @@ def _root_document(layout: Layout, attrs: dict[str, Any]) -> dict[str, Any]:
             dimension_names=tuple(sizes),
             chunks=chunks,
             dtype=str if dtype == "str" else dtype,
-            compressors=codec.zarr_compressors(dtype),
+            compressors=codec.zarr_compressors(),
             chunk_key_encoding={"name": "default", "separator": "."},
             **options,
         )

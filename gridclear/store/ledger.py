@@ -51,9 +51,9 @@ class Ledger:
         """Count every block as unfinished, whatever is stored."""
         self._pages = {page: np.zeros(self._size, np.uint8) for page in self._page_numbers()}
 
-    def save_if_due(self, put: Put) -> None:
-        if time.monotonic() >= self._next_save:
-            self.save(put)
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._next_save
 
     def save(self, put: Put) -> None:
         pages = sorted(self._unsaved)

@@ -1,7 +1,9 @@
 """Opening whatever a user hands over: a cube's location, a Dataset or a grid."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -21,11 +23,25 @@ if TYPE_CHECKING:
     CubeLike = xr.Dataset | xr.DataArray | Grid | Location | View
 
 
-def open_cube(store: Location, *, allow_incomplete: bool = False) -> "xr.Dataset":
-    """A stored cube, xarray's copy of one or a NetCDF export, as a Dask-backed Dataset.
+def open_cube(store: Location, *, allow_incomplete: bool = False) -> xr.Dataset:
+    """Open a stored cube, xarray's copy of one or a NetCDF export.
 
-    Reading a damaged part raises CubeError. So does opening an unfinished cube, unless
-    `allow_incomplete` is set: its missing cells then read as invalid ones.
+    Parameters
+    ----------
+    store : path or URL
+    allow_incomplete : bool
+        Read an unfinished cube, whose missing cells then look invalid.
+
+    Returns
+    -------
+    xarray.Dataset
+        Backed by Dask. Reading a damaged or missing part raises CubeError.
+
+    Examples
+    --------
+    >>> _ = gridclear.sweep(gridclear.Grid([0.5, 0.6], 0.2, 0.8), "small.zarr")
+    >>> gridclear.open_cube("small.zarr").revenue_opt.shape
+    (2, 1, 1, 1)
     """
     from gridclear.engine.datasets import as_dataset
 
@@ -66,8 +82,10 @@ def open_source(location: Location, allow_incomplete: bool) -> Source:
 
 
 @contextmanager
-def viewing(cube: Any, allow_incomplete: bool = False) -> Iterator[View]:
-    """`as_view`, which closes any file that it had to open."""
+def viewing(cube: Any, allow_incomplete: bool = False, needs: Iterable[str] = ()) -> Iterator[View]:
+    """`as_view`, which closes any file that it had to open. It may keep only what it `needs`."""
+    if names := [name for name in needs if name in getattr(cube, "data_vars", ())]:
+        cube = cube[names]
     view = as_view(cube, allow_incomplete)
     if isinstance(cube, str | os.PathLike):
         with closing(view.source):
@@ -86,7 +104,7 @@ def as_view(cube: Any, allow_incomplete: bool = False) -> View:
 
     import xarray as xr
 
-    from gridclear.engine.datasets import as_source
+    from gridclear.engine.datasets import view_of
 
     if isinstance(cube, xr.DataArray):
         if cube.name is None:
@@ -95,10 +113,10 @@ def as_view(cube: Any, allow_incomplete: bool = False) -> View:
     if not isinstance(cube, xr.Dataset):
         raise InputError(f"{cube!r:.60} is not a cube. Give a Dataset, a cube's path or a Grid.")
     _check_is_whole(cube, allow_incomplete)
-    return View(as_source(cube))
+    return view_of(cube)
 
 
-def _check_is_whole(cube: "xr.Dataset", allow_incomplete: bool) -> None:
+def _check_is_whole(cube: xr.Dataset, allow_incomplete: bool) -> None:
     """Plain xarray opens an unfinished cube, and reads a missing chunk, without a word."""
     if cube.attrs.get("complete") == 0:
         if "incomplete" not in cube.attrs and not allow_incomplete:  # open_cube notes consent

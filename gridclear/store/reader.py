@@ -13,10 +13,12 @@ from gridclear.engine.tiling import Edges, regular_edges
 from gridclear.errors import CubeError
 from gridclear.model.selection import Positions, as_indexer
 from gridclear.store import codec
+from gridclear.store.extremes import Extremes
 from gridclear.store.files import Files
 from gridclear.store.header import STAMP, Header, damaged, is_relabelled
 from gridclear.store.layout import Layout, chunk_key
 from gridclear.store.ledger import Ledger
+from gridclear.values import Floats
 from gridclear.variables import VARIABLES
 
 _LABEL_SECONDS = 0.02  # quicker than xarray can write new labels
@@ -63,6 +65,14 @@ class StoredCube(Source):
 
     def edges(self, name: str) -> Edges:
         return regular_edges(self.axes, self.layout.chunk_sizes(name))
+
+    def extremes(self, name: str, chunks: Positions) -> tuple[Floats, Floats] | None:
+        """Not for unfinished blocks, which read as invalid, nor where dates cannot be listed."""
+        if self._ledger is not None or not self.files.can_list:
+            return None
+        found = Extremes(self.files, self.layout).of(name, chunks)
+        self._check_identity()
+        return found
 
     def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
         sizes = self.layout.chunk_sizes(name)

@@ -1,5 +1,7 @@
 """Sweeping a grid: into a new cube, on into an unfinished one, or lazily."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -39,13 +41,35 @@ def sweep(
     overwrite: bool = False,
     progress: bool = False,
     workers: int | None = None,
-) -> "xr.Dataset":
-    """Solve every cell of a grid, and return the results as a Dask-backed Dataset.
+) -> xr.Dataset:
+    """Solve every cell of a grid, into a store or as it is read.
 
-    With a `store`, a path or a URL, the cube is written there, or finished if it was interrupted.
-    Without one, cells are computed as they are read. `variables` is a list of names, or "all".
-    `overwrite` lets a different or finished cube be replaced. An active distributed Client does
-    the work; otherwise, or if `workers` is given, that many threads do (default: all cores).
+    Parameters
+    ----------
+    grid : Grid
+    store : path or URL, optional
+        Where to write the cube, or to finish one that was stopped. With none, nothing is stored.
+    variables : str or list of str, optional
+        By default `theta_max`, `theta_opt`, `revenue_opt`, `gap_two_extreme`, `gap_naive` and
+        `regime`, and `psi` and `pi` with a theta axis. "all" adds `clearance_units` and others.
+    overwrite : bool
+        Replace a different or finished cube.
+    progress : bool
+        Show a progress bar.
+    workers : int, optional
+        The number of threads. By default an active distributed Client does the work, or all cores.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the grid's axes, and backed by Dask. Invalid cells are NaN.
+
+    Examples
+    --------
+    >>> grid = gridclear.Grid("0.05:0.95:0.05", "0.05:0.9:0.05", [0.2, 0.5, 0.8], "0.1:1:0.1")
+    >>> cube = gridclear.sweep(grid, "paper.zarr")
+    >>> round(float(cube.gap_two_extreme.max()), 2)
+    2.48
     """
     from gridclear.engine.datasets import as_dataset
 

@@ -10,6 +10,7 @@ from gridclear.engine.progress import progress_bar
 from gridclear.engine.tiling import Block
 from gridclear.store import codec
 from gridclear.store.claims import Claim, claim
+from gridclear.store.extremes import Entry, Extremes, entry_of
 from gridclear.store.files import Files
 from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, Header, read_document, spare_axis_key
 from gridclear.store.layout import Layout, Piece, chunk_key
@@ -28,6 +29,7 @@ class Findings(NamedTuple):
     n_blocks: int
     n_unfinished: int
     added: list[str]  # arrays that are not the sweep's
+    extremes: Extremes  # as they should be
 
 
 def verify(files: Files, workers: int | None = None, progress: bool = False) -> Findings:
@@ -48,6 +50,8 @@ def mend(held: Claim, header: Header, workers: int | None, progress: bool) -> Fi
     ledger = Ledger(files, layout.n_numbers)
     found = _examine(files, header, ledger, workers, progress)
     if header.is_complete and not found.faults:
+        if not found.extremes.is_saved:  # as in a cube from a release that kept none
+            found.extremes.save(held.put)
         return found
     to_redo = found.to_redo
     if is_stamped_by_another(files, header):
@@ -59,7 +63,15 @@ def mend(held: Claim, header: Header, workers: int | None, progress: bool) -> Fi
     if header.is_complete:  # the ledger may be what is damaged
         for piece in layout.pieces():
             ledger.mark(piece.number)
-    finish(held, header.renewed(files), ledger, to_redo, workers=workers, progress=progress)
+    finish(
+        held,
+        header.renewed(files),
+        ledger,
+        to_redo,
+        workers=workers,
+        progress=progress,
+        extremes=found.extremes,
+    )
     return found
 
 
@@ -79,23 +91,23 @@ class _CheckPiece:
     files: Files
     layout: Layout | None  # if the values should be the model's
 
-    def __call__(self, piece: Piece) -> dict[str, str]:
-        """The fault of each variable that has one."""
-        faults = {name: self._fault(name, piece.block) for name in piece.variables}
-        return {name: fault for name, fault in faults.items() if fault}
+    def __call__(self, piece: Piece) -> dict[str, str | Entry]:
+        """The fault of each variable, or else its extremes."""
+        return {name: self._examine(name, piece.block) for name in piece.variables}
 
-    def _fault(self, name: str, block: Block) -> str | None:
+    def _examine(self, name: str, block: Block) -> str | Entry:
         stored = self.files.get(chunk_key(name, block.place))
-        if self.layout is None:
-            return codec.fault_in(stored)
+        if self.layout is None or stored is None:
+            return codec.fault_in(stored) or ""
         try:
             chunk = codec.decode(stored, self.layout.chunks[name], VARIABLES[name].dtype)
         except ValueError as fault:
             return str(fault)
         grid, values = self.layout.grid, chunk[tuple(map(slice, block.shape))]
         axes = {dim: grid.axes[dim][part] for dim, part in block.slices.items()}
-        is_altered = disagreement(grid.demand, name, axes, values, _CELLS_CHECKED)
-        return _WRITTEN_OVER if is_altered else None
+        if disagreement(grid.demand, name, axes, values, _CELLS_CHECKED):
+            return _WRITTEN_OVER
+        return entry_of(name, values, stored[-codec.CHECKSUM_BYTES :])
 
 
 def _examine(
@@ -103,13 +115,15 @@ def _examine(
 ) -> Findings:
     layout = header.layout
     faults = dict(_header_faults(files, header, ledger))
-    to_redo = []
+    to_redo, extremes = [], Extremes(files, layout)
     n_written = layout.n_blocks if header.is_complete else ledger.count()
     written = (p for p in layout.pieces() if header.is_complete or p.number in ledger)
     with progress_bar(progress, layout.grid.n_cells, n_written) as advance:
 
-        def checked(piece: Piece, found: dict[str, str]) -> None:
+        def checked(piece: Piece, seen: dict[str, str | Entry]) -> None:
             advance(1)
+            found = {name: each for name, each in seen.items() if each and isinstance(each, str)}
+            extremes.check(piece, {name: e for name, e in seen.items() if not isinstance(e, str)})
             if found:
                 faults.update({chunk_key(name, piece.block.place): f for name, f in found.items()})
             if names := tuple(name for name in found if found[name] != _WRITTEN_OVER):
@@ -123,7 +137,12 @@ def _examine(
             bundle=BLOCKS_PER_BUNDLE,
         )
     return Findings(
-        faults, to_redo, layout.n_blocks, layout.n_blocks - n_written, added_arrays(files, layout)
+        faults | extremes.faults,
+        to_redo,
+        layout.n_blocks,
+        layout.n_blocks - n_written,
+        added_arrays(files, layout),
+        extremes,
     )
 
 

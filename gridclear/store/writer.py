@@ -1,9 +1,9 @@
 """Computing a cube's blocks and writing their chunks."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gridclear.engine.progress import progress_bar
 from gridclear.errors import CubeError
 from gridclear.store import codec
 from gridclear.store.claims import Claim
+from gridclear.store.extremes import Entry, Extremes, entry_of
 from gridclear.store.header import ROOT, Header
 from gridclear.store.layout import Layout, Piece, chunk_key
 from gridclear.store.ledger import Ledger
@@ -21,15 +22,26 @@ from gridclear.variables import VARIABLES
 BLOCKS_PER_BUNDLE = 8
 
 
-def encode_piece(layout: Layout, piece: Piece) -> Iterator[tuple[str, tuple[bytes, bytes]]]:
-    """The key and the bytes of each chunk of a block."""
+class Encoded(NamedTuple):
+    key: str
+    parts: tuple[bytes, bytes]
+    entry: Entry
+
+
+def encode_piece(layout: Layout, piece: Piece) -> dict[str, Encoded]:
+    """The chunk of each variable of a block."""
     axes = {dim: layout.grid.axes[dim][part] for dim, part in piece.block.slices.items()}
+    chunks = {}
     for name, values in evaluate(layout.grid.demand, axes, piece.variables).items():
         if values.shape != layout.chunks[name]:  # Zarr stores a chunk at the edge in full
             padded = np.full(layout.chunks[name], VARIABLES[name].fill, values.dtype)
             padded[tuple(map(slice, values.shape))] = values
             values = padded
-        yield chunk_key(name, piece.block.place), codec.encode(values)
+        parts = codec.encode(values)
+        chunks[name] = Encoded(
+            chunk_key(name, piece.block.place), parts, entry_of(name, values, parts[1])
+        )
+    return chunks
 
 
 @dataclass(frozen=True)
@@ -37,8 +49,10 @@ class _WritePiece:
     held: Claim
     layout: Layout
 
-    def __call__(self, piece: Piece) -> None:
-        self.held.put([(key, *parts) for key, parts in encode_piece(self.layout, piece)])
+    def __call__(self, piece: Piece) -> dict[str, Entry]:
+        chunks = encode_piece(self.layout, piece)
+        self.held.put([(chunk.key, *chunk.parts) for chunk in chunks.values()])
+        return {name: chunk.entry for name, chunk in chunks.items()}
 
 
 def finish(
@@ -49,6 +63,7 @@ def finish(
     *,
     workers: int | None,
     progress: bool,
+    extremes: Extremes | None = None,
 ) -> int:
     """Write the header, the blocks to redo and those not yet done. Returns how many blocks."""
     layout = header.layout
@@ -58,14 +73,22 @@ def finish(
     ledger.save_all(held.put)  # before the root, which would vouch for any older record
     held.put(header.contents())
 
+    record = extremes or Extremes(held.files, layout)
+
+    def save() -> None:
+        record.save(held.put)  # first, so that a block that is marked has its extremes
+        ledger.save(held.put)
+
     total = layout.n_blocks
     n_pieces = len(to_redo) + total - ledger.count()
     pieces = chain(to_redo, (piece for piece in layout.pieces() if piece.number not in ledger))
     with progress_bar(progress, layout.grid.n_cells, total, total - n_pieces) as advance:
 
-        def finished(piece: Piece, _: None) -> None:
+        def finished(piece: Piece, entries: dict[str, Entry]) -> None:
+            record.note(piece, entries)
             ledger.mark(piece.number)
-            ledger.save_if_due(held.put)
+            if ledger.is_due:
+                save()
             advance(1)
 
         try:
@@ -73,8 +96,8 @@ def finish(
             scheduling.run(task, pieces, finished, workers, bundle=BLOCKS_PER_BUNDLE)
         except BaseException:
             with suppress(CubeError):  # the first failure is the one to report
-                ledger.save(held.put)
+                save()
             raise
-    ledger.save(held.put)
+    save()
     held.put([(ROOT, header.marked(complete=True).root_bytes())])
     return n_pieces

@@ -1,7 +1,8 @@
-"""Batches of rows as a .csv, .parquet or .xlsx file, in which text stays text."""
+"""Batches of rows as a file, in which text stays text."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,24 +13,29 @@ from gridclear.errors import InputError, require
 from gridclear.locations import Location, suffix
 from gridclear.tables.replacing import replacing
 from gridclear.tables.sheets import save_xlsx
+from gridclear.tables.typesetting import write_latex, write_markdown
 from gridclear.tables.writing import Columns, as_texts, write_csv
 
 
 def check_table_path(location: Location) -> None:
     if suffix(location) not in _WRITERS:
         raise InputError(
-            f"Cannot write a table to {location}. End the name in .xlsx, .csv or .parquet."
+            f"Cannot write a table to {location}. End the name in .xlsx, .csv, .parquet, .md or "
+            ".tex."
         )
 
 
 def save_table(batches: Iterable[Columns], location: Location) -> None:
-    with replacing(location) as partial:
-        _WRITERS[suffix(location)](batches, partial)
+    with replacing(location) as unfinished:
+        _WRITERS[suffix(location)](batches, unfinished)
 
 
-def save_csv(batches: Iterable[Columns], path: Path) -> None:
+def _save_text(write: Callable[..., None], batches: Iterable[Columns], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
-        write_csv(batches, file)
+        write(batches, file)
+
+
+save_csv = partial(_save_text, write_csv)
 
 
 def save_parquet(
@@ -59,6 +65,8 @@ def save_parquet(
 
 _WRITERS: dict[str, Callable[[Iterable[Columns], Path], None]] = {
     ".csv": save_csv,
+    ".md": partial(_save_text, write_markdown),
+    ".tex": partial(_save_text, write_latex),
     ".parquet": save_parquet,
     ".xlsx": save_xlsx,
 }

@@ -52,10 +52,10 @@ def as_texts(column: Column, missing: Any = "") -> list[str]:
     return [missing if cell is None or cell != cell else str(cell) for cell in cells]
 
 
-def write_csv(batches: Iterable[Columns], file: TextIO) -> None:
+def write_csv(batches: Iterable[Columns], file: TextIO, *, has_header: bool = True) -> None:
     """Numbers read back exactly, NaN is an empty cell, and no text can run as a formula."""
-    for i, batch in enumerate(_pieces(batches)):
-        if i == 0:
+    for i, batch in enumerate(pieces(batches)):
+        if i == 0 and has_header:
             file.write(",".join(_csv_texts(list(batch))) + "\n")
         cells = [_cells(column, _csv_texts, "", ("inf", "-inf")) for column in batch.values()]
         file.write("\n".join([*map(",".join, zip(*cells, strict=True)), ""]))
@@ -65,7 +65,7 @@ def write_json(batches: Iterable[Columns], file: TextIO) -> None:
     """A list with an object for each row. NaN is null, and infinity is the string "Infinity"."""
     separator = "\n"
     file.write("[")
-    for batch in _pieces(batches):
+    for batch in pieces(batches):
         template = "{" + ", ".join(f"{_json_text(n).replace('%', '%%')}: %s" for n in batch) + "}"
         cells = [_cells(column, _json_texts, "null", _INFINITIES) for column in batch.values()]
         if rows := [template % row for row in zip(*cells, strict=True)]:
@@ -77,7 +77,7 @@ def write_json(batches: Iterable[Columns], file: TextIO) -> None:
 def write_table(batches: Iterable[Columns], file: TextIO) -> None:
     """Aligned columns, to six significant digits."""
     template, names = "", []
-    for batch in _pieces(batches):
+    for batch in pieces(batches):
         names = list(map(printable, batch))
         cells = [readable(column) for column in batch.values()]
         if not cells[0]:
@@ -94,13 +94,6 @@ def write_table(batches: Iterable[Columns], file: TextIO) -> None:
         file.write("  ".join(names) + "\n")
 
 
-def write_record(row: Columns, file: TextIO) -> None:
-    """A single row, readably: a line for each column."""
-    width = max(map(len, row))
-    for name, column in row.items():
-        file.write(f"{printable(name):<{width}}  {readable(column)[0]}\n")
-
-
 def readable(column: Column) -> list[str]:
     if not isinstance(column, np.ndarray) or not is_numeric(column):
         return list(map(printable, as_texts(column, "-")))
@@ -112,7 +105,7 @@ def readable(column: Column) -> list[str]:
     ]
 
 
-def _pieces(batches: Iterable[Columns]) -> Iterator[Columns]:
+def pieces(batches: Iterable[Columns]) -> Iterator[Columns]:
     """Batches cut small enough that their text takes little memory. An empty one stays."""
     for batch in batches:
         for start in range(0, max(count_rows(batch), 1), _ROWS_AT_ONCE):

@@ -55,7 +55,7 @@ def test_conditions(query, paper_cube, condition, in_pandas):
     [
         "open('made', 'w') > 0",
         "p1.real > 0",
-        "p1 + 1 > 0",
+        "p1 ** 2 > 0",
         "gap_naive",
         "gap_naive >",
         "",
@@ -100,7 +100,7 @@ def test_only_what_is_needed_is_read(query, chunk_reads):
     assert point.theta_opt.tolist() == pytest.approx([1 - 0.5**0.5])
     assert len(chunk_reads) == 1
     chunk_reads.clear()
-    query("--where", "p1 == 0.3 and p2 == 0.1 and gap_naive > 100")
+    query("--where", "p1 == 0.3 and p2 == 0.1 and gap_naive == 0.5")
     assert [key.partition("/")[0] for key in chunk_reads] == ["gap_naive"]
 
 

@@ -179,7 +179,7 @@ def test_every_variable_bears_out_its_own_curve():
     grid = Grid("0.2:0.8:0.2", "0:0.6:0.2", [0, 0.6], "0.5,inf", "0:1:0.5", "exponential")
     for name, variable in sweep(grid, variables="all").load().items():
         alone = variable.to_dataset().assign_attrs(sweep(grid).attrs)
-        assert "demand: exponential" in plot(alone, name, "p1", "p2").axes[0].get_title().replace(
+        assert "exponential demand" in plot(alone, name, "p1", "p2").axes[0].get_title().replace(
             "\n", " "
         )
 

@@ -138,7 +138,7 @@ def test_a_terminal_gets_progress_and_a_short_result(tmp_path):
     assert (
         "cells/s" in on_a_terminal("sweep", PAPER, "-o", tmp_path / "c.zarr").partition(" left")[0]
     )
-    lines = on_a_terminal("query", tmp_path / "c.zarr").splitlines()
+    lines = on_a_terminal("query", tmp_path / "c.zarr", "--variables=regime").splitlines()
     assert len(lines) == 52
     assert "-o rows.csv" in lines[-1]
 

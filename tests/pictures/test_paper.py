@@ -19,10 +19,11 @@ def test_the_report_marks_each_correction(cli):
         "§6.1.1",
     ]
     page = Path("out/report.html").read_text("utf-8")
-    assert "115 (125) *" in page
+    assert re.findall(r'<td class="corrected">([^<]*\*)', page) == ["115 (125) *"]
+    assert "<tr class" not in page
     assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 8
     assert len(list(Path("out").glob("table*.csv"))) == 4
-    assert len(list(Path("out").glob("*.png"))) == 8
+    assert len(list(Path("out").glob("*.png"))) == len(list(Path("out").glob("*.pdf"))) == 8
     assert page.index("Worked examples") < page.index("not the authors'") < page.index("Figure B1")
 
     # The README's finding, from the spec that it names.

@@ -1,9 +1,13 @@
+import itertools
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from gridclear import Grid, InputError, plot
+from gridclear import Demand, Grid, InputError, plot, sweep
+from gridclear.pictures.figures import new_figure
+from gridclear.pictures.wording import name_curve, short_labels
+from tests.helpers import EXAMPLES
 
 
 def test_a_map_shows_the_cube_with_invalid_cells_blank(paper_path, paper_cube, chunk_reads):
@@ -19,7 +23,7 @@ def test_a_gap_shows_its_maximum(paper_cube):
     panel = plot(paper_cube, "gap_naive,gap_two_extreme", "c").axes[0]
     for line, name in zip(panel.lines, ["gap_naive", "gap_two_extreme"], strict=True):
         np.testing.assert_array_equal(line.get_ydata(), paper_cube[name].max(["p1", "p2", "alpha"]))
-    assert "maximum over α" in panel.get_title().replace("\n", " ")
+    assert panel.get_title() == "maximum over p₁, p₂, α; linear demand"
 
 
 def test_regimes_have_a_legend(paper_cube):
@@ -59,8 +63,112 @@ def test_formats(cli, paper_path, name, start):
         ({"x": "price"}, "Unknown axis"),
         ({"variable": "regime,gap_naive"}, "together"),
         ({"variable": "regime", "x": "theta"}, "one number"),
+        ({"hue": "alpha", "col": "α"}, "both"),
+        ({"hue": "alpha", "y": "p2"}, "hue gives lines"),
+        ({"row": "p1", "col": "p2"}, "342 panels"),
+        ({"row": "alpha", "col_wrap": 2}, "col_wrap"),
+        ({"vmax": 3}, "fixed colours"),
+        ({"variable": "gap_naive", "x": "p1", "vmax": 3}, "no colour scale"),
+        ({"variable": "gap_naive", "vmin": 3, "vmax": 1}, "vmin below vmax"),
+        ({"variable": "gap_naive", "vmin": 0, "norm": "log"}, "above 0"),
+        ({"variable": "gap_naive", "cmap": "virdis"}, "viridis"),
+        ({"variable": "gap_naive", "levels": 1}, "levels"),
     ],
 )
 def test_bad_requests(paper_cube, options, message):
     with pytest.raises(InputError, match=message):
         plot(paper_cube, **options)
+
+
+def test_panels_share_one_colour_scale(paper_cube):
+    part = paper_cube.sel(capacity=[0.3, 0.9])
+    *panels, bar = plot(part, "revenue_opt", row="capacity", col="alpha", title="Mine").axes
+    assert bar.get_ylim() == pytest.approx(np.nanpercentile(part.revenue_opt, [0, 100]))
+    cases = [(c, alpha) for c in (0.3, 0.9) for alpha in (0.2, 0.5, 0.8)]
+    for panel, (c, alpha) in zip(panels, cases, strict=True):
+        (mesh,) = panel.collections
+        assert (panel.get_title(), mesh.norm) == (
+            f"c = {c}, α = {alpha}",
+            panels[0].collections[0].norm,
+        )
+        expected = part.revenue_opt.sel(capacity=c, alpha=alpha).T
+        np.testing.assert_array_equal(mesh.get_array().filled(np.nan), expected)
+    assert bar.figure.get_suptitle() == "Mine"
+
+
+def test_a_line_for_each_hue_and_one_legend(paper_cube):
+    figure = plot(paper_cube, "gap_naive", "capacity", hue="alpha", col="p1", p1=[0.5, 0.7])
+    expected = paper_cube.gap_naive.sel(p1=[0.5, 0.7]).max("p2")
+    drawn = [[line.get_ydata() for line in panel.lines] for panel in figure.axes]
+    np.testing.assert_array_equal(drawn, expected)
+    (legend,) = figure.legends
+    assert [text.get_text() for text in legend.texts] == ["0.2", "0.5", "0.8"]
+    assert not any(panel.get_legend() for panel in figure.axes)
+    assert len(plot(paper_cube, "gap_naive", "capacity", alpha=[0.2, 0.5]).axes[0].lines) == 1
+
+
+def test_revenue_curves_side_by_side(paper_grid):
+    figure = plot(paper_grid, x="theta", hue="alpha", col="p2", p1=0.3, p2=[0.1, 0.4], c=0.8)
+    valid, invalid = figure.axes
+    assert valid.lines[-1].get_xydata()[0] == pytest.approx([0.2928932, 0.2113726])
+    assert (len(valid.lines), len(invalid.lines)) == (12, 0)
+
+
+def test_drawing_into_a_panel_of_ones_own(paper_cube):
+    figure, (left, right) = new_figure(n_columns=2)
+    assert plot(paper_cube, "gap_naive", ax=right, vmax=5, cmap="magma", title="") is figure
+    (mesh,) = right.collections
+    assert (mesh.get_clim(), mesh.cmap.name, mesh.colorbar.extend) == ((0, 5), "magma", "max")
+    assert (left.has_data(), right.get_title()) == (False, "")
+    with pytest.raises(InputError, match="one panel"):
+        plot(paper_cube, ax=left, col="alpha")
+
+
+def test_a_log_scale_tells_no_gap_from_no_cell(paper_cube):
+    (mesh,) = plot(paper_cube, "gap_naive", norm="log").axes[0].collections
+    is_clear = mesh.to_rgba(mesh.get_array())[..., 3] == 0
+    np.testing.assert_array_equal(is_clear, paper_cube.p2 >= paper_cube.p1)
+
+
+@pytest.mark.parametrize(
+    "capacity", ["0.1,0.5,0.55,0.9,100,inf", "0:1:0.05,inf", "0.5,inf", "0.50001,0.50002,9"]
+)
+def test_every_cell_and_tick_is_seen(capacity):
+    figure = plot(Grid(0.6, 0.3, [0.2, 0.8], capacity), "theta_max", "capacity", "alpha")
+    figure.draw_without_rendering()
+    panel = figure.axes[0]
+    assert (
+        np.diff(panel.transData.transform(panel.collections[0].get_coordinates()[0])[:, 0]).min()
+        > 15
+    )
+    boxes = [text.get_window_extent() for text in panel.get_xticklabels()]
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+    assert len({text.get_text() for text in panel.get_xticklabels()}) == len(boxes)
+
+
+def test_curves_are_named_as_a_person_would():
+    assert name_curve(str(Demand.linear())) == "linear demand"
+    assert name_curve(str(Demand.linear(2013.26, 10))) == "linear demand 2013 − 10p"
+    normal = Grid(2, 1, 1, demand="normal:mean=50,sd=5:10:5,tolerance=1e-3").demand
+    assert name_curve(str(next(iter(normal.values())))) == "normal demand (mean 50, sd 5)"
+    labels = np.array([*normal, "linear:b=2", "data/north.csv", "A/B"], object)
+    expected = ["normal, sd 5", "normal, sd 10", "linear, b 2", "north.csv", "A/B"]
+    assert short_labels("demand", labels) == expected
+
+
+def test_labels_stay_text():
+    cube = sweep(Grid([0.5, 0.6], 0.2, [0.2, 0.8], demand={"$x^$": "linear", "_b": "exponential"}))
+    for role in ("hue", "col", "y"):
+        figure = plot(cube, "revenue_opt", x="p1", title="$^$", **{role: "demand"})
+        figure.draw_without_rendering()  # as maths, these would not parse
+        assert any(
+            "_b" in text.get_text() for text in figure.findobj(lambda a: hasattr(a, "get_text"))
+        )
+
+
+def test_the_command_takes_a_spec_and_the_options(cli):
+    flags = ["--variable=gap_naive", "--col=alpha", "--col-wrap=2", "--levels=0,1,10", "--title=Hi"]
+    cli("plot", EXAMPLES / "paper.toml", "-o", "a.svg", *flags)
+    assert {"<!-- Hi -->", "<!-- α = 0.8 -->"} <= set(
+        map(str.strip, Path("a.svg").read_text("utf-8").splitlines())
+    )

@@ -12,7 +12,7 @@ import xlwt
 from odf import opendocument, table, text
 
 from gridclear import Demand, InputError, limits
-from gridclear.tables import reading
+from gridclear.tables import reading, sheets
 from tests.helpers import rows_of
 
 FRAME = pd.DataFrame(

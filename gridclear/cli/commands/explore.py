@@ -3,14 +3,14 @@
 from argparse import ArgumentParser, Namespace
 
 from gridclear.cli import output
-from gridclear.cli.cube_flags import add_cube_argument, add_incomplete_flag, open_view
+from gridclear.cli.cube_flags import add_incomplete_flag, add_source_flags, cube_or_grid
 from gridclear.errors import require
 
-SUMMARY = "browse a cube on a local web page"
+SUMMARY = "browse a cube or a grid on a local web page"
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add_cube_argument(parser)
+    add_source_flags(parser)
     parser.add_argument("--port", type=int, default=0, help="on 127.0.0.1 (default: a free one)")
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
     add_incomplete_flag(parser)
@@ -21,12 +21,13 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     require("bokeh", "explore", "The explorer")
-    from gridclear.pictures.explorer_server import serve
+    from gridclear.explorer.server import serve
 
+    name = args.cube or "the grid"
     serve(
-        open_view(args.cube, args),
-        args.cube,
+        cube_or_grid(args),
+        name,
         args.port,
-        announce=lambda url: output.say(f"Exploring {args.cube} at {url} (Ctrl-C stops it)."),
+        announce=lambda url: output.say(f"Exploring {name} at {url} (Ctrl-C stops it)."),
         open_browser=not args.no_browser,
     )

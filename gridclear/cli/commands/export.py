@@ -4,21 +4,22 @@ from argparse import ArgumentParser, Namespace
 
 from gridclear.cli import output
 from gridclear.cli.cube_flags import (
-    add_cube_argument,
     add_part_flags,
+    add_source_flags,
     add_variables_flag,
+    cube_or_grid,
     joined,
-    open_view,
 )
+from gridclear.variables import choose_variables
 
-SUMMARY = "write a cube to NetCDF, CSV or Parquet"
+SUMMARY = "write a cube or a grid to NetCDF, CSV or Parquet"
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add_cube_argument(parser)
+    add_source_flags(parser)
     parser.add_argument("output", metavar="OUT", help="a name that ends in .nc, .csv or .parquet")
     add_part_flags(parser)
-    add_variables_flag(parser, "the variables to export (default: all)")
+    add_variables_flag(parser, "the variables to export (default: all that a sweep stores)")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
     parser.epilog = output.examples(
         "export paper.zarr paper.nc",
@@ -28,11 +29,14 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from gridclear.analysis import exporting
+    from gridclear.engine.sources import Computed
 
+    view = cube_or_grid(args)
+    usual = choose_variables(None, view.axes) if isinstance(view.source, Computed) else "all"
     exporting.export(
-        open_view(args.cube, args),
+        view,
         args.output,
-        variables=joined(args.variables) or "all",
+        variables=joined(args.variables) or usual,
         overwrite=args.overwrite,
         progress=output.shows_progress(),
     )

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING
 
 from gridclear.cli import output
 from gridclear.cli.cube_flags import (
-    add_cube_argument,
     add_part_flags,
+    add_source_flags,
     add_variables_flag,
+    cube_or_grid,
     joined,
-    open_view,
 )
 from gridclear.errors import InputError
-from gridclear.variables import canonical, choose_stored
 
 if TYPE_CHECKING:
     from gridclear.engine.sources import View
@@ -24,22 +23,26 @@ if TYPE_CHECKING:
 
 _TERMINAL_ROWS = 50
 
-SUMMARY = "list a cube's cells: a point, a slice, matches or the top few"
+SUMMARY = "list, rank or count the cells of a cube or a grid"
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add_cube_argument(parser)
+    add_source_flags(parser)
     add_part_flags(parser)
     add = parser.add_argument
     add("--where", action="append", metavar="CONDITION", help="comparisons joined by and, or, not")
     add("--top", type=int, metavar="N", help="only N rows: the first, or the best by --sort")
     add("--sort", metavar="VARIABLE", help="rank by this, largest first; needs --top")
     add("--ascending", action="store_true", help="rank the smallest first")
+    add("--by", action="append", metavar="AXES", help="rank or count within these, or regime")
+    add("--count", action="store_true", help="count the matches, and give their share")
     add_variables_flag(parser, "the variables to show")
     output.add_output_flags(parser)
     parser.epilog = output.examples(
         "query paper.zarr --sel p1=0.3 p2=0.1 alpha=0.8 capacity=0.8",
         'query paper.zarr --where "gap_naive > 10 and alpha >= 0.5" --format csv',
+        "query paper.toml --top 1 --sort revenue_opt --by alpha,capacity",
+        "query paper.zarr --count --by alpha,regime",
         "query paper.zarr --top 10 --sort gap_two_extreme",
     )
 
@@ -54,16 +57,21 @@ def run(args: Namespace) -> None:
         raise InputError("--ascending needs something to rank by. Add --sort VARIABLE.")
     if args.top is not None and args.top < 1:
         raise InputError(f"--top {args.top} asks for no rows. Use 1 or more.")
-    view = open_view(args.cube, args)
-    names = _query_variables(view, args)
+    view = cube_or_grid(args)
     where = args.where and " and ".join(f"({condition})" for condition in args.where)
-    asked = Query(view, names, where, args.sort and canonical(args.sort))
+    is_first_rows = not (args.sort or args.by or args.count)
+    options = {"top": args.top, "sort": args.sort, "by": joined(args.by), "count": args.count}
+    asked = Query(view, joined(args.variables), where, **options)
+    if args.count:
+        output.print_columns(asked.summary(progress=output.shows_progress()), args)
+        return
 
-    batches: Iterable[Columns]
-    batches = [asked.top(args.top, ascending=args.ascending)] if args.sort else asked.rows()
+    batches: Iterable[Columns] = asked.rows()
+    if not is_first_rows:
+        batches = [asked.summary(ascending=args.ascending, progress=output.shows_progress())]
     batches = _noting_none(batches, view)
     if args.top is not None:
-        batches = _first_rows(batches, args.top)
+        batches = _first_rows(batches, args.top) if is_first_rows else batches
     elif sys.stdout.isatty() and args.saved_to is None:
         shown = list(_first_rows(batches, _TERMINAL_ROWS + 1))
         output.print_rows(_first_rows(shown, _TERMINAL_ROWS), args)
@@ -74,16 +82,6 @@ def run(args: Namespace) -> None:
             )
         return
     output.print_rows(batches, args)
-
-
-def _query_variables(view: View, args: Namespace) -> list[str]:
-    stored = view.source.variables
-    if (asked := joined(args.variables)) is not None:
-        return choose_stored(asked, stored)
-    # Variables over θ would repeat every row, so they come only when θ is in question.
-    without_theta = [name for name in stored if "theta" not in view.dims(name)]
-    wants_theta = "theta" in view.chosen or args.sort in ("psi", "pi")
-    return list(stored) if wants_theta or not without_theta else without_theta
 
 
 def _noting_none(batches: Iterable[Columns], view: View) -> Iterator[Columns]:

@@ -5,21 +5,12 @@ from __future__ import annotations
 import math
 import time
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gridclear.cli import output
-from gridclear.cli.cube_flags import add_part_flags, joined, open_view
-from gridclear.cli.model_flags import (
-    AXIS_FORMS,
-    PAPER_GRID,
-    add_model_flags,
-    flag_of,
-    grid_flags,
-    grid_from,
-)
+from gridclear.cli.cube_flags import add_part_flags, add_source_flags, cube_or_grid, joined
+from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID
 from gridclear.cli.worker_flags import add_worker_flags, cluster
-from gridclear.errors import InputError
 from gridclear.variables import AXES, DEFAULT_THRESHOLDS, choose_policy, choose_stored
 
 if TYPE_CHECKING:
@@ -30,8 +21,7 @@ SUMMARY = "policy-gap statistics of a cube, or of a grid with nothing stored"
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("source", nargs="?", metavar="CUBE|GRID", help="a cube, or a .toml spec")
-    add_model_flags(parser, "AXIS")
+    add_source_flags(parser)
     add = parser.add_argument
     add("--by", action="append", default=[], metavar="AXES", help="axes to group by")
     add("--policy", help="two_extreme or naive (default: both)")
@@ -55,7 +45,7 @@ def run(args: Namespace) -> None:
     from gridclear.engine.sources import Computed
 
     policy = None if args.policy is None else choose_policy(args.policy)
-    view = _cube_or_grid(args)
+    view = cube_or_grid(args)
     if policy:
         choose_stored([f"gap_{policy}"], view.source.variables)
     started = time.perf_counter()
@@ -84,20 +74,6 @@ def run(args: Namespace) -> None:
             f"nothing stored; {output.describe_valid(axes)}. {describe_axes(axes)}"
             + ("" if "demand" in axes else f"; demand: {view.source.attrs['demand']}")
         )
-
-
-def _cube_or_grid(args: Namespace) -> View:
-    source, flags = args.source, grid_flags(args)
-    if source is None and not flags:
-        raise InputError("Give a cube, a TOML spec, or a grid's flags. See: gridclear stats --help")
-    if source is None or Path(source).suffix.lower() == ".toml":
-        return open_view(grid_from(source, args), args)
-    if strays := [name for name in flags if name not in ("encoding", "decimal")]:
-        raise InputError(
-            f"{flag_of(strays[0])} describes a grid, but {source} is a cube. To take a "
-            "part of it, use --sel, as in --sel alpha=0.5."
-        )
-    return open_view(source, args)
 
 
 def _refined(view: View, columns: Columns, args: Namespace) -> Columns:

@@ -1,0 +1,64 @@
+"""The explorer's two tables, in words: one cell's advice, and a slice's gaps."""
+
+from html import escape
+from typing import Any
+
+from gridclear.cases.shares import what_to_release, worse_outcome
+from gridclear.demand.curve import Demand
+from gridclear.pictures.markup import html_table
+from gridclear.pictures.wording import in_words, symbol
+from gridclear.tables.writing import Columns, readable
+from gridclear.variables import PERCENT, REGIMES, describe
+
+_ADVICE = {
+    "sold_out": "Stock runs out at the regular price. Hold no clearance.",
+    "no_clearance": "Hold no clearance.",
+    "rationed": "Ration the clearance. {release}",
+    "full_clearance": "{release}",
+}
+_RESULTS = (
+    "clearance_units",
+    "revenue_opt",
+    "revenue_no_clearance",
+    "revenue_naive",
+    "gap_two_extreme",
+    "gap_naive",
+    "theta_opt",
+    "theta_max",
+    "beta_opt",
+)
+_STATISTICS = {
+    "n_cells": "valid cells",
+    "n_zero": "with no gap",
+    "gap_max": "largest gap (%)",
+    "gap_mean": "mean gap (%)",
+}
+
+
+def advice(cell: Any, curve: Demand, where: str) -> str:
+    text = _ADVICE[REGIMES[int(cell.regime)]].format(release=what_to_release(cell))
+    if (lowest := worse_outcome(curve, cell)) is not None:
+        text += f" Act on the units: the share β alone can also earn {lowest:.6g}."
+    table = {
+        "result": [
+            in_words(name) + " (%)" * (describe(name).units == PERCENT) for name in _RESULTS
+        ],
+        "value": [readable(cell[name].values.reshape(1))[0] for name in _RESULTS],
+    }
+    return f"<p>At {escape(where)}:<br><b>{escape(text)}</b></p>{html_table(table)}"
+
+
+def gap_table(statistics: Columns | None) -> str:
+    if statistics is None:
+        return "This cube holds no policy gaps."
+    rows = {}
+    for name, column in statistics.items():
+        kind, _, rest = name.partition("_")
+        headings = {"above": f"with a gap above {rest}%", "worst": f"largest gap at {symbol(rest)}"}
+        if heading := _STATISTICS.get(name) or headings.get(kind):
+            rows[heading] = readable(column)
+    policies = [str(policy).replace("_", "-") for policy in statistics["policy"]]
+    table = {"policy": list(rows)} | dict(
+        zip(policies, zip(*rows.values(), strict=True), strict=True)
+    )
+    return f"<p><b>What simple policies lose in this slice</b></p>{html_table(table)}"

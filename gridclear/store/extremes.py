@@ -1,0 +1,119 @@
+"""The least and the largest value of each chunk, by which a query knows what it need not read.
+
+The record is only ever a help. Whatever is missing, damaged or out of date is simply not known.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridclear.store import codec
+from gridclear.store.files import PRIVATE, Files
+from gridclear.store.layout import Layout, Piece, chunk_key
+from gridclear.store.ledger import Put
+from gridclear.values import Floats
+
+EXTREMES = f"{PRIVATE}/extremes"
+_PAGE = 2**10  # blocks
+_LOW, _HIGH, _CHECKSUM, _TIME = range(4)
+
+Entry = tuple[float, float, float]
+
+
+def entry_of(name: str, values: NDArray[np.generic], checksum: bytes) -> Entry:
+    """For a chunk's valid cells. Both ends are NaN if none has a value."""
+    if name == "regime":  # the code of an invalid cell wraps round to the top
+        low = int((values.view(np.uint8) - np.uint8(1)).min()) + 1
+    else:
+        low = np.fmin.reduce(values, axis=None)
+    return float(low), float(np.fmax.reduce(values, axis=None)), codec.as_number(checksum)
+
+
+class Extremes:
+    """Pages over (block, variable, field), with NaN for what is not known."""
+
+    def __init__(self, files: Files, layout: Layout) -> None:
+        self._files, self._layout = files, layout
+        self._shape = (min(layout.n_numbers, _PAGE), len(layout.variables), 4)
+        self._pages: dict[int, Floats] = {}
+        self._unsaved: set[int] = set()
+        self.faults: dict[str, str] = {}  # of the pages that have been read
+
+    def note(self, piece: Piece, entries: dict[str, Entry]) -> None:
+        """Once these chunks are in place."""
+        page, within = divmod(piece.number, self._shape[0])
+        for name, entry in entries.items():
+            self._page(page)[within, self._layout.variables.index(name)] = *entry, time.time()
+        self._unsaved.add(page)
+
+    def check(self, piece: Piece, entries: dict[str, Entry]) -> None:
+        """Compare the record with what sound chunks hold, and then put it right."""
+        page, within = divmod(piece.number, self._shape[0])
+        for name, entry in entries.items():
+            noted = self._page(page)[within, self._layout.variables.index(name)]
+            is_same_chunk = noted[_CHECKSUM] == entry[_CHECKSUM]
+            if not np.array_equal(noted[:_TIME], entry, equal_nan=True):
+                if is_same_chunk:
+                    self.faults[self._key(page)] = "does not match the chunks"
+                self.note(piece, {name: entry})
+
+    @property
+    def is_saved(self) -> bool:
+        return not self._unsaved
+
+    def save(self, put: Put) -> None:
+        """Each page is sealed with the fingerprint, so that no other sweep's is believed."""
+        pages = sorted(self._unsaved)
+        put([(self._key(n), b"".join(codec.encode(self._sealed(self._page(n))))) for n in pages])
+        self._unsaved.clear()
+        self._pages = {page: self._pages[page] for page in pages}
+
+    def of(self, name: str, places: NDArray[np.intp]) -> tuple[Floats, Floats]:
+        """The two ends for chunks, given by their numbers in the variable's own tiling."""
+        group = next(g for g in self._layout.groups.values() if name in g.variables)
+        pages, within = np.divmod(group.first_number + places, self._shape[0])
+        found = np.empty((*places.shape, 4))
+        for page in np.unique(pages).tolist():
+            held = self._page(page)[:, self._layout.variables.index(name)]
+            found[pages == page] = held[within[pages == page]]
+        is_noted = ~np.isnan(found[..., _TIME])
+        indices = np.transpose(np.unravel_index(places[is_noted], group.tiling.counts)).tolist()
+        keys = [chunk_key(name, place) for place in indices]
+        is_noted[is_noted] = list(self._still_hold(name, keys, found[is_noted].tolist()))
+        low, high = (np.where(is_noted, found[..., end], np.nan) for end in (_LOW, _HIGH))
+        return low, high
+
+    def _still_hold(self, name: str, keys: list[str], noted: list[list[float]]) -> Iterator[bool]:
+        """xarray can write over a chunk. A later date alone may just mean a copy of the cube."""
+        files = self._files
+        for key, date, entry in zip(keys, files.dates(name, keys), noted, strict=True):
+            yield (
+                date <= entry[_TIME]
+                or codec.as_number(files.tail(key, codec.CHECKSUM_BYTES)) == entry[_CHECKSUM]
+                or codec.fault_in(files.get(key)) is not None  # damage changes no true value
+            )
+
+    def _key(self, page: int) -> str:
+        return f"{EXTREMES}.{page}"
+
+    def _sealed(self, values: Floats) -> NDArray[np.uint8]:
+        seal = np.frombuffer(self._layout.fingerprint.encode(), np.uint8)
+        return np.append(seal, values.astype("<f8").view(np.uint8))
+
+    def _page(self, page: int) -> Floats:
+        if page not in self._pages:
+            values = np.full(self._shape, np.nan)
+            blank, stored = self._sealed(values), self._files.get(self._key(page))
+            n_seal = len(blank) - values.nbytes
+            if stored is not None and (fault := codec.fault_in(stored)):
+                self.faults[self._key(page)] = fault
+                self._unsaved.add(page)
+            with suppress(ValueError):
+                sealed = codec.decode(stored, blank.shape, "uint8")
+                if np.array_equal(sealed[:n_seal], blank[:n_seal]):
+                    values = sealed[n_seal:].view("<f8").reshape(self._shape)
+            self._pages[page] = values
+        return self._pages[page]

@@ -1,0 +1,84 @@
+"""Tables for a document, as Markdown or LaTeX, in which text stays text."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import TextIO
+
+from gridclear.tables.writing import Column, Columns, is_numeric, pieces, readable
+
+_MARKDOWN_SIGNS = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
+_LATEX = {sign: f"\\{sign}" for sign in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    '"': "''",
+    # After the end of a row LaTeX would take these for its options, and two hyphens for a dash.
+    "[": "{[}",
+    "*": "{*}",
+    "-": "{-}",
+    "−": "$-$",
+    "∞": r"$\infty$",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "₁": "$_1$",
+    "₂": "$_2$",
+}
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma"
+)
+_GREEK += " sigma tau upsilon phi chi psi omega"
+_LATEX |= {chr(ord("α") + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split()) if name != "o"}
+_IN_EVERY_FONT = re.compile(
+    r"[ -~ßæÆøØœŒłŁ£€¥§°×÷±–—‘’“”…]|[A-Za-z][\u0300-\u0303\u0308\u030a\u030c\u0327]"
+)
+
+
+def write_markdown(batches: Iterable[Columns], file: TextIO) -> None:
+    def line(cells: Iterable[str]) -> str:
+        return "| " + " | ".join(_MARKDOWN_SIGNS.sub(r"\\\g<0>", cell) for cell in cells) + " |\n"
+
+    for i, batch in enumerate(pieces(batches)):
+        if i == 0:
+            rules = ("---:" if is_numeric(column) else "---" for column in batch.values())
+            file.write(line(readable(list(batch))) + line(rules))
+        file.writelines(map(line, zip(*map(readable, batch.values()), strict=True)))
+
+
+def write_latex(batches: Iterable[Columns], file: TextIO) -> None:
+    """A `tabular` that needs no package."""
+
+    def line(cells: Iterable[str]) -> str:
+        return " & ".join(cells) + " \\\\\n"
+
+    for i, batch in enumerate(pieces(batches)):
+        if i == 0:
+            sides = "".join("r" if is_numeric(column) else "l" for column in batch.values())
+            file.write(f"\\begin{{tabular}}{{{sides}}}\n\\hline\n")
+            file.write(line(_latex_cells(list(batch))) + "\\hline\n")
+        file.writelines(map(line, zip(*map(_latex_cells, batch.values()), strict=True)))
+    file.write("\\hline\n\\end{tabular}\n")
+
+
+def _latex_cells(column: Column) -> list[str]:
+    if is_numeric(column):
+        return list(map(_latex_number, readable(column)))
+    return ["".join(map(_latex_letter, unicodedata.normalize("NFC", t))) for t in readable(column)]
+
+
+def _latex_number(text: str) -> str:
+    maths = re.sub(r"e([+-]\d+)", lambda found: rf"\times10^{{{int(found[1])}}}", text)
+    return "--" if text == "-" else "$" + maths.replace("inf", r"\infty") + "$"
+
+
+def _latex_letter(letter: str) -> str:
+    if letter in _LATEX:
+        return _LATEX[letter]
+    if _IN_EVERY_FONT.fullmatch(unicodedata.normalize("NFD", letter)):
+        return letter
+    # pdfLaTeX would stop at it, so there it shows as its code.
+    return rf"{{\ifdefined\Umathchar {letter}\else(U+{ord(letter):04X})\fi}}"

@@ -1,0 +1,179 @@
+"""Queries give what pandas gives, whatever the record of extremes lets them skip."""
+
+import os
+import shutil
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from gridclear import Grid, InputError, limits, open_cube, query, select, sweep
+from gridclear.store import codec, extremes
+from gridclear.variables import REGIMES
+from tests.helpers import COMMAND, wait_for
+
+GRID = Grid(
+    "0.1:0.9:0.1",
+    "0.05:0.85:0.1",
+    "0:1:0.25",
+    "0.1:1:0.15,inf",
+    demand=["linear", "exponential"],
+    salvage=[0, 0.2],
+)
+TERMS = ["gap_naive", "gap_two_extreme", "theta_opt", "revenue_opt", "theta_max", "p1", "capacity"]
+
+
+def rows_by_xarray(cube):
+    frame = cube.to_dataframe(list(cube.regime.dims)).reset_index().query("p2 < p1")
+    return frame.assign(regime=np.array(REGIMES)[frame.regime])
+
+
+def assert_same(actual, expected):
+    assert actual.values.tolist() == expected[list(actual)].values.tolist()
+
+
+def random_condition(random, frame, depth=2):
+    if depth and random.random() < 0.6:
+        left, right = (random_condition(random, frame, depth - 1) for _ in "ab")
+        return f"{random.choice(['', 'not '])}({left} {random.choice(['and', 'or'])} {right})"
+    if random.random() < 0.25:
+        name = random.choice(["regime", "demand"])
+        return f"{name} {random.choice(['==', '!='])} '{random.choice(frame[name])}'"
+    term = random.choice(TERMS)
+    if random.random() < 0.4:
+        term = f"{random.choice(TERMS[:5])} {random.choice(list('+-*/'))} {term}"
+    values = frame.eval(term, engine="python").to_numpy()
+    values = np.unique(values[np.isfinite(values)])
+    value = float(random.choice([values[0], values[-1], *random.choice(values, 2)]))  # so, ties
+    return f"{term} {random.choice(['<', '<=', '>', '>=', '==', '!='])} {value!r}"
+
+
+@pytest.fixture
+def cubes(tmp_path, small_chunks, monkeypatch):
+    monkeypatch.setattr(extremes, "_PAGE", 8)
+    sweep(GRID, tmp_path / "kept.zarr")
+    shutil.copytree(tmp_path / "kept.zarr", tmp_path / "bare.zarr")
+    for page in (tmp_path / "bare.zarr" / "_gridclear").glob("extremes.*"):
+        page.unlink()
+    return tmp_path / "kept.zarr", tmp_path / "bare.zarr"
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_pruned_and_full_scans_agree_with_pandas(cubes, seed):
+    random, whole = np.random.default_rng(seed), open_cube(cubes[0]).load()
+    part = [{}, {"alpha": [0, 0.5, 0.75], "p1": slice(0.3, 0.8)}][seed % 2]
+    frame = rows_by_xarray(whole.sel(part))
+    sources = [select(open_cube(path), **part) for path in cubes]
+    sources += [whole.sel(part), sweep(GRID).sel(part)]
+    for _ in range(8):
+        where, key = random_condition(random, frame), random.choice(TERMS)
+        top, ascending = int(random.choice([1, 3, 40])), bool(random.integers(2))
+        by = random.permutation(["alpha", "demand", "p2", "regime"])[: random.integers(3)].tolist()
+        matches = frame.query(where, engine="python")
+        best = matches.sort_values(key, ascending=ascending, kind="stable")
+        best = best.groupby(by).head(top) if by else best[:top]
+        order = {"regime": REGIMES.index, "demand": list(GRID.demand).index}
+        best = best.sort_values(by, kind="stable", key=lambda c: c.map(order.get(c.name, float)))
+        for source in sources:
+            assert_same(query(source, where), matches)
+            assert_same(query(source, where, top=top, sort=key, ascending=ascending, by=by), best)
+            counts = query(source, where, by=by, count=True)
+            assert counts["count"].sum() == len(matches)
+            if by:
+                found = counts.set_index(by)["count"]
+                assert found[found > 0].to_dict() == matches.groupby(by).size().to_dict()
+
+
+def test_few_chunks_are_read(paper_path, paper_cube, chunk_reads):
+    n_chunks = len(list((paper_path / "gap_naive").glob("c.*")))
+    best = query(paper_path, top=1, sort="gap_naive", variables="gap_naive")
+    assert best.gap_naive.item() == paper_cube.gap_naive.max()
+    assert len(chunk_reads) <= 3 < n_chunks / 4
+    chunk_reads.clear()
+    assert query(open_cube(paper_path).sel(alpha=0.5), "gap_naive - gap_two_extreme > 100").empty
+    assert not chunk_reads
+
+
+@pytest.mark.parametrize("harm", ["flipped", "cut", "missing", "another sweep's"])
+def test_a_bad_record_only_costs_time(cli, cube_copy, paper_path, paper_grid, small_chunks, harm):
+    page = cube_copy / "_gridclear" / "extremes.0"
+    data = page.read_bytes()
+    if harm == "missing":
+        page.unlink()
+    elif harm == "another sweep's":
+        sweep(Grid(**paper_grid.axes, demand="exponential"), "other.zarr")
+        shutil.copy("other.zarr/_gridclear/extremes.0", page)
+    else:
+        page.write_bytes(
+            data[:30] if harm == "cut" else data[:90] + bytes([~data[90] & 255]) + data[91:]
+        )
+    asked = {"where": "gap_naive > 70", "top": 9, "sort": "revenue_opt"}
+    pd.testing.assert_frame_equal(query(cube_copy, **asked), query(paper_path, **asked))
+    is_damaged = harm in ("flipped", "cut")
+    assert ("extremes.0" in str(cli("verify", cube_copy, status=int(is_damaged)))) == is_damaged
+    cli("verify", cube_copy, "--repair")
+    cli("verify", cube_copy)
+    assert codec.fault_in(page.read_bytes()) is None
+
+
+def test_verify_finds_a_record_that_is_false(cli, paper_grid, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            "gridclear.store.writer.entry_of", lambda *given: (0, 0, extremes.entry_of(*given)[2])
+        )
+        sweep(paper_grid, "c.zarr")
+    assert "does not match the chunks" in str(cli("verify", "c.zarr", status=1))
+    cli("verify", "c.zarr", "--repair")
+    assert len(query("c.zarr", "gap_naive > 70")) == len(query(paper_grid, "gap_naive > 70")) > 0
+
+
+def test_a_value_written_by_xarray_is_found(cube_copy):
+    cell = xr.open_zarr(cube_copy)[["gap_naive"]].sel(
+        p1=[0.9], p2=[0.85], alpha=[0.2], capacity=[0.1]
+    )
+    (cell.load() + 500).to_zarr(cube_copy, region="auto")
+    assert query(cube_copy, top=1, sort="gap_naive").gap_naive.item() == 500
+    assert len(query(cube_copy, "gap_naive > 100")) == 1
+
+
+def test_the_record_survives_a_kill(tmp_path, spawn, chunk_reads):
+    path, axes = tmp_path / "c.zarr", ["0.01:0.99:n=64"] * 2 + ["0:1:n=64", "0:1:n=512"]
+    flags = [f"--{dim}={text}" for dim, text in zip(["p1", "p2", "alpha", "c"], axes, strict=True)]
+    process = spawn(*COMMAND, "sweep", *flags, "-o", path, "--workers=1")
+    wait_for((path / "_gridclear" / "extremes.0").exists)
+    os.kill(process.pid, signal.SIGKILL)
+    process.wait()
+    sweep(Grid(*axes), path)
+    chunk_reads.clear()
+    assert query(path, "gap_naive > 100").empty
+    assert not chunk_reads
+
+
+def test_shares_of_regimes(paper_grid, paper_cube):
+    shares = query(paper_grid, by=["alpha", "regime"], count=True).set_index(["alpha", "regime"])
+    expected = rows_by_xarray(paper_cube).groupby("alpha").regime.value_counts(normalize=True)
+    assert shares.share.to_dict() == expected.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("where", "count"),
+    [
+        ("p1 − p2 == 0.1", 17),
+        ("p2 ÷ p1 >= 0.5", 90),
+        ("-p1 × 3 == -0.3", 1),
+        ("p1 - 0.1 - 0.2 == 0", 5),
+    ],
+)
+def test_arithmetic_on_axes_is_decimal(paper_cube, where, count):
+    assert len(query(paper_cube.sel(alpha=0.5, capacity=0.5), where)) == count
+
+
+def test_too_many_rows_for_a_frame(paper_path, monkeypatch):
+    monkeypatch.setattr(limits, "FRAME_ROWS", 100)
+    for where in (None, "gap_naive > 1"):
+        with pytest.raises(InputError, match="export"):
+            query(paper_path, where)
+    with pytest.raises(InputError, match="export"):
+        query(Grid(*["0.001:1:0.001"] * 4))

@@ -1,0 +1,98 @@
+"""What a person at a terminal sees, and tables for a document."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from gridclear.kernels import caching
+from tests.helpers import EXAMPLES
+
+NAMES = ["50% *off* & _more_", "[a]|b<i>", "中文 ñandú α≥$1", "x^2~{y}\\#--", "a long name " * 12]
+
+
+@pytest.fixture
+def terminal(monkeypatch):
+    def resize(width):
+        monkeypatch.setenv("COLUMNS", str(width))
+        monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+
+    return resize
+
+
+@pytest.fixture
+def products(tmp_path):
+    rows = "".join(f"{name},0.6,0.00001,0.5,inf\n" for name in NAMES)
+    (tmp_path / "p.csv").write_text("name,p1,p2,alpha,capacity\n" + rows, "utf-8")
+    return "solve", "--cases", tmp_path / "p.csv"
+
+
+@pytest.mark.parametrize("width", [40, 80, 100])
+def test_tables_fit_and_lose_no_number(cli, terminal, paper_path, products, width):
+    commands = [("stats", paper_path, "--by=alpha"), products, ("info", paper_path)]
+    piped = [cli(*command).out for command in commands]
+    assert max(map(len, piped[0].splitlines())) > 100
+    terminal(width)
+    for command, whole in zip(commands, piped, strict=True):
+        fitted = cli(*command).out
+        assert max(map(len, fitted.splitlines())) <= width
+        numbers = (re.findall(r"(?<!\S)\d[\d.e-]*(?!\S)", text) for text in (whole, fitted))
+        assert set(next(numbers)) <= set(next(numbers))
+    assert cli(*commands[0]).out.count("naive") % 3 == 0 < cli(*commands[0]).out.count("\n\n")
+
+
+@pytest.mark.parametrize(
+    ("words", "hint"),
+    [
+        ("solve --alhpa 0.6", "--alpha?"),
+        ("solve --risk_aversion=0.6", "--risk-aversion?"),
+        ("solve -alpha 0.6", "--alpha?"),
+        ("plot c.zarr --ouput a.png", "--output?"),
+        ("stats c.zarr --quant 0.5", "--quantiles?"),
+        ("query c.zarr --alpha 0.5", "--sel alpha=0.5"),
+        ("swep", "'sweep'?"),
+    ],
+)
+def test_the_nearest_flag_or_command(cli, words, hint):
+    assert hint in cli(*words.split(), status=2).err
+
+
+def test_compiling_is_announced_once_and_only_to_a_terminal(capsys, monkeypatch):
+    for is_terminal in (False, True):
+        caching._announce.cache_clear()
+        monkeypatch.setattr(sys.stderr, "isatty", is_terminal.__bool__)
+        caching._announce()
+        caching._announce()
+        assert capsys.readouterr().err.count("This happens once") == is_terminal
+
+
+def test_markdown(cli, products):
+    cli(*products, "-o", "t.md")
+    header, rule, *rows = Path("t.md").read_text("utf-8").splitlines()
+    assert header.startswith("| name | p1 | p2 | alpha | capacity |")
+    assert "| theta_opt |" in header
+    assert rule.startswith("| --- | ---: |")
+    assert rows[0].startswith(r"| 50% \*off\* \& \_more\_ | 0.6 | 1e-05 | 0.5 | inf |")
+    assert rows[1].startswith(r"| \[a\]\|b\<i\> |")
+
+
+def test_latex(cli, products):
+    table = cli(*products, "--format=latex").out
+    assert r"50\% {*}off{*} \& \_more\_ & $0.6$ & $1\times10^{-5}$ & $0.5$ & $\infty$" in table
+    if not shutil.which("pdflatex"):
+        pytest.skip("needs pdflatex to compile it")
+    table += cli("query", EXAMPLES / "paper.toml", "--where=p1 > 1", "--format=latex").out
+    Path("t.tex").write_text(
+        rf"\documentclass{{article}}\begin{{document}}{table}\end{{document}}", "utf-8"
+    )
+    run = subprocess.run(["pdflatex", "-halt-on-error", "t.tex"], capture_output=True, check=False)
+    assert run.returncode == 0, run.stdout[-800:]
+
+
+def test_a_flag_may_stand_between_two_paths(cli, paper_path):
+    cli("export", paper_path, "--sel", "alpha=0.5", "--overwrite", "a.csv")
+    cli("export", "--p1=0.5", "--p2=0.2", "--alpha=0.5", "--c=0.6", "b.csv")
+    assert set(Path("b.csv").read_text().splitlines()) < set(Path("a.csv").read_text().splitlines())

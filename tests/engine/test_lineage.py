@@ -1,0 +1,53 @@
+"""Lazy Datasets: blocks are solved once, and a mere slice is read from its source."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from gridclear import Grid, gap_stats, open_cube, query, select, sweep
+from gridclear.engine import sources
+from gridclear.store.opening import as_view
+
+SLICES = {
+    "a range": lambda cube: cube.sel(p1=slice(0.3, 0.8)),
+    "a list and a value": lambda cube: select(cube, p2=[0.1, 0.15, 0.7], alpha=0.5),
+    "twice": lambda cube: cube.isel(capacity=slice(1, None, 2)).isel(capacity=[0, 1, 4]),
+    "transposed": lambda cube: cube.transpose(..., "p1").isel(p2=slice(3, None)),
+    "one cell": lambda cube: cube.sel(p1=0.3, p2=0.1, alpha=0.8, capacity=0.8),
+}
+DISGUISES = {
+    "shifted": lambda cube: cube.isel(p1=slice(1, None)).assign_coords(p1=cube.p1[:-1].values),
+    "another value": lambda cube: cube.sel(alpha=0.2).assign_coords(alpha=0.8),
+    "shuffled within": lambda cube: cube.isel(
+        capacity=[0, 1, 2, 6, 4, 5, 3, 7, 8, 9]
+    ).assign_coords(capacity=cube.capacity),
+    "one variable moved": lambda cube: cube.sel(alpha=0.5).assign(
+        gap_naive=cube.gap_naive.sel(alpha=0.2, drop=True)
+    ),
+    "names swapped": lambda cube: cube.rename(
+        gap_naive="gap_two_extreme", gap_two_extreme="gap_naive"
+    ),
+}
+
+
+@pytest.mark.parametrize("step", [*SLICES, *DISGUISES])
+def test_only_a_true_slice_is_read_from_the_source(paper_path, paper_cube, step):
+    take = (SLICES | DISGUISES)[step]
+    lazy, loaded = take(open_cube(paper_path)), take(paper_cube)
+    assert as_view(lazy).source.is_pristine == (step in SLICES)
+    xr.testing.assert_allclose(gap_stats(lazy), gap_stats(loaded))
+    assert query(lazy).equals(query(loaded))
+
+
+def test_variables_computed_together_are_solved_once(monkeypatch):
+    solved, evaluate = [], sources.evaluate
+
+    def counting(demand, axes, names):
+        solved.append(np.prod([len(values) for values in axes.values()]))
+        return evaluate(demand, axes, names)
+
+    monkeypatch.setattr(sources, "evaluate", counting)
+    grid = Grid("0.6:0.9:n=40", "0.1:0.5:n=40", "0:1:n=40", "0:1:n=40")
+    sweep(grid, variables=["regime", "theta_opt", "gap_naive", "units_sold"]).load()
+    assert len(solved) > 1
+    assert sum(solved) == grid.n_cells
