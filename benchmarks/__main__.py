@@ -17,22 +17,25 @@ from benchmarks import (
 )
 from benchmarks.harness import Settings, keep_freed_memory
 
-_USUAL = (  # the table of docs/performance.md, in five minutes
+_USUAL = (  # within five minutes
     sweeps.stored,
-    sweeps.statistics,
+    sweeps.storeless,
+    sweeps.from_a_cube,
     queries.selective,
     queries.grouped,
     queries.slices,
     any_curve.fixed_prices,
     any_curve.fine_curves,
-    any_curve.free_prices,
     behaviour.risk_aversion,
     advice.advice,
-    histories.history,
-    processes.growth,
 )
 _ON_REQUEST = (
+    any_curve.free_prices,
+    histories.history,
+    processes.growth,
     sweeps.exponential,
+    sweeps.usual_pipeline,
+    sweeps.overheads,
     sweeps.shapes,
     in_memory.kernels,
     in_memory.curves,

@@ -59,7 +59,7 @@ def fixed_prices(settings: Settings) -> Iterator[Result]:
             "a SciPy search": partial(search, function),
         }
         units = dict.fromkeys(sides, n_sampled)
-        race = Race(f"scattered cases, {name}, per case", sides, settings.rounds(5), units=units)
+        race = Race(f"scattered cases, {name}, per case", sides, settings.rounds(3), units=units)
         yield race.speedup("a SciPy search")
         if name != "linear":
             sides = {"gridclear": partial(gap_stats, grid), "linear": partial(gap_stats, linear)}

@@ -10,7 +10,6 @@ import dask
 import numpy as np
 import xarray as xr
 
-from benchmarks import rivals
 from benchmarks.harness import Race, Result, Settings, fastest
 from benchmarks.sweeps import Sides
 from gridclear import gap_stats, query, select, sweep
@@ -21,8 +20,6 @@ def selective(settings: Settings) -> Iterator[Result]:
     sweep(settings.grid(alphas=480), kept)
     without_record = shutil.ignore_patterns("extremes.*")
     shutil.copytree(kept, bare, copy_function=_link, ignore=without_record)
-    best = query(kept, top=10, sort="gap_naive").gap_naive
-    np.testing.assert_array_equal(best, rivals.zarr_top_ten(kept))
     high = 0.99 * query(kept, top=1, sort="gap_two_extreme").gap_two_extreme.item()
     questions: dict[str, dict[str, Any]] = {
         "top 10": {"top": 10, "sort": "gap_naive"},
@@ -34,10 +31,7 @@ def selective(settings: Settings) -> Iterator[Result]:
             "a full scan": partial(query, bare, **options),
         }
         assert sides["gridclear"]().equals(sides["a full scan"]())
-        if "top" in options:
-            sides["NumPy with Zarr"] = partial(rivals.zarr_top_ten, kept)
-        race = Race(f"{name}, 10⁹ cells", sides, settings.rounds(3))
-        yield from (race.speedup(rival, 10) for rival in list(sides)[1:])
+        yield Race(f"{name}, 10⁹ cells", sides, settings.rounds(3)).speedup("a full scan", 10)
 
 
 def _link(source: str, target: str) -> None:

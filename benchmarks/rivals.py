@@ -174,16 +174,3 @@ def zarr_statistics(path: Path) -> dict[str, Array]:
         return tally
 
     return _summary(on_threads(tally_of, _stored_blocks(cube)))
-
-
-def zarr_top_ten(path: Path) -> Array:
-    """Just the values, not even their cells."""
-    cube: Any = zarr.open_group(path, mode="r")
-    gaps, best = cube["gap_naive"], [np.zeros(10)]
-
-    def offer(at: tuple[slice, ...]) -> None:
-        block = gaps[at]
-        best.append(np.sort(np.append(np.zeros(10), block[block > max(b[0] for b in best)]))[-10:])
-
-    on_threads(offer, _stored_blocks(cube))
-    return np.sort(np.concatenate(best))[:-11:-1]

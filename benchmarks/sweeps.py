@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
 import zarr
 
 from benchmarks import formulas, pipelines, rivals
@@ -19,7 +18,7 @@ from gridclear.store.writer import encode_piece
 
 Sides = dict[str, Callable[[], Any]]
 
-_TARGETS = {"lean NumPy": 16, "a plain Numba loop": 5}
+_TARGETS = {"NumPy with Zarr": 4, "lean NumPy": 16, "a plain Numba loop": 5}
 _PIECES = tuple(2**power for power in range(13, 19))
 _ZARR_CHUNKS = tuple((*prices, 48, 128) for prices in ((8, 8), (8, 16), (16, 8), (16, 16)))
 
@@ -49,103 +48,105 @@ def _floor(grid: Grid, folder: Path) -> None:
     rivals.on_threads(write, layout.pieces())
 
 
-def stored(settings: Settings) -> Iterator[Result]:
-    return _stored(settings, "linear")
-
-
-def exponential(settings: Settings) -> Iterator[Result]:
-    yield from _stored(settings, "exponential")
-    yield from _storeless(settings, "exponential")
-
-
-def _stored(settings: Settings, family: str) -> Iterator[Result]:
+def stored(settings: Settings, family: str = "linear") -> Iterator[Result]:
     grid, path = settings.grid(family), settings.folder / "c.zarr"
-    tidy = partial(empty, settings.folder)
-
-    def pipeline(grid: Grid, chunks: pipelines.Chunks) -> None:
-        pipelines.store(pipelines.lazy_cube(grid, family, formulas.DEFAULT, chunks), path)
 
     def with_numpy(grid: Grid, chunks: tuple[int, ...]) -> None:
         rivals.numpy_sweep(grid, family, path, chunks)
 
-    def tuned(run: Callable[..., None], choices: Sequence[Any], trial: Grid) -> Callable[[], None]:
-        def attempt(choice: Any) -> None:
-            run(trial, choice)
-            tidy()
+    yield _against_sweep(settings, family, "NumPy with Zarr", with_numpy, _ZARR_CHUNKS, grid)
+    sweep(grid, path)
+    size = LocalFiles(str(path), path).used_bytes() / grid.n_cells
+    yield figure(f"stored sweep, {family}", "size", size, " B/cell", at_most=4.5)
+    empty(settings.folder)
 
-        return partial(run, grid, fastest(choices, attempt, rounds=1))
 
-    ours = partial(sweep, grid, path)
-    sides: Sides = {
-        "gridclear": ours,
-        "NumPy with Zarr": tuned(with_numpy, _ZARR_CHUNKS, grid),
-        "the usual xarray pipeline": tuned(pipeline, pipelines.CHUNKINGS, _trial(grid)),
-    }
-    expected = ours().isel(p1=[3, -1]).load()
-    n_bytes = LocalFiles(str(path), path).used_bytes()
-    for run in list(sides.values())[1:]:
+def _against_sweep(
+    settings: Settings,
+    family: str,
+    rival: str,
+    run: Callable[..., None],
+    chunkings: Sequence[Any],
+    trial: Grid,
+) -> Result:
+    grid, path = settings.grid(family), settings.folder / "c.zarr"
+    tidy = partial(empty, settings.folder)
+
+    def attempt(chunks: Any) -> None:
         tidy()
-        run()
-        theirs: Any = zarr.open_group(path, mode="r")
-        assert_agree(expected, {name: theirs[name].oindex[[3, -1]] for name in formulas.DEFAULT})
+        run(trial, chunks)
 
-    work = f"stored sweep, {family}"
-    race = Race(work, sides, settings.rounds(5), between=tidy)
-    yield race.speedup("NumPy with Zarr", 4)
-    yield race.speedup("the usual xarray pipeline")
-    sides = {
-        "gridclear": ours,
-        "the floor": partial(_floor, grid, path),
-        "one thread": partial(ours, workers=1),
-    }
-    race = Race(work, sides, settings.rounds(7), between=tidy)
-    yield race.speedup("the floor", 0.75)
-    yield race.speedup("one thread", 1.6)
-    yield figure(
-        work, "size", n_bytes / grid.n_cells, " B/cell", at_most=4.5 if family == "linear" else None
-    )
+    theirs = partial(run, grid, fastest(chunkings, attempt, rounds=1))
+    tidy()
+    expected = sweep(grid, path).isel(p1=[3, -1]).load()
+    tidy()
+    theirs()
+    cube: Any = zarr.open_group(path, mode="r")
+    assert_agree(expected, {name: cube[name].oindex[[3, -1]] for name in formulas.DEFAULT})
+    sides: Sides = {"gridclear": partial(sweep, grid, path), rival: theirs}
+    race = Race(f"stored sweep, {family}", sides, settings.rounds(5), between=tidy)
+    return race.speedup(rival, _TARGETS.get(rival))
 
 
-def statistics(settings: Settings) -> Iterator[Result]:
-    yield from _storeless(settings, "linear")
-
-    path = settings.folder / "c.zarr"
-    sweep(settings.grid(), path)
-
-    def pipeline(factor: int) -> dict[str, Any]:
-        stored_p1 = xr.open_zarr(path).gap_naive.encoding["chunks"][0]
-        return pipelines.statistics(xr.open_zarr(path, chunks={"p1": factor * stored_p1}))
-
-    sides: Sides = {
-        "gridclear": lambda: gap_stats(open_cube(path), "alpha"),
-        "NumPy with Zarr": partial(rivals.zarr_statistics, path),
-        "the usual xarray pipeline": partial(pipeline, fastest((2, 8), pipeline, rounds=1)),
-    }
-    yield from _against_all("statistics from a stored cube", sides, settings.rounds(3))
-
-
-def _storeless(settings: Settings, family: str) -> Iterator[Result]:
-    def pipeline(grid: Grid, chunks: pipelines.Chunks) -> dict[str, object]:
-        return pipelines.statistics(pipelines.lazy_cube(grid, family, formulas.GAPS, chunks))
-
-    grid, work = settings.grid(family), f"statistics, nothing stored, {family}"
-    ours = partial(gap_stats, grid, "alpha")
+def storeless(settings: Settings, family: str = "linear") -> Iterator[Result]:
+    grid = settings.grid(family)
     with one_core():
         piece = fastest(_PIECES, partial(rivals.numpy_statistics, _trial(grid), family), rounds=3)
         sides: Sides = {
-            "gridclear": partial(ours, workers=1),
+            "gridclear": partial(gap_stats, grid, "alpha", workers=1),
             "lean NumPy": partial(rivals.numpy_statistics, grid, family, piece),
         }
         if family == "linear":
             sides["a plain Numba loop"] = partial(rivals.numba_statistics, grid)
-        results = list(_against_all(f"{work}, one core", sides, settings.rounds(7)))
-    yield from results
+        work = f"statistics, nothing stored, {family}, one core"
+        return _against_all(work, sides, settings.rounds(7))
 
-    chunks = fastest(pipelines.CHUNKINGS, partial(pipeline, _trial(grid)), rounds=1)
-    sides = {"gridclear": ours, "the usual xarray pipeline": partial(pipeline, grid, chunks)}
-    yield from _against_all(work, sides, settings.rounds(3))
+
+def from_a_cube(settings: Settings) -> Iterator[Result]:
+    sweep(settings.grid(), path := settings.folder / "c.zarr")
+    sides: Sides = {
+        "gridclear": lambda: gap_stats(open_cube(path), "alpha"),
+        "NumPy reading Zarr": partial(rivals.zarr_statistics, path),
+    }
+    return _against_all("statistics from a stored cube", sides, settings.rounds(3))
+
+
+def exponential(settings: Settings) -> Iterator[Result]:
+    yield from stored(settings, "exponential")
+    yield from storeless(settings, "exponential")
+
+
+def usual_pipeline(settings: Settings) -> Iterator[Result]:
+    grid, path, rival = settings.grid(), settings.folder / "c.zarr", "the usual xarray pipeline"
+
+    def store(grid: Grid, chunks: pipelines.Chunks) -> None:
+        pipelines.store(pipelines.lazy_cube(grid, "linear", formulas.DEFAULT, chunks), path)
+
+    def statistics(grid: Grid, chunks: pipelines.Chunks) -> dict[str, object]:
+        return pipelines.statistics(pipelines.lazy_cube(grid, "linear", formulas.GAPS, chunks))
+
+    yield _against_sweep(settings, "linear", rival, store, pipelines.CHUNKINGS, _trial(grid))
+    chunks = fastest(pipelines.CHUNKINGS, partial(statistics, _trial(grid)))
+    sides: Sides = {
+        "gridclear": partial(gap_stats, grid, "alpha"),
+        rival: partial(statistics, grid, chunks),
+    }
+    yield from _against_all("statistics, nothing stored", sides, settings.rounds(3))
+
+
+def overheads(settings: Settings) -> Iterator[Result]:
+    grid, path = settings.grid(), settings.folder / "c.zarr"
+    sides: Sides = {
+        "gridclear": partial(sweep, grid, path),
+        "the floor": partial(_floor, grid, path),
+        "one thread": partial(sweep, grid, path, workers=1),
+    }
+    race = Race("stored sweep", sides, settings.rounds(7), between=partial(empty, settings.folder))
+    yield race.speedup("the floor", 0.75)
+    yield race.speedup("one thread", 1.6)
+    ours = partial(gap_stats, grid, "alpha")
     sides = {"gridclear": ours, "one thread": partial(ours, workers=1)}
-    yield Race(work, sides, settings.rounds(25)).speedup("one thread", 1.8)
+    yield Race("statistics, nothing stored", sides, settings.rounds(25)).speedup("one thread", 1.8)
 
 
 def _against_all(work: str, sides: Sides, rounds: int) -> Iterator[Result]:

@@ -56,7 +56,7 @@ class Page:
     def __init__(
         self, document: Any, opening: Sight, title: str, address: Mapping[str, list[bytes]]
     ) -> None:
-        self._document, self._sight, self._is_updating = document, opening, False
+        self._sight, self._is_updating = opening, False
         self._view = view = opening.view  # the whole of its source
         self._orders = {dim: drawing_order(labels) for dim, labels in view.axes.items()}
         self._drawn: dict[str, Any] = {}  # the positions that the chart has, in its order
