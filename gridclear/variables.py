@@ -204,9 +204,9 @@ def describe(name: str) -> Axis | Variable:
     return _DESCRIBED.get(name) or Variable("", name, None)
 
 
-def label(name: str) -> str:
+def label(what: str | Axis | Variable) -> str:
     """An axis label: the description, the symbol and the units."""
-    quantity = describe(name)
+    quantity = describe(what) if isinstance(what, str) else what
     units = f" ({quantity.units})" if quantity.units not in (None, RATIO) else ""
     return ", ".join(filter(None, [quantity.long_name, quantity.symbol])) + units
 

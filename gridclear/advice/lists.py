@@ -28,7 +28,7 @@ def read_questions(
 ) -> tuple[Table, list[Grid]]:
     """The sound rows, and the question that each asks. The arguments are as for `solve_table`."""
     table, options = case_columns.read_cases(source, flags, options, unused=["release"])
-    stepped = ("p1", "p2", "capacity")
+    stepped = ("p1", "p2")
     cells = read_ranges(table, case_columns.DOMAINS, options.get("decimal"), stepped)
     faulty = {fault[:2] for fault in table.faults}
     for role in cells.keys() & {*REQUIRED_AXES, "strategic"}:
@@ -37,7 +37,7 @@ def read_questions(
                 table.note(row, role, "is empty; give a number or a range")
     for row, axis in enumerate(cells.get("capacity", ())):
         if axis is not None and len(axis) > 1:
-            table.note(row, "capacity", "has several stocks; give each a row")
+            table.note(row, "capacity", "has several stocks; give one, or a row for each")
     if len(flags.get("capacity", [0])) > 1:
         raise InputError("With --cases each row has one stock. Give one, or a column of them.")
     if "strategic" in cells:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from gridclear.advice.advising import Advice
-from gridclear.values import show
 
 _RIVALS = {"no_clearance": "holding no sale", "naive": "releasing everything"}
 _PHRASES = {
@@ -18,6 +17,13 @@ _PHRASES = {
 
 def amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def price(value: float) -> str:
+    """Exactly, since a cent can cross a customer's valuation."""
+    return (
+        f"{value:,.2f}" if round(value, 10) == round(value, 1) != round(value) else f"{value:,.12g}"
+    )
 
 
 def percent(value: float) -> str:
@@ -35,7 +41,7 @@ def scenario_in_words(scenario: Mapping[str, Any]) -> str:
 
 
 def instruction(advice: Advice) -> str:
-    p1, p2 = (show(round(price, 10)) for price in (advice.p1, advice.p2))
+    p1, p2 = map(price, (advice.p1, advice.p2))
     if advice.release == 0:
         return f"Charge {p1}, and hold no sale."
     stock = "" if math.isinf(advice.capacity) else f" of your {advice.capacity:,.10g}"
@@ -67,16 +73,24 @@ def sentences(advice: Advice) -> str:
         outcome += f", at worst {percent(figures['regret_max'])} short of the best choice"
         outcome += f" in hindsight (if {scenario_in_words(varied)})" if varied else ""
 
+    salvage = question.uncertain.get("salvage", [0])
+    if salvage[0] > advice.p1 and (question.best <= 0).all() and figures["revenue_max"] < 0:
+        return f"Salvage the stock: an unsold unit is worth more than {price(advice.p1)}."
+    if advice.release and salvage[-1] > advice.p2:
+        outcome += f", provided that you hold no sale if salvage proves above {price(advice.p2)}"
+
     comparisons = []
     for rival, name in _RIVALS.items():
         regret, range_ = figures[f"regret_{rival}"], earned(f"revenue_{rival}")
         if (regret, range_) == (figures["regret_max"], earned("revenue")):
-            comparisons += [f"{name} earns the same"] * (rival == "naive" or advice.release > 0)
+            comparisons += [f"{name} earns as much as the advice"] * (
+                rival == "naive" or advice.release > 0
+            )
         else:
             short = f" ({'up to ' * bool(varied)}{percent(regret)} short)" if regret else ""
             comparisons.append(f"{name} earns {range_}{short}")
     if advice.release == 0 and question.market.most_units.max() == 0:
         ending = "Releasing everything would earn the same, since no unit would go in the sale."
         return f"{instruction(advice)} {outcome}. {ending}"
-    prices = "these prices" if advice.release else f"a sale price of {show(round(advice.p2, 10))}"
+    prices = "these prices" if advice.release else f"a sale price of {price(advice.p2)}"
     return f"{instruction(advice)} {outcome}. At {prices}, {', and '.join(comparisons)}."

@@ -6,7 +6,7 @@ import math
 import operator
 import re
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,9 @@ from gridclear.analysis.expressions import (
     Term,
     Test,
 )
+from gridclear.engine.sources import Field
 from gridclear.errors import InputError, unknown
-from gridclear.model.selection import is_numeric, margin
+from gridclear.model.selection import margin
 from gridclear.values import Floats
 from gridclear.variables import REGIMES, VARIABLES, canonical, choose_stored
 
@@ -61,8 +62,11 @@ _SPELLINGS = {
 class Condition:
     """Comparisons of arithmetic on axes, variables and numbers, joined by and, or and not."""
 
-    def __init__(self, text: str, axes: Mapping[str, Floats], variables: Collection[str]) -> None:
+    def __init__(
+        self, text: str, axes: Mapping[str, Floats], variables: Mapping[str, Field]
+    ) -> None:
         self._text, self._axes, self._variables = text, axes, variables
+        self._fields: dict[str, Any] = {**variables, **axes}  # a user's own names come first
         self.names: set[str] = set()
         if not isinstance(text, str):
             raise InputError(f"The condition is {text!r:.60}. Give text, such as 'gap_naive > 10'.")
@@ -124,17 +128,18 @@ class Condition:
         return isinstance(term, float) or term in self._axes
 
     def _has_labels(self, node: ast.expr) -> bool:
-        return (
-            isinstance(node, ast.Name)
-            and node.id in self._axes
-            and not is_numeric(self._axes[node.id])
-        )
+        field = self._fields.get(node.id) if isinstance(node, ast.Name) else None
+        return field is not None and field.dtype.kind not in "fiub"
 
     def _label_test(self, name: str, node: ast.expr) -> Test:
         label = str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
+        self.names.add(name)
+        if name not in self._axes:
+            if not isinstance(node, ast.Constant) or self._fields[name].dtype != object:
+                raise InputError(f"{name} can only be compared with text in quotes, if it is text.")
+            return Is(name, node.value)
         if label not in (labels := list(map(str, self._axes[name]))):
             raise unknown(name, label, labels)
-        self.names.add(name)
         return Is(name, self._axes[name][labels.index(label)])
 
     def _operand(self, node: ast.expr) -> Term:
@@ -150,20 +155,20 @@ class Condition:
                 a, b = self._operand(left), self._operand(right)
                 is_decimal = self._is_decimal(a) and self._is_decimal(b)
                 return Arithmetic(a, _OPERATIONS[type(op)], b, is_decimal)
+            case ast.Constant(str() as word) if word in REGIMES:
+                return float(REGIMES.index(word))
             case ast.Name(word) | ast.Constant(str() as word):
-                return self._word(canonical(word))
+                return self._word(word if word in self._fields else canonical(word))
         raise self._malformed(ast.unparse(node))
 
     def _word(self, word: str) -> str | float:
-        if word == "inf":
-            return math.inf
-        if word in REGIMES:
-            return float(REGIMES.index(word))
-        if word in VARIABLES or word in self._variables:
-            choose_stored([word], self._variables)
-        elif word not in self._axes:
-            raise unknown("name in the condition:", word, [*self._axes, *self._variables, *REGIMES])
-        elif not is_numeric(self._axes[word]):
+        if word not in self._fields:
+            if word == "inf" or word in REGIMES:
+                return math.inf if word == "inf" else float(REGIMES.index(word))
+            if word in VARIABLES:
+                choose_stored([word], self._variables)
+            raise unknown("name in the condition:", word, [*self._fields, *REGIMES])
+        if self._has_labels(ast.Name(word)):
             raise InputError(
                 f"{word} has labels. Compare it with == or !=, as in {word} == 'north'."
             )

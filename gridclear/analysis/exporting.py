@@ -89,7 +89,7 @@ def _attributes(view: View, names: list[str]) -> dict[str, Any]:
 
 def _batches(view: View, names: list[str], advance: Advance) -> Iterator[Columns]:
     n_rows = count_valid_cells(view.axes_of(names))
-    for batch in Query(view, names).rows():
+    for batch in Query(view, names, keeps_masked=True).rows():
         yield batch
         advance(count_rows(batch) / max(n_rows, 1))
 

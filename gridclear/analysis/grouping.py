@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from gridclear import limits
 from gridclear.analysis.scans import BlockCells, Scan
 from gridclear.engine.progress import progress_bar
-from gridclear.engine.scheduling import run_on_threads
+from gridclear.engine.scheduling import batches, run_on_threads
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
 from gridclear.tables.writing import Columns, regime_codes
@@ -18,6 +19,7 @@ from gridclear.values import Floats
 from gridclear.variables import REGIMES
 
 _NOWHERE = np.iinfo(np.intp).max
+_EARLY_BLOCKS = 32
 Found = tuple[NDArray[np.intp], Floats, NDArray[np.intp]]  # groups; their scores and positions
 
 
@@ -114,10 +116,14 @@ class Leaders:
     def _rounds(self) -> Iterator[Iterator[Block]]:
         """The most promising blocks first, and then only those that could still have a leader."""
         scan = self._scan
+        if self._key is None:  # blocks come in the order of their first cells
+            early = takewhile(lambda b: self._first_of(b) < self._bar[1].max(), scan.blocks())
+            yield from map(iter, batches(early, _EARLY_BLOCKS))
+            return
         if not scan.is_surveyed:
             yield scan.blocks()
             return
-        low, high, _ = scan.span(self._key) if self._key else (0.0, 0.0, False)
+        low, high, _ = scan.span(self._key)
         ceiling = np.broadcast_to(high if self._sign > 0 else -low, scan.tiling.counts).ravel()
         ceiling = np.where(np.isnan(ceiling), np.inf, ceiling)
         numbers = scan.places()
@@ -130,9 +136,12 @@ class Leaders:
     def _may_lead(self, block: Block, best: Any) -> NDArray[np.bool_]:
         """For each group of a block, whether its best score there could be a leader's."""
         numbers, (scores, positions) = self._groups.numbers(block), self._bar
-        corner = [part.start for part in block.slices.values()]
-        first = np.ravel_multi_index(corner, self._scan.tiling.shape) if corner else 0
+        first = self._first_of(block)
         return (best > scores[numbers]) | ((best == scores[numbers]) & (first < positions[numbers]))
+
+    def _first_of(self, block: Block) -> int:
+        corner = [part.start for part in block.slices.values()]
+        return int(np.ravel_multi_index(corner, self._scan.tiling.shape)) if corner else 0
 
     def _candidates(self, block: Block) -> Found | None:
         groups = self._groups

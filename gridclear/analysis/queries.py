@@ -95,9 +95,11 @@ def query(
     with viewing(cube, allow_incomplete) as view:
         asked = Query(view, variables, where, top=top, sort=sort, by=by, count=count)
         if count or top is not None:
-            return pd.DataFrame(asked.summary(ascending=ascending, progress=progress))
-        rows = pd.DataFrame(asked.all_rows(), copy=False)
-    if asked.sort is not None:
+            rows = pd.DataFrame(asked.summary(ascending=ascending, progress=progress))
+        else:
+            rows = pd.DataFrame(asked.all_rows(), copy=False)
+        rows.attrs = {k: v for k, v in view.source.attrs.items() if k in ("incomplete", "caveats")}
+    if asked.sort is not None and top is None:
         keys = rows.pop(asked.sort) if asked.sort in asked.hidden else rows[asked.sort]
         keys = keys.map(REGIMES.index) if asked.sort == "regime" else keys
         rows = rows.loc[keys.dropna().sort_values(ascending=ascending, kind="stable").index]
@@ -127,6 +129,7 @@ class Query:
         sort: str | None = None,
         by: str | Iterable[str] | None = None,
         count: bool = False,
+        keeps_masked: bool = False,
     ) -> None:
         stored = view.source.variables
         self._view, self._top, self._is_count, self._where = view, top, count, where
@@ -137,7 +140,7 @@ class Query:
         self._variables = (
             default_variables(view, used) if variables is None else choose_stored(variables, stored)
         )
-        self._scan = Scan(view, self._variables, used, where)
+        self._scan = Scan(view, self._variables, used, where, keeps_masked)
         self.hidden = [name for name in used if name in stored and name not in self._variables]
 
     def _check(self, variables: Any) -> None:
@@ -193,7 +196,8 @@ class Query:
         """In ascending order, with the variable that they are to be sorted by."""
         self._variables += self.hidden
         axes = {dim: self._view.axes[dim] for dim in self._scan.tiling.dims}
-        expected = count_valid_cells(axes) if self._where is None else 0
+        is_whole = self._view.source.is_pristine
+        expected = count_valid_cells(axes) if self._where is None and is_whole else 0
         parts, n_rows = [], 0
         for part in self._in_order(self._scan.blocks()) if expected <= limits.FRAME_ROWS else ():
             parts.append(part)

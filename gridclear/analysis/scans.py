@@ -20,12 +20,20 @@ _MOST_SURVEYED = 2**22  # blocks whose ranges are held at once
 
 
 class Scan:
-    """`shown` are the variables of the result, and `used` any other names that it depends on."""
+    """`shown` are the variables of the result, and `used` any other names that it depends on.
+
+    A cell that is masked in every variable, or not yet swept, is no cell, unless `keeps_masked`.
+    """
 
     def __init__(
-        self, view: View, shown: Collection[str], used: Collection[str], where: str | None
+        self,
+        view: View,
+        shown: Collection[str],
+        used: Collection[str],
+        where: str | None,
+        keeps_masked: bool,
     ) -> None:
-        self.view, self._shown = view, shown
+        self.view, self._keeps_masked = view, keeps_masked
         self._condition = (
             None if where is None else Condition(where, view.axes, view.source.variables)
         )
@@ -44,6 +52,14 @@ class Scan:
             len(self.edges) > 0 and np.prod(self.tiling.counts, dtype=float) <= _MOST_SURVEYED
         )
         self.span = cache(self._span)
+        source = view.source
+        names = {name for name in source.variables if {*view.dims(name)} <= dims}
+        if keeps_masked:
+            names &= {*shown}
+        # The variables that show where the cells are. Their owner may have added or masked some.
+        self._marks = sorted(names & VARIABLES.keys() or names & {*shown})
+        if source.is_pristine and (keeps_masked or "incomplete" not in source.attrs):
+            self._marks = []
 
     def _span(self, name: str) -> Span:
         """The range of an axis or a variable in each block, shaped to broadcast over the blocks."""
@@ -77,12 +93,13 @@ class Scan:
             yield self.tiling.block(tuple(map(int, place)))
 
     def valid(self, cells: "BlockCells") -> NDArray[np.bool_]:
-        view = self.view
-        mask = is_valid(view.block_axes(cells.block))
-        if not view.source.is_pristine:  # its owner may have put numbers where p2 ≥ p1
-            for name in VARIABLES.keys() & self._shown or self._shown:
-                if {"p1", "p2"} <= {*view.dims(name)}:
-                    mask = mask | is_present(name, cells.values(name))
+        priced = is_valid(self.view.block_axes(cells.block))
+        mask = priced & (self._keeps_masked or not self._marks)
+        for name in self._marks:
+            if mask.all():
+                break
+            present = is_present(name, cells.values(name))
+            mask = mask | (present if {"p1", "p2"} <= {*self.view.dims(name)} else present & priced)
         return mask
 
     def mask(self, cells: "BlockCells") -> NDArray[np.bool_] | None:

@@ -93,4 +93,6 @@ def _units_to_release(curve: Demand, cells: Cells, best: Cells) -> Floats:
     # The prices may be optimal at θ = 1 and tie with another θ, which the solver then prefers.
     is_tied = (best["theta_opt"] == 1) & (solved.theta_opt < 1) & (cells.get("patience", 1) == 1)
     units = np.where(is_tied, curve(p2) - cells["alpha"] * curve(p1), solved.clearance_units)
-    return np.where((p2 < p1) & (best["revenue_opt"] > 0), units, 0.0)
+    return np.where(
+        (p2 < p1) & (best["revenue_opt"] > 0), np.minimum(units, cells["capacity"]), 0.0
+    )

@@ -8,8 +8,8 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from gridclear.errors import InputError, require
-from gridclear.variables import PICTURE_FORMATS
+from gridclear.errors import InputError, require, unknown
+from gridclear.variables import PICTURE_FORMATS, split_names
 
 if TYPE_CHECKING:
     from gridclear.tables.writing import Columns
@@ -19,7 +19,15 @@ _FORMATS = {"table": "", "csv": ".csv", "json": ".json", "markdown": ".md", "lat
 
 
 def add_format_flag(parser: ArgumentParser) -> None:
-    parser.add_argument("--format", choices=tuple(_FORMATS), default="table")
+    by_suffix = {ending[1:]: name for name, ending in _FORMATS.items()}
+    add = parser.add_argument
+    add(
+        "--format",
+        type=lambda word: by_suffix.get(word, word),
+        choices=tuple(_FORMATS),
+        default="table",
+    )
+    add("--show", metavar="COLUMNS", help="only these columns of the result, in this order")
     parser.set_defaults(saved_to=None)
 
 
@@ -98,6 +106,7 @@ def show_count(count: int, args: Namespace) -> int | str:
 def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
     from gridclear.tables import terminal, typesetting, writing
 
+    batches = (_chosen(batch, args) for batch in batches)
     if args.saved_to is not None:
         from gridclear.tables.saving import save_table
 
@@ -117,6 +126,29 @@ def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
     writers[args.format](batches, sys.stdout)
 
 
+def _chosen(columns: "Columns", args: Namespace) -> "Columns":
+    for name in (names := split_names(args.show or ())):
+        if name not in columns:
+            raise unknown("column", name, columns)
+    columns = {name: columns[name] for name in names} or columns
+    is_rounded = args.format in ("table", "markdown", "latex") and args.saved_to is None
+    is_rounded |= str(args.saved_to).lower().endswith((".md", ".tex"))
+    prices = columns.keys() & {"p1_opt", "p2_opt"} if is_rounded else ()
+    return columns | {name: _with_cents(columns[name]) for name in prices}
+
+
+def _with_cents(prices: Any) -> Any:
+    """Six digits would turn 12999.99 into 13000, which its customers will not pay."""
+    from gridclear.tables.writing import readable
+
+    cents = prices.round(2)
+    is_lost = (abs(prices - cents) <= 2e-8 * prices) & (prices >= 1e4) & (cents != prices.round())
+    if not is_lost.any():
+        return prices
+    texts = zip(cents, is_lost, readable(prices), strict=True)
+    return [f"{price:.2f}" if is_exact else text for price, is_exact, text in texts]
+
+
 def _terminal_width() -> int | None:
     return max(shutil.get_terminal_size().columns, _NARROWEST) if sys.stdout.isatty() else None
 
@@ -127,7 +159,7 @@ def print_columns(columns: "Columns", args: Namespace) -> None:
     from gridclear.tables.writing import count_rows
 
     if is_for_reading(args) and count_rows(columns) == 1:
-        write_fitted_record(columns, sys.stdout, _terminal_width() or sys.maxsize)
+        write_fitted_record(_chosen(columns, args), sys.stdout, _terminal_width() or sys.maxsize)
     else:
         print_rows([columns], args)
 

@@ -92,11 +92,11 @@ def _sample(name: str, values: NDArray[Any], size: int) -> tuple[NDArray[np.intp
     """The indices of some cells that hold a value, the same each time."""
     random = np.random.default_rng(0)
     size = _PRICED_SAMPLE if name == "gap_pricing" else size
-    if values.size > _CHECKED_IN_FULL:
+    if values.size > max(size, _CHECKED_IN_FULL):
         indices = np.unravel_index(random.integers(values.size, size=4 * size), values.shape)
         if len(found := np.flatnonzero(is_present(name, values[indices]))) >= size:
             return tuple(index[found[:size]] for index in indices)
     positions = np.flatnonzero(is_present(name, values))
-    if len(positions) > (size if name == "gap_pricing" else _CHECKED_IN_FULL):
+    if len(positions) > (size if name == "gap_pricing" else max(size, _CHECKED_IN_FULL)):
         positions = random.choice(positions, size)
     return np.unravel_index(positions, values.shape)

@@ -95,6 +95,10 @@ def _risk_neutral_table(
         out, responses = best[cases], np.empty(len(net.prices), np.int64)
         search_prices(net, alpha[cases], capacity[cases], negligible, responses, out)
         best[cases] = out
+    # On a sample's narrow ramp, no float is quite the price at which demand meets the stock.
+    with np.errstate(invalid="ignore"):
+        revenue = best[:, FIELDS.index("revenue_opt")]
+        np.fmin(revenue, best[:, 0] * capacity, out=revenue)
     best[:, :2] += salvage[:, None]
     return dict(zip(FIELDS, best.T, strict=True))
 

@@ -28,7 +28,7 @@ class DatasetSource(Source):
 
     def __init__(self, dataset: xr.Dataset) -> None:
         ours = [name for name in VARIABLES if name in dataset.data_vars]
-        if not ours:
+        if not ours and not (dataset.data_vars and any(dim in dataset.coords for dim in AXES)):
             raise InputError(
                 "The Dataset holds none of gridclear's variables, such as gap_naive. Pass a cube."
             )
@@ -64,6 +64,8 @@ class DatasetSource(Source):
             self.curve = narrowed(recorded_demand(attrs), self.axes)
         except InputError as error:
             self.disown_curve(str(error))
+        if not ours:
+            self.disown_curve("None of gridclear's variables is left to bear out a demand curve.")
         if lost := [dim for dim in str(attrs.get("customer_axes", "")).split() if dim not in dims]:
             self.disown_curve(f"The slice has lost its {lost[0]}. Select without drop=True.")
 

@@ -59,7 +59,7 @@ def _selected_from(variable: xr.DataArray) -> str:
     layer, parents = variable.data.name, getattr(variable.data.dask, "dependencies", {})
     while layer.startswith(_SELECTIONS) and len(parents.get(layer, ())) == 1:
         (layer,) = parents[layer]
-    return str(layer)
+    return str(layer) if parents.get(layer) else ""  # a persisted array has values of its own
 
 
 def _positions(axis: NDArray[Any], labels: NDArray[Any]) -> Any:

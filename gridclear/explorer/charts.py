@@ -14,8 +14,9 @@ from gridclear.engine.sources import Labels
 from gridclear.pictures.figures import LINE_COLOURS, REGIME_COLOURS, REGIME_NAMES
 from gridclear.pictures.wording import short_labels, symbol
 from gridclear.values import Floats
-from gridclear.variables import REGIMES, describe, label
+from gridclear.variables import REGIMES, Axis, Variable, describe, label
 
+_REGIME = describe("regime")
 _CLEAR = (0, 0, 0, 0)
 _REGIME_MAPPING = {"palette": list(REGIME_COLOURS.values()), "low": 0.5, "high": len(REGIMES) - 0.5}
 _TICK = (
@@ -65,7 +66,7 @@ class _SliceChart:
         code = _HOVERED_VALUE if key == "value" else _HOVERED_PLACE
         return models.CustomJSHover(args={"labels": self._labels[key]}, code=code)
 
-    def _label(self, name: str, axes: dict[str, Labels]) -> None:
+    def _label(self, what: Axis | Variable, axes: dict[str, Labels]) -> None:
         for key, (dim, labels) in zip("xy", axes.items(), strict=False):
             getattr(self.chart, f"{key}axis").axis_label = _as_text(label(dim))
             if (texts := short_labels(dim, labels)) != self._labels[key].data[
@@ -74,11 +75,9 @@ class _SliceChart:
                 self._labels[key].data, end = {"text": texts}, len(texts) - 0.5
                 span = getattr(self.chart, f"{key}_range")
                 span.update(start=-0.5, end=end, reset_start=-0.5, reset_end=end)
-        self._labels["value"].data = {"text": ["", *REGIME_NAMES] if name == "regime" else []}
+        self._labels["value"].data = {"text": ["", *REGIME_NAMES] if what == _REGIME else []}
         fields = [f"{field}{{custom}}" for field in self._hover.formatters]
-        self._hover.tooltips = list(
-            zip([*map(symbol, axes), describe(name).long_name], fields, strict=True)
-        )
+        self._hover.tooltips = list(zip([*map(symbol, axes), what.long_name], fields, strict=True))
 
 
 class SliceMap(_SliceChart):
@@ -106,15 +105,15 @@ class SliceMap(_SliceChart):
         for bar in (self._scale, self._key):
             self.chart.add_layout(bar, "right")
 
-    def show(self, name: str, axes: dict[str, Labels], values: Floats) -> None:
+    def show(self, what: Axis | Variable, axes: dict[str, Labels], values: Floats) -> None:
         """`axes` has the horizontal axis, then the vertical one; `values` is (y, x)."""
-        self._label(name, axes)
-        if is_regime := name == "regime":
+        self._label(what, axes)
+        if is_regime := what == _REGIME:
             self._colours.update(**_REGIME_MAPPING)
         else:
             low, high = _ends(values)
             self._colours.update(palette=Viridis256, low=low, high=high)
-        self._scale.update(visible=not is_regime, title=_as_text(label(name)))
+        self._scale.update(visible=not is_regime, title=_as_text(label(what)))
         self._key.visible = is_regime
         image = np.ascontiguousarray(values, np.float64)
         self._cells.data = {"image": [image], "dw": [image.shape[1]], "dh": [len(image)]}
@@ -135,10 +134,10 @@ class SliceLine(_SliceChart):
         formatters = {"@x": self._lookup("x"), "@y": self._lookup("value")}
         self._hover.update(renderers=[dots], formatters=formatters)
 
-    def show(self, name: str, axes: dict[str, Labels], values: Floats) -> None:
-        self._label(name, axes)
-        self.chart.yaxis.axis_label, self._joins.visible = _as_text(label(name)), name != "regime"
-        low, high = (1, len(REGIME_NAMES)) if name == "regime" else _ends(values)
+    def show(self, what: Axis | Variable, axes: dict[str, Labels], values: Floats) -> None:
+        self._label(what, axes)
+        self.chart.yaxis.axis_label, self._joins.visible = _as_text(label(what)), what != _REGIME
+        low, high = (1, len(REGIME_NAMES)) if what == _REGIME else _ends(values)
         low, high = low - (high - low) / 20, high + (high - low) / 20
         self.chart.y_range.update(start=low, end=high, reset_start=low, reset_end=high)
         self._points.data = {"x": np.arange(len(values)), "y": values}

@@ -9,13 +9,19 @@ from typing import Any
 import numpy as np
 from bokeh import events, models
 
-from gridclear.demand.several import curves_at
+from gridclear.engine.sources import View
 from gridclear.errors import CubeError, InputError
 from gridclear.explorer import readouts
 from gridclear.explorer.charts import RevenueCurve, SliceLine, SliceMap
 from gridclear.explorer.sights import Sight, drawable
 from gridclear.pictures import wording
-from gridclear.pictures.slices import drawing_order, read_picture, solve_cell, without_repeats
+from gridclear.pictures.slices import (
+    drawing_order,
+    holds_regimes,
+    read_picture,
+    solve_cell,
+    without_repeats,
+)
 from gridclear.variables import describe
 
 _MOST_DRAWN = 600  # values of an axis; the map has no more pixels than that
@@ -40,6 +46,10 @@ def _html(name: str) -> Any:
     return _text(name, render_as_text=False, stylesheets=[_TABLE_STYLE])
 
 
+def _described(view: View, name: str) -> Any:
+    return describe(name) if holds_regimes(view, name) else wording.quantity(view, name)
+
+
 def _flowing(*children: Any) -> Any:
     styles = {"flex-wrap": "wrap", "align-items": "flex-start"}
     return models.Row(children=list(children), sizing_mode="stretch_width", styles=styles)
@@ -61,7 +71,7 @@ class Page:
         self._orders = {dim: drawing_order(labels) for dim, labels in view.axes.items()}
         self._drawn: dict[str, Any] = {}  # the positions that the chart has, in its order
 
-        names = [(name, wording.in_words(name)) for name in drawable(view)]
+        names = [(name, wording.in_words(wording.quantity(view, name))) for name in drawable(view)]
         self._variable = models.Select(title="variable", options=names)
         self._x, self._y = (models.Select(title=title) for title in ("horizontal", "vertical"))
         for select in (self._variable, self._x, self._y):
@@ -199,13 +209,17 @@ class Page:
         values = read_picture(shown, sight.variable, sight.drawn[::-1])
         chart = self._map if sight.y else self._line
         chart.show(
-            sight.variable, {d: self._view.axes[d][at] for d, at in self._drawn.items()}, values
+            _described(shown, sight.variable),
+            {d: self._view.axes[d][at] for d, at in self._drawn.items()},
+            values,
         )
         self._map.chart.visible, self._line.chart.visible = bool(sight.y), not sight.y
         thinned = [f"one value of {wording.symbol(d)} in {n}" for d, n in steps.items() if n > 1]
         self._status.text = f"The chart shows {' and '.join(thinned)}." * bool(thinned)
-        statistics = sight.statistics()
-        self._statistics.text = readouts.gap_table(statistics)
+        try:
+            self._statistics.text = readouts.gap_table(statistics := sight.statistics())
+        except InputError as error:  # as for a difference of cubes, whose chart still holds
+            self._statistics.text, statistics = escape(str(error)), None
         self._save_statistics.visible = statistics is not None
         self._show_cell()
 
@@ -217,12 +231,11 @@ class Page:
         view = self._view.take(sight.cell)
         try:
             if not view.has_valid_cells:
-                raise InputError("The chosen cell is invalid: p₂ is not below p₁. Click another.")
+                raise InputError("This cell is invalid: p₂ is not below p₁. Click another.")
             cell = solve_cell(view)
         except InputError as error:  # the chart still holds
             self._curve.show(None)
-            self._advice.text = escape(str(error))
+            self._advice.text = readouts.stored_values(view, str(error))
             return
         self._curve.show(cell)
-        where = ", ".join(wording.setting(view, dim) for dim in view.axes if dim != "theta")
-        self._advice.text = readouts.advice(cell, curves_at(view.demand(), view.axes)[0], where)
+        self._advice.text = readouts.advice(view, cell)

@@ -4,11 +4,13 @@ from html import escape
 from typing import Any
 
 from gridclear.cases.shares import what_to_release, worse_outcome
-from gridclear.demand.curve import Demand
+from gridclear.demand.several import curves_at
+from gridclear.engine.sources import View
+from gridclear.explorer.sights import drawable
 from gridclear.pictures.markup import html_table
-from gridclear.pictures.wording import in_words, symbol
+from gridclear.pictures.wording import in_words, quantity, setting, symbol
 from gridclear.tables.writing import Columns, readable
-from gridclear.variables import PERCENT, REGIMES, describe
+from gridclear.variables import PERCENT, REGIMES, Axis, Variable, describe
 
 _ADVICE = {
     "sold_out": "Stock runs out at the regular price. Hold no clearance.",
@@ -35,17 +37,27 @@ _STATISTICS = {
 }
 
 
-def advice(cell: Any, curve: Demand, where: str) -> str:
+def advice(view: View, cell: Any) -> str:
+    """For a view of one cell, and its solution."""
     text = _ADVICE[REGIMES[int(cell.regime)]].format(release=what_to_release(cell))
-    if (lowest := worse_outcome(curve, cell)) is not None:
+    if (lowest := worse_outcome(curves_at(view.demand(), view.axes)[0], cell)) is not None:
         text += f" Act on the units: the share β alone can also earn {lowest:.6g}."
+    return _about_cell(view, text, [(describe(name), cell[name].values) for name in _RESULTS])
+
+
+def stored_values(view: View, reason: str) -> str:
+    """For a cell that cannot be solved again."""
+    names = [name for name in drawable(view) if name != "regime" and view.has_valid_cells]
+    return _about_cell(view, reason, [(quantity(view, name), view.read(name)) for name in names])
+
+
+def _about_cell(view: View, text: str, values: list[tuple[Axis | Variable, Any]]) -> str:
+    where = ", ".join(setting(view, dim) for dim in view.axes if dim != "theta")
     table = {
-        "result": [
-            in_words(name) + " (%)" * (describe(name).units == PERCENT) for name in _RESULTS
-        ],
-        "value": [readable(cell[name].values.reshape(1))[0] for name in _RESULTS],
+        "result": [in_words(what) + " (%)" * (what.units == PERCENT) for what, _ in values],
+        "value": [readable(value.reshape(1))[0] for _, value in values],
     }
-    return f"<p>At {escape(where)}:<br><b>{escape(text)}</b></p>{html_table(table)}"
+    return f"<p>At {escape(where)}:<br><b>{escape(text)}</b></p>" + html_table(table) * bool(values)
 
 
 def gap_table(statistics: Columns | None) -> str:

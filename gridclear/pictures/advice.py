@@ -49,9 +49,10 @@ def _draw(advice: Advice, title: str, panel: Any, regret_panel: Any) -> None:
     worst = int(question.regrets(earned).argmax())
     varied = [dim for dim, values in question.uncertain.items() if len(values) > 1] or ["alpha"]
     spread = np.linspace(0, len(earned) - 1, _MOST_DRAWN).round().astype(int)
+    sampled = f" (about {_MOST_DRAWN} are drawn)" * (len(earned) > _MOST_DRAWN)
 
     for i in np.union1d(spread, [worst, earned.argmin(), earned.argmax()]).tolist():
-        style = {"color": "0.6", "linewidth": 0.7, "label": "a scenario"}
+        style = {"color": "0.6", "linewidth": 0.7, "label": "a scenario" + sampled}
         name = textwrap.fill(scenario_in_words({d: question.scenario(i)[d] for d in varied}), 48)
         if regret_panel and len(earned) <= _MOST_NAMED:
             style = {"color": LINE_COLOURS[i], "label": name}

@@ -1,13 +1,13 @@
 """The panels of a plot, with one title and one legend or colour bar for them all."""
 
 import math
-import textwrap
+import re
 from collections.abc import Sequence
 from typing import Any
 
 from gridclear.errors import InputError
 from gridclear.pictures.figures import check_panels, new_figure
-from gridclear.pictures.scales import typeset
+from gridclear.pictures.wording import typeset
 
 _EACH = (3.3, 2.8)  # inches
 
@@ -28,6 +28,7 @@ class Facets:
         check_panels(len(flat))
         self.is_faceted, self.is_guest = any(flat), ax is not None
         self._n_columns = min(col_wrap or len(titles[0]), len(flat))
+        self.is_overlay = self.is_guest and bool(ax.lines)
         if self.is_guest:
             if self.is_faceted or figsize:
                 raise InputError("ax is one panel of your own figure. Drop row, col and figsize.")
@@ -44,28 +45,40 @@ class Facets:
             spare.remove()
         self.panels = panels[: len(flat)]
         for panel, title in zip(self.panels, flat, strict=True):
-            panel.set_title(typeset(textwrap.fill(title, 36)), fontsize=10)
+            panel.set_title(typeset(title, self._letters[0]), fontsize=10)
+
+    @property
+    def _letters(self) -> list[int]:
+        """About as many as fit across a panel, and up it."""
+        return [max(int(14 * side / self.figure.dpi), 16) for side in self.panels[0].bbox.size]
 
     def label(self, x: str, y: str) -> None:
-        width = 36 if self.is_faceted or self.is_guest else 64
-        for i, panel in enumerate(self.panels):
-            if i + self._n_columns >= len(self.panels):
-                panel.set_xlabel(typeset(textwrap.fill(x, width)))
-                panel.tick_params(labelbottom=True)
-            if i % self._n_columns == 0:
-                panel.set_ylabel(typeset(textwrap.fill(y, width)))
+        """Panels too small for a label each share one."""
+        lowest, leftmost = self.panels[-self._n_columns :], self.panels[:: self._n_columns]
+        for panel in lowest:
+            panel.tick_params(labelbottom=True)
+        lowest = lowest[-(len(self.panels) % self._n_columns) :]
+        for side, text, panels, room in zip(
+            "xy", (x, y), (lowest, leftmost), self._letters, strict=True
+        ):
+            if len(text) > 1.1 * room:
+                panels, room = [panels[len(panels) // 2]], room * len(panels)
+            for panel in panels:
+                panel.set(**{f"{side}label": typeset(text, int(1.1 * room))})
 
-    def title(self, lines: Sequence[str]) -> None:
-        holder = self.figure if self.is_faceted else self.panels[0]
-        letters = max(int(12 * holder.bbox.width / self.figure.dpi), 30)
-        wrapped = (textwrap.fill(part, letters) for line in lines for part in line.splitlines())
-        put = self.figure.suptitle if self.is_faceted else holder.set_title
-        put(typeset("\n".join(wrapped)), fontsize=11 if self.is_faceted else 10)
+    def title(self, lines: Sequence[str], *, may_be_maths: bool = False) -> None:
+        letters = int(12 * self.figure.get_figwidth()) if self.is_faceted else self._letters[0]
+        text = "\n".join(filter(None, lines))
+        put = self.figure.suptitle if self.is_faceted else self.panels[0].set_title
+        text = text if may_be_maths and _is_maths(text) else typeset(text, letters)
+        put(text, fontsize=11 if self.is_faceted else 10)
 
     def legend(self, keys: dict[str, Any], title: str = "", *, below: bool = False) -> None:
-        entries = list(keys.values()), list(map(typeset, keys))
+        entries = list(keys.values()), [typeset(key, 44) for key in keys]
         if below or self.is_faceted:
-            across = max(int(14 * self.figure.get_figwidth() / (max(map(len, keys)) + 8)), 1)
+            across = max(
+                int(14 * self.figure.get_figwidth() / (min(max(map(len, keys)), 44) + 8)), 1
+            )
             place = {"loc": "outside lower center", "ncols": min(across, len(keys))}
             self.figure.legend(*entries, title=typeset(title), frameon=False, **place)
         else:
@@ -74,3 +87,13 @@ class Facets:
     def colour_bar(self, colours: Any, title: str, **options: Any) -> Any:
         holder = self.panels[0].figure
         return holder.colorbar(colours, ax=self.panels, label=typeset(title), **options)
+
+
+def _is_maths(text: str) -> bool:
+    """Two prices in dollars are not."""
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        return bool(re.search(r"\$[^$]*[\\^_][^$]*\$", text) and MathTextParser("path").parse(text))
+    except ValueError:
+        return False

@@ -53,4 +53,5 @@ def _draw_fit(panel: Any, label: str, curve: Demand) -> None:
     panel.set_title(
         f"{label:.28}: " * bool(label) + seen.method + quality, fontsize=10, parse_math=False
     )
+    panel.locator_params("x", nbins=4)
     panel.set_ylim(bottom=0)

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 from gridclear import limits
 from gridclear.engine.sources import NO_VALID_CELL, View
 from gridclear.errors import InputError
+from gridclear.model.selection import is_numeric
 from gridclear.pictures import marks, wording
+from gridclear.pictures.colours import Colours
 from gridclear.pictures.facets import Facets
 from gridclear.pictures.figures import check_panels
-from gridclear.pictures.scales import MOST_NAMED, Colours, Scale
+from gridclear.pictures.scales import MOST_NAMED
 from gridclear.pictures.slices import (
     drawing_order,
     fix_at_middles,
@@ -23,7 +25,7 @@ from gridclear.pictures.slices import (
     without_repeats,
 )
 from gridclear.store.opening import viewing
-from gridclear.variables import canonical, choose_axes, choose_stored, describe, split_names
+from gridclear.variables import canonical, choose_axes, choose_stored, label, split_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,9 +83,9 @@ def plot(
     hue : str, optional
         An axis to give a line for each value.
     ax : matplotlib.axes.Axes, optional
-        A panel of your own to draw in.
+        A panel of your own to draw in. Lines that are there already stay, and share a legend.
     title : str, optional
-        In place of ours; "" gives none.
+        In place of ours; "" gives none. It may hold maths, as in Matplotlib.
     col_wrap : int, optional
         The most panels side by side, with `col` alone.
     figsize : (float, float), optional
@@ -124,7 +126,10 @@ def plot(
             else drawing.variables(names)
         )
         warning = ["UNFINISHED CUBE"] * ("incomplete" in view.source.attrs)
-    drawing.facets.title([*(headings if title is None else [str(title)]), *warning])
+    if drawing.facets.is_guest:  # short of room, and perhaps showing other plots
+        headings = [] if drawing.facets.is_overlay else headings[1:]
+    lines = headings if title is None else [str(title)]
+    drawing.facets.title([*lines, *warning], may_be_maths=title is not None)
     return drawing.facets.figure
 
 
@@ -186,10 +191,10 @@ class _Drawing:
             for line in self._parts(shown, "row")
             for panel in self._parts(line, "col")
         ]
-        styles = marks.draw_revenue_curves(self.facets, cells, hues)
+        notes = wording.caption(self._view, shown, self._undrawn(dims), shown.attrs_of([]))
+        styles = marks.draw_revenue_curves(self.facets, cells, hues, notes)
         if self._add_legend:
             hues.explain(self.facets, styles)
-        notes = wording.caption(self._view, shown, self._undrawn(dims), shown.attrs_of([]))
         return ["Revenue over θ", notes]
 
     def variables(self, names: list[str] | None) -> list[str]:
@@ -198,7 +203,8 @@ class _Drawing:
         dims = view.dims(names[0])
         self._choose_axes(dims)
         is_map, as_regimes = "y" in self._roles, holds_regimes(view, names[0])
-        kinds = {(describe(name).units, view.dims(name)) for name in names}
+        whats = {name: wording.quantity(view, name) for name in names}
+        kinds = {(whats[name].units, view.dims(name)) for name in names}
         if len(kinds) > 1 or (len(names) > 1 and is_map):
             raise InputError(
                 f"Cannot draw {', '.join(names)} together. A map takes one variable, and lines "
@@ -212,22 +218,28 @@ class _Drawing:
         titles, hues = self._titles(shown), None if is_map else self._hues(shown)
         if is_map and as_regimes and self._colours.given:
             raise InputError("Regimes have fixed colours. Drop the options of the colour scale.")
-        x, *y = (Scale(d, in_drawing_order(shown, d)) for d in drawn[::-1][: 1 + is_map])
-        shape = (len(titles) * len(titles[0]), -1, len(x.places))
-        pictures = {name: read_picture(shown, name, drawn).reshape(shape) for name in names}
-        room = [0.2 * min(len(s.places), MOST_NAMED) * s.is_text for s in (x, *y, x)[:2]]
-        self.facets = self._new_facets(titles, room=(room[0], room[1] * is_map))
-        if hues is None:
-            colours = None if as_regimes else self._colours
-            mesh = marks.draw_maps(self.facets, x, y[0], pictures[names[0]], colours)
-            if self._add_colorbar and (self._add_legend or not as_regimes):
-                marks.explain_map(self.facets, mesh, names[0], as_regimes)
-        else:
-            styles = marks.draw_lines(self.facets, x, pictures, hues, as_regimes)
-            if self._add_legend:
-                hues.explain(self.facets, styles)
-        subject = describe(names[0]).long_name if len(names) == 1 else ""
+        along = [(dim, in_drawing_order(shown, dim)) for dim in drawn[::-1][: 1 + is_map]]
+        shape = (len(titles) * len(titles[0]), -1, len(along[0][1]))
+        pictures = [(whats[n], read_picture(shown, n, drawn).reshape(shape)) for n in names]
         notes = wording.caption(view, shown, self._undrawn(dims), shown.attrs_of(names))
+        room = [
+            0.2 * min(len(labels), MOST_NAMED) * (not is_numeric(labels)) for _, labels in along
+        ]
+        self.facets = facets = self._new_facets(titles, room=(room[0], room[-1] * is_map))
+        what, values = pictures[0]
+        if hues is not None:
+            styles = marks.draw_lines(facets, along[0], pictures, hues, as_regimes, notes)
+            if self._add_legend:
+                hues.explain(facets, styles)
+        else:
+            mesh = marks.draw_maps(
+                facets, along[0], along[1], values, None if as_regimes else self._colours
+            )
+            if self._add_colorbar and not as_regimes:
+                facets.colour_bar(mesh, label(what))
+            elif self._add_colorbar and self._add_legend:
+                marks.explain_regimes(facets, mesh)
+        subject = what.long_name * (len(names) == 1)
         return [subject[:1].upper() + subject[1:] if subject[:1].isascii() else subject, notes]
 
     def _choose_axes(self, dims: tuple[str, ...]) -> None:

@@ -1,6 +1,7 @@
 """Axes, values and curves in the few words that a picture has room for."""
 
 import re
+import textwrap
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import PurePath
@@ -9,7 +10,7 @@ import numpy as np
 
 from gridclear.engine.sources import Labels, View
 from gridclear.model.selection import is_numeric
-from gridclear.variables import describe
+from gridclear.variables import Axis, Variable, describe, is_regime
 
 _FORMULA = re.compile(r"(linear|exponential|normal|logistic|lognormal)(?::(\w+=.*))?")
 _KNOTS = re.compile(r" \([\d,]+ knots.*\)$")
@@ -21,9 +22,33 @@ _AS_IN_SCIPY = {
 _LONGEST = 60
 
 
-def in_words(name: str) -> str:
-    quantity = describe(name)
-    return ", ".join(filter(None, [quantity.long_name, quantity.symbol]))
+def in_words(what: str | Axis | Variable) -> str:
+    what = describe(what) if isinstance(what, str) else what
+    return ", ".join(filter(None, [what.long_name, what.symbol]))
+
+
+def quantity(view: View, name: str) -> Axis | Variable:
+    """A variable as we describe it, unless its owner has described it otherwise."""
+    field, ours = view.source.variables[name], describe(name)
+    if name == "regime" and not is_regime(name, field.dtype):
+        ours = Variable("", "from regime", None)
+    own = {
+        k: str(v) for k, v in field.attrs.items() if v is not None and k in ("long_name", "units")
+    }
+    if own.get("long_name") == describe(name).long_name:
+        del own["long_name"]
+    return Variable(
+        "" if "long_name" in own else ours.symbol,
+        own.get("long_name", ours.long_name),
+        own.get("units", ours.units),
+    )
+
+
+def typeset(text: str, width: int = 0) -> str:
+    """Users' text is never read as maths. The font sets the combining bar inside the θ."""
+    if width:
+        text = "\n".join(textwrap.fill(line, width) for line in text.splitlines())
+    return text.replace("$", r"\$").replace("θ̄", r"$\bar{\theta}$")
 
 
 def symbol(dim: str) -> str:

@@ -3,22 +3,22 @@
 The record is only ever a help. Whatever is missing, damaged or out of date is simply not known.
 """
 
-import time
-from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.store import codec
-from gridclear.store.files import PRIVATE, Files
+from gridclear.store.files import PRIVATE, Files, LocalFiles
 from gridclear.store.layout import Layout, Piece, chunk_key
 from gridclear.store.ledger import Put
 from gridclear.values import Floats
 
 EXTREMES = f"{PRIVATE}/extremes"
 _PAGE = 2**10  # blocks
-_LOW, _HIGH, _CHECKSUM, _TIME = range(4)
+_LOW, _HIGH, _CHECKSUM = _FIELDS = range(3)
+_REQUESTS_AT_ONCE = 16
 
 Entry = tuple[float, float, float]
 
@@ -37,7 +37,7 @@ class Extremes:
 
     def __init__(self, files: Files, layout: Layout) -> None:
         self._files, self._layout = files, layout
-        self._shape = (min(layout.n_numbers, _PAGE), len(layout.variables), 4)
+        self._shape = (min(layout.n_numbers, _PAGE), len(layout.variables), len(_FIELDS))
         self._pages: dict[int, Floats] = {}
         self._unsaved: set[int] = set()
         self.faults: dict[str, str] = {}  # of the pages that have been read
@@ -46,8 +46,13 @@ class Extremes:
         """Once these chunks are in place."""
         page, within = divmod(piece.number, self._shape[0])
         for name, entry in entries.items():
-            self._page(page)[within, self._layout.variables.index(name)] = *entry, time.time()
+            self._page(page)[within, self._layout.variables.index(name)] = entry
         self._unsaved.add(page)
+
+    def has_changed(self, piece: Piece, name: str, entry: Entry) -> bool:
+        page, within = divmod(piece.number, self._shape[0])
+        noted = self._page(page)[within, self._layout.variables.index(name), _CHECKSUM]
+        return bool(not np.isnan(noted) and noted != entry[_CHECKSUM])
 
     def check(self, piece: Piece, entries: dict[str, Entry]) -> None:
         """Compare the record with what sound chunks hold, and then put it right."""
@@ -55,7 +60,7 @@ class Extremes:
         for name, entry in entries.items():
             noted = self._page(page)[within, self._layout.variables.index(name)]
             is_same_chunk = noted[_CHECKSUM] == entry[_CHECKSUM]
-            if not np.array_equal(noted[:_TIME], entry, equal_nan=True):
+            if not np.array_equal(noted, entry, equal_nan=True):
                 if is_same_chunk:
                     self.faults[self._key(page)] = "does not match the chunks"
                 self.note(piece, {name: entry})
@@ -75,26 +80,30 @@ class Extremes:
         """The two ends for chunks, given by their numbers in the variable's own tiling."""
         group = next(g for g in self._layout.groups.values() if name in g.variables)
         pages, within = np.divmod(group.first_number + places, self._shape[0])
-        found = np.empty((*places.shape, 4))
+        found = np.empty((*places.shape, len(_FIELDS)))
         for page in np.unique(pages).tolist():
             held = self._page(page)[:, self._layout.variables.index(name)]
             found[pages == page] = held[within[pages == page]]
-        is_noted = ~np.isnan(found[..., _TIME])
+        is_noted = ~np.isnan(found[..., _CHECKSUM])
         indices = np.transpose(np.unravel_index(places[is_noted], group.tiling.counts)).tolist()
         keys = [chunk_key(name, place) for place in indices]
-        is_noted[is_noted] = list(self._still_hold(name, keys, found[is_noted].tolist()))
+        is_noted[is_noted] = self._still_hold(keys, found[is_noted][:, _CHECKSUM].tolist())
         low, high = (np.where(is_noted, found[..., end], np.nan) for end in (_LOW, _HIGH))
         return low, high
 
-    def _still_hold(self, name: str, keys: list[str], noted: list[list[float]]) -> Iterator[bool]:
-        """xarray can write over a chunk. A later date alone may just mean a copy of the cube."""
-        files = self._files
-        for key, date, entry in zip(keys, files.dates(name, keys), noted, strict=True):
-            yield (
-                date <= entry[_TIME]
-                or codec.as_number(files.tail(key, codec.CHECKSUM_BYTES)) == entry[_CHECKSUM]
-                or codec.fault_in(files.get(key)) is not None  # damage changes no true value
+    def _still_hold(self, keys: list[str], checksums: list[float]) -> list[bool]:
+        """xarray can write over a chunk, and a copy can give it any date."""
+
+        def holds(key: str, checksum: float) -> bool:
+            return (
+                codec.as_number(self._files.tail(key, codec.CHECKSUM_BYTES)) == checksum
+                or codec.fault_in(self._files.get(key)) is not None  # damage changes no true value
             )
+
+        if isinstance(self._files, LocalFiles):
+            return list(map(holds, keys, checksums))
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            return list(pool.map(holds, keys, checksums))
 
     def _key(self, page: int) -> str:
         return f"{EXTREMES}.{page}"

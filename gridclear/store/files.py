@@ -1,6 +1,5 @@
 """The files of a cube, in a folder or at a URL. A write lands whole or not at all."""
 
-import math
 import os
 import posixpath
 import shutil
@@ -22,7 +21,6 @@ LOCK = f"{PRIVATE}/lock"
 PARTIAL = r"\.\d+-\d+\.partial"  # how the name of a file ends while it is being written
 
 _DELETES_AT_ONCE = 16
-_DATE_FIELDS = ("LastModified", "last_modified", "mtime", "created")  # as stores spell it
 
 
 def files_at(location: Location) -> "Files":
@@ -52,14 +50,6 @@ class LocalFiles:
             file.seek(-length, os.SEEK_END)
             return file.read(length)
         return b""
-
-    def dates(self, folder: str, keys: Sequence[str]) -> Iterator[float]:
-        """When each of these files in a folder was written, or 0 if that is not known."""
-        for key in keys:
-            try:
-                yield os.stat(f"{self.root}/{key}").st_mtime  # noqa: PTH116 - hot path
-            except OSError:
-                yield 0.0
 
     def holds(self, key: str, content: bytes) -> bool:
         return self.get(key) == content
@@ -167,15 +157,6 @@ class RemoteFiles:
             return bytes(self._store.cat_file(f"{self._root}/{key}", start=-length))
         return b""
 
-    def dates(self, folder: str, keys: Sequence[str]) -> Iterator[float]:
-        """From one listing."""
-        found = {}
-        with reaching(self.name), suppress(FileNotFoundError):
-            for item in self._store.ls(f"{self._root}/{folder}", detail=True) if keys else ():
-                date = next((item[field] for field in _DATE_FIELDS if field in item), math.inf)
-                found[f"{folder}/{item['name'].rpartition('/')[2]}"] = _seconds(date)
-        return (found.get(key, 0.0) for key in keys)
-
     def holds(self, key: str, content: bytes) -> bool:
         """Whether the key had this content at some time within the last `pause`."""
         now = time.monotonic()
@@ -253,12 +234,6 @@ class RemoteFiles:
 
 
 Files = LocalFiles | RemoteFiles
-
-
-def _seconds(date: Any) -> float:
-    if hasattr(date, "timestamp"):
-        return float(date.timestamp())
-    return date if isinstance(date, float) else math.inf
 
 
 def _cannot_delete(cube: str, folder: str, name: str, cause: object) -> CubeError:

@@ -67,7 +67,7 @@ class StoredCube(Source):
         return regular_edges(self.axes, self.layout.chunk_sizes(name))
 
     def extremes(self, name: str, chunks: Positions) -> tuple[Floats, Floats] | None:
-        """Not for unfinished blocks, which read as invalid, nor where dates cannot be listed."""
+        """Not for unfinished blocks, which read as invalid, nor where a file comes only whole."""
         if self._ledger is not None or not self.files.can_list:
             return None
         found = Extremes(self.files, self.layout).of(name, chunks)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gridclear.engine import scheduling
-from gridclear.engine.audits import disagreement
+from gridclear.engine.audits import disagreement, has_holes
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.tiling import Block
 from gridclear.store import codec
@@ -90,6 +90,7 @@ def _header_of(files: Files) -> Header:
 class _CheckPiece:
     files: Files
     layout: Layout | None  # if the values should be the model's
+    n_cells: int = _CELLS_CHECKED
 
     def __call__(self, piece: Piece) -> dict[str, str | Entry]:
         """The fault of each variable, or else its extremes."""
@@ -105,7 +106,9 @@ class _CheckPiece:
             return str(fault)
         grid, values = self.layout.grid, chunk[tuple(map(slice, block.shape))]
         axes = {dim: grid.axes[dim][part] for dim, part in block.slices.items()}
-        if disagreement(grid.demand, name, axes, values, _CELLS_CHECKED):
+        if has_holes(name, axes, values) or disagreement(
+            grid.demand, name, axes, values, self.n_cells
+        ):
             return _WRITTEN_OVER
         return entry_of(name, values, stored[-codec.CHECKSUM_BYTES :])
 
@@ -122,6 +125,11 @@ def _examine(
 
         def checked(piece: Piece, seen: dict[str, str | Entry]) -> None:
             advance(1)
+            entries = ((name, each) for name, each in seen.items() if not isinstance(each, str))
+            if changed := tuple(n for n, entry in entries if extremes.has_changed(piece, n, entry)):
+                seen |= _CheckPiece(files, layout, piece.block.n_cells)(
+                    piece._replace(variables=changed)
+                )
             found = {name: each for name, each in seen.items() if each and isinstance(each, str)}
             extremes.check(piece, {name: e for name, e in seen.items() if not isinstance(e, str)})
             if found:

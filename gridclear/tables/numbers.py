@@ -97,7 +97,7 @@ def parse_column(
     known: dict[str, float] = {}
     values, faults = np.full(len(cells), np.nan), {}
     for i, cell in enumerate(cells):
-        if isinstance(cell, ExactNumber):
+        if isinstance(cell, ExactNumber) and (is_share or "%" not in cell):
             values[i] = cell.value / 100 if in_percent and "%" not in cell else cell.value
             continue
         try:

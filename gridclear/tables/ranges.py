@@ -18,6 +18,7 @@ _BETWEEN_PARTS = re.compile(r"\s*[;|]\s*|,\s+")
 _WITHIN_RANGE = re.compile(
     r"\s*(?::|\b(?:to|by|step)\b|\.\.+|[–—])\s*|(?<=[\d%])\s*-\s*(?=[$€£]?[\d.])", re.IGNORECASE
 )
+_BARE_SHARE = re.compile(r"(?<![\d.,])0?[.,]\d+(?![\d\s]*%)")
 _BARE_COMMAS = re.compile(r"[\d.%]+(,[\d.%]+)+")
 
 
@@ -49,6 +50,11 @@ def read_ranges(
             remedy = f"part several with ; or, for one, give --decimal {marks[0]}"
             table.note(row, role, f"{cells[role][row]!r} could be one number or several; {remedy}")
 
+    for role, column in cells.items():
+        for row, cell in enumerate(column):
+            if any("%" in part and _BARE_SHARE.search(part) for part in _BETWEEN_PARTS.split(cell)):
+                table.note(row, role, f"{cell!r} mixes shares and percentages; write all with %")
+
     # Every number is read as if it had a cell of its own.
     pieces = replace(table, columns=list(table.columns), faults=[])
     owners = {}
@@ -57,7 +63,7 @@ def read_ranges(
         found = [(i, text) for i, text in found if not text.startswith("n=")]
         owners[table.found[role]] = [i for i, _ in found]
         pieces.columns[table.found[role]] = [text for _, text in found]
-    values = pieces.numbers(domains, decimal)
+    values = pieces.numbers({role: domains[role] for role in split}, decimal)
     table.faults += [(owners[column][i], column, fault) for i, column, fault in pieces.faults]
     faulty = {fault[:2] for fault in table.faults}
 

@@ -16,6 +16,10 @@ from gridclear.variables import ITEMS, MONEY, PERCENT, attributes, describe, lab
 _SHEET_ROWS = 2**20 - 1
 _READ_ROWS = 20_000
 _PROSE = ("advice", "caveats")
+_NOTES = {
+    "revenue_min": "Revenues are net of any salvage: the gain over salvaging all the stock.",
+    "release_whole": "The advice has the figures of release_whole; the columns, of release.",
+}
 _CELL_LENGTH = 2**15 - 1
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
@@ -80,6 +84,9 @@ def save_xlsx(batches: Iterable[Columns], path: Path) -> None:
         write_header(key, ["column", "meaning"], [26, 70])
         for name in known:
             key.append([name, label(name)])
+        for shown, note in _NOTES.items():
+            if shown in names:
+                key.append([None, note])
     book.save(path)
 
 

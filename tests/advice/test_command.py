@@ -110,3 +110,50 @@ def test_products_are_not_scenarios(cli, tmp_path):
     flags = ["--p1=100", "--p2=60", "--alpha=0.5", "--demand=h.csv"]
     assert "2 products" in cli("advise", *flags, status=2).err
     assert "not scenarios" in cli("advise", *flags, "--product=A", "--product=B", status=2).err
+
+
+CURVE_FLAG = "--demand=linear:a=1540,b=7.8"
+
+
+def listed(tmp_path, share):
+    (tmp_path / "s.csv").write_text(f"price,sale price,stock,share who wait\n100,60,950,{share}\n")
+    return "advise", "--cases", "s.csv", CURVE_FLAG
+
+
+@pytest.mark.parametrize("share", ["0.2 to 0.4 by 5%", "20% to 0.4"])
+def test_shares_and_percentages_do_not_mix(cli, tmp_path, share):
+    assert "mixes" in cli(*listed(tmp_path, share), status=2).err
+
+
+@pytest.mark.parametrize("flag", ["--alpha=0.6:0.8", "--p2=50", "--capacity=900"])
+def test_a_flag_overrules_a_guessed_heading(cli, tmp_path, flag):
+    flags = ["--p1=100", "--p2=60", "--capacity=950", "--alpha=0.5", flag]
+    assert (
+        cli(*listed(tmp_path, "50%"), flag).out
+        == "Line 2: " + cli("advise", CURVE_FLAG, *flags).out
+    )
+
+
+@pytest.mark.parametrize(
+    ("flag", "words"),
+    [
+        ("--salvage=0", "releasing everything earns as much as the advice"),
+        ("--salvage=0,70", "hold no sale if salvage proves above 60"),
+        ("--salvage=120", "Salvage the stock"),
+    ],
+)
+def test_the_sentences_leave_no_wrong_impression(cli, flag, words):
+    assert (
+        words
+        in cli("advise", "--p1=100", "--p2=60", "--alpha=0.9", "--c=1100", CURVE_FLAG, flag).out
+    )
+
+
+def test_a_percentage_in_a_workbook_is_no_price(cli):
+    book = openpyxl.Workbook()
+    book.active.append(["price", "sale price", "alpha"])
+    book.active.append([100, 0.3, 0.5])
+    book.active["B2"].number_format = "0%"
+    book.save("s.xlsx")
+    for command in ("advise", "solve"):
+        assert "30%" in cli(command, "--cases", "s.xlsx", CURVE_FLAG, status=2).err

@@ -3,11 +3,13 @@
 import os
 import shutil
 import signal
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 from gridclear import Grid, InputError, limits, open_cube, query, select, sweep
 from gridclear.store import codec, extremes
@@ -177,3 +179,57 @@ def test_too_many_rows_for_a_frame(paper_path, monkeypatch):
             query(paper_path, where)
     with pytest.raises(InputError, match="export"):
         query(Grid(*["0.001:1:0.001"] * 4))
+
+
+def test_masked_cells_are_no_cells(paper_cube):
+    masked = paper_cube.where(paper_cube.gap_naive > 10)
+    for cube in (masked, masked.gap_naive):
+        assert query(cube, count=True)["count"].item() == len(query(cube)) == masked.regime.count()
+    assert query(masked, count=True, by="regime").share.sum() == pytest.approx(1)
+
+
+def test_unfinished_cells_are_no_cells(cube_copy):
+    root, done = (zarr.open(cube_copy / key, mode="r+") for key in ("", "_gridclear/done"))
+    root.attrs["complete"], done[10:] = 0, 0
+    counted = query(cube_copy, count=True, allow_incomplete=True)
+    assert (
+        0
+        < counted["count"].item()
+        == open_cube(cube_copy, allow_incomplete=True).gap_naive.count()
+        < 5130
+    )
+    assert "incomplete" in counted.attrs
+
+
+def test_matches_do_not_depend_on_the_columns_shown(paper_cube):
+    filled = paper_cube.assign(gap_naive=paper_cube.gap_naive.fillna(99))
+    for shown in ("gap_naive", "regime"):
+        assert len(query(filled, "gap_naive == 99", variables=shown)) == 5130
+
+
+def test_a_users_own_names_come_first(paper_cube):
+    is_high = paper_cube.gap_naive > 10
+    own = paper_cube.assign(c=paper_cube.gap_naive, t=xr.where(is_high, "rationed", "x"))
+    for where in ("c > 10", "t == 'rationed'"):
+        assert len(query(own, where)) == is_high.sum()
+
+
+def test_the_first_rows_are_first_however_many_match(cli, paper_path, monkeypatch):
+    monkeypatch.setattr("gridclear.analysis.queries._SORTED_ROWS", 1)
+    shown = cli("query", paper_path, "--where=p1 > 0.6 or p1 == 0.6 and p2 > 0.5", "--top=1").out
+    assert shown.splitlines()[1].split()[:2] == ["0.6", "0.55"]
+    assert query(Grid(*["0.001:1:0.001"] * 4), top=2).capacity.tolist() == [0.001, 0.002]
+
+
+@pytest.mark.parametrize("value", [np.nan, 0.5, 99])
+def test_one_edited_cell_is_seen_whatever_its_date(cli, value):
+    grid = Grid("0.5:0.9:n=20", "0.1:0.4:n=20", "0:1:n=20", "0:1:n=20")
+    before = sweep(grid, "c.zarr").load()
+    zarr.open_array("c.zarr/gap_two_extreme", mode="r+")[10, 2, 1, 3] = value
+    os.utime("c.zarr/gap_two_extreme/c.0.0.0.0", (0, 0))
+    where = "not gap_two_extreme >= 0 or gap_two_extreme == 0.5 or gap_two_extreme > 90"
+    assert (len(query(before, where)), len(query("c.zarr", where))) == (0, 1)
+    cli("verify", "c.zarr", status=1)
+    cli("verify", "c.zarr", "--repair")
+    with warnings.catch_warnings(action="ignore"):
+        assert len(query("c.zarr", where)) == 1

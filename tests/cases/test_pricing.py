@@ -99,3 +99,15 @@ def test_random_tables(seed):
         assert best["upper_bound"] == pytest.approx(bound, abs=2e-5)
     # Proposition 1: the last capacity is ample, so rationing adds nothing.
     assert (theta, best["upper_bound"], best["shadow_price"]) == (1, revenue, 0)
+
+
+def test_a_price_at_a_valuation_keeps_its_cents(cli, tmp_path):
+    (tmp_path / "v.csv").write_text("wtp,count\n12999.99,30\n8999.99,40\n4999.99,30\n")
+    assert " 12999.99\n" in cli("prices", "--alpha=0.3", "--capacity=60", "--demand=v.csv").out
+
+
+@pytest.mark.parametrize("market", [1e5, 1e6, 1e7])
+def test_a_tiny_stock_is_not_oversold(market):
+    best = optimal_prices(0.5, 1, Demand.from_valuations([35, 65], market))
+    assert best.revenue_opt == pytest.approx(65, rel=1e-7)
+    assert best.clearance_units <= 1

@@ -96,3 +96,9 @@ def test_a_flag_may_stand_between_two_paths(cli, paper_path):
     cli("export", paper_path, "--sel", "alpha=0.5", "--overwrite", "a.csv")
     cli("export", "--p1=0.5", "--p2=0.2", "--alpha=0.5", "--c=0.6", "b.csv")
     assert set(Path("b.csv").read_text().splitlines()) < set(Path("a.csv").read_text().splitlines())
+
+
+def test_chosen_columns(cli, paper_path):
+    shown = cli("stats", paper_path, "--show=gap_max,policy", "--format=md").out
+    assert shown.splitlines()[::2] == ["| gap_max | policy |", "| 2.4772 | two_extreme |"]
+    assert "'gap_max'?" in cli("stats", paper_path, "--show=gap_mx", status=2).err

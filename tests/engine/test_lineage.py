@@ -1,5 +1,7 @@
 """Lazy Datasets: blocks are solved once, and a mere slice is read from its source."""
 
+import shutil
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -51,3 +53,10 @@ def test_variables_computed_together_are_solved_once(monkeypatch):
     sweep(grid, variables=["regime", "theta_opt", "gap_naive", "units_sold"]).load()
     assert len(solved) > 1
     assert sum(solved) == grid.n_cells
+
+
+def test_a_persisted_dataset_has_its_own_values(cube_copy, paper_cube):
+    cube = open_cube(cube_copy)
+    held = cube.persist()
+    shutil.rmtree(cube_copy)
+    xr.testing.assert_allclose(gap_stats(held), gap_stats(paper_cube))

@@ -166,3 +166,13 @@ def test_a_grid_with_more_axes_through_a_tunnel(page, serve, tunnel):
         connection.request("GET", "/slice.csv", headers=headers)
         assert connection.getresponse().status == 403
         connection.close()
+
+
+def test_a_difference_of_cubes_is_still_drawn(page, serve, paper_cube, tmp_path):
+    change = paper_cube.drop_vars("regime").diff("alpha")
+    export(change, tmp_path / "c.nc")
+    page.goto(serve(tmp_path / "c.nc") + "?p1=0.6&p2=0.2&alpha=0.5&capacity=0.7&y=none")
+    expect(page.locator(".statistics")).to_contain_text("a gap is a percentage")
+    cell = change.sel(p1=0.6, p2=0.2, alpha=0.5, capacity=0.7)
+    expect_row(page, "advice", "gap of the naive policy (%)", cell.gap_naive)
+    assert float(cell.theta_max) in page.evaluate(DATA, ["points", "y"])

@@ -172,3 +172,38 @@ def test_the_command_takes_a_spec_and_the_options(cli):
     assert {"<!-- Hi -->", "<!-- α = 0.8 -->"} <= set(
         map(str.strip, Path("a.svg").read_text("utf-8").splitlines())
     )
+
+
+@pytest.mark.parametrize("second", [np.logspace(-2, 1, 13), "0.1:0.6:0.1,inf", "0,0.1,0.11,50"])
+def test_overlaid_lines_keep_their_coordinates(second):
+    _, (panel,) = new_figure()
+    for capacity, curve in (("0.1:1:0.1,inf", "linear"), (second, "exponential")):
+        grid = Grid(0.5, 0.2, 0.5, capacity, demand=curve)
+        plot(grid, "revenue_opt", x="capacity", ax=panel)
+        np.testing.assert_array_equal(
+            panel.lines[-1].get_xdata(), grid.axes["capacity"].clip(0, 1e200)
+        )
+    places = np.unique(np.concatenate([line.get_xdata() for line in panel.lines]))
+    assert np.diff(panel.transData.transform(np.c_[places, places])[:, 0]).min() > 0
+    assert len({line.get_color() for line in panel.lines}) == 2
+    assert [t.get_text().split()[-2] for t in panel.get_legend().texts] == ["linear", "exponential"]
+    assert panel.get_title() == ""
+
+
+def test_shared_text_axes_keep_their_labels():
+    cube = sweep(Grid(0.5, 0.2, 0.5, [0.6, 0.9], demand=["linear", "exponential"])).load()
+    _, panels = new_figure(n_columns=2, sharey=True)
+    for panel, part in zip(panels, (cube, cube.isel(demand=[1, 0])), strict=True):
+        plot(part, "revenue_opt", x="capacity", y="demand", ax=panel)
+        np.testing.assert_array_equal(panel.collections[0].get_array(), cube.revenue_opt.squeeze())
+    assert [text.get_text() for text in panels[0].get_yticklabels()] == ["linear", "exponential"]
+
+
+def test_a_derived_quantity_has_its_own_words_and_colours(paper_cube):
+    change = paper_cube.revenue_opt.diff("p1").sel(alpha=0.5, capacity=0.5).rename("change")
+    figure = plot(change.assign_attrs(long_name="change", units="€"), vmax=0.01)
+    (mesh,) = figure.axes[0].collections
+    assert (mesh.cmap.name, mesh.get_clim()) == ("RdBu_r", (-0.01, 0.01))
+    assert figure.axes[1].get_ylabel() == "change (€)"
+    with pytest.raises(InputError, match="log scale"):
+        plot(change, norm="log")

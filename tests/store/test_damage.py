@@ -73,8 +73,7 @@ def test_every_other_file_is_repaired_too(cube_copy, paper_path, cli, key, harm)
     assert key in cli("verify", cube_copy, status=1).out
     cli("verify", cube_copy, "--repair")
     repaired, original = contents(cube_copy), contents(paper_path)
-    dated = {"_gridclear/writer", "_gridclear/extremes.0"}
-    assert {name for name in original if repaired[name] != original[name]} <= dated
+    assert {name for name in original if repaired[name] != original[name]} <= {"_gridclear/writer"}
 
 
 def test_an_altered_curve_is_noticed(cube_copy):

@@ -154,6 +154,8 @@ def test_requests_are_few_and_no_key_is_hurried(server, bucket, paper_grid, smal
         chunks = [key for key in keys if "/gap_" in key]
         assert len(set(chunks)) == 60
         assert len(keys) < 1.5 * 60
+    keys = requests_of(lambda: cli("query", url, "--where=gap_naive > 100"))
+    assert len([key for key in keys if "/gap_" in key]) == 30  # the end of each chunk, and no more
 
 
 def test_files_are_written_to_urls(bucket, paper_path, paper_cube, cli):

@@ -54,7 +54,8 @@ def run(args: Namespace) -> None:
             "release_whole": advice.in_whole_units().release,
             "advice": words.sentences(advice),
         }
-        rows.append({"capacity": advice.capacity} | advice.figures() | whole)
+        first = {"capacity": advice.capacity, "p1": advice.p1, "p2": advice.p2}
+        rows.append(first | whole | advice.figures())
         caveats.append(advice.caveats())
         drawn += [advice] * is_drawn
 
@@ -74,7 +75,10 @@ def run(args: Namespace) -> None:
         output.save_picture(draw_advice(list(zip(names, drawn, strict=True))), args)
     if output.is_for_reading(args):
         texts = (f"{n}: " * bool(n) + row["advice"] for n, row in zip(names, rows, strict=True))
-        output.print_paragraphs(texts)
+        cautions = (
+            f" Caution: {note}." * bool(note) for note in columns.get("caveats", [""] * len(rows))
+        )
+        output.print_paragraphs(map(str.__add__, texts, cautions))
     else:
         output.print_rows([columns], args)
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
+from gridclear import limits
 from gridclear.cli import output
 from gridclear.cli.cube_flags import (
     add_part_flags,
@@ -34,6 +36,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--top", type=int, metavar="N", help="only N rows: the first, or the best by --sort")
     add("--sort", metavar="VARIABLE", help="rank by this, largest first; needs --top")
     add("--ascending", action="store_true", help="rank the smallest first")
+    add("--descending", action="store_false", dest="ascending", help="the largest, as by default")
     add("--by", action="append", metavar="AXES", help="rank or count within these, or regime")
     add("--count", action="store_true", help="count the matches, and give their share")
     add_variables_flag(parser, "the variables to show")
@@ -59,7 +62,7 @@ def run(args: Namespace) -> None:
         raise InputError(f"--top {args.top} asks for no rows. Use 1 or more.")
     view = cube_or_grid(args)
     where = args.where and " and ".join(f"({condition})" for condition in args.where)
-    is_first_rows = not (args.sort or args.by or args.count)
+    is_streamed = not (args.sort or args.by) and (args.top or math.inf) > limits.TOP_ROWS
     options = {"top": args.top, "sort": args.sort, "by": joined(args.by), "count": args.count}
     asked = Query(view, joined(args.variables), where, **options)
     if args.count:
@@ -67,11 +70,11 @@ def run(args: Namespace) -> None:
         return
 
     batches: Iterable[Columns] = asked.rows()
-    if not is_first_rows:
+    if not is_streamed:
         batches = [asked.summary(ascending=args.ascending, progress=output.shows_progress())]
     batches = _noting_none(batches, view)
     if args.top is not None:
-        batches = _first_rows(batches, args.top) if is_first_rows else batches
+        batches = _first_rows(batches, args.top) if is_streamed else batches
     elif sys.stdout.isatty() and args.saved_to is None:
         shown = list(_first_rows(batches, _TERMINAL_ROWS + 1))
         output.print_rows(_first_rows(shown, _TERMINAL_ROWS), args)
