@@ -33,6 +33,8 @@ _ON_REQUEST = (
     any_curve.free_prices,
     histories.history,
     processes.growth,
+    behaviour.behaviour_memory,
+    advice.advice_memory,
     sweeps.exponential,
     sweeps.usual_pipeline,
     sweeps.overheads,

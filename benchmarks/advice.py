@@ -44,13 +44,14 @@ def _scan(grid: Grid) -> float:
     return 100 * least
 
 
-def advice(settings: Settings) -> Iterator[Result]:
-    def axes(n_prices: int, n_alphas: int) -> dict[str, Any]:
-        prices = {"p1": f"0.3:0.8:n={n_prices}", "p2": f"0.1:0.6:n={n_prices}"}
-        scenarios = {"alpha": f"0.2:0.9:n={n_alphas}", "demand": "linear:a=1,b=0.9:1.1:n=10"}
-        return prices | scenarios | {"capacity": _STOCK}
+def _axes(n_prices: int, n_alphas: int) -> dict[str, Any]:
+    prices = {"p1": f"0.3:0.8:n={n_prices}", "p2": f"0.1:0.6:n={n_prices}"}
+    scenarios = {"alpha": f"0.2:0.9:n={n_alphas}", "demand": "linear:a=1,b=0.9:1.1:n=10"}
+    return prices | scenarios | {"capacity": _STOCK}
 
-    grid, work = Grid(**axes(settings.size(40, 8), 20)), "advice, 40 × 40 prices, 200 scenarios"
+
+def advice(settings: Settings) -> Iterator[Result]:
+    grid, work = Grid(**_axes(settings.size(40, 8), 20)), "advice, 40 × 40 prices, 200 scenarios"
     sides: Sides = {
         "gridclear": partial(advise, grid, workers=1),
         "a NumPy scan": partial(_scan, grid),
@@ -62,10 +63,13 @@ def advice(settings: Settings) -> Iterator[Result]:
         race = Race(f"{work}, one core", sides, 5)
     yield race.speedup("a NumPy scan", 20)
 
-    larger = {"prices": Grid(**axes(126, 20)), "scenarios": Grid(**axes(40, 200))}
+    larger = {"prices": Grid(**_axes(126, 20)), "scenarios": Grid(**_axes(40, 200))}
     sides = {name: partial(advise, one) for name, one in (larger | {"as it is": grid}).items()}
     race = Race(work, sides, 5)
     for name in larger:
         yield race.ratio(f"time with ten times the {name}", name, "as it is", at_most=10)
-    flags = [f"--{dim}={text}" for dim, text in axes(700, 200).items()]
+
+
+def advice_memory(settings: Settings) -> Iterator[Result]:
+    flags = [f"--{dim}={text}" for dim, text in _axes(settings.size(700, 8), 200).items()]
     yield measured("advice, 10⁹ combinations", "-m", "gridclear", "advise", *flags)[1]

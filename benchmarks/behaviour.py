@@ -28,12 +28,16 @@ def risk_aversion(settings: Settings) -> Iterator[Result]:
             f"time of {family} against plain linear", family, "plain linear", at_most=15
         )
 
-    flags = [*flags_of(plain), "--risk-aversion=0.3,0.6", "--patience=0.9", "--salvage=0.1"]
+
+def behaviour_memory(settings: Settings) -> Iterator[Result]:
+    flags = [
+        *flags_of(settings.grid()),
+        "--risk-aversion=0.3,0.6",
+        "--patience=0.9",
+        "--salvage=0.1",
+    ]
     flags += ["--demand=linear", "--demand=exponential", "-o", str(settings.folder / "c.zarr")]
-    if not settings.quick:
-        yield measured("stored sweep, all axes, 4 × 10⁸ cells", "-m", "gridclear", "sweep", *flags)[
-            1
-        ]
+    yield measured("stored sweep, all axes, 4 × 10⁸ cells", "-m", "gridclear", "sweep", *flags)[1]
 
 
 def many_curves(settings: Settings) -> Iterator[Result]:

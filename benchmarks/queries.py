@@ -1,6 +1,7 @@
 """Queries of stored cubes, and statistics of their slices."""
 
 import shutil
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -48,7 +49,10 @@ def grouped(settings: Settings) -> Iterator[Result]:
         chunks = {dim: factor * stored[dim] for dim in ("p1", "p2")}
         revenue = xr.open_zarr(path, chunks=chunks).revenue_opt
         over_p2 = revenue.max("p2")
-        return dask.compute(over_p2.idxmax("p1"), revenue.max("p1").idxmax("p2"), over_p2.max("p1"))
+        with warnings.catch_warnings(action="ignore"):  # about chunks that are all NaN
+            return dask.compute(
+                over_p2.idxmax("p1"), revenue.max("p1").idxmax("p2"), over_p2.max("p1")
+            )
 
     options: Any = {"top": 1, "sort": "revenue_opt", "variables": "revenue_opt"}
     ours = partial(query, path, by=["alpha", "capacity"], **options)

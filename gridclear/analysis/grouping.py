@@ -16,7 +16,7 @@ from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
 from gridclear.tables.writing import Columns, regime_codes
 from gridclear.values import Floats
-from gridclear.variables import REGIMES
+from gridclear.variables import REGIMES, VARIABLES
 
 _NOWHERE = np.iinfo(np.intp).max
 _EARLY_BLOCKS = 32
@@ -93,6 +93,9 @@ class Leaders:
     def __init__(self, groups: Groups, count: int, key: str | None, sign: float) -> None:
         """With no key, all cells tie."""
         self._groups, self._scan, self._key, self._sign = groups, groups.scan, key, sign
+        is_float = key in VARIABLES and VARIABLES[key].dtype == "float64"
+        is_whole = self._scan.view.source.is_pristine and not self._scan.has_condition
+        self._is_masked = is_float and is_whole and "regime" not in groups.by  # by NaN, already
         self._scores = np.full((groups.size, count), -np.inf)
         self._positions = np.full((groups.size, count), _NOWHERE)
         # What a cell must beat. Threads read it, so it is replaced whole.
@@ -150,7 +153,7 @@ class Leaders:
             return None
         keys = cells.values(self._key) if self._key else np.zeros([1] * mask.ndim)
         mask, keys = groups.spread(cells, mask), keys[None].astype(float, copy=False)
-        scores = keys if mask.all() else np.where(mask, keys, np.nan)
+        scores = keys if self._is_masked or mask.all() else np.where(mask, keys, np.nan)
         shape = (len(mask), *block.shape)
         reduce = (np.fmax if self._sign > 0 else np.fmin).reduce
         best = self._sign * reduce(scores, axis=groups.reduced)

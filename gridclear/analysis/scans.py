@@ -38,6 +38,7 @@ class Scan:
             None if where is None else Condition(where, view.axes, view.source.variables)
         )
         self.tested = self._condition.names if self._condition else set()
+        self.has_condition = where is not None
         names = {*shown, *used, *self.tested}
         self.variables = [name for name in view.source.variables if name in names]
         dims = names.union(*map(view.dims, self.variables))

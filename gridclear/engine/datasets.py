@@ -2,12 +2,15 @@
 
 import copy
 import uuid
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import dask.array
 import numpy as np
 import xarray as xr
+from dask.utils import SerializableLock
 from numpy.typing import NDArray
 
 from gridclear.demand.several import DEMAND_ATTRIBUTES
@@ -15,52 +18,94 @@ from gridclear.engine import lineage
 from gridclear.engine.dataset_source import DatasetSource
 from gridclear.engine.sources import View
 
+_TRIAL_BLOCKS = 2
 
-class _Blocks:
-    """Variables that are read together, with as much of an array's interface as Dask needs.
 
-    Each chunk is a dict of them, so computing several solves a block only once.
-    """
+class _Readable:
+    """As much of an array's interface as Dask needs. A chunk is what `take` makes of its view."""
 
-    dtype = np.dtype(object)
-
-    def __init__(self, view: View, names: list[str]) -> None:
-        self.view, self.names, self.dims = view, names, view.dims(names[0])
-        self.shape = tuple(len(view.axes[dim]) for dim in self.dims)
+    def __init__(self, origin: lineage.Origin, take: Callable[[View], Any], dtype: Any) -> None:
+        self.origin, self.take, self.dtype = origin, take, np.dtype(dtype)
+        self.dims = origin.view.dims(origin.name)
+        self.shape = tuple(len(origin.view.axes[dim]) for dim in self.dims)
         self.ndim = len(self.dims)
 
-    def __getitem__(self, key: tuple[slice, ...]) -> dict[str, NDArray[Any]]:
+    def __getitem__(self, key: tuple[slice, ...]) -> Any:
         spans = (np.arange(*part.indices(n)) for n, part in zip(self.shape, key, strict=True))
-        return self.view.take(dict(zip(self.dims, spans, strict=True))).read_together(self.names)
+        return self.take(self.origin.view.take(dict(zip(self.dims, spans, strict=True))))
+
+    def as_array(self, name: str) -> Any:
+        cuts = self.origin.view.edges(self.origin.name).values()
+        return dask.array.from_array(
+            self,
+            chunks=tuple(tuple(np.diff(edges).tolist()) for edges in cuts),
+            name=name,
+            meta=np.empty((0,) * self.ndim, self.dtype),
+            asarray=False,
+            fancy=False,
+            inline_array=True,  # otherwise Dask lists the key of every chunk to compute any slice
+        )
 
 
-def _variable_of(chunk: dict[str, NDArray[Any]], origin: lineage.Origin) -> NDArray[Any]:
-    return chunk[origin.name]
+@dataclass
+class _Wishes:
+    """Dask does not say which variables one computation needs, so its first blocks find out."""
+
+    offered: list[str]
+    asked: set[str] = field(default_factory=set)
+    n_solved: int = 0
+
+
+class _SharedBlock:
+    """Solved when the first of its variables is asked for, and kept for the others."""
+
+    def __init__(self, view: View) -> None:
+        self._view, self._lock = view, SerializableLock()
+        self._solved: dict[str, NDArray[Any]] = {}
+
+    def variable(self, origin: lineage.Origin, wishes: _Wishes) -> NDArray[Any]:
+        wishes.asked.add(origin.name)
+        with self._lock:
+            if origin.name not in self._solved:
+                names = wishes.offered if wishes.n_solved < _TRIAL_BLOCKS else wishes.asked.copy()
+                self._solved |= self._view.read_together([*{*names} - self._solved.keys()])
+                wishes.n_solved += self._view.has_valid_cells
+        return _in_full(self._solved[origin.name])
+
+
+def _in_full(values: NDArray[Any]) -> NDArray[Any]:
+    """A blank block is one value, broadcast, which NumPy is slow to reduce."""
+    return values.copy() if 0 in values.strides else values
+
+
+def _read(name: str, view: View) -> NDArray[Any]:
+    return _in_full(view.read(name))
+
+
+def _lazy_variables(view: View, together: list[str], token: str) -> Iterator[tuple[str, Any]]:
+    origins = [lineage.Origin(view, name) for name in together]
+    if len(together) > 1:
+        blocks = _Readable(origins[0], _SharedBlock, object).as_array(f"blocks-{token}")
+        wishes, axes = dask.delayed(_Wishes)(together), tuple(range(blocks.ndim))
+    for origin in origins:
+        name, dtype = f"{origin.name}-{token}", view.source.variables[origin.name].dtype
+        if len(together) > 1:
+            given = (blocks, axes, origin, None, wishes, None)
+            meta = np.empty((0,) * len(axes), dtype)
+            array = dask.array.blockwise(_SharedBlock.variable, axes, *given, name=name, meta=meta)
+        else:
+            array = _Readable(origin, partial(_read, origin.name), dtype).as_array(name)
+        lineage.origins[array.name] = origin
+        yield origin.name, array
 
 
 def as_dataset(view: View, names: Iterable[str] | None = None) -> xr.Dataset:
     """A Dask-backed Dataset. Nothing is read, and no graph is laid out, until it is computed."""
     source, token = view.source, uuid.uuid4().hex
     names = list(source.variables if names is None else names)
-    lazy = {}
+    lazy: dict[str, Any] = {}
     for together in source.companies(names):
-        cuts = view.edges(together[0]).values()
-        blocks = dask.array.from_array(
-            _Blocks(view, together),
-            chunks=tuple(tuple(np.diff(edges).tolist()) for edges in cuts),
-            name=f"blocks-{together[0]}-{token}",
-            meta=np.empty((0,) * len(cuts), object),
-            asarray=False,
-            fancy=False,
-            inline_array=True,  # otherwise Dask lists the key of every chunk to compute any slice
-        )
-        for name in together:
-            origin, axes = lineage.Origin(view, name), tuple(range(len(cuts)))
-            meta = np.empty((0,) * len(cuts), source.variables[name].dtype)
-            lazy[name] = dask.array.blockwise(
-                _variable_of, axes, blocks, axes, origin, None, name=f"{name}-{token}", meta=meta
-            )
-            lineage.origins[lazy[name].name] = origin
+        lazy.update(_lazy_variables(view, together, token))
 
     # A variable that is taken out of the Dataset leaves the Dataset's attributes behind.
     mark = {key: value for key, value in source.attrs.items() if key == "incomplete"}
@@ -69,8 +114,8 @@ def as_dataset(view: View, names: Iterable[str] | None = None) -> xr.Dataset:
         dim: (dim, values, source.axis_attrs[dim]) for dim, values in view.axes.items()
     }
     for name in names:
-        field = source.variables[name]
-        (coords if field.is_coordinate else data)[name] = field.dims, lazy[name], field.attrs | mark
+        dims, _, attrs, is_coordinate = source.variables[name]
+        (coords if is_coordinate else data)[name] = dims, lazy[name], attrs | mark
     dataset = xr.Dataset(data, coords, dict(source.attrs))
     dataset.set_close(source.close)
     return dataset

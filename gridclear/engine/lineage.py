@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from dask.core import get
+from dask.highlevelgraph import MaterializedLayer
 from numpy.typing import NDArray
 
 from gridclear.engine.sources import Source, View
@@ -59,7 +60,10 @@ def _selected_from(variable: xr.DataArray) -> str:
     layer, parents = variable.data.name, getattr(variable.data.dask, "dependencies", {})
     while layer.startswith(_SELECTIONS) and len(parents.get(layer, ())) == 1:
         (layer,) = parents[layer]
-    return str(layer) if parents.get(layer) else ""  # a persisted array has values of its own
+    is_persisted = isinstance(
+        getattr(variable.data.dask, "layers", {}).get(layer), MaterializedLayer
+    )
+    return "" if is_persisted else str(layer)  # that has values of its own
 
 
 def _positions(axis: NDArray[Any], labels: NDArray[Any]) -> Any:

@@ -9,6 +9,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.kernels.spans import find_span
 from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files, LocalFiles
 from gridclear.store.layout import Layout, Piece, chunk_key
@@ -26,10 +27,11 @@ Entry = tuple[float, float, float]
 def entry_of(name: str, values: NDArray[np.generic], checksum: bytes) -> Entry:
     """For a chunk's valid cells. Both ends are NaN if none has a value."""
     if name == "regime":  # the code of an invalid cell wraps round to the top
-        low = int((values.view(np.uint8) - np.uint8(1)).min()) + 1
+        ends = np.array([int((values.view(np.uint8) - np.uint8(1)).min()) + 1, values.max()], float)
     else:
-        low = np.fmin.reduce(values, axis=None)
-    return float(low), float(np.fmax.reduce(values, axis=None)), codec.as_number(checksum)
+        floats, ends = np.require(values, float, ["C", "W"]).reshape(-1), np.empty(2)
+        find_span(floats.view(np.int64), ends.view(np.int64))
+    return ends[0].item(), ends[1].item(), codec.as_number(checksum)
 
 
 class Extremes:

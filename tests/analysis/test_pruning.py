@@ -233,3 +233,12 @@ def test_one_edited_cell_is_seen_whatever_its_date(cli, value):
     cli("verify", "c.zarr", "--repair")
     with warnings.catch_warnings(action="ignore"):
         assert len(query("c.zarr", where)) == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_extremes_of_a_chunk(seed):
+    random = np.random.default_rng(seed)
+    for size in (1, 1, 2, 5, 300):
+        values = random.choice([np.nan, -np.nan, np.inf, -np.inf, 0, *random.normal(size=5)], size)
+        expected = np.fmin.reduce(values), np.fmax.reduce(values)
+        np.testing.assert_array_equal(extremes.entry_of("pi", values, b"")[:2], expected)

@@ -42,17 +42,22 @@ def test_only_a_true_slice_is_read_from_the_source(paper_path, paper_cube, step)
 
 
 def test_variables_computed_together_are_solved_once(monkeypatch):
-    solved, evaluate = [], sources.evaluate
+    solved, asked, evaluate = [], [], sources.evaluate
 
     def counting(demand, axes, names):
+        asked.append(names)
         solved.append(np.prod([len(values) for values in axes.values()]))
         return evaluate(demand, axes, names)
 
     monkeypatch.setattr(sources, "evaluate", counting)
+    monkeypatch.setattr(sources, "_COMPUTED_CHUNK_CELLS", 2**16)
     grid = Grid("0.6:0.9:n=40", "0.1:0.5:n=40", "0:1:n=40", "0:1:n=40")
-    sweep(grid, variables=["regime", "theta_opt", "gap_naive", "units_sold"]).load()
-    assert len(solved) > 1
-    assert sum(solved) == grid.n_cells
+    lazy = sweep(grid)
+    for names in (["gap_naive"], ["regime", "theta_opt", "gap_naive"]):
+        solved.clear()
+        lazy[names].compute(scheduler="synchronous")
+        assert sum(solved) == grid.n_cells
+        assert set(asked[-1]) == set(names)
 
 
 def test_a_persisted_dataset_has_its_own_values(cube_copy, paper_cube):
