@@ -51,6 +51,7 @@ class Source(ABC):
     # It is laid out as the kernels wrote it: cells with p2 ≥ p1 are blank, and a cluster's workers
     # can read it for themselves.
     is_pristine = True
+    was_sampled = False  # from end to end, to bear out its curve
 
     def __init__(
         self,
@@ -183,7 +184,9 @@ class View:
         """The recorded curve, if it gives a sample of every variable and all that has been read."""
         source = self.source
         names = [name for name in VARIABLES if name in source.variables]
-        source.audit(self, names)
+        if self.chosen or not source.was_sampled:
+            source.audit(self, names)
+            source.was_sampled |= not self.chosen
         if source.curve is None:
             raise InputError(source.doubt)
         return narrowed(source.curve, self.axes)

@@ -144,7 +144,8 @@ class Page:
 
         def move() -> None:
             self._sight = self._sight.at({dim: int(order[round(slider.value_throttled)])})
-            self._show_all()
+            self._show_chart()  # which then reaches the visitor without waiting for the tables
+            slider.document.add_next_tick_callback(lambda: self._update(self._show_tables))
 
         retitle()
         slider.on_change("value", lambda attr, old, new: retitle())
@@ -198,6 +199,10 @@ class Page:
         return int(np.flatnonzero(self._orders[dim] == self._sight.cell[dim])[0])
 
     def _show_all(self) -> None:
+        self._show_chart()
+        self._show_tables()
+
+    def _show_chart(self) -> None:
         self._set_controls()
         sight = self._sight
         steps = {dim: math.ceil(len(self._orders[dim]) / _MOST_DRAWN) for dim in sight.drawn}
@@ -216,8 +221,10 @@ class Page:
         self._map.chart.visible, self._line.chart.visible = bool(sight.y), not sight.y
         thinned = [f"one value of {wording.symbol(d)} in {n}" for d, n in steps.items() if n > 1]
         self._status.text = f"The chart shows {' and '.join(thinned)}." * bool(thinned)
+
+    def _show_tables(self) -> None:
         try:
-            self._statistics.text = readouts.gap_table(statistics := sight.statistics())
+            self._statistics.text = readouts.gap_table(statistics := self._sight.statistics())
         except InputError as error:  # as for a difference of cubes, whose chart still holds
             self._statistics.text, statistics = escape(str(error)), None
         self._save_statistics.visible = statistics is not None

@@ -40,7 +40,8 @@ _STATISTICS = {
 def advice(view: View, cell: Any) -> str:
     """For a view of one cell, and its solution."""
     text = _ADVICE[REGIMES[int(cell.regime)]].format(release=what_to_release(cell))
-    if (lowest := worse_outcome(curves_at(view.demand(), view.axes)[0], cell)) is not None:
+    (curve,) = curves_at(View(view.source).demand(), view.axes)
+    if (lowest := worse_outcome(curve, cell)) is not None:
         text += f" Act on the units: the share β alone can also earn {lowest:.6g}."
     return _about_cell(view, text, [(describe(name), cell[name].values) for name in _RESULTS])
 
