@@ -87,5 +87,7 @@ def slices(settings: Settings) -> Iterator[Result]:
         "together": lambda: lazy.max().compute(),
         "one by one": lambda: [array.max().compute() for array in lazy.values()],
     }
+    together, apart = (run() for run in sides.values())
+    assert together.equals(xr.merge(apart))
     race = Race("maxima of a lazy sweep's six variables", sides, settings.rounds(3))
     yield race.ratio("speed against computing them one by one", "one by one", "together")

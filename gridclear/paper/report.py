@@ -25,7 +25,7 @@ _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse; font-variant: tabular-nums; margin-bottom: 1.5em }
 th, td { padding: 2px 9px; border-bottom: 1px solid #ddd; text-align: left }
-section { overflow-x: auto }
+section { overflow-x: auto } td:not(:nth-child(2)) { white-space: nowrap }
 figure {
   display: inline-block; width: 32em; max-width: 100%; margin: 0 1em 1em 0; vertical-align: top
 }
@@ -52,7 +52,8 @@ def write_report(folder: str) -> tuple[str, list[Check]]:
         "symbol may have been lost in the extraction: check one against the printed page before "
         "you cite it. A formula is shown as its value for the case that is named.</p>",
         _check_table([check for check in checks if check.verdict != "agrees"]),
-        "<h2>Policy gaps, in percent</h2><p>Each column is a capacity, with 171 price pairs.</p>",
+        "<h2>Policy gaps, in percent</h2><p>Each column is a capacity. The rows count its 171 "
+        "price pairs, and give their largest gap.</p>",
         *_gap_tables(folder, linear, "linear", in_tables),
         *_gap_tables(folder, gap_tables.statistics("exponential"), "exponential", {}),
         "<h2>Figures</h2>",
@@ -103,7 +104,10 @@ def _gap_tables(
             "statistic": [n for _, n in rows],
         }
         numbers, marks = dict(labels), {}
-        texts = {"α": labels["alpha"], "": [gap_tables.in_words(name) for _, name in rows]}
+        texts = {
+            "α": labels["alpha"],
+            "": [gap_tables.in_words(name).split(" with ")[-1] for _, name in rows],
+        }
         for capacity in stats.capacity.values:
             keys = [(policy, alpha, capacity, name) for alpha, name in rows]
             numbers[f"{capacity:g}"] = values = np.array([gap_tables.value(stats, k) for k in keys])

@@ -28,7 +28,7 @@ class Facets:
         check_panels(len(flat))
         self.is_faceted, self.is_guest = any(flat), ax is not None
         self._n_columns = min(col_wrap or len(titles[0]), len(flat))
-        self.is_overlay = self.is_guest and bool(ax.lines)
+        self.is_overlay = self.is_guest and bool(ax.get_legend_handles_labels()[0])
         if self.is_guest:
             if self.is_faceted or figsize:
                 raise InputError("ax is one panel of your own figure. Drop row, col and figsize.")

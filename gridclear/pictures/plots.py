@@ -127,7 +127,7 @@ def plot(
         )
         warning = ["UNFINISHED CUBE"] * ("incomplete" in view.source.attrs)
     if drawing.facets.is_guest:  # short of room, and perhaps showing other plots
-        headings = [] if drawing.facets.is_overlay else headings[1:]
+        headings = [] if drawing.facets.is_overlay and "y" not in roles else headings[1:]
     lines = headings if title is None else [str(title)]
     drawing.facets.title([*lines, *warning], may_be_maths=title is not None)
     return drawing.facets.figure
