@@ -74,7 +74,8 @@ class Facets:
         put(text, fontsize=11 if self.is_faceted else 10)
 
     def legend(self, keys: dict[str, Any], title: str = "", *, below: bool = False) -> None:
-        entries = list(keys.values()), [typeset(key, 44) for key in keys]
+        # Matplotlib before 3.10 drops an entry that starts with an underscore.
+        entries = list(keys.values()), [typeset(re.sub("^_", " _", key), 44) for key in keys]
         if below or self.is_faceted:
             across = max(
                 int(14 * self.figure.get_figwidth() / (min(max(map(len, keys)), 44) + 8)), 1
