@@ -55,7 +55,7 @@ def traced(dataset: xr.Dataset, axes: Mapping[str, NDArray[Any]]) -> View | None
 
 def _selected_from(variable: xr.DataArray) -> str:
     """The name of the array that is left once every selection is undone."""
-    if not variable.chunks and not hasattr(variable.data, "dask"):
+    if variable.chunks is None:  # asking for its data would load the whole of a file's variable
         return ""
     layer, parents = variable.data.name, getattr(variable.data.dask, "dependencies", {})
     while layer.startswith(_SELECTIONS) and len(parents.get(layer, ())) == 1:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from gridclear import Grid, gap_stats, open_cube, query, select, sweep
+from gridclear import Grid, export, gap_stats, open_cube, query, select, sweep
 from gridclear.engine import sources
 from gridclear.store.opening import as_view
 
@@ -65,3 +65,10 @@ def test_a_persisted_dataset_has_its_own_values(cube_copy, paper_cube):
     held = cube.persist()
     shutil.rmtree(cube_copy)
     xr.testing.assert_allclose(gap_stats(held), gap_stats(paper_cube))
+
+
+def test_a_file_is_not_loaded_to_be_traced(paper_cube, tmp_path):
+    export(paper_cube, tmp_path / "c.nc")
+    with xr.open_dataset(tmp_path / "c.nc") as opened:
+        as_view(opened)
+        assert not any(array.variable._in_memory for array in opened.values())
