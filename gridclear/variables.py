@@ -204,11 +204,16 @@ def describe(name: str) -> Axis | Variable:
     return _DESCRIBED.get(name) or Variable("", name, None)
 
 
+def in_words(what: str | Axis | Variable) -> str:
+    quantity = describe(what) if isinstance(what, str) else what
+    return ", ".join(filter(None, [quantity.long_name, quantity.symbol]))
+
+
 def label(what: str | Axis | Variable) -> str:
     """An axis label: the description, the symbol and the units."""
     quantity = describe(what) if isinstance(what, str) else what
     units = f" ({quantity.units})" if quantity.units not in (None, RATIO) else ""
-    return ", ".join(filter(None, [quantity.long_name, quantity.symbol])) + units
+    return in_words(quantity) + units
 
 
 def canonical(name: str) -> str:

@@ -61,7 +61,8 @@ def sentences(advice: Advice) -> str:
         return low if low == high else f"{low} to {high}"
 
     outcome = f"That earns {earned('revenue')}"
-    if question.uncertain.get("salvage", [0])[-1] > 0:
+    salvage = question.uncertain.get("salvage", [0])
+    if salvage[-1] > 0:
         outcome += " more than salvaging all the stock"
     varied = {dim: figures[f"worst_{dim}"] for dim, v in question.uncertain.items() if len(v) > 1}
     outcome += f" across the {question.n_scenarios:,} scenarios" * bool(varied)
@@ -73,7 +74,6 @@ def sentences(advice: Advice) -> str:
         outcome += f", at worst {percent(figures['regret_max'])} short of the best choice"
         outcome += f" in hindsight (if {scenario_in_words(varied)})" if varied else ""
 
-    salvage = question.uncertain.get("salvage", [0])
     if salvage[0] > advice.p1 and (question.best <= 0).all() and figures["revenue_max"] < 0:
         return f"Salvage the stock: an unsold unit is worth more than {price(advice.p1)}."
     if advice.release and salvage[-1] > advice.p2:

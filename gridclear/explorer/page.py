@@ -22,7 +22,7 @@ from gridclear.pictures.slices import (
     solve_cell,
     without_repeats,
 )
-from gridclear.variables import describe
+from gridclear.variables import describe, in_words
 
 _MOST_DRAWN = 600  # values of an axis; the map has no more pixels than that
 _TABLE_STYLE = """
@@ -71,7 +71,7 @@ class Page:
         self._orders = {dim: drawing_order(labels) for dim, labels in view.axes.items()}
         self._drawn: dict[str, Any] = {}  # the positions that the chart has, in its order
 
-        names = [(name, wording.in_words(wording.quantity(view, name))) for name in drawable(view)]
+        names = [(name, in_words(wording.quantity(view, name))) for name in drawable(view)]
         self._variable = models.Select(title="variable", options=names)
         self._x, self._y = (models.Select(title=title) for title in ("horizontal", "vertical"))
         for select in (self._variable, self._x, self._y):
@@ -183,7 +183,7 @@ class Page:
 
     def _set_controls(self) -> None:
         sight = self._sight
-        choices = [(dim, wording.in_words(dim)) for dim in sight.choices(sight.variable)]
+        choices = [(dim, in_words(dim)) for dim in sight.choices(sight.variable)]
         others = [choice for choice in choices if choice[0] != sight.x]
         self._variable.value = sight.variable
         self._x.update(options=choices, value=sight.x)

@@ -8,9 +8,9 @@ from gridclear.demand.several import curves_at
 from gridclear.engine.sources import View
 from gridclear.explorer.sights import drawable
 from gridclear.pictures.markup import html_table
-from gridclear.pictures.wording import in_words, quantity, setting, symbol
+from gridclear.pictures.wording import quantity, setting, symbol
 from gridclear.tables.writing import Columns, readable
-from gridclear.variables import PERCENT, REGIMES, Axis, Variable, describe
+from gridclear.variables import PERCENT, REGIMES, Axis, Variable, describe, in_words
 
 _ADVICE = {
     "sold_out": "Stock runs out at the regular price. Hold no clearance.",

@@ -22,11 +22,6 @@ _AS_IN_SCIPY = {
 _LONGEST = 60
 
 
-def in_words(what: str | Axis | Variable) -> str:
-    what = describe(what) if isinstance(what, str) else what
-    return ", ".join(filter(None, [what.long_name, what.symbol]))
-
-
 def quantity(view: View, name: str) -> Axis | Variable:
     """A variable as we describe it, unless its owner has described it otherwise."""
     field, ours = view.source.variables[name], describe(name)
@@ -61,9 +56,10 @@ def short_labels(dim: str, labels: Labels) -> list[str]:
         texts = list(map(str, labels))
         short = _curve_labels(texts) if dim == "demand" else texts
         return short if len(set(short)) == len(set(texts)) else texts
+    n_distinct = len(np.unique(labels))
     for digits in range(4, 18):
         texts = [_number(value, digits) for value in labels.tolist()]
-        if len(set(texts)) == len(np.unique(labels)):
+        if len(set(texts)) == n_distinct:
             break
     return texts
 

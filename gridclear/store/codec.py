@@ -10,7 +10,7 @@ import numpy as np
 from numcodecs import VLenUTF8, blosc
 from numpy.typing import NDArray
 
-_LEVEL = 1  # 5 takes 40% longer, for 7% fewer bytes
+_LEVEL = 1  # at 5 a sweep takes over a tenth longer, for 4% fewer bytes
 _BLOCK = 2**16
 CHECKSUM_BYTES = 4
 _HEADER_BYTES = 16

@@ -46,25 +46,21 @@ class Extremes:
 
     def note(self, piece: Piece, entries: dict[str, Entry]) -> None:
         """Once these chunks are in place."""
-        page, within = divmod(piece.number, self._shape[0])
         for name, entry in entries.items():
-            self._page(page)[within, self._layout.variables.index(name)] = entry
-        self._unsaved.add(page)
+            self._noted(piece, name)[:] = entry
+        self._unsaved.add(self._page_of(piece))
 
     def has_changed(self, piece: Piece, name: str, entry: Entry) -> bool:
-        page, within = divmod(piece.number, self._shape[0])
-        noted = self._page(page)[within, self._layout.variables.index(name), _CHECKSUM]
+        noted = self._noted(piece, name)[_CHECKSUM]
         return bool(not np.isnan(noted) and noted != entry[_CHECKSUM])
 
     def check(self, piece: Piece, entries: dict[str, Entry]) -> None:
         """Compare the record with what sound chunks hold, and then put it right."""
-        page, within = divmod(piece.number, self._shape[0])
         for name, entry in entries.items():
-            noted = self._page(page)[within, self._layout.variables.index(name)]
-            is_same_chunk = noted[_CHECKSUM] == entry[_CHECKSUM]
+            noted = self._noted(piece, name)
             if not np.array_equal(noted, entry, equal_nan=True):
-                if is_same_chunk:
-                    self.faults[self._key(page)] = "does not match the chunks"
+                if noted[_CHECKSUM] == entry[_CHECKSUM]:
+                    self.faults[self._key(self._page_of(piece))] = "does not match the chunks"
                 self.note(piece, {name: entry})
 
     @property
@@ -106,6 +102,14 @@ class Extremes:
             return list(map(holds, keys, checksums))
         with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
             return list(pool.map(holds, keys, checksums))
+
+    def _page_of(self, piece: Piece) -> int:
+        return piece.number // self._shape[0]
+
+    def _noted(self, piece: Piece, name: str) -> Floats:
+        """A chunk's entry, in place in its page."""
+        page = self._page(self._page_of(piece))
+        return page[piece.number % len(page), self._layout.variables.index(name)]
 
     def _key(self, page: int) -> str:
         return f"{EXTREMES}.{page}"
