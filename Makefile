@@ -1,16 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test test-oldest lint bench bench-quick bench-large
+.PHONY: demo test test-quick test-oldest lint bench bench-quick bench-large
 
 demo: $(VENV)/.has-plot  ## 107 million cells into outputs/, and their policy gaps
 	$(BIN)/gridclear sweep examples/demo.toml -o outputs/demo.zarr --overwrite
 	$(BIN)/gridclear stats outputs/demo.zarr
 	$(BIN)/gridclear stats outputs/demo.zarr --by alpha --sel alpha=0:1:0.2 --thresholds 1,10
 
-test: $(VENV)/.has-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+test: $(VENV)/.has-test  ## every test, on compiled kernels unless a test says otherwise
+	$(BIN)/gridclear compile
+	$(PYTEST)
+
+test-quick: $(VENV)/.has-test  ## all but the slow tests, in the interpreter
+	GRIDCLEAR_COMPILE=never $(PYTEST) -m "not slow"
 
 test-oldest:  ## the same tests, with every lower bound of pyproject.toml installed exactly
 	$(MAKE) test VENV=$(VENV)-oldest PIN_OLDEST=1

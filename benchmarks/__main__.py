@@ -1,6 +1,7 @@
 """Run the benchmarks: python -m benchmarks [--quick] [SUITE ...]."""
 
 import argparse
+import os
 import tempfile
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from benchmarks import (
     in_memory,
     processes,
     queries,
+    releases,
     report,
     sweeps,
 )
@@ -44,6 +46,8 @@ _ON_REQUEST = (
     in_memory.cases,
     behaviour.many_curves,
     behaviour.behaviour_prices,
+    releases.first_runs,
+    releases.warm_runs,
     processes.start_up,
     processes.point,
     processes.case_table,
@@ -56,11 +60,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"{', '.join(SUITES)}")
     parser.add_argument("--quick", action="store_true", help="check the answers, and time nothing")
+    parser.add_argument("--baseline", default="5f60383", metavar="COMMIT", help="to compare with")
     args = parser.parse_args()
     if strangers := set(args.suites) - set(SUITES):
         parser.error(f"unknown suite {strangers.pop()!r}; choose from {', '.join(SUITES)}")
 
     keep_freed_memory()
+    os.environ["GRIDCLEAR_COMPILE"] = "always"  # Only `first_runs` times the interpreter.
     outputs = Path("outputs")
     outputs.mkdir(exist_ok=True)
     if not args.quick:
@@ -69,7 +75,9 @@ def main() -> None:
     results = []
     for name in args.suites or list(SUITES)[: None if args.quick else len(_USUAL)]:
         with tempfile.TemporaryDirectory(dir=outputs) as folder:
-            for result in SUITES[name](Settings(args.quick, Path(folder).absolute())):
+            for result in SUITES[name](
+                Settings(args.quick, Path(folder).absolute(), args.baseline)
+            ):
                 results.append(result)
                 if not args.quick:
                     print(report.table_row(result), flush=True)

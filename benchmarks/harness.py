@@ -24,6 +24,7 @@ Choice = TypeVar("Choice")
 class Settings:
     quick: bool  # tiny sizes and one round: it checks answers, and its times mean nothing
     folder: Path  # for cubes; emptied afterwards
+    baseline: str  # the commit that `first_runs` and `warm_runs` compare with
 
     def rounds(self, usual: int) -> int:
         return 1 if self.quick else usual
@@ -76,19 +77,24 @@ class Race:
     def __init__(
         self,
         work: str,
-        sides: Mapping[str, Callable[[], object]],
+        sides: Mapping[str, Callable[[], Any]],
         rounds: int,
         *,
         units: Mapping[str, float] | None = None,
         between: Callable[[], object] = lambda: None,
+        sides_time_themselves: bool = False,
     ) -> None:
-        """`units` is the amount of work of each side, if their times are to be per unit."""
+        """`units` is the amount of work of each side, if their times are to be per unit.
+
+        With `sides_time_themselves`, each side returns the seconds that count.
+        """
         self.work = work
         self._times: dict[str, list[float]] = {name: [] for name in sides}
         for _ in range(rounds):
             for name, run in sides.items():
                 between()
-                self._times[name].append(seconds_of(run) / (units[name] if units else 1))
+                seconds = run() if sides_time_themselves else seconds_of(run)
+                self._times[name].append(seconds / (units[name] if units else 1))
         between()
 
     def ratio(self, measure: str, over: str, under: str, **target: Any) -> Result:

@@ -1,4 +1,4 @@
-"""Whole processes: start-up, compilation, memory, queries and very large grids."""
+"""Whole processes: start-up, memory, queries and very large grids."""
 
 import csv
 import io
@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Race, Result, Settings, figure, seconds_of
+from benchmarks.harness import Race, Result, Settings, figure
 from benchmarks.sweeps import Sides, empty
 from gridclear import Grid, gap_stats, query, sweep
 from gridclear.store.files import LocalFiles
@@ -84,9 +84,6 @@ def start_up(settings: Settings) -> Iterator[Result]:
     race = Race("`gridclear stats`, the paper's grid, whole process", sides, settings.rounds(9))
     yield race.ratio("time against its libraries' imports", "gridclear", "its imports", at_most=1.3)
     yield race.ratio("time against `import numpy, numba, dask`", "gridclear", "three imports")
-    if not settings.quick:
-        cold = seconds_of(partial(stats, NUMBA_CACHE_DIR=str(settings.folder / "cache")))
-        yield figure("the same, first run", "compile time", cold - seconds_of(stats), " s")
 
 
 def growth(settings: Settings) -> Iterator[Result]:

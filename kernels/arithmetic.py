@@ -78,7 +78,7 @@ def quadratic_step(value: float, slope: float, curvature: float) -> float:
 
     It triples the correct digits and, unlike Newton's step, copes with a near-double root.
     """
-    divisor = slope + math.sqrt(larger(slope * slope - 2.0 * value * curvature, 0.0))
+    divisor = slope + np.sqrt(larger(slope * slope - 2.0 * value * curvature, 0.0))
     return -2.0 * value / divisor if divisor > 0.0 else 0.0
 
 

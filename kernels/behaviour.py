@@ -11,7 +11,7 @@ import numpy as np
 
 from gridclear.kernels import policies
 from gridclear.kernels.arithmetic import clip, smaller
-from gridclear.kernels.families import Curve, demand, is_closed_form
+from gridclear.kernels.families import Curve, by_form, demand, is_closed_form
 from gridclear.kernels.jit import inline, kernel, routine
 from gridclear.kernels.records import (
     TILE_ROWS,
@@ -117,12 +117,19 @@ def _in_lanes(take_step: Callable[..., tuple[Bracket, float]]) -> Callable[..., 
     return solve_lanes
 
 
+@inline
+def _sales_step(
+    curve: Curve, stretch: Stretch, capacity: float, bracket: Bracket, step: int
+) -> tuple[Bracket, float]:
+    return crossing_step(curve, stretch, capacity, bracket, step, 1.0)
+
+
 _solve_peaks = _in_lanes(peak_step)
-_solve_crossings = _in_lanes(crossing_step)
+_solve_crossings = _in_lanes(_sales_step)
 
 
 @inline
-def _find_peaks(
+def _find_closed_form_peaks(
     curve: Curve, rows: Rows, first: int, n_rows: int, tile: Tile, lanes: Lanes
 ) -> None:
     """A closed form's one peak is on its first stretch."""
@@ -137,6 +144,16 @@ def _find_peaks(
     for i in range(n_rows):
         peak = peak_found(curve, _stretch(lanes, i), _bracket(lanes, i))
         tile.peak_theta[i], tile.peak_early[i] = peak.theta, peak.early
+
+
+@inline
+def _leave_peaks_to_the_walk(
+    curve: Curve, rows: Rows, first: int, n_rows: int, tile: Tile, lanes: Lanes
+) -> None:
+    """A table's peaks turn up during its walk."""
+
+
+_find_peaks = by_form(_find_closed_form_peaks, _leave_peaks_to_the_walk)
 
 
 @inline
@@ -189,15 +206,15 @@ def _with_peak(walk: Walk, peak: Point) -> Walk:
     return Walk(*walk[:-1], peak)
 
 
-@routine
-def solve_into(
-    curve: Curve, rows: Rows, capacities: Floats, tile: Tile, lanes: Lanes, out: Results
+@kernel
+def solve_behaviour(
+    curve: Curve, rows: Rows, capacities: Floats, tiles: Any, all_lanes: Any, out: Results
 ) -> None:
-    n = capacities.shape[1]
+    """Fill `out` over (row, capacity). Capacities ascend: a list for each row, or one for all."""
+    tile, lanes, n = tiles[0], all_lanes[0], capacities.shape[1]
     for first in range(0, len(rows.p1), TILE_ROWS):
         n_rows, n_lanes, n_runs = min(TILE_ROWS, len(rows.p1) - first), 0, 0
-        if is_closed_form(curve):
-            _find_peaks(curve, rows, first, n_rows, tile, lanes)
+        _find_peaks(curve, rows, first, n_rows, tile, lanes)
         for i in range(n_rows):
             index = first + i
             levels, at = capacities[index if len(capacities) > 1 else 0], index * n
@@ -257,11 +274,3 @@ def solve_into(
                     cell = policies.compare(row, levels[np.uintp(k)], row.demand2, limit, peak)
                     put_results(out, at + k, cell)
         _settle(curve, tile, lanes, n_lanes, n_runs, out)
-
-
-@kernel
-def solve_behaviour(
-    curve: Curve, rows: Rows, capacities: Floats, tile: Any, lanes: Any, out: Results
-) -> None:
-    """Fill `out` over (row, capacity). Capacities ascend: a list for each row, or one for all."""
-    solve_into(curve, rows, capacities, tile[0], lanes[0], out)

@@ -7,11 +7,9 @@ derivatives, because the best prices tend to lie on kinks.
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from gridclear.kernels.behaviour import solve_into
+from gridclear.kernels.behaviour import solve_behaviour
 from gridclear.kernels.families import Curve, demand
-from gridclear.kernels.jit import inline, kernel, pasted, routine
+from gridclear.kernels.jit import as_routine, inline, inline_ir, kernel, routine
 from gridclear.kernels.records import Floats, Results, Rows
 
 _CLOSE = 1e-13  # revenues this close, relatively, are the same
@@ -19,7 +17,9 @@ _PROMISING = 0.97  # of the best revenue so far
 _MOST_HILLS = 12
 _MOST_MOVES = 400
 _LINE_SAMPLES = 64
-_OPTIMAL, _NAIVE = np.arange(2)  # kinds of revenue; a plain int would compile for each value
+_OPTIMAL, _NAIVE = range(2)  # kinds of revenue
+
+SEARCH_OUTPUTS = ("theta_opt", "revenue_opt", "revenue_naive")
 
 Vertex = tuple[float, float, float]  # revenue, p1, p2
 
@@ -31,18 +31,21 @@ class Workspace(NamedTuple):
     capacity: Floats  # (1, 1)
     tile: Any
     lanes: Any
-    results: Results  # n of each
+    results: Results  # n of each of SEARCH_OUTPUTS
     heights: Floats  # (2, n + 2, n + 2): the optimal and the naive revenue, with a border
 
 
-@pasted
+_solve = as_routine(solve_behaviour)
+
+
+@inline_ir
 def _solve_first(curve: Curve, work: Workspace, n: int) -> None:
     rows = Rows(work.rows.p1[:n], *work.rows[1:])
-    solve_into(curve, rows, work.capacity, work.tile[0], work.lanes[0], work.results)
+    _solve(curve, rows, work.capacity, work.tile, work.lanes, work.results)
 
 
 @routine
-def _vertex(curve: Curve, work: Workspace, p1: float, p2: float, kind: Any) -> Vertex:
+def _vertex(curve: Curve, work: Workspace, p1: float, p2: float, kind: int) -> Vertex:
     p2 = max(p2, work.rows.salvage[0])
     if not p2 < p1:
         return -math.inf, p1, p2
@@ -70,7 +73,7 @@ def _climb(
     work: Workspace,
     start: Vertex,
     steps: tuple[float, float],
-    kind: Any,
+    kind: int,
     rival: Vertex,
 ) -> Vertex:
     """The top of a hill. It gives up once it is clearly below the rival, or about to join it.
@@ -105,7 +108,7 @@ def _climb(
     return _vertex(curve, work, top[1], top[2], _OPTIMAL)
 
 
-@pasted
+@inline_ir
 def _scan(curve: Curve, work: Workspace, prices: Floats, to_beat: float) -> None:
     """Fill `heights` at the pairs that are not sold out and could come near the best."""
     capacity, salvage, heights = work.capacity[0, 0], work.rows.salvage[0], work.heights

@@ -11,7 +11,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import leading_zeros
 
 from gridclear.kernels.arithmetic import larger
 from gridclear.kernels.jit import inline
@@ -82,13 +81,15 @@ def _may_reach(table: Any, total: Sum, level: float, first: int, size: int) -> b
 def next_segment(table: Any, total: Sum, level: float, first: int, stop: int) -> int:
     """From a segment above p1 on, the first where the sum may reach the level; or else `stop`."""
     level -= _MARGIN * (level + total.b * total.row.demand2)
-    most = stop
+    size = first & -first  # The lowest bit is the length of the longest block that starts here.
     while first < stop:
-        size = min(first & -first, 1 << (63 - leading_zeros(min(stop - first, most))))
+        while size > stop - first:
+            size >>= 1
         if not _may_reach(table, total, level, first, size):
-            first, most = first + size, stop
+            first += size
+            size = first & -first
         elif size > 1:
-            most = size >> 1
+            size >>= 1
         else:
             return first
     return stop

@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from gridclear.kernels import linear
+import numpy as np
+
 from gridclear.kernels.arithmetic import clip, decay, larger, quadratic_step
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.records import Point, Row, Tile, get_row
@@ -27,11 +28,6 @@ def demand(curve: Exponential, price: float) -> tuple[float, float]:
     exponent = curve.b * price
     quantity = curve.a * decay(exponent)[0]
     return quantity, larger(quantity * (1.0 + exponent), 0.0)
-
-
-@inline
-def is_closed_form(curve: Exponential) -> bool:
-    return True
 
 
 @inline
@@ -82,7 +78,7 @@ def _solve_roots(tile: Tile, n_roots: int) -> None:
     for k in range(n_roots):
         # F is flat at both ends, so the square roots of the distances to them place the root.
         span = 2.0 - tile.root_price[k]
-        odds = math.sqrt(tile.root_tail[k] / tile.root_target[k] - 1.0)
+        odds = np.sqrt(tile.root_tail[k] / tile.root_target[k] - 1.0)
         tile.root[k] = span / (1.0 + odds * (1.0 + span * (0.25 + 0.03 * span)))
     for _ in range(3):  # errors of at most 1e-2, 1e-6, rounding
         for k in range(n_roots):
@@ -105,7 +101,7 @@ def start(curve: Exponential, row: Row, peak: Point) -> Point:
 @inline
 def lambert_estimate(z_times_e: float) -> float:
     """−W0(−z), to within 1e-6."""
-    q = math.sqrt(larger(1.0 - z_times_e, 0.0))
+    q = np.sqrt(larger(1.0 - z_times_e, 0.0))
     c, q2 = _LAMBERT, q * q
     fit = (c[0] + c[1] * q) + q2 * ((c[2] + c[3] * q) + q2 * (c[4] + c[5] * q))
     return (1.0 - q) * (1.0 + q * fit)
@@ -154,6 +150,3 @@ def decay_rate(curve: Exponential) -> float:
 def bend(curve: Exponential, distance: float) -> tuple[float, float]:
     tail, head = decay(curve.b * distance)
     return head * (1.0 / curve.b), tail
-
-
-plan_leaps, next_contender = linear.plan_leaps, linear.next_contender

@@ -2,8 +2,6 @@
 
 demand(curve, price)
     D(p), and the size of the terms that made it, which bounds its rounding error.
-is_closed_form(curve)
-    True if `advance` has no branches, and its peak is the same at every capacity.
 find_peaks(curve, tile, n_rows)
     Fills the tile's `peak_theta` and `peak_early`, for a closed form.
 start(curve, row, peak)
@@ -22,18 +20,16 @@ decay_rate(curve)
     −D″/D′, which is 0 on a straight segment.
 bend(curve, distance)
     How far D falls over a distance, and its slope after that, both per unit of the first slope.
-plan_leaps(curve, …), next_contender(curve, …)
-    As in chords.py. A closed form has nothing to leap.
+
+For a family with closed forms `advance` has no branches, and the peak is the same at any capacity.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-from numba.extending import overload
-
 from gridclear.kernels import exponential, linear, piecewise, shelves
 from gridclear.kernels.arithmetic import ROUNDING
-from gridclear.kernels.jit import FLAGS, inline
+from gridclear.kernels.jit import by_type, inline
 from gridclear.kernels.records import Row
 
 Curve = linear.Linear | exponential.Exponential | piecewise.Piecewise
@@ -44,22 +40,31 @@ _FAMILIES = {
     piecewise.Piecewise: piecewise,
     shelves.Shelved: shelves,  # only as a chain of segments
 }
+_CLOSED_FORMS = (linear.Linear, exponential.Exponential)
 
 
 def _by_family(name: str) -> Callable[..., Any]:
-    def method(curve: Curve, *args: Any) -> Any:
-        return getattr(_FAMILIES[type(curve)], name)(curve, *args)
-
-    @overload(method, jit_options={"forceinline": True, **FLAGS}, strict=False)
-    def choose(curve: Any, *args: Any) -> Callable[..., Any]:
-        chosen = getattr(_FAMILIES[curve.instance_class], name)
-        return lambda curve, *args: chosen(curve, *args)
-
-    return method
+    modules = _FAMILIES.items()
+    return by_type({kind: getattr(each, name) for kind, each in modules if hasattr(each, name)})
 
 
+def by_form(closed: Callable[..., Any], table: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a helper that calls `closed` for a family with closed forms, and otherwise `table`."""
+    return by_type({kind: closed if kind in _CLOSED_FORMS else table for kind in _FAMILIES})
+
+
+@inline
+def _true(curve: Curve) -> bool:
+    return True
+
+
+@inline
+def _false(curve: Curve) -> bool:
+    return False
+
+
+is_closed_form = by_form(_true, _false)
 demand = _by_family("demand")
-is_closed_form = _by_family("is_closed_form")
 find_peaks = _by_family("find_peaks")
 start = _by_family("start")
 advance = _by_family("advance")
@@ -67,8 +72,6 @@ first_segment = _by_family("first_segment")
 segment = _by_family("segment")
 decay_rate = _by_family("decay_rate")
 bend = _by_family("bend")
-plan_leaps = _by_family("plan_leaps")
-next_contender = _by_family("next_contender")
 
 
 @inline

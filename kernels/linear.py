@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gridclear.kernels.arithmetic import ROUNDING, clip, larger, smaller
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.records import Point, Row, Tile, get_row
@@ -21,18 +23,13 @@ def demand(curve: Linear, price: float) -> tuple[float, float]:
     return (quantity, curve.a) if quantity > ROUNDING * curve.a else (0.0, 0.0)
 
 
-@inline
-def is_closed_form(curve: Linear) -> bool:
-    return True
-
-
 @routine
 def find_peaks(curve: Linear, tile: Tile, n_rows: int) -> None:
     """θ̃ = 1 − sqrt((1 − α)·Δ / (α·p2)), if some strategic customers still buy early there."""
     for i in range(n_rows):
         row = get_row(tile, i)
         loss = (1.0 - row.alpha) * (row.p1 - row.p2)
-        reach = math.sqrt(loss * row.alpha * row.p2)  # (1 − α)·(r − p2) at the peak
+        reach = np.sqrt(loss * row.alpha * row.p2)  # (1 − α)·(r − p2) at the peak
         theta = 1.0 - loss / reach
         strategic_early = (1.0 - row.alpha) * row.demand2 - curve.b * reach
         exists = (theta > 0.0) & (strategic_early > 0.0)
@@ -74,13 +71,3 @@ def decay_rate(curve: Any) -> float:
 @inline
 def bend(curve: Any, distance: float) -> tuple[float, float]:
     return distance, 1.0
-
-
-@inline
-def plan_leaps(curve: Any, revenue: Any, target: float, first: int, last: int) -> tuple[int, float]:
-    return 0, 0.0
-
-
-@inline
-def next_contender(curve: Any, total: Any, bar: float, first: int, stop: int) -> tuple[int, float]:
-    return first, bar

@@ -13,7 +13,7 @@ import numpy as np
 from gridclear.kernels import linear
 from gridclear.kernels.arithmetic import clip, larger
 from gridclear.kernels.chords import Sum, lifts_of, next_contender, plan_leaps
-from gridclear.kernels.jit import inline, routine
+from gridclear.kernels.jit import inline
 from gridclear.kernels.policies import is_ample, is_sold_out, revenue_at
 from gridclear.kernels.records import Floats, Integers, Point, Row, Tile
 
@@ -84,11 +84,6 @@ def demand(curve: Piecewise, price: float) -> tuple[float, float]:
 
 
 @inline
-def is_closed_form(curve: Piecewise) -> bool:
-    return False
-
-
-@inline
 def find_peaks(curve: Piecewise, tile: Tile, n_rows: int) -> None:
     """Peaks turn up during the walk."""
 
@@ -138,7 +133,7 @@ def _summit(curve: Piecewise, row: Row, knot: int) -> Point:
     early, far = _early_at(curve, row, knot), curve.prices[knot] - row.p2
     base = row.demand2 - early - descent * far
     near = larger(curve.prices[knot - 1], row.p1) - row.p2
-    z = clip(math.sqrt(row.p2 * base / descent), near, far)
+    z = clip(np.sqrt(row.p2 * base / descent), near, far)
     return Point(1.0 - (row.p1 - row.p2) / z, early + descent * (far - z))
 
 
@@ -182,7 +177,7 @@ def _walk(curve: Piecewise, row: Row, knot: int, best: Point, shortfall: float) 
     return Cursor(knot, _node(curve, row, knot - 1), _node(curve, row, knot), before, best)
 
 
-@routine
+@inline
 def _leap(
     curve: Piecewise, row: Row, knot: int, best: Point, shortfall: float
 ) -> tuple[int, Point]:

@@ -4,6 +4,7 @@ The best prices without rationing and the bound are both exact. Where they meet,
 proved. Otherwise a nested search over p2 and p1, exact in θ, looks for a gain from rationing.
 """
 
+import math
 from typing import NamedTuple
 
 from gridclear.kernels import piecewise, policies
@@ -24,6 +25,7 @@ FIELDS = (
     "shadow_price",
 )
 
+_REVENUE, _BOUND = FIELDS.index("revenue_opt"), FIELDS.index("upper_bound")
 _ZOOM = 8
 _NEARLY = 0.995  # revenues a little too low still show the way uphill
 
@@ -159,20 +161,37 @@ def _search(curve: Piecewise, problem: Problem, lowest: float) -> tuple[float, f
     return best
 
 
+@inline
+def _problem(
+    curve: Piecewise, alpha: float, capacity: float, floor: float, revenue: float, negligible: float
+) -> Problem:
+    to_beat = revenue * (1.0 + CLOSE) + negligible
+    return Problem(alpha, capacity, floor, to_beat, (floor, curve.prices[-1]))
+
+
+@inline
+def _reported_bound(bound: float, revenue: float, capacity: float) -> float:
+    """The bound, or the revenue where only rounding parts the two."""
+    return revenue if bound <= revenue * (1.0 + CLOSE) or capacity == 0.0 else bound
+
+
 @kernel
-def search_prices(
+def solve_unrationed_prices(
     curve: Piecewise,
     alphas: Floats,
     capacities: Floats,
     negligible: float,
     responses: Integers,
+    lowest_p2: Floats,
     out: Floats,
-) -> None:
-    """Fill `out`, of shape (case, FIELDS). Rationing must gain more than `negligible` revenue.
+) -> int:
+    """Fill `out`, of shape (case, FIELDS), with the best prices without rationing, and the bound.
 
-    `responses` is scratch, one integer for each knot.
+    Where rationing might gain more than `negligible` revenue, `lowest_p2` gets the lowest p2 at
+    which it might; elsewhere it gets NaN. Returns how many such cases there are. `responses` is
+    scratch, one integer for each knot.
     """
-    last = len(curve.prices) - 2
+    last, n_open = len(curve.prices) - 2, 0
     for i in range(len(alphas)):
         alpha, capacity = alphas[i], capacities[i]
         floor = _lowest_fitting_price(curve, capacity)
@@ -180,23 +199,45 @@ def search_prices(
         find_responses(curve, floor, responses)
 
         offer = best_offer(curve, alpha, 0.0, (floor, floor), (first, last), responses)
-        revenue, p2, theta, beta = offer.profit, offer.p2, 1.0, 1.0
         # At α = 0 any p1 will do: take the one that is best as α tends to 0.
-        p1 = best_p1(curve, p2, floor, first, last)[0]
+        p1 = best_p1(curve, offer.p2, floor, first, last)[0]
 
-        to_beat = revenue * (1.0 + CLOSE) + negligible
-        problem = Problem(alpha, capacity, floor, to_beat, (floor, curve.prices[-1]))
+        problem = _problem(curve, alpha, capacity, floor, offer.profit, negligible)
         bound, shadow_price = _upper_bound(curve, problem, responses)
+        lowest_p2[i] = math.nan
         if bound > problem.to_beat and alpha < 1.0:
             lowest = _lowest_useful_p2(curve, problem, responses)
             if lowest < floor:
-                value, found_p2, found_p1 = _search(curve, problem, lowest)
-                if value > problem.to_beat:
-                    p1, p2 = found_p1, found_p2
-                    results = _solve_at(curve, problem, p1, p2)[0]
-                    revenue, theta, beta = results.revenue_opt, results.theta_opt, results.beta_opt
-
-        if bound <= revenue * (1.0 + CLOSE) or capacity == 0.0:  # apart by rounding alone
-            bound = revenue
-        for field, value in enumerate((p1, p2, theta, beta, revenue, bound, shadow_price)):
+                lowest_p2[i] = lowest
+                n_open += 1
+        bound = _reported_bound(bound, offer.profit, capacity)
+        for field, value in enumerate((p1, offer.p2, 1.0, 1.0, offer.profit, bound, shadow_price)):
             out[i, field] = value
+    return n_open
+
+
+@kernel
+def search_rationed_prices(
+    curve: Piecewise,
+    alphas: Floats,
+    capacities: Floats,
+    negligible: float,
+    lowest_p2: Floats,
+    out: Floats,
+) -> None:
+    """Improve what `solve_unrationed_prices` left in `out`, wherever rationing earns more.
+
+    It is a kernel of its own because it is slow to compile and to run, and most cases skip it.
+    """
+    for i in range(len(alphas)):
+        if math.isnan(lowest_p2[i]):
+            continue
+        capacity, floor = capacities[i], _lowest_fitting_price(curve, capacities[i])
+        problem = _problem(curve, alphas[i], capacity, floor, out[i, _REVENUE], negligible)
+        value, p2, p1 = _search(curve, problem, lowest_p2[i])
+        if value > problem.to_beat:
+            found = _solve_at(curve, problem, p1, p2)[0]
+            bound = _reported_bound(out[i, _BOUND], found.revenue_opt, capacity)
+            fields = (p1, p2, found.theta_opt, found.beta_opt, found.revenue_opt, bound)
+            for field, value in enumerate(fields):
+                out[i, field] = value

@@ -10,8 +10,16 @@ from typing import Any
 import numpy as np
 
 from gridclear.kernels import policies
-from gridclear.kernels.families import Curve, advance, find_peaks, is_closed_form, make_row, start
-from gridclear.kernels.jit import inline, kernel, routine
+from gridclear.kernels.families import (
+    Curve,
+    advance,
+    by_form,
+    find_peaks,
+    is_closed_form,
+    make_row,
+    start,
+)
+from gridclear.kernels.jit import inline, inline_ir, kernel, routine
 from gridclear.kernels.records import (
     TILE_ROWS,
     Axes,
@@ -75,11 +83,21 @@ def _binding_range(row: Row, capacities: Floats) -> tuple[int, int]:
 
 @inline
 def _binding_closed_form(
-    curve: Curve, row: Row, cursor: Any, peak: Point, capacities: Floats, out: Results, at: int
-) -> None:
-    for k in range(len(capacities)):
-        crossing = advance(curve, row, cursor, capacities[k])[1]
-        put_results(out, at + k, policies.any_capacity(row, capacities[k], crossing, peak))
+    curve: Curve, row: Row, peak: Point, capacities: Floats, tile: Tile, out: Results, at: int
+) -> Point:
+    """A closed form's cursor is its peak, which is returned as it is."""
+    if peak.theta > 0.0:
+        for k in range(len(capacities)):
+            crossing = advance(curve, row, peak, capacities[k])[1]
+            put_results(out, at + k, policies.any_capacity(row, capacities[k], crossing, peak))
+    else:  # most rows: a peak that is out of reach lets the compiler drop a third of the work
+        unreachable = Point(math.inf, 0.0)
+        for k in range(len(capacities)):
+            crossing = advance(curve, row, peak, capacities[k])[1]
+            put_results(
+                out, at + k, policies.any_capacity(row, capacities[k], crossing, unreachable)
+            )
+    return peak
 
 
 @inline
@@ -100,6 +118,9 @@ def _binding_walk(
     return cursor
 
 
+_binding = by_form(_binding_closed_form, _binding_walk)
+
+
 @routine
 def _along_capacities(
     curve: Curve, tile: Tile, n_rows: int, capacities: Floats, out: Results, offset: int
@@ -115,13 +136,9 @@ def _along_capacities(
         for k in range(low):
             put_results(out, at + k, policies.sold_out(row, capacities[k]))
 
-        cursor, binding = start(curve, row, peak), capacities[low:high]
-        if not is_closed_form(curve):
-            cursor = _binding_walk(curve, row, cursor, binding, tile, out, at + low)
-        elif peak.theta > 0.0:
-            _binding_closed_form(curve, row, cursor, peak, binding, out, at + low)
-        else:  # most rows: a peak that is out of reach lets the compiler drop a third of the work
-            _binding_closed_form(curve, row, cursor, Point(math.inf, 0.0), binding, out, at + low)
+        cursor = _binding(
+            curve, row, start(curve, row, peak), capacities[low:high], tile, out, at + low
+        )
 
         if high < n:
             peak = advance(curve, row, cursor, math.inf)[2]
@@ -138,7 +155,7 @@ def count_valid_rows(axes: Axes, p1: float) -> int:
     return n * len(axes.alpha)
 
 
-@routine
+@inline_ir
 def solve_rows(
     curve: Curve, axes: Axes, p1: float, rows: tuple[int, int], tile: Tile, out: Results, at: int
 ) -> None:

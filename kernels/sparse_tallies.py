@@ -13,7 +13,7 @@ import numpy as np
 from gridclear.kernels import policies
 from gridclear.kernels.arithmetic import larger, smaller
 from gridclear.kernels.families import Curve, advance, find_peaks, make_row, start
-from gridclear.kernels.jit import inline, kernel, routine
+from gridclear.kernels.jit import inline, inline_ir, kernel, routine
 from gridclear.kernels.records import (
     TILE_ROWS,
     Axes,
@@ -31,7 +31,7 @@ _BATCH = 1024
 _CELLS = np.dtype(
     [(name, np.float64, _BATCH + TILE_ROWS) for name in ("two_extreme", "naive")]
     + [("cell", np.int64, _BATCH + TILE_ROWS)]
-    + [(name, np.float64, TILE_ROWS) for name in ("last_gap", "n_ample")],
+    + [("last_gap", np.float64, TILE_ROWS), ("n_ample", np.int64, TILE_ROWS)],
     align=True,
 )
 Cells = Any  # one record of that type
@@ -48,7 +48,7 @@ def _put(cells: Cells, i: int, cell: int, results: Results, counts: bool) -> Non
     cells.cell[np.uintp(i)] = cell
 
 
-@inline
+@inline_ir
 def _flush(cells: Cells, n: int, weights: Any, group: int, tallies: tuple[Tally, Tally]) -> None:
     add_scattered(cells.two_extreme[:n], weights, cells.cell, group, tallies[0])
     add_scattered(cells.naive[:n], weights, cells.cell, group, tallies[1])
@@ -59,8 +59,8 @@ def _ample(tile: Tile, cells: Cells, n_rows: int, end: int, stride: int) -> None
     """Each row's gaps with room to spare, and the capacity past which it binds without a gap."""
     for i in range(n_rows):
         row, peak = get_row(tile, i), Point(tile.peak_theta[i], tile.peak_early[i])
-        first_ample = end + i * stride - int(cells.n_ample[i])
-        _put(cells, i, first_ample, policies.ample(row, math.inf, peak), cells.n_ample[i] > 0.0)
+        first_ample = end + i * stride - cells.n_ample[i]
+        _put(cells, i, first_ample, policies.ample(row, math.inf, peak), cells.n_ample[i] > 0)
         rival = larger(policies.revenue_at(row, peak), row.p1 * row.demand1) * (1.0 + 1e-12)
         enough = (rival - (row.p1 - row.p2) * row.alpha * row.demand1) / row.p2
         cells.last_gap[i] = smaller(enough, row.demand2)
@@ -93,7 +93,7 @@ def _fill(curve: Curve, axes: Axes, p1: float, i2: int, low: int, tile: Tile, ce
         n_rows += 1
     for i in range(n_rows, n_rows + -n_rows % LANES):
         set_row(tile, i, make_row(curve, p1, p1, 0.0))
-        cells.n_ample[i] = 0.0
+        cells.n_ample[i] = 0
     return n_rows
 
 

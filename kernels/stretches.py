@@ -58,7 +58,7 @@ def sales_at(stretch: Stretch, node: Node) -> float:
 
 @inline
 def crossing_step(
-    curve: Curve, stretch: Stretch, level: float, bracket: Bracket, step: int, weight: float = 1.0
+    curve: Curve, stretch: Stretch, level: float, bracket: Bracket, step: int, weight: float
 ) -> tuple[Bracket, float]:
     """A step towards the θ where weight·d1 + θ·d2 is the level, and d1 there if it is the last."""
     theta = bracket.guess

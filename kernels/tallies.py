@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridclear.kernels.arithmetic import bits_of, float_of
+from gridclear.kernels.arithmetic import bits_of, float_of, larger
 from gridclear.kernels.families import Curve
-from gridclear.kernels.jit import inline, kernel, routine, summing
+from gridclear.kernels.jit import inline, kernel, routine
 from gridclear.kernels.records import Axes, Floats, Integers, Results
 from gridclear.kernels.solver import count_valid_rows, solve_rows
 
@@ -48,12 +48,19 @@ def _survey(gaps: Floats) -> tuple[int, float]:
     return n_valid, float_of(top)
 
 
-@summing
-def _total(gaps: Floats) -> float:
-    total = 0.0
-    for i in range(len(gaps)):
-        total += gaps[i] if gaps[i] > 0.0 else 0.0
-    return total
+@inline
+def _total(values: Floats, largest: float) -> float:
+    """The sum of the positive values, of which there may be at most `FUSED_CELLS`.
+
+    A sum of floats depends on its order, so it cannot vectorise and keep its bits. Here each value
+    is rounded to a multiple of the last place of a power of two above the largest, and those
+    multiples are added as integers. That loses no more than adding the floats would.
+    """
+    anchor = float_of(((bits_of(largest) >> 52) + 2) << 52)
+    total = -len(values) * bits_of(anchor)  # This may wrap round, and the terms below undo that.
+    for i in range(len(values)):
+        total += bits_of(larger(values[i], 0.0) + anchor)
+    return total * 2.0**-52 * anchor
 
 
 @inline
@@ -66,7 +73,7 @@ def _into_one_group(gaps: Floats, cell: int, group: int, tally: Tally) -> float:
             first += 1
         tally.largest[group], tally.largest_at[group] = top, cell + first
     if top > 0.0:
-        tally.total[group] += _total(gaps)
+        tally.total[group] += _total(gaps, top)
         for t in range(len(tally.cuts)):
             cut, count = tally.cuts[t], 0
             if cut >= top:
@@ -77,32 +84,35 @@ def _into_one_group(gaps: Floats, cell: int, group: int, tally: Tally) -> float:
     return top
 
 
-@summing
-def _weigh(gaps: Floats, weights: Any, cut: float) -> tuple[float, float]:
-    """How many gaps are above a cut, and the sum of all. With no weights, each counts once."""
-    count = total = 0.0
-    for i in range(len(gaps)):
-        weight = 1.0 if weights is None else weights[i]
-        count += weight if gaps[i] > cut else 0.0
-        total += weight * gaps[i]
-    return count, total
-
-
 @routine
 def add_scattered(gaps: Floats, weights: Any, cells: Integers, group: int, tally: Tally) -> None:
-    """Add the gaps of cells that are already counted, in any order."""
+    """Add the gaps of cells that are already counted, in any order. It overwrites the gaps.
+
+    Each gap counts as often as its weight says, or once if the weights are None.
+    """
     top = _survey(gaps)[1]
-    if top > 0.0 and top >= tally.largest[group]:
+    if top == 0.0:
+        return
+    if top >= tally.largest[group]:
         first = tally.largest_at[group] if top == tally.largest[group] else 2**62
         for i in range(len(gaps)):
             first = min(first, cells[i] if gaps[i] == top else first)
         tally.largest[group], tally.largest_at[group] = top, first
-    if top > 0.0:
-        tally.total[group] += _weigh(gaps, weights, 0.0)[1]
     for t in range(len(tally.cuts)):
-        if tally.cuts[t] >= top:
+        cut, count = tally.cuts[t], 0
+        if cut >= top:
             break
-        tally.n_above[t, group] += int(_weigh(gaps, weights, tally.cuts[t])[0])
+        for i in range(len(gaps)):
+            weight = 1 if weights is None else weights[i]
+            count += weight if gaps[i] > cut else 0
+        tally.n_above[t, group] += count
+    if weights is not None:
+        top_bits = np.int64(0)
+        for i in range(len(gaps)):
+            gaps[i] *= weights[i]
+            top_bits = max(top_bits, bits_of(larger(gaps[i], 0.0)))
+        top = float_of(top_bits)
+    tally.total[group] += _total(gaps, top)
 
 
 @inline

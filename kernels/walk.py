@@ -8,17 +8,9 @@ import math
 from typing import Any, NamedTuple
 
 from gridclear.kernels.arithmetic import ROUNDING, decay, log
-from gridclear.kernels.chords import Sum
-from gridclear.kernels.families import (
-    Curve,
-    first_segment,
-    is_closed_form,
-    make_row,
-    next_contender,
-    plan_leaps,
-    segment,
-)
-from gridclear.kernels.jit import inline, routine
+from gridclear.kernels.chords import Sum, next_contender, plan_leaps
+from gridclear.kernels.families import Curve, by_form, first_segment, make_row, segment
+from gridclear.kernels.jit import inline
 from gridclear.kernels.policies import revenue_at
 from gridclear.kernels.records import Point, Row, Rows
 from gridclear.kernels.stretches import (
@@ -126,28 +118,28 @@ def _better(row: Row, best: Point, candidate: Point) -> Point:
     return candidate if revenue_at(row, candidate) > revenue_at(row, best) else best
 
 
-@routine
-def step_on(curve: Curve, walk: Walk, number: int) -> Walk:
-    """Into the stretch on a later segment. A closed form's one peak is already known, and stays."""
+@inline
+def _step_on_table(curve: Curve, walk: Walk, number: int) -> Walk:
+    """Into the stretch on a later segment, and find its peak."""
     walk = on_segment(curve, walk, number)
     row, stretch, left, right = walk.row, walk.stretch, walk.left, walk.right
-    best, peak = walk.best, walk.peak
-    if not is_closed_form(curve):
-        best = _better(row, best_within(walk), Point(left.theta, left.early))
-        peak, k = best, stretch.markdown / row.p2
-        may_win = revenue_at(row, Point(right.theta, left.early)) > revenue_at(row, best)
-        if may_win and _may_peak(curve, stretch, k, left, right):
-            summit = find_peak(curve, stretch, k, right.x)
-            peak = Point(summit.theta, summit.early)
+    best = _better(row, best_within(walk), Point(left.theta, left.early))
+    peak, k = best, stretch.markdown / row.p2
+    may_win = revenue_at(row, Point(right.theta, left.early)) > revenue_at(row, best)
+    if may_win and _may_peak(curve, stretch, k, left, right):
+        summit = find_peak(curve, stretch, k, right.x)
+        peak = Point(summit.theta, summit.early)
     return Walk(row, walk.p1, walk.last_x, number, stretch, left, right, best, peak)
+
+
+# A closed form's one peak is known before its walk starts.
+step_on = by_form(on_segment, _step_on_table)
 
 
 @inline
 def _highest_before_falling(curve: Curve, walk: Walk, target: float) -> Node:
     """Where the stretch's sales peak, if they do and could reach the target. Otherwise its end."""
     stretch, left, right = walk.stretch, walk.left, walk.right
-    if is_closed_form(curve):  # on a convex curve they never fall
-        return right
     may_reach = sales_at(stretch, Node(0.0, right.theta, left.early)) >= target
     if may_reach and _may_peak(curve, stretch, 0.0, left, right):
         top = find_peak(curve, stretch, 0.0, right.x)
@@ -158,7 +150,7 @@ def _highest_before_falling(curve: Curve, walk: Walk, target: float) -> Node:
 @inline
 def _plan(curve: Curve, walk: Walk, target: float) -> tuple[int, float]:
     """Up to which segment to leap, and the revenue that a segment must be able to match."""
-    if is_closed_form(curve) or segment(curve, walk.segment + 2 * _FAR, 0.0)[0] == math.inf:
+    if segment(curve, walk.segment + 2 * _FAR, 0.0)[0] == math.inf:
         return 0, 0.0
     ahead = end_of(curve, walk, walk.segment + _FAR)
     if ahead.x >= walk.last_x or sales_at(walk.stretch, ahead) >= target:
@@ -178,8 +170,15 @@ def _go_on(curve: Curve, walk: Walk, stop: int, bar: float) -> tuple[Walk, float
 
 
 @inline
-def walk_to(curve: Curve, walk: Walk, target: float) -> tuple[Walk, Node]:
-    """The stretch where sales first reach the target, and a point that brackets that crossing."""
+def _walk_closed_form_to(curve: Curve, walk: Walk, target: float) -> tuple[Walk, Node]:
+    """Sales never fall on a convex curve, so only the end of each stretch needs a look."""
+    while not (sales_at(walk.stretch, walk.right) >= target or walk.right.x >= walk.last_x):
+        walk = on_segment(curve, walk, walk.segment + 1)
+    return walk, walk.right
+
+
+@inline
+def _walk_table_to(curve: Curve, walk: Walk, target: float) -> tuple[Walk, Node]:
     stop, bar = -1, 0.0
     while True:
         past = _highest_before_falling(curve, walk, target)
@@ -190,17 +189,29 @@ def walk_to(curve: Curve, walk: Walk, target: float) -> tuple[Walk, Node]:
         walk, bar = _go_on(curve, walk, stop, bar)
 
 
+# The stretch where sales first reach the target, and a point that brackets that crossing.
+walk_to = by_form(_walk_closed_form_to, _walk_table_to)
+
+
 @inline
 def best_within(walk: Walk) -> Point:
     return _better(walk.row, walk.best, walk.peak)
 
 
 @inline
-def best_of_all(curve: Curve, walk: Walk) -> Point:
-    """The best point below θ = 1, for ample capacity."""
+def _best_of_closed_form(curve: Curve, walk: Walk) -> Point:
+    return best_within(walk)
+
+
+@inline
+def _best_of_table(curve: Curve, walk: Walk) -> Point:
     row, (stop, bar) = walk.row, _plan(curve, walk, math.inf)
-    while not is_closed_form(curve) and walk.right.x < walk.last_x:
+    while walk.right.x < walk.last_x:
         if revenue_at(row, Point(1.0, walk.right.early)) <= revenue_at(row, walk.best):
             break  # nothing further on can win
         walk, bar = _go_on(curve, walk, stop, bar)
     return best_within(walk)
+
+
+# The best point below θ = 1, for ample capacity.
+best_of_all = by_form(_best_of_closed_form, _best_of_table)

@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 from types import SimpleNamespace
@@ -8,6 +9,11 @@ import gridclear
 from gridclear.cli.main import main
 from gridclear.store import layout
 from tests.helpers import EXAMPLES
+
+
+def pytest_configure():
+    # Left to choose, a test would be interpreted or compiled according to those that ran before it.
+    os.environ.setdefault("GRIDCLEAR_COMPILE", "always")
 
 
 @pytest.fixture(scope="session")

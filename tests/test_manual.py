@@ -36,6 +36,7 @@ def run_line(cli, line):
     return ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_and_links(page, cli, tmp_path, capsys):
     shutil.copytree(EXAMPLES, tmp_path / "examples")
@@ -68,6 +69,7 @@ PUBLIC += [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
 def test_help_is_enough(public, cli, tmp_path):
     shutil.copytree(EXAMPLES, tmp_path / "examples")

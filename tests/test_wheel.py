@@ -2,9 +2,12 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
+
+import pytest
 
 from tests.helpers import EXAMPLES, ROOT
+
+pytestmark = pytest.mark.slow
 
 USE = """
 import sys, gridclear
@@ -28,7 +31,7 @@ def test_a_wheel_does_the_main_job_from_another_folder(tmp_path, paper_cube):
         return {path.relative_to(folder) for path in folder.glob("*/**/*.py")}
 
     assert files(site / "gridclear") == files(source / "gridclear") | {
-        Path("kernels", path.name) for path in (source / "kernels").glob("*.py")
+        path.relative_to(source) for path in (source / "kernels").rglob("*.py")
     }
     assert not (site / "kernels").exists()
     printed = subprocess.check_output(

@@ -1,7 +1,8 @@
 """`advise`, and the figures that describe a piece of advice."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from gridclear.engine.progress import progress_bar
 from gridclear.engine.scheduling import count_threads
 from gridclear.errors import InputError
 from gridclear.kernels.releases import TIE
+from gridclear.kernels.runtime.choice import Job
 from gridclear.model.grid import Grid, provenance
 from gridclear.variables import attributes
 
@@ -106,7 +108,7 @@ def advise(grid: Grid, *, progress: bool = False, workers: int | None = None) ->
     rows = []
     caveats: dict[str, list[str]] = {}
     with progress_bar(progress, count_cells(grid), 1) as advance:
-        for advice in each_advice(grid, advance, workers):
+        for advice in each_advice([grid], advance, workers):
             rows.append(advice.figures())
             caveats |= {label: found for label, found in advice.caveats().items() if found}
     data = {name: ("capacity", values, attributes(name)) for name, values in stacked(rows).items()}
@@ -133,16 +135,21 @@ def count_cells(grid: Grid) -> int:
 
 
 def each_advice(
-    grid: Grid, advance: Callable[[float], object], workers: int | None = None
+    grids: Sequence[Grid], advance: Callable[[float], object], workers: int | None = None
 ) -> Iterator[Advice]:
-    """One for each capacity. `advance` hears of each share of the work."""
-    count_cells(grid), count_threads(workers)
-    axes = {dim: values for dim, values in grid.axes.items() if dim != "theta"}
-    stocks = axes["capacity"]
-    for stock in stocks[:, None]:
-        question = Question(grid.demand, axes | {"capacity": stock})
-        choice = question.answer(lambda share: advance(share / len(stocks)), workers)
-        yield Advice(question, *map(float, choice[:3]))
+    """One for each capacity of each grid. `advance` hears of each share of a grid's work."""
+    count_threads(workers)
+    answer = Job(Question.answer, sum(len(grid.axes["capacity"]) for grid in grids))
+
+    def for_each_stock(grid: Grid) -> Iterator[Advice]:
+        axes = {dim: values for dim, values in grid.axes.items() if dim != "theta"}
+        stocks = axes["capacity"]
+        for stock in stocks[:, None]:
+            question = Question(grid.demand, axes | {"capacity": stock})
+            choice = answer(question, lambda share: advance(share / len(stocks)), workers)
+            yield Advice(question, *map(float, choice[:3]))
+
+    return chain.from_iterable(map(for_each_stock, grids))
 
 
 def stacked(rows: list[dict[str, Any]]) -> dict[str, Any]:

@@ -105,5 +105,4 @@ def _with_parameters(curves: dict[str, Demand], cells: Cells, row: int) -> Any:
 
 def advise_each(grids: Sequence[Grid], progress: bool, workers: int | None) -> Iterator[Advice]:
     with progress_bar(progress, sum(map(count_cells, grids)), len(grids)) as advance:
-        for grid in grids:
-            yield from each_advice(grid, advance, workers)
+        yield from each_advice(grids, advance, workers)

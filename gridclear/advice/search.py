@@ -18,6 +18,7 @@ from gridclear.engine.releases import Market
 from gridclear.engine.scheduling import run_on_threads
 from gridclear.engine.tiling import Block, PriceTiling, regular_edges
 from gridclear.kernels.releases import TIE
+from gridclear.kernels.runtime.choice import Job
 from gridclear.values import Floats
 
 _BLOCK_CELLS = 2**18
@@ -104,7 +105,7 @@ class Question:
             if tiling.n_blocks == 1:  # not worth a thread
                 collect(only := next(iter(tiling)), task(only))
             else:
-                run_on_threads(task, tiling, collect, workers)
+                run_on_threads(Job(task, tiling.n_blocks), tiling, collect, workers)
 
         def losses(block: Block) -> tuple[Floats, Floats]:
             own = best[tuple(block.slices.values())[2:]].ravel()

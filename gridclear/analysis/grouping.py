@@ -14,6 +14,7 @@ from gridclear.engine.progress import progress_bar
 from gridclear.engine.scheduling import batches, run_on_threads
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
+from gridclear.kernels.runtime.choice import Job
 from gridclear.tables.writing import Columns, regime_codes
 from gridclear.values import Floats
 from gridclear.variables import REGIMES, VARIABLES
@@ -81,7 +82,7 @@ def counts(groups: Groups, progress: bool) -> Columns:
 
     may_match = set(scan.places().tolist()) if scan.is_surveyed else None
     with progress_bar(progress, math.prod(scan.tiling.shape), scan.tiling.n_cells) as advance:
-        run_on_threads(count, scan.tiling, add)
+        run_on_threads(Job(count, scan.tiling.n_blocks), scan.tiling, add)
     labels = (values.ravel() for values in np.meshgrid(*groups.labels.values(), indexing="ij"))
     share = np.divide(matched, valid, out=np.full(groups.size, np.nan), where=valid > 0)
     return dict(zip(groups.by, labels, strict=True)) | {"count": matched, "share": share}
@@ -111,8 +112,9 @@ class Leaders:
                 if found is not None:
                     self._add(*found)
 
+            candidates = Job(self._candidates, tiling.n_blocks)
             for blocks in self._rounds():
-                run_on_threads(self._candidates, blocks, add)
+                run_on_threads(candidates, blocks, add)
         is_found = self._positions < _NOWHERE
         return self._positions[is_found], self._sign * self._scores[is_found]
 

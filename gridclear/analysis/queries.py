@@ -15,6 +15,7 @@ from gridclear.engine.scheduling import batches, count_threads, for_each
 from gridclear.engine.sources import Computed, View
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
+from gridclear.kernels.runtime.choice import Job
 from gridclear.model.grid import count_valid_cells
 from gridclear.store.opening import viewing
 from gridclear.tables.writing import Columns, with_regime_names
@@ -141,6 +142,7 @@ class Query:
             default_variables(view, used) if variables is None else choose_stored(variables, stored)
         )
         self._scan = Scan(view, self._variables, used, where, keeps_masked)
+        self._job = Job(self._matches, self._scan.tiling.n_blocks)
         self.hidden = [name for name in used if name in stored and name not in self._variables]
 
     def _check(self, variables: Any) -> None:
@@ -213,7 +215,7 @@ class Query:
     def _in_order(self, blocks: Iterable[Block]) -> Iterator[Part]:
         """Each block's matching rows, a few blocks at a time."""
         for few in batches(blocks, 2 * count_threads(None)):
-            yield from filter(None, for_each(self._matches, few))
+            yield from filter(None, for_each(self._job, few))
 
     def _matches(self, block: Block) -> Part | None:
         cells = self._scan.cells(block, self._scan.tested or self._variables)

@@ -1,6 +1,7 @@
 """One pass over a view's gaps: each block is tallied, and the tallies are merged as they come."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -11,13 +12,16 @@ from gridclear.engine.evaluation import (
     can_tally_sparsely,
     cells_per_task,
     choose_block,
+    compiling_for_tallies,
     evaluate_into_tallies,
 )
 from gridclear.engine.progress import progress_bar
+from gridclear.engine.scheduling import active_client
 from gridclear.engine.sources import Computed, View
 from gridclear.engine.tiling import Block, Tiling, regular_edges
 from gridclear.errors import InputError
 from gridclear.kernels.records import TILE_ROWS, Integers
+from gridclear.kernels.runtime.choice import Job
 from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_gaps
 from gridclear.values import Floats
 from gridclear.variables import POLICIES
@@ -97,8 +101,11 @@ class Reduction:
     def run(self, workers: int | None, progress: bool) -> Totals:
         totals = self._empty(self.windows.first_bins.shape[:-1])
         lost = np.zeros_like(totals.total)
-        n_cells = math.prod(self.tiling.shape)
-        with progress_bar(progress, n_cells, self.tiling.n_cells) as advance:
+        n_cells, source = math.prod(self.tiling.shape), self.view.source
+        compiling: AbstractContextManager[None] = nullcontext()
+        if isinstance(source, Computed) and not active_client(workers):
+            compiling = compiling_for_tallies(source.grid.demand, self.view.axes)
+        with compiling, progress_bar(progress, n_cells, self.tiling.n_cells) as advance:
 
             def merge(block: Block, part: Totals) -> None:
                 at = self._groups_of(block)
@@ -106,7 +113,8 @@ class Reduction:
                 advance(block.n_cells)
 
             bundle = 1 if isinstance(self.view.source, Computed) else _STORED_BLOCKS_PER_BUNDLE
-            self.view.run(self._tally, self.tiling, merge, workers, bundle)
+            task = Job(self._tally, self.tiling.n_blocks)
+            self.view.run(task, self.tiling, merge, workers, bundle)
         return totals._replace(total=totals.total + lost)
 
     def _groups_of(self, block: Block) -> tuple[slice, ...]:

@@ -23,6 +23,7 @@ from gridclear.demand.several import (
 )
 from gridclear.demand.text import warn_if_unsized
 from gridclear.errors import InputError
+from gridclear.kernels.runtime.choice import Job
 from gridclear.values import Floats, align_series, checked, is_series
 from gridclear.variables import attributes
 
@@ -94,6 +95,7 @@ def for_each_curve(
         )
     curves = as_demands(demand)
     warn_if_unsized(texts_of(demand), capacity, sets_prices=sets_prices)
+    solve = Job(solve, len(by_label(curves)))
     solved = {label: solve(curve) for label, curve in by_label(curves).items()}
     caveats = {}
     for (label, part), curve in zip(solved.items(), by_label(curves).values(), strict=True):

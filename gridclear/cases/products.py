@@ -17,6 +17,7 @@ from gridclear.demand.curve import Demand, closed_form, count_knots, evidence_of
 from gridclear.engine.cells import Cells, solve_cells
 from gridclear.engine.releases import release_results
 from gridclear.errors import warn
+from gridclear.kernels.runtime.choice import Job
 from gridclear.tables.table import Table, list_lines
 from gridclear.tables.writing import Columns, with_regime_names
 from gridclear.values import Floats
@@ -92,7 +93,9 @@ def _by_curve(
     solve: Callable[[Demand, Cells], Arrays], inputs: dict[str, Floats], curves: Curves
 ) -> Arrays:
     results: Arrays = {}
-    for curve, rows, price_unit, item_unit in _in_own_units(inputs, curves):
+    groups = list(_in_own_units(inputs, curves))
+    solve = Job(solve, len(groups))
+    for curve, rows, price_unit, item_unit in groups:
         units: dict[str | None, Any] = {
             PRICE: price_unit,
             ITEMS: item_unit,

@@ -84,7 +84,7 @@ def shows_progress() -> bool:
 
 
 def describe_speed(n_cells: int, seconds: float) -> str:
-    from gridclear.kernels.jit import has_compiled
+    from gridclear.kernels.runtime.notice import has_compiled
 
     if has_compiled():
         return "including a first compilation"

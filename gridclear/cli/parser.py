@@ -30,6 +30,7 @@ _COMMANDS = (
     "plot",
     "explore",
     "paper",
+    "compile",
 )
 _HINTS = {
     "solve": "A table goes after --cases. ",

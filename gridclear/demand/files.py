@@ -12,6 +12,7 @@ from gridclear.demand import columns as meanings
 from gridclear.demand import estimation
 from gridclear.demand.curve import Demand, evidence_of
 from gridclear.errors import InputError, unknown, warn
+from gridclear.kernels.runtime.choice import Job
 from gridclear.tables.reading import read_table
 from gridclear.tables.roles import column_flag
 from gridclear.values import positive, show
@@ -88,11 +89,11 @@ class DemandTable:
         rows = rows[np.argsort(narrow, kind="stable")]
         starts = np.searchsorted(self._codes[rows], np.arange(len(codes) + 1)).tolist()
 
-        curves, faults = {}, {}
+        curves, faults, fit_curve = {}, {}, Job(self._curve, len(labels))
         for label in labels:
             own = rows[starts[codes[label]] : starts[codes[label] + 1]]
             try:
-                curves[label] = self._curve(own, fit, quietly=len(labels) > 1)
+                curves[label] = fit_curve(own, fit, quietly=len(labels) > 1)
             except InputError as error:
                 faults[label] = str(error)
         if on_fault:

@@ -9,13 +9,14 @@ import numpy as np
 from gridclear.demand.curve import Demand, curve_tolerance, kernel_curve
 from gridclear.engine.cells import Cells, allocate, column, is_plain, solve_cells, taken
 from gridclear.kernels.behaviour import new_lanes
-from gridclear.kernels.behaviour_prices import Workspace, search_behaviour_prices
+from gridclear.kernels.behaviour_prices import SEARCH_OUTPUTS, Workspace, search_behaviour_prices
 from gridclear.kernels.exponential import Exponential
 from gridclear.kernels.families import Curve
 from gridclear.kernels.linear import Linear
 from gridclear.kernels.piecewise import Piecewise, table_of
-from gridclear.kernels.price_search import FIELDS, search_prices
+from gridclear.kernels.price_search import FIELDS, search_rationed_prices, solve_unrationed_prices
 from gridclear.kernels.records import Results, Rows, new_tile
+from gridclear.kernels.runtime.choice import Job
 from gridclear.values import Floats
 from gridclear.variables import BEHAVIOUR
 
@@ -86,6 +87,10 @@ def _risk_neutral_table(
 ) -> dict[str, Floats]:
     best = np.zeros((len(alpha), len(FIELDS)))
     values = np.unique(salvage[salvage < curve.prices[-1]])
+    solve, search = (
+        Job(solve_unrationed_prices, len(values)),
+        Job(search_rationed_prices, len(values)),
+    )
     for value, most in zip(values, demand(values), strict=True):
         cases, first = salvage == value, np.searchsorted(curve.prices, value, "right")
         prices = np.append(0.0, curve.prices[first:] - value)
@@ -93,7 +98,9 @@ def _risk_neutral_table(
         # The knots of a tabulated curve make ripples, from which rationing would seem to gain.
         negligible = curve_tolerance(demand) * (net.prices * net.quantities).max() / 4
         out, responses = best[cases], np.empty(len(net.prices), np.int64)
-        search_prices(net, alpha[cases], capacity[cases], negligible, responses, out)
+        problems, lowest_p2 = (net, alpha[cases], capacity[cases], negligible), np.empty(len(out))
+        if solve(*problems, responses, lowest_p2, out):
+            search(*problems, lowest_p2, out)
         best[cases] = out
     # On a sample's narrow ramp, no float is quite the price at which demand meets the stock.
     with np.errstate(invalid="ignore"):
@@ -119,6 +126,8 @@ def _searched(demand: Demand, cells: Cells, p1: Floats, p2: Floats) -> dict[str,
     if isinstance(curve, Piecewise) and len(knots) > _SAMPLED_KNOTS:  # keep the tops of cliffs
         knots = knots[np.diff(curve.descents, prepend=0) > 0]
 
+    search_one = Job(search_behaviour_prices, 2 * len(p1))
+
     def search(*samples: Floats, is_second: bool = False) -> None:
         ascending = np.sort(np.maximum(np.hstack(samples), lowest))
         work = _workspace(ascending.shape[1])
@@ -127,7 +136,7 @@ def _searched(demand: Demand, cells: Cells, p1: Floats, p2: Floats) -> dict[str,
                 row.fill(value)
             work.capacity[0, 0] = capacity[i]
             distinct = prices[np.append(True, np.diff(prices) > 1e-9 * prices[1:])]
-            p1[i], p2[i] = search_behaviour_prices(curve, work, distinct, p1[i], p2[i], is_second)
+            p1[i], p2[i] = search_one(curve, work, distinct, p1[i], p2[i], is_second)
 
     search(
         floor + (top - floor) * _EVEN,
@@ -145,7 +154,7 @@ def _searched(demand: Demand, cells: Cells, p1: Floats, p2: Floats) -> dict[str,
 
 
 def _workspace(n: int) -> Workspace:
-    rows, results = Rows(*np.empty((len(Rows._fields), n))), Results(**allocate(Results._fields, n))
+    rows, results = Rows(*np.empty((len(Rows._fields), n))), Results(**allocate(SEARCH_OUTPUTS, n))
     heights = np.empty((2, n + 2, n + 2))
     return Workspace(rows, np.empty((1, 1)), new_tile(), new_lanes(), results, heights)
 

@@ -12,7 +12,7 @@ from distributed import KilledWorker, as_completed
 
 import gridclear
 from gridclear.errors import CubeError
-from gridclear.kernels.jit import SOURCE_DIGEST
+from gridclear.kernels.runtime.source import source_digest
 
 _log = logging.getLogger("gridclear")
 _IN_FLIGHT_PER_THREAD = 3
@@ -20,7 +20,7 @@ _IN_FLIGHT_PER_THREAD = 3
 
 def build() -> str:
     """What must match on the client and on every worker."""
-    return f"{gridclear.__version__} (kernels {SOURCE_DIGEST})"
+    return f"{gridclear.__version__} (kernels {source_digest()})"
 
 
 @lru_cache(maxsize=2)

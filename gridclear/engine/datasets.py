@@ -17,6 +17,7 @@ from gridclear.demand.several import DEMAND_ATTRIBUTES
 from gridclear.engine import lineage
 from gridclear.engine.dataset_source import DatasetSource
 from gridclear.engine.sources import View
+from gridclear.kernels.runtime.choice import Job
 
 _TRIAL_BLOCKS = 2
 
@@ -59,8 +60,8 @@ class _Wishes:
 class _SharedBlock:
     """Solved when the first of its variables is asked for, and kept for the others."""
 
-    def __init__(self, view: View) -> None:
-        self._view, self._lock = view, SerializableLock()
+    def __init__(self, read: Callable[..., dict[str, NDArray[Any]]], view: View) -> None:
+        self._read, self._view, self._lock = read, view, SerializableLock()
         self._solved: dict[str, NDArray[Any]] = {}
 
     def variable(self, origin: lineage.Origin, wishes: _Wishes) -> NDArray[Any]:
@@ -68,7 +69,7 @@ class _SharedBlock:
         with self._lock:
             if origin.name not in self._solved:
                 names = wishes.offered if wishes.n_solved < _TRIAL_BLOCKS else wishes.asked.copy()
-                self._solved |= self._view.read_together([*{*names} - self._solved.keys()])
+                self._solved |= self._read(self._view, [*{*names} - self._solved.keys()])
                 wishes.n_solved += self._view.has_valid_cells
         return _in_full(self._solved[origin.name])
 
@@ -84,8 +85,11 @@ def _read(name: str, view: View) -> NDArray[Any]:
 
 def _lazy_variables(view: View, together: list[str], token: str) -> Iterator[tuple[str, Any]]:
     origins = [lineage.Origin(view, name) for name in together]
+    # Dask does not say how many blocks a computation will read, so the job is the whole variable.
+    n_blocks = view.tiling(view.edges(together[0])).n_blocks
     if len(together) > 1:
-        blocks = _Readable(origins[0], _SharedBlock, object).as_array(f"blocks-{token}")
+        share = partial(_SharedBlock, Job(View.read_together, n_blocks))
+        blocks = _Readable(origins[0], share, object).as_array(f"blocks-{token}")
         wishes, axes = dask.delayed(_Wishes)(together), tuple(range(blocks.ndim))
     for origin in origins:
         name, dtype = f"{origin.name}-{token}", view.source.variables[origin.name].dtype
@@ -94,7 +98,8 @@ def _lazy_variables(view: View, together: list[str], token: str) -> Iterator[tup
             meta = np.empty((0,) * len(axes), dtype)
             array = dask.array.blockwise(_SharedBlock.variable, axes, *given, name=name, meta=meta)
         else:
-            array = _Readable(origin, partial(_read, origin.name), dtype).as_array(name)
+            read = Job(partial(_read, origin.name), n_blocks)
+            array = _Readable(origin, read, dtype).as_array(name)
         lineage.origins[array.name] = origin
         yield origin.name, array
 

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from gridclear.engine.tiling import choose_chunks
 from gridclear.kernels.behaviour import new_lanes, solve_behaviour
 from gridclear.kernels.curves import curves_block, curves_rows
 from gridclear.kernels.records import Axes, Results, Rows, aligned_empty, new_tile
+from gridclear.kernels.runtime.choice import Job
+from gridclear.kernels.runtime.parallel import compiling_ahead
 from gridclear.kernels.solver import solve_block
 from gridclear.kernels.sparse_tallies import new_cells, tally_sparsely
 from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_block, tally_gaps
@@ -28,7 +31,7 @@ _WORK_PER_LEAP = 256  # a search of any more knots costs about as much
 _SPARSE_AXIS = 16
 _GAPS = ("gap_two_extreme", "gap_naive")
 # Each set of outputs compiles separately, so a request is rounded up to one of these.
-_OUTPUT_SETS = (
+OUTPUT_SETS = (
     _GAPS,
     tuple(name for name in Results._fields if VARIABLES[name].default),
     Results._fields,
@@ -69,11 +72,40 @@ def evaluate(demand: Demands, axes: Block, names: Collection[str]) -> dict[str, 
         name: _workspace.buffer(name, math.prod(shape), "curves").reshape(shape)
         for name, shape in shapes.items()
     }
+    evaluate_curve = Job(_evaluate_flat, len(curves))
     for i, curve in enumerate(curves):
-        for name, values in _evaluate_flat(curve, axes, names).items():
+        for name, values in evaluate_curve(curve, axes, names).items():
             part = block[name][(slice(None),) * list(axes).index("demand") + (i,)]
             part[...] = values.reshape(part.shape)
     return block
+
+
+def compiling_for(
+    demand: Demands, axes: Block, names: Collection[str], share: float = 1.0
+) -> AbstractContextManager[None]:
+    """Compile side by side the kernels that are worth it to evaluate a share of a grid's cells."""
+    by_family = {type(kernel_curve(curve)): curve for curve in curves_at(demand, axes)}
+    # One valid cell for each kind of customer at the ends of the axes calls every kernel needed.
+    corner = {dim: values[-1:] for dim, values in axes.items() if dim != "demand"}
+    corner |= {dim: np.unique(axes[dim][[0, -1]]) for dim in axes.keys() & BEHAVIOUR}
+    corner["p2"] = axes["p2"][:1]
+    # The price search behind gap_pricing does not grow with the cells, and is slow to interpret.
+    names = ["revenue_opt" if name == "gap_pricing" else name for name in names]
+
+    def rehearse() -> None:
+        for curve in by_family.values():
+            evaluate(curve, corner, names)
+
+    n_cells = math.prod(len(values) for dim, values in axes.items() if dim != "theta")
+    n_rehearsed = len(by_family) * math.prod(map(len, corner.values()))
+    return compiling_ahead(rehearse, share * n_cells / n_rehearsed)
+
+
+def compiling_for_tallies(demand: Demands, axes: Block) -> AbstractContextManager[None]:
+    """`compiling_for` the two gaps, unless the plain model's fused kernels compute them."""
+    if _is_plain(axes):
+        return nullcontext()
+    return compiling_for(demand, {dim: axes[dim] for dim in axes if dim != "theta"}, _GAPS)
 
 
 def _evaluate_flat(demand: Demand, axes: Block, names: Collection[str]) -> dict[str, NDArray[Any]]:
@@ -84,7 +116,7 @@ def _evaluate_flat(demand: Demand, axes: Block, names: Collection[str]) -> dict[
 
     needed = {"revenue_opt" if name == "gap_pricing" else name for name in names}
     if needed := needed.intersection(Results._fields):
-        results = _solve(demand, axes, next(s for s in _OUTPUT_SETS if needed.issubset(s)))
+        results = _solve(demand, axes, next(s for s in OUTPUT_SETS if needed.issubset(s)))
         if "gap_pricing" in names:
             from gridclear.engine.best_prices import pricing_gaps  # spares other runs its import
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridclear.demand.curve import Demand, kernel_curve
 from gridclear.engine.best_prices import percent_lost
-from gridclear.engine.cells import Cells, column, kernel_rows
+from gridclear.engine.cells import Cells, column, kernel_rows, taken
 from gridclear.kernels.records import Integers, Results
 from gridclear.kernels.releases import Scenarios, least_regret, solve_releases
 from gridclear.kernels.shelves import shelf_of
@@ -51,13 +51,16 @@ def release_results(demand: Demand, cells: Cells, solved: Results) -> dict[str, 
     """What each cell's `release` gives, beside its other results. It may be NaN, for none."""
     if "release" not in cells:
         return {}
-    release = np.where(cells["p2"] < cells["p1"], cells["release"], np.nan)
-    market = Market([demand], cells, np.zeros(len(release), np.int64))
+    # The kernel would read outside a curve's table for an invalid cell.
+    is_asked = (cells["p2"] < cells["p1"]) & ~np.isnan(cells["release"])
+    release, solved = cells["release"][is_asked], Results(*(values[is_asked] for values in solved))
+    market = Market([demand], taken(cells, is_asked), np.zeros(len(release), np.int64))
     theta, revenue = (values[:, 0] for values in market.outcomes(release[:, None]))
     # The ends take the solver's own bits, and rounding never beats the optimum.
     is_everything = (theta >= solved.theta_max) & (release > 0)
     theta = np.where(is_everything, solved.theta_max, np.where(release > 0, theta, 0.0))
     revenue = np.where(release > 0, revenue, solved.revenue_no_clearance)
     revenue = np.minimum(np.where(is_everything, solved.revenue_naive, revenue), solved.revenue_opt)
-    results = np.array([theta, revenue, percent_lost(solved.revenue_opt, revenue)])
-    return dict(zip(RELEASE_RESULTS, np.where(np.isnan(release), np.nan, results), strict=True))
+    results = np.full((len(RELEASE_RESULTS), len(is_asked)), np.nan)
+    results[:, is_asked] = theta, revenue, percent_lost(solved.revenue_opt, revenue)
+    return dict(zip(RELEASE_RESULTS, results, strict=True))

@@ -16,6 +16,7 @@ from dask.local import get_async
 from dask.system import CPU_COUNT
 
 from gridclear.errors import InputError
+from gridclear.kernels.runtime.choice import Job
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -108,5 +109,6 @@ def for_each(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Resu
     if len(items) == 1:  # not worth a thread
         return [task(items[0])]
     results: dict[int, Result] = {}
-    run_on_threads(lambda i: task(items[i]), range(len(items)), results.__setitem__)
+    job = Job(task, len(items))
+    run_on_threads(lambda i: job(items[i]), range(len(items)), results.__setitem__)
     return [results[i] for i in range(len(items))]

@@ -9,7 +9,8 @@ from posixpath import join
 import numpy as np
 import xarray as xr
 
-from gridclear import __version__
+from gridclear import Demand, Grid, __version__, gap_stats, optimal_prices, solve
+from gridclear.kernels.runtime.parallel import compiling_ahead
 from gridclear.paper import gap_tables
 from gridclear.paper.beyond import draw_findings
 from gridclear.paper.checks import Check
@@ -35,6 +36,22 @@ img { width: 100% }
 
 
 def write_report(folder: str) -> tuple[str, list[Check]]:
+    with compiling_ahead(_rehearse):
+        return _write_report(folder)
+
+
+def _rehearse() -> None:
+    """Call each kernel that the report needs compiled, on a tiny input and in the same order."""
+    table = Demand.table([0, 0.2, 1], [3, 0.4, 0])
+    optimal_prices(0, 1, table)  # Rationing pays here, as it does on the paper's two-hump curve.
+    for curve in (Demand.linear(), Demand.exponential(), table):
+        solve(0.5, 0.2, 0.5, demand=curve)
+        gap_stats(Grid(0.5, 0.2, 0.5, demand=curve, risk_aversion=0.5))
+        solve(0.5, 0.2, 0.5, demand=curve, risk_aversion=0.5)
+    optimal_prices(0.5, demand=["linear", "exponential"], risk_aversion=0.5)
+
+
+def _write_report(folder: str) -> tuple[str, list[Check]]:
     linear = gap_tables.statistics("linear")
     in_tables, in_text = gap_tables.table_checks(linear), example_checks()
     checks = [*in_tables.values(), *in_text]

@@ -15,6 +15,7 @@ from gridclear.engine.scheduling import run_on_threads
 from gridclear.engine.sources import Labels, View
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
+from gridclear.kernels.runtime.choice import Job
 from gridclear.model.selection import Positions, is_numeric
 from gridclear.tables.writing import regime_codes
 from gridclear.values import Floats, check_markdown, show
@@ -88,7 +89,8 @@ def read_picture(view: View, name: str, drawn: Sequence[str]) -> Floats:
         np.fmax(part, values, out=part)
 
     blocks = view.tiling(view.edges(name))
-    run_on_threads(lambda block: np.fmax.reduce(view.read(name, block), others), blocks, place)
+    largest = Job(lambda block: np.fmax.reduce(view.read(name, block), others), blocks.n_blocks)
+    run_on_threads(largest, blocks, place)
     if holds_regimes(view, name):
         picture[regime_codes(picture) <= 0] = np.nan
     picture = picture[np.ix_(*(drawing_order(view.axes[dim]) for dim in kept))]

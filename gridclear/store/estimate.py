@@ -8,6 +8,7 @@ import numpy as np
 from gridclear.engine import scheduling
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
+from gridclear.kernels.runtime.choice import Job
 from gridclear.store.files import Files
 from gridclear.store.layout import Group, Layout, Piece
 from gridclear.store.writer import encode_piece
@@ -48,10 +49,11 @@ def _estimate_group(layout: Layout, group: Group, workers: int | None) -> Estima
         return sum(len(part) for chunk in chunks.values() for part in chunk.parts)
 
     sample = group.tiling.sample(_SAMPLE_BLOCKS)
-    size_of(sample[0])  # loads or compiles the kernel
+    task = Job(size_of, group.tiling.n_blocks)  # The sample runs as the whole sweep would.
+    task(sample[0])  # This loads or compiles the kernel, which must not be timed.
     sizes: list[int] = []
     started = time.perf_counter()
-    scheduling.run_on_threads(size_of, sample, lambda _, size: sizes.append(size), workers)
+    scheduling.run_on_threads(task, sample, lambda _, size: sizes.append(size), workers)
     scale = group.tiling.n_blocks / len(sample)
     return Estimate(scale * (time.perf_counter() - started), int(scale * sum(sizes)))
 

@@ -14,6 +14,7 @@ from gridclear.engine.datasets import as_dataset
 from gridclear.engine.sources import View
 from gridclear.engine.tiling import Tiling, choose_chunks, regular_edges
 from gridclear.errors import CubeError, InputError
+from gridclear.kernels.runtime.choice import Job
 from gridclear.locations import netcdf_path
 from gridclear.variables import AXES, VARIABLES
 
@@ -109,8 +110,9 @@ def _write_result(view: View, name: str, file: Any, advance: Callable[[float], o
     edges = regular_edges(view.axes, chunks)
     tiling = view.tiling(edges) if is_float else Tiling(edges)
     n_blocks = tiling.n_blocks
+    read = Job(view.read, n_blocks)
     for block in tiling:
-        values = view.read(name, block)
+        values = read(name, block)
         with NETCDF4_PYTHON_LOCK:
             target[tuple(block.slices.values())] = values
         advance(1 / n_blocks)

@@ -8,6 +8,7 @@ from gridclear.engine import scheduling
 from gridclear.engine.audits import disagreement, has_holes
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.tiling import Block
+from gridclear.kernels.runtime.choice import Job
 from gridclear.store import codec
 from gridclear.store.claims import Claim, claim
 from gridclear.store.extremes import Entry, Extremes, entry_of
@@ -94,7 +95,8 @@ class _CheckPiece:
 
     def __call__(self, piece: Piece) -> dict[str, str | Entry]:
         """The fault of each variable, or else its extremes."""
-        return {name: self._examine(name, piece.block) for name in piece.variables}
+        examine = Job(self._examine, len(piece.variables))
+        return {name: examine(name, piece.block) for name in piece.variables}
 
     def _examine(self, name: str, block: Block) -> str | Entry:
         stored = self.files.get(chunk_key(name, block.place))
@@ -138,7 +140,7 @@ def _examine(
                 to_redo.append(piece._replace(variables=names))
 
         scheduling.run(
-            _CheckPiece(files, None if header.is_amended else layout),
+            Job(_CheckPiece(files, None if header.is_amended else layout), n_written),
             written,
             checked,
             workers,

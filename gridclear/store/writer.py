@@ -1,6 +1,6 @@
 """Computing a cube's blocks and writing their chunks."""
 
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gridclear.engine import scheduling
-from gridclear.engine.evaluation import evaluate
+from gridclear.engine.evaluation import compiling_for, evaluate
 from gridclear.engine.progress import progress_bar
 from gridclear.errors import CubeError
+from gridclear.kernels.runtime.choice import Job
 from gridclear.store import codec
 from gridclear.store.claims import Claim
 from gridclear.store.extremes import Entry, Extremes, entry_of
@@ -31,7 +32,7 @@ class Encoded(NamedTuple):
 def encode_piece(layout: Layout, piece: Piece) -> dict[str, Encoded]:
     """The chunk of each variable of a block."""
     axes = {dim: layout.grid.axes[dim][part] for dim, part in piece.block.slices.items()}
-    chunks = {}
+    chunks, find_entry = {}, Job(entry_of, len(piece.variables))
     for name, values in evaluate(layout.grid.demand, axes, piece.variables).items():
         if values.shape != layout.chunks[name]:  # Zarr stores a chunk at the edge in full
             padded = np.full(layout.chunks[name], VARIABLES[name].fill, values.dtype)
@@ -39,7 +40,7 @@ def encode_piece(layout: Layout, piece: Piece) -> dict[str, Encoded]:
             values = padded
         parts = codec.encode(values)
         chunks[name] = Encoded(
-            chunk_key(name, piece.block.place), parts, entry_of(name, values, parts[1])
+            chunk_key(name, piece.block.place), parts, find_entry(name, values, parts[1])
         )
     return chunks
 
@@ -82,7 +83,11 @@ def finish(
     total = layout.n_blocks
     n_pieces = len(to_redo) + total - ledger.count()
     pieces = chain(to_redo, (piece for piece in layout.pieces() if piece.number not in ledger))
-    with progress_bar(progress, layout.grid.n_cells, total, total - n_pieces) as advance:
+    compiling: AbstractContextManager[None] = nullcontext()
+    if not scheduling.active_client(workers):
+        grid = layout.grid
+        compiling = compiling_for(grid.demand, grid.axes, layout.variables, n_pieces / total)
+    with compiling, progress_bar(progress, layout.grid.n_cells, total, total - n_pieces) as advance:
 
         def finished(piece: Piece, entries: dict[str, Entry]) -> None:
             record.note(piece, entries)
@@ -92,7 +97,7 @@ def finish(
             advance(1)
 
         try:
-            task = _WritePiece(held, layout)
+            task = Job(_WritePiece(held, layout), n_pieces)
             scheduling.run(task, pieces, finished, workers, bundle=BLOCKS_PER_BUNDLE)
         except BaseException:
             with suppress(CubeError):  # the first failure is the one to report

@@ -9,6 +9,7 @@ QUESTION = ["--p1=100", "--p2=60", "--alpha=0.4:0.8:0.1", "--capacity=800", "--d
 LINE = "linear:a=1500,b=9"
 
 
+@pytest.mark.slow
 def test_the_sentences_have_the_figures_of_whole_units(cli, tmp_path):
     text = cli("advise", *QUESTION, "-o", "a.svg").out
     assert text.startswith("Charge 100, then mark down to 60 and put up to 284 of your 800 units")
@@ -33,6 +34,7 @@ def advice_on(cli, tmp_path, table, *flags, status=0):
     return printed.err if status else rows_of(printed.out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "cell", "axis"),
     [
@@ -89,6 +91,7 @@ def test_bad_cells_are_named(cli, tmp_path, cells, message):
     assert len(advice_on(cli, tmp_path, table, "--demand", LINE, "--skip-bad-rows")) == 1
 
 
+@pytest.mark.slow
 def test_the_workbook(cli, tmp_path):
     (tmp_path / "list.csv").write_text("sku,p1,stock\n=1+1,90:120:10,800\n007,100,500\n")
     flags = ["--cases=list.csv", "--p2=40:80:10", "--alpha=0.3:0.9", "--demand", JACKETS]

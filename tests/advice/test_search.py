@@ -36,6 +36,7 @@ def random_question(seed):
     return Grid(**axes, **{name: values}, demand={k: c[0] for k, c in curves.items()}), curves
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_against_a_dense_scan_by_the_oracle(seed):
     grid, curves = random_question(seed)
@@ -79,6 +80,7 @@ def test_one_scenario_gives_the_plain_optimum(demand, prices):
     np.testing.assert_allclose(advice.release, plain.clearance_units, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_adding_a_scenario_never_lowers_the_regret(seed):
     rng = np.random.default_rng(seed)
@@ -100,6 +102,7 @@ def test_where_nothing_earns_the_least_is_lost():
     assert (advice.p1, advice.release, advice.regret_max) == (0.4, 0, 0)
 
 
+@pytest.mark.slow
 def test_threads_and_a_theta_axis_change_nothing():
     axes = ("0.3:0.9:n=60", "0.1:0.6:n=60", "0:1:n=100", 0.6)
     assert advise(Grid(*axes), workers=1).equals(advise(Grid(*axes, "0,1"), progress=True))

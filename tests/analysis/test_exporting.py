@@ -12,6 +12,7 @@ from tests.analysis.test_queries import assert_same_rows, frame_of
 from tests.helpers import contents
 
 
+@pytest.mark.slow
 def test_netcdf_round_trip(tmp_path, small_chunks, monkeypatch):
     monkeypatch.setattr(netcdf, "_CHUNK_CELLS", 100)
     cube = sweep(Grid("0.1:1:0.1", "0:1:0.1", [0, 0.5], "0.5,inf", "0:1:0.5"), tmp_path / "c.zarr")

@@ -29,6 +29,7 @@ def test_the_papers_tables(paper_path):
     assert (stats.n_cells == 171).all()
 
 
+@pytest.mark.slow
 def test_the_largest_exponential_gap(tmp_path):
     cube = sweep(gap_tables.paper_grid("exponential"), tmp_path / "c.zarr")
     stats = gap_stats(cube).sel(policy="two_extreme")
@@ -36,6 +37,7 @@ def test_the_largest_exponential_gap(tmp_path):
     assert [stats[f"worst_{dim}"] for dim in BASIC_AXES] == [0.4, 0.2, 0.8, 0.8]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [*GROUPINGS, ("capacity", "p1", "alpha")], ids=",".join)
 def test_against_numpy(paper_cube, by):
     stats = gap_stats(paper_cube, by, thresholds=[10, 0.1]).sel(policy="naive")
@@ -56,6 +58,7 @@ def test_against_numpy(paper_cube, by):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "by", [(), ("p2",), ("alpha", "capacity"), ("capacity", "p1")], ids=",".join
 )
@@ -77,6 +80,7 @@ def test_every_route_agrees(paper_grid, paper_path, paper_cube, monkeypatch, by)
         assert_same(gap_stats(paper_grid, **options, workers=workers), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", ["inf", "0:1:n=3", "0:1:n=5001"])
 @pytest.mark.parametrize("by", [(), "alpha", "capacity"])
 def test_short_and_long_rows(capacity, by):
@@ -96,6 +100,7 @@ def test_slices(paper_path, paper_cube):
     assert gap_stats(cube.sel(p1=0.3, p2=0.5)).n_cells.sum() == 0
 
 
+@pytest.mark.slow
 def test_a_changed_dataset_is_read_as_it_is(paper_path, paper_cube):
     cube = open_cube(paper_path)
     assert gap_stats(cube.where(cube.regime == 3)).n_cells[0] == (paper_cube.regime == 3).sum()
@@ -104,6 +109,7 @@ def test_a_changed_dataset_is_read_as_it_is(paper_path, paper_cube):
     assert gap_stats(cube.assign_coords(capacity=cube.capacity * 10)).worst_capacity[0] == 5
 
 
+@pytest.mark.slow
 def test_quantiles_meet_their_stated_error():
     grid = Grid("0.02:1:0.02", "0.01:1:0.02", [0, 0.4, 0.9], "0.05:1:0.05", demand="exponential")
     levels = [0, 0.3, 0.75, 0.9, 0.99, 0.9999, 1]

@@ -62,6 +62,7 @@ def cubes(tmp_path, small_chunks, monkeypatch):
     return tmp_path / "kept.zarr", tmp_path / "bare.zarr"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_pruned_and_full_scans_agree_with_pandas(cubes, seed):
     random, whole = np.random.default_rng(seed), open_cube(cubes[0]).load()
@@ -98,6 +99,7 @@ def test_few_chunks_are_read(paper_path, paper_cube, chunk_reads):
     assert not chunk_reads
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", ["flipped", "cut", "missing", "another sweep's"])
 def test_a_bad_record_only_costs_time(cli, cube_copy, paper_path, paper_grid, small_chunks, harm):
     page = cube_copy / "_gridclear" / "extremes.0"
@@ -120,6 +122,7 @@ def test_a_bad_record_only_costs_time(cli, cube_copy, paper_path, paper_grid, sm
     assert codec.fault_in(page.read_bytes()) is None
 
 
+@pytest.mark.slow
 def test_verify_finds_a_record_that_is_false(cli, paper_grid, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(
@@ -140,6 +143,7 @@ def test_a_value_written_by_xarray_is_found(cube_copy):
     assert len(query(cube_copy, "gap_naive > 100")) == 1
 
 
+@pytest.mark.slow
 def test_the_record_survives_a_kill(tmp_path, spawn, chunk_reads):
     path, axes = tmp_path / "c.zarr", ["0.01:0.99:n=64"] * 2 + ["0:1:n=64", "0:1:n=512"]
     flags = [f"--{dim}={text}" for dim, text in zip(["p1", "p2", "alpha", "c"], axes, strict=True)]
@@ -207,6 +211,7 @@ def test_matches_do_not_depend_on_the_columns_shown(paper_cube):
         assert len(query(filled, "gap_naive == 99", variables=shown)) == 5130
 
 
+@pytest.mark.slow
 def test_a_users_own_names_come_first(paper_cube):
     is_high = paper_cube.gap_naive > 10
     own = paper_cube.assign(c=paper_cube.gap_naive, t=xr.where(is_high, "rationed", "x"))
@@ -214,6 +219,7 @@ def test_a_users_own_names_come_first(paper_cube):
         assert len(query(own, where)) == is_high.sum()
 
 
+@pytest.mark.slow
 def test_the_first_rows_are_first_however_many_match(cli, paper_path, monkeypatch):
     monkeypatch.setattr("gridclear.analysis.queries._SORTED_ROWS", 1)
     shown = cli("query", paper_path, "--where=p1 > 0.6 or p1 == 0.6 and p2 > 0.5", "--top=1").out
@@ -221,6 +227,7 @@ def test_the_first_rows_are_first_however_many_match(cli, paper_path, monkeypatc
     assert query(Grid(*["0.001:1:0.001"] * 4), top=2).capacity.tolist() == [0.001, 0.002]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [np.nan, 0.5, 99])
 def test_one_edited_cell_is_seen_whatever_its_date(cli, value):
     grid = Grid("0.5:0.9:n=20", "0.1:0.4:n=20", "0:1:n=20", "0:1:n=20")

@@ -29,6 +29,7 @@ def assert_same_rows(actual, expected):
     assert actual.values.tolist() == expected.values.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("condition", "in_pandas"),
     [

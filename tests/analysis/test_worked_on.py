@@ -144,6 +144,7 @@ def check_plot(cube, rng):
         np.testing.assert_array_equal(mesh.get_array().filled(np.nan), expected.transpose(y, x))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:All-NaN|Mean of empty|invalid value")
 @pytest.mark.parametrize("seed", range(50))
 def test_random_chains_agree_with_xarray(small_cubes, tmp_path, monkeypatch, seed):
@@ -158,6 +159,7 @@ def test_random_chains_agree_with_xarray(small_cubes, tmp_path, monkeypatch, see
     check_plot(cube, rng)
 
 
+@pytest.mark.slow
 def test_a_curve_that_does_not_give_the_values_is_never_used(paper_cube, exponential, tmp_path):
     both = xr.concat([paper_cube, exponential], pd.Index(["lin", "exp"], name="curve"))
     spliced = xr.concat([paper_cube.isel(p1=slice(18)), exponential.isel(p1=[18])], "p1")
@@ -197,6 +199,7 @@ def test_what_is_not_a_gap_or_a_regime_is_refused(paper_cube, exponential, tmp_p
             use(paper_cube.mean("alpha"))
 
 
+@pytest.mark.slow
 def test_a_hole_that_plain_xarray_read_may_be_a_lost_chunk(cube_copy):
     assert gap_stats(xr.open_zarr(cube_copy).gap_naive).n_cells == 5130
     (cube_copy / "gap_naive/c.2.0.0.0").unlink()
@@ -211,6 +214,7 @@ def test_a_hole_that_plain_xarray_read_may_be_a_lost_chunk(cube_copy):
                 use(variable)
 
 
+@pytest.mark.slow
 def test_a_mask_narrows_the_search(paper_cube):
     assert worst_case(paper_cube.where(paper_cube.regime == 3)).gap == pytest.approx(100 / 28)
     low = worst_case(paper_cube.where(paper_cube.alpha < 0.6))
@@ -230,6 +234,7 @@ def test_a_map_of_sweeps_that_overlap(paper_grid, paper_cube, exponential):
         plot(xr.concat([paper_cube, exponential], "p1"), "revenue_opt")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_lazy", [True, False])
 def test_an_export_keeps_what_was_added(paper_path, tmp_path, is_lazy):
     cube = open_cube(paper_path).assign_attrs(author="=A1", weights=[1, 2], draft=True)
@@ -260,6 +265,7 @@ def test_an_export_keeps_what_was_added(paper_path, tmp_path, is_lazy):
         assert rows.store.iloc[-1] == "'="
 
 
+@pytest.mark.slow
 def test_float32_labels_mean_what_was_written(paper_cube):
     narrow = paper_cube.assign_coords(p1=paper_cube.p1.astype("float32"))
     assert select(narrow, p1=slice(0.1, 0.3)).sizes["p1"] == 5
@@ -284,6 +290,7 @@ def test_identifiers_and_dates_match_exactly(paper_cube):
     assert select(days, day="2026-01-02").equals(days.isel(day=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [

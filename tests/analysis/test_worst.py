@@ -28,6 +28,7 @@ def independent_search(demand):
     ).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["linear", "exponential"])
 def test_the_worst_case_matches_an_independent_search(paper_grid, family):
     worst = worst_case(Grid(**paper_grid.axes, demand=family))
@@ -36,6 +37,7 @@ def test_the_worst_case_matches_an_independent_search(paper_grid, family):
     assert worst.gap == pytest.approx(independent_search(demand), abs=2e-4)
 
 
+@pytest.mark.slow
 def test_the_linear_worst_case_is_a_twenty_eighth(paper_cube):
     worst = worst_case(paper_cube)
     assert worst.gap == pytest.approx(100 / 28, abs=1e-6)
@@ -44,6 +46,7 @@ def test_the_linear_worst_case_is_a_twenty_eighth(paper_cube):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", ["inf", "0.5,inf"])
 def test_it_stays_within_bounds_and_above_the_grid(capacity):
     grid = Grid("0.2:0.4:0.1", "0.1,0.2", 0.5, capacity)
@@ -60,6 +63,7 @@ def test_a_single_cell_and_an_unknown_policy():
         worst_case(grid, "greedy")
 
 
+@pytest.mark.slow
 def test_a_rough_curve_with_many_local_peaks():
     prices = [15, 20, 25, 105, 120, 125, 155, 170, 175, 180, 190, 195]
     quantities = [980, 980, 950, 900, 760, 660, 600, 210, 210, 170, 50, 0]

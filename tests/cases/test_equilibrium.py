@@ -25,6 +25,7 @@ def test_no_capacity_limit(beta, theta):
     assert equilibria(0.5, 0.2, 0.5, beta=beta).theta.values.tolist() == [theta]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["linear", "exponential", "table"])
 def test_against_the_oracle_and_the_optimum(family):
     rng, most = np.random.default_rng(7), 0

@@ -25,6 +25,7 @@ def textbook(family):
     return [xr.where(ample, *pair) for pair in zip(free, bound, strict=True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["linear", "exponential"])
 def test_closed_forms_and_the_general_solver(family):
     p1, p2, revenue = textbook(family)
@@ -63,6 +64,7 @@ def test_no_stock_earns_nothing(demand):
     assert (best.revenue_opt, best.upper_bound, best.gap_ignoring_strategic) == (0, 0, 0)
 
 
+@pytest.mark.slow
 def test_two_humps():
     best = optimal_prices(0, 0.44, Demand.from_function(two_hump_demand, 1, tolerance=1e-8))
     assert best.revenue_opt == pytest.approx(0.19093842, abs=5e-9)
@@ -72,6 +74,7 @@ def test_two_humps():
     assert (best.p1_opt, best.p2_opt) == pytest.approx((0.44616, 0.38102), abs=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_tables(seed):
     rng = np.random.default_rng(seed)
@@ -101,11 +104,13 @@ def test_random_tables(seed):
     assert (theta, best["upper_bound"], best["shadow_price"]) == (1, revenue, 0)
 
 
+@pytest.mark.slow
 def test_a_price_at_a_valuation_keeps_its_cents(cli, tmp_path):
     (tmp_path / "v.csv").write_text("wtp,count\n12999.99,30\n8999.99,40\n4999.99,30\n")
     assert " 12999.99\n" in cli("prices", "--alpha=0.3", "--capacity=60", "--demand=v.csv").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("market", [1e5, 1e6, 1e7])
 def test_a_tiny_stock_is_not_oversold(market):
     best = optimal_prices(0.5, 1, Demand.from_valuations([35, 65], market))

@@ -34,6 +34,7 @@ def random_cases(seed, n):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("demand", "function", "kinks"), CURVES)
 def test_a_release_earns_what_the_definitions_give(demand, function, kinks):
     cases = random_cases(1, 60)
@@ -47,6 +48,7 @@ def test_a_release_earns_what_the_definitions_give(demand, function, kinks):
         np.testing.assert_allclose(market.pi(found.theta_release.values), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "demand",
     [
@@ -63,6 +65,7 @@ def test_releasing_the_optimal_units_earns_the_optimum(demand):
     assert found.gap_release.where(best.revenue_opt > 1e-5).max() < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("demand", [curve[0] for curve in CURVES[:4]])
 def test_optimal_prices_give_their_units(demand):
     cases = random_cases(3, 200)
@@ -78,6 +81,7 @@ def test_optimal_prices_give_their_units(demand):
     np.testing.assert_allclose(earned, best.revenue_opt, rtol=1e-9, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_units_survive_the_rounding_of_printed_prices(cli):
     """The figures were computed by brute force from the definitions."""
     printed = cli("prices", "--alpha=0", "--capacity=480", "--demand", JACKETS)

@@ -26,6 +26,7 @@ def test_sequences_are_cases_and_data_arrays_broadcast():
     assert solved.drop_vars("regime").isel(case=2).isnull().all().to_dataarray().all()
 
 
+@pytest.mark.slow
 def test_many_cases_and_none():
     p1 = np.linspace(0.2, 0.9, 600_001)
     assert solve(p1, 0.1, 0.8).isel(case=[0, -1]).equals(solve(p1[[0, -1]], 0.1, 0.8))
@@ -46,6 +47,7 @@ def test_bad_cases(arguments, message):
         solve(*arguments)
 
 
+@pytest.mark.slow
 def test_a_lazy_sweep_computes_only_when_asked():
     def forbidden(*args, **kwargs):
         raise AssertionError("computed")
@@ -57,6 +59,7 @@ def test_a_lazy_sweep_computes_only_when_asked():
     assert point.theta_opt == solve(0.3, 0.1, 0.8, 0.8).theta_opt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "demand", ["linear", "exponential", "normal:mean=0.5,sd=0.2,tolerance=1e-4"]
 )
@@ -78,12 +81,14 @@ def test_bad_variables(paper_grid):
         sweep(paper_grid, variables=["psi"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1, 20_000])
 def test_float32_means_the_decimal_that_was_written(length):
     solved = solve(np.full(length, 0.3, np.float32), np.float32(0), 0, np.float32(0.7))
     assert (solved.p1[0], solved.p2, solved.regime[0]) == (0.3, 0, 1)
 
 
+@pytest.mark.slow
 def test_each_price_search_is_done_once(tmp_path, small_chunks):
     grid = Grid(
         "1:2:n=8", "0:0.9:n=8", "0:1:n=160", "0:1:n=100", demand=Demand.table([0, 3], [1, 0])
@@ -94,6 +99,7 @@ def test_each_price_search_is_done_once(tmp_path, small_chunks):
     assert 64 < searches.misses == searches.currsize < searches.hits
 
 
+@pytest.mark.slow
 def test_a_slice_of_a_lazy_sweep_lists_no_other_chunks(monkeypatch):
     monkeypatch.setattr("dask.blockwise.Blockwise.get_output_keys", None)
     lazy = sweep(Grid(*["0:1:n=5001"] * 4))

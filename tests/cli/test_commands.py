@@ -31,6 +31,7 @@ def on_a_terminal(*arguments):
     return shown.decode()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["", *_COMMANDS])
 def test_help_has_examples_and_imports_no_numerical_library(command):
     arguments = [sys.executable, "-X", "importtime", "-m", "gridclear", *command.split(), "--help"]
@@ -39,6 +40,7 @@ def test_help_has_examples_and_imports_no_numerical_library(command):
     assert not any(name in done.stderr for name in ("numpy", "numba", "xarray", "dask"))
 
 
+@pytest.mark.slow
 def test_sweep_then_stats(cli):
     swept = cli("sweep", PAPER, "--c", "0.5,inf")
     assert swept.out == ""
@@ -54,6 +56,7 @@ def test_sweep_then_stats(cli):
     assert [row["n_zero"] for row in stored] == [str(120 + 97), str(132 + 118)]
 
 
+@pytest.mark.slow
 def test_refine_adds_columns(cli, paper_path):
     flags = ["--policy", "two_extreme", "--by", "alpha", "--sel", "alpha=0.5", "--refine"]
     (row,) = json.loads(cli("stats", paper_path, *flags, "--format", "json").out)
@@ -71,6 +74,7 @@ def test_solve_and_prices(cli):
     assert [row["revenue_opt"] for row in rows] == pytest.approx([0.24, 1 / 4, 0.28, 1 / 3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -134,6 +138,7 @@ def test_no_scheduler(cli, monkeypatch):
     assert "No scheduler" in cli("stats", PAPER, "--scheduler", address, status=1).err
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_progress_and_a_short_result(tmp_path):
     assert (
         "cells/s" in on_a_terminal("sweep", PAPER, "-o", tmp_path / "c.zarr").partition(" left")[0]
@@ -143,6 +148,7 @@ def test_a_terminal_gets_progress_and_a_short_result(tmp_path):
     assert "-o rows.csv" in lines[-1]
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_quietly(paper_path, spawn):
     process = spawn(*COMMAND, "query", paper_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
     assert process.stdout.readline().split()[0] == "p1"

@@ -4,11 +4,12 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
 
-from gridclear.kernels import caching
+from gridclear.kernels.runtime import notice
 from tests.helpers import EXAMPLES
 
 NAMES = ["50% *off* & _more_", "[a]|b<i>", "中文 ñandú α≥$1", "x^2~{y}\\#--", "a long name " * 12]
@@ -30,6 +31,7 @@ def products(tmp_path):
     return "solve", "--cases", tmp_path / "p.csv"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [40, 80, 100])
 def test_tables_fit_and_lose_no_number(cli, terminal, paper_path, products, width):
     commands = [("stats", paper_path, "--by=alpha"), products, ("info", paper_path)]
@@ -62,10 +64,10 @@ def test_the_nearest_flag_or_command(cli, words, hint):
 
 def test_compiling_is_announced_once_and_only_to_a_terminal(capsys, monkeypatch):
     for is_terminal in (False, True):
-        caching._announce.cache_clear()
+        monkeypatch.setattr(notice, "_has_compiled", threading.Event())
         monkeypatch.setattr(sys.stderr, "isatty", is_terminal.__bool__)
-        caching._announce()
-        caching._announce()
+        notice.note_compilation()
+        notice.note_compilation()
         assert capsys.readouterr().err.count("This happens once") == is_terminal
 
 
@@ -92,12 +94,14 @@ def test_latex(cli, products):
     assert run.returncode == 0, run.stdout[-800:]
 
 
+@pytest.mark.slow
 def test_a_flag_may_stand_between_two_paths(cli, paper_path):
     cli("export", paper_path, "--sel", "alpha=0.5", "--overwrite", "a.csv")
     cli("export", "--p1=0.5", "--p2=0.2", "--alpha=0.5", "--c=0.6", "b.csv")
     assert set(Path("b.csv").read_text().splitlines()) < set(Path("a.csv").read_text().splitlines())
 
 
+@pytest.mark.slow
 def test_chosen_columns(cli, paper_path):
     shown = cli("stats", paper_path, "--show=gap_max,policy", "--format=md").out
     assert shown.splitlines()[::2] == ["| gap_max | policy |", "| 2.4772 | two_extreme |"]

@@ -37,6 +37,7 @@ def test_a_sample_invents_no_buyers():
     assert counted(30) == 700
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_sample_against_counting(seed):
     rng = np.random.default_rng(seed)
@@ -58,6 +59,7 @@ def test_the_linear_fit_is_of_the_clipped_line():
     assert curve([0, 20, 50]) == pytest.approx([500, 300, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_no_clipped_line_fits_better(seed):
     rng = np.random.default_rng(seed)

@@ -90,6 +90,7 @@ def test_a_huge_sample_is_thinned_without_moving():
     assert np.abs(Demand.from_valuations(values)(prices) - counts).max() <= len(values) / 2000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "distribution"),
     [
@@ -114,6 +115,7 @@ def test_distributions_meet_their_tolerance(text, distribution):
     assert solved.attrs["demand_tolerance"] == 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6, 1e-8])
 def test_a_function_meets_the_tolerance_that_is_set(tolerance):
     curve = Demand.from_function(lambda p: math.exp(-p), 40, tolerance=tolerance)
@@ -154,6 +156,7 @@ def test_bad_distributions(distribution, message):
         Demand.from_distribution(distribution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

@@ -8,8 +8,18 @@ import pytest
 
 import gridclear
 from gridclear import CubeError, Demand, Grid, gap_stats, sweep
-from tests.helpers import COMMAND, chunks_of, free_port, is_listening, run_command, wait_for
+from tests.helpers import (
+    COMMAND,
+    EXAMPLES,
+    chunks_of,
+    free_port,
+    is_listening,
+    run_command,
+    wait_for,
+)
 from tests.store.test_faults import SLOW_SWEEP, blocks_done
+
+pytestmark = pytest.mark.slow
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -96,3 +106,16 @@ def test_an_unfit_worker_is_an_error(
     with distributed.Client(address), pytest.raises(CubeError, match=message):
         sweep(paper_grid, cube_copy, overwrite=True)
     assert chunks_of(cube_copy) == before
+
+
+def test_each_worker_chooses_how_to_run(address, start_worker, paper_grid, tmp_path, monkeypatch):
+    expected = sweep(paper_grid).load()
+    monkeypatch.setenv("GRIDCLEAR_COMPILE", "")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(cache := tmp_path / "cache"))
+    start_worker()
+    with distributed.Client(address):
+        assert sweep(paper_grid, tmp_path / "cube.zarr").load().equals(expected)
+        assert sweep(paper_grid).load().equals(expected)
+        assert not cache.exists()
+        gap_stats(Grid.from_file(EXAMPLES / "demo.toml"))
+    assert [path.name.partition("-")[0] for path in cache.rglob("*.nbi")] == ["tally_sparsely"]

@@ -32,6 +32,7 @@ DISGUISES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [*SLICES, *DISGUISES])
 def test_only_a_true_slice_is_read_from_the_source(paper_path, paper_cube, step):
     take = (SLICES | DISGUISES)[step]
@@ -41,6 +42,7 @@ def test_only_a_true_slice_is_read_from_the_source(paper_path, paper_cube, step)
     assert query(lazy).equals(query(loaded))
 
 
+@pytest.mark.slow
 def test_variables_computed_together_are_solved_once(monkeypatch):
     solved, asked, evaluate = [], [], sources.evaluate
 
@@ -60,6 +62,7 @@ def test_variables_computed_together_are_solved_once(monkeypatch):
         assert set(asked[-1]) == set(names)
 
 
+@pytest.mark.slow
 def test_a_persisted_dataset_has_its_own_values(cube_copy, paper_cube):
     cube = open_cube(cube_copy)
     held = cube.persist()
@@ -67,6 +70,7 @@ def test_a_persisted_dataset_has_its_own_values(cube_copy, paper_cube):
     xr.testing.assert_allclose(gap_stats(held), gap_stats(paper_cube))
 
 
+@pytest.mark.slow
 def test_a_file_is_not_loaded_to_be_traced(paper_cube, tmp_path):
     export(paper_cube, tmp_path / "c.nc")
     with xr.open_dataset(tmp_path / "c.nc") as opened:

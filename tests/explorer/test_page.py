@@ -28,7 +28,10 @@ PIXEL_OF_CELL = """([i, j]) => {
 }"""
 DATA = "([name, key]) => [...Bokeh.documents[0].get_model_by_name(name).data[key]]"
 
-pytestmark = pytest.mark.skipif(not BROWSER and not os.environ.get("CI"), reason="needs Chromium")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not BROWSER and not os.environ.get("CI"), reason="needs Chromium"),
+]
 
 
 @pytest.fixture

@@ -33,6 +33,7 @@ def check_cell(curve, demand, cell, kinks=()):
     return solved["regime"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["linear", "exponential"])
 def test_closed_forms(family):
     rng, regimes = np.random.default_rng(1), set()
@@ -45,6 +46,7 @@ def test_closed_forms(family):
     assert regimes == {1, 2, 3, 4}
 
 
+@pytest.mark.slow
 def test_non_convex_tables():
     rng, regimes = np.random.default_rng(2), set()
     for _ in range(100):

@@ -44,6 +44,7 @@ def test_log():
     np.testing.assert_allclose([arithmetic.log(value) for value in x], np.log(x), rtol=5e-16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", CASES, ids=range(len(CASES)))
 def test_reference_cases(row):
     inputs = {dim: float(row[dim]) for dim in CASE_AXES} | {"demand": CURVES[row["demand"]]}
@@ -66,6 +67,7 @@ def test_liu_and_van_ryzin(top, p2, salvage, expected):
     assert found == pytest.approx(expected, abs=5e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_against_the_oracle(seed):
     rng = np.random.default_rng(seed)
@@ -88,6 +90,7 @@ def test_against_the_oracle(seed):
         np.testing.assert_allclose(solved.pi, expected, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_equilibria_against_the_oracle(seed):
     rng = np.random.default_rng(seed)
@@ -103,6 +106,7 @@ def test_equilibria_against_the_oracle(seed):
         np.testing.assert_allclose(found.revenue, market.pi(found.theta.values), atol=1e-9)
 
 
+@pytest.mark.slow
 @each_curve
 def test_every_route_gives_the_same_bits(curve, tmp_path, small_chunks):
     customers = {"risk_aversion": [0, 0.4], "patience": [0.7, 1], "salvage": [0, 0.25]}
@@ -118,6 +122,7 @@ def test_every_route_gives_the_same_bits(curve, tmp_path, small_chunks):
     assert defaults.equals(sweep(Grid(*axes, demand=curve), variables=names))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_revenue_rises_with_risk_aversion_and_falls_with_patience(seed):
     curve = random_curve(np.random.default_rng(seed), seed)[0]
@@ -128,6 +133,7 @@ def test_revenue_rises_with_risk_aversion_and_falls_with_patience(seed):
     assert revenue.diff("patience").max() < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("customers", [{}, {"risk_aversion": 0.3, "patience": 0.9}])
 def test_salvage_is_a_shift_of_the_prices_and_the_curve(customers):
     rng, salvage = np.random.default_rng(0), 0.25
@@ -152,6 +158,7 @@ def test_salvage_is_a_shift_of_the_prices_and_the_curve(customers):
         np.testing.assert_allclose(net.p2_opt - salvage, plain.p2_opt, atol=1e-5)
 
 
+@pytest.mark.slow
 @each_curve
 def test_extreme_inputs_give_finite_results(curve):
     prices = [0, 1e-300, 1e-9, 0.5, np.nextafter(0.5, 1), 1, 2, 700, 750, 1e100]
@@ -169,6 +176,7 @@ def test_extreme_inputs_give_finite_results(curve):
     assert not ((cube.gap_naive < 0) | (cube.gap_naive > 100)).any()
 
 
+@pytest.mark.slow
 def test_the_optimal_prices_of_the_manual():
     best = optimal_prices(0, risk_aversion=0.5)
     assert best.revenue_opt == pytest.approx(0.26120387, abs=5e-9)
@@ -179,6 +187,7 @@ def test_the_optimal_prices_of_the_manual():
     assert (best.revenue_opt, best.theta_opt) == (pytest.approx(0.41080519, abs=5e-9), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_optimal_prices_are_true_and_never_below_differential_evolution(seed):
     rng = np.random.default_rng(seed)
@@ -209,6 +218,7 @@ def test_optimal_prices_are_true_and_never_below_differential_evolution(seed):
         assert best.revenue_opt >= -rival.fun * (1 - 1e-11)
 
 
+@pytest.mark.slow
 @each_curve
 def test_gap_pricing_and_prices_at_the_edges(curve):
     customers = {"risk_aversion": [0, 0.5], "patience": [0, 1], "salvage": [0, 0.3, 2]}

@@ -1,27 +1,21 @@
-import os
-import re
-import shutil
-import subprocess
-import sys
+"""The kernels' arithmetic, and the machine code that they compile to."""
 
-import numba
+import math
+import re
+
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.special import lambertw
 
-from gridclear import Demand
+from gridclear import Demand, gap_stats
 from gridclear.demand.curve import kernel_curve
 from gridclear.kernels import arithmetic, exponential, solver
-from gridclear.kernels.jit import FLAGS
 from gridclear.kernels.records import Axes, Results, new_tile
-from tests.helpers import ROOT
+from gridclear.kernels.runtime.caching import CacheEntry
+from gridclear.kernels.runtime.compiler import CompiledKernel
 
 PACKED_DIVISION = r"\bv?divpd\b|\bfdiv(\.2d\s+v|\s+v\d+\.2d|\s+z\d+\.d)"  # x86-64, ARM
-PROBE = """
-from gridclear import Demand
-from gridclear.kernels.curves import demand_at
-print(Demand.linear()(0.25), sum(demand_at.stats.cache_hits.values()))
-"""
 
 
 def test_decay_is_exp():
@@ -38,10 +32,13 @@ def test_lambert_estimate_is_within_its_bound():
     np.testing.assert_allclose(estimates, -lambertw(-scaled / np.e).real, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("demand", [Demand.linear(), Demand.exponential()], ids=str)
-def test_inner_loops_use_vector_instructions(demand):
-    assert solver.solve_block.targetoptions["nogil"]
-    fresh = numba.njit(**FLAGS)(solver.solve_block.py_func)  # cached code cannot be inspected
+def test_inner_loops_use_vector_instructions(demand, monkeypatch):
+    for method in ("load_into", "save_from"):  # Cached code cannot be inspected.
+        monkeypatch.setattr(CacheEntry, method, lambda *_: False)
+    fresh = CompiledKernel(solver.solve_block.source, "inspected").dispatcher
+    assert fresh.targetoptions["nogil"]
     one = np.ones(1)
     out = Results(*np.empty((5, 1)), np.empty(1, np.int8))
     fresh(kernel_curve(demand), Axes(one, one, one, one), new_tile(), out)
@@ -51,45 +48,10 @@ def test_inner_loops_use_vector_instructions(demand):
         assert any(re.search(PACKED_DIVISION, body) for body in bodies), name
 
 
-@pytest.fixture
-def probe(tmp_path):
-    """Runs a kernel from a private copy of the package, and returns its value and cache hits."""
-    shutil.copytree(ROOT / "gridclear", tmp_path / "gridclear", ignore=lambda *_: ["__pycache__"])
-    inherited = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
-
-    def run(**environment):
-        return subprocess.check_output(
-            [sys.executable, "-B", "-c", PROBE],
-            cwd=tmp_path,
-            env=inherited | environment,
-            text=True,
-        ).split()
-
-    return run
-
-
-def test_the_cache_is_used_and_an_edit_to_a_callee_renews_it(probe, tmp_path):
-    assert probe() == ["0.75", "0"]
-    assert probe() == ["0.75", "1"]
-    callee = tmp_path / "gridclear" / "kernels" / "linear.py"
-    callee.write_text(callee.read_text("utf-8").replace("a - curve.b", "a + curve.b"), "utf-8")
-    assert probe() == ["1.25", "0"]
-
-
-def test_kernels_run_with_no_writable_cache_folder(probe, tmp_path):
-    blocker = tmp_path / "gridclear" / "kernels" / "__pycache__"
-    blocker.touch()
-    assert probe(HOME=str(blocker), XDG_CACHE_HOME=str(blocker)) == ["0.75", "0"]
-
-
-@pytest.mark.parametrize("ending", ["nbi", "nbc"])
-def test_a_damaged_cache_is_made_again(probe, tmp_path, ending):
-    probe()
-    (path,) = tmp_path.rglob(f"*.{ending}")
-    path.write_bytes(b"")
-    assert probe() == ["0.75", "0"]
-    assert probe() == ["0.75", "1"]
-
-
-def test_kernels_compile_where_numba_is_told_not_to(probe):
-    assert probe(NUMBA_DISABLE_JIT="1") == ["0.75", "0"]
+def test_the_sum_of_gaps_is_as_exact_as_a_sum_of_floats():
+    random = np.random.default_rng(0)
+    for scale in (100.0, 1e-7, 1e-300):
+        gaps = scale * random.random(5000) ** 20
+        cube = xr.DataArray(gaps, {"alpha": 0.5}, ["case"], name="gap_naive")
+        mean = gap_stats(cube).gap_mean.item()
+        assert mean == pytest.approx(math.fsum(gaps) / len(gaps), rel=1e-14, abs=0)

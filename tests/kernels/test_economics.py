@@ -5,6 +5,8 @@ import xarray as xr
 from gridclear import Demand, Grid, solve, sweep
 from tests import oracle
 
+pytestmark = pytest.mark.slow
+
 N = 20_000
 CURVES = {
     "linear": Demand.linear(),

@@ -17,6 +17,7 @@ CURVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CURVES)
 @pytest.mark.parametrize(
     "customers", [{}, {"risk_aversion": 0.6}, {"patience": 0.8, "salvage": 0.1}]
@@ -46,6 +47,7 @@ def test_the_guide_finds_each_segment(name):
     assert [segment_of(table, price) for price in prices] == expected.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("demand", ["linear", "exponential", "linear:a=1.3,b=2"])
 @pytest.mark.parametrize("by", [None, "alpha", "p1", ["alpha", "p1"]])
 def test_statistics_that_skip_cells_are_those_of_every_cell(demand, by):

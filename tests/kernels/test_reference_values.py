@@ -19,6 +19,7 @@ def check_case(case, demand):
     assert REGIMES[int(solved.regime)] == case["regime"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(list(case.values())[:5]))
 def test_fifty_digit_values(case):
     check_case(case, case["demand"])

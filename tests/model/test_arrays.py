@@ -79,6 +79,7 @@ def test_commas_that_may_be_in_a_number():
         assert len(Grid(2, 1, 0.5, text).axes["capacity"]) == text.count(",") + 1
 
 
+@pytest.mark.slow
 def test_real_stock_for_a_market_of_one(cli):
     case = ["--p1", 100, "--p2", 60, "--alpha", 0.6, "--capacity", 800, "--demand"]
     for command in ("solve", "stats"):

@@ -108,6 +108,7 @@ def test_the_limit_on_knots(monkeypatch):
         Grid(*AXES, demand=CURVES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", CURVES)
 def test_each_slice_is_its_own_curves_sweep(path, tmp_path, label):
     expected = sweep(alone(label))
@@ -123,6 +124,7 @@ def test_each_slice_is_its_own_curves_sweep(path, tmp_path, label):
     assert open_cube(tmp_path / "part.nc").demand_curves.count('"kind"') == 1
 
 
+@pytest.mark.slow
 def test_a_slice_that_cannot_know_its_curve(path):
     cube = open_cube(path)
     for lost, message in (
@@ -135,6 +137,7 @@ def test_a_slice_that_cannot_know_its_curve(path):
             worst_case(lost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [(), ("demand",), ("risk_aversion", "demand", "p1")], ids=",".join)
 def test_statistics(path, by):
     gaps = open_cube(path).gap_two_extreme.load()
@@ -147,6 +150,7 @@ def test_statistics(path, by):
         assert gaps.sel({dim: stats[f"worst_{dim}"].item() for dim in gaps.dims}) == stats.gap_max
 
 
+@pytest.mark.slow
 def test_the_worst_case_names_its_curve_and_customers():
     worst = worst_case(GRID)
     assert worst.gap == max(worst_case(alone(label)).gap for label in CURVES)
@@ -154,6 +158,7 @@ def test_the_worst_case_names_its_curve_and_customers():
     assert solve(**point, demand=CURVES[worst["demand"].item()]).gap_two_extreme == worst.gap
 
 
+@pytest.mark.slow
 def test_labels_are_repaired_and_another_sweep_is_named(path, cli):
     shutil.copytree(path, "c.zarr")
     Path("c.zarr/demand/c.0").unlink()
@@ -166,6 +171,7 @@ def test_labels_are_repaired_and_another_sweep_is_named(path, cli):
     assert not Path("c.zarr/demand").exists()
 
 
+@pytest.mark.slow
 def test_queries_and_exports(path, cli):
     def labels(*flags):
         return {row["demand"] for row in rows_of(cli("query", path, *flags, "--format=csv").out)}
@@ -185,6 +191,7 @@ def test_queries_and_exports(path, cli):
     assert rows.revenue_opt.to_dict() == expected.to_dict()
 
 
+@pytest.mark.slow
 def test_plots(path):
     panel = plot(path, "gap_two_extreme", "demand", "risk_aversion").axes[0]
     assert [tick.get_text() for tick in panel.get_xticklabels()] == list(CURVES)
@@ -192,6 +199,7 @@ def test_plots(path):
     np.testing.assert_array_equal(panel.collections[0].get_array(), expected)
 
 
+@pytest.mark.slow
 def test_flags(cli):
     case = ["--p1", 0.5, "--p2", 0.4, "--alpha", 0, "--risk-aversion", 0.5, "--format=csv"]
     both = ["--demand", "linear", "--demand", "exponential"]

@@ -1,8 +1,12 @@
 import re
 from pathlib import Path
 
+import pytest
+
 from gridclear.paper import gap_tables
 from tests.helpers import EXAMPLES, ROOT, rows_of
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_report_marks_each_correction(cli):

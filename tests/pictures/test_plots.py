@@ -33,6 +33,7 @@ def test_regimes_have_a_legend(paper_cube):
     np.testing.assert_array_equal(blank, paper_cube.p2 >= paper_cube.p1)
 
 
+@pytest.mark.slow
 def test_the_revenue_curve_marks_the_limit_and_the_optimum(paper_cube):
     panel = plot(paper_cube, x="theta", p1=0.3, p2=0.1, alpha=0.8, capacity=0.8).axes[0]
     psi, pi, limit, optimum = panel.lines
@@ -47,6 +48,7 @@ def test_infinite_capacity_has_a_place():
     assert panel.get_yticklabels()[-1].get_text() == "∞"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "start"), [("a.png", b"\x89PNG"), ("a.svg", b"<?xml"), ("a.pdf", b"%PDF")]
 )
@@ -55,6 +57,7 @@ def test_formats(cli, paper_path, name, start):
     assert Path(name).read_bytes().startswith(start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -114,6 +117,7 @@ def test_revenue_curves_side_by_side(paper_grid):
     assert (len(valid.lines), len(invalid.lines)) == (12, 0)
 
 
+@pytest.mark.slow
 def test_drawing_into_a_panel_of_ones_own(paper_cube):
     figure, (left, right) = new_figure(n_columns=2)
     assert plot(paper_cube, "gap_naive", ax=right, vmax=5, cmap="magma", title="") is figure
@@ -124,12 +128,14 @@ def test_drawing_into_a_panel_of_ones_own(paper_cube):
         plot(paper_cube, ax=left, col="alpha")
 
 
+@pytest.mark.slow
 def test_a_log_scale_tells_no_gap_from_no_cell(paper_cube):
     (mesh,) = plot(paper_cube, "gap_naive", norm="log").axes[0].collections
     is_clear = mesh.to_rgba(mesh.get_array())[..., 3] == 0
     np.testing.assert_array_equal(is_clear, paper_cube.p2 >= paper_cube.p1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "capacity", ["0.1,0.5,0.55,0.9,100,inf", "0:1:0.05,inf", "0.5,inf", "0.50001,0.50002,9"]
 )
@@ -156,6 +162,7 @@ def test_curves_are_named_as_a_person_would():
     assert short_labels("demand", labels) == expected
 
 
+@pytest.mark.slow
 def test_labels_stay_text():
     cube = sweep(Grid([0.5, 0.6], 0.2, [0.2, 0.8], demand={"$x^$": "linear", "_b": "exponential"}))
     for role in ("hue", "col", "y"):
@@ -166,6 +173,7 @@ def test_labels_stay_text():
         )
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_spec_and_the_options(cli):
     flags = ["--variable=gap_naive", "--col=alpha", "--col-wrap=2", "--levels=0,1,10", "--title=Hi"]
     cli("plot", EXAMPLES / "paper.toml", "-o", "a.svg", *flags)
@@ -190,6 +198,7 @@ def test_overlaid_lines_keep_their_coordinates(second):
     assert panel.get_title() == ""
 
 
+@pytest.mark.slow
 def test_shared_text_axes_keep_their_labels():
     cube = sweep(Grid(0.5, 0.2, 0.5, [0.6, 0.9], demand=["linear", "exponential"])).load()
     _, panels = new_figure(n_columns=2, sharey=True)

@@ -16,7 +16,10 @@ from gridclear import (
 )
 from tests.helpers import EXAMPLES, contents
 
-pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata|Object at|Failed to open")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:Consolidated metadata|Object at|Failed to open"),
+]
 PAPER = EXAMPLES / "paper.toml"
 
 COPIES = {
@@ -48,6 +51,7 @@ def test_a_copy_opens_and_is_never_replaced(paper_path, paper_cube, tmp_path, cl
     assert contents(path) == before
 
 
+@pytest.mark.slow
 def test_a_copy_that_lost_a_chunk_or_was_replaced(paper_cube, tmp_path):
     paper_cube.chunk(p1=5).to_zarr(path := tmp_path / "theirs.zarr")
     (path / "gap_naive/c/2/0/0/0").unlink()
@@ -95,6 +99,7 @@ def test_an_axis_that_xarray_extended_is_the_users_own(cube_copy, cli, read):
     assert contents(cube_copy) == before
 
 
+@pytest.mark.slow
 def test_a_netcdf_file_is_released_and_its_replacement_noticed(paper_cube, tmp_path):
     export(paper_cube, path := tmp_path / "c.nc")
     with open_cube(path) as cube:
@@ -107,6 +112,7 @@ def test_a_netcdf_file_is_released_and_its_replacement_noticed(paper_cube, tmp_p
         opened.load()
 
 
+@pytest.mark.slow
 def test_values_that_xarray_wrote_over_lose_the_curve_and_are_kept(cube_copy, cli):
     theirs = sweep(Grid.from_file(PAPER, demand="exponential"))[["gap_naive"]].load()
     theirs.to_zarr(cube_copy, mode="r+")
@@ -118,6 +124,7 @@ def test_values_that_xarray_wrote_over_lose_the_curve_and_are_kept(cube_copy, cl
     assert open_cube(cube_copy).gap_naive.equals(theirs.gap_naive)
 
 
+@pytest.mark.slow
 def test_verify_finds_a_small_region_that_was_written_over(cube_copy, paper_cube, cli):
     region = {"p1": slice(9, 10)}
     (paper_cube[["revenue_opt"]].isel(region) * 2).drop_vars(["p2", "alpha", "capacity"]).to_zarr(

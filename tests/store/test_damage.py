@@ -25,6 +25,7 @@ HARMS = {
 each_harm = pytest.mark.parametrize("harm", HARMS.values(), ids=HARMS)
 
 
+@pytest.mark.slow
 @each_harm
 def test_a_damaged_chunk_is_an_error_where_it_is_read(cube_copy, paper_cube, tmp_path, harm):
     harm(cube_copy / CHUNK)
@@ -42,6 +43,7 @@ def test_a_damaged_chunk_is_an_error_where_it_is_read(cube_copy, paper_cube, tmp
             read()
 
 
+@pytest.mark.slow
 @each_harm
 def test_repair_recomputes_just_the_damaged_chunk(cube_copy, paper_path, cli, harm):
     harm(cube_copy / CHUNK)
@@ -55,6 +57,7 @@ def test_repair_recomputes_just_the_damaged_chunk(cube_copy, paper_path, cli, ha
     assert cli("verify", cube_copy).out == ""
 
 
+@pytest.mark.slow
 @each_harm
 @pytest.mark.parametrize(
     "key",
@@ -91,6 +94,7 @@ def test_an_open_cube_notices_that_it_was_replaced(tmp_path):
         first.load()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["_gridclear", "_gridclear/done", "regime"])
 def test_a_lost_folder_is_repaired(cube_copy, paper_path, cli, folder):
     shutil.rmtree(cube_copy / folder)

@@ -11,6 +11,8 @@ from gridclear import CubeError, InputError, open_cube
 from gridclear.store.opening import open_source
 from tests.helpers import COMMAND, chunks_of, run_command, wait_for
 
+pytestmark = pytest.mark.slow
+
 # A long table makes blocks slow but small: a few dozen, over a few seconds.
 SLOW_SWEEP = [
     "sweep",

@@ -47,6 +47,7 @@ def test_format_1_still_opens(cli):
     assert "sound" in cli("verify", DATA / "format1.zarr").err
 
 
+@pytest.mark.slow
 def test_xarray_reads_a_cube_without_gridclear(paper_path, paper_cube):
     command = [sys.executable, "-W", "error::RuntimeWarning", "-c", PLAIN_READER, paper_path]
     assert subprocess.check_output(command, text=True).split() == ["int8", "0.292893"]
@@ -81,6 +82,7 @@ def test_a_newer_format_is_refused(cube_copy, paper_grid, cli):
     assert "Upgrade" in cli("verify", cube_copy, "--repair", status=1).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 3])
 def test_stored_equals_lazy_with_a_theta_axis(tmp_path, small_chunks, workers):
     grid = Grid("0.1:1:0.1", "0:1:0.125", "0:1:0.25", "0:1:0.2,inf", "0:1:0.1", "exponential")
@@ -96,11 +98,13 @@ def test_format_2_still_opens(cli):
     assert "sound" in cli("verify", DATA / "format2.zarr").err
 
 
+@pytest.mark.slow
 def test_a_netcdf_export_of_format_1_still_opens():
     assert open_cube(DATA / "format1.nc").equals(open_cube(DATA / "format1.zarr"))
     assert worst_case(DATA / "format1.nc").gap == worst_case(FIXTURE_GRID).gap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["sweep", "repair"])
 def test_an_unfinished_format_1_cube_of_all_variables_is_finished(tmp_path, cli, command):
     path = shutil.copytree(DATA / "format1.zarr", tmp_path / "c.zarr")

@@ -20,6 +20,7 @@ LINEAR, EXPONENTIAL = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["run:1", "~x", "a b", "x[1]", "x*", "a::b", "é%20#?"])
 def test_a_path_means_itself(cli, tmp_path, folder):
     sweep(LINEAR, f"{folder}/c.zarr")
@@ -43,6 +44,7 @@ def test_advice_quotes_a_path_that_the_shell_would_expand(cli):
     assert "--repair 'run[1].zarr'" in cli("verify", "run[1].zarr", status=1).err
 
 
+@pytest.mark.slow
 def test_only_our_own_half_written_files_are_removed(cube_copy, cli):
     mine, ours = cube_copy / "notes 2026-01.partial", cube_copy / "regime/c.0.0.0.0.12-34.partial"
     mine.touch()
@@ -52,6 +54,7 @@ def test_only_our_own_half_written_files_are_removed(cube_copy, cli):
     assert (mine.exists(), ours.exists()) == (True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lists", [True, False])
 def test_a_cube_on_a_web_server(cube_copy, paper_cube, tmp_path, cli, monkeypatch, lists):
     class Handler(SimpleHTTPRequestHandler):
@@ -95,6 +98,7 @@ def test_a_sweep_needs_no_lock(no_locks, cube_copy):
     assert sweep(LINEAR, cube_copy, overwrite=True).equals(sweep(LINEAR))
 
 
+@pytest.mark.slow
 def test_a_late_chunk_of_an_ousted_writer_is_never_counted(no_locks, tmp_path, monkeypatch, cli):
     path, put, is_ousted = tmp_path / "c.zarr", files.LocalFiles.put, []
 

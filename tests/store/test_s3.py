@@ -22,6 +22,8 @@ from gridclear.store.files import RemoteFiles
 from tests.helpers import COMMAND, wait_for
 from tests.store.test_faults import SLOW_SWEEP, blocks_done
 
+pytestmark = pytest.mark.slow
+
 LINEAR, EXPONENTIAL = (
     Grid([0.5, 0.6], 0.2, 0.5, demand=name) for name in ("linear", "exponential")
 )

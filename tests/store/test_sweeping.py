@@ -45,6 +45,7 @@ def test_a_finished_cube_is_left_alone(cube_copy, cli):
     assert contents(cube_copy) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overwrite", [False, True])
 def test_a_stop_at_any_write_resumes(tmp_path, monkeypatch, overwrite):
     grid, names = Grid(0.5, [0.1, 0.2], 0.5), ["regime", "gap_naive"]
@@ -67,6 +68,7 @@ def test_a_stop_at_any_write_resumes(tmp_path, monkeypatch, overwrite):
     assert 20 < countdown < 99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overwrite", [False, True])
 def test_resuming_recomputes_only_unfinished_blocks(
     unfinished, paper_grid, paper_path, cli, monkeypatch, overwrite
@@ -79,12 +81,14 @@ def test_resuming_recomputes_only_unfinished_blocks(
     assert chunks_of(unfinished) == chunks_of(paper_path)
 
 
+@pytest.mark.slow
 def test_repair_finishes_a_cube_from_what_it_records(unfinished, paper_path, cli):
     assert "unfinished" in cli("verify", unfinished, status=1).err
     cli("verify", unfinished, "--repair")
     assert chunks_of(unfinished) == chunks_of(paper_path)
 
 
+@pytest.mark.slow
 def test_nothing_reads_an_unfinished_cube_unasked(unfinished, cli, tmp_path):
     for read in (
         open_cube,
@@ -102,6 +106,7 @@ def test_nothing_reads_an_unfinished_cube_unasked(unfinished, cli, tmp_path):
     assert "unfinished" in cli("info", unfinished).out
 
 
+@pytest.mark.slow
 def test_an_unfinished_cube_can_be_read_on_request(unfinished, paper_cube, cli):
     part = open_cube(unfinished, allow_incomplete=True).load()
     done = part.regime > 0
@@ -144,6 +149,7 @@ def test_overwrite_replaces_the_cube_and_keeps_other_files(cube_copy):
     assert [path.read_text() for path in mine] == ["mine"] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["folder", "folder/file", "folder/file/below", "other.zarr"])
 def test_overwrite_never_replaces_anything_else(paper_grid, paper_cube, tmp_path, target):
     (tmp_path / "folder").mkdir()
@@ -155,12 +161,14 @@ def test_overwrite_never_replaces_anything_else(paper_grid, paper_cube, tmp_path
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_sweep_that_cannot_fit_is_refused(cli, tmp_path):
     axes = [text for dim in ("p1", "p2", "alpha", "c") for text in (f"--{dim}", "0:1:n=5000")]
     assert "gridclear stats" in cli("sweep", *axes, "-o", "huge.zarr", status=2).err
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_dry_run_predicts_the_disk_and_writes_nothing(cli, tmp_path):
     command = ["sweep", EXAMPLES / "demo.toml", "--alpha", "0:1:0.1", "-o", "c.zarr"]
     (facts,) = rows_of(cli(*command, "--dry-run", "--format", "csv").out)

@@ -123,6 +123,7 @@ def test_text_goes_out_as_text(cli):
     assert Path("out.csv").read_text() == cli("solve", "--cases", "in.csv", "--format=csv").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["stats", "query", "info", "verify"])
 def test_any_table_can_be_saved(cli, paper_path, command):
     printed = rows_of(cli(command, paper_path, "--format=csv").out)
