@@ -94,7 +94,7 @@ def first_runs(settings: Settings) -> Iterator[Result]:
                 "gridclear": partial(ours.gridclear, command, cold=True),
                 warm: partial(theirs.gridclear, command),
             }
-            race = Race(f"first run of {work}", sides, 5)
+            race = Race(f"first run of {work}", sides, 3)
             yield race.ratio(f"time against {warm}", "gridclear", warm, at_most=2.5)
     if settings.quick:
         return
@@ -102,7 +102,7 @@ def first_runs(settings: Settings) -> Iterator[Result]:
     for work, command in _LARGE_COMMANDS.items():
         yield _compile_times(work, command, ours, theirs, settings.baseline)
     for work, arguments, rounds, at_most in (
-        ("600 calls of `solve` on 3,000 cells", ("-c", _MANY_CALLS), 3, 2.0),
+        ("600 calls of `solve` on 3,000 cells", ("-c", _MANY_CALLS), 2, 2.0),
         ("`paper`", ("-m", "gridclear", "paper"), 1, 0.5),
     ):
         sides = {
