@@ -13,7 +13,7 @@ from gridclear.demand.several import admit, by_label, caveats_of
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.scheduling import count_threads
 from gridclear.errors import InputError
-from gridclear.kernels.releases import TIE
+from gridclear.kernels.fixed_prices.releases import TIE
 from gridclear.kernels.runtime.choice import Job
 from gridclear.model.grid import Grid, provenance
 from gridclear.variables import attributes

@@ -17,7 +17,7 @@ from gridclear.engine.evaluation import cells_per_task, choose_block, evaluate
 from gridclear.engine.releases import Market
 from gridclear.engine.scheduling import run_on_threads
 from gridclear.engine.tiling import Block, PriceTiling, regular_edges
-from gridclear.kernels.releases import TIE
+from gridclear.kernels.fixed_prices.releases import TIE
 from gridclear.kernels.runtime.choice import Job
 from gridclear.values import Floats
 

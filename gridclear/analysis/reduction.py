@@ -22,7 +22,7 @@ from gridclear.engine.tiling import Block, Tiling, regular_edges
 from gridclear.errors import InputError
 from gridclear.kernels.records import TILE_ROWS, Integers
 from gridclear.kernels.runtime.choice import Job
-from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_gaps
+from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_gaps
 from gridclear.values import Floats
 from gridclear.variables import POLICIES
 

@@ -16,8 +16,8 @@ from gridclear.cases.broadcasting import for_each_curve
 from gridclear.demand.curve import Demand, kernel_curve
 from gridclear.demand.several import DemandsLike
 from gridclear.kernels.arithmetic import ROUNDING
-from gridclear.kernels.exponential import Exponential
-from gridclear.kernels.linear import Linear
+from gridclear.kernels.demand.exponential import Exponential
+from gridclear.kernels.demand.linear import Linear
 from gridclear.values import Floats, check_markdown, given, single
 from gridclear.variables import MONEY, attributes
 

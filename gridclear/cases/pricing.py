@@ -14,7 +14,7 @@ from gridclear.demand.several import DemandsLike
 from gridclear.engine.best_prices import best_prices, needs_search, percent_lost
 from gridclear.engine.cells import Cells, solve_cells, taken
 from gridclear.engine.scheduling import for_each
-from gridclear.kernels.price_search import FIELDS
+from gridclear.kernels.optimal_prices.risk_neutral import FIELDS
 from gridclear.values import Floats, given
 
 _KNOTS_PER_TASK = 1_000  # cases × knots

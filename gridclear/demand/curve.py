@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from gridclear.demand import knots, tabulation
 from gridclear.demand.evidence import Evidence
 from gridclear.errors import InputError
-from gridclear.kernels.curves import demand_at
-from gridclear.kernels.exponential import Exponential
-from gridclear.kernels.families import Curve
-from gridclear.kernels.linear import Linear
-from gridclear.kernels.piecewise import table_of
+from gridclear.kernels.demand.exponential import Exponential
+from gridclear.kernels.demand.families import Curve
+from gridclear.kernels.demand.linear import Linear
+from gridclear.kernels.demand.piecewise import table_of
+from gridclear.kernels.fixed_prices.revenue_curves import demand_at
 from gridclear.values import as_floats, given, positive, show
 
 _CLOSED_FORMS: dict[str, Callable[[float, float], Curve]] = {

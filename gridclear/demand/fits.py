@@ -7,7 +7,7 @@ import numpy as np
 
 from gridclear.demand.knots import Knots
 from gridclear.errors import InputError
-from gridclear.kernels.clipped_line import count_rows_on_line
+from gridclear.kernels.statistics.clipped_line import count_rows_on_line
 from gridclear.values import Floats
 
 

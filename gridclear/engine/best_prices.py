@@ -8,13 +8,21 @@ import numpy as np
 
 from gridclear.demand.curve import Demand, curve_tolerance, kernel_curve
 from gridclear.engine.cells import Cells, allocate, column, is_plain, solve_cells, taken
-from gridclear.kernels.behaviour import new_lanes
-from gridclear.kernels.behaviour_prices import SEARCH_OUTPUTS, Workspace, search_behaviour_prices
-from gridclear.kernels.exponential import Exponential
-from gridclear.kernels.families import Curve
-from gridclear.kernels.linear import Linear
-from gridclear.kernels.piecewise import Piecewise, table_of
-from gridclear.kernels.price_search import FIELDS, search_rationed_prices, solve_unrationed_prices
+from gridclear.kernels.demand.exponential import Exponential
+from gridclear.kernels.demand.families import Curve
+from gridclear.kernels.demand.linear import Linear
+from gridclear.kernels.demand.piecewise import Piecewise, table_of
+from gridclear.kernels.fixed_prices.behavioural import new_lanes
+from gridclear.kernels.optimal_prices.behavioural import (
+    SEARCH_OUTPUTS,
+    Workspace,
+    search_behaviour_prices,
+)
+from gridclear.kernels.optimal_prices.risk_neutral import (
+    FIELDS,
+    search_rationed_prices,
+    solve_unrationed_prices,
+)
 from gridclear.kernels.records import Results, Rows, new_tile
 from gridclear.kernels.runtime.choice import Job
 from gridclear.values import Floats

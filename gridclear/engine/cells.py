@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.demand.curve import Demand, kernel_curve
-from gridclear.kernels.behaviour import new_lanes, solve_behaviour
-from gridclear.kernels.curves import curves_rows
+from gridclear.kernels.fixed_prices.behavioural import new_lanes, solve_behaviour
+from gridclear.kernels.fixed_prices.plain import solve_cases
+from gridclear.kernels.fixed_prices.revenue_curves import curves_rows
 from gridclear.kernels.records import Axes, Results, Rows, aligned_empty, new_tile
-from gridclear.kernels.solver import solve_cases
 from gridclear.values import Floats
 from gridclear.variables import BEHAVIOUR, DEFAULTS, VARIABLES
 

@@ -13,14 +13,14 @@ from gridclear.demand.curve import Demand, count_knots, kernel_curve
 from gridclear.demand.several import Demands, curves_at
 from gridclear.engine.cells import is_plain, kernel_rows
 from gridclear.engine.tiling import choose_chunks
-from gridclear.kernels.behaviour import new_lanes, solve_behaviour
-from gridclear.kernels.curves import curves_block, curves_rows
+from gridclear.kernels.fixed_prices.behavioural import new_lanes, solve_behaviour
+from gridclear.kernels.fixed_prices.plain import solve_block
+from gridclear.kernels.fixed_prices.revenue_curves import curves_block, curves_rows
 from gridclear.kernels.records import Axes, Results, Rows, aligned_empty, new_tile
 from gridclear.kernels.runtime.choice import Job
 from gridclear.kernels.runtime.parallel import compiling_ahead
-from gridclear.kernels.solver import solve_block
-from gridclear.kernels.sparse_tallies import new_cells, tally_sparsely
-from gridclear.kernels.tallies import FUSED_CELLS, Runs, Tally, tally_block, tally_gaps
+from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_block, tally_gaps
+from gridclear.kernels.statistics.sparse_gaps import new_cells, tally_sparsely
 from gridclear.variables import BEHAVIOUR, DEFAULTS, VARIABLES, dims_of
 
 Block = Mapping[str, NDArray[Any]]  # its axes

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.kernels.spans import find_span
+from gridclear.kernels.statistics.value_range import find_span
 from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files, LocalFiles
 from gridclear.store.layout import Layout, Piece, chunk_key

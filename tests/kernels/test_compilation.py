@@ -10,7 +10,9 @@ from scipy.special import lambertw
 
 from gridclear import Demand, gap_stats
 from gridclear.demand.curve import kernel_curve
-from gridclear.kernels import arithmetic, exponential, solver
+from gridclear.kernels import arithmetic
+from gridclear.kernels.demand import exponential
+from gridclear.kernels.fixed_prices import plain
 from gridclear.kernels.records import Axes, Results, new_tile
 from gridclear.kernels.runtime.caching import CacheEntry
 from gridclear.kernels.runtime.compiler import CompiledKernel
@@ -37,7 +39,7 @@ def test_lambert_estimate_is_within_its_bound():
 def test_inner_loops_use_vector_instructions(demand, monkeypatch):
     for method in ("load_into", "save_from"):  # Cached code cannot be inspected.
         monkeypatch.setattr(CacheEntry, method, lambda *_: False)
-    fresh = CompiledKernel(solver.solve_block.source, "inspected").dispatcher
+    fresh = CompiledKernel(plain.solve_block.source, "inspected").dispatcher
     assert fresh.targetoptions["nogil"]
     one = np.ones(1)
     out = Results(*np.empty((5, 1)), np.empty(1, np.int8))

@@ -5,7 +5,7 @@ import pytest
 
 from gridclear import Demand, Grid, gap_stats, solve, sweep
 from gridclear.demand.curve import kernel_curve
-from gridclear.kernels.piecewise import segment_of
+from gridclear.kernels.demand.piecewise import segment_of
 from gridclear.kernels.records import Results
 from tests import oracle
 

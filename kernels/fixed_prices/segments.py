@@ -14,7 +14,7 @@ import math
 from typing import NamedTuple
 
 from gridclear.kernels.arithmetic import ROUNDING, decay, larger, log, smaller
-from gridclear.kernels.families import Curve, bend, decay_rate
+from gridclear.kernels.demand.families import Curve, bend, decay_rate
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.roots import MOST_STEPS, Bracket, is_open, narrowed
 from gridclear.kernels.thresholds import theta_at, threshold_odds

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridclear.kernels import exponential, piecewise
-from gridclear.kernels.exponential import Exponential
+from gridclear.kernels.demand import exponential, piecewise
+from gridclear.kernels.demand.exponential import Exponential
+from gridclear.kernels.demand.linear import Linear
+from gridclear.kernels.demand.piecewise import Piecewise, table_of
 from gridclear.kernels.jit import inline
-from gridclear.kernels.linear import Linear
-from gridclear.kernels.piecewise import Piecewise, table_of
 from gridclear.kernels.records import Floats, Integers
 
 

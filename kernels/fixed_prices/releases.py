@@ -10,13 +10,20 @@ from typing import Any, NamedTuple
 
 from gridclear.kernels import policies
 from gridclear.kernels.arithmetic import clip
-from gridclear.kernels.chords import next_segment
+from gridclear.kernels.demand.chord_bounds import next_segment
+from gridclear.kernels.demand.packed import Shelf, take
+from gridclear.kernels.fixed_prices.segments import Node, crossing_step, find_peak
+from gridclear.kernels.fixed_prices.walk import (
+    Walk,
+    end_of,
+    last_segment,
+    on_segment,
+    setting_out,
+    sum_of,
+)
 from gridclear.kernels.jit import inline, kernel, routine
 from gridclear.kernels.records import Floats, Integers, Point, Rows
 from gridclear.kernels.roots import MOST_STEPS, Bracket, is_open
-from gridclear.kernels.shelves import Shelf, take
-from gridclear.kernels.stretches import Node, crossing_step, find_peak
-from gridclear.kernels.walk import Walk, end_of, last_segment, on_segment, setting_out, sum_of
 
 TIE = 1e-10  # regrets this close, as shares, are the same
 _FORGIVEN = 1e-12  # of a revenue, for rounding

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridclear.kernels.arithmetic import bits_of, float_of, larger
-from gridclear.kernels.families import Curve
+from gridclear.kernels.demand.families import Curve
+from gridclear.kernels.fixed_prices.plain import count_valid_rows, solve_rows
 from gridclear.kernels.jit import inline, kernel, routine
 from gridclear.kernels.records import Axes, Floats, Integers, Results
-from gridclear.kernels.solver import count_valid_rows, solve_rows
 
 FUSED_CELLS = 2048  # both policies' gaps stay in the L1 cache
 

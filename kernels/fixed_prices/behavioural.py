@@ -11,7 +11,26 @@ import numpy as np
 
 from gridclear.kernels import policies
 from gridclear.kernels.arithmetic import clip, smaller
-from gridclear.kernels.families import Curve, by_form, demand, is_closed_form
+from gridclear.kernels.demand.families import Curve, by_form, demand, is_closed_form
+from gridclear.kernels.fixed_prices.plain import LANES
+from gridclear.kernels.fixed_prices.segments import (
+    Node,
+    Stretch,
+    crossing_step,
+    peak_bracket,
+    peak_found,
+    peak_step,
+    sales_at,
+)
+from gridclear.kernels.fixed_prices.walk import (
+    Walk,
+    best_of_all,
+    best_within,
+    setting_out,
+    step_on,
+    stretch_from,
+    walk_to,
+)
 from gridclear.kernels.jit import inline, kernel, routine
 from gridclear.kernels.records import (
     TILE_ROWS,
@@ -27,25 +46,6 @@ from gridclear.kernels.records import (
     set_row,
 )
 from gridclear.kernels.roots import MOST_STEPS, Bracket, is_open
-from gridclear.kernels.solver import LANES
-from gridclear.kernels.stretches import (
-    Node,
-    Stretch,
-    crossing_step,
-    peak_bracket,
-    peak_found,
-    peak_step,
-    sales_at,
-)
-from gridclear.kernels.walk import (
-    Walk,
-    best_of_all,
-    best_within,
-    setting_out,
-    step_on,
-    stretch_from,
-    walk_to,
-)
 
 # Each lane has an equation, whose `level` is a capacity or the k of a peak. A run is a number of
 # lanes with consecutive capacities of one row, and the best points before and within their stretch.

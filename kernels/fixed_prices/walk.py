@@ -8,12 +8,9 @@ import math
 from typing import Any, NamedTuple
 
 from gridclear.kernels.arithmetic import ROUNDING, decay, log
-from gridclear.kernels.chords import Sum, next_contender, plan_leaps
-from gridclear.kernels.families import Curve, by_form, first_segment, make_row, segment
-from gridclear.kernels.jit import inline
-from gridclear.kernels.policies import revenue_at
-from gridclear.kernels.records import Point, Row, Rows
-from gridclear.kernels.stretches import (
+from gridclear.kernels.demand.chord_bounds import Sum, next_contender, plan_leaps
+from gridclear.kernels.demand.families import Curve, by_form, first_segment, make_row, segment
+from gridclear.kernels.fixed_prices.segments import (
     Node,
     Stretch,
     bend_ratio,
@@ -22,6 +19,9 @@ from gridclear.kernels.stretches import (
     loss_ratio,
     sales_at,
 )
+from gridclear.kernels.jit import inline
+from gridclear.kernels.policies import revenue_at
+from gridclear.kernels.records import Point, Row, Rows
 from gridclear.kernels.thresholds import theta_at
 
 _FAR = 16  # knots that take as long to walk as to leap

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridclear.kernels import linear
 from gridclear.kernels.arithmetic import clip, larger
-from gridclear.kernels.chords import Sum, lifts_of, next_contender, plan_leaps
+from gridclear.kernels.demand import linear
+from gridclear.kernels.demand.chord_bounds import Sum, lifts_of, next_contender, plan_leaps
 from gridclear.kernels.jit import inline
 from gridclear.kernels.policies import is_ample, is_sold_out, revenue_at
 from gridclear.kernels.records import Floats, Integers, Point, Row, Tile

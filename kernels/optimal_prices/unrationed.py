@@ -9,8 +9,8 @@ import math
 from typing import NamedTuple
 
 from gridclear.kernels.arithmetic import clip
+from gridclear.kernels.demand.piecewise import Piecewise, segment_of
 from gridclear.kernels.jit import inline, routine
-from gridclear.kernels.piecewise import Piecewise, segment_of
 from gridclear.kernels.records import Integers
 
 

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from gridclear.kernels import piecewise
+from gridclear.kernels.demand import piecewise
+from gridclear.kernels.demand.piecewise import Piecewise
 from gridclear.kernels.jit import routine
-from gridclear.kernels.piecewise import Piecewise
 
 CLOSE = 1e-12  # revenues this close, relatively, are the same
 

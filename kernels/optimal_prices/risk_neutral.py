@@ -7,12 +7,18 @@ proved. Otherwise a nested search over p2 and p1, exact in θ, looks for a gain 
 import math
 from typing import NamedTuple
 
-from gridclear.kernels import piecewise, policies
-from gridclear.kernels.families import make_row
+from gridclear.kernels import policies
+from gridclear.kernels.demand import piecewise
+from gridclear.kernels.demand.families import make_row
+from gridclear.kernels.demand.piecewise import Piecewise
 from gridclear.kernels.jit import inline, kernel, routine
-from gridclear.kernels.line_search import CLOSE, maximiser
-from gridclear.kernels.piecewise import Piecewise
-from gridclear.kernels.price_pairs import best_offer, best_p1, find_responses, segment_at
+from gridclear.kernels.optimal_prices.line_search import CLOSE, maximiser
+from gridclear.kernels.optimal_prices.unrationed import (
+    best_offer,
+    best_p1,
+    find_responses,
+    segment_at,
+)
 from gridclear.kernels.records import Floats, Integers, Point, Results
 
 FIELDS = (

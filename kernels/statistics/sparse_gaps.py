@@ -12,7 +12,8 @@ import numpy as np
 
 from gridclear.kernels import policies
 from gridclear.kernels.arithmetic import larger, smaller
-from gridclear.kernels.families import Curve, advance, find_peaks, make_row, start
+from gridclear.kernels.demand.families import Curve, advance, find_peaks, make_row, start
+from gridclear.kernels.fixed_prices.plain import LANES
 from gridclear.kernels.jit import inline, inline_ir, kernel, routine
 from gridclear.kernels.records import (
     TILE_ROWS,
@@ -24,8 +25,7 @@ from gridclear.kernels.records import (
     get_row,
     set_row,
 )
-from gridclear.kernels.solver import LANES
-from gridclear.kernels.tallies import Runs, Tally, add_scattered
+from gridclear.kernels.statistics.gaps import Runs, Tally, add_scattered
 
 _BATCH = 1024
 _CELLS = np.dtype(

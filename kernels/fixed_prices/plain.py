@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gridclear.kernels import policies
-from gridclear.kernels.families import (
+from gridclear.kernels.demand.families import (
     Curve,
     advance,
     by_form,

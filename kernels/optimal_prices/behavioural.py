@@ -7,8 +7,8 @@ derivatives, because the best prices tend to lie on kinks.
 import math
 from typing import Any, NamedTuple
 
-from gridclear.kernels.behaviour import solve_behaviour
-from gridclear.kernels.families import Curve, demand
+from gridclear.kernels.demand.families import Curve, demand
+from gridclear.kernels.fixed_prices.behavioural import solve_behaviour
 from gridclear.kernels.jit import as_routine, inline, inline_ir, kernel, routine
 from gridclear.kernels.records import Floats, Results, Rows
 

@@ -27,8 +27,8 @@ For a family with closed forms `advance` has no branches, and the peak is the sa
 from collections.abc import Callable
 from typing import Any
 
-from gridclear.kernels import exponential, linear, piecewise, shelves
 from gridclear.kernels.arithmetic import ROUNDING
+from gridclear.kernels.demand import exponential, linear, packed, piecewise
 from gridclear.kernels.jit import by_type, inline
 from gridclear.kernels.records import Row
 
@@ -38,7 +38,7 @@ _FAMILIES = {
     linear.Linear: linear,
     exponential.Exponential: exponential,
     piecewise.Piecewise: piecewise,
-    shelves.Shelved: shelves,  # only as a chain of segments
+    packed.Shelved: packed,  # only as a chain of segments
 }
 _CLOSED_FORMS = (linear.Linear, exponential.Exponential)
 

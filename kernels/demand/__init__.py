@@ -1,0 +1,1 @@
+"""The families of demand curves: linear, exponential and piecewise linear."""
