@@ -10,8 +10,8 @@ import xarray as xr
 
 from benchmarks import formulas
 from gridclear import Grid
+from gridclear.core.variables import DEFAULT_THRESHOLDS, VARIABLES
 from gridclear.store.codec import zarr_compressors
-from gridclear.variables import DEFAULT_THRESHOLDS, VARIABLES
 
 Chunks = Mapping[str, int]
 CHUNKINGS: tuple[Chunks, ...] = (

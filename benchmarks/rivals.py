@@ -13,9 +13,9 @@ import zarr
 
 from benchmarks import formulas
 from gridclear import Grid
+from gridclear.core.variables import DEFAULT_THRESHOLDS, VARIABLES
 from gridclear.engine.scheduling import count_threads
 from gridclear.store.codec import zarr_compressors
-from gridclear.variables import DEFAULT_THRESHOLDS, VARIABLES
 
 Array = Any
 Item = TypeVar("Item")

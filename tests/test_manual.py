@@ -10,7 +10,7 @@ import pytest
 
 import gridclear
 from gridclear.cli.parser import _COMMANDS, _parser_of, build_parser
-from gridclear.variables import VARIABLES
+from gridclear.core.variables import VARIABLES
 from tests.helpers import EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -9,6 +9,7 @@ import numpy as np
 
 from gridclear import limits
 from gridclear.advice.search import Question
+from gridclear.core.variables import attributes
 from gridclear.demand.several import admit, by_label, caveats_of
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.scheduling import count_threads
@@ -16,7 +17,6 @@ from gridclear.errors import InputError
 from gridclear.kernels.fixed_prices.releases import TIE
 from gridclear.kernels.runtime.choice import Job
 from gridclear.model.grid import Grid, provenance
-from gridclear.variables import attributes
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -10,15 +10,15 @@ import numpy as np
 from gridclear.advice.advising import Advice, count_cells, each_advice
 from gridclear.cases import case_columns
 from gridclear.cases.case_curves import find_curves
+from gridclear.core.checks import Floats, show
+from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES
 from gridclear.demand.curve import Demand, closed_form
 from gridclear.demand.text import spelt_out
 from gridclear.engine.progress import progress_bar
 from gridclear.errors import InputError
+from gridclear.io.reading.ranges import read_ranges
+from gridclear.io.reading.table import Table
 from gridclear.model.grid import Grid
-from gridclear.tables.ranges import read_ranges
-from gridclear.tables.table import Table
-from gridclear.values import Floats, show
-from gridclear.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES
 
 Cells = Mapping[str, Sequence[Floats | None]]
 

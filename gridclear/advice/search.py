@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.core.checks import Floats
 from gridclear.demand.several import Demands, curves_at
 from gridclear.engine.evaluation import cells_per_task, choose_block, evaluate
 from gridclear.engine.releases import Market
@@ -19,7 +20,6 @@ from gridclear.engine.scheduling import run_on_threads
 from gridclear.engine.tiling import Block, PriceTiling, regular_edges
 from gridclear.kernels.fixed_prices.releases import TIE
 from gridclear.kernels.runtime.choice import Job
-from gridclear.values import Floats
 
 _BLOCK_CELLS = 2**18
 _HELD_CELLS = 2**23  # a larger question is solved twice

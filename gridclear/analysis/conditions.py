@@ -21,11 +21,11 @@ from gridclear.analysis.expressions import (
     Term,
     Test,
 )
+from gridclear.core.checks import Floats
+from gridclear.core.variables import REGIMES, VARIABLES, canonical, choose_stored
 from gridclear.engine.sources import Field
 from gridclear.errors import InputError, unknown
 from gridclear.model.selection import margin
-from gridclear.values import Floats
-from gridclear.variables import REGIMES, VARIABLES, canonical, choose_stored
 
 _LONGEST = 2000
 _DEEPEST = 100  # evaluation recurses

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 from gridclear import __version__
 from gridclear.analysis.queries import Query
-from gridclear.axes import describe_axes
+from gridclear.core.axes import describe_axes
+from gridclear.core.variables import choose_stored
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.sources import View
 from gridclear.errors import InputError
-from gridclear.locations import Location, suffix
+from gridclear.io.atomic_write import replacing
+from gridclear.io.locations import Location, suffix
+from gridclear.io.writing.saving import save_csv, save_parquet
+from gridclear.io.writing.text import Columns, count_rows
 from gridclear.model.grid import count_valid_cells
 from gridclear.store.opening import viewing
-from gridclear.tables.replacing import replacing
-from gridclear.tables.saving import save_csv, save_parquet
-from gridclear.tables.writing import Columns, count_rows
-from gridclear.variables import choose_stored
 
 if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike

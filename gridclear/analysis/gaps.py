@@ -13,12 +13,9 @@ from numpy.typing import NDArray
 from gridclear import limits
 from gridclear.analysis import quantiles as quantile_search
 from gridclear.analysis.reduction import Reduction, Totals, not_a_gap
-from gridclear.axes import AxisLike, make_axis
-from gridclear.engine.sources import View
-from gridclear.errors import InputError
-from gridclear.store.opening import viewing
-from gridclear.values import Floats, show
-from gridclear.variables import (
+from gridclear.core.axes import AxisLike, make_axis
+from gridclear.core.checks import Floats, show
+from gridclear.core.variables import (
     DEFAULT_THRESHOLDS,
     PERCENT,
     POLICIES,
@@ -26,6 +23,9 @@ from gridclear.variables import (
     choose_axes,
     in_column_order,
 )
+from gridclear.engine.sources import View
+from gridclear.errors import InputError
+from gridclear.store.opening import viewing
 
 if TYPE_CHECKING:
     import xarray as xr

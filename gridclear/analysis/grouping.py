@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from gridclear import limits
 from gridclear.analysis.scans import BlockCells, Scan
+from gridclear.core.checks import Floats
+from gridclear.core.variables import REGIMES, VARIABLES
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.scheduling import batches, run_on_threads
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
+from gridclear.io.writing.text import Columns, regime_codes
 from gridclear.kernels.runtime.choice import Job
-from gridclear.tables.writing import Columns, regime_codes
-from gridclear.values import Floats
-from gridclear.variables import REGIMES, VARIABLES
 
 _NOWHERE = np.iinfo(np.intp).max
 _EARLY_BLOCKS = 32

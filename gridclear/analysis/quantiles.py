@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from gridclear.analysis.reduction import Totals, Windows
+from gridclear.core.checks import Floats
 from gridclear.kernels.records import Integers
-from gridclear.values import Floats
 
 _COARSE_SHIFT, _FINE_SHIFT = 49, 41
 _FINE_BINS = 2 ** (_COARSE_SHIFT - _FINE_SHIFT)

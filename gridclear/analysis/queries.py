@@ -11,15 +11,7 @@ from numpy.typing import NDArray
 from gridclear import limits
 from gridclear.analysis.grouping import Groups, Leaders, counts
 from gridclear.analysis.scans import BlockCells, Scan
-from gridclear.engine.scheduling import batches, count_threads, for_each
-from gridclear.engine.sources import Computed, View
-from gridclear.engine.tiling import Block
-from gridclear.errors import InputError
-from gridclear.kernels.runtime.choice import Job
-from gridclear.model.grid import count_valid_cells
-from gridclear.store.opening import viewing
-from gridclear.tables.writing import Columns, with_regime_names
-from gridclear.variables import (
+from gridclear.core.variables import (
     REGIMES,
     VARIABLES,
     canonical,
@@ -27,6 +19,14 @@ from gridclear.variables import (
     choose_stored,
     choose_variables,
 )
+from gridclear.engine.scheduling import batches, count_threads, for_each
+from gridclear.engine.sources import Computed, View
+from gridclear.engine.tiling import Block
+from gridclear.errors import InputError
+from gridclear.io.writing.text import Columns, with_regime_names
+from gridclear.kernels.runtime.choice import Job
+from gridclear.model.grid import count_valid_cells
+from gridclear.store.opening import viewing
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridclear.core.checks import Floats
+from gridclear.core.variables import POLICIES
 from gridclear.engine.evaluation import (
     can_tally_sparsely,
     cells_per_task,
@@ -23,8 +25,6 @@ from gridclear.errors import InputError
 from gridclear.kernels.records import TILE_ROWS, Integers
 from gridclear.kernels.runtime.choice import Job
 from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_gaps
-from gridclear.values import Floats
-from gridclear.variables import POLICIES
 
 _FEWEST_TASK_CELLS = 2**18
 _FEWEST_SPARSE_CELLS = 2**24

@@ -11,15 +11,8 @@ import xarray as xr
 from scipy import optimize
 
 from gridclear.analysis.gaps import summarise
-from gridclear.demand.curve import Demand
-from gridclear.demand.several import curves_at, demand_attributes
-from gridclear.engine.audits import is_present, is_valid
-from gridclear.engine.cells import solve_cells
-from gridclear.engine.sources import NO_VALID_CELL, View
-from gridclear.errors import InputError
-from gridclear.store.opening import viewing
-from gridclear.values import Floats
-from gridclear.variables import (
+from gridclear.core.checks import Floats
+from gridclear.core.variables import (
     BASIC_AXES,
     CASE_AXES,
     attributes,
@@ -27,6 +20,13 @@ from gridclear.variables import (
     choose_stored,
     in_column_order,
 )
+from gridclear.demand.curve import Demand
+from gridclear.demand.several import curves_at, demand_attributes
+from gridclear.engine.audits import is_present, is_valid
+from gridclear.engine.cells import solve_cells
+from gridclear.engine.sources import NO_VALID_CELL, View
+from gridclear.errors import InputError
+from gridclear.store.opening import viewing
 
 if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike

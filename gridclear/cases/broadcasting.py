@@ -9,7 +9,9 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from gridclear import __version__
-from gridclear.axes import expand
+from gridclear.core.axes import expand
+from gridclear.core.checks import Floats, align_series, checked, is_series
+from gridclear.core.variables import attributes
 from gridclear.demand.curve import Demand
 from gridclear.demand.several import (
     DemandsLike,
@@ -24,8 +26,6 @@ from gridclear.demand.several import (
 from gridclear.demand.text import warn_if_unsized
 from gridclear.errors import InputError
 from gridclear.kernels.runtime.choice import Job
-from gridclear.values import Floats, align_series, checked, is_series
-from gridclear.variables import attributes
 
 
 class Cases:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from gridclear.core.checks import Floats
+from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES, canonical
 from gridclear.demand import columns as demand_columns
 from gridclear.errors import InputError, unknown
-from gridclear.tables.reading import read_table
-from gridclear.tables.roles import PRODUCT, Perhaps, Schema, column_flag, plain
-from gridclear.tables.table import Table
-from gridclear.values import Floats
-from gridclear.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES, canonical
+from gridclear.io.reading.reader import read_table
+from gridclear.io.reading.roles import PRODUCT, Perhaps, Schema, column_flag, plain
+from gridclear.io.reading.table import Table
 
 _SHARE = r"(share|fraction|proportion|percent|pct)?(of)?"
 _WAITING = r"(customers)?(who|that)?(would|will)?wait(ing|ers)?"

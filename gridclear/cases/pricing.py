@@ -9,13 +9,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridclear.cases.broadcasting import Cases, for_each_curve
+from gridclear.core.checks import Floats, given
 from gridclear.demand.curve import Demand, count_knots
 from gridclear.demand.several import DemandsLike
 from gridclear.engine.best_prices import best_prices, needs_search, percent_lost
 from gridclear.engine.cells import Cells, solve_cells, taken
 from gridclear.engine.scheduling import for_each
 from gridclear.kernels.optimal_prices.risk_neutral import FIELDS
-from gridclear.values import Floats, given
 
 _KNOTS_PER_TASK = 1_000  # cases × knots
 _MOST_SEARCHES_PER_TASK = 64

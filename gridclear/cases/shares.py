@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from typing import Any
 
+from gridclear.core.variables import CASE_AXES
 from gridclear.demand.curve import Demand, count_knots
-from gridclear.variables import CASE_AXES
 
 _log = logging.getLogger("gridclear")
 _MOST_CHECKED = 100  # each takes some milliseconds

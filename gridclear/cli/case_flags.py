@@ -10,7 +10,7 @@ from gridclear.errors import InputError
 
 if TYPE_CHECKING:
     from gridclear.demand.several import Demands
-    from gridclear.tables.writing import Columns
+    from gridclear.io.writing.text import Columns
 
 
 def add_cases_flag(parser: ArgumentParser, required: str) -> None:
@@ -23,8 +23,8 @@ def add_cases_flag(parser: ArgumentParser, required: str) -> None:
 
 
 def one_number(dim: str, text: str) -> float:
-    from gridclear.axes import expand
-    from gridclear.values import single
+    from gridclear.core.axes import expand
+    from gridclear.core.checks import single
 
     if "," in text or ":" in text:
         raise InputError(

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from gridclear.cli.model_flags import add_model_flags, flag_of, grid_flags, grid_from
 from gridclear.cli.output import say
+from gridclear.core.variables import AXES, canonical
 from gridclear.errors import InputError, warn
-from gridclear.variables import AXES, canonical
 
 if TYPE_CHECKING:
     from gridclear.engine.sources import View

@@ -19,7 +19,7 @@ from typing import Any, NoReturn
 from gridclear.cli.output import check_output
 from gridclear.cli.parser import parse
 from gridclear.errors import CubeError, InputError, InputWarning
-from gridclear.tables import replacing
+from gridclear.io import atomic_write
 
 _GRACE_SECONDS = 0.8  # to finish the blocks in hand; the store needs no tidy ending
 _SPELLINGS = {"×": "x", "−": "-", "≥": ">=", "≤": "<=", "…": "..."}
@@ -81,7 +81,7 @@ def run() -> NoReturn:
 
 
 def _run_command(args: Namespace) -> int:
-    replacing.inputs.set(set())
+    atomic_write.inputs.set(set())
     return args.run(args) or 0
 
 
@@ -115,7 +115,7 @@ _exiting = threading.Lock()
 
 def _exit_interrupted(number: int) -> NoReturn:
     _exiting.acquire()  # the timer and the main thread may both get here
-    for path in list(replacing.unfinished):
+    for path in list(atomic_write.unfinished):
         path.unlink(missing_ok=True)
     resumes = sys.argv[1:2] == ["sweep"] or "--repair" in sys.argv
     advice = " Finished blocks are kept: run the same command again to resume." * resumes

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from gridclear.cli.table_flags import add_table_flags, table_flags
+from gridclear.core.variables import AXES, NUMERIC_AXES
 from gridclear.errors import warn
-from gridclear.variables import AXES, NUMERIC_AXES
 
 if TYPE_CHECKING:
     from gridclear.demand.several import Demands

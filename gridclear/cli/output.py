@@ -8,11 +8,11 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from gridclear.core.variables import PICTURE_FORMATS, split_names
 from gridclear.errors import InputError, require, unknown
-from gridclear.variables import PICTURE_FORMATS, split_names
 
 if TYPE_CHECKING:
-    from gridclear.tables.writing import Columns
+    from gridclear.io.writing.text import Columns
 
 _NARROWEST = 30
 _FORMATS = {"table": "", "csv": ".csv", "json": ".json", "markdown": ".md", "latex": ".tex"}
@@ -40,7 +40,7 @@ def add_output_flags(parser: ArgumentParser, *, may_draw: bool = False) -> None:
 
 
 def wants_picture(args: Namespace) -> bool:
-    from gridclear.locations import suffix
+    from gridclear.io.locations import suffix
 
     return args.may_draw and args.saved_to is not None and suffix(args.saved_to) in PICTURE_FORMATS
 
@@ -56,8 +56,8 @@ def save_picture(figure: Any, args: Namespace) -> None:
 
 def check_output(args: Namespace) -> None:
     """Before any work is done."""
-    from gridclear.locations import suffix
-    from gridclear.tables.saving import check_table_path
+    from gridclear.io.locations import suffix
+    from gridclear.io.writing.saving import check_table_path
 
     if wants_picture(args):
         require("matplotlib", "plot", "Plotting")
@@ -104,11 +104,11 @@ def show_count(count: int, args: Namespace) -> int | str:
 
 
 def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
-    from gridclear.tables import terminal, typesetting, writing
+    from gridclear.io.writing import markup, terminal, text
 
     batches = (_chosen(batch, args) for batch in batches)
     if args.saved_to is not None:
-        from gridclear.tables.saving import save_table
+        from gridclear.io.writing.saving import save_table
 
         save_table(batches, args.saved_to)
         say(f"Wrote {args.saved_to}.")
@@ -117,11 +117,11 @@ def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
         terminal.write_fitted(batches, sys.stdout, width)
         return
     writers: dict[str, Callable[..., None]] = {
-        "table": writing.write_table,
-        "csv": writing.write_csv,
-        "json": writing.write_json,
-        "markdown": typesetting.write_markdown,
-        "latex": typesetting.write_latex,
+        "table": text.write_table,
+        "csv": text.write_csv,
+        "json": text.write_json,
+        "markdown": markup.write_markdown,
+        "latex": markup.write_latex,
     }
     writers[args.format](batches, sys.stdout)
 
@@ -139,7 +139,7 @@ def _chosen(columns: "Columns", args: Namespace) -> "Columns":
 
 def _with_cents(prices: Any) -> Any:
     """Six digits would turn 12999.99 into 13000, which its customers will not pay."""
-    from gridclear.tables.writing import readable
+    from gridclear.io.writing.text import readable
 
     cents = prices.round(2)
     is_lost = (abs(prices - cents) <= 2e-8 * prices) & (prices >= 1e4) & (cents != prices.round())
@@ -155,8 +155,8 @@ def _terminal_width() -> int | None:
 
 def print_columns(columns: "Columns", args: Namespace) -> None:
     """Like `print_rows`, but a single readable row goes down the page."""
-    from gridclear.tables.terminal import write_fitted_record
-    from gridclear.tables.writing import count_rows
+    from gridclear.io.writing.terminal import write_fitted_record
+    from gridclear.io.writing.text import count_rows
 
     if is_for_reading(args) and count_rows(columns) == 1:
         write_fitted_record(_chosen(columns, args), sys.stdout, _terminal_width() or sys.maxsize)
@@ -165,7 +165,7 @@ def print_columns(columns: "Columns", args: Namespace) -> None:
 
 
 def print_paragraphs(texts: Iterable[str]) -> None:
-    from gridclear.tables.writing import printable
+    from gridclear.io.writing.text import printable
 
     width = min(_terminal_width() or 0, 100) or sys.maxsize
     print("\n\n".join(textwrap.fill(printable(text), width) for text in texts))
@@ -179,8 +179,8 @@ def print_facts(facts: Mapping[str, Any], args: Namespace) -> None:
 
 def columns_of(dataset: Any) -> "Columns":
     """A row for each case."""
-    from gridclear.tables.writing import with_regime_names
-    from gridclear.variables import in_column_order
+    from gridclear.core.variables import in_column_order
+    from gridclear.io.writing.text import with_regime_names
 
     sizes = dict(dataset.sizes)
     names = in_column_order([*dataset.coords, *dataset.data_vars])

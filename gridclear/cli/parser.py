@@ -11,8 +11,8 @@ from typing import Any, NoReturn, cast
 from gridclear import __version__
 from gridclear.cli.model_flags import PAPER_GRID
 from gridclear.cli.output import examples
+from gridclear.core.variables import AXES, VARIABLES, canonical, split_names
 from gridclear.errors import InputError, unknown
-from gridclear.variables import AXES, VARIABLES, canonical, split_names
 
 Parser = argparse.ArgumentParser
 

@@ -3,8 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
+from gridclear.core.variables import FITS, canonical
 from gridclear.errors import InputError
-from gridclear.variables import FITS, canonical
 
 
 def add_table_flags(parser: ArgumentParser) -> None:

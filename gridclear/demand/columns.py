@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.core.checks import Floats
 from gridclear.errors import InputError
-from gridclear.tables.numbers import CURRENCY, looks_numeric
-from gridclear.tables.roles import PRODUCT, Schema, column_flag, plain
-from gridclear.tables.table import Table
-from gridclear.values import Floats
+from gridclear.io.reading.numbers import CURRENCY, looks_numeric
+from gridclear.io.reading.roles import PRODUCT, Schema, column_flag, plain
+from gridclear.io.reading.table import Table
 
 _HOW_MANY = r"((total|n|no|num|number|count)(of)?)?"
 _ASKED = rf"{_HOW_MANY}(respondents|asked|offered|surveyed|interviewed|responses)|samplesize"

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gridclear.core.checks import as_floats, given, positive, show
 from gridclear.demand import knots, tabulation
 from gridclear.demand.evidence import Evidence
 from gridclear.errors import InputError
@@ -18,7 +19,6 @@ from gridclear.kernels.demand.families import Curve
 from gridclear.kernels.demand.linear import Linear
 from gridclear.kernels.demand.piecewise import table_of
 from gridclear.kernels.fixed_prices.revenue_curves import demand_at
-from gridclear.values import as_floats, given, positive, show
 
 _CLOSED_FORMS: dict[str, Callable[[float, float], Curve]] = {
     "linear": Linear,

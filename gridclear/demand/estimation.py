@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from gridclear import limits
+from gridclear.core.checks import Floats
+from gridclear.core.variables import OFFER_FITS, QUANTITY_FITS
 from gridclear.demand import fits, knots
 from gridclear.demand.curve import Demand, curve_of_knots, with_evidence
 from gridclear.demand.evidence import Evidence, r_squared
 from gridclear.errors import InputError, unknown
-from gridclear.values import Floats
-from gridclear.variables import OFFER_FITS, QUANTITY_FITS
 
 
 def from_rows(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from gridclear.values import Floats
+from gridclear.core.checks import Floats
 
 POOR_FIT = 0.5  # R²
 _BEYOND = 1e-6  # how far outside the data a price must be, relatively

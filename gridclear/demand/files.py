@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.core.checks import positive, show
 from gridclear.demand import columns as meanings
 from gridclear.demand import estimation
 from gridclear.demand.curve import Demand, evidence_of
 from gridclear.errors import InputError, unknown, warn
+from gridclear.io.reading.reader import read_table
+from gridclear.io.reading.roles import column_flag
 from gridclear.kernels.runtime.choice import Job
-from gridclear.tables.reading import read_table
-from gridclear.tables.roles import column_flag
-from gridclear.values import positive, show
 
 _log = logging.getLogger("gridclear")
 _NAMED = 5

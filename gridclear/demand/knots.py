@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gridclear import limits
+from gridclear.core.checks import Floats, align_series, checked, has_mask, show
 from gridclear.errors import InputError, warn
-from gridclear.values import Floats, align_series, checked, has_mask, show
 
 Knots = tuple[Floats, Floats]
 

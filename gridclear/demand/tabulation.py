@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear import limits
+from gridclear.core.checks import Floats, show
 from gridclear.demand.knots import Knots, close_ends
 from gridclear.errors import InputError
-from gridclear.values import Floats, show
 
 # Revenue collects the errors of D(p1), D(p2) and D(r), so each gets a part of the tolerance.
 _SAFETY = 8

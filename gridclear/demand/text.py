@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridclear import limits
-from gridclear.axes import expand
+from gridclear.core.axes import expand
+from gridclear.core.checks import positive, show
 from gridclear.demand.curve import Demand
 from gridclear.errors import InputError, unknown, warn
-from gridclear.values import positive, show
 
 DemandLike = Demand | str | os.PathLike[str]
 

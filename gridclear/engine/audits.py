@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.core.checks import outside_domain
+from gridclear.core.variables import BASIC_AXES, NUMERIC_AXES, dims_of, is_regime
 from gridclear.demand.curve import Demand
 from gridclear.demand.several import Demands
 from gridclear.engine.cells import taken, variable_at
-from gridclear.values import outside_domain
-from gridclear.variables import BASIC_AXES, NUMERIC_AXES, dims_of, is_regime
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,6 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from gridclear.core.checks import Floats
+from gridclear.core.variables import BEHAVIOUR
 from gridclear.demand.curve import Demand, curve_tolerance, kernel_curve
 from gridclear.engine.cells import Cells, allocate, column, is_plain, solve_cells, taken
 from gridclear.kernels.demand.exponential import Exponential
@@ -25,8 +27,6 @@ from gridclear.kernels.optimal_prices.risk_neutral import (
 )
 from gridclear.kernels.records import Results, Rows, new_tile
 from gridclear.kernels.runtime.choice import Job
-from gridclear.values import Floats
-from gridclear.variables import BEHAVIOUR
 
 _SAMPLED_KNOTS = 48
 _JUST_ABOVE = np.array([0, 1, 4]) / 16384  # the floor, where a hill can be very narrow

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.core.checks import Floats
+from gridclear.core.variables import BEHAVIOUR, DEFAULTS, VARIABLES
 from gridclear.demand.curve import Demand, kernel_curve
 from gridclear.kernels.fixed_prices.behavioural import new_lanes, solve_behaviour
 from gridclear.kernels.fixed_prices.plain import solve_cases
 from gridclear.kernels.fixed_prices.revenue_curves import curves_rows
 from gridclear.kernels.records import Axes, Results, Rows, aligned_empty, new_tile
-from gridclear.values import Floats
-from gridclear.variables import BEHAVIOUR, DEFAULTS, VARIABLES
 
 Cells = Mapping[str, Floats]
 

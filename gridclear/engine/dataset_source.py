@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gridclear.core.checks import as_floats
+from gridclear.core.variables import AXES, NUMERIC_AXES, STORE_ATTRIBUTES, VARIABLES, dims_of
 from gridclear.demand.several import narrowed, recorded_demand
 from gridclear.engine import audits
 from gridclear.engine.scheduling import active_client
@@ -15,8 +17,6 @@ from gridclear.engine.sources import Field, Labels, Source
 from gridclear.engine.tiling import Edges, choose_chunks
 from gridclear.errors import InputError, warn
 from gridclear.model.selection import Positions, as_indexer
-from gridclear.values import as_floats
-from gridclear.variables import AXES, NUMERIC_AXES, STORE_ATTRIBUTES, VARIABLES, dims_of
 
 _READ_CELLS = 2**22
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.core.variables import BEHAVIOUR, DEFAULTS, VARIABLES, dims_of
 from gridclear.demand.curve import Demand, count_knots, kernel_curve
 from gridclear.demand.several import Demands, curves_at
 from gridclear.engine.cells import is_plain, kernel_rows
@@ -21,7 +22,6 @@ from gridclear.kernels.runtime.choice import Job
 from gridclear.kernels.runtime.parallel import compiling_ahead
 from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_block, tally_gaps
 from gridclear.kernels.statistics.sparse_gaps import new_cells, tally_sparsely
-from gridclear.variables import BEHAVIOUR, DEFAULTS, VARIABLES, dims_of
 
 Block = Mapping[str, NDArray[Any]]  # its axes
 

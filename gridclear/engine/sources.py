@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.core.checks import Floats
+from gridclear.core.variables import VARIABLES, attributes, dims_of
 from gridclear.demand.several import (
     DEMAND_ATTRIBUTES,
     Demands,
@@ -24,8 +26,6 @@ from gridclear.errors import InputError, warn
 from gridclear.kernels.records import Results
 from gridclear.model.grid import Grid, provenance
 from gridclear.model.selection import Positions, locate_all
-from gridclear.values import Floats
-from gridclear.variables import VARIABLES, attributes, dims_of
 
 Labels = NDArray[Any]  # the coordinates of an axis
 

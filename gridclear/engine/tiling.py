@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.values import Floats
+from gridclear.core.checks import Floats
 
 Edges = Mapping[str, NDArray[np.intp]]  # where blocks start along each axis, then its length
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from bokeh import events, models
 
+from gridclear.core.variables import describe, in_words
 from gridclear.engine.sources import View
 from gridclear.errors import CubeError, InputError
 from gridclear.explorer import readouts
@@ -22,7 +23,6 @@ from gridclear.pictures.slices import (
     solve_cell,
     without_repeats,
 )
-from gridclear.variables import describe, in_words
 
 _MOST_DRAWN = 600  # values of an axis; the map has no more pixels than that
 _TABLE_STYLE = """

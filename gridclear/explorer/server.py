@@ -21,7 +21,7 @@ from gridclear.engine.sources import View
 from gridclear.errors import CubeError, InputError
 from gridclear.explorer.page import Page
 from gridclear.explorer.sights import Sight
-from gridclear.tables.writing import write_csv
+from gridclear.io.writing.text import write_csv
 
 _LOOPBACK = "127.0.0.1"
 _OWN_NAMES = (_LOOPBACK, "localhost")

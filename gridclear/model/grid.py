@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from gridclear import limits
-from gridclear.axes import AxisLike, describe_axes, describe_axis, make_axis
+from gridclear.core.axes import AxisLike, describe_axes, describe_axis, make_axis
+from gridclear.core.checks import Floats, given, show
+from gridclear.core.variables import AXES, BEHAVIOUR
 from gridclear.demand.curve import Demand
 from gridclear.demand.several import (
     Demands,
@@ -29,8 +31,6 @@ from gridclear.demand.several import (
 from gridclear.demand.text import warn_if_unsized
 from gridclear.errors import InputError, warn
 from gridclear.model.spec import grid_arguments
-from gridclear.values import Floats, given, show
-from gridclear.variables import AXES, BEHAVIOUR
 
 _TWINS = 1e-12
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.axes import describe_axis, expand
+from gridclear.core.axes import describe_axis, expand
+from gridclear.core.checks import Floats, as_floats, show, unmasked
+from gridclear.core.variables import canonical
 from gridclear.errors import InputError, unknown
-from gridclear.values import Floats, as_floats, show, unmasked
-from gridclear.variables import canonical
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,11 +5,11 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from gridclear.core.variables import AXES, REQUIRED_AXES, canonical
 from gridclear.demand.several import as_demands, refuse_table_options
 from gridclear.demand.text import names_a_file
 from gridclear.errors import InputError, unknown
-from gridclear.tables.text import read_text
-from gridclear.variables import AXES, REQUIRED_AXES, canonical
+from gridclear.io.reading.decoding import read_text
 
 _TABLE_KEYS = ("fit", "columns", "product", "scale", "skip_bad_rows", "encoding", "decimal")
 _KEYS = (*AXES, *_TABLE_KEYS)

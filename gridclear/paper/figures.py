@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from gridclear import Grid, optimal_prices, plot, solve, sweep
+from gridclear.core.variables import label
 from gridclear.pictures.figures import new_figure
-from gridclear.variables import label
 
 
 class Drawn(NamedTuple):

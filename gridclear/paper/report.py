@@ -10,6 +10,9 @@ import numpy as np
 import xarray as xr
 
 from gridclear import Demand, Grid, __version__, gap_stats, optimal_prices, solve
+from gridclear.io.atomic_write import replacing
+from gridclear.io.writing.saving import save_table
+from gridclear.io.writing.text import Columns
 from gridclear.kernels.runtime.parallel import compiling_ahead
 from gridclear.paper import gap_tables
 from gridclear.paper.beyond import draw_findings
@@ -18,9 +21,6 @@ from gridclear.paper.examples import example_checks
 from gridclear.paper.figures import Drawn, draw_figures
 from gridclear.pictures.figures import save
 from gridclear.pictures.markup import html_table
-from gridclear.tables.replacing import replacing
-from gridclear.tables.saving import save_table
-from gridclear.tables.writing import Columns
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from gridclear.core.checks import Floats
 from gridclear.errors import InputError, unknown
-from gridclear.values import Floats
 
 
 def colour_map(cmap: Any) -> Any:

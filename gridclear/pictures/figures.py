@@ -4,10 +4,10 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from gridclear import limits
+from gridclear.core.variables import PICTURE_FORMATS
 from gridclear.errors import InputError, require
-from gridclear.locations import Location, suffix
-from gridclear.tables.replacing import replacing
-from gridclear.variables import PICTURE_FORMATS
+from gridclear.io.atomic_write import replacing
+from gridclear.io.locations import Location, suffix
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from html import escape
 
-from gridclear.tables.writing import Columns, readable
+from gridclear.io.writing.text import Columns, readable
 
 
 def html_table(columns: Columns, marks: Mapping[tuple[str, int], str] | None = None) -> str:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from gridclear import limits
+from gridclear.core.variables import canonical, choose_axes, choose_stored, label, split_names
 from gridclear.engine.sources import NO_VALID_CELL, View
 from gridclear.errors import InputError
 from gridclear.model.selection import is_numeric
@@ -25,7 +26,6 @@ from gridclear.pictures.slices import (
     without_repeats,
 )
 from gridclear.store.opening import viewing
-from gridclear.variables import canonical, choose_axes, choose_stored, label, split_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,11 +11,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from gridclear.core.checks import Floats
+from gridclear.core.variables import label
 from gridclear.engine.sources import Labels
 from gridclear.model.selection import is_numeric
 from gridclear.pictures.wording import short_labels, typeset
-from gridclear.values import Floats
-from gridclear.variables import label
 
 MOST_NAMED = 60  # text labels on one axis
 _MOST_NUMBERED = 8

@@ -10,16 +10,16 @@ from numpy.typing import NDArray
 
 from gridclear import limits
 from gridclear.cases.solving import solve
+from gridclear.core.checks import Floats, check_markdown, show
+from gridclear.core.variables import BASIC_AXES, CASE_AXES, is_regime
 from gridclear.demand.several import curves_at
 from gridclear.engine.scheduling import run_on_threads
 from gridclear.engine.sources import Labels, View
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
+from gridclear.io.writing.text import regime_codes
 from gridclear.kernels.runtime.choice import Job
 from gridclear.model.selection import Positions, is_numeric
-from gridclear.tables.writing import regime_codes
-from gridclear.values import Floats, check_markdown, show
-from gridclear.variables import BASIC_AXES, CASE_AXES, is_regime
 
 
 def fix_at_middles(view: View, dims: Collection[str]) -> View:

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from gridclear.core.variables import AXES, VARIABLES
 from gridclear.engine import scheduling
 from gridclear.errors import CubeError
 from gridclear.store.extremes import EXTREMES
@@ -19,7 +20,6 @@ from gridclear.store.files import PARTIAL, PRIVATE, Files
 from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, spare_axis_key
 from gridclear.store.layout import Layout
 from gridclear.store.ledger import LEDGER
-from gridclear.variables import AXES, VARIABLES
 
 _TOKEN = f"{PRIVATE}/writer"
 _ARRAYS = (LEDGER, *AXES, *VARIABLES)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from gridclear.engine.dataset_source import DatasetSource
 from gridclear.engine.tiling import Edges, regular_edges
 from gridclear.errors import CubeError, InputError, InputWarning
-from gridclear.locations import netcdf_path
+from gridclear.io.locations import netcdf_path
 from gridclear.model.selection import Positions
 from gridclear.store.files import Files, LocalFiles
 from gridclear.store.header import ROOT, repair_command

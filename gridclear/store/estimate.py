@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridclear.core.variables import VARIABLES
 from gridclear.engine import scheduling
 from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
@@ -12,7 +13,6 @@ from gridclear.kernels.runtime.choice import Job
 from gridclear.store.files import Files
 from gridclear.store.layout import Group, Layout, Piece
 from gridclear.store.writer import encode_piece
-from gridclear.variables import VARIABLES
 
 _SAMPLE_BLOCKS = 48
 _DISK_BLOCK = 4096

@@ -9,12 +9,12 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.core.checks import Floats
 from gridclear.kernels.statistics.value_range import find_span
 from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files, LocalFiles
 from gridclear.store.layout import Layout, Piece, chunk_key
 from gridclear.store.ledger import Put
-from gridclear.values import Floats
 
 EXTREMES = f"{PRIVATE}/extremes"
 _PAGE = 2**10  # blocks

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from gridclear.errors import CubeError, InputError
-from gridclear.locations import Location, connect, is_web, local_path, reaching, rename_over
+from gridclear.io.locations import Location, connect, is_web, local_path, reaching, rename_over
 from gridclear.store.locking import try_lock
 
 PRIVATE = "_gridclear"  # the folder of gridclear's own records inside a cube

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 import orjson
 
+from gridclear.core.variables import STORE_ATTRIBUTES, VARIABLES, attributes, dims_of
 from gridclear.demand.several import recorded_demand
 from gridclear.errors import CubeError
 from gridclear.model.grid import provenance, restored_grid
@@ -18,7 +19,6 @@ from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files
 from gridclear.store.layout import Layout, chunk_key
 from gridclear.store.ledger import LEDGER, Ledger, page_size
-from gridclear.variables import STORE_ATTRIBUTES, VARIABLES, attributes, dims_of
 
 FORMAT = 2  # the newest
 ROOT = "zarr.json"

@@ -10,13 +10,13 @@ import netCDF4
 import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from gridclear.core.variables import AXES, VARIABLES
 from gridclear.engine.datasets import as_dataset
 from gridclear.engine.sources import View
 from gridclear.engine.tiling import Tiling, choose_chunks, regular_edges
 from gridclear.errors import CubeError, InputError
+from gridclear.io.locations import netcdf_path
 from gridclear.kernels.runtime.choice import Job
-from gridclear.locations import netcdf_path
-from gridclear.variables import AXES, VARIABLES
 
 _CHUNK_CELLS = 2**18
 

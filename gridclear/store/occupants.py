@@ -2,12 +2,12 @@
 
 from enum import Enum, auto
 
+from gridclear.core.variables import AXES, VARIABLES
 from gridclear.errors import CubeError, InputError
 from gridclear.store.files import PRIVATE, Files
 from gridclear.store.header import ROOT, SPARE_ROOT, listed_nodes, read_document, stored_nodes
 from gridclear.store.layout import Layout
 from gridclear.store.ledger import LEDGER
-from gridclear.variables import AXES, VARIABLES
 
 
 class Occupant(Enum):

@@ -7,15 +7,15 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any
 
+from gridclear.core.variables import choose_variables
 from gridclear.engine.sources import Computed, Source, View
 from gridclear.errors import CubeError, InputError
-from gridclear.locations import Location, suffix
+from gridclear.io.locations import Location, suffix
 from gridclear.model.grid import Grid
 from gridclear.store.files import Files, LocalFiles, files_at
 from gridclear.store.header import Header, RewrittenError
 from gridclear.store.occupants import Occupant, occupant, require_cube
 from gridclear.store.reader import ALLOW_INCOMPLETE, StoredCube, check_chunks_exist
-from gridclear.variables import choose_variables
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.core.checks import Floats
+from gridclear.core.variables import VARIABLES
 from gridclear.engine.sources import Source
 from gridclear.engine.tiling import Edges, regular_edges
 from gridclear.errors import CubeError
@@ -18,8 +20,6 @@ from gridclear.store.files import Files
 from gridclear.store.header import STAMP, Header, damaged, is_relabelled
 from gridclear.store.layout import Layout, chunk_key
 from gridclear.store.ledger import Ledger
-from gridclear.values import Floats
-from gridclear.variables import VARIABLES
 
 _LABEL_SECONDS = 0.02  # quicker than xarray can write new labels
 ALLOW_INCOMPLETE = "or read it as it is with allow_incomplete=True (--allow-incomplete)"

@@ -6,10 +6,11 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 from gridclear import __version__
+from gridclear.core.variables import AXES, VARIABLES, choose_variables
 from gridclear.engine.scheduling import count_threads
 from gridclear.engine.sources import Computed, Source, View
 from gridclear.errors import CubeError, InputError
-from gridclear.locations import Location
+from gridclear.io.locations import Location
 from gridclear.model.grid import Grid, differences
 from gridclear.store.claims import claim
 from gridclear.store.estimate import check_room
@@ -21,7 +22,6 @@ from gridclear.store.occupants import Occupant, added_arrays, occupant
 from gridclear.store.opening import open_source
 from gridclear.store.verification import is_stamped_by_another, mend
 from gridclear.store.writer import finish
-from gridclear.variables import AXES, VARIABLES, choose_variables
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gridclear.core.variables import VARIABLES
 from gridclear.engine import scheduling
 from gridclear.engine.audits import disagreement, has_holes
 from gridclear.engine.progress import progress_bar
@@ -18,7 +19,6 @@ from gridclear.store.layout import Layout, Piece, chunk_key
 from gridclear.store.ledger import Ledger
 from gridclear.store.occupants import added_arrays, occupant, require_cube
 from gridclear.store.writer import BLOCKS_PER_BUNDLE, finish
-from gridclear.variables import VARIABLES
 
 _CELLS_CHECKED = 64  # of each chunk, against the model
 _WRITTEN_OVER = "does not hold the model's values; a repair keeps it, and notes that it is yours"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridclear.core.variables import VARIABLES
 from gridclear.engine import scheduling
 from gridclear.engine.evaluation import compiling_for, evaluate
 from gridclear.engine.progress import progress_bar
@@ -18,7 +19,6 @@ from gridclear.store.extremes import Entry, Extremes, entry_of
 from gridclear.store.header import ROOT, Header
 from gridclear.store.layout import Layout, Piece, chunk_key
 from gridclear.store.ledger import Ledger
-from gridclear.variables import VARIABLES
 
 BLOCKS_PER_BUNDLE = 8
 

@@ -6,8 +6,8 @@ import xarray as xr
 
 from gridclear import Grid, InputError, gap_stats, open_cube, select, sweep
 from gridclear.analysis import reduction
+from gridclear.core.variables import BASIC_AXES
 from gridclear.paper import gap_tables
-from gridclear.variables import BASIC_AXES
 
 GROUPINGS = [by for n in range(5) for by in itertools.combinations(BASIC_AXES, n)]
 

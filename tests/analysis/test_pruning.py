@@ -12,8 +12,8 @@ import xarray as xr
 import zarr
 
 from gridclear import Grid, InputError, limits, open_cube, query, select, sweep
+from gridclear.core.variables import REGIMES
 from gridclear.store import codec, extremes
-from gridclear.variables import REGIMES
 from tests.helpers import COMMAND, wait_for
 
 GRID = Grid(

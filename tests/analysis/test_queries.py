@@ -7,7 +7,7 @@ import pytest
 
 from gridclear import Grid, sweep
 from gridclear.analysis import queries
-from gridclear.variables import REGIMES
+from gridclear.core.variables import REGIMES
 
 
 def frame_of(cube):

@@ -20,8 +20,8 @@ from gridclear import (
     sweep,
     worst_case,
 )
+from gridclear.core.variables import REGIMES
 from gridclear.engine import dataset_source
-from gridclear.variables import REGIMES
 
 CELL = {"p1": 0.4, "p2": 0.2, "alpha": 0.8, "capacity": 0.8}
 

@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 
 from gridclear import Demand, Grid, InputError, optimal_prices, select, solve, sweep
+from gridclear.core.variables import VARIABLES
 from gridclear.engine import best_prices
-from gridclear.variables import VARIABLES
 
 
 def test_scalars_give_every_variable_with_its_description():

@@ -6,8 +6,8 @@ import xarray as xr
 from scipy import optimize
 
 from gridclear import Demand, Grid, equilibria, optimal_prices, solve, sweep
+from gridclear.core.variables import BEHAVIOUR, CASE_AXES, REGIMES
 from gridclear.kernels import arithmetic
-from gridclear.variables import BEHAVIOUR, CASE_AXES, REGIMES
 from tests import oracle
 from tests.helpers import DATA, rows_of
 

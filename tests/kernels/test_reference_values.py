@@ -1,7 +1,7 @@
 import pytest
 
 from gridclear import Demand, solve
-from gridclear.variables import REGIMES
+from gridclear.core.variables import REGIMES
 from tests.helpers import DATA, rows_of
 
 CASES = rows_of((DATA / "cases.csv").read_text())

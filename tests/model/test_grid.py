@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gridclear import Demand, Grid, InputError
-from gridclear.axes import make_axis
+from gridclear.core.axes import make_axis
 from gridclear.model.grid import count_valid_cells
 from tests.helpers import EXAMPLES
 

@@ -25,7 +25,7 @@ from gridclear import (
     sweep,
     worst_case,
 )
-from gridclear.variables import BEHAVIOUR
+from gridclear.core.variables import BEHAVIOUR
 from tests.helpers import EXAMPLES, rows_of
 
 AXES = ("0.1:0.9:0.1", "0.05:0.85:0.1", [0.2, 0.8], [0.4, 0.8])

@@ -13,8 +13,8 @@ from gridclear.cli.table_flags import table_flags
 from gridclear.errors import InputError
 
 if TYPE_CHECKING:
+    from gridclear.io.reading.table import Table
     from gridclear.model.grid import Grid
-    from gridclear.tables.table import Table
 
 SUMMARY = "say what to charge and how many to put in the sale, when the customers are uncertain"
 
@@ -85,8 +85,8 @@ def run(args: Namespace) -> None:
 
 def _questions(args: Namespace) -> tuple[Table | None, list[Grid]]:
     from gridclear.advice.lists import read_questions
-    from gridclear.axes import make_axis
-    from gridclear.tables.ranges import with_steps
+    from gridclear.core.axes import make_axis
+    from gridclear.io.reading.ranges import with_steps
 
     for dim in axis_flags(args).keys() - {"p1", "p2", "capacity"}:
         setattr(args, dim, with_steps(getattr(args, dim)))

@@ -10,7 +10,7 @@ from gridclear.cli.cube_flags import (
     cube_or_grid,
     joined,
 )
-from gridclear.variables import choose_variables
+from gridclear.core.variables import choose_variables
 
 SUMMARY = "write a cube or a grid to NetCDF, CSV or Parquet"
 

@@ -17,7 +17,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from gridclear.axes import describe_axis
+    from gridclear.core.axes import describe_axis
     from gridclear.model.grid import count_valid_cells
     from gridclear.store.estimate import show_bytes
     from gridclear.store.opening import open_source

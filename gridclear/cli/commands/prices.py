@@ -27,8 +27,8 @@ def run(args: Namespace) -> None:
     import xarray as xr
 
     from gridclear import limits
-    from gridclear.axes import make_axis
     from gridclear.cases.pricing import optimal_prices
+    from gridclear.core.axes import make_axis
 
     if args.cases is not None:
         given = {dim: one_number(dim, text) for dim, text in axis_flags(args).items()}

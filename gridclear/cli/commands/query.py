@@ -21,7 +21,7 @@ from gridclear.errors import InputError
 
 if TYPE_CHECKING:
     from gridclear.engine.sources import View
-    from gridclear.tables.writing import Columns
+    from gridclear.io.writing.text import Columns
 
 _TERMINAL_ROWS = 50
 
@@ -52,7 +52,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from gridclear.analysis.queries import Query
-    from gridclear.tables.writing import count_rows
+    from gridclear.io.writing.text import count_rows
 
     if args.sort is not None and args.top is None:
         raise InputError("--sort ranks a stated number of rows. Add --top N.")
@@ -89,7 +89,7 @@ def run(args: Namespace) -> None:
 
 def _noting_none(batches: Iterable[Columns], view: View) -> Iterator[Columns]:
     from gridclear.engine.sources import NO_VALID_CELL
-    from gridclear.tables.writing import count_rows
+    from gridclear.io.writing.text import count_rows
 
     n_rows = 0
     for batch in batches:
@@ -100,7 +100,7 @@ def _noting_none(batches: Iterable[Columns], view: View) -> Iterator[Columns]:
 
 
 def _first_rows(batches: Iterable[Columns], count: int) -> Iterator[Columns]:
-    from gridclear.tables.writing import count_rows
+    from gridclear.io.writing.text import count_rows
 
     for batch in batches:
         yield {name: column[:count] for name, column in batch.items()}

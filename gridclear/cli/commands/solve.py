@@ -12,8 +12,8 @@ from gridclear.cli.model_flags import (
     flag_of,
     warn_if_nobody_buys,
 )
+from gridclear.core.variables import REQUIRED_AXES
 from gridclear.errors import InputError
-from gridclear.variables import REQUIRED_AXES
 
 SUMMARY = "solve one case, or a table with a row for each product"
 
@@ -37,7 +37,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from gridclear.cases import solving
-    from gridclear.values import check_markdown
+    from gridclear.core.checks import check_markdown
 
     flags = axis_flags(args)
     theta = flags.pop("theta", None)

@@ -11,11 +11,11 @@ from gridclear.cli import output
 from gridclear.cli.cube_flags import add_part_flags, add_source_flags, cube_or_grid, joined
 from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID
 from gridclear.cli.worker_flags import add_worker_flags, cluster
-from gridclear.variables import AXES, DEFAULT_THRESHOLDS, choose_policy, choose_stored
+from gridclear.core.variables import AXES, DEFAULT_THRESHOLDS, choose_policy, choose_stored
 
 if TYPE_CHECKING:
     from gridclear.engine.sources import View
-    from gridclear.tables.writing import Columns
+    from gridclear.io.writing.text import Columns
 
 SUMMARY = "policy-gap statistics of a cube, or of a grid with nothing stored"
 
@@ -41,7 +41,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from gridclear.analysis.gaps import summarise
-    from gridclear.axes import describe_axes
+    from gridclear.core.axes import describe_axes
     from gridclear.engine.sources import Computed
 
     policy = None if args.policy is None else choose_policy(args.policy)

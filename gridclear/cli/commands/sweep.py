@@ -11,7 +11,7 @@ from gridclear.cli import output
 from gridclear.cli.cube_flags import add_variables_flag, joined
 from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID, add_model_flags, grid_from
 from gridclear.cli.worker_flags import add_worker_flags, cluster
-from gridclear.variables import VARIABLES, choose_variables
+from gridclear.core.variables import VARIABLES, choose_variables
 
 if TYPE_CHECKING:
     from gridclear.store.files import Files

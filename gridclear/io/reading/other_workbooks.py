@@ -6,9 +6,9 @@ from typing import Any
 
 from gridclear import limits
 from gridclear.errors import require
-from gridclear.tables.numbers import exact_number
-from gridclear.tables.table import Row
-from gridclear.tables.text import too_large
+from gridclear.io.reading.decoding import too_large
+from gridclear.io.reading.numbers import exact_number
+from gridclear.io.reading.table import Row
 
 _MOST_CELLS = limits.TABLE_BYTES // 16  # an .ods can repeat a cell a million times in a few bytes
 

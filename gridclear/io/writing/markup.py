@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import TextIO
 
-from gridclear.tables.writing import Column, Columns, is_numeric, pieces, readable
+from gridclear.io.writing.text import Column, Columns, is_numeric, pieces, readable
 
 _MARKDOWN_SIGNS = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
 _LATEX = {sign: f"\\{sign}" for sign in "#$%&_{}"} | {

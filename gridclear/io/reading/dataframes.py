@@ -10,9 +10,9 @@ import pandas as pd
 
 from gridclear import limits
 from gridclear.errors import InputError, require
-from gridclear.tables.roles import Schema
-from gridclear.tables.table import Column, Table
-from gridclear.tables.text import too_large
+from gridclear.io.reading.decoding import too_large
+from gridclear.io.reading.roles import Schema
+from gridclear.io.reading.table import Column, Table
 
 
 def table_of_frame(name: str, frame: pd.DataFrame, schema: Schema) -> Table:

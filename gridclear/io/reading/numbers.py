@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from gridclear.values import Floats
+from gridclear.core.checks import Floats
 
 MARKS = (".", ",")
 

@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.errors import InputError, warn
-from gridclear.tables import replacing
-from gridclear.tables.numbers import looks_numeric
-from gridclear.tables.roles import Perhaps, Schema, column_flag
-from gridclear.tables.table import Column, Row, Table
-from gridclear.tables.text import decode, name_of, read_bytes
-from gridclear.tables.trimmings import trim
+from gridclear.io import atomic_write
+from gridclear.io.reading.decoding import decode, name_of, read_bytes
+from gridclear.io.reading.numbers import looks_numeric
+from gridclear.io.reading.roles import Perhaps, Schema, column_flag
+from gridclear.io.reading.summary_rows import trim
+from gridclear.io.reading.table import Column, Row, Table
 
 # Where a header has one cell, the first wins: a comma in the rows below is then a decimal mark.
 _DELIMITERS = ";\t|,"
@@ -40,11 +40,11 @@ def read_table(source: Any, schema: Schema, encoding: str | None, decimal: str |
     """A file, by its content and not its name; standard input for `-`; or a DataFrame."""
     if isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))  # noqa: PTH111 - Path's fails on ~name.csv
-        if (read := replacing.inputs.get()) is not None:
+        if (read := atomic_write.inputs.get()) is not None:
             read.add(path.resolve())
         table = _read_content(name_of(path), read_bytes(path), schema, encoding, decimal)
     elif hasattr(source, "iloc"):
-        from gridclear.tables.frames import table_of_frame
+        from gridclear.io.reading.dataframes import table_of_frame
 
         frame = source.to_frame() if source.ndim == 1 else source
         table = table_of_frame("the DataFrame", frame, schema)
@@ -62,7 +62,7 @@ def _read_content(
     name: str, content: bytes, schema: Schema, encoding: str | None, decimal: str | None
 ) -> Table:
     if content.startswith(b"PAR1"):
-        from gridclear.tables.frames import read_parquet, table_of_frame
+        from gridclear.io.reading.dataframes import read_parquet, table_of_frame
 
         return table_of_frame(name, read_parquet(name, content), schema)
     text = None
@@ -99,7 +99,7 @@ def _long_table(
     """The quick way, for long and regular text."""
     if len(text) < _LONG_TEXT:
         return None
-    from gridclear.tables.frames import split_quickly
+    from gridclear.io.reading.dataframes import split_quickly
 
     line, headings = sheet.top[at]
     *title, body = text.split("\n", line)
@@ -132,7 +132,7 @@ def _is_filled(cells: Sequence[str]) -> bool:
 
 
 def _workbook_sheets(path: str, content: bytes) -> list[_Sheet]:
-    from gridclear.tables.workbooks import read_sheets
+    from gridclear.io.reading.workbooks import read_sheets
 
     sheets = []
     for name, all_rows in read_sheets(path, content).items():

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from gridclear.core.checks import Floats
 from gridclear.errors import warn
-from gridclear.tables.numbers import CURRENCY, looks_numeric, parse_column
-from gridclear.tables.table import Table, list_lines
-from gridclear.values import Floats
+from gridclear.io.reading.numbers import CURRENCY, looks_numeric, parse_column
+from gridclear.io.reading.table import Table, list_lines
 
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|(in |per )?({CURRENCY}|%|#|-|'?000s?|thousands?|millions?|percent|cents?|units?"

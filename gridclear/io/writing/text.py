@@ -8,8 +8,8 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from gridclear.core.variables import REGIMES, is_regime
 from gridclear.errors import InputError
-from gridclear.variables import REGIMES, is_regime
 
 Column = NDArray[Any] | list[str]
 Columns = dict[str, Any]  # a Column for each name

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.core.checks import DOMAINS, Floats, as_floats, outside_domain, show
 from gridclear.errors import InputError, warn
-from gridclear.tables import numbers
-from gridclear.tables.roles import Schema, column_flag
-from gridclear.values import DOMAINS, Floats, as_floats, outside_domain, show
+from gridclear.io.reading import numbers
+from gridclear.io.reading.roles import Schema, column_flag
 
 Row = tuple[int, list[str]]  # its line, and its cells
 Column = Sequence[str] | NDArray[Any]  # text, or numbers from a format that has types

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TextIO
 
-from gridclear.tables.writing import Columns, count_rows, is_numeric, pieces, printable, readable
+from gridclear.io.writing.text import Columns, count_rows, is_numeric, pieces, printable, readable
 
 _GAP = 2
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from gridclear.core.variables import ITEMS, MONEY, PERCENT, attributes, describe, label
 from gridclear.errors import InputError
-from gridclear.tables.numbers import ExactNumber
-from gridclear.tables.writing import Columns, as_texts, count_rows, is_numeric
-from gridclear.variables import ITEMS, MONEY, PERCENT, attributes, describe, label
+from gridclear.io.reading.numbers import ExactNumber
+from gridclear.io.writing.text import Columns, as_texts, count_rows, is_numeric
 
 _SHEET_ROWS = 2**20 - 1
 _READ_ROWS = 20_000

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from gridclear.errors import InputError, require
-from gridclear.locations import Location, suffix
-from gridclear.tables.replacing import replacing
-from gridclear.tables.sheets import save_xlsx
-from gridclear.tables.typesetting import write_latex, write_markdown
-from gridclear.tables.writing import Columns, as_texts, write_csv
+from gridclear.io.atomic_write import replacing
+from gridclear.io.locations import Location, suffix
+from gridclear.io.writing.markup import write_latex, write_markdown
+from gridclear.io.writing.text import Columns, as_texts, write_csv
+from gridclear.io.writing.xlsx import save_xlsx
 
 
 def check_table_path(location: Location) -> None:

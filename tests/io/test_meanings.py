@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from gridclear import Demand, InputError
-from gridclear.tables import reading
+from gridclear.io.reading import reader
 
 PEOPLE = "who,WTP/A,10/B,20/C,30/D,45/"
 WEEKS = "week,price,units/1,10,100/2,20,50/3,30,10/"
@@ -85,6 +85,6 @@ def test_long_text_is_split_quickly_and_to_the_last_bit(read, monkeypatch):
     prices = np.sort(np.random.default_rng(0).uniform(0, 1, 3000))
     quantities = np.arange(len(prices))[::-1]
     rows = "/".join(f"{p!r},{q}" for p, q in zip(prices.tolist(), quantities, strict=True))
-    monkeypatch.setattr(reading, "_LONG_TEXT", 0)
-    monkeypatch.delattr(reading, "_table")  # the slow way
+    monkeypatch.setattr(reader, "_LONG_TEXT", 0)
+    monkeypatch.delattr(reader, "_table")  # the slow way
     assert read("price,quantity/" + rows) == Demand.table(prices, quantities)

@@ -6,11 +6,11 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 
-from gridclear.axes import make_axis
+from gridclear.core.axes import make_axis
+from gridclear.core.checks import DOMAINS, Floats, show
 from gridclear.errors import InputError
-from gridclear.tables import numbers
-from gridclear.tables.table import Table
-from gridclear.values import DOMAINS, Floats, show
+from gridclear.io.reading import numbers
+from gridclear.io.reading.table import Table
 
 SPREAD = 11  # values in a range that has no step
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
+from gridclear.core.checks import DOMAINS, Floats, checked, show, unmasked
 from gridclear.errors import InputError, warn
-from gridclear.values import DOMAINS, Floats, checked, show, unmasked
 
 AxisLike = str | ArrayLike | Iterable[float | str]
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
+from gridclear.core.variables import A_PRICE, A_SHARE, AXES, Domain
 from gridclear.errors import InputError
-from gridclear.variables import A_PRICE, A_SHARE, AXES, Domain
 
 Floats = NDArray[np.float64]
 

@@ -11,10 +11,10 @@ import openpyxl
 
 from gridclear import limits
 from gridclear.errors import InputError
-from gridclear.tables.numbers import exact_number
-from gridclear.tables.other_workbooks import ods_sheets, xls_sheets
-from gridclear.tables.table import Row
-from gridclear.tables.text import too_large
+from gridclear.io.reading.decoding import too_large
+from gridclear.io.reading.numbers import exact_number
+from gridclear.io.reading.other_workbooks import ods_sheets, xls_sheets
+from gridclear.io.reading.table import Row
 
 
 def read_sheets(name: str, content: bytes) -> dict[str, list[Row]]:

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from gridclear.errors import InputError
-from gridclear.locations import Location, connect, local_path, reaching, rename_over
+from gridclear.io.locations import Location, connect, local_path, reaching, rename_over
 
 # Files being written now, for an exit that cannot wait for `finally`.
 unfinished: set[Path] = set()

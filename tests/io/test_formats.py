@@ -12,7 +12,8 @@ import xlwt
 from odf import opendocument, table, text
 
 from gridclear import Demand, InputError, limits
-from gridclear.tables import reading, sheets
+from gridclear.io.reading import reader
+from gridclear.io.writing import xlsx
 from tests.helpers import rows_of
 
 FRAME = pd.DataFrame(
@@ -93,7 +94,7 @@ def test_the_quick_reader_agrees_with_the_slow_one(tmp_path, monkeypatch, conten
             return str(error)
 
     slow = outcome()
-    monkeypatch.setattr(reading, "_LONG_TEXT", 0)
+    monkeypatch.setattr(reader, "_LONG_TEXT", 0)
     assert outcome() == slow
 
 
@@ -135,7 +136,7 @@ def test_any_table_can_be_saved(cli, paper_path, command):
 
 
 def test_a_failed_save_leaves_everything_as_it_was(cli, paper_path, monkeypatch):
-    monkeypatch.setattr(sheets, "_SHEET_ROWS", 10)
+    monkeypatch.setattr(xlsx, "_SHEET_ROWS", 10)
     for name in ("t.xlsx", "in.csv"):
         Path(name).write_text("p1,p2,alpha\n0.5,0.2,1\n")
     assert "Use .csv" in cli("query", paper_path, "-o", "t.xlsx", status=2).err

@@ -1,0 +1,1 @@
+"""Writing rows as text, markup, Parquet or a workbook."""

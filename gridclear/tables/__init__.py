@@ -1,1 +1,0 @@
-"""Tables of text, as people save them and as gridclear prints them."""
