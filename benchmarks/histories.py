@@ -13,7 +13,7 @@ from benchmarks.harness import Race, Result, Settings, figure, seconds_of
 from benchmarks.processes import measured
 from benchmarks.sweeps import Sides
 from gridclear import Demand, InputError, limits
-from gridclear.cases.products import price_table
+from gridclear.products.solving import price_table
 
 
 def history(settings: Settings) -> Iterator[Result]:

@@ -10,7 +10,7 @@ import numpy as np
 from gridclear import limits
 from gridclear.advice.search import Question
 from gridclear.core.variables import attributes
-from gridclear.demand.several import admit, by_label, caveats_of
+from gridclear.demand.collection import admit, by_label, caveats_of
 from gridclear.engine.progress import progress_bar
 from gridclear.engine.scheduling import count_threads
 from gridclear.errors import InputError

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
-from gridclear.demand.several import Demands, curves_at
+from gridclear.demand.collection import Demands, curves_at
 from gridclear.engine.evaluation import cells_per_task, choose_block, evaluate
 from gridclear.engine.releases import Market
 from gridclear.engine.scheduling import run_on_threads

@@ -20,8 +20,8 @@ from gridclear.core.variables import (
     choose_stored,
     in_column_order,
 )
+from gridclear.demand.collection import curves_at, demand_attributes
 from gridclear.demand.curve import Demand
-from gridclear.demand.several import curves_at, demand_attributes
 from gridclear.engine.audits import is_present, is_valid
 from gridclear.engine.cells import solve_cells
 from gridclear.engine.sources import NO_VALID_CELL, View

@@ -12,8 +12,7 @@ from gridclear import __version__
 from gridclear.core.axes import expand
 from gridclear.core.checks import Floats, align_series, checked, is_series
 from gridclear.core.variables import attributes
-from gridclear.demand.curve import Demand
-from gridclear.demand.several import (
+from gridclear.demand.collection import (
     DemandsLike,
     admit,
     as_demands,
@@ -23,7 +22,8 @@ from gridclear.demand.several import (
     labels_of,
     texts_of,
 )
-from gridclear.demand.text import warn_if_unsized
+from gridclear.demand.curve import Demand
+from gridclear.demand.parsing import warn_if_unsized
 from gridclear.errors import InputError
 from gridclear.kernels.runtime.choice import Job
 

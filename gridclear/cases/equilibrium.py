@@ -15,8 +15,8 @@ from scipy import optimize
 from gridclear.cases.broadcasting import for_each_curve
 from gridclear.core.checks import Floats, check_markdown, given, single
 from gridclear.core.variables import MONEY, attributes
+from gridclear.demand.collection import DemandsLike
 from gridclear.demand.curve import Demand, kernel_curve
-from gridclear.demand.several import DemandsLike
 from gridclear.kernels.arithmetic import ROUNDING
 from gridclear.kernels.demand.exponential import Exponential
 from gridclear.kernels.demand.linear import Linear

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from gridclear.cases.broadcasting import Cases, for_each_curve
 from gridclear.core.checks import Floats, given
+from gridclear.demand.collection import DemandsLike
 from gridclear.demand.curve import Demand, count_knots
-from gridclear.demand.several import DemandsLike
 from gridclear.engine.best_prices import best_prices, needs_search, percent_lost
 from gridclear.engine.cells import Cells, solve_cells, taken
 from gridclear.engine.scheduling import for_each

@@ -14,8 +14,8 @@ from gridclear.cases.broadcasting import Cases, for_each_curve
 from gridclear.core.axes import AxisLike, make_axis
 from gridclear.core.checks import given
 from gridclear.core.variables import VARIABLES, attributes
+from gridclear.demand.collection import DemandsLike
 from gridclear.demand.curve import Demand
-from gridclear.demand.several import DemandsLike
 from gridclear.engine.cells import allocate, fill_curves, solve_cells
 from gridclear.engine.releases import RELEASE_RESULTS, release_results
 from gridclear.engine.scheduling import for_each

@@ -9,7 +9,7 @@ from gridclear.cli.table_flags import table_flags
 from gridclear.errors import InputError
 
 if TYPE_CHECKING:
-    from gridclear.demand.several import Demands
+    from gridclear.demand.collection import Demands
     from gridclear.io.writing.text import Columns
 
 
@@ -37,7 +37,7 @@ def one_number(dim: str, text: str) -> float:
 def print_cases(dataset: Any, demand: "Demands", args: Namespace) -> None:
     """The results, after a word on what to release."""
     from gridclear.cases.shares import remark_on_shares, what_to_release
-    from gridclear.demand.several import by_label
+    from gridclear.demand.collection import by_label
 
     columns = output.columns_of(dataset)
     n_cases = len(columns["alpha"])
@@ -52,10 +52,10 @@ def print_cases(dataset: Any, demand: "Demands", args: Namespace) -> None:
 
 
 def answer_table(args: Namespace, given: dict[str, float], *, sets_prices: bool) -> "Columns":
-    from gridclear.cases import products
+    from gridclear.products import solving
 
     demand = demand_flag(args) or "linear"
     if not isinstance(demand, str) or len(args.product or ()) > 1:
         raise InputError("With --cases each row has one curve. Give one, or a column of them.")
-    answer = products.price_table if sets_prices else products.solve_table
+    answer = solving.price_table if sets_prices else solving.solve_table
     return answer(args.cases, given, demand, **table_flags(args))

@@ -9,7 +9,7 @@ from gridclear.core.variables import AXES, NUMERIC_AXES
 from gridclear.errors import warn
 
 if TYPE_CHECKING:
-    from gridclear.demand.several import Demands
+    from gridclear.demand.collection import Demands
     from gridclear.model.grid import Grid
 
 AXIS_FORMS = """\
@@ -64,8 +64,8 @@ def grid_from(spec: str | None, args: Namespace, *, one_product: bool = False) -
 
 
 def demand_from(args: Namespace, capacity: Any, *, sets_prices: bool = False) -> "Demands":
-    from gridclear.demand.several import as_demands, texts_of
-    from gridclear.demand.text import warn_if_unsized
+    from gridclear.demand.collection import as_demands, texts_of
+    from gridclear.demand.parsing import warn_if_unsized
 
     text = demand_flag(args) or "linear"
     curve = as_demands(text, **table_flags(args))

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridclear.core.checks import as_floats, given, positive, show
-from gridclear.demand import knots, tabulation
-from gridclear.demand.evidence import Evidence
 from gridclear.errors import InputError
+from gridclear.estimation import knots, tabulation
+from gridclear.estimation.summary import Evidence
 from gridclear.kernels.demand.exponential import Exponential
 from gridclear.kernels.demand.families import Curve
 from gridclear.kernels.demand.linear import Linear
@@ -112,7 +112,7 @@ class Demand:
         >>> float(gridclear.Demand.table([10, 20, 40], [90, 50, 0])(30))
         25.0
         """
-        from gridclear.demand.estimation import from_rows
+        from gridclear.estimation.from_data import from_rows
 
         x, q = knots.checked_columns(_DOMAINS, prices=prices, quantities=quantities)
         curve = from_rows(x, q, fit, lambda i: f"row {i + 1}")
@@ -163,7 +163,7 @@ class Demand:
         >>> round(gridclear.Demand.read(history, "linear", product="J-007", scale=12)(100))
         761
         """
-        from gridclear.demand.files import DemandTable
+        from gridclear.estimation.demand_table import DemandTable
 
         table = DemandTable(
             path if source is None else source,
@@ -202,7 +202,7 @@ class Demand:
         >>> list(gridclear.Demand.read_many("examples/history.csv", "linear", scale=12))
         ['J-007', 'S-012', 'B-101']
         """
-        from gridclear.demand.files import DemandTable
+        from gridclear.estimation.demand_table import DemandTable
 
         return DemandTable(source, columns=columns, scale=scale, **reading).curves(fit)
 
@@ -237,7 +237,7 @@ class Demand:
         >>> gridclear.Demand.from_valuations([10, 20, 20, 35], 1000)([15, 20, 21])
         array([750., 750., 250.])
         """
-        from gridclear.demand.estimation import from_sample
+        from gridclear.estimation.from_data import from_sample
 
         sample, *counted = knots.checked_columns(
             _DOMAINS, valuations=values, **given(weights=weights)
@@ -277,7 +277,7 @@ class Demand:
         >>> float(gridclear.Demand.from_offers([10, 20, 30], [8, 5, 0], [10, 10, 10])(20))
         15.0
         """
-        from gridclear.demand.estimation import from_answers
+        from gridclear.estimation.from_data import from_answers
 
         answers: Any = accepted if hasattr(accepted, "dtype") else np.asarray(accepted)
         answers = answers.astype(float) if answers.dtype.kind == "b" else answers

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from gridclear.core.checks import outside_domain
 from gridclear.core.variables import BASIC_AXES, NUMERIC_AXES, dims_of, is_regime
+from gridclear.demand.collection import Demands
 from gridclear.demand.curve import Demand
-from gridclear.demand.several import Demands
 from gridclear.engine.cells import taken, variable_at
 
 if TYPE_CHECKING:

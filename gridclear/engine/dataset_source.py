@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gridclear.core.checks import as_floats
 from gridclear.core.variables import AXES, NUMERIC_AXES, STORE_ATTRIBUTES, VARIABLES, dims_of
-from gridclear.demand.several import narrowed, recorded_demand
+from gridclear.demand.collection import narrowed, recorded_demand
 from gridclear.engine import audits
 from gridclear.engine.scheduling import active_client
 from gridclear.engine.sources import Field, Labels, Source

@@ -13,7 +13,7 @@ import xarray as xr
 from dask.utils import SerializableLock
 from numpy.typing import NDArray
 
-from gridclear.demand.several import DEMAND_ATTRIBUTES
+from gridclear.demand.collection import DEMAND_ATTRIBUTES
 from gridclear.engine import lineage
 from gridclear.engine.dataset_source import DatasetSource
 from gridclear.engine.sources import View

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.core.variables import BEHAVIOUR, DEFAULTS, VARIABLES, dims_of
+from gridclear.demand.collection import Demands, curves_at
 from gridclear.demand.curve import Demand, count_knots, kernel_curve
-from gridclear.demand.several import Demands, curves_at
 from gridclear.engine.cells import is_plain, kernel_rows
 from gridclear.engine.tiling import choose_chunks
 from gridclear.kernels.fixed_prices.behavioural import new_lanes, solve_behaviour

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
 from gridclear.core.variables import VARIABLES, attributes, dims_of
-from gridclear.demand.several import (
+from gridclear.demand.collection import (
     DEMAND_ATTRIBUTES,
     Demands,
     demand_attributes,

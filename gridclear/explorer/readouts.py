@@ -5,7 +5,7 @@ from typing import Any
 
 from gridclear.cases.shares import what_to_release, worse_outcome
 from gridclear.core.variables import PERCENT, REGIMES, Axis, Variable, describe, in_words
-from gridclear.demand.several import curves_at
+from gridclear.demand.collection import curves_at
 from gridclear.engine.sources import View
 from gridclear.explorer.sights import drawable
 from gridclear.io.writing.text import Columns, readable

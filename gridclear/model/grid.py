@@ -14,8 +14,7 @@ from gridclear import limits
 from gridclear.core.axes import AxisLike, describe_axes, describe_axis, make_axis
 from gridclear.core.checks import Floats, given, show
 from gridclear.core.variables import AXES, BEHAVIOUR
-from gridclear.demand.curve import Demand
-from gridclear.demand.several import (
+from gridclear.demand.collection import (
     Demands,
     DemandsLike,
     admit,
@@ -28,7 +27,8 @@ from gridclear.demand.several import (
     labels_of,
     texts_of,
 )
-from gridclear.demand.text import warn_if_unsized
+from gridclear.demand.curve import Demand
+from gridclear.demand.parsing import warn_if_unsized
 from gridclear.errors import InputError, warn
 from gridclear.model.spec import grid_arguments
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from gridclear.core.variables import AXES, REQUIRED_AXES, canonical
-from gridclear.demand.several import as_demands, refuse_table_options
-from gridclear.demand.text import names_a_file
+from gridclear.demand.collection import as_demands, refuse_table_options
+from gridclear.demand.parsing import names_a_file
 from gridclear.errors import InputError, unknown
 from gridclear.io.reading.decoding import read_text
 

@@ -12,7 +12,7 @@ from gridclear import limits
 from gridclear.cases.solving import solve
 from gridclear.core.checks import Floats, check_markdown, show
 from gridclear.core.variables import BASIC_AXES, CASE_AXES, is_regime
-from gridclear.demand.several import curves_at
+from gridclear.demand.collection import curves_at
 from gridclear.engine.scheduling import run_on_threads
 from gridclear.engine.sources import Labels, View
 from gridclear.engine.tiling import Block

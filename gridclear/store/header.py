@@ -12,7 +12,7 @@ import numpy as np
 import orjson
 
 from gridclear.core.variables import STORE_ATTRIBUTES, VARIABLES, attributes, dims_of
-from gridclear.demand.several import recorded_demand
+from gridclear.demand.collection import recorded_demand
 from gridclear.errors import CubeError
 from gridclear.model.grid import provenance, restored_grid
 from gridclear.store import codec

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 from gridclear.core.variables import BEHAVIOUR, dims_of
-from gridclear.demand.several import demand_json
+from gridclear.demand.collection import demand_json
 from gridclear.engine.evaluation import cells_per_task, choose_block
 from gridclear.engine.tiling import Block, PriceTiling, regular_edges
 from gridclear.model.grid import Grid

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from gridclear import Demand, Grid, InputError, InputWarning, gap_stats, open_cube, solve, sweep
-from gridclear.demand.several import recorded_demand
-from gridclear.demand.text import as_demand
+from gridclear.demand.collection import recorded_demand
+from gridclear.demand.parsing import as_demand
 from tests import oracle
 from tests.helpers import DATA
 

@@ -37,11 +37,12 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from gridclear.advice import lists, words
+    from gridclear.advice import words
     from gridclear.advice.advising import stacked
-    from gridclear.cases.products import beside_inputs, caveats_column
-    from gridclear.demand.several import admit
+    from gridclear.demand.collection import admit
     from gridclear.pictures import figures
+    from gridclear.products import advising
+    from gridclear.products.solving import beside_inputs, caveats_column
 
     table, grids = _questions(args)
     names = _names(table, grids)
@@ -49,7 +50,7 @@ def run(args: Namespace) -> None:
         figures.check_panels(len(names))
     rows: list[dict[str, Any]] = []
     drawn, caveats = [], []
-    for advice in lists.advise_each(grids, output.shows_progress(), args.workers):
+    for advice in advising.advise_each(grids, output.shows_progress(), args.workers):
         whole = {
             "release_whole": advice.in_whole_units().release,
             "advice": words.sentences(advice),
@@ -84,9 +85,9 @@ def run(args: Namespace) -> None:
 
 
 def _questions(args: Namespace) -> tuple[Table | None, list[Grid]]:
-    from gridclear.advice.lists import read_questions
     from gridclear.core.axes import make_axis
     from gridclear.io.reading.ranges import with_steps
+    from gridclear.products.advising import read_questions
 
     for dim in axis_flags(args).keys() - {"p1", "p2", "capacity"}:
         setattr(args, dim, with_steps(getattr(args, dim)))

@@ -10,7 +10,7 @@ from gridclear.cli import output
 from gridclear.cli.table_flags import add_table_flags, table_flags
 
 if TYPE_CHECKING:
-    from gridclear.demand.evidence import Evidence
+    from gridclear.estimation.summary import Evidence
 
 SUMMARY = "show the demand curve of each product in a table, and how well it fits"
 
@@ -26,9 +26,9 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    from gridclear.demand.collection import admit
     from gridclear.demand.curve import evidence_of
-    from gridclear.demand.files import DemandTable
-    from gridclear.demand.several import admit
+    from gridclear.estimation.demand_table import DemandTable
 
     options = table_flags(args)
     fit, _ = options.pop("fit", None), options.pop("product", None)

@@ -38,7 +38,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from gridclear.demand.several import admit
+    from gridclear.demand.collection import admit
     from gridclear.model.grid import caveats_of_grid, describe
     from gridclear.store.files import files_at
     from gridclear.store.layout import Layout

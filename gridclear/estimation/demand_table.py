@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.core.checks import positive, show
-from gridclear.demand import columns as meanings
-from gridclear.demand import estimation
 from gridclear.demand.curve import Demand, evidence_of
 from gridclear.errors import InputError, unknown, warn
+from gridclear.estimation import columns as meanings
+from gridclear.estimation import from_data
 from gridclear.io.reading.reader import read_table
 from gridclear.io.reading.roles import column_flag
 from gridclear.kernels.runtime.choice import Job
@@ -110,15 +110,15 @@ class DemandTable:
                 raise InputError(
                     f"{self.name} holds valuations, which need no fit. Leave the fit out."
                 )
-            return estimation.from_sample(prices[rows], counts[rows], self._scale)
+            return from_data.from_sample(prices[rows], counts[rows], self._scale)
         if offered is not None:
             size = self._scale * offered[rows].sum()
-            return estimation.from_answers(
+            return from_data.from_answers(
                 prices[rows], counts[rows], offered[rows], fit, size, quietly=quietly
             )
         table, x = self._table, prices[rows]
         is_history = self._has_periods or (fit is not None and len(set(x.tolist())) < len(x))
-        return estimation.from_rows(
+        return from_data.from_rows(
             x,
             counts[rows] * self._scale,
             fit,

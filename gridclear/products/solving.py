@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.cases import case_columns
-from gridclear.cases.case_curves import Curves, find_curves
 from gridclear.cases.pricing import price_cells
 from gridclear.cases.shares import remark_on_shares
 from gridclear.core.checks import Floats
@@ -22,6 +20,8 @@ from gridclear.errors import warn
 from gridclear.io.reading.table import Table, list_lines
 from gridclear.io.writing.text import Columns, with_regime_names
 from gridclear.kernels.runtime.choice import Job
+from gridclear.products import list_columns
+from gridclear.products.row_curves import Curves, find_curves
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -71,8 +71,8 @@ def _read(
 ) -> tuple[Table, dict[str, Floats], Curves]:
     """The sound rows, their inputs and their curves."""
     unused = ("p1", "p2", "release") if sets_prices else ()
-    table, options = case_columns.read_cases(source, flags, options, unused)
-    inputs = case_columns.read_inputs(table, flags, options.get("decimal"))
+    table, options = list_columns.read_cases(source, flags, options, unused)
+    inputs = list_columns.read_inputs(table, flags, options.get("decimal"))
     folder = Path(table.name).parent
     curves = find_curves(table, folder, inputs, [demand], options, sets_prices=sets_prices)
     table.report()

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from gridclear.advice.advising import Advice, count_cells, each_advice
-from gridclear.cases import case_columns
-from gridclear.cases.case_curves import find_curves
 from gridclear.core.checks import Floats, show
 from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES
 from gridclear.demand.curve import Demand, closed_form
-from gridclear.demand.text import spelt_out
+from gridclear.demand.parsing import spelt_out
 from gridclear.engine.progress import progress_bar
 from gridclear.errors import InputError
 from gridclear.io.reading.ranges import read_ranges
 from gridclear.io.reading.table import Table
 from gridclear.model.grid import Grid
+from gridclear.products import list_columns
+from gridclear.products.row_curves import find_curves
 
 Cells = Mapping[str, Sequence[Floats | None]]
 
@@ -27,9 +27,9 @@ def read_questions(
     source: Any, flags: Mapping[str, Floats], demands: Sequence[str], **options: Any
 ) -> tuple[Table, list[Grid]]:
     """The sound rows, and the question that each asks. The arguments are as for `solve_table`."""
-    table, options = case_columns.read_cases(source, flags, options, unused=["release"])
+    table, options = list_columns.read_cases(source, flags, options, unused=["release"])
     stepped = ("p1", "p2")
-    cells = read_ranges(table, case_columns.DOMAINS, options.get("decimal"), stepped)
+    cells = read_ranges(table, list_columns.DOMAINS, options.get("decimal"), stepped)
     faulty = {fault[:2] for fault in table.faults}
     for role in cells.keys() & {*REQUIRED_AXES, "strategic"}:
         for row, axis in enumerate(cells[role]):

@@ -7,10 +7,10 @@ import numpy as np
 from gridclear import limits
 from gridclear.core.checks import Floats
 from gridclear.core.variables import OFFER_FITS, QUANTITY_FITS
-from gridclear.demand import fits, knots
 from gridclear.demand.curve import Demand, curve_of_knots, with_evidence
-from gridclear.demand.evidence import Evidence, r_squared
 from gridclear.errors import InputError, unknown
+from gridclear.estimation import fits, knots
+from gridclear.estimation.summary import Evidence, r_squared
 
 
 def from_rows(
@@ -80,7 +80,7 @@ def from_answers(
     if fit == "isotonic":
         curve = _curve_through(fits.isotonic(x, seen, asked), "isotonic fit to offers", quietly)
     else:
-        from gridclear.demand.text import curve_of_distribution
+        from gridclear.demand.parsing import curve_of_distribution
 
         parameters = fits.distribution(fit, x, yes, asked) | parameters
         curve = curve_of_distribution(fit, dict(parameters))

@@ -10,8 +10,8 @@ import numpy as np
 
 from gridclear.core.checks import Floats
 from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES, canonical
-from gridclear.demand import columns as demand_columns
 from gridclear.errors import InputError, unknown
+from gridclear.estimation import columns as demand_columns
 from gridclear.io.reading.reader import read_table
 from gridclear.io.reading.roles import PRODUCT, Perhaps, Schema, column_flag, plain
 from gridclear.io.reading.table import Table

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from gridclear import limits
 from gridclear.core.checks import Floats, show
-from gridclear.demand.knots import Knots, close_ends
 from gridclear.errors import InputError
+from gridclear.estimation.knots import Knots, close_ends
 
 # Revenue collects the errors of D(p1), D(p2) and D(r), so each gets a part of the tolerance.
 _SAFETY = 8

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridclear.core.checks import Floats
+from gridclear.demand.collection import as_demands, by_label, refuse_table_options
 from gridclear.demand.curve import Demand
-from gridclear.demand.files import DemandTable
-from gridclear.demand.several import as_demands, by_label, refuse_table_options
-from gridclear.demand.text import as_demand, has_range, names_a_file, table_path, warn_if_unsized
+from gridclear.demand.parsing import as_demand, has_range, names_a_file, table_path, warn_if_unsized
 from gridclear.errors import InputError
+from gridclear.estimation.demand_table import DemandTable
 from gridclear.io.reading.roles import column_flag
 from gridclear.io.reading.table import Table
 

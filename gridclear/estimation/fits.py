@@ -6,8 +6,8 @@ SciPy's optimisers are imported where they are used, because that is slow.
 import numpy as np
 
 from gridclear.core.checks import Floats
-from gridclear.demand.knots import Knots
 from gridclear.errors import InputError
+from gridclear.estimation.knots import Knots
 from gridclear.kernels.statistics.clipped_line import count_rows_on_line
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
 from gridclear.demand.curve import Demand, count_knots, curve_json, curve_tolerance, evidence_of
-from gridclear.demand.text import (
+from gridclear.demand.parsing import (
     DemandLike,
     as_demand,
     has_range,
@@ -96,7 +96,7 @@ def _curves_of(
 ) -> Demands:
     if not names_a_file(source):
         return as_demand(source)
-    from gridclear.demand.files import DemandTable
+    from gridclear.estimation.demand_table import DemandTable
 
     table = DemandTable(table_path(source, folder), **reading)
     if isinstance(product, list) or (

@@ -1,0 +1,1 @@
+"""Making demand curves from sales, samples, answers to offers and functions."""
