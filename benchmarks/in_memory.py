@@ -10,10 +10,10 @@ import gridclear
 from benchmarks import formulas
 from benchmarks.harness import Race, Result, Settings, assert_agree, fastest, one_core
 from gridclear import Grid
-from gridclear.engine.evaluation import evaluate
-from gridclear.engine.scheduling import for_each
-from gridclear.engine.tiling import PriceTiling, choose_chunks, regular_edges
 from gridclear.kernels.records import Results
+from gridclear.parallel.scheduling import for_each
+from gridclear.parallel.tiling import PriceTiling, choose_chunks, regular_edges
+from gridclear.solvers.blocks import evaluate
 
 Block = dict[str, Any]
 _OUR_BLOCK = 2**18  # as in a stored sweep

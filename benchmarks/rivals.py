@@ -14,7 +14,7 @@ import zarr
 from benchmarks import formulas
 from gridclear import Grid
 from gridclear.core.variables import DEFAULT_THRESHOLDS, VARIABLES
-from gridclear.engine.scheduling import count_threads
+from gridclear.parallel.scheduling import count_threads
 from gridclear.store.codec import zarr_compressors
 
 Array = Any

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gridclear import Demand, Grid, advise, gap_stats, optimal_prices, solve
-from gridclear.engine.evaluation import OUTPUT_SETS, evaluate
-from gridclear.engine.scheduling import count_threads
 from gridclear.errors import InputError
 from gridclear.kernels.runtime.caching import cache_folders, writable_folder
 from gridclear.kernels.runtime.choice import compile_setting, variants_to_compile
 from gridclear.kernels.runtime.parallel import compiling_in_processes, share_out
-from gridclear.store.extremes import entry_of
+from gridclear.parallel.scheduling import count_threads
+from gridclear.solvers.blocks import OUTPUT_SETS, evaluate
+from gridclear.store.chunk_stats import entry_of
 
 
 class Precompiled(NamedTuple):

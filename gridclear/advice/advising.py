@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from gridclear import limits
-from gridclear.advice.search import Question
 from gridclear.core.variables import attributes
 from gridclear.demand.collection import admit, by_label, caveats_of
-from gridclear.engine.progress import progress_bar
-from gridclear.engine.scheduling import count_threads
 from gridclear.errors import InputError
 from gridclear.kernels.fixed_prices.releases import TIE
 from gridclear.kernels.runtime.choice import Job
 from gridclear.model.grid import Grid, provenance
+from gridclear.parallel.progress import progress_bar
+from gridclear.parallel.scheduling import count_threads
+from gridclear.solvers.regret import Question
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -23,9 +23,9 @@ from gridclear.analysis.expressions import (
 )
 from gridclear.core.checks import Floats
 from gridclear.core.variables import REGIMES, VARIABLES, canonical, choose_stored
-from gridclear.engine.sources import Field
 from gridclear.errors import InputError, unknown
 from gridclear.model.selection import margin
+from gridclear.sources.base import Field
 
 _LONGEST = 2000
 _DEEPEST = 100  # evaluation recurses

@@ -12,14 +12,14 @@ from gridclear import __version__
 from gridclear.analysis.queries import Query
 from gridclear.core.axes import describe_axes
 from gridclear.core.variables import choose_stored
-from gridclear.engine.progress import progress_bar
-from gridclear.engine.sources import View
 from gridclear.errors import InputError
 from gridclear.io.atomic_write import replacing
 from gridclear.io.locations import Location, suffix
 from gridclear.io.writing.saving import save_csv, save_parquet
 from gridclear.io.writing.text import Columns, count_rows
 from gridclear.model.grid import count_valid_cells
+from gridclear.parallel.progress import progress_bar
+from gridclear.sources.base import View
 from gridclear.store.opening import viewing
 
 if TYPE_CHECKING:

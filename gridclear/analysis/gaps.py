@@ -23,8 +23,8 @@ from gridclear.core.variables import (
     choose_axes,
     in_column_order,
 )
-from gridclear.engine.sources import View
 from gridclear.errors import InputError
+from gridclear.sources.base import View
 from gridclear.store.opening import viewing
 
 if TYPE_CHECKING:

@@ -12,12 +12,12 @@ from gridclear import limits
 from gridclear.analysis.scans import BlockCells, Scan
 from gridclear.core.checks import Floats
 from gridclear.core.variables import REGIMES, VARIABLES
-from gridclear.engine.progress import progress_bar
-from gridclear.engine.scheduling import batches, run_on_threads
-from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
 from gridclear.io.writing.text import Columns, regime_codes
 from gridclear.kernels.runtime.choice import Job
+from gridclear.parallel.progress import progress_bar
+from gridclear.parallel.scheduling import batches, run_on_threads
+from gridclear.parallel.tiling import Block
 
 _NOWHERE = np.iinfo(np.intp).max
 _EARLY_BLOCKS = 32

@@ -19,13 +19,13 @@ from gridclear.core.variables import (
     choose_stored,
     choose_variables,
 )
-from gridclear.engine.scheduling import batches, count_threads, for_each
-from gridclear.engine.sources import Computed, View
-from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
 from gridclear.io.writing.text import Columns, with_regime_names
 from gridclear.kernels.runtime.choice import Job
 from gridclear.model.grid import count_valid_cells
+from gridclear.parallel.scheduling import batches, count_threads, for_each
+from gridclear.parallel.tiling import Block
+from gridclear.sources.base import Computed, View
 from gridclear.store.opening import viewing
 
 if TYPE_CHECKING:

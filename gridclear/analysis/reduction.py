@@ -10,21 +10,21 @@ import numpy as np
 
 from gridclear.core.checks import Floats
 from gridclear.core.variables import POLICIES
-from gridclear.engine.evaluation import (
+from gridclear.errors import InputError
+from gridclear.kernels.records import TILE_ROWS, Integers
+from gridclear.kernels.runtime.choice import Job
+from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_gaps
+from gridclear.parallel.progress import progress_bar
+from gridclear.parallel.scheduling import active_client
+from gridclear.parallel.tiling import Block, Tiling, regular_edges
+from gridclear.solvers.blocks import (
     can_tally_sparsely,
     cells_per_task,
     choose_block,
     compiling_for_tallies,
     evaluate_into_tallies,
 )
-from gridclear.engine.progress import progress_bar
-from gridclear.engine.scheduling import active_client
-from gridclear.engine.sources import Computed, View
-from gridclear.engine.tiling import Block, Tiling, regular_edges
-from gridclear.errors import InputError
-from gridclear.kernels.records import TILE_ROWS, Integers
-from gridclear.kernels.runtime.choice import Job
-from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_gaps
+from gridclear.sources.base import Computed, View
 
 _FEWEST_TASK_CELLS = 2**18
 _FEWEST_SPARSE_CELLS = 2**24

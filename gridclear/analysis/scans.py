@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from gridclear.analysis.conditions import Condition
 from gridclear.analysis.expressions import UNKNOWN, Span
 from gridclear.core.variables import VARIABLES
-from gridclear.engine.audits import is_present, is_valid
-from gridclear.engine.sources import View
-from gridclear.engine.tiling import Block
 from gridclear.model.selection import is_numeric
+from gridclear.parallel.tiling import Block
+from gridclear.sources.base import View
+from gridclear.sources.validation import is_present, is_valid
 
 _FEW = 8  # values of an axis to a block, where no variable that has it sets the blocks
 _MOST_SURVEYED = 2**22  # blocks whose ranges are held at once

@@ -22,10 +22,10 @@ from gridclear.core.variables import (
 )
 from gridclear.demand.collection import curves_at, demand_attributes
 from gridclear.demand.curve import Demand
-from gridclear.engine.audits import is_present, is_valid
-from gridclear.engine.cells import solve_cells
-from gridclear.engine.sources import NO_VALID_CELL, View
 from gridclear.errors import InputError
+from gridclear.solvers.cells import solve_cells
+from gridclear.sources.base import NO_VALID_CELL, View
+from gridclear.sources.validation import is_present, is_valid
 from gridclear.store.opening import viewing
 
 if TYPE_CHECKING:

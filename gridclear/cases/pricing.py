@@ -12,10 +12,10 @@ from gridclear.cases.broadcasting import Cases, for_each_curve
 from gridclear.core.checks import Floats, given
 from gridclear.demand.collection import DemandsLike
 from gridclear.demand.curve import Demand, count_knots
-from gridclear.engine.best_prices import best_prices, needs_search, percent_lost
-from gridclear.engine.cells import Cells, solve_cells, taken
-from gridclear.engine.scheduling import for_each
 from gridclear.kernels.optimal_prices.risk_neutral import FIELDS
+from gridclear.parallel.scheduling import for_each
+from gridclear.solvers.cells import Cells, solve_cells, taken
+from gridclear.solvers.prices import best_prices, needs_search, percent_lost
 
 _KNOTS_PER_TASK = 1_000  # cases × knots
 _MOST_SEARCHES_PER_TASK = 64

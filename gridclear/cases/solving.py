@@ -16,10 +16,10 @@ from gridclear.core.checks import given
 from gridclear.core.variables import VARIABLES, attributes
 from gridclear.demand.collection import DemandsLike
 from gridclear.demand.curve import Demand
-from gridclear.engine.cells import allocate, fill_curves, solve_cells
-from gridclear.engine.releases import RELEASE_RESULTS, release_results
-from gridclear.engine.scheduling import for_each
 from gridclear.kernels.records import Results
+from gridclear.parallel.scheduling import for_each
+from gridclear.solvers.cells import allocate, fill_curves, solve_cells
+from gridclear.solvers.releases import RELEASE_RESULTS, release_results
 
 _CELLS_PER_TASK = 2**18
 

@@ -10,7 +10,7 @@ from gridclear.core.variables import AXES, canonical
 from gridclear.errors import InputError, warn
 
 if TYPE_CHECKING:
-    from gridclear.engine.sources import View
+    from gridclear.sources.base import View
 
 
 def add_cube_argument(parser: ArgumentParser) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 from bokeh import events, models
 
 from gridclear.core.variables import describe, in_words
-from gridclear.engine.sources import View
 from gridclear.errors import CubeError, InputError
 from gridclear.explorer import readouts
 from gridclear.explorer.charts import RevenueCurve, SliceLine, SliceMap
@@ -23,6 +22,7 @@ from gridclear.pictures.slices import (
     solve_cell,
     without_repeats,
 )
+from gridclear.sources.base import View
 
 _MOST_DRAWN = 600  # values of an axis; the map has no more pixels than that
 _TABLE_STYLE = """

@@ -17,11 +17,11 @@ from tornado.iostream import StreamClosedError
 from tornado.netutil import bind_sockets
 from tornado.web import ErrorHandler, RequestHandler
 
-from gridclear.engine.sources import View
 from gridclear.errors import CubeError, InputError
 from gridclear.explorer.page import Page
 from gridclear.explorer.sights import Sight
 from gridclear.io.writing.text import write_csv
+from gridclear.sources.base import View
 
 _LOOPBACK = "127.0.0.1"
 _OWN_NAMES = (_LOOPBACK, "localhost")

@@ -10,11 +10,11 @@ import numpy as np
 from gridclear.analysis.gaps import summarise
 from gridclear.analysis.queries import Query, default_variables
 from gridclear.core.variables import POLICIES
-from gridclear.engine.sources import Labels, View
 from gridclear.errors import InputError
 from gridclear.io.writing.text import Columns, count_rows
 from gridclear.model.selection import is_numeric
 from gridclear.pictures.slices import drawing_order, fix_at_middles
+from gridclear.sources.base import Labels, View
 
 _SEARCHED_PRICES, _SEARCHED_OTHERS = 48, 5  # values of each axis, in looking for a telling cell
 

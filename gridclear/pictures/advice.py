@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridclear.advice.advising import Advice
-from gridclear.advice.words import instruction, scenario_in_words
+from gridclear.advice.sentences import instruction, scenario_in_words
 from gridclear.pictures.figures import LINE_COLOURS, new_figure, panels_in_a_square
 
 if TYPE_CHECKING:

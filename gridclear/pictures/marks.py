@@ -8,12 +8,12 @@ import numpy as np
 
 from gridclear.core.checks import Floats
 from gridclear.core.variables import VARIABLES, Axis, Variable, label
-from gridclear.engine.sources import Labels
 from gridclear.pictures.colours import Colours, colour_map
 from gridclear.pictures.facets import Facets
 from gridclear.pictures.figures import LINE_COLOURS, REGIME_COLOURS, REGIME_NAMES
 from gridclear.pictures.scales import Scale
 from gridclear.pictures.wording import symbol, typeset
+from gridclear.sources.base import Labels
 
 Along = tuple[str, Labels]  # an axis, in drawing order
 _MOST_IN_LEGEND = 16

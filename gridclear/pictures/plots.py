@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from gridclear import limits
 from gridclear.core.variables import canonical, choose_axes, choose_stored, label, split_names
-from gridclear.engine.sources import NO_VALID_CELL, View
 from gridclear.errors import InputError
 from gridclear.model.selection import is_numeric
 from gridclear.pictures import marks, wording
@@ -25,6 +24,7 @@ from gridclear.pictures.slices import (
     solve_cell,
     without_repeats,
 )
+from gridclear.sources.base import NO_VALID_CELL, View
 from gridclear.store.opening import viewing
 
 if TYPE_CHECKING:

@@ -13,9 +13,9 @@ import numpy as np
 
 from gridclear.core.checks import Floats
 from gridclear.core.variables import label
-from gridclear.engine.sources import Labels
 from gridclear.model.selection import is_numeric
 from gridclear.pictures.wording import short_labels, typeset
+from gridclear.sources.base import Labels
 
 MOST_NAMED = 60  # text labels on one axis
 _MOST_NUMBERED = 8

@@ -13,13 +13,13 @@ from gridclear.cases.solving import solve
 from gridclear.core.checks import Floats, check_markdown, show
 from gridclear.core.variables import BASIC_AXES, CASE_AXES, is_regime
 from gridclear.demand.collection import curves_at
-from gridclear.engine.scheduling import run_on_threads
-from gridclear.engine.sources import Labels, View
-from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
 from gridclear.io.writing.text import regime_codes
 from gridclear.kernels.runtime.choice import Job
 from gridclear.model.selection import Positions, is_numeric
+from gridclear.parallel.scheduling import run_on_threads
+from gridclear.parallel.tiling import Block
+from gridclear.sources.base import Labels, View
 
 
 def fix_at_middles(view: View, dims: Collection[str]) -> View:

@@ -9,8 +9,8 @@ from pathlib import PurePath
 import numpy as np
 
 from gridclear.core.variables import Axis, Variable, describe, is_regime
-from gridclear.engine.sources import Labels, View
 from gridclear.model.selection import is_numeric
+from gridclear.sources.base import Labels, View
 
 _FORMULA = re.compile(r"(linear|exponential|normal|logistic|lognormal)(?::(\w+=.*))?")
 _KNOTS = re.compile(r" \([\d,]+ knots.*\)$")

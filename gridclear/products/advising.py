@@ -12,11 +12,11 @@ from gridclear.core.checks import Floats, show
 from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES
 from gridclear.demand.curve import Demand, closed_form
 from gridclear.demand.parsing import spelt_out
-from gridclear.engine.progress import progress_bar
 from gridclear.errors import InputError
 from gridclear.io.reading.ranges import read_ranges
 from gridclear.io.reading.table import Table
 from gridclear.model.grid import Grid
+from gridclear.parallel.progress import progress_bar
 from gridclear.products import list_columns
 from gridclear.products.row_curves import find_curves
 

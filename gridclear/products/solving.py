@@ -14,14 +14,14 @@ from gridclear.cases.shares import remark_on_shares
 from gridclear.core.checks import Floats
 from gridclear.core.variables import BASIC_AXES, BEHAVIOUR, CASE_AXES, ITEMS, MONEY, PRICE, describe
 from gridclear.demand.curve import Demand, closed_form, count_knots, evidence_of
-from gridclear.engine.cells import Cells, solve_cells
-from gridclear.engine.releases import release_results
 from gridclear.errors import warn
 from gridclear.io.reading.table import Table, list_lines
 from gridclear.io.writing.text import Columns, with_regime_names
 from gridclear.kernels.runtime.choice import Job
 from gridclear.products import list_columns
 from gridclear.products.row_curves import Curves, find_curves
+from gridclear.solvers.cells import Cells, solve_cells
+from gridclear.solvers.releases import release_results
 
 Arrays = dict[str, NDArray[Any]]
 

@@ -13,11 +13,11 @@ from typing import Any
 import xarray as xr
 from numpy.typing import NDArray
 
-from gridclear.engine.dataset_source import DatasetSource
-from gridclear.engine.tiling import Edges, regular_edges
 from gridclear.errors import CubeError, InputError, InputWarning
 from gridclear.io.locations import netcdf_path
 from gridclear.model.selection import Positions
+from gridclear.parallel.tiling import Edges, regular_edges
+from gridclear.sources.dataset import DatasetSource
 from gridclear.store.files import Files, LocalFiles
 from gridclear.store.header import ROOT, repair_command
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gridclear.core.variables import VARIABLES
-from gridclear.engine import scheduling
-from gridclear.engine.tiling import Block
 from gridclear.errors import InputError
 from gridclear.kernels.runtime.choice import Job
+from gridclear.parallel import scheduling
+from gridclear.parallel.tiling import Block
 from gridclear.store.files import Files
 from gridclear.store.layout import Group, Layout, Piece
 from gridclear.store.writer import encode_piece

@@ -10,9 +10,9 @@ from typing import NamedTuple, Self
 
 from gridclear.core.variables import BEHAVIOUR, dims_of
 from gridclear.demand.collection import demand_json
-from gridclear.engine.evaluation import cells_per_task, choose_block
-from gridclear.engine.tiling import Block, PriceTiling, regular_edges
 from gridclear.model.grid import Grid
+from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
+from gridclear.solvers.blocks import cells_per_task, choose_block
 
 _CHUNK_CELLS = 2**18  # 2 MiB of float64: a block's variables stay in the L3 cache
 

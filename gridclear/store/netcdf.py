@@ -11,12 +11,12 @@ import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from gridclear.core.variables import AXES, VARIABLES
-from gridclear.engine.datasets import as_dataset
-from gridclear.engine.sources import View
-from gridclear.engine.tiling import Tiling, choose_chunks, regular_edges
 from gridclear.errors import CubeError, InputError
 from gridclear.io.locations import netcdf_path
 from gridclear.kernels.runtime.choice import Job
+from gridclear.parallel.tiling import Tiling, choose_chunks, regular_edges
+from gridclear.sources.base import View
+from gridclear.sources.lazy import as_dataset
 
 _CHUNK_CELLS = 2**18
 

@@ -8,13 +8,13 @@ from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from gridclear.core.variables import choose_variables
-from gridclear.engine.sources import Computed, Source, View
 from gridclear.errors import CubeError, InputError
 from gridclear.io.locations import Location, suffix
 from gridclear.model.grid import Grid
+from gridclear.sources.base import Computed, Source, View
+from gridclear.store.detect import Occupant, occupant, require_cube
 from gridclear.store.files import Files, LocalFiles, files_at
 from gridclear.store.header import Header, RewrittenError
-from gridclear.store.occupants import Occupant, occupant, require_cube
 from gridclear.store.reader import ALLOW_INCOMPLETE, StoredCube, check_chunks_exist
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def open_cube(store: Location, *, allow_incomplete: bool = False) -> xr.Dataset:
     >>> gridclear.open_cube("small.zarr").revenue_opt.shape
     (2, 1, 1, 1)
     """
-    from gridclear.engine.datasets import as_dataset
+    from gridclear.sources.lazy import as_dataset
 
     return as_dataset(View(open_source(store, allow_incomplete)))
 
@@ -104,7 +104,7 @@ def as_view(cube: Any, allow_incomplete: bool = False) -> View:
 
     import xarray as xr
 
-    from gridclear.engine.datasets import view_of
+    from gridclear.sources.lazy import view_of
 
     if isinstance(cube, xr.DataArray):
         if cube.name is None:

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
 from gridclear.core.variables import VARIABLES
-from gridclear.engine.sources import Source
-from gridclear.engine.tiling import Edges, regular_edges
 from gridclear.errors import CubeError
 from gridclear.model.selection import Positions, as_indexer
+from gridclear.parallel.tiling import Edges, regular_edges
+from gridclear.sources.base import Source
 from gridclear.store import codec
-from gridclear.store.extremes import Extremes
+from gridclear.store.chunk_stats import Extremes
 from gridclear.store.files import Files
 from gridclear.store.header import STAMP, Header, damaged, is_relabelled
 from gridclear.store.layout import Layout, chunk_key

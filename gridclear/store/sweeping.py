@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from gridclear import __version__
 from gridclear.core.variables import AXES, VARIABLES, choose_variables
-from gridclear.engine.scheduling import count_threads
-from gridclear.engine.sources import Computed, Source, View
 from gridclear.errors import CubeError, InputError
 from gridclear.io.locations import Location
 from gridclear.model.grid import Grid, differences
-from gridclear.store.claims import claim
+from gridclear.parallel.scheduling import count_threads
+from gridclear.sources.base import Computed, Source, View
+from gridclear.store.detect import Occupant, added_arrays, occupant
 from gridclear.store.estimate import check_room
 from gridclear.store.files import Files, files_at
 from gridclear.store.header import Header, RewrittenError
 from gridclear.store.layout import Layout
+from gridclear.store.lease import claim
 from gridclear.store.ledger import Ledger
-from gridclear.store.occupants import Occupant, added_arrays, occupant
 from gridclear.store.opening import open_source
 from gridclear.store.verification import is_stamped_by_another, mend
 from gridclear.store.writer import finish
@@ -71,7 +71,7 @@ def sweep(
     >>> round(float(cube.gap_two_extreme.max()), 2)
     2.48
     """
-    from gridclear.engine.datasets import as_dataset
+    from gridclear.sources.lazy import as_dataset
 
     if not isinstance(grid, Grid):
         raise InputError(f"sweep takes a Grid, not {grid!r:.60}. See Grid and Grid.from_file.")

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gridclear.core.variables import VARIABLES
-from gridclear.engine import scheduling
-from gridclear.engine.audits import disagreement, has_holes
-from gridclear.engine.progress import progress_bar
-from gridclear.engine.tiling import Block
 from gridclear.kernels.runtime.choice import Job
+from gridclear.parallel import scheduling
+from gridclear.parallel.progress import progress_bar
+from gridclear.parallel.tiling import Block
+from gridclear.sources.validation import disagreement, has_holes
 from gridclear.store import codec
-from gridclear.store.claims import Claim, claim
-from gridclear.store.extremes import Entry, Extremes, entry_of
+from gridclear.store.chunk_stats import Entry, Extremes, entry_of
+from gridclear.store.detect import added_arrays, occupant, require_cube
 from gridclear.store.files import Files
 from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, Header, read_document, spare_axis_key
 from gridclear.store.layout import Layout, Piece, chunk_key
+from gridclear.store.lease import Claim, claim
 from gridclear.store.ledger import Ledger
-from gridclear.store.occupants import added_arrays, occupant, require_cube
 from gridclear.store.writer import BLOCKS_PER_BUNDLE, finish
 
 _CELLS_CHECKED = 64  # of each chunk, against the model

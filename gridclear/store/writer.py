@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gridclear.core.variables import VARIABLES
-from gridclear.engine import scheduling
-from gridclear.engine.evaluation import compiling_for, evaluate
-from gridclear.engine.progress import progress_bar
 from gridclear.errors import CubeError
 from gridclear.kernels.runtime.choice import Job
+from gridclear.parallel import scheduling
+from gridclear.parallel.progress import progress_bar
+from gridclear.solvers.blocks import compiling_for, evaluate
 from gridclear.store import codec
-from gridclear.store.claims import Claim
-from gridclear.store.extremes import Entry, Extremes, entry_of
+from gridclear.store.chunk_stats import Entry, Extremes, entry_of
 from gridclear.store.header import ROOT, Header
 from gridclear.store.layout import Layout, Piece, chunk_key
+from gridclear.store.lease import Claim
 from gridclear.store.ledger import Ledger
 
 BLOCKS_PER_BUNDLE = 8

@@ -13,7 +13,7 @@ import zarr
 
 from gridclear import Grid, InputError, limits, open_cube, query, select, sweep
 from gridclear.core.variables import REGIMES
-from gridclear.store import codec, extremes
+from gridclear.store import chunk_stats, codec
 from tests.helpers import COMMAND, wait_for
 
 GRID = Grid(
@@ -54,7 +54,7 @@ def random_condition(random, frame, depth=2):
 
 @pytest.fixture
 def cubes(tmp_path, small_chunks, monkeypatch):
-    monkeypatch.setattr(extremes, "_PAGE", 8)
+    monkeypatch.setattr(chunk_stats, "_PAGE", 8)
     sweep(GRID, tmp_path / "kept.zarr")
     shutil.copytree(tmp_path / "kept.zarr", tmp_path / "bare.zarr")
     for page in (tmp_path / "bare.zarr" / "_gridclear").glob("extremes.*"):
@@ -126,7 +126,8 @@ def test_a_bad_record_only_costs_time(cli, cube_copy, paper_path, paper_grid, sm
 def test_verify_finds_a_record_that_is_false(cli, paper_grid, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(
-            "gridclear.store.writer.entry_of", lambda *given: (0, 0, extremes.entry_of(*given)[2])
+            "gridclear.store.writer.entry_of",
+            lambda *given: (0, 0, chunk_stats.entry_of(*given)[2]),
         )
         sweep(paper_grid, "c.zarr")
     assert "does not match the chunks" in str(cli("verify", "c.zarr", status=1))
@@ -248,4 +249,4 @@ def test_the_extremes_of_a_chunk(seed):
     for size in (1, 1, 2, 5, 300):
         values = random.choice([np.nan, -np.nan, np.inf, -np.inf, 0, *random.normal(size=5)], size)
         expected = np.fmin.reduce(values), np.fmax.reduce(values)
-        np.testing.assert_array_equal(extremes.entry_of("pi", values, b"")[:2], expected)
+        np.testing.assert_array_equal(chunk_stats.entry_of("pi", values, b"")[:2], expected)

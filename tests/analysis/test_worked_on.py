@@ -21,7 +21,7 @@ from gridclear import (
     worst_case,
 )
 from gridclear.core.variables import REGIMES
-from gridclear.engine import dataset_source
+from gridclear.sources import dataset
 
 CELL = {"p1": 0.4, "p2": 0.2, "alpha": 0.8, "capacity": 0.8}
 
@@ -149,7 +149,7 @@ def check_plot(cube, rng):
 @pytest.mark.parametrize("seed", range(50))
 def test_random_chains_agree_with_xarray(small_cubes, tmp_path, monkeypatch, seed):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr(dataset_source, "_READ_CELLS", int(rng.choice([150, 10**6])))
+    monkeypatch.setattr(dataset, "_READ_CELLS", int(rng.choice([150, 10**6])))
     cube, other = small_cubes if seed % 2 else small_cubes[::-1]
     cube = cube if seed % 3 else cube.drop_dims("theta")
     for step in rng.choice(STEPS, rng.integers(1, 5)):

@@ -16,12 +16,12 @@ import xarray as xr
 import gridclear
 from gridclear import Demand, Grid
 from gridclear.demand.curve import count_knots
-from gridclear.engine.cells import solve_cells
-from gridclear.engine.evaluation import OUTPUT_SETS, evaluate
 from gridclear.kernels.runtime import choice
 from gridclear.kernels.runtime.source import KERNELS
+from gridclear.solvers.blocks import OUTPUT_SETS, evaluate
+from gridclear.solvers.cells import solve_cells
 from gridclear.store import writer
-from gridclear.store.extremes import entry_of
+from gridclear.store.chunk_stats import entry_of
 from tests.helpers import chunks_of
 
 pytestmark = pytest.mark.slow

@@ -76,7 +76,7 @@ JOBS = {
 @pytest.mark.parametrize("job", JOBS)
 def test_a_job_of_many_small_blocks_compiles_at_its_first(job, compiler, cli, monkeypatch):
     monkeypatch.setattr(layout, "_CHUNK_CELLS", 100)
-    monkeypatch.setattr("gridclear.engine.sources._COMPUTED_CHUNK_CELLS", 100)
+    monkeypatch.setattr("gridclear.sources.base._COMPUTED_CHUNK_CELLS", 100)
     monkeypatch.setattr("gridclear.store.netcdf._CHUNK_CELLS", 100)
     compiling_takes(0.01, monkeypatch)  # That is about ten blocks.
     JOBS[job](Grid("0.5:0.8:n=8", "0.1:0.4:n=8", "0:1:n=4", "0.1:1:n=8"))

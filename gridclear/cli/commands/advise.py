@@ -37,7 +37,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from gridclear.advice import words
+    from gridclear.advice import sentences
     from gridclear.advice.advising import stacked
     from gridclear.demand.collection import admit
     from gridclear.pictures import figures
@@ -53,7 +53,7 @@ def run(args: Namespace) -> None:
     for advice in advising.advise_each(grids, output.shows_progress(), args.workers):
         whole = {
             "release_whole": advice.in_whole_units().release,
-            "advice": words.sentences(advice),
+            "advice": sentences.sentences(advice),
         }
         first = {"capacity": advice.capacity, "p1": advice.p1, "p2": advice.p2}
         rows.append(first | whole | advice.figures())

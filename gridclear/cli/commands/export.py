@@ -29,7 +29,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from gridclear.analysis import exporting
-    from gridclear.engine.sources import Computed
+    from gridclear.sources.base import Computed
 
     view = cube_or_grid(args)
     usual = choose_variables(None, view.axes) if isinstance(view.source, Computed) else "all"

@@ -20,8 +20,8 @@ from gridclear.cli.cube_flags import (
 from gridclear.errors import InputError
 
 if TYPE_CHECKING:
-    from gridclear.engine.sources import View
     from gridclear.io.writing.text import Columns
+    from gridclear.sources.base import View
 
 _TERMINAL_ROWS = 50
 
@@ -88,8 +88,8 @@ def run(args: Namespace) -> None:
 
 
 def _noting_none(batches: Iterable[Columns], view: View) -> Iterator[Columns]:
-    from gridclear.engine.sources import NO_VALID_CELL
     from gridclear.io.writing.text import count_rows
+    from gridclear.sources.base import NO_VALID_CELL
 
     n_rows = 0
     for batch in batches:

@@ -14,8 +14,8 @@ from gridclear.cli.worker_flags import add_worker_flags, cluster
 from gridclear.core.variables import AXES, DEFAULT_THRESHOLDS, choose_policy, choose_stored
 
 if TYPE_CHECKING:
-    from gridclear.engine.sources import View
     from gridclear.io.writing.text import Columns
+    from gridclear.sources.base import View
 
 SUMMARY = "policy-gap statistics of a cube, or of a grid with nothing stored"
 
@@ -42,7 +42,7 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from gridclear.analysis.gaps import summarise
     from gridclear.core.axes import describe_axes
-    from gridclear.engine.sources import Computed
+    from gridclear.sources.base import Computed
 
     policy = None if args.policy is None else choose_policy(args.policy)
     view = cube_or_grid(args)

@@ -72,7 +72,7 @@ def run(
     if client is None:
         run_on_threads(task, items, collect, workers)
     else:
-        from gridclear.engine.cluster import run_on_cluster
+        from gridclear.parallel.cluster import run_on_cluster
 
         count = partial(count_cluster_threads, client)
         run_on_cluster(client, task, batches(items, bundle), collect, count)

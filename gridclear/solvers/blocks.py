@@ -12,8 +12,6 @@ from numpy.typing import NDArray
 from gridclear.core.variables import BEHAVIOUR, DEFAULTS, VARIABLES, dims_of
 from gridclear.demand.collection import Demands, curves_at
 from gridclear.demand.curve import Demand, count_knots, kernel_curve
-from gridclear.engine.cells import is_plain, kernel_rows
-from gridclear.engine.tiling import choose_chunks
 from gridclear.kernels.fixed_prices.behavioural import new_lanes, solve_behaviour
 from gridclear.kernels.fixed_prices.plain import solve_block
 from gridclear.kernels.fixed_prices.revenue_curves import curves_block, curves_rows
@@ -22,6 +20,8 @@ from gridclear.kernels.runtime.choice import Job
 from gridclear.kernels.runtime.parallel import compiling_ahead
 from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_block, tally_gaps
 from gridclear.kernels.statistics.sparse_gaps import new_cells, tally_sparsely
+from gridclear.parallel.tiling import choose_chunks
+from gridclear.solvers.cells import is_plain, kernel_rows
 
 Block = Mapping[str, NDArray[Any]]  # its axes
 
@@ -118,7 +118,7 @@ def _evaluate_flat(demand: Demand, axes: Block, names: Collection[str]) -> dict[
     if needed := needed.intersection(Results._fields):
         results = _solve(demand, axes, next(s for s in OUTPUT_SETS if needed.issubset(s)))
         if "gap_pricing" in names:
-            from gridclear.engine.best_prices import pricing_gaps  # spares other runs its import
+            from gridclear.solvers.prices import pricing_gaps  # spares other runs its import
 
             flat["gap_pricing"][:] = pricing_gaps(demand, axes, results.revenue_opt)
     if "psi" in names or "pi" in names:

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from gridclear import Grid, export, gap_stats, open_cube, query, select, sweep
-from gridclear.engine import sources
+from gridclear.sources import base
 from gridclear.store.opening import as_view
 
 SLICES = {
@@ -44,15 +44,15 @@ def test_only_a_true_slice_is_read_from_the_source(paper_path, paper_cube, step)
 
 @pytest.mark.slow
 def test_variables_computed_together_are_solved_once(monkeypatch):
-    solved, asked, evaluate = [], [], sources.evaluate
+    solved, asked, evaluate = [], [], base.evaluate
 
     def counting(demand, axes, names):
         asked.append(names)
         solved.append(np.prod([len(values) for values in axes.values()]))
         return evaluate(demand, axes, names)
 
-    monkeypatch.setattr(sources, "evaluate", counting)
-    monkeypatch.setattr(sources, "_COMPUTED_CHUNK_CELLS", 2**16)
+    monkeypatch.setattr(base, "evaluate", counting)
+    monkeypatch.setattr(base, "_COMPUTED_CHUNK_CELLS", 2**16)
     grid = Grid("0.6:0.9:n=40", "0.1:0.5:n=40", "0:1:n=40", "0:1:n=40")
     lazy = sweep(grid)
     for names in (["gap_naive"], ["regime", "theta_opt", "gap_naive"]):

@@ -42,7 +42,7 @@ def run_on_cluster(
     # another gridclear, or none, can run it and say so. Workers may join at any time.
     def run_bundle(payload: bytes, pickled_items: bytes) -> Any:
         try:
-            from gridclear.engine import cluster
+            from gridclear.parallel import cluster
 
             found = cluster.build()
         except (ImportError, AttributeError) as error:

@@ -76,7 +76,7 @@ def test_an_active_client_does_the_work(address, start_worker, tmp_path, monkeyp
     )
     cube, stats = sweep(grid).load(), gap_stats(grid, "alpha", quantiles=0.9)
     start_worker()
-    monkeypatch.setattr(gridclear.engine.scheduling, "run_on_threads", None)
+    monkeypatch.setattr(gridclear.parallel.scheduling, "run_on_threads", None)
     monkeypatch.chdir(tmp_path)
     with distributed.Client(address):
         assert sweep(grid, "relative.zarr").load().equals(cube)

@@ -14,10 +14,10 @@ from dask.utils import SerializableLock
 from numpy.typing import NDArray
 
 from gridclear.demand.collection import DEMAND_ATTRIBUTES
-from gridclear.engine import lineage
-from gridclear.engine.dataset_source import DatasetSource
-from gridclear.engine.sources import View
 from gridclear.kernels.runtime.choice import Job
+from gridclear.sources import lineage
+from gridclear.sources.base import View
+from gridclear.sources.dataset import DatasetSource
 
 _TRIAL_BLOCKS = 2
 

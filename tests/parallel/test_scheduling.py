@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from gridclear import InputError
-from gridclear.engine.scheduling import run
-from gridclear.engine.tiling import PriceTiling, choose_chunks, regular_edges
+from gridclear.parallel.scheduling import run
+from gridclear.parallel.tiling import PriceTiling, choose_chunks, regular_edges
 
 
 def test_items_are_drawn_only_as_needed():

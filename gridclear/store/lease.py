@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from gridclear.core.variables import AXES, VARIABLES
-from gridclear.engine import scheduling
 from gridclear.errors import CubeError
-from gridclear.store.extremes import EXTREMES
+from gridclear.parallel import scheduling
+from gridclear.store.chunk_stats import EXTREMES
 from gridclear.store.files import PARTIAL, PRIVATE, Files
 from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, spare_axis_key
 from gridclear.store.layout import Layout

@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
 from gridclear.demand.collection import Demands, curves_at
-from gridclear.engine.evaluation import cells_per_task, choose_block, evaluate
-from gridclear.engine.releases import Market
-from gridclear.engine.scheduling import run_on_threads
-from gridclear.engine.tiling import Block, PriceTiling, regular_edges
 from gridclear.kernels.fixed_prices.releases import TIE
 from gridclear.kernels.runtime.choice import Job
+from gridclear.parallel.scheduling import run_on_threads
+from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
+from gridclear.solvers.blocks import cells_per_task, choose_block, evaluate
+from gridclear.solvers.releases import Market
 
 _BLOCK_CELLS = 2**18
 _HELD_CELLS = 2**23  # a larger question is solved twice

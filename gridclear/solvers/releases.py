@@ -6,11 +6,11 @@ import numpy as np
 
 from gridclear.core.checks import Floats
 from gridclear.demand.curve import Demand, kernel_curve
-from gridclear.engine.best_prices import percent_lost
-from gridclear.engine.cells import Cells, column, kernel_rows, taken
 from gridclear.kernels.demand.packed import shelf_of
 from gridclear.kernels.fixed_prices.releases import Scenarios, least_regret, solve_releases
 from gridclear.kernels.records import Integers, Results
+from gridclear.solvers.cells import Cells, column, kernel_rows, taken
+from gridclear.solvers.prices import percent_lost
 
 RELEASE_RESULTS = ("theta_release", "revenue_release", "gap_release")
 

@@ -71,7 +71,7 @@ def variable_at(demand: Demand, name: str, cells: Cells) -> NDArray[Any]:
     if name in Results._fields:
         return getattr(solve_cells(demand, cells), name)
     if name == "gap_pricing":
-        from gridclear.engine.best_prices import best_prices, percent_lost
+        from gridclear.solvers.prices import best_prices, percent_lost
 
         best = best_prices(demand, cells)["revenue_opt"]
         return percent_lost(best, solve_cells(demand, cells).revenue_opt)

@@ -19,13 +19,14 @@ from gridclear.demand.collection import (
     describe_demand,
     narrowed,
 )
-from gridclear.engine import audits, scheduling
-from gridclear.engine.evaluation import cells_per_task, choose_block, evaluate
-from gridclear.engine.tiling import Block, Edges, PriceTiling, Tiling, regular_edges
 from gridclear.errors import InputError, warn
 from gridclear.kernels.records import Results
 from gridclear.model.grid import Grid, provenance
 from gridclear.model.selection import Positions, locate_all
+from gridclear.parallel import scheduling
+from gridclear.parallel.tiling import Block, Edges, PriceTiling, Tiling, regular_edges
+from gridclear.solvers.blocks import cells_per_task, choose_block, evaluate
+from gridclear.sources import validation
 
 Labels = NDArray[Any]  # the coordinates of an axis
 
@@ -103,7 +104,7 @@ class Source(ABC):
     def compare(self, name: str, axes: Mapping[str, Labels], values: NDArray[Any]) -> bool:
         """Whether these values disprove the recorded curve."""
         demand = self.curve
-        if demand is None or not (fault := audits.disagreement(demand, name, axes, values)):
+        if demand is None or not (fault := validation.disagreement(demand, name, axes, values)):
             return False
         self.disown_curve(
             f"The cube records {describe_demand(demand)} demand, but {fault}. Attributes "

@@ -9,7 +9,6 @@ import numpy as np
 from gridclear.core.checks import Floats
 from gridclear.core.variables import BEHAVIOUR
 from gridclear.demand.curve import Demand, curve_tolerance, kernel_curve
-from gridclear.engine.cells import Cells, allocate, column, is_plain, solve_cells, taken
 from gridclear.kernels.demand.exponential import Exponential
 from gridclear.kernels.demand.families import Curve
 from gridclear.kernels.demand.linear import Linear
@@ -27,6 +26,7 @@ from gridclear.kernels.optimal_prices.risk_neutral import (
 )
 from gridclear.kernels.records import Results, Rows, new_tile
 from gridclear.kernels.runtime.choice import Job
+from gridclear.solvers.cells import Cells, allocate, column, is_plain, solve_cells, taken
 
 _SAMPLED_KNOTS = 48
 _JUST_ABOVE = np.array([0, 1, 4]) / 16384  # the floor, where a hill can be very narrow

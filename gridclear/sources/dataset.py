@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from gridclear.core.checks import as_floats
 from gridclear.core.variables import AXES, NUMERIC_AXES, STORE_ATTRIBUTES, VARIABLES, dims_of
 from gridclear.demand.collection import narrowed, recorded_demand
-from gridclear.engine import audits
-from gridclear.engine.scheduling import active_client
-from gridclear.engine.sources import Field, Labels, Source
-from gridclear.engine.tiling import Edges, choose_chunks
 from gridclear.errors import InputError, warn
 from gridclear.model.selection import Positions, as_indexer
+from gridclear.parallel.scheduling import active_client
+from gridclear.parallel.tiling import Edges, choose_chunks
+from gridclear.sources import validation
+from gridclear.sources.base import Field, Labels, Source
 
 _READ_CELLS = 2**22
 
@@ -59,7 +59,7 @@ class DatasetSource(Source):
         if attrs.get("complete") == 0:
             attrs.setdefault("incomplete", "some blocks")
 
-        self._may_lack_chunks = "incomplete" not in attrs and audits.was_read_from_zarr(dataset)
+        self._may_lack_chunks = "incomplete" not in attrs and validation.was_read_from_zarr(dataset)
         try:
             self.curve = narrowed(recorded_demand(attrs), self.axes)
         except InputError as error:
@@ -101,7 +101,7 @@ class DatasetSource(Source):
         if not self._may_lack_chunks:
             return
         # Some releases of xarray write Zarr with the fill value 0, which only the curve can expose.
-        if (fault and not values.any()) or audits.has_holes(name, axes, values):
+        if (fault and not values.any()) or validation.has_holes(name, axes, values):
             self._may_lack_chunks = False  # once is enough
             warn(
                 f"{name} lacks its value in some valid cells. Unless you masked them, a chunk is "

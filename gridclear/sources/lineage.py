@@ -11,8 +11,8 @@ from dask.core import get
 from dask.highlevelgraph import MaterializedLayer
 from numpy.typing import NDArray
 
-from gridclear.engine.sources import Source, View
 from gridclear.model.selection import Positions
+from gridclear.sources.base import Source, View
 
 _SELECTIONS = ("getitem-", "transpose-")
 

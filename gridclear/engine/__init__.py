@@ -1,1 +1,0 @@
-"""How to compute it: blocks and cells as plain arrays, their scheduling, and sources of them."""

@@ -1,0 +1,1 @@
+"""Cutting work into blocks, and running it on threads or a Dask cluster."""
