@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from gridclear.demand.curve import Demand
     from gridclear.model.grid import Grid
     from gridclear.model.selection import select
-    from gridclear.pictures.plots import plot
+    from gridclear.plotting.plots import plot
     from gridclear.store.opening import open_cube
     from gridclear.store.sweeping import sweep
 
@@ -60,7 +60,7 @@ _HOMES = {
     "gap_stats": "analysis.gaps",
     "open_cube": "store.opening",
     "optimal_prices": "cases.pricing",
-    "plot": "pictures.plots",
+    "plot": "plotting.plots",
     "query": "analysis.queries",
     "select": "model.selection",
     "solve": "cases.solving",

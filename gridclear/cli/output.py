@@ -47,7 +47,7 @@ def wants_picture(args: Namespace) -> bool:
 
 def save_picture(figure: Any, args: Namespace) -> None:
     """The numbers then go to standard output."""
-    from gridclear.pictures.figures import save
+    from gridclear.plotting.figures import save
 
     save(figure, args.saved_to)
     say(f"Wrote {args.saved_to}.")

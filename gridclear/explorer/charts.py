@@ -12,8 +12,8 @@ from bokeh.plotting import figure
 
 from gridclear.core.checks import Floats
 from gridclear.core.variables import REGIMES, Axis, Variable, describe, label
-from gridclear.pictures.figures import LINE_COLOURS, REGIME_COLOURS, REGIME_NAMES
-from gridclear.pictures.wording import short_labels, symbol
+from gridclear.plotting.captions import short_labels, symbol
+from gridclear.plotting.figures import LINE_COLOURS, REGIME_COLOURS, REGIME_NAMES
 from gridclear.sources.base import Labels
 
 _REGIME = describe("regime")

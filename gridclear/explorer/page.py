@@ -13,9 +13,9 @@ from gridclear.core.variables import describe, in_words
 from gridclear.errors import CubeError, InputError
 from gridclear.explorer import readouts
 from gridclear.explorer.charts import RevenueCurve, SliceLine, SliceMap
-from gridclear.explorer.sights import Sight, drawable
-from gridclear.pictures import wording
-from gridclear.pictures.slices import (
+from gridclear.explorer.state import Sight, drawable
+from gridclear.plotting import captions
+from gridclear.plotting.slices import (
     drawing_order,
     holds_regimes,
     read_picture,
@@ -47,7 +47,7 @@ def _html(name: str) -> Any:
 
 
 def _described(view: View, name: str) -> Any:
-    return describe(name) if holds_regimes(view, name) else wording.quantity(view, name)
+    return describe(name) if holds_regimes(view, name) else captions.quantity(view, name)
 
 
 def _flowing(*children: Any) -> Any:
@@ -71,7 +71,7 @@ class Page:
         self._orders = {dim: drawing_order(labels) for dim, labels in view.axes.items()}
         self._drawn: dict[str, Any] = {}  # the positions that the chart has, in its order
 
-        names = [(name, in_words(wording.quantity(view, name))) for name in drawable(view)]
+        names = [(name, in_words(captions.quantity(view, name))) for name in drawable(view)]
         self._variable = models.Select(title="variable", options=names)
         self._x, self._y = (models.Select(title=title) for title in ("horizontal", "vertical"))
         for select in (self._variable, self._x, self._y):
@@ -118,9 +118,9 @@ class Page:
 
     def _heading(self, title: str) -> str:
         view, attrs = self._view, self._view.source.attrs
-        notes = [wording.setting(view, dim) for dim in view.axes if dim not in self._sliders]
+        notes = [captions.setting(view, dim) for dim in view.axes if dim not in self._sliders]
         if "demand" in attrs and "demand" not in view.axes:
-            notes.append(wording.name_curve(str(attrs["demand"])))
+            notes.append(captions.name_curve(str(attrs["demand"])))
         notes += [f"unfinished: {attrs.get('incomplete')}"] * ("incomplete" in attrs)
         return f"{title} ({', '.join(notes)})" if notes else title
 
@@ -138,7 +138,7 @@ class Page:
         )
 
         def retitle() -> None:
-            setting = wording.setting(self._view.take({dim: order[round(slider.value)]}), dim)
+            setting = captions.setting(self._view.take({dim: order[round(slider.value)]}), dim)
             name = f"{describe(dim).long_name}, " * bool(describe(dim).symbol)
             title.text = name + setting
 
@@ -219,7 +219,7 @@ class Page:
             values,
         )
         self._map.chart.visible, self._line.chart.visible = bool(sight.y), not sight.y
-        thinned = [f"one value of {wording.symbol(d)} in {n}" for d, n in steps.items() if n > 1]
+        thinned = [f"one value of {captions.symbol(d)} in {n}" for d, n in steps.items() if n > 1]
         self._status.text = f"The chart shows {' and '.join(thinned)}." * bool(thinned)
 
     def _show_tables(self) -> None:

@@ -19,7 +19,7 @@ from tornado.web import ErrorHandler, RequestHandler
 
 from gridclear.errors import CubeError, InputError
 from gridclear.explorer.page import Page
-from gridclear.explorer.sights import Sight
+from gridclear.explorer.state import Sight
 from gridclear.io.writing.text import write_csv
 from gridclear.sources.base import View
 

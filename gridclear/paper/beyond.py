@@ -10,7 +10,7 @@ from gridclear import Grid, optimal_prices, worst_case
 from gridclear.core.variables import label
 from gridclear.paper.figures import Drawn
 from gridclear.paper.gap_tables import paper_grid
-from gridclear.pictures.figures import new_figure
+from gridclear.plotting.figures import new_figure
 
 CURVES = {
     "linear": "linear",

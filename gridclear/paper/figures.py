@@ -8,7 +8,7 @@ import xarray as xr
 
 from gridclear import Grid, optimal_prices, plot, solve, sweep
 from gridclear.core.variables import label
-from gridclear.pictures.figures import new_figure
+from gridclear.plotting.figures import new_figure
 
 
 class Drawn(NamedTuple):

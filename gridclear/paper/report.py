@@ -19,8 +19,8 @@ from gridclear.paper.beyond import draw_findings
 from gridclear.paper.checks import Check
 from gridclear.paper.examples import example_checks
 from gridclear.paper.figures import Drawn, draw_figures
-from gridclear.pictures.figures import save
-from gridclear.pictures.markup import html_table
+from gridclear.plotting.figures import save
+from gridclear.plotting.markup import html_table
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }

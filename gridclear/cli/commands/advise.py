@@ -40,7 +40,7 @@ def run(args: Namespace) -> None:
     from gridclear.advice import sentences
     from gridclear.advice.advising import stacked
     from gridclear.demand.collection import admit
-    from gridclear.pictures import figures
+    from gridclear.plotting import figures
     from gridclear.products import advising
     from gridclear.products.solving import beside_inputs, caveats_column
 
@@ -71,7 +71,7 @@ def run(args: Namespace) -> None:
             table, {}, columns, caveats_column(table, notes) if any(notes) else {}
         )
     if is_drawn:
-        from gridclear.pictures.advice import draw_advice
+        from gridclear.plotting.advice import draw_advice
 
         output.save_picture(draw_advice(list(zip(names, drawn, strict=True))), args)
     if output.is_for_reading(args):

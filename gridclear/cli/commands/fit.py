@@ -45,7 +45,7 @@ def run(args: Namespace) -> None:
     admit({label: seen.caveats(*seen.prices[[0, -1]]) for label, seen in evidence.items()})
 
     if output.wants_picture(args):
-        from gridclear.pictures.fits import draw_fits
+        from gridclear.plotting.fits import draw_fits
 
         output.save_picture(draw_fits(curves), args)
     output.print_columns(_rows(evidence), args)

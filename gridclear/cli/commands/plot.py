@@ -48,7 +48,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from gridclear.pictures import figures, plots
+    from gridclear.plotting import figures, plots
 
     figures.check_picture_path(args.output)
     figure = plots.plot(cube_or_grid(args), **{name: vars(args)[name] for name in _OPTIONS.split()})

@@ -14,7 +14,7 @@ import numpy as np
 from gridclear.core.checks import Floats
 from gridclear.core.variables import label
 from gridclear.model.selection import is_numeric
-from gridclear.pictures.wording import short_labels, typeset
+from gridclear.plotting.captions import short_labels, typeset
 from gridclear.sources.base import Labels
 
 MOST_NAMED = 60  # text labels on one axis

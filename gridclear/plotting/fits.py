@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridclear.demand.curve import Demand, evidence_of
-from gridclear.pictures.figures import LINE_COLOURS, panels_in_a_square
+from gridclear.plotting.figures import LINE_COLOURS, panels_in_a_square
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

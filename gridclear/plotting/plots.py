@@ -10,12 +10,12 @@ from gridclear import limits
 from gridclear.core.variables import canonical, choose_axes, choose_stored, label, split_names
 from gridclear.errors import InputError
 from gridclear.model.selection import is_numeric
-from gridclear.pictures import marks, wording
-from gridclear.pictures.colours import Colours
-from gridclear.pictures.facets import Facets
-from gridclear.pictures.figures import check_panels
-from gridclear.pictures.scales import MOST_NAMED
-from gridclear.pictures.slices import (
+from gridclear.plotting import captions, marks
+from gridclear.plotting.colours import Colours
+from gridclear.plotting.facets import Facets
+from gridclear.plotting.figures import check_panels
+from gridclear.plotting.scales import MOST_NAMED
+from gridclear.plotting.slices import (
     drawing_order,
     fix_at_middles,
     holds_regimes,
@@ -191,7 +191,7 @@ class _Drawing:
             for line in self._parts(shown, "row")
             for panel in self._parts(line, "col")
         ]
-        notes = wording.caption(self._view, shown, self._undrawn(dims), shown.attrs_of([]))
+        notes = captions.caption(self._view, shown, self._undrawn(dims), shown.attrs_of([]))
         styles = marks.draw_revenue_curves(self.facets, cells, hues, notes)
         if self._add_legend:
             hues.explain(self.facets, styles)
@@ -203,7 +203,7 @@ class _Drawing:
         dims = view.dims(names[0])
         self._choose_axes(dims)
         is_map, as_regimes = "y" in self._roles, holds_regimes(view, names[0])
-        whats = {name: wording.quantity(view, name) for name in names}
+        whats = {name: captions.quantity(view, name) for name in names}
         kinds = {(whats[name].units, view.dims(name)) for name in names}
         if len(kinds) > 1 or (len(names) > 1 and is_map):
             raise InputError(
@@ -221,7 +221,7 @@ class _Drawing:
         along = [(dim, in_drawing_order(shown, dim)) for dim in drawn[::-1][: 1 + is_map]]
         shape = (len(titles) * len(titles[0]), -1, len(along[0][1]))
         pictures = [(whats[n], read_picture(shown, n, drawn).reshape(shape)) for n in names]
-        notes = wording.caption(view, shown, self._undrawn(dims), shown.attrs_of(names))
+        notes = captions.caption(view, shown, self._undrawn(dims), shown.attrs_of(names))
         room = [
             0.2 * min(len(labels), MOST_NAMED) * (not is_numeric(labels)) for _, labels in along
         ]
@@ -264,7 +264,7 @@ class _Drawing:
         check_panels(math.prod(len(shown.axes[dim]) for dim in dims))
         return [
             [
-                ", ".join(wording.setting(part, dim) for dim in dims)
+                ", ".join(captions.setting(part, dim) for dim in dims)
                 for part in self._parts(line, "col")
             ]
             for line in self._parts(shown, "row")
@@ -279,5 +279,5 @@ class _Drawing:
                 f"hue gives {len(shown.axes[dim]):,} lines, and the limit is {limits.PLOT_HUES}. "
                 f"Select fewer values of {dim}, or make it y for a map."
             )
-        labels = wording.short_labels(dim, in_drawing_order(shown, dim)) if dim else []
+        labels = captions.short_labels(dim, in_drawing_order(shown, dim)) if dim else []
         return marks.Hues(dim, labels, self._colours.cmap)

@@ -13,7 +13,7 @@ from gridclear.core.variables import POLICIES
 from gridclear.errors import InputError
 from gridclear.io.writing.text import Columns, count_rows
 from gridclear.model.selection import is_numeric
-from gridclear.pictures.slices import drawing_order, fix_at_middles
+from gridclear.plotting.slices import drawing_order, fix_at_middles
 from gridclear.sources.base import Labels, View
 
 _SEARCHED_PRICES, _SEARCHED_OTHERS = 48, 5  # values of each axis, in looking for a telling cell

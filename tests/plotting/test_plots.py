@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from gridclear import Demand, Grid, InputError, plot, sweep
-from gridclear.pictures.figures import new_figure
-from gridclear.pictures.wording import name_curve, short_labels
+from gridclear.plotting.captions import name_curve, short_labels
+from gridclear.plotting.figures import new_figure
 from tests.helpers import EXAMPLES
 
 

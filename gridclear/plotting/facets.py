@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from gridclear.errors import InputError
-from gridclear.pictures.figures import check_panels, new_figure
-from gridclear.pictures.wording import typeset
+from gridclear.plotting.captions import typeset
+from gridclear.plotting.figures import check_panels, new_figure
 
 _EACH = (3.3, 2.8)  # inches
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from gridclear.core.checks import Floats
 from gridclear.core.variables import VARIABLES, Axis, Variable, label
-from gridclear.pictures.colours import Colours, colour_map
-from gridclear.pictures.facets import Facets
-from gridclear.pictures.figures import LINE_COLOURS, REGIME_COLOURS, REGIME_NAMES
-from gridclear.pictures.scales import Scale
-from gridclear.pictures.wording import symbol, typeset
+from gridclear.plotting.captions import symbol, typeset
+from gridclear.plotting.colours import Colours, colour_map
+from gridclear.plotting.facets import Facets
+from gridclear.plotting.figures import LINE_COLOURS, REGIME_COLOURS, REGIME_NAMES
+from gridclear.plotting.scales import Scale
 from gridclear.sources.base import Labels
 
 Along = tuple[str, Labels]  # an axis, in drawing order

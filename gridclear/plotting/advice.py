@@ -8,7 +8,7 @@ import numpy as np
 
 from gridclear.advice.advising import Advice
 from gridclear.advice.sentences import instruction, scenario_in_words
-from gridclear.pictures.figures import LINE_COLOURS, new_figure, panels_in_a_square
+from gridclear.plotting.figures import LINE_COLOURS, new_figure, panels_in_a_square
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,0 +1,1 @@
+"""Matplotlib figures of cubes, fits and advice."""
