@@ -5,8 +5,9 @@ and the best local peak before that. The optimum is at θ = 0 or at one of them.
 """
 
 import math
+from typing import Any
 
-from gridclear.kernels.arithmetic import ROUNDING, larger, smaller
+from gridclear.kernels.arithmetic import ROUNDING, decay, larger, log, smaller
 from gridclear.kernels.jit import inline
 from gridclear.kernels.records import (
     FULL_CLEARANCE,
@@ -122,3 +123,20 @@ def any_capacity(row: Row, capacity: float, crossing: Point, peak: Point) -> Res
     limit = _everyone_served(row) if has_room else crossing
     results = compare(row, capacity, row.demand2 if has_room else capacity, limit, peak)
     return sold_out(row, capacity) if is_sold_out(row, capacity) else results
+
+
+# Between θ and the lowest valuation r = p1 + x at which a strategic customer buys early.
+
+
+@inline
+def threshold_odds(gamma: float, impatience: float, theta: float) -> float:
+    """x/Δ, which is φ/(1 − φ)."""
+    chance, rest = decay((impatience - log(theta)) / gamma)
+    return chance / rest
+
+
+@inline
+def theta_at(market: Any, x: float) -> float:
+    """`market` is any record with a markdown, a gamma and an impatience."""
+    exponent = -market.gamma * log(x / (x + market.markdown)) - market.impatience
+    return decay(larger(exponent, 0.0))[0]

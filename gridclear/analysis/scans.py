@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.analysis.conditions import Condition
-from gridclear.analysis.expressions import UNKNOWN, Span
+from gridclear.analysis.conditions import UNKNOWN, Condition, Span
 from gridclear.core.variables import VARIABLES
 from gridclear.model.selection import is_numeric
 from gridclear.parallel.tiling import Block

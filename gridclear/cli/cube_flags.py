@@ -1,13 +1,16 @@
 """The flags that name a cube, and a part of it."""
 
+import logging
 import re
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from gridclear.cli.model_flags import add_model_flags, flag_of, grid_flags, grid_from
 from gridclear.cli.output import say
 from gridclear.core.variables import AXES, canonical
-from gridclear.errors import InputError, warn
+from gridclear.errors import CubeError, InputError, require, warn
 
 if TYPE_CHECKING:
     from gridclear.sources.base import View
@@ -95,3 +98,36 @@ def _selection(items: list[str]) -> dict[str, str]:
                 raise InputError(f"--sel names {key} twice. List its values: {key}=0.2,0.5.")
             choices[name := key] = choice
     return choices
+
+
+# The flags that say where the work runs.
+
+_CONNECT_SECONDS = 10
+
+
+def add_worker_flags(parser: ArgumentParser) -> None:
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="a dask.distributed scheduler")
+
+
+@contextmanager
+def cluster(args: Namespace) -> Iterator[None]:
+    """Make the scheduler of --scheduler, if any, the active one."""
+    if args.scheduler is None:
+        yield
+        return
+    distributed = require("distributed", "distributed", "--scheduler")
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # failures are reported here
+    try:
+        client = distributed.Client(args.scheduler, timeout=_CONNECT_SECONDS)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{args.scheduler!r} is not a scheduler's address ({error}). Write tcp://HOST:PORT."
+        ) from None
+    except OSError:
+        raise CubeError(
+            f"No scheduler answers at {args.scheduler}. Start one, or check the address."
+        ) from None
+    with client:
+        yield

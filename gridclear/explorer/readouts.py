@@ -7,9 +7,9 @@ from gridclear.cases.shares import what_to_release, worse_outcome
 from gridclear.core.variables import PERCENT, REGIMES, Axis, Variable, describe, in_words
 from gridclear.demand.collection import curves_at
 from gridclear.explorer.state import drawable
+from gridclear.io.writing.markup import html_table
 from gridclear.io.writing.text import Columns, readable
 from gridclear.plotting.captions import quantity, setting, symbol
-from gridclear.plotting.markup import html_table
 from gridclear.sources.base import View
 
 _ADVICE = {

@@ -11,6 +11,7 @@ import xarray as xr
 
 from gridclear import Demand, Grid, __version__, gap_stats, optimal_prices, solve
 from gridclear.io.atomic_write import replacing
+from gridclear.io.writing.markup import html_table
 from gridclear.io.writing.saving import save_table
 from gridclear.io.writing.text import Columns
 from gridclear.kernels.runtime.parallel import compiling_ahead
@@ -20,7 +21,6 @@ from gridclear.paper.checks import Check
 from gridclear.paper.examples import example_checks
 from gridclear.paper.figures import Drawn, draw_figures
 from gridclear.plotting.figures import save
-from gridclear.plotting.markup import html_table
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }

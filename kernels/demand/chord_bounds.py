@@ -14,8 +14,8 @@ import numpy as np
 
 from gridclear.kernels.arithmetic import larger
 from gridclear.kernels.jit import inline
+from gridclear.kernels.policies import theta_at
 from gridclear.kernels.records import Floats, Row
-from gridclear.kernels.thresholds import theta_at
 
 _MARGIN = 1e-12  # far above the rounding of a bound
 

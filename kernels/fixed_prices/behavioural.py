@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gridclear.kernels import policies
-from gridclear.kernels.arithmetic import clip, smaller
+from gridclear.kernels.arithmetic import MOST_STEPS, Bracket, clip, is_open, smaller
 from gridclear.kernels.demand.families import Curve, by_form, demand, is_closed_form
 from gridclear.kernels.fixed_prices.plain import LANES
 from gridclear.kernels.fixed_prices.segments import (
@@ -45,7 +45,6 @@ from gridclear.kernels.records import (
     put_results,
     set_row,
 )
-from gridclear.kernels.roots import MOST_STEPS, Bracket, is_open
 
 # Each lane has an equation, whose `level` is a capacity or the k of a peak. A run is a number of
 # lanes with consecutive capacities of one row, and the best points before and within their stretch.

@@ -9,7 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 from gridclear.kernels import policies
-from gridclear.kernels.arithmetic import clip
+from gridclear.kernels.arithmetic import MOST_STEPS, Bracket, clip, is_open
 from gridclear.kernels.demand.chord_bounds import next_segment
 from gridclear.kernels.demand.packed import Shelf, take
 from gridclear.kernels.fixed_prices.segments import Node, crossing_step, find_peak
@@ -23,7 +23,6 @@ from gridclear.kernels.fixed_prices.walk import (
 )
 from gridclear.kernels.jit import inline, kernel, routine
 from gridclear.kernels.records import Floats, Integers, Point, Rows
-from gridclear.kernels.roots import MOST_STEPS, Bracket, is_open
 
 TIE = 1e-10  # regrets this close, as shares, are the same
 _FORGIVEN = 1e-12  # of a revenue, for rounding

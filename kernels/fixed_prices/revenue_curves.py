@@ -5,8 +5,8 @@ import math
 from gridclear.kernels.arithmetic import log
 from gridclear.kernels.demand.families import Curve, demand, make_row
 from gridclear.kernels.jit import inline, kernel
+from gridclear.kernels.policies import threshold_odds
 from gridclear.kernels.records import Axes, Floats, Row, Rows
-from gridclear.kernels.thresholds import threshold_odds
 
 
 @inline

@@ -13,11 +13,20 @@ So a stretch has at most one peak, which lies before the change.
 import math
 from typing import NamedTuple
 
-from gridclear.kernels.arithmetic import ROUNDING, decay, larger, log, smaller
+from gridclear.kernels.arithmetic import (
+    MOST_STEPS,
+    ROUNDING,
+    Bracket,
+    decay,
+    is_open,
+    larger,
+    log,
+    narrowed,
+    smaller,
+)
 from gridclear.kernels.demand.families import Curve, bend, decay_rate
 from gridclear.kernels.jit import inline, routine
-from gridclear.kernels.roots import MOST_STEPS, Bracket, is_open, narrowed
-from gridclear.kernels.thresholds import theta_at, threshold_odds
+from gridclear.kernels.policies import theta_at, threshold_odds
 
 _LEAST_ODDS = -60.0  # ln(x/Δ); a peak before it gains less than rounding
 _CLOSE_ODDS = 1e-6

@@ -20,9 +20,8 @@ from gridclear.kernels.fixed_prices.segments import (
     sales_at,
 )
 from gridclear.kernels.jit import inline
-from gridclear.kernels.policies import revenue_at
+from gridclear.kernels.policies import revenue_at, theta_at
 from gridclear.kernels.records import Point, Row, Rows
-from gridclear.kernels.thresholds import theta_at
 
 _FAR = 16  # knots that take as long to walk as to leap
 

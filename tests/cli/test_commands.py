@@ -133,7 +133,7 @@ def test_a_missing_extra_is_named(cli, paper_path, monkeypatch):
 
 
 def test_no_scheduler(cli, monkeypatch):
-    monkeypatch.setattr("gridclear.cli.worker_flags._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("gridclear.cli.cube_flags._CONNECT_SECONDS", 0.2)
     address = f"tcp://127.0.0.1:{free_port()}"
     assert "No scheduler" in cli("stats", PAPER, "--scheduler", address, status=1).err
 

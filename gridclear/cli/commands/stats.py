@@ -8,9 +8,15 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
 from gridclear.cli import output
-from gridclear.cli.cube_flags import add_part_flags, add_source_flags, cube_or_grid, joined
+from gridclear.cli.cube_flags import (
+    add_part_flags,
+    add_source_flags,
+    add_worker_flags,
+    cluster,
+    cube_or_grid,
+    joined,
+)
 from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID
-from gridclear.cli.worker_flags import add_worker_flags, cluster
 from gridclear.core.variables import AXES, DEFAULT_THRESHOLDS, choose_policy, choose_stored
 
 if TYPE_CHECKING:

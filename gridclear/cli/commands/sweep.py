@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gridclear.cli import output
-from gridclear.cli.cube_flags import add_variables_flag, joined
+from gridclear.cli.cube_flags import add_variables_flag, add_worker_flags, cluster, joined
 from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID, add_model_flags, grid_from
-from gridclear.cli.worker_flags import add_worker_flags, cluster
 from gridclear.core.variables import VARIABLES, choose_variables
 
 if TYPE_CHECKING:

@@ -3,8 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from gridclear.cli import output
-from gridclear.cli.cube_flags import add_cube_argument
-from gridclear.cli.worker_flags import add_worker_flags, cluster
+from gridclear.cli.cube_flags import add_cube_argument, add_worker_flags, cluster
 from gridclear.errors import InputError
 
 SUMMARY = "check every chunk of a cube"

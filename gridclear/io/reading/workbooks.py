@@ -10,10 +10,9 @@ from typing import Any
 import openpyxl
 
 from gridclear import limits
-from gridclear.errors import InputError
+from gridclear.errors import InputError, require
 from gridclear.io.reading.decoding import too_large
 from gridclear.io.reading.numbers import exact_number
-from gridclear.io.reading.other_workbooks import ods_sheets, xls_sheets
 from gridclear.io.reading.table import Row
 
 
@@ -79,3 +78,91 @@ def _text(cell: Any) -> str:
     if cell.data_type == "f":  # an array formula is an object that holds its text
         return str(value if isinstance(value, str) else getattr(value, "text", None) or "=TABLE()")
     return exact_number(value, cell.number_format) if isinstance(value, int | float) else str(value)
+
+
+# The sheets of an .xls or an .ods workbook as rows of text. An error stays a bad cell.
+
+_MOST_CELLS = limits.TABLE_BYTES // 16  # an .ods can repeat a cell a million times in a few bytes
+
+
+def xls_sheets(content: bytes) -> dict[str, list[Row]]:
+    xlrd = require("xlrd", "spreadsheets", "Reading .xls")
+    book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+
+    def text(cell: Any) -> str:
+        if cell.ctype == xlrd.XL_CELL_NUMBER:
+            style = book.format_map[book.xf_list[cell.xf_index].format_key]
+            return exact_number(cell.value, style.format_str)
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.isoformat(sep=" ").removesuffix(" 00:00:00")
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return str(bool(cell.value)).upper()
+        return (
+            xlrd.error_text_from_code[cell.value]
+            if cell.ctype == xlrd.XL_CELL_ERROR
+            else cell.value
+        )
+
+    sheets = {}
+    for sheet in (sheet for sheet in book.sheets() if sheet.visibility == 0):
+        rows = [list(map(text, cells)) for cells in sheet.get_rows()]
+        for top, bottom, left, _ in sheet.merged_cells:
+            for cells in rows[top + 1 : bottom]:  # a cell that spans rows applies to each of them
+                cells[left] = rows[top][left]
+        sheets[sheet.name] = list(enumerate(rows, start=1))
+    return sheets
+
+
+def ods_sheets(name: str, content: bytes) -> dict[str, list[Row]]:
+    document = require("odf.opendocument", "spreadsheets", "Reading .ods").load(io.BytesIO(content))
+    from odf.table import Table
+
+    sheets = document.spreadsheet.getElementsByType(Table)
+    return {sheet.getAttribute("name"): list(_ods_rows(name, sheet)) for sheet in sheets}
+
+
+def _ods_rows(name: str, sheet: Any) -> Iterator[Row]:
+    from odf.table import TableRow
+
+    line, n_cells = 1, 0
+    spanning: dict[int, tuple[str, int]] = {}  # a merged cell's text, and the line after its last
+    for row in sheet.getElementsByType(TableRow):
+        cells: list[str] = []
+        position = 0
+        for cell in (node for node in row.childNodes if hasattr(node, "attributes")):
+            about = _attributes(cell)
+            above, end = spanning.get(position, ("", 0))
+            text = above if line < end else _ods_text(cell, about)
+            repeats = int(about.get("number-columns-repeated", 1))
+            if (height := int(about.get("number-rows-spanned", 1))) > 1:
+                spanning[position] = (text, line + height)
+            if text:
+                if position + repeats > _MOST_CELLS:
+                    raise too_large(name)
+                cells += [""] * (position - len(cells)) + [text] * repeats
+            position += repeats
+        repeats = int(_attributes(row).get("number-rows-repeated", 1))
+        if (n_cells := n_cells + repeats * len(cells)) > _MOST_CELLS:
+            raise too_large(name)
+        yield from ((line + i, list(cells)) for i in range(repeats if cells else 0))
+        line += repeats
+
+
+def _attributes(element: Any) -> dict[str, str]:
+    # The standard's own value-type comes last, so that it wins over a program's extension.
+    items = sorted(element.attributes.items(), key=lambda item: "opendocument" in item[0][0])
+    return {name: value for (_, name), value in items}
+
+
+def _ods_text(cell: Any, about: dict[str, str]) -> str:
+    from odf import teletype
+
+    paragraphs = (node for node in cell.childNodes if getattr(node, "tagName", "") == "text:p")
+    shown, kind = "\n".join(map(teletype.extractText, paragraphs)), about.get("value-type")
+    if kind in ("float", "currency", "percentage") and not shown.startswith(("#", "Err:")):
+        style = "0%" if kind == "percentage" else "0" * len(shown) if shown.isdigit() else ""
+        return exact_number(float(about["value"]), style)
+    if kind == "boolean":
+        return about["boolean-value"].upper()
+    return shown or ("" if kind else about.get("formula", ""))

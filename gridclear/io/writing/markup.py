@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from html import escape
 from typing import TextIO
 
 from gridclear.io.writing.text import Column, Columns, is_numeric, pieces, readable
@@ -82,3 +83,18 @@ def _latex_letter(letter: str) -> str:
         return letter
     # pdfLaTeX would stop at it, so there it shows as its code.
     return rf"{{\ifdefined\Umathchar {letter}\else(U+{ord(letter):04X})\fi}}"
+
+
+# Columns as an HTML table, with every cell escaped.
+
+
+def html_table(columns: Columns, marks: Mapping[tuple[str, int], str] | None = None) -> str:
+    """`marks` gives some cells a class, by their column and row."""
+    header = "".join(f"<th>{escape(name)}</th>" for name in columns)
+    rows = []
+    for i, cells in enumerate(zip(*map(readable, columns.values()), strict=True)):
+        kinds = ((marks or {}).get((name, i)) for name in columns)
+        tags = (f'<td class="{escape(kind)}">' if kind else "<td>" for kind in kinds)
+        row = "".join(f"{tag}{escape(cell)}</td>" for tag, cell in zip(tags, cells, strict=True))
+        rows.append(f"<tr>{row}</tr>")
+    return f"<table><thead><tr>{header}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
