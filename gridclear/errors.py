@@ -30,7 +30,7 @@ def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=level)
 
 
-def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
+def unknown_name_error(kind: str, name: object, choices: Iterable[str]) -> InputError:
     """The error for a name that is not among the choices, with the nearest one suggested."""
     choices = list(choices)
     near = difflib.get_close_matches(str(name).lower(), choices, n=1)
@@ -39,7 +39,7 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     return InputError(f"Unknown {kind} {name!r}. {hint}Choose from: {listed}.")
 
 
-def require(module: str, extra: str, purpose: str) -> ModuleType:
+def import_optional(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return import_module(module)

@@ -15,7 +15,7 @@ from gridclear.kernels.runtime.choice import compile_setting, variants_to_compil
 from gridclear.kernels.runtime.parallel import compiling_in_processes, share_out
 from gridclear.parallel.scheduling import count_threads
 from gridclear.solvers.blocks import OUTPUT_SETS, evaluate
-from gridclear.store.chunk_stats import entry_of
+from gridclear.store.chunk_stats import stats_of_chunk
 
 
 class Precompiled(NamedTuple):
@@ -39,7 +39,7 @@ def call_every_kernel() -> None:
     optimal_prices(0, 1, Demand.table([0, 0.2, 1], [3, 0.4, 0]))  # Rationing pays here.
     advise(Grid(0.5, 0.2, [0.2, 0.8], 0.6))
     Demand.table([1, 2], [2, 1], "linear")
-    entry_of("theta_opt", np.zeros(1), bytes(4))
+    stats_of_chunk("theta_opt", np.zeros(1), bytes(4))
 
 
 def precompile(workers: int | None, report: Callable[[int, int], object]) -> Precompiled:

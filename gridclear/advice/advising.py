@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from gridclear import limits
-from gridclear.core.variables import attributes
-from gridclear.demand.collection import admit, by_label, caveats_of
+from gridclear.core.variables import cf_attributes
+from gridclear.demand.collection import by_label, caveats_of, warn_caveats
 from gridclear.errors import InputError
-from gridclear.kernels.fixed_prices.releases import TIE
+from gridclear.kernels.fixed_prices.releases import REGRET_TOLERANCE
 from gridclear.kernels.runtime.choice import Job
 from gridclear.model.grid import Grid, provenance
 from gridclear.parallel.progress import progress_bar
 from gridclear.parallel.scheduling import count_threads
-from gridclear.solvers.regret import Question
+from gridclear.solvers.regret import MinimaxRegretProblem
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,7 +25,7 @@ _FEWEST_CUSTOMERS = 10  # a smaller market is a textbook's, whose units are shar
 
 
 class Advice(NamedTuple):
-    question: Question
+    question: MinimaxRegretProblem
     p1: float
     p2: float
     release: float
@@ -41,8 +41,10 @@ class Advice(NamedTuple):
     def figures(self) -> dict[str, Any]:
         revenues = self.revenues([self.release, 0.0, math.inf])
         regrets = self.question.regrets(revenues)
-        largest = 100 * np.where(regrets > TIE / 10, regrets, 0.0).max(axis=0)
-        worst = self.question.scenario(np.argmax(regrets[:, 0] >= regrets[:, 0].max() - TIE))
+        largest = 100 * np.where(regrets > REGRET_TOLERANCE / 10, regrets, 0.0).max(axis=0)
+        worst = self.question.scenario(
+            np.argmax(regrets[:, 0] >= regrets[:, 0].max() - REGRET_TOLERANCE)
+        )
         low, high = revenues.min(axis=0), revenues.max(axis=0)
         figures = {"p1": self.p1, "p2": self.p2, "release": self.release, "regret_max": largest[0]}
         figures |= {"revenue_min": low[0], "revenue_max": high[0]}
@@ -111,10 +113,12 @@ def advise(grid: Grid, *, progress: bool = False, workers: int | None = None) ->
         for advice in each_advice([grid], advance, workers):
             rows.append(advice.figures())
             caveats |= {label: found for label, found in advice.caveats().items() if found}
-    data = {name: ("capacity", values, attributes(name)) for name, values in stacked(rows).items()}
-    coords = {"capacity": ("capacity", grid.axes["capacity"], attributes("capacity"))}
+    data = {
+        name: ("capacity", values, cf_attributes(name)) for name, values in stacked(rows).items()
+    }
+    coords = {"capacity": ("capacity", grid.axes["capacity"], cf_attributes("capacity"))}
     attrs = {key: value for key, value in provenance(grid).items() if key != "caveats"}
-    return xr.Dataset(data, coords, attrs | admit(caveats))
+    return xr.Dataset(data, coords, attrs | warn_caveats(caveats))
 
 
 def count_cells(grid: Grid) -> int:
@@ -139,13 +143,13 @@ def each_advice(
 ) -> Iterator[Advice]:
     """One for each capacity of each grid. `advance` hears of each share of a grid's work."""
     count_threads(workers)
-    answer = Job(Question.answer, sum(len(grid.axes["capacity"]) for grid in grids))
+    answer = Job(MinimaxRegretProblem.answer, sum(len(grid.axes["capacity"]) for grid in grids))
 
     def for_each_stock(grid: Grid) -> Iterator[Advice]:
         axes = {dim: values for dim, values in grid.axes.items() if dim != "theta"}
         stocks = axes["capacity"]
         for stock in stocks[:, None]:
-            question = Question(grid.demand, axes | {"capacity": stock})
+            question = MinimaxRegretProblem(grid.demand, axes | {"capacity": stock})
             choice = answer(question, lambda share: advance(share / len(stocks)), workers)
             yield Advice(question, *map(float, choice[:3]))
 

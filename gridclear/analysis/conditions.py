@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridclear.core.checks import Floats
-from gridclear.core.variables import REGIMES, VARIABLES, canonical, choose_stored
-from gridclear.errors import InputError, unknown
-from gridclear.model.selection import margin
-from gridclear.sources.base import Field
+from gridclear.core.variables import REGIMES, VARIABLES, canonical_name, choose_stored
+from gridclear.errors import InputError, unknown_name_error
+from gridclear.model.selection import match_tolerance
+from gridclear.sources.base import VariableInfo
 
 # The parts of a parsed condition, which are evaluated on values or on their ranges.
 
@@ -186,7 +186,7 @@ class Condition:
     """Comparisons of arithmetic on axes, variables and numbers, joined by and, or and not."""
 
     def __init__(
-        self, text: str, axes: Mapping[str, Floats], variables: Mapping[str, Field]
+        self, text: str, axes: Mapping[str, Floats], variables: Mapping[str, VariableInfo]
     ) -> None:
         self._text, self._axes, self._variables = text, axes, variables
         self._fields: dict[str, Any] = {**variables, **axes}  # a user's own names come first
@@ -262,7 +262,7 @@ class Condition:
                 raise InputError(f"{name} can only be compared with text in quotes, if it is text.")
             return Is(name, node.value)
         if label not in (labels := list(map(str, self._axes[name]))):
-            raise unknown(name, label, labels)
+            raise unknown_name_error(name, label, labels)
         return Is(name, self._axes[name][labels.index(label)])
 
     def _operand(self, node: ast.expr) -> Term:
@@ -281,7 +281,7 @@ class Condition:
             case ast.Constant(str() as word) if word in REGIMES:
                 return float(REGIMES.index(word))
             case ast.Name(word) | ast.Constant(str() as word):
-                return self._word(word if word in self._fields else canonical(word))
+                return self._word(word if word in self._fields else canonical_name(word))
         raise self._malformed(ast.unparse(node))
 
     def _word(self, word: str) -> str | float:
@@ -290,7 +290,7 @@ class Condition:
                 return math.inf if word == "inf" else float(REGIMES.index(word))
             if word in VARIABLES:
                 choose_stored([word], self._variables)
-            raise unknown("name in the condition:", word, [*self._fields, *REGIMES])
+            raise unknown_name_error("name in the condition:", word, [*self._fields, *REGIMES])
         if self._has_labels(ast.Name(word)):
             raise InputError(
                 f"{word} has labels. Compare it with == or !=, as in {word} == 'north'."
@@ -304,7 +304,7 @@ class Condition:
             return value
         axis = self._axes[str(other)]
         nearest = axis[np.abs(axis - value).argmin()]
-        return float(nearest) if abs(nearest - value) <= margin(axis, value) else value
+        return float(nearest) if abs(nearest - value) <= match_tolerance(axis, value) else value
 
     def _malformed(self, part: str) -> InputError:
         return InputError(

@@ -13,14 +13,14 @@ from gridclear.analysis.queries import Query
 from gridclear.core.axes import describe_axes
 from gridclear.core.variables import choose_stored
 from gridclear.errors import InputError
-from gridclear.io.atomic_write import replacing
+from gridclear.io.atomic_write import atomic_write
 from gridclear.io.locations import Location, suffix
 from gridclear.io.writing.saving import save_csv, save_parquet
 from gridclear.io.writing.text import Columns, count_rows
 from gridclear.model.grid import count_valid_cells
 from gridclear.parallel.progress import progress_bar
 from gridclear.sources.base import View
-from gridclear.store.opening import viewing
+from gridclear.store.opening import open_view
 
 if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
@@ -63,11 +63,11 @@ def export(
     write = _WRITERS.get(suffix(path))
     if write is None:
         raise InputError(f"Cannot export to {path}. End the name in .nc, .csv or .parquet.")
-    with viewing(cube, allow_incomplete) as view:
+    with open_view(cube, allow_incomplete) as view:
         names = _with_coordinates(view, choose_stored(variables, view.source.variables))
         n_cells = math.prod(map(len, view.axes.values()))
         with (
-            replacing(path, overwrite=overwrite) as partial_file,
+            atomic_write(path, overwrite=overwrite) as partial_file,
             progress_bar(progress, n_cells, 1) as advance,
         ):
             write(view, names, partial_file, advance)

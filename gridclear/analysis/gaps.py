@@ -14,18 +14,18 @@ from gridclear import limits
 from gridclear.analysis import quantiles as quantile_search
 from gridclear.analysis.reduction import Reduction, Totals, not_a_gap
 from gridclear.core.axes import AxisLike, make_axis
-from gridclear.core.checks import Floats, show
+from gridclear.core.checks import Floats, format_value
 from gridclear.core.variables import (
     DEFAULT_THRESHOLDS,
     PERCENT,
     POLICIES,
-    attributes,
+    cf_attributes,
     choose_axes,
     in_column_order,
 )
 from gridclear.errors import InputError
 from gridclear.sources.base import View
-from gridclear.store.opening import viewing
+from gridclear.store.opening import open_view
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -54,7 +54,7 @@ class Summary(NamedTuple):
         import xarray as xr
 
         coords = {
-            name: (name, values, attributes(name))
+            name: (name, values, cf_attributes(name))
             for name, values in (self.groups | self.levels).items()
         }
         data = {
@@ -73,7 +73,7 @@ class Summary(NamedTuple):
                 continue
             prefix = "above" if name == "n_above" else "quantile"
             for i, level in enumerate(self.levels[along[0]]):
-                columns[f"{prefix}_{show(level)}"] = values[..., i].ravel()
+                columns[f"{prefix}_{format_value(level)}"] = values[..., i].ravel()
         return columns
 
 
@@ -121,7 +121,7 @@ def gap_stats(
     >>> gridclear.gap_stats(grid, by="alpha").gap_max.sel(policy="two_extreme").values.round(2)
     array([0.14, 2.48, 2.19])
     """
-    with viewing(cube, allow_incomplete, [f"gap_{policy}" for policy in POLICIES]) as view:
+    with open_view(cube, allow_incomplete, [f"gap_{policy}" for policy in POLICIES]) as view:
         summary = summarise(view, by, thresholds, quantiles, workers=workers, progress=progress)
     return summary.dataset()
 
@@ -170,7 +170,9 @@ def summarise(
     indices = reduction.tiling.indices(np.where(found, totals.largest_at, 0))
     for dim in in_column_order(indices):
         if dim not in kept:
-            attrs = attributes(dim) | {"long_name": f"{dim} of the first cell with the largest gap"}
+            attrs = cf_attributes(dim) | {
+                "long_name": f"{dim} of the first cell with the largest gap"
+            }
             labels = view.axes[dim][indices[dim]]
             labels = labels if labels.dtype.kind in "fiu" else labels.astype(str).astype(object)
             statistics[f"worst_{dim}"] = Statistic(np.where(found, labels, np.nan), attrs)

@@ -88,7 +88,7 @@ def counts(groups: Groups, progress: bool) -> Columns:
     return dict(zip(groups.by, labels, strict=True)) | {"count": matched, "share": share}
 
 
-class Leaders:
+class GroupedTopK:
     """The cells with the highest scores in each group. A tie goes to the lowest position."""
 
     def __init__(self, groups: Groups, count: int, key: str | None, sign: float) -> None:

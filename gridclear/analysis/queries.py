@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear import limits
-from gridclear.analysis.grouping import Groups, Leaders, counts
+from gridclear.analysis.grouping import GroupedTopK, Groups, counts
 from gridclear.analysis.scans import BlockCells, Scan
 from gridclear.core.variables import (
     REGIMES,
     VARIABLES,
-    canonical,
+    canonical_name,
     choose_axes,
     choose_stored,
     choose_variables,
@@ -25,8 +25,8 @@ from gridclear.kernels.runtime.choice import Job
 from gridclear.model.grid import count_valid_cells
 from gridclear.parallel.scheduling import batches, count_threads, for_each
 from gridclear.parallel.tiling import Block
-from gridclear.sources.base import Computed, View
-from gridclear.store.opening import viewing
+from gridclear.sources.base import GridSource, View
+from gridclear.store.opening import open_view
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,7 +93,7 @@ def query(
     """
     import pandas as pd
 
-    with viewing(cube, allow_incomplete) as view:
+    with open_view(cube, allow_incomplete) as view:
         asked = Query(view, variables, where, top=top, sort=sort, by=by, count=count)
         if count or top is not None:
             rows = pd.DataFrame(asked.summary(ascending=ascending, progress=progress))
@@ -110,7 +110,7 @@ def query(
 def default_variables(view: View, used: Iterable[str | None] = ()) -> list[str]:
     """Variables over θ would repeat every row, so they come only when θ is in question."""
     used, names = {*used}, list(view.source.variables)
-    if isinstance(view.source, Computed) and names == list(choose_variables("all", view.axes)):
+    if isinstance(view.source, GridSource) and names == list(choose_variables("all", view.axes)):
         names = [name for name in names if VARIABLES[name].default or name in used]
     without_theta = [name for name in names if "theta" not in view.dims(name)]
     wants_theta = "theta" in view.chosen or not used.isdisjoint(["psi", "pi", "theta"])
@@ -134,7 +134,7 @@ class Query:
     ) -> None:
         stored = view.source.variables
         self._view, self._top, self._is_count, self._where = view, top, count, where
-        self.sort = sort if sort is None or sort in stored else canonical(sort)
+        self.sort = sort if sort is None or sort in stored else canonical_name(sort)
         self._by = choose_axes(() if by is None else by, [*view.axes, *stored.keys() & {"regime"}])
         self._check(variables)
         used = [name for name in (self.sort, *self._by) if name is not None]
@@ -166,7 +166,7 @@ class Query:
         groups = Groups(self._scan, self._by, self._top or 1)
         if self._top is None:
             return with_regime_names(counts(groups, progress))
-        leaders = Leaders(groups, self._top, self.sort, -1.0 if ascending else 1.0)
+        leaders = GroupedTopK(groups, self._top, self.sort, -1.0 if ascending else 1.0)
         positions, keys = leaders.find(progress)
         fields = self._view.source.variables
         known = {n: keys for n in self._variables if n == self.sort and fields[n].dtype == float}

@@ -24,7 +24,7 @@ from gridclear.solvers.blocks import (
     compiling_for_tallies,
     evaluate_into_tallies,
 )
-from gridclear.sources.base import Computed, View
+from gridclear.sources.base import GridSource, View
 
 _FEWEST_TASK_CELLS = 2**18
 _FEWEST_SPARSE_CELLS = 2**24
@@ -64,7 +64,7 @@ class Reduction:
     @cached_property
     def tiling(self) -> Tiling:
         source = self.view.source
-        if not isinstance(source, Computed) or self.policies != POLICIES:
+        if not isinstance(source, GridSource) or self.policies != POLICIES:
             return self.view.tiling(self.view.edges(f"gap_{self.policies[0]}"))
         sizes = {dim: len(self.view.axes[dim]) for dim in self._dims}
         fewest = _FEWEST_SPARSE_CELLS if self._is_sparse else _FEWEST_TASK_CELLS
@@ -87,7 +87,7 @@ class Reduction:
     @cached_property
     def _is_sparse(self) -> bool:
         source, has_windows = self.view.source, self.windows.first_bins.size > 0
-        assert isinstance(source, Computed)
+        assert isinstance(source, GridSource)
         return not has_windows and can_tally_sparsely(source.grid.demand, self.view.axes, self.kept)
 
     @property
@@ -103,7 +103,7 @@ class Reduction:
         lost = np.zeros_like(totals.total)
         n_cells, source = math.prod(self.tiling.shape), self.view.source
         compiling: AbstractContextManager[None] = nullcontext()
-        if isinstance(source, Computed) and not active_client(workers):
+        if isinstance(source, GridSource) and not active_client(workers):
             compiling = compiling_for_tallies(source.grid.demand, self.view.axes)
         with compiling, progress_bar(progress, n_cells, self.tiling.n_cells) as advance:
 
@@ -112,7 +112,7 @@ class Reduction:
                 _merge(Totals._make(array[at] for array in totals), lost[at], part)
                 advance(block.n_cells)
 
-            bundle = 1 if isinstance(self.view.source, Computed) else _STORED_BLOCKS_PER_BUNDLE
+            bundle = 1 if isinstance(self.view.source, GridSource) else _STORED_BLOCKS_PER_BUNDLE
             task = Job(self._tally, self.tiling.n_blocks)
             self.view.run(task, self.tiling, merge, workers, bundle)
         return totals._replace(total=totals.total + lost)
@@ -152,7 +152,7 @@ class Reduction:
             )
             for i in range(len(self.policies))
         ]
-        if isinstance(source, Computed) and self.policies == POLICIES:
+        if isinstance(source, GridSource) and self.policies == POLICIES:
             axes = self.view.block_axes(block)
             evaluate_into_tallies(
                 source.grid.demand, axes, runs, (tallies[0], tallies[1]), sparsely=self._is_sparse

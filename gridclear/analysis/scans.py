@@ -139,7 +139,9 @@ class BlockCells:
             self._read[name] = view.axes[name][self.block.slices[name]]
         elif name not in self._read:
             unread = [other for other in self.wanted if other not in (name, *self._read)]
-            self._read |= view.read_together(view.source.companies([name, *unread])[0], self.block)
+            self._read |= view.read_together(
+                view.source.variable_groups([name, *unread])[0], self.block
+            )
         own = (name,) if name in view.axes else view.dims(name)
         sizes = zip(self.block.slices, self.block.shape, strict=True)
         return self._read[name].reshape([n if dim in own else 1 for dim, n in sizes])

@@ -15,7 +15,7 @@ from gridclear.core.checks import Floats
 from gridclear.core.variables import (
     BASIC_AXES,
     CASE_AXES,
-    attributes,
+    cf_attributes,
     choose_policy,
     choose_stored,
     in_column_order,
@@ -26,7 +26,7 @@ from gridclear.errors import InputError
 from gridclear.solvers.cells import solve_cells
 from gridclear.sources.base import NO_VALID_CELL, View
 from gridclear.sources.validation import is_present, is_valid
-from gridclear.store.opening import viewing
+from gridclear.store.opening import open_view
 
 if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
@@ -68,7 +68,7 @@ def worst_case(
     3.571
     """
     policy = choose_policy(policy)
-    with viewing(grid) as view:
+    with open_view(grid) as view:
         (name,) = choose_stored([f"gap_{policy}"], view.source.variables)
         view.require_axes(BASIC_AXES)
         curves = view.demand()
@@ -80,7 +80,7 @@ def worst_case(
         raise InputError(NO_VALID_CELL)
     worst = max(found, key=lambda point: point["gap"])
     data = {
-        key: ((), worst[key], attributes(name if key == "gap" else key))
+        key: ((), worst[key], cf_attributes(name if key == "gap" else key))
         for key in ("gap", *in_column_order(list(worst)[1:]))
     }
     return xr.Dataset(data, {"policy": policy}, demand_attributes(curves))

@@ -9,18 +9,18 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from gridclear import __version__
-from gridclear.core.axes import expand
-from gridclear.core.checks import Floats, align_series, checked, is_series
-from gridclear.core.variables import attributes
+from gridclear.core.axes import expand_axis
+from gridclear.core.checks import Floats, align_series, check_domain, is_series
+from gridclear.core.variables import cf_attributes
 from gridclear.demand.collection import (
     DemandsLike,
-    admit,
     as_demands,
     by_label,
     caveats_of,
     demand_attributes,
     labels_of,
     texts_of,
+    warn_caveats,
 )
 from gridclear.demand.curve import Demand
 from gridclear.demand.parsing import warn_if_unsized
@@ -68,11 +68,11 @@ class Cases:
         """Flat results in the cases' shape, with the inputs as coordinates."""
         shape = tuple(self.sizes.values())
         data = {
-            name: (tuple(self.sizes), values.reshape(shape), attributes(name))
+            name: (tuple(self.sizes), values.reshape(shape), cf_attributes(name))
             for name, values in results.items()
         }
         inputs = {
-            name: (variable.dims, variable.values, attributes(name))
+            name: (variable.dims, variable.values, cf_attributes(name))
             for name, variable in self._inputs.items()
             if name not in self.sizes or variable.dims == (name,)
         }
@@ -107,8 +107,8 @@ def for_each_curve(
             raise InputError("An input has a demand dimension of its own. Select one curve's part.")
         labels = labels_of(curves).repeat([part.sizes.get(along, 1) for part in parts])
         results = xr.concat(parts, along, "all", "minimal", "override", join="override")
-        results = results.assign_coords(demand=(along, labels, attributes("demand")))
-    attrs = {"gridclear_version": __version__} | demand_attributes(curves) | admit(caveats)
+        results = results.assign_coords(demand=(along, labels, cf_attributes("demand")))
+    attrs = {"gridclear_version": __version__} | demand_attributes(curves) | warn_caveats(caveats)
     return results.assign_attrs(attrs)
 
 
@@ -118,10 +118,10 @@ def _labelled(name: str, value: Any, named_dims: Collection[Hashable]) -> xr.Dat
         dim = index.name if index.name in named_dims else "case"
         is_positional = index.nlevels > 1 or index.equals(pd.RangeIndex(len(index)))
         labels = {} if is_positional and dim == "case" else {dim: index.to_numpy()}
-        return xr.DataArray(checked(name, value), labels, [dim])
+        return xr.DataArray(check_domain(name, value), labels, [dim])
     if isinstance(value, xr.DataArray):
-        return value.copy(deep=False, data=checked(name, value.values))
-    array = checked(name, expand(name, value) if isinstance(value, str) else value)
+        return value.copy(deep=False, data=check_domain(name, value.values))
+    array = check_domain(name, expand_axis(name, value) if isinstance(value, str) else value)
     if isinstance(value, str) and array.size == 1:
         array = array.reshape(())
     if array.ndim > 1:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 from gridclear.cases.broadcasting import for_each_curve
-from gridclear.core.checks import Floats, check_markdown, given, single
-from gridclear.core.variables import MONEY, attributes
+from gridclear.core.checks import Floats, check_markdown, single_value, without_none
+from gridclear.core.variables import MONEY, cf_attributes
 from gridclear.demand.collection import DemandsLike
 from gridclear.demand.curve import Demand, kernel_curve
 from gridclear.kernels.arithmetic import ROUNDING
@@ -62,16 +62,16 @@ def equilibria(
     array([0.1765, 0.3476, 0.812 ])
     """
     asked = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity, "beta": beta}
-    asked |= given(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
-    inputs = {name: single(name, value) for name, value in asked.items()}
+    asked |= without_none(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
+    inputs = {name: single_value(name, value) for name, value in asked.items()}
     check_markdown(inputs["p1"], inputs["p2"])
 
     def solve_for(curve: Demand) -> xr.Dataset:
-        market = Beliefs(curve, **inputs)
+        market = EquilibriumProblem(curve, **inputs)
         thetas, starts_interval = market.solve()
         interval_attrs = {"long_name": "every θ up to the next one solves it"}
         data = {
-            "theta": (thetas, attributes("theta")),
+            "theta": (thetas, cf_attributes("theta")),
             "revenue": (market.revenue(thetas), {"long_name": "revenue", "units": MONEY}),
             "starts_interval": (starts_interval, interval_attrs),
         }
@@ -81,7 +81,7 @@ def equilibria(
 
 
 @dataclass
-class Beliefs:
+class EquilibriumProblem:
     """What customers may expect of a clearance, and what they then get."""
 
     demand: Demand

@@ -9,12 +9,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridclear.cases.broadcasting import Cases, for_each_curve
-from gridclear.core.checks import Floats, given
+from gridclear.core.checks import Floats, without_none
 from gridclear.demand.collection import DemandsLike
 from gridclear.demand.curve import Demand, count_knots
-from gridclear.kernels.optimal_prices.risk_neutral import FIELDS
+from gridclear.kernels.optimal_prices.risk_neutral import PRICE_FIELDS
 from gridclear.parallel.scheduling import for_each
-from gridclear.solvers.cells import Cells, solve_cells, taken
+from gridclear.solvers.cells import Cells, solve_cells, take_cells
 from gridclear.solvers.prices import best_prices, needs_search, percent_lost
 
 _KNOTS_PER_TASK = 1_000  # cases × knots
@@ -53,7 +53,7 @@ def optimal_prices(
     >>> float(best.p1_opt), float(best.p2_opt)
     (0.8, 0.6)
     """
-    behaviour = given(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
+    behaviour = without_none(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
     cases = Cases(alpha=alpha, capacity=capacity, **behaviour)
 
     def solve_for(curve: Demand) -> xr.Dataset:
@@ -66,11 +66,12 @@ def price_cells(curve: Demand, cells: Cells) -> dict[str, Floats]:
     """`optimal_prices` without checks or labels."""
     size = len(cells["alpha"])
     results = {
-        name: np.empty(size) for name in (*FIELDS, "gap_ignoring_strategic", "clearance_units")
+        name: np.empty(size)
+        for name in (*PRICE_FIELDS, "gap_ignoring_strategic", "clearance_units")
     }
 
     def solve_part(part: slice) -> None:
-        some = taken(cells, part)
+        some = take_cells(cells, part)
         best = best_prices(curve, some)
         myopic = best_prices(curve, some | {"alpha": np.ones_like(some["alpha"])})
         naive = solve_cells(curve, some | {"p1": myopic["p1_opt"], "p2": myopic["p2_opt"]})

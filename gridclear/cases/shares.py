@@ -26,10 +26,10 @@ def worse_outcome(curve: Demand, case: Mapping[Any, Any]) -> float | None:
     """The lowest revenue that a solved case's `beta_opt` sustains, if it is below the optimum."""
     if not _may_be_unsafe(curve, case):
         return None
-    from gridclear.cases.equilibrium import Beliefs
+    from gridclear.cases.equilibrium import EquilibriumProblem
 
     inputs = {dim: float(case[dim]) for dim in CASE_AXES if dim in case}
-    beliefs = Beliefs(curve, beta=float(case["beta_opt"]), **inputs)
+    beliefs = EquilibriumProblem(curve, beta=float(case["beta_opt"]), **inputs)
     lowest = float(beliefs.revenue(beliefs.solve()[0]).min())
     return lowest if lowest < float(case["revenue_opt"]) * (1 - 1e-6) else None
 

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from gridclear.cases.broadcasting import Cases, for_each_curve
 from gridclear.core.axes import AxisLike, make_axis
-from gridclear.core.checks import given
-from gridclear.core.variables import VARIABLES, attributes
+from gridclear.core.checks import without_none
+from gridclear.core.variables import VARIABLES, cf_attributes
 from gridclear.demand.collection import DemandsLike
 from gridclear.demand.curve import Demand
 from gridclear.kernels.records import Results
@@ -68,8 +68,8 @@ def solve(
     array([0.2929, 1.    ])
     """
     inputs: dict[str, Any] = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity}
-    inputs |= given(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
-    inputs |= given(release=release)
+    inputs |= without_none(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
+    inputs |= without_none(release=release)
     cases = Cases(**inputs)
 
     def solve_for(curve: Demand) -> xr.Dataset:
@@ -119,7 +119,7 @@ def _curves_over_axis(cases: Cases, demand: Demand, theta: AxisLike) -> dict[str
     thetas = np.array(make_axis("theta", theta), ndmin=2)
     curves = _curves(cases, demand, thetas.size, lambda part: thetas)
     sizes = cases.sizes | {"theta": thetas.size}
-    return {"theta": ("theta", thetas[0], attributes("theta"))} | {
-        name: (tuple(sizes), values.reshape(tuple(sizes.values())), attributes(name))
+    return {"theta": ("theta", thetas[0], cf_attributes("theta"))} | {
+        name: (tuple(sizes), values.reshape(tuple(sizes.values())), cf_attributes(name))
         for name, values in curves.items()
     }

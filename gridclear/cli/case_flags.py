@@ -23,15 +23,15 @@ def add_cases_flag(parser: ArgumentParser, required: str) -> None:
 
 
 def one_number(dim: str, text: str) -> float:
-    from gridclear.core.axes import expand
-    from gridclear.core.checks import single
+    from gridclear.core.axes import expand_axis
+    from gridclear.core.checks import single_value
 
     if "," in text or ":" in text:
         raise InputError(
             f"{flag_of(dim)} {text} is not one number. Write it like 0.6 or 1200; for many, use "
             "sweep or advise."
         )
-    return single(dim, expand(dim, text))
+    return single_value(dim, expand_axis(dim, text))
 
 
 def print_cases(dataset: Any, demand: "Demands", args: Namespace) -> None:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from gridclear.cli.model_flags import add_model_flags, flag_of, grid_flags, grid_from
 from gridclear.cli.output import say
-from gridclear.core.variables import AXES, canonical
-from gridclear.errors import CubeError, InputError, require, warn
+from gridclear.core.variables import AXES, canonical_name
+from gridclear.errors import CubeError, InputError, import_optional, warn
 
 if TYPE_CHECKING:
     from gridclear.sources.base import View
@@ -89,7 +89,7 @@ def _selection(items: list[str]) -> dict[str, str]:
         pieces = re.split(r"([,;\s]+)(?=[^\W\d][\w-]*\s*=)", item.strip())
         for separator, part in zip(["", *pieces[1::2]], pieces[::2], strict=True):
             key, has_choice, choice = (text.strip() for text in part.partition("="))
-            if name == "demand" and canonical(key) not in AXES:  # a parameter within a label
+            if name == "demand" and canonical_name(key) not in AXES:  # a parameter within a label
                 choices[name] += separator + part
                 continue
             if not has_choice:
@@ -117,7 +117,7 @@ def cluster(args: Namespace) -> Iterator[None]:
     if args.scheduler is None:
         yield
         return
-    distributed = require("distributed", "distributed", "--scheduler")
+    distributed = import_optional("distributed", "distributed", "--scheduler")
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # failures are reported here
     try:
         client = distributed.Client(args.scheduler, timeout=_CONNECT_SECONDS)

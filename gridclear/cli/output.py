@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from gridclear.core.variables import PICTURE_FORMATS, split_names
-from gridclear.errors import InputError, require, unknown
+from gridclear.errors import InputError, import_optional, unknown_name_error
 
 if TYPE_CHECKING:
     from gridclear.io.writing.text import Columns
@@ -60,7 +60,7 @@ def check_output(args: Namespace) -> None:
     from gridclear.io.writing.saving import check_table_path
 
     if wants_picture(args):
-        require("matplotlib", "plot", "Plotting")
+        import_optional("matplotlib", "plot", "Plotting")
         return
     check_table_path(args.saved_to)
     if args.format != "table" and _FORMATS[args.format] != suffix(args.saved_to):
@@ -129,7 +129,7 @@ def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
 def _chosen(columns: "Columns", args: Namespace) -> "Columns":
     for name in (names := split_names(args.show or ())):
         if name not in columns:
-            raise unknown("column", name, columns)
+            raise unknown_name_error("column", name, columns)
     columns = {name: columns[name] for name in names} or columns
     is_rounded = args.format in ("table", "markdown", "latex") and args.saved_to is None
     is_rounded |= str(args.saved_to).lower().endswith((".md", ".tex"))
@@ -139,13 +139,13 @@ def _chosen(columns: "Columns", args: Namespace) -> "Columns":
 
 def _with_cents(prices: Any) -> Any:
     """Six digits would turn 12999.99 into 13000, which its customers will not pay."""
-    from gridclear.io.writing.text import readable
+    from gridclear.io.writing.text import format_cells
 
     cents = prices.round(2)
     is_lost = (abs(prices - cents) <= 2e-8 * prices) & (prices >= 1e4) & (cents != prices.round())
     if not is_lost.any():
         return prices
-    texts = zip(cents, is_lost, readable(prices), strict=True)
+    texts = zip(cents, is_lost, format_cells(prices), strict=True)
     return [f"{price:.2f}" if is_exact else text for price, is_exact, text in texts]
 
 
@@ -165,10 +165,10 @@ def print_columns(columns: "Columns", args: Namespace) -> None:
 
 
 def print_paragraphs(texts: Iterable[str]) -> None:
-    from gridclear.io.writing.text import printable
+    from gridclear.io.writing.text import escape_controls
 
     width = min(_terminal_width() or 0, 100) or sys.maxsize
-    print("\n\n".join(textwrap.fill(printable(text), width) for text in texts))
+    print("\n\n".join(textwrap.fill(escape_controls(text), width) for text in texts))
 
 
 def print_facts(facts: Mapping[str, Any], args: Namespace) -> None:

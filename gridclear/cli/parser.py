@@ -11,8 +11,8 @@ from typing import Any, NoReturn, cast
 from gridclear import __version__
 from gridclear.cli.model_flags import PAPER_GRID
 from gridclear.cli.output import examples
-from gridclear.core.variables import AXES, VARIABLES, canonical, split_names
-from gridclear.errors import InputError, unknown
+from gridclear.core.variables import AXES, VARIABLES, canonical_name, split_names
+from gridclear.errors import InputError, unknown_name_error
 
 Parser = argparse.ArgumentParser
 
@@ -82,7 +82,7 @@ def _misspelling(parser: Parser, words: Sequence[str]) -> InputError | None:
         return None
     command, *rest = words
     if command not in _COMMANDS:
-        return unknown("command", command, _COMMANDS)
+        return unknown_name_error("command", command, _COMMANDS)
     known = _parser_of(command, parser)._option_string_actions
     for word in takewhile("--".__ne__, rest):
         flag = word.partition("=")[0]
@@ -103,7 +103,7 @@ def _join_lists(words: Sequence[str]) -> list[str]:
     joined: list[str] = []
     for word in words:
         name, has_choice, _ = word.partition("=")
-        is_named = all(canonical(part) in AXES | VARIABLES for part in split_names(name))
+        is_named = all(canonical_name(part) in AXES | VARIABLES for part in split_names(name))
         flags = ["--sel"] if has_choice else ["--by", "--variables"]
         if is_named and len(joined) > 1 and joined[-2] in flags:
             joined[-1] += f",{word}"

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from gridclear.core.variables import FITS, canonical
+from gridclear.core.variables import FITS, canonical_name
 from gridclear.errors import InputError
 
 
@@ -46,7 +46,7 @@ def _columns(flags: list[str]) -> dict[str, list[str]]:
             raise InputError(
                 f"Cannot read --column {flag}. Write it like --column price=AveragePrice."
             )
-        role = canonical(role.lower())
+        role = canonical_name(role.lower())
         if (
             role in columns and role != "product"
         ):  # a list and its history may head that one differently

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
-from gridclear.core.checks import DOMAINS, Floats, checked, show, unmasked
+from gridclear.core.checks import DOMAINS, Floats, check_domain, format_value, unmasked
 from gridclear.errors import InputError, warn
 
 AxisLike = str | ArrayLike | Iterable[float | str]
@@ -21,7 +21,7 @@ _FORMS = "Write values (0.2,0.5), a range with a step (0:1:0.05) or one with a c
 
 def make_axis(name: str, spec: AxisLike) -> Floats:
     """Read-only coordinates: float64, ascending, without duplicates."""
-    values = checked(name, unmasked(expand(name, spec)))
+    values = check_domain(name, unmasked(expand_axis(name, spec)))
     if values.ndim > 1:
         raise InputError(f"{name} has shape {values.shape}. Give a flat list of values.")
     if values.size == 0:
@@ -31,7 +31,7 @@ def make_axis(name: str, spec: AxisLike) -> Floats:
     return axis
 
 
-def expand(name: str, spec: Any) -> Any:
+def expand_axis(name: str, spec: Any) -> Any:
     """The values that text stands for, in the order written. Numbers pass through."""
     if isinstance(spec, str):
         _check_commas(name, spec)
@@ -52,9 +52,9 @@ def expand(name: str, spec: Any) -> Any:
 
 def describe_axis(values: NDArray[Any]) -> str:
     if len(values) <= 5:
-        return ("; " if values.dtype == object else ", ").join(map(show, values))
+        return ("; " if values.dtype == object else ", ").join(map(format_value, values))
     first, last = (values.min(), values.max()) if values.dtype.kind == "f" else values[[0, -1]]
-    return f"{len(values):,} values from {show(first)} to {show(last)}"
+    return f"{len(values):,} values from {format_value(first)} to {format_value(last)}"
 
 
 def describe_axes(axes: Mapping[str, NDArray[Any]]) -> str:

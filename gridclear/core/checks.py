@@ -8,25 +8,25 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
-from gridclear.core.variables import A_PRICE, A_SHARE, AXES, Domain
+from gridclear.core.variables import AXES, PRICE_DOMAIN, SHARE_DOMAIN, Domain
 from gridclear.errors import InputError
 
 Floats = NDArray[np.float64]
 
 
 DOMAINS = {name: axis.domain for name, axis in AXES.items() if axis.domain} | {
-    "price": A_PRICE,
-    "valuation": A_PRICE,
-    "beta": A_SHARE,
+    "price": PRICE_DOMAIN,
+    "valuation": PRICE_DOMAIN,
+    "beta": SHARE_DOMAIN,
     "release": Domain(np.inf, "a number of units, 0 or more, or inf for everything"),
-    "quantile": A_SHARE,
+    "quantile": SHARE_DOMAIN,
     "quantity": Domain(limits.MAGNITUDE, "a finite quantity of 0 or more"),
     "parameter": Domain(limits.MAGNITUDE, "a finite number above 0", 1 / limits.MAGNITUDE),
     "threshold": Domain(100.0, "a percentage from 0 to 100"),
 }
 
 
-def show(value: Any) -> str:
+def format_value(value: Any) -> str:
     """The shortest text that reads back as the same number. Any other label is shown as it is."""
     return (
         repr(float(value)).removesuffix(".0")
@@ -114,23 +114,25 @@ def outside_domain(name: str, values: Floats) -> NDArray[np.bool_]:
     return ~((values >= DOMAINS[name].lowest) & (values <= DOMAINS[name].highest))
 
 
-def checked(name: str, values: ArrayLike) -> Floats:
+def check_domain(name: str, values: ArrayLike) -> Floats:
     """The values as float64, once each is known to be in the domain of `name`."""
     array = as_floats(name, values)
     if array.size and outside_domain(name, np.array([array.min(), array.max()])).any():
         first = array[outside_domain(name, array)].flat[0]
-        raise InputError(f"{name} = {show(first)} is out of range. Use {DOMAINS[name].wanted}.")
+        raise InputError(
+            f"{name} = {format_value(first)} is out of range. Use {DOMAINS[name].wanted}."
+        )
     return array
 
 
-def single(name: str, value: ArrayLike) -> float:
-    array = checked(name, value)
+def single_value(name: str, value: ArrayLike) -> float:
+    array = check_domain(name, value)
     if array.size != 1:
         raise InputError(f"{name} has {array.size} values. Give one number.")
     return array.item()
 
 
-def positive(name: str, value: Any) -> float:
+def positive_parameter(name: str, value: Any) -> float:
     """A parameter of a demand curve."""
     array = as_floats(name, value)
     if array.size != 1 or outside_domain("parameter", array).any():
@@ -138,7 +140,7 @@ def positive(name: str, value: Any) -> float:
     return array.item()
 
 
-def given(**optional: Any) -> dict[str, Any]:
+def without_none(**optional: Any) -> dict[str, Any]:
     """The optional arguments that are not None."""
     return {name: value for name, value in optional.items() if value is not None}
 
@@ -146,4 +148,6 @@ def given(**optional: Any) -> dict[str, Any]:
 def check_markdown(p1: float, p2: float) -> None:
     """For a single case, where `invalid` would be no answer."""
     if p2 >= p1:
-        raise InputError(f"p2 = {show(p2)} is not below p1 = {show(p1)}. Lower p2 or raise p1.")
+        raise InputError(
+            f"p2 = {format_value(p2)} is not below p1 = {format_value(p1)}. Lower p2 or raise p1."
+        )

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 from gridclear import limits
-from gridclear.errors import InputError, unknown
+from gridclear.errors import InputError, unknown_name_error
 
 REGIMES = ("invalid", "sold_out", "no_clearance", "rationed", "full_clearance")
 POLICIES = ("two_extreme", "naive")
@@ -31,8 +31,8 @@ class Domain(NamedTuple):
     lowest: float = 0.0
 
 
-A_PRICE = Domain(limits.MAGNITUDE, "a finite price of 0 or more")
-A_SHARE = Domain(1.0, "a share from 0 to 1")
+PRICE_DOMAIN = Domain(limits.MAGNITUDE, "a finite price of 0 or more")
+SHARE_DOMAIN = Domain(1.0, "a share from 0 to 1")
 
 
 class Axis(NamedTuple):
@@ -61,9 +61,9 @@ class Variable(NamedTuple):
 
 # In the order of a cube's dimensions: the prices first, and last the axes that kernels run along.
 AXES = {
-    "p1": Axis("p₁", "regular price", PRICE, A_PRICE),
-    "p2": Axis("p₂", "clearance price", PRICE, A_PRICE),
-    "alpha": Axis("α", "share of myopic customers", RATIO, A_SHARE, aliases=("α",)),
+    "p1": Axis("p₁", "regular price", PRICE, PRICE_DOMAIN),
+    "p2": Axis("p₂", "clearance price", PRICE, PRICE_DOMAIN),
+    "alpha": Axis("α", "share of myopic customers", RATIO, SHARE_DOMAIN, aliases=("α",)),
     "risk_aversion": Axis(
         "ρ",
         "risk aversion of strategic customers",
@@ -82,7 +82,9 @@ AXES = {
         is_optional=True,
         aliases=("δ",),
     ),
-    "salvage": Axis("s", "value of an unsold unit", PRICE, A_PRICE, default=0.0, is_optional=True),
+    "salvage": Axis(
+        "s", "value of an unsold unit", PRICE, PRICE_DOMAIN, default=0.0, is_optional=True
+    ),
     "demand": Axis("", "demand curve", None, None, is_optional=True),
     "capacity": Axis(
         "c",
@@ -96,7 +98,7 @@ AXES = {
         "θ",
         "chance of being served at the clearance price",
         RATIO,
-        A_SHARE,
+        SHARE_DOMAIN,
         is_optional=True,
         aliases=("θ",),
     ),
@@ -105,7 +107,7 @@ NUMERIC_AXES = tuple(name for name, axis in AXES.items() if axis.domain)
 DEFAULTS = {name: axis.default for name, axis in AXES.items() if axis.default is not None}
 BASIC_AXES = tuple(name for name, axis in AXES.items() if not axis.is_optional)
 REQUIRED_AXES = tuple(name for name in BASIC_AXES if name not in DEFAULTS)
-BEHAVIOUR = tuple(name for name in DEFAULTS if AXES[name].is_optional)  # beyond the paper
+BEHAVIOUR_AXES = tuple(name for name in DEFAULTS if AXES[name].is_optional)  # beyond the paper
 CASE_AXES = tuple(name for name in AXES if name in (*REQUIRED_AXES, *DEFAULTS))  # a number each
 
 VARIABLES = {
@@ -186,7 +188,7 @@ def in_column_order(names: Iterable[str]) -> list[str]:
     return sorted(names, key=lambda name: places.get(name, len(first)))
 
 
-def attributes(name: str) -> dict[str, Any]:
+def cf_attributes(name: str) -> dict[str, Any]:
     """The CF attributes of an axis or a variable; none if it is a user's own."""
     if name not in _DESCRIBED:
         return {}
@@ -199,24 +201,24 @@ def attributes(name: str) -> dict[str, Any]:
     return attrs
 
 
-def describe(name: str) -> Axis | Variable:
+def quantity_info(name: str) -> Axis | Variable:
     """The entry of an axis or a variable. A user's own goes by its name."""
     return _DESCRIBED.get(name) or Variable("", name, None)
 
 
-def in_words(what: str | Axis | Variable) -> str:
-    quantity = describe(what) if isinstance(what, str) else what
+def describe_in_words(what: str | Axis | Variable) -> str:
+    quantity = quantity_info(what) if isinstance(what, str) else what
     return ", ".join(filter(None, [quantity.long_name, quantity.symbol]))
 
 
-def label(what: str | Axis | Variable) -> str:
+def axis_label(what: str | Axis | Variable) -> str:
     """An axis label: the description, the symbol and the units."""
-    quantity = describe(what) if isinstance(what, str) else what
+    quantity = quantity_info(what) if isinstance(what, str) else what
     units = f" ({quantity.units})" if quantity.units not in (None, RATIO) else ""
-    return in_words(quantity) + units
+    return describe_in_words(quantity) + units
 
 
-def canonical(name: str) -> str:
+def canonical_name(name: str) -> str:
     """The name under which an axis is stored: `c` is `capacity`."""
     return _AXIS_ALIASES.get(name, name)
 
@@ -228,17 +230,17 @@ def split_names(names: str | Iterable[str]) -> list[str]:
 
 
 def choose_axes(names: str | Iterable[str], available: Collection[str]) -> list[str]:
-    chosen = list(dict.fromkeys(map(canonical, split_names(names))))
+    chosen = list(dict.fromkeys(map(canonical_name, split_names(names))))
     for name in chosen:
         if name not in available:
-            raise unknown("axis", name, available)
+            raise unknown_name_error("axis", name, available)
     return chosen
 
 
 def choose_policy(name: str) -> str:
     policy = name.strip().replace("-", "_")
     if policy not in POLICIES:
-        raise unknown("policy", name, POLICIES)
+        raise unknown_name_error("policy", name, POLICIES)
     return policy
 
 
@@ -257,7 +259,7 @@ def choose_stored(names: str | Iterable[str], stored: Collection[str]) -> list[s
                 + (", and a theta axis." if needs_theta(name) else ".")
             )
         if name not in stored:
-            raise unknown("variable", name, stored)
+            raise unknown_name_error("variable", name, stored)
     return chosen
 
 

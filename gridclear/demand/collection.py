@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
-from gridclear.demand.curve import Demand, count_knots, curve_json, curve_tolerance, evidence_of
+from gridclear.demand.curve import Demand, count_knots, curve_json, curve_tolerance, fit_summary_of
 from gridclear.demand.parsing import (
     DemandLike,
     as_demand,
+    expand_ranges,
     has_range,
-    names_a_file,
-    spelt_out,
+    is_table_source,
     table_path,
 )
 from gridclear.errors import InputError, warn
@@ -47,7 +47,7 @@ def as_demands(
     labelled: Iterable[tuple[str, Any]] = _labelled(demand) if is_several else [("", demand)]
     sources = list(islice(labelled, limits.CURVES + 1))
     _check_count(len(sources))
-    if not any(names_a_file(source) for _, source in sources):
+    if not any(is_table_source(source) for _, source in sources):
         refuse_table_options(fit=fit, **reading)
 
     curves: dict[str, Demand] = {}
@@ -94,7 +94,7 @@ def _curves_of(
     product: Any = None,
     **reading: Any,
 ) -> Demands:
-    if not names_a_file(source):
+    if not is_table_source(source):
         return as_demand(source)
     from gridclear.estimation.demand_table import DemandTable
 
@@ -124,7 +124,7 @@ def _check_label(label: str, taken: Collection[str]) -> None:
 
 def caveats_of(demand: Demand, prices: Iterable[ArrayLike], capacity: ArrayLike) -> list[str]:
     """What results at these prices must admit about the data behind a curve."""
-    if (evidence := evidence_of(demand)) is None:
+    if (evidence := fit_summary_of(demand)) is None:
         return []
     used = np.concatenate([np.ravel(some) for some in prices])
     used = used[np.isfinite(used)]
@@ -133,7 +133,7 @@ def caveats_of(demand: Demand, prices: Iterable[ArrayLike], capacity: ArrayLike)
     )
 
 
-def admit(caveats: Mapping[str, list[str]], *, aloud: bool = True) -> dict[str, str]:
+def warn_caveats(caveats: Mapping[str, list[str]], *, aloud: bool = True) -> dict[str, str]:
     """Warn of each labelled curve's caveats. Returns them as an attribute, if there are any."""
     notes = [
         f"For {label!r}, " * bool(label) + "; ".join(found)
@@ -173,7 +173,7 @@ def _labelled(demand: Any) -> Iterator[tuple[str, Any]]:
         return
     for source in [demand] if isinstance(demand, str) else getattr(demand, "values", demand):
         if isinstance(source, str):
-            yield from ((text, text) for text in spelt_out(str(source)))
+            yield from ((text, text) for text in expand_ranges(str(source)))
         else:
             yield os.fspath(source) if isinstance(source, os.PathLike) else str(source), source
 
@@ -189,7 +189,7 @@ def curves_at(demand: Demands, axes: Mapping[str, Any]) -> list[Demand]:
     return [demand] if isinstance(demand, Demand) else [demand[label] for label in axes["demand"]]
 
 
-def narrowed(demand: Demands, axes: Mapping[str, Any]) -> Demands:
+def restrict_curves(demand: Demands, axes: Mapping[str, Any]) -> Demands:
     """Without the curves that these axes do not have."""
     if isinstance(demand, Demand):
         return demand

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridclear.core.checks import as_floats, given, positive, show
+from gridclear.core.checks import as_floats, format_value, positive_parameter, without_none
 from gridclear.errors import InputError
 from gridclear.estimation import knots, tabulation
-from gridclear.estimation.summary import Evidence
+from gridclear.estimation.summary import FitSummary
 from gridclear.kernels.demand.exponential import Exponential
-from gridclear.kernels.demand.families import Curve
+from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.demand.linear import Linear
-from gridclear.kernels.demand.piecewise import table_of
+from gridclear.kernels.demand.piecewise import make_piecewise
 from gridclear.kernels.fixed_prices.revenue_curves import demand_at
 
-_CLOSED_FORMS: dict[str, Callable[[float, float], Curve]] = {
+_CLOSED_FORMS: dict[str, Callable[[float, float], KernelCurve]] = {
     "linear": Linear,
     "exponential": Exponential,
 }
@@ -43,7 +43,7 @@ class Demand:
         if not isinstance(_record, dict):
             raise InputError("Build a Demand with a class method, such as Demand.linear(a, b).")
         self._record = _record
-        self._evidence: Evidence | None = None
+        self._evidence: FitSummary | None = None
 
     @classmethod
     def linear(cls, a: float = 1, b: float = 1) -> Demand:
@@ -65,7 +65,9 @@ class Demand:
         >>> float(gridclear.Demand.linear(2000, 10)(50))
         1500.0
         """
-        return cls({"kind": "linear", "a": positive("a", a), "b": positive("b", b)})
+        return cls(
+            {"kind": "linear", "a": positive_parameter("a", a), "b": positive_parameter("b", b)}
+        )
 
     @classmethod
     def exponential(cls, a: float = 1, b: float = 1) -> Demand:
@@ -87,7 +89,13 @@ class Demand:
         >>> round(gridclear.Demand.exponential(500, 0.02)(50))
         184
         """
-        return cls({"kind": "exponential", "a": positive("a", a), "b": positive("b", b)})
+        return cls(
+            {
+                "kind": "exponential",
+                "a": positive_parameter("a", a),
+                "b": positive_parameter("b", b),
+            }
+        )
 
     @classmethod
     def table(cls, prices: ArrayLike, quantities: ArrayLike, fit: str | None = None) -> Demand:
@@ -240,12 +248,14 @@ class Demand:
         from gridclear.estimation.from_data import from_sample
 
         sample, *counted = knots.checked_columns(
-            _DOMAINS, valuations=values, **given(weights=weights)
+            _DOMAINS, valuations=values, **without_none(weights=weights)
         )
         counts = counted[0] if counted else np.ones(len(sample))
         if market_size is None or not counts.any():
             return from_sample(sample, counts)
-        return from_sample(sample, counts, positive("market_size", market_size) / counts.sum())
+        return from_sample(
+            sample, counts, positive_parameter("market_size", market_size) / counts.sum()
+        )
 
     @classmethod
     def from_offers(
@@ -285,10 +295,10 @@ class Demand:
         x, yes, n = knots.checked_columns(_DOMAINS, prices=prices, answers=answers, offers=asked)
         if (yes > n).any():
             raise InputError(
-                f"At price {show(x[yes > n][0])} more accepted than were offered. Check that the "
+                f"At price {format_value(x[yes > n][0])} more accepted than were offered. Check that the "
                 "arguments are not swapped."
             )
-        size = n.sum() if market_size is None else positive("market_size", market_size)
+        size = n.sum() if market_size is None else positive_parameter("market_size", market_size)
         return from_answers(x, yes, n, fit, size)
 
     @classmethod
@@ -315,7 +325,10 @@ class Demand:
         >>> round(gridclear.Demand.from_distribution(stats.norm(50, 10), 1000)(60))
         159
         """
-        size, tolerance = positive("market_size", market_size), positive("tolerance", tolerance)
+        size, tolerance = (
+            positive_parameter("market_size", market_size),
+            positive_parameter("tolerance", tolerance),
+        )
         table = tabulation.tabulate_distribution(dist, size, tolerance)
         return curve_of_knots(table, _describe_distribution(dist), tolerance)
 
@@ -343,7 +356,10 @@ class Demand:
         >>> round(float(gridclear.Demand.from_function(lambda p: 1 - p**2, 1)(0.5)), 4)
         0.75
         """
-        max_price, tolerance = positive("max_price", max_price), positive("tolerance", tolerance)
+        max_price, tolerance = (
+            positive_parameter("max_price", max_price),
+            positive_parameter("tolerance", tolerance),
+        )
         table = tabulation.tabulate_function(f, max_price, tolerance)
         return curve_of_knots(table, "function", tolerance)
 
@@ -359,7 +375,7 @@ class Demand:
     def __str__(self) -> str:
         record = self._record
         if record["kind"] in _CLOSED_FORMS:
-            return f"{record['kind']}:a={show(record['a'])},b={show(record['b'])}"
+            return f"{record['kind']}:a={format_value(record['a'])},b={format_value(record['b'])}"
         accuracy = f", tolerance {record['tolerance']:g}" if record["tolerance"] else ""
         return f"{record['source']} ({len(record['prices']):,} knots{accuracy})"
 
@@ -380,11 +396,11 @@ class Demand:
         return json.dumps(self._record, separators=(",", ":"))
 
     @cached_property
-    def _curve(self) -> Curve:
+    def _curve(self) -> KernelCurve:
         record = self._record
         if record["kind"] in _CLOSED_FORMS:
             return _CLOSED_FORMS[record["kind"]](record["a"], record["b"])
-        return table_of(np.array(record["prices"]), np.array(record["quantities"]))
+        return make_piecewise(np.array(record["prices"]), np.array(record["quantities"]))
 
 
 def curve_of_knots(table: knots.Knots, source: str, tolerance: float = 0.0) -> Demand:
@@ -393,17 +409,17 @@ def curve_of_knots(table: knots.Knots, source: str, tolerance: float = 0.0) -> D
     return Demand(record | {"prices": prices, "quantities": quantities})
 
 
-def with_evidence(demand: Demand, evidence: Evidence) -> Demand:
+def with_fit_summary(demand: Demand, evidence: FitSummary) -> Demand:
     demand._evidence = evidence
     return demand
 
 
-def evidence_of(demand: Demand) -> Evidence | None:
+def fit_summary_of(demand: Demand) -> FitSummary | None:
     """The data behind a curve. They are no part of its identity, and a cube does not keep them."""
     return demand._evidence
 
 
-def kernel_curve(demand: Demand) -> Curve:
+def kernel_curve(demand: Demand) -> KernelCurve:
     """The curve as the kernels take it."""
     return demand._curve
 
@@ -433,5 +449,8 @@ def _describe_distribution(dist: Any) -> str:
     name = getattr(getattr(dist, "dist", None), "name", None)
     if name is None:
         return f"{type(dist).__name__} distribution"
-    arguments = [*map(show, dist.args), *(f"{key}={show(v)}" for key, v in dist.kwds.items())]
+    arguments = [
+        *map(format_value, dist.args),
+        *(f"{key}={format_value(v)}" for key, v in dist.kwds.items()),
+    ]
     return f"{name}({', '.join(arguments)})"

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridclear import limits
-from gridclear.core.axes import expand
-from gridclear.core.checks import positive, show
+from gridclear.core.axes import expand_axis
+from gridclear.core.checks import format_value, positive_parameter
 from gridclear.demand.curve import Demand
-from gridclear.errors import InputError, unknown, warn
+from gridclear.errors import InputError, unknown_name_error, warn
 
 DemandLike = Demand | str | os.PathLike[str]
 
@@ -29,7 +29,7 @@ _PARAMETERS: dict[str, tuple[str, ...]] = {"linear": ("a", "b"), "exponential": 
 }
 
 
-def names_a_file(demand: DemandLike) -> bool:
+def is_table_source(demand: DemandLike) -> bool:
     if isinstance(demand, str):
         return _family(demand) not in _PARAMETERS
     return not isinstance(demand, Demand)
@@ -43,7 +43,7 @@ def as_demand(demand: DemandLike) -> Demand:
         raise InputError(
             f"{demand} stands for several curves, and one is needed here. Drop the range."
         )
-    if names_a_file(demand):
+    if is_table_source(demand):
         return Demand.read(table_path(demand, Path()))
     return _named(_family(str(demand)), str(demand).partition(":")[2])
 
@@ -59,16 +59,16 @@ def table_path(demand: Any, folder: Path) -> Any:
         )
     path = folder / os.path.expanduser(demand)  # noqa: PTH111 - Path's fails on ~name.csv
     if isinstance(demand, str) and not set(_family(demand)) & set("./\\") and not path.is_file():
-        error = unknown("demand curve", _family(demand), _PARAMETERS)
+        error = unknown_name_error("demand curve", _family(demand), _PARAMETERS)
         raise InputError(f"{error} Or give the path of a price/quantity table.")
     return path
 
 
 def has_range(demand: object) -> bool:
-    return isinstance(demand, str) and not names_a_file(demand) and demand.count(":") > 1
+    return isinstance(demand, str) and not is_table_source(demand) and demand.count(":") > 1
 
 
-def spelt_out(text: str) -> Iterator[str]:
+def expand_ranges(text: str) -> Iterator[str]:
     """The text of each curve that ranges in the parameters stand for, or else the text itself."""
     if not has_range(text):
         yield text
@@ -77,7 +77,9 @@ def spelt_out(text: str) -> Iterator[str]:
     choices = []
     for argument in filter(str.strip, arguments.split(",")):
         key, _, value = (part.strip() for part in argument.partition("="))
-        values = map(show, expand(f"{key} of demand", value)) if ":" in value else [value]
+        values = (
+            map(format_value, expand_axis(f"{key} of demand", value)) if ":" in value else [value]
+        )
         choices.append([f"{key}={value}" for value in islice(values, limits.CURVES + 1)])
     for chosen in product(*choices):
         yield f"{family.strip()}:{','.join(chosen)}"
@@ -90,12 +92,12 @@ def warn_if_unsized(
 
     At given prices the bare textbook curves are let be: nobody would buy at real ones.
     """
-    for text in (t for t in texts if not names_a_file(t) and (sets_prices or ":" in t)):
+    for text in (t for t in texts if not is_table_source(t) and (sets_prices or ":" in t)):
         size = "market_size" if _family(text) in _DISTRIBUTIONS else "a"
         if not re.search(rf"[:,]\s*{size}\s*=", text.lower()):
             if _REAL_STOCK < (least := np.min(capacity, initial=np.inf)) < np.inf:
                 warn(
-                    f"The capacity is {show(least)}, but {text} demand is a market of one "
+                    f"The capacity is {format_value(least)}, but {text} demand is a market of one "
                     f"customer. Give its size as {size}=, or your own curve with --demand."
                 )
             return
@@ -110,7 +112,7 @@ def _named(name: str, arguments: str) -> Demand:
     for argument in filter(str.strip, arguments.split(",")):
         key, has_value, text = (part.strip() for part in argument.lower().partition("="))
         if has_value and key not in _PARAMETERS[name]:
-            raise unknown(f"parameter of {name} demand", key, _PARAMETERS[name])
+            raise unknown_name_error(f"parameter of {name} demand", key, _PARAMETERS[name])
         if key in values:
             raise InputError(f"{name} demand gives {key} twice. Keep one.")
         try:
@@ -133,9 +135,9 @@ def curve_of_distribution(name: str, values: dict[str, float]) -> Demand:
         raise InputError(
             f"{name} demand lacks a parameter. Write {name}:{centre_key}=…,{spread_key}=…."
         )
-    centre, spread = values.pop(centre_key), positive(spread_key, values.pop(spread_key))
+    centre, spread = values.pop(centre_key), positive_parameter(spread_key, values.pop(spread_key))
     if name == "lognormal":
-        distribution = stats.lognorm(spread, scale=positive(centre_key, centre))
+        distribution = stats.lognorm(spread, scale=positive_parameter(centre_key, centre))
     else:
         distribution = (stats.norm if name == "normal" else stats.logistic)(centre, spread)
     return Demand.from_distribution(distribution, **values)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gridclear.core.checks import Floats
 from gridclear.errors import InputError
 from gridclear.io.reading.numbers import CURRENCY, looks_numeric
-from gridclear.io.reading.roles import PRODUCT, Schema, column_flag, plain
+from gridclear.io.reading.roles import PRODUCT, Schema, column_flag, normalise_heading
 from gridclear.io.reading.table import Table
 
 _HOW_MANY = r"((total|n|no|num|number|count)(of)?)?"
@@ -62,7 +62,7 @@ def observations(table: Table, decimal: str | None) -> Observations:
     if "valuation" in has and (named.get("valuation") or not {"price", "quantity"} <= has):
         return _valuations(table, decimal)
     counts_buyers = "quantity" in has and re.search(
-        "buyers|customers", plain(table.heading("quantity"))
+        "buyers|customers", normalise_heading(table.heading("quantity"))
     )
     if "quantity" not in has or named.get("accepted"):
         return _offers(table, "accepted", decimal)
@@ -85,7 +85,9 @@ def observations(table: Table, decimal: str | None) -> Observations:
 
 
 def _unclaimed(table: Table, pattern: str) -> list[int]:
-    return [i for i in table.unclaimed() if re.fullmatch(pattern, plain(table.headings[i]))]
+    return [
+        i for i in table.unclaimed() if re.fullmatch(pattern, normalise_heading(table.headings[i]))
+    ]
 
 
 def _filled(table: Table, domains: dict[str, str], decimal: str | None) -> list[Floats]:
@@ -110,7 +112,7 @@ def _sales(table: Table, decimal: str | None) -> Observations:
         )
         # Round counts are often multiples of round prices, but then 10 divides them too.
         is_telling = len(units) >= 3 and (quantities % 5 != 0).any() and (units.round() > 1).any()
-        if "sales" in plain(table.heading("quantity")) and is_multiple and is_telling:
+        if "sales" in normalise_heading(table.heading("quantity")) and is_multiple and is_telling:
             raise table.doubt(
                 position, "is always a multiple of the price, as revenue is", "quantity", other
             )
@@ -226,7 +228,7 @@ def _doubt_groups(table: Table, prices: Floats) -> None:
     if "price" not in table.found:
         return
     for position in table.unclaimed():
-        heading = plain(table.headings[position])
+        heading = normalise_heading(table.headings[position])
         if re.fullmatch(_PERIOD, heading):
             continue
         labels, codes = _groups(table, position)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.core.checks import positive, show
-from gridclear.demand.curve import Demand, evidence_of
-from gridclear.errors import InputError, unknown, warn
+from gridclear.core.checks import format_value, positive_parameter
+from gridclear.demand.curve import Demand, fit_summary_of
+from gridclear.errors import InputError, unknown_name_error, warn
 from gridclear.estimation import columns as meanings
 from gridclear.estimation import from_data
 from gridclear.io.reading.reader import read_table
@@ -22,7 +22,7 @@ _NAMED = 5
 
 
 def label_of(product: Any) -> str:
-    return show(product).strip()
+    return format_value(product).strip()
 
 
 class DemandTable:
@@ -38,7 +38,7 @@ class DemandTable:
         decimal: str | None = None,
         skip_bad_rows: bool = False,
     ) -> None:
-        self._scale = 1.0 if scale is None else positive("scale", scale)
+        self._scale = 1.0 if scale is None else positive_parameter("scale", scale)
         self._skips = skip_bad_rows
         self._table = table = read_table(
             source, meanings.SCHEMA.with_columns(columns), encoding, decimal
@@ -82,7 +82,7 @@ class DemandTable:
         codes = {label: code for code, label in enumerate(self.products)}
         labels = self.products if wanted is None else list(dict.fromkeys(map(label_of, wanted)))
         if strangers := [label for label in labels if label not in codes]:
-            raise unknown(f"product in {self.name}:", strangers[0], self.products)
+            raise unknown_name_error(f"product in {self.name}:", strangers[0], self.products)
         is_wanted = np.isin(self._codes, [-1, *(codes[label] for label in labels)])
         rows = np.flatnonzero(self._table.check(self._skips, is_wanted))
         narrow = self._codes[rows].astype(np.min_scalar_type(len(codes)))  # sorts by radix
@@ -144,7 +144,9 @@ class DemandTable:
 
     def _remarked(self, curves: dict[str, Demand]) -> dict[str, Demand]:
         """Say once what holds for many of the curves."""
-        evidence = {label: seen for label, curve in curves.items() if (seen := evidence_of(curve))}
+        evidence = {
+            label: seen for label, curve in curves.items() if (seen := fit_summary_of(curve))
+        }
         if any(seen.is_per_row for seen in evidence.values()):
             _log.info(
                 "%s",

@@ -7,10 +7,10 @@ import numpy as np
 from gridclear import limits
 from gridclear.core.checks import Floats
 from gridclear.core.variables import OFFER_FITS, QUANTITY_FITS
-from gridclear.demand.curve import Demand, curve_of_knots, with_evidence
-from gridclear.errors import InputError, unknown
+from gridclear.demand.curve import Demand, curve_of_knots, with_fit_summary
+from gridclear.errors import InputError, unknown_name_error
 from gridclear.estimation import fits, knots
-from gridclear.estimation.summary import Evidence, r_squared
+from gridclear.estimation.summary import FitSummary, r_squared
 
 
 def from_rows(
@@ -24,7 +24,7 @@ def from_rows(
 ) -> Demand:
     """`quietly` leaves it to the caller to say that a curve was extended past its last price."""
     if fit not in (None, *QUANTITY_FITS):
-        raise unknown("fit for prices and quantities:", fit, QUANTITY_FITS)
+        raise unknown_name_error("fit for prices and quantities:", fit, QUANTITY_FITS)
     order = np.lexsort((quantities, prices))  # so that the order of rows changes no digit
     x, q = prices[order], quantities[order]
     if len(x) == 0 or x[0] == x[-1]:
@@ -43,15 +43,17 @@ def from_rows(
         curve = Demand({"kind": fit, **parameters})
         fitted = np.maximum(a - b * x, 0) if fit == "linear" else a * np.exp(-b * x)
     quality = r_squared(q, fitted)
-    evidence = Evidence(fit or "table", len(x), x, q, quality, parameters, is_per_row=is_per_row)
-    return with_evidence(curve, evidence)
+    evidence = FitSummary(fit or "table", len(x), x, q, quality, parameters, is_per_row=is_per_row)
+    return with_fit_summary(curve, evidence)
 
 
 def from_sample(values: Floats, weights: Floats, scale: float = 1.0) -> Demand:
     prices, counts = knots.willing_to_pay(values[weights > 0], weights[weights > 0])
     counts = counts * scale
     curve = curve_of_knots(knots.staircase(prices, counts), f"{len(values):,} valuations")
-    return with_evidence(curve, Evidence("sample", len(values), prices, counts, is_complete=True))
+    return with_fit_summary(
+        curve, FitSummary("sample", len(values), prices, counts, is_complete=True)
+    )
 
 
 def from_answers(
@@ -65,7 +67,7 @@ def from_answers(
 ) -> Demand:
     fit = fit or "isotonic"
     if fit not in OFFER_FITS:
-        raise unknown("fit for answers to offers:", fit, OFFER_FITS)
+        raise unknown_name_error("fit for answers to offers:", fit, OFFER_FITS)
     if accepted.max(initial=0) <= 1 and ((accepted % 1 > 0) & (offered >= 2)).any():
         raise InputError(
             "Those who accepted look like shares. Multiply them by how many were asked."
@@ -85,7 +87,7 @@ def from_answers(
         parameters = fits.distribution(fit, x, yes, asked) | parameters
         curve = curve_of_distribution(fit, dict(parameters))
     quality = r_squared(seen, curve(x), asked)
-    return with_evidence(curve, Evidence(fit, len(prices), x, seen, quality, parameters))
+    return with_fit_summary(curve, FitSummary(fit, len(prices), x, seen, quality, parameters))
 
 
 def _curve_through(table: knots.Knots, source: str, quietly: bool) -> Demand:

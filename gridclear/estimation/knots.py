@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridclear import limits
-from gridclear.core.checks import Floats, align_series, checked, has_mask, show
+from gridclear.core.checks import Floats, align_series, check_domain, format_value, has_mask
 from gridclear.errors import InputError, warn
 
 Knots = tuple[Floats, Floats]
@@ -36,7 +36,7 @@ def checked_columns(domains: Mapping[str, str], **columns: Any) -> list[Floats]:
     if any(map(has_mask, columns.values())):
         keep = ~np.any([np.ma.getmaskarray(column).ravel() for column in columns.values()], axis=0)
         columns = {name: np.asarray(column).ravel()[keep] for name, column in columns.items()}
-    return [checked(domains[name], column).ravel() for name, column in columns.items()]
+    return [check_domain(domains[name], column).ravel() for name, column in columns.items()]
 
 
 def falling_knots(prices: Floats, quantities: Floats, place_of: Callable[[int], str]) -> Knots:
@@ -46,7 +46,10 @@ def falling_knots(prices: Floats, quantities: Floats, place_of: Callable[[int], 
     same_price, change = np.diff(x) == 0, np.diff(q)
 
     def pairs(where: Any) -> str:
-        ends = [f"{show(q[i])} at price {show(x[i])} ({place_of(order[i])})" for i in where.flat]
+        ends = [
+            f"{format_value(q[i])} at price {format_value(x[i])} ({place_of(order[i])})"
+            for i in where.flat
+        ]
         return "; ".join(f"{a} then {b}" for a, b in zip(ends[::2], ends[1::2], strict=True))
 
     for fault, faulty in (
@@ -69,13 +72,13 @@ def close_ends(prices: Floats, quantities: Floats, *, quietly: bool = False) -> 
     if q[-1] > 0:
         if q[-1] == q[0]:
             raise InputError(
-                f"Demand is {show(q[0])} at every price, so it has no end. Add a higher price at "
+                f"Demand is {format_value(q[0])} at every price, so it has no end. Add a higher price at "
                 "which fewer buy."
             )
         end = max(x[-1] + q[-1] * (x[-1] - x[0]) / (q[0] - q[-1]), np.nextafter(x[-1], np.inf))
         if not quietly:
             warn(
-                f"Demand is still {q[-1]:.6g} at the last price, {show(x[-1])}. It continues at "
+                f"Demand is still {q[-1]:.6g} at the last price, {format_value(x[-1])}. It continues at "
                 f"its average slope and ends at price {end:.6g}. To choose the end yourself, "
                 "give the price at which the quantity is 0."
             )

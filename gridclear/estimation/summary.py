@@ -11,7 +11,7 @@ _BEYOND = 1e-6  # how far outside the data a price must be, relatively
 
 
 @dataclass(frozen=True)
-class Evidence:
+class FitSummary:
     method: str  # the fit, or what kind of data is followed exactly
     n_rows: int
     prices: Floats  # ascending

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear import limits
-from gridclear.core.checks import Floats, show
+from gridclear.core.checks import Floats, format_value
 from gridclear.errors import InputError
 from gridclear.estimation.knots import Knots, close_ends
 
@@ -124,7 +124,7 @@ def _evaluate(function: Callable[[Any], Any], prices: Floats) -> Floats:
     bad = ~(np.abs(quantities) <= limits.MAGNITUDE)
     if bad.any():
         raise InputError(
-            f"The demand function returns {quantities[bad][0]} at price {show(prices[bad][0])}. "
+            f"The demand function returns {quantities[bad][0]} at price {format_value(prices[bad][0])}. "
             "Make it finite from 0 to max_price."
         )
     return np.maximum(quantities, 0.0)
@@ -135,7 +135,7 @@ def _evaluate_one(function: Callable[[Any], Any], price: float) -> float:
         return float(function(price))
     except (ArithmeticError, TypeError, ValueError) as error:
         raise InputError(
-            f"The demand function fails at price {show(price)} ({error}). Make it return a "
+            f"The demand function fails at price {format_value(price)} ({error}). Make it return a "
             "number from 0 to max_price."
         ) from error
 

@@ -11,12 +11,12 @@ from bokeh.palettes import Viridis256
 from bokeh.plotting import figure
 
 from gridclear.core.checks import Floats
-from gridclear.core.variables import REGIMES, Axis, Variable, describe, label
+from gridclear.core.variables import REGIMES, Axis, Variable, axis_label, quantity_info
 from gridclear.plotting.captions import short_labels, symbol
 from gridclear.plotting.figures import LINE_COLOURS, REGIME_COLOURS, REGIME_NAMES
 from gridclear.sources.base import Labels
 
-_REGIME = describe("regime")
+_REGIME = quantity_info("regime")
 _CLEAR = (0, 0, 0, 0)
 _REGIME_MAPPING = {"palette": list(REGIME_COLOURS.values()), "low": 0.5, "high": len(REGIMES) - 0.5}
 _TICK = (
@@ -68,7 +68,7 @@ class _SliceChart:
 
     def _label(self, what: Axis | Variable, axes: dict[str, Labels]) -> None:
         for key, (dim, labels) in zip("xy", axes.items(), strict=False):
-            getattr(self.chart, f"{key}axis").axis_label = _as_text(label(dim))
+            getattr(self.chart, f"{key}axis").axis_label = _as_text(axis_label(dim))
             if (texts := short_labels(dim, labels)) != self._labels[key].data[
                 "text"
             ]:  # or the zoom stays
@@ -113,7 +113,7 @@ class SliceMap(_SliceChart):
         else:
             low, high = _ends(values)
             self._colours.update(palette=Viridis256, low=low, high=high)
-        self._scale.update(visible=not is_regime, title=_as_text(label(what)))
+        self._scale.update(visible=not is_regime, title=_as_text(axis_label(what)))
         self._key.visible = is_regime
         image = np.ascontiguousarray(values, np.float64)
         self._cells.data = {"image": [image], "dw": [image.shape[1]], "dh": [len(image)]}
@@ -136,7 +136,10 @@ class SliceLine(_SliceChart):
 
     def show(self, what: Axis | Variable, axes: dict[str, Labels], values: Floats) -> None:
         self._label(what, axes)
-        self.chart.yaxis.axis_label, self._joins.visible = _as_text(label(what)), what != _REGIME
+        self.chart.yaxis.axis_label, self._joins.visible = (
+            _as_text(axis_label(what)),
+            what != _REGIME,
+        )
         low, high = (1, len(REGIME_NAMES)) if what == _REGIME else _ends(values)
         low, high = low - (high - low) / 20, high + (high - low) / 20
         self.chart.y_range.update(start=low, end=high, reset_start=low, reset_end=high)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from bokeh import events, models
 
-from gridclear.core.variables import describe, in_words
+from gridclear.core.variables import describe_in_words, quantity_info
 from gridclear.errors import CubeError, InputError
 from gridclear.explorer import readouts
 from gridclear.explorer.charts import RevenueCurve, SliceLine, SliceMap
-from gridclear.explorer.state import Sight, drawable
+from gridclear.explorer.state import ViewState, drawable
 from gridclear.plotting import captions
 from gridclear.plotting.slices import (
     drawing_order,
@@ -47,7 +47,7 @@ def _html(name: str) -> Any:
 
 
 def _described(view: View, name: str) -> Any:
-    return describe(name) if holds_regimes(view, name) else captions.quantity(view, name)
+    return quantity_info(name) if holds_regimes(view, name) else captions.quantity(view, name)
 
 
 def _flowing(*children: Any) -> Any:
@@ -64,14 +64,16 @@ class Page:
     """One visitor's page. Every change reads just the slice that is shown."""
 
     def __init__(
-        self, document: Any, opening: Sight, title: str, address: Mapping[str, list[bytes]]
+        self, document: Any, opening: ViewState, title: str, address: Mapping[str, list[bytes]]
     ) -> None:
         self._sight, self._is_updating = opening, False
         self._view = view = opening.view  # the whole of its source
         self._orders = {dim: drawing_order(labels) for dim, labels in view.axes.items()}
         self._drawn: dict[str, Any] = {}  # the positions that the chart has, in its order
 
-        names = [(name, in_words(captions.quantity(view, name))) for name in drawable(view)]
+        names = [
+            (name, describe_in_words(captions.quantity(view, name))) for name in drawable(view)
+        ]
         self._variable = models.Select(title="variable", options=names)
         self._x, self._y = (models.Select(title=title) for title in ("horizontal", "vertical"))
         for select in (self._variable, self._x, self._y):
@@ -139,7 +141,7 @@ class Page:
 
         def retitle() -> None:
             setting = captions.setting(self._view.take({dim: order[round(slider.value)]}), dim)
-            name = f"{describe(dim).long_name}, " * bool(describe(dim).symbol)
+            name = f"{quantity_info(dim).long_name}, " * bool(quantity_info(dim).symbol)
             title.text = name + setting
 
         def move() -> None:
@@ -183,7 +185,7 @@ class Page:
 
     def _set_controls(self) -> None:
         sight = self._sight
-        choices = [(dim, in_words(dim)) for dim in sight.choices(sight.variable)]
+        choices = [(dim, describe_in_words(dim)) for dim in sight.choices(sight.variable)]
         others = [choice for choice in choices if choice[0] != sight.x]
         self._variable.value = sight.variable
         self._x.update(options=choices, value=sight.x)

@@ -4,11 +4,18 @@ from html import escape
 from typing import Any
 
 from gridclear.cases.shares import what_to_release, worse_outcome
-from gridclear.core.variables import PERCENT, REGIMES, Axis, Variable, describe, in_words
+from gridclear.core.variables import (
+    PERCENT,
+    REGIMES,
+    Axis,
+    Variable,
+    describe_in_words,
+    quantity_info,
+)
 from gridclear.demand.collection import curves_at
 from gridclear.explorer.state import drawable
 from gridclear.io.writing.markup import html_table
-from gridclear.io.writing.text import Columns, readable
+from gridclear.io.writing.text import Columns, format_cells
 from gridclear.plotting.captions import quantity, setting, symbol
 from gridclear.sources.base import View
 
@@ -43,7 +50,7 @@ def advice(view: View, cell: Any) -> str:
     (curve,) = curves_at(View(view.source).demand(), view.axes)
     if (lowest := worse_outcome(curve, cell)) is not None:
         text += f" Act on the units: the share β alone can also earn {lowest:.6g}."
-    return _about_cell(view, text, [(describe(name), cell[name].values) for name in _RESULTS])
+    return _about_cell(view, text, [(quantity_info(name), cell[name].values) for name in _RESULTS])
 
 
 def stored_values(view: View, reason: str) -> str:
@@ -55,8 +62,10 @@ def stored_values(view: View, reason: str) -> str:
 def _about_cell(view: View, text: str, values: list[tuple[Axis | Variable, Any]]) -> str:
     where = ", ".join(setting(view, dim) for dim in view.axes if dim != "theta")
     table = {
-        "result": [in_words(what) + " (%)" * (what.units == PERCENT) for what, _ in values],
-        "value": [readable(value.reshape(1))[0] for _, value in values],
+        "result": [
+            describe_in_words(what) + " (%)" * (what.units == PERCENT) for what, _ in values
+        ],
+        "value": [format_cells(value.reshape(1))[0] for _, value in values],
     }
     return f"<p>At {escape(where)}:<br><b>{escape(text)}</b></p>" + html_table(table) * bool(values)
 
@@ -69,7 +78,7 @@ def gap_table(statistics: Columns | None) -> str:
         kind, _, rest = name.partition("_")
         headings = {"above": f"with a gap above {rest}%", "worst": f"largest gap at {symbol(rest)}"}
         if heading := _STATISTICS.get(name) or headings.get(kind):
-            rows[heading] = readable(column)
+            rows[heading] = format_cells(column)
     policies = [str(policy).replace("_", "-") for policy in statistics["policy"]]
     table = {"policy": list(rows)} | dict(
         zip(policies, zip(*rows.values(), strict=True), strict=True)

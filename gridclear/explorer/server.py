@@ -19,7 +19,7 @@ from tornado.web import ErrorHandler, RequestHandler
 
 from gridclear.errors import CubeError, InputError
 from gridclear.explorer.page import Page
-from gridclear.explorer.state import Sight
+from gridclear.explorer.state import ViewState
 from gridclear.io.writing.text import write_csv
 from gridclear.sources.base import View
 
@@ -40,7 +40,7 @@ class _LocalSite(BokehTornado):
 class _Download(RequestHandler):
     """The rows or the statistics of the slice in the address, a batch at a time."""
 
-    def initialize(self, opening: Sight) -> None:
+    def initialize(self, opening: ViewState) -> None:
         self._opening = opening
 
     async def get(self, file: str) -> None:
@@ -75,7 +75,7 @@ def serve(
         raise OSError(f"Cannot use port {port}: {error.strerror}. Choose another --port.") from None
     port = sockets[0].getsockname()[1]
 
-    opening = Sight.opening(view)
+    opening = ViewState.opening(view)
 
     def build_page(document: Any) -> None:
         Page(document, opening, title, document.session_context.request.arguments)

@@ -20,7 +20,7 @@ _SEARCHED_PRICES, _SEARCHED_OTHERS = 48, 5  # values of each axis, in looking fo
 
 
 @dataclass(frozen=True)
-class Sight:
+class ViewState:
     view: View
     variable: str
     x: str
@@ -28,7 +28,7 @@ class Sight:
     cell: Mapping[str, int]  # the chosen cell's position along every axis
 
     @classmethod
-    def opening(cls, view: View) -> "Sight":
+    def opening(cls, view: View) -> "ViewState":
         """The map of regimes, at a cell where the choice of policy matters."""
         if not (names := drawable(view)):
             raise InputError("The cube has no variable with an axis to draw. Use query.")
@@ -38,7 +38,7 @@ class Sight:
         cell = {dim: list(view.axes[dim]).index(label) for dim, label in labels.items()}
         return cls(view, name, "", "", cell).showing(name, "", None)
 
-    def showing(self, variable: str, x: str, y: str | None) -> "Sight":
+    def showing(self, variable: str, x: str, y: str | None) -> "ViewState":
         """An axis that the variable lacks, or None, gives way to the first that varies."""
         dims = self.choices(variable)
         x = x if x in dims else dims[0]
@@ -51,7 +51,7 @@ class Sight:
         dims = self.view.dims(variable)
         return [dim for dim in dims if len(self.view.axes[dim]) > 1] or [dims[0]]
 
-    def at(self, positions: Mapping[str, int]) -> "Sight":
+    def at(self, positions: Mapping[str, int]) -> "ViewState":
         return replace(self, cell={**self.cell, **positions})
 
     @property
@@ -67,7 +67,7 @@ class Sight:
         labels = {dim: str(self.view.axes[dim][at]) for dim, at in self.cell.items()}
         return urlencode(labels | {"variable": self.variable, "x": self.x, "y": self.y or "none"})
 
-    def following(self, address: Mapping[str, list[bytes]]) -> "Sight":
+    def following(self, address: Mapping[str, list[bytes]]) -> "ViewState":
         """As a request's arguments say. One that does not suit this cube is an InputError."""
         asked = {key: values[-1].decode(errors="replace") for key, values in address.items()}
         variable = asked.pop("variable", self.variable)

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from gridclear.errors import InputError
-from gridclear.io.locations import Location, connect, local_path, reaching, rename_over
+from gridclear.io.locations import Location, connect, local_path, remote_errors, rename_over
 
 # Files being written now, for an exit that cannot wait for `finally`.
 unfinished: set[Path] = set()
@@ -17,12 +17,12 @@ inputs: ContextVar[set[Path] | None] = ContextVar("inputs", default=None)
 
 
 @contextmanager
-def replacing(location: Location, *, overwrite: bool = True) -> Iterator[Path]:
+def atomic_write(location: Location, *, overwrite: bool = True) -> Iterator[Path]:
     """Yields a local path to write, which takes the place of `location` if the block succeeds."""
     path, name = local_path(location), str(location)
     if path is None:
         store, key = connect(name, to_write=True)
-        with reaching(name):
+        with remote_errors(name):
             is_taken = not overwrite and store.isfile(key)
     else:
         is_taken = path.exists()
@@ -37,7 +37,7 @@ def replacing(location: Location, *, overwrite: bool = True) -> Iterator[Path]:
     try:
         yield partial
         if path is None:
-            with reaching(name, "write"):
+            with remote_errors(name, "write"):
                 store.put_file(str(partial), key)
         else:
             rename_over(partial, path)

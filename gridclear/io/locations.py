@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from gridclear.errors import CubeError, InputError, require
+from gridclear.errors import CubeError, InputError, import_optional
 
 Location = str | os.PathLike[str]
 
@@ -60,7 +60,7 @@ def connect(url: str, *, to_write: bool = False) -> tuple[Any, str]:
     scheme = start["scheme"].lower()
     url = start[0].lower() + url[start.end() :]
     if scheme in _EXTRAS:
-        require(*_EXTRAS[scheme], f"A URL that starts with {scheme}://")
+        import_optional(*_EXTRAS[scheme], f"A URL that starts with {scheme}://")
     if to_write and is_web(url):
         raise InputError(f"{url} can only be read. Write to a folder or an object store.")
     if "?versionId=" in url:  # s3fs would take every key below it for one object
@@ -78,7 +78,7 @@ def connect(url: str, *, to_write: bool = False) -> tuple[Any, str]:
 
 
 @contextmanager
-def reaching(url: str, action: str = "reach") -> Iterator[None]:
+def remote_errors(url: str, action: str = "reach") -> Iterator[None]:
     try:
         yield
     except Exception as error:  # each store's client has its own kinds

@@ -12,12 +12,11 @@ import numpy as np
 
 from gridclear import limits
 from gridclear.core.axes import AxisLike, describe_axes, describe_axis, make_axis
-from gridclear.core.checks import Floats, given, show
-from gridclear.core.variables import AXES, BEHAVIOUR
+from gridclear.core.checks import Floats, format_value, without_none
+from gridclear.core.variables import AXES, BEHAVIOUR_AXES
 from gridclear.demand.collection import (
     Demands,
     DemandsLike,
-    admit,
     as_demands,
     by_label,
     caveats_of,
@@ -26,6 +25,7 @@ from gridclear.demand.collection import (
     describe_demand,
     labels_of,
     texts_of,
+    warn_caveats,
 )
 from gridclear.demand.curve import Demand
 from gridclear.demand.parsing import warn_if_unsized
@@ -84,7 +84,9 @@ class Grid:
         salvage: AxisLike | None = None,
     ) -> None:
         specs: dict[str, Any] = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity}
-        specs |= given(theta=theta, risk_aversion=risk_aversion, patience=patience, salvage=salvage)
+        specs |= without_none(
+            theta=theta, risk_aversion=risk_aversion, patience=patience, salvage=salvage
+        )
         axes: dict[str, Any] = {name: make_axis(name, spec) for name, spec in specs.items()}
         self._demand = as_demands(demand, fit)
         if not isinstance(self._demand, Demand):
@@ -93,8 +95,8 @@ class Grid:
         lowest_p2, highest_p1 = self._axes["p2"][0], self._axes["p1"][-1]
         if lowest_p2 >= highest_p1:
             raise InputError(
-                f"No cell has p2 < p1: the lowest p2 is {show(lowest_p2)} and the highest p1 is "
-                f"{show(highest_p1)}. Lower p2, the clearance price, or raise p1."
+                f"No cell has p2 < p1: the lowest p2 is {format_value(lowest_p2)} and the highest p1 is "
+                f"{format_value(highest_p1)}. Lower p2, the clearance price, or raise p1."
             )
         if self.n_cells > limits.GRID_CELLS:
             raise InputError(
@@ -148,7 +150,7 @@ class Grid:
         return hash((*curves_at(self._demand, self._axes), self.n_cells))
 
     def __repr__(self) -> str:
-        lines = [f"  {name:<9} {text}" for name, text in describe(self).items()]
+        lines = [f"  {name:<9} {text}" for name, text in describe_grid(self).items()]
         return "\n".join([f"<Grid of {self.n_cells:,} cells>", *lines])
 
 
@@ -159,7 +161,7 @@ def restored_grid(axes: Mapping[str, Floats], demand: Demands) -> Grid:
     return grid
 
 
-def describe(grid: Grid) -> dict[str, str]:
+def describe_grid(grid: Grid) -> dict[str, str]:
     """A line for each axis and one for the curve."""
     axes = {name: describe_axis(values) for name, values in grid.axes.items()}
     return axes | {"demand": _describe_curves(grid)}
@@ -188,21 +190,21 @@ def provenance(grid: Grid) -> dict[str, Any]:
     from gridclear import __version__
 
     attrs = {"gridclear_version": __version__, "grid": describe_axes(grid.axes)}
-    if customers := [dim for dim in BEHAVIOUR if dim in grid.axes]:
+    if customers := [dim for dim in BEHAVIOUR_AXES if dim in grid.axes]:
         attrs["customer_axes"] = " ".join(customers)  # without them a slice would seem plain
-    return attrs | demand_attributes(grid.demand) | admit(caveats_of_grid(grid), aloud=False)
+    return attrs | demand_attributes(grid.demand) | warn_caveats(caveats_of_grid(grid), aloud=False)
 
 
 def differences(old: Grid, new: Grid) -> list[str]:
     """How two grids differ, in words."""
     found = []
-    was, now = describe(old), describe(new)
+    was, now = describe_grid(old), describe_grid(new)
     for name in dict.fromkeys([*was, *now]):
         if was.get(name) != now.get(name):
             found.append(f"{name} is {was.get(name, 'absent')}, not {now.get(name, 'absent')}")
         elif name in old.axes and len(unequal := np.flatnonzero(old.axes[name] != new.axes[name])):
             had, has = old.axes[name][unequal[0]], new.axes[name][unequal[0]]
-            found.append(f"{name} holds {show(had)}, not {show(has)}")
+            found.append(f"{name} holds {format_value(had)}, not {format_value(has)}")
         elif name == "demand" and old.demand != new.demand:
             found.append(f"demand is {was[name]} with other prices or quantities")
     return found
@@ -214,7 +216,7 @@ def _warn_of_twin_prices(p1: Floats, p2: Floats) -> None:
     twins = np.flatnonzero((below < p1) & (p1 - below <= _TWINS * p1))
     is_meant = np.isin(below[twins], p1) & np.isin(p1[twins], p2)  # both axes list both
     if len(twins := twins[~is_meant]):
-        high, low = show(p1[twins[0]]), show(below[twins[0]])
+        high, low = format_value(p1[twins[0]]), format_value(below[twins[0]])
         warn(
             f"p1 = {high} is above p2 = {low} by rounding alone, so the pair counts as valid "
             f"(such pairs: {len(twins):,}). Write the prices as text, which is exact, as in "

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.core.axes import describe_axis, expand
-from gridclear.core.checks import Floats, as_floats, show, unmasked
-from gridclear.core.variables import canonical
-from gridclear.errors import InputError, unknown
+from gridclear.core.axes import describe_axis, expand_axis
+from gridclear.core.checks import Floats, as_floats, format_value, unmasked
+from gridclear.core.variables import canonical_name
+from gridclear.errors import InputError, unknown_name_error
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -73,9 +73,9 @@ def locate_all(axes: Mapping[str, Any], choices: Mapping[str, Any]) -> dict[str,
     """Ascending positions along each axis that has a choice."""
     found: dict[str, Positions] = {}
     for written, choice in choices.items():
-        name = written if written in axes else canonical(written)
+        name = written if written in axes else canonical_name(written)
         if name not in axes:
-            raise unknown("axis", written, axes)
+            raise unknown_name_error("axis", written, axes)
         if name in found:
             raise InputError(f"{name} is selected twice. Keep one choice.")
         axis = axes[name]
@@ -111,7 +111,7 @@ def _locate_labels(name: str, axis: NDArray[Any], choice: Any) -> Positions:
         raise InputError(f"The choice for {name} is empty. Its values are {describe_axis(axis)}.")
     for label in wanted:
         if label not in labels:
-            raise unknown(name, label, labels)
+            raise unknown_name_error(name, label, labels)
     positions = np.array([labels.index(label) for label in wanted])
     return positions.reshape(()) if is_one else positions
 
@@ -127,7 +127,7 @@ def _split_labels(text: str, labels: list[str]) -> list[str]:
     return found
 
 
-def margin(axis: Floats, values: Any) -> Any:
+def match_tolerance(axis: Floats, values: Any) -> Any:
     """How far from a coordinate a value may be and still mean it."""
     sizes = np.abs(axis[np.isfinite(axis) & (axis != 0)])
     near_zero = sizes.min() if len(sizes) else 1.0  # 0.1 + 0.2 − 0.3 means 0
@@ -149,7 +149,7 @@ def _locate(name: str, held: NDArray[Any], choice: Any) -> Positions:
         return _locate_range(name, held, choice)
 
     axis = as_floats(name, held)
-    values = _as_held(as_floats(name, unmasked(expand(name, choice))), held)
+    values = _as_held(as_floats(name, unmasked(expand_axis(name, choice))), held)
     if values.ndim > 1:
         raise InputError(f"The choice for {name} has shape {values.shape}. Give a flat list.")
     if values.size == 0:
@@ -163,10 +163,12 @@ def _locate(name: str, held: NDArray[Any], choice: Any) -> Positions:
     with np.errstate(invalid="ignore"):  # inf − inf
         to_above = np.where(ascending[above] == values, 0.0, np.abs(ascending[above] - values))
         to_below = np.abs(ascending[below] - values)
-    absent = ~(np.fmin(to_above, to_below) <= margin(axis, values))
+    absent = ~(np.fmin(to_above, to_below) <= match_tolerance(axis, values))
     if absent.any():
         value = values[absent].flat[0]
-        raise InputError(f"{name} has no value {show(value)}. {_neighbours(ascending, value)}")
+        raise InputError(
+            f"{name} has no value {format_value(value)}. {_neighbours(ascending, value)}"
+        )
     nearest = order[np.where(to_below < to_above, below, above)]
     return np.unique(nearest) if values.ndim else np.asarray(nearest)
 
@@ -177,14 +179,16 @@ def _locate_range(name: str, held: NDArray[Any], choice: slice) -> Positions:
     axis = as_floats(name, held)
     low = -np.inf if choice.start is None else _as_held(as_floats(name, choice.start), held).item()
     high = np.inf if choice.stop is None else _as_held(as_floats(name, choice.stop), held).item()
-    if low > high + margin(axis, high):
+    if low > high + match_tolerance(axis, high):
         raise InputError(
-            f"{name} range {show(low)}:{show(high)} runs backward. Put the smaller end first."
+            f"{name} range {format_value(low)}:{format_value(high)} runs backward. Put the smaller end first."
         )
-    found = np.flatnonzero((axis >= low - margin(axis, low)) & (axis <= high + margin(axis, high)))
+    found = np.flatnonzero(
+        (axis >= low - match_tolerance(axis, low)) & (axis <= high + match_tolerance(axis, high))
+    )
     if len(found) == 0:
         raise InputError(
-            f"{name} has no value from {show(low)} to {show(high)}. "
+            f"{name} has no value from {format_value(low)} to {format_value(high)}. "
             f"{_neighbours(np.sort(axis), low)}"
         )
     return found
@@ -192,5 +196,5 @@ def _locate_range(name: str, held: NDArray[Any], choice: slice) -> Positions:
 
 def _neighbours(ascending: Floats, value: float) -> str:
     above = int(np.searchsorted(ascending, value))
-    nearest = " or ".join(map(show, ascending[max(above - 1, 0) : above + 1]))
+    nearest = " or ".join(map(format_value, ascending[max(above - 1, 0) : above + 1]))
     return f"Use the nearest: {nearest}."

@@ -5,10 +5,10 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from gridclear.core.variables import AXES, REQUIRED_AXES, canonical
+from gridclear.core.variables import AXES, REQUIRED_AXES, canonical_name
 from gridclear.demand.collection import as_demands, refuse_table_options
-from gridclear.demand.parsing import names_a_file
-from gridclear.errors import InputError, unknown
+from gridclear.demand.parsing import is_table_source
+from gridclear.errors import InputError, unknown_name_error
 from gridclear.io.reading.decoding import read_text
 
 _TABLE_KEYS = ("fit", "columns", "product", "scale", "skip_bad_rows", "encoding", "decimal")
@@ -36,7 +36,9 @@ def grid_arguments(
         raise InputError(f"The grid lacks {', '.join(missing)}. {remedy}.")
     options = {key: arguments.pop(key) for key in _TABLE_KEYS if key in arguments}
     demand = arguments.get("demand", "linear")
-    if isinstance(demand, str) and not names_a_file(demand):  # Grid checks text against the stock
+    if isinstance(demand, str) and not is_table_source(
+        demand
+    ):  # Grid checks text against the stock
         refuse_table_options(**options)
         return arguments
     if isinstance(columns := options.get("columns"), dict):  # TOML has no None
@@ -60,9 +62,9 @@ def _read_spec(path: Path) -> dict[str, Any]:
 def _checked_keys(given: dict[str, Any], where: str) -> dict[str, Any]:
     spec: dict[str, Any] = {}
     for written, value in given.items():
-        key = canonical(written.strip().lower())
+        key = canonical_name(written.strip().lower())
         if key not in _KEYS:
-            raise unknown(f"key in {where}:", written, _KEYS)
+            raise unknown_name_error(f"key in {where}:", written, _KEYS)
         if key in spec:
             raise InputError(f"{key} is given twice in {where}, once as {written!r}. Keep one.")
         spec[key] = value

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gridclear import Grid, optimal_prices, worst_case
-from gridclear.core.variables import label
+from gridclear.core.variables import axis_label
 from gridclear.paper.figures import Drawn
 from gridclear.paper.gap_tables import paper_grid
 from gridclear.plotting.figures import new_figure
@@ -62,7 +62,7 @@ def _draw_worst(worst: xr.DataArray, caption: str) -> Drawn:
     dim = str(worst.dims[1])
     for curve, marker in zip(CURVES, "os^", strict=True):
         panel.plot(worst[dim], worst.sel(demand=curve), marker=marker, label=f"{curve} demand")
-    panel.set(xlabel=label(dim), ylabel="largest gap of the two-extreme policy (percent)")
+    panel.set(xlabel=axis_label(dim), ylabel="largest gap of the two-extreme policy (percent)")
     panel.set_ylim(bottom=0)
     panel.legend()
     return Drawn(caption, figure, worst.to_dataset())
@@ -76,7 +76,11 @@ def _draw_gain(gain: xr.DataArray, curve: str) -> Drawn:
     norm = BoundaryNorm(_GAIN_LEVELS, 256, extend="max")
     mesh = panel.pcolormesh(gain.alpha, gain.risk_aversion, shown, norm=norm, cmap="viridis")
     figure.colorbar(mesh, label="revenue gained by rationing (percent)", format="%g")
-    panel.set(xlabel=label("alpha"), ylabel=label("risk_aversion"), title=f"{curve} demand, c = ∞")
+    panel.set(
+        xlabel=axis_label("alpha"),
+        ylabel=axis_label("risk_aversion"),
+        title=f"{curve} demand, c = ∞",
+    )
     caption = (
         f"With {curve} demand the paper never rations at optimal prices. Risk aversion makes it "
         f"pay wherever the map is coloured: by {gain.sel(alpha=0, risk_aversion=0.5):.1f}% at "

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gridclear import Grid, optimal_prices, plot, solve, sweep
-from gridclear.core.variables import label
+from gridclear.core.variables import axis_label
 from gridclear.plotting.figures import new_figure
 
 
@@ -42,7 +42,7 @@ def draw_figures() -> Iterator[Drawn]:
     )
     best = optimal_prices(0.5)
     panel.plot(best.p1_opt, best.p2_opt, "k*", markersize=12, label="optimal prices (5/7, 3/7)")
-    panel.set(xlabel=label("p1"), ylabel=label("p2"), title="α = 0.5, c = ∞")
+    panel.set(xlabel=axis_label("p1"), ylabel=axis_label("p2"), title="α = 0.5, c = ∞")
     panel.legend(loc="upper left")
     yield Drawn("Optimal rationing does not make up for poor prices.", figure, ratio.to_dataset())
 
@@ -56,7 +56,7 @@ def draw_figures() -> Iterator[Drawn]:
     figure, (panel,) = new_figure()
     for name, (text, dashes) in policies.items():
         panel.plot(shares.p2, shares[name], dashes, linewidth=2, label=text)
-    panel.set(xlabel=label("p2"), ylabel="share of the revenue at optimal prices")
+    panel.set(xlabel=axis_label("p2"), ylabel="share of the revenue at optimal prices")
     panel.set_title("p₁ = 0.4, α = 0.5, c = ∞")
     panel.legend()
     yield Drawn("The three policies as the clearance price varies.", figure, shares)

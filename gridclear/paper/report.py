@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gridclear import Demand, Grid, __version__, gap_stats, optimal_prices, solve
-from gridclear.io.atomic_write import replacing
+from gridclear.io.atomic_write import atomic_write
 from gridclear.io.writing.markup import html_table
 from gridclear.io.writing.saving import save_table
 from gridclear.io.writing.text import Columns
@@ -85,7 +85,7 @@ def _write_report(folder: str) -> tuple[str, list[Check]]:
         *_figures(folder, draw_findings(), "Figure B", "beyond"),
     ]
     page = join(folder, "report.html")
-    with replacing(page) as partial:
+    with atomic_write(page) as partial:
         head = f'<meta charset="utf-8"><title>The paper, recomputed</title><style>{_STYLE}</style>'
         partial.write_text("\n".join(['<!doctype html><html lang="en">', head, *parts]), "utf-8")
     return page, checks

@@ -8,7 +8,7 @@ from pathlib import PurePath
 
 import numpy as np
 
-from gridclear.core.variables import Axis, Variable, describe, is_regime
+from gridclear.core.variables import Axis, Variable, is_regime, quantity_info
 from gridclear.model.selection import is_numeric
 from gridclear.sources.base import Labels, View
 
@@ -24,13 +24,13 @@ _LONGEST = 60
 
 def quantity(view: View, name: str) -> Axis | Variable:
     """A variable as we describe it, unless its owner has described it otherwise."""
-    field, ours = view.source.variables[name], describe(name)
+    field, ours = view.source.variables[name], quantity_info(name)
     if name == "regime" and not is_regime(name, field.dtype):
         ours = Variable("", "from regime", None)
     own = {
         k: str(v) for k, v in field.attrs.items() if v is not None and k in ("long_name", "units")
     }
-    if own.get("long_name") == describe(name).long_name:
+    if own.get("long_name") == quantity_info(name).long_name:
         del own["long_name"]
     return Variable(
         "" if "long_name" in own else ours.symbol,
@@ -47,7 +47,7 @@ def typeset(text: str, width: int = 0) -> str:
 
 
 def symbol(dim: str) -> str:
-    return describe(dim).symbol or dim
+    return quantity_info(dim).symbol or dim
 
 
 def short_labels(dim: str, labels: Labels) -> list[str]:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from gridclear.core.checks import Floats
-from gridclear.errors import InputError, unknown
+from gridclear.errors import InputError, unknown_name_error
 
 
 def colour_map(cmap: Any) -> Any:
     from matplotlib import colormaps
 
     if isinstance(cmap, str) and cmap not in colormaps:
-        raise unknown("colour map", cmap, colormaps)
+        raise unknown_name_error("colour map", cmap, colormaps)
     return colormaps.get_cmap(cmap)
 
 
@@ -43,7 +43,7 @@ class Colours:
         kinds = {None: colors.Normalize, "linear": colors.Normalize, "log": colors.LogNorm}
         is_own = isinstance(self.norm, colors.Normalize)
         if not is_own and self.norm not in kinds:
-            raise unknown("norm", self.norm, ["linear", "log"])
+            raise unknown_name_error("norm", self.norm, ["linear", "log"])
         norm: Any = copy.deepcopy(self.norm) if is_own else kinds[self.norm]()
         is_log, finite = isinstance(norm, colors.LogNorm), values[np.isfinite(values)]
         if is_log and (finite < 0).any():

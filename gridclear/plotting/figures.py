@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from gridclear import limits
 from gridclear.core.variables import PICTURE_FORMATS
-from gridclear.errors import InputError, require
-from gridclear.io.atomic_write import replacing
+from gridclear.errors import InputError, import_optional
+from gridclear.io.atomic_write import atomic_write
 from gridclear.io.locations import Location, suffix
 
 if TYPE_CHECKING:
@@ -27,7 +27,9 @@ def new_figure(
     size: tuple[float, float] = (7, 5), n_rows: int = 1, n_columns: int = 1, **options: Any
 ) -> tuple["Figure", list[Any]]:
     """A figure and its panels, row by row."""
-    figure = require("matplotlib.figure", "plot", "Plotting").Figure(size, layout="constrained")
+    figure = import_optional("matplotlib.figure", "plot", "Plotting").Figure(
+        size, layout="constrained"
+    )
     panels = figure.subplots(n_rows, n_columns, squeeze=False, **options).ravel().tolist()
     for panel in panels:
         panel.set_prop_cycle(color=LINE_COLOURS)
@@ -61,6 +63,6 @@ def check_picture_path(path: Location) -> None:
 
 def save(figure: "Figure", path: Location) -> bytes:
     """Returns what was written."""
-    with replacing(path) as partial:
+    with atomic_write(path) as partial:
         figure.savefig(partial, format=suffix(path)[1:], dpi=130)
         return partial.read_bytes()

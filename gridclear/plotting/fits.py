@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridclear.demand.curve import Demand, evidence_of
+from gridclear.demand.curve import Demand, fit_summary_of
 from gridclear.plotting.figures import LINE_COLOURS, panels_in_a_square
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def draw_fits(curves: Mapping[str, Demand]) -> "Figure":
 
 
 def _draw_fit(panel: Any, label: str, curve: Demand) -> None:
-    seen = evidence_of(curve)
+    seen = fit_summary_of(curve)
     assert seen is not None
     low, high = seen.prices[[0, -1]]
     reach = _MARGIN * (high - low)

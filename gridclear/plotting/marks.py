@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridclear.core.checks import Floats
-from gridclear.core.variables import VARIABLES, Axis, Variable, label
+from gridclear.core.variables import VARIABLES, Axis, Variable, axis_label
 from gridclear.plotting.captions import symbol, typeset
 from gridclear.plotting.colours import Colours, colour_map
 from gridclear.plotting.facets import Facets
@@ -47,7 +47,7 @@ class Hues:
             norm = colors.Normalize(-0.5, len(self.labels) - 0.5)
             scale = cm.ScalarMappable(norm, colors.ListedColormap(list(self.colours)))
             at = np.linspace(0, len(self.labels) - 1, 8).round().astype(int)
-            bar = facets.colour_bar(scale, label(self.dim))
+            bar = facets.colour_bar(scale, axis_label(self.dim))
             bar.set_ticks(at, labels=[typeset(self.labels[i]) for i in at])
         elif self.dim:
             title, prefix = ("", f"{symbol(self.dim)} = ") if styles else (symbol(self.dim), "")
@@ -120,7 +120,7 @@ def draw_lines(
                 )
             if as_regimes:
                 panel.set_yticks(range(1, len(REGIME_NAMES) + 1), REGIME_NAMES)
-    facets.label(scale.title, label(what) if len(lines) == 1 else what.units or "")
+    facets.label(scale.title, axis_label(what) if len(lines) == 1 else what.units or "")
     return styles if len(styles) > 1 else {}
 
 
@@ -149,7 +149,7 @@ def draw_revenue_curves(
             panel.plot(cell.theta, cell.pi, marker="o", markevery=[0], label=text, **pi)
             panel.axvline(float(cell.theta_max), **limit)
             panel.plot(cell.theta_opt, cell.revenue_opt, **best)
-    facets.label(label("theta"), f"revenue ({VARIABLES['pi'].units})")
+    facets.label(axis_label("theta"), f"revenue ({VARIABLES['pi'].units})")
     if hues.dim:
         styles["optimum"]["color"] = "0.3"
     elif not facets.is_faceted:

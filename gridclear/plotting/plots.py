@@ -7,7 +7,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from gridclear import limits
-from gridclear.core.variables import canonical, choose_axes, choose_stored, label, split_names
+from gridclear.core.variables import (
+    axis_label,
+    canonical_name,
+    choose_axes,
+    choose_stored,
+    split_names,
+)
 from gridclear.errors import InputError
 from gridclear.model.selection import is_numeric
 from gridclear.plotting import captions, marks
@@ -25,7 +31,7 @@ from gridclear.plotting.slices import (
     without_repeats,
 )
 from gridclear.sources.base import NO_VALID_CELL, View
-from gridclear.store.opening import viewing
+from gridclear.store.opening import open_view
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,7 +120,7 @@ def plot(
     roles = _checked_roles(given, col_wrap)
     colours = Colours(cmap, vmin, vmax, norm, levels, robust)
     facets = partial(Facets, ax=ax, col_wrap=col_wrap, figsize=figsize)
-    with viewing(cube, allow_incomplete) as whole:
+    with open_view(cube, allow_incomplete) as whole:
         view = whole.select(choices)
         if not view.has_valid_cells:
             raise InputError(NO_VALID_CELL)
@@ -134,7 +140,7 @@ def plot(
 
 
 def _checked_roles(given: dict[str, Any], col_wrap: Any) -> Roles:
-    roles = {role: canonical(str(dim)) for role, dim in given.items() if dim is not None}
+    roles = {role: canonical_name(str(dim)) for role, dim in given.items() if dim is not None}
     for (a, dim), (b, other) in itertools.combinations(roles.items(), 2):
         if dim == other:
             raise InputError(f"{b} and {a} are both {dim}. Choose two different axes.")
@@ -236,7 +242,7 @@ class _Drawing:
                 facets, along[0], along[1], values, None if as_regimes else self._colours
             )
             if self._add_colorbar and not as_regimes:
-                facets.colour_bar(mesh, label(what))
+                facets.colour_bar(mesh, axis_label(what))
             elif self._add_colorbar and self._add_legend:
                 marks.explain_regimes(facets, mesh)
         subject = what.long_name * (len(names) == 1)

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gridclear.core.checks import Floats
-from gridclear.core.variables import label
+from gridclear.core.variables import axis_label
 from gridclear.model.selection import is_numeric
 from gridclear.plotting.captions import short_labels, typeset
 from gridclear.sources.base import Labels
@@ -39,7 +39,7 @@ class Scale:
         earlier = _shown.get(self._axis.get_major_formatter(), [])
         earlier = [each for each in earlier if isinstance(each, str) == self.is_text]
         every = list(dict.fromkeys([*earlier, *own]))
-        self.title = label(dim)
+        self.title = axis_label(dim)
         if self.is_text:
             self.places = np.array(
                 [*map({text: i for i, text in enumerate(every)}.get, own)], float

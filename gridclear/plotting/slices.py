@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gridclear import limits
 from gridclear.cases.solving import solve
-from gridclear.core.checks import Floats, check_markdown, show
+from gridclear.core.checks import Floats, check_markdown, format_value
 from gridclear.core.variables import BASIC_AXES, CASE_AXES, is_regime
 from gridclear.demand.collection import curves_at
 from gridclear.errors import InputError
@@ -48,7 +48,7 @@ def without_repeats(view: View, names: Sequence[str], dims: Iterable[str]) -> Vi
                     a, b = one.read(name, block), other.read(name, block)
                     if not ((a == b) | ((a != a) & (b != b))).all():
                         raise InputError(
-                            f"{dim} = {show(labels[later])} stands more than once, with different "
+                            f"{dim} = {format_value(labels[later])} stands more than once, with different "
                             f"values of {name}. Keep one, as drop_duplicates({dim!r}) does."
                         )
         if len(firsts) < len(labels):

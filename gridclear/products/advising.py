@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from gridclear.advice.advising import Advice, count_cells, each_advice
-from gridclear.core.checks import Floats, show
+from gridclear.core.checks import Floats, format_value
 from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES
 from gridclear.demand.curve import Demand, closed_form
-from gridclear.demand.parsing import spelt_out
+from gridclear.demand.parsing import expand_ranges
 from gridclear.errors import InputError
 from gridclear.io.reading.ranges import read_ranges
 from gridclear.io.reading.table import Table
@@ -80,7 +80,7 @@ def _curves_by_row(
 
     inputs = {key: firsts(key, np.nan) for key in cells.keys() & {"a", "b"}}
     inputs["capacity"] = firsts("capacity", np.inf)
-    defaults = [name for text in demands for name in spelt_out(text)]
+    defaults = [name for text in demands for name in expand_ranges(text)]
     found = find_curves(table, Path(table.name).parent, inputs, defaults, options, several=True)
     curves: dict[int, dict[str, Demand]] = {}
     for curve, rows, name in found:
@@ -96,7 +96,7 @@ def _with_parameters(curves: dict[str, Demand], cells: Cells, row: int) -> Any:
         families = [form[0] for form in map(closed_form, curves.values()) if form]
         a, b = ([1.0] if axis is None else axis for axis in given)
         texts = [
-            f"{family}:a={show(size)},b={show(slope)}"
+            f"{family}:a={format_value(size)},b={format_value(slope)}"
             for family, size, slope in itertools.islice(itertools.product(families, a, b), 10**5)
         ]
         return texts if len(texts) > 1 else texts[0]

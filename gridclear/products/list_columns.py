@@ -9,11 +9,17 @@ from typing import Any
 import numpy as np
 
 from gridclear.core.checks import Floats
-from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES, canonical
-from gridclear.errors import InputError, unknown
+from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES, canonical_name
+from gridclear.errors import InputError, unknown_name_error
 from gridclear.estimation import columns as demand_columns
 from gridclear.io.reading.reader import read_table
-from gridclear.io.reading.roles import PRODUCT, Perhaps, Schema, column_flag, plain
+from gridclear.io.reading.roles import (
+    PRODUCT,
+    OptionalHeadings,
+    Schema,
+    column_flag,
+    normalise_heading,
+)
 from gridclear.io.reading.table import Table
 
 _SHARE = r"(share|fraction|proportion|percent|pct)?(of)?"
@@ -77,7 +83,7 @@ def read_cases(
     )
     for dim in flags:  # a flag overrules a guess from a heading, but not the axis's own name
         if any(
-            canonical(plain(table.headings[i])) == dim.replace("_", "")
+            canonical_name(normalise_heading(table.headings[i])) == dim.replace("_", "")
             for i in table.claims.pop(dim, ())
         ):
             raise InputError(
@@ -93,9 +99,9 @@ def _share_out(columns: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, An
     """The roles that are the product list's, and those that are its demand tables'."""
     own, theirs = SCHEMA.patterns, demand_columns.SCHEMA.patterns
     if strangers := columns.keys() - {*own, *theirs}:
-        raise unknown("role of a column:", strangers.pop(), {**own, **theirs})
+        raise unknown_name_error("role of a column:", strangers.pop(), {**own, **theirs})
     if headings := columns.get("product"):  # either table may already head it in a usual way
-        columns = {**columns, "product": Perhaps(headings)}
+        columns = {**columns, "product": OptionalHeadings(headings)}
     for_list = {role: columns[role] for role in columns if role in own}
     return for_list, {role: columns[role] for role in columns if role in theirs}
 
@@ -110,7 +116,7 @@ def _raise_doubts(table: Table, flags: Collection[str]) -> None:
             )
     for role, pattern in _DOUBTS.items():
         for position in table.unclaimed() if role not in {*table.claims, *flags, *named} else ():
-            word = plain(table.headings[position])
+            word = normalise_heading(table.headings[position])
             is_like = re.fullmatch(pattern, word) or difflib.get_close_matches(
                 word, [role], cutoff=0.8
             )

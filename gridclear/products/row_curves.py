@@ -10,7 +10,13 @@ import numpy as np
 from gridclear.core.checks import Floats
 from gridclear.demand.collection import as_demands, by_label, refuse_table_options
 from gridclear.demand.curve import Demand
-from gridclear.demand.parsing import as_demand, has_range, names_a_file, table_path, warn_if_unsized
+from gridclear.demand.parsing import (
+    as_demand,
+    has_range,
+    is_table_source,
+    table_path,
+    warn_if_unsized,
+)
 from gridclear.errors import InputError
 from gridclear.estimation.demand_table import DemandTable
 from gridclear.io.reading.roles import column_flag
@@ -52,7 +58,7 @@ def find_curves(
     if table.use("demand"):
         rows_of = _rows_by_text(table.texts(table.found["demand"]), every_row)
     if not any(
-        names_a_file(name) for text in rows_of for name in _parts(text, several) or defaults
+        is_table_source(name) for text in rows_of for name in _parts(text, several) or defaults
     ):
         refuse_table_options(**options | {"columns": options["columns"].keys() - {"product"}})
 
@@ -62,7 +68,7 @@ def find_curves(
     )
     for text, name, rows in named:
         try:
-            if names_a_file(name):
+            if is_table_source(name):
                 source = table_path(name, folder if text else Path())
                 found = [Found(*pair, name) for pair in _from_table(table, rows, source, **options)]
             elif several and has_range(name):
@@ -75,7 +81,7 @@ def find_curves(
             for row in rows:
                 table.note(row, "demand", str(error).removesuffix("."))
             continue
-        if names_a_file(name) or found[0][0] not in (Demand.linear(), Demand.exponential()):
+        if is_table_source(name) or found[0][0] not in (Demand.linear(), Demand.exponential()):
             for key in inputs.keys() & {"a", "b"}:
                 for row in np.array(rows)[~np.isnan(inputs[key][rows])].tolist():
                     table.note(row, key, "applies only to plain linear or exponential; empty it")

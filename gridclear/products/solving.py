@@ -12,8 +12,16 @@ from numpy.typing import NDArray
 from gridclear.cases.pricing import price_cells
 from gridclear.cases.shares import remark_on_shares
 from gridclear.core.checks import Floats
-from gridclear.core.variables import BASIC_AXES, BEHAVIOUR, CASE_AXES, ITEMS, MONEY, PRICE, describe
-from gridclear.demand.curve import Demand, closed_form, count_knots, evidence_of
+from gridclear.core.variables import (
+    BASIC_AXES,
+    BEHAVIOUR_AXES,
+    CASE_AXES,
+    ITEMS,
+    MONEY,
+    PRICE,
+    quantity_info,
+)
+from gridclear.demand.curve import Demand, closed_form, count_knots, fit_summary_of
 from gridclear.errors import warn
 from gridclear.io.reading.table import Table, list_lines
 from gridclear.io.writing.text import Columns, with_regime_names
@@ -102,10 +110,10 @@ def _by_curve(
             MONEY: price_unit * item_unit,
         }
         dims = inputs.keys() & {*CASE_AXES, "release"}
-        cells = {dim: inputs[dim][rows] / units.get(describe(dim).units, 1) for dim in dims}
+        cells = {dim: inputs[dim][rows] / units.get(quantity_info(dim).units, 1) for dim in dims}
         for name, values in solve(curve, cells).items():
             column = results.setdefault(name, np.empty(len(inputs["alpha"]), values.dtype))
-            column[rows] = values * units.get(describe(name).units, 1)
+            column[rows] = values * units.get(quantity_info(name).units, 1)
     return results
 
 
@@ -149,7 +157,7 @@ def _caveats(
     table: Table, curves: Curves, lowest: Floats, highest: Floats, capacity: Floats
 ) -> Columns:
     """What each row must admit about its data, as a column, if any curve came from data."""
-    estimated = [(seen, rows) for curve, rows, _ in curves if (seen := evidence_of(curve))]
+    estimated = [(seen, rows) for curve, rows, _ in curves if (seen := fit_summary_of(curve))]
     if not estimated:
         return {}
     notes, cases = [""] * len(table.lines), np.column_stack([lowest, highest, capacity]).tolist()
@@ -190,6 +198,6 @@ def beside_inputs(
         columns[name] = cells
     basic, further = (
         {dim: inputs[dim] for dim in dims if dim in inputs}
-        for dims in (BASIC_AXES, (*BEHAVIOUR, "release"))
+        for dims in (BASIC_AXES, (*BEHAVIOUR_AXES, "release"))
     )
     return columns | basic | results | further | caveats

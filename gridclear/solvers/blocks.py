@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.core.variables import BEHAVIOUR, DEFAULTS, VARIABLES, dims_of
+from gridclear.core.variables import BEHAVIOUR_AXES, DEFAULTS, VARIABLES, dims_of
 from gridclear.demand.collection import Demands, curves_at
 from gridclear.demand.curve import Demand, count_knots, kernel_curve
 from gridclear.kernels.fixed_prices.behavioural import new_lanes, solve_behaviour
@@ -19,11 +19,11 @@ from gridclear.kernels.records import Axes, Results, Rows, aligned_empty, new_ti
 from gridclear.kernels.runtime.choice import Job
 from gridclear.kernels.runtime.parallel import compiling_ahead
 from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_block, tally_gaps
-from gridclear.kernels.statistics.sparse_gaps import new_cells, tally_sparsely
+from gridclear.kernels.statistics.sparse_gaps import new_gap_batch, tally_sparsely
 from gridclear.parallel.tiling import choose_chunks
 from gridclear.solvers.cells import is_plain, kernel_rows
 
-Block = Mapping[str, NDArray[Any]]  # its axes
+BlockAxes = Mapping[str, NDArray[Any]]  # its axes
 
 _WORK_PER_TASK = 2**25  # in cells of linear demand: some tens of milliseconds
 _WORK_PER_ROOT = 32  # how much more each cell and each knot costs without closed forms
@@ -42,7 +42,7 @@ class _Workspace(threading.local):
     """Each thread's buffers. Fresh memory would cost more in page faults than the kernel does."""
 
     def __init__(self) -> None:
-        self.tile, self.lanes, self.cells = new_tile(), new_lanes(), new_cells()
+        self.tile, self.lanes, self.cells = new_tile(), new_lanes(), new_gap_batch()
         self._buffers: dict[tuple[str, str], NDArray[Any]] = {}
 
     def buffer(self, name: str, size: int, use: str = "") -> NDArray[Any]:
@@ -57,7 +57,7 @@ class _Workspace(threading.local):
 _workspace = _Workspace()
 
 
-def evaluate(demand: Demands, axes: Block, names: Collection[str]) -> dict[str, NDArray[Any]]:
+def evaluate(demand: Demands, axes: BlockAxes, names: Collection[str]) -> dict[str, NDArray[Any]]:
     """The named variables over a block's axes.
 
     The arrays are this thread's buffers, which its next call overwrites.
@@ -81,13 +81,13 @@ def evaluate(demand: Demands, axes: Block, names: Collection[str]) -> dict[str, 
 
 
 def compiling_for(
-    demand: Demands, axes: Block, names: Collection[str], share: float = 1.0
+    demand: Demands, axes: BlockAxes, names: Collection[str], share: float = 1.0
 ) -> AbstractContextManager[None]:
     """Compile side by side the kernels that are worth it to evaluate a share of a grid's cells."""
     by_family = {type(kernel_curve(curve)): curve for curve in curves_at(demand, axes)}
     # One valid cell for each kind of customer at the ends of the axes calls every kernel needed.
     corner = {dim: values[-1:] for dim, values in axes.items() if dim != "demand"}
-    corner |= {dim: np.unique(axes[dim][[0, -1]]) for dim in axes.keys() & BEHAVIOUR}
+    corner |= {dim: np.unique(axes[dim][[0, -1]]) for dim in axes.keys() & BEHAVIOUR_AXES}
     corner["p2"] = axes["p2"][:1]
     # The price search behind gap_pricing does not grow with the cells, and is slow to interpret.
     names = ["revenue_opt" if name == "gap_pricing" else name for name in names]
@@ -101,14 +101,16 @@ def compiling_for(
     return compiling_ahead(rehearse, share * n_cells / n_rehearsed)
 
 
-def compiling_for_tallies(demand: Demands, axes: Block) -> AbstractContextManager[None]:
+def compiling_for_tallies(demand: Demands, axes: BlockAxes) -> AbstractContextManager[None]:
     """`compiling_for` the two gaps, unless the plain model's fused kernels compute them."""
     if _is_plain(axes):
         return nullcontext()
     return compiling_for(demand, {dim: axes[dim] for dim in axes if dim != "theta"}, _GAPS)
 
 
-def _evaluate_flat(demand: Demand, axes: Block, names: Collection[str]) -> dict[str, NDArray[Any]]:
+def _evaluate_flat(
+    demand: Demand, axes: BlockAxes, names: Collection[str]
+) -> dict[str, NDArray[Any]]:
     """Under one curve, whatever the block's `demand` axis holds."""
     axes = {dim: values for dim, values in axes.items() if dim != "demand"}
     sizes = {name: math.prod(len(axes[dim]) for dim in dims_of(name, axes)) for name in names}
@@ -126,7 +128,7 @@ def _evaluate_flat(demand: Demand, axes: Block, names: Collection[str]) -> dict[
     return flat
 
 
-def _solve(demand: Demand, axes: Block, outputs: Collection[str]) -> Results:
+def _solve(demand: Demand, axes: BlockAxes, outputs: Collection[str]) -> Results:
     """A cell of the plain model always takes its closed forms, so it has the same bits anywhere."""
     curve, plain_axes = kernel_curve(demand), _kernel_axes(axes)
     n_plain = math.prod(map(len, plain_axes))
@@ -149,7 +151,7 @@ def _solve(demand: Demand, axes: Block, outputs: Collection[str]) -> Results:
     return results
 
 
-def _fill_curves(demand: Demand, axes: Block, pi: NDArray[Any] | None) -> None:
+def _fill_curves(demand: Demand, axes: BlockAxes, pi: NDArray[Any] | None) -> None:
     curve, thetas = kernel_curve(demand), np.array(axes["theta"])
     psi = _workspace.buffer("psi", math.prod(len(axes[dim]) for dim in dims_of("psi", axes)))
     scratch = aligned_empty(2 * len(thetas), np.float64).reshape(2, -1)
@@ -165,7 +167,7 @@ def _fill_curves(demand: Demand, axes: Block, pi: NDArray[Any] | None) -> None:
 
 
 def evaluate_into_tallies(
-    demand: Demands, axes: Block, runs: Runs, tallies: tuple[Tally, Tally], *, sparsely: bool
+    demand: Demands, axes: BlockAxes, runs: Runs, tallies: tuple[Tally, Tally], *, sparsely: bool
 ) -> None:
     """Add a block's two gaps to their tallies. The plain model's never leave the cache."""
     curve, *others = curves_at(demand, axes)
@@ -181,13 +183,13 @@ def evaluate_into_tallies(
     tally_block(kernel_curve(curve), _kernel_axes(axes), _workspace.tile, gaps, runs, tallies)
 
 
-def can_tally_sparsely(demand: Demands, axes: Block, kept: Collection[str]) -> bool:
+def can_tally_sparsely(demand: Demands, axes: BlockAxes, kept: Collection[str]) -> bool:
     """Whether it pays to solve only the cells that can have a gap."""
     is_long = all(len(axes[dim]) >= _SPARSE_AXIS and dim not in kept for dim in ("p2", "capacity"))
     return is_long and _is_plain(axes) and not all(map(count_knots, curves_at(demand, axes)))
 
 
-def cells_per_task(demand: Demands, axes: Block) -> int:
+def cells_per_task(demand: Demands, axes: BlockAxes) -> int:
     """The most cells that one task should take on, so that an interrupt is answered soon."""
     work_per_row = 8 + min(max(map(count_knots, curves_at(demand, axes))), _WORK_PER_LEAP)
     work = 1 + work_per_row / min(len(axes["capacity"]), 128)
@@ -205,16 +207,16 @@ def choose_block(sizes: Mapping[str, int], n_cells: int, *long_row: int) -> dict
     return chunks
 
 
-def _is_plain(axes: Block) -> bool:
-    return all(axes[dim].tolist() == [DEFAULTS[dim]] for dim in axes.keys() & BEHAVIOUR)
+def _is_plain(axes: BlockAxes) -> bool:
+    return all(axes[dim].tolist() == [DEFAULTS[dim]] for dim in axes.keys() & BEHAVIOUR_AXES)
 
 
-def _rows_of(axes: Block) -> dict[str, NDArray[Any]]:
+def _rows_of(axes: BlockAxes) -> dict[str, NDArray[Any]]:
     dims = [dim for dim in axes if dim in Rows._fields]
     spread = np.meshgrid(*(axes[dim] for dim in dims), indexing="ij")
     return {dim: values.ravel() for dim, values in zip(dims, spread, strict=True)}
 
 
-def _kernel_axes(axes: Block) -> Axes:
+def _kernel_axes(axes: BlockAxes) -> Axes:
     # Copies: a read-only or strided array is another type to Numba, and would compile again.
     return Axes(*(np.array(axes.get(name, ()), np.float64) for name in Axes._fields))

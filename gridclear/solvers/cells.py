@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
-from gridclear.core.variables import BEHAVIOUR, DEFAULTS, VARIABLES
+from gridclear.core.variables import BEHAVIOUR_AXES, DEFAULTS, VARIABLES
 from gridclear.demand.curve import Demand, kernel_curve
 from gridclear.kernels.fixed_prices.behavioural import new_lanes, solve_behaviour
 from gridclear.kernels.fixed_prices.plain import solve_cases
@@ -21,7 +21,7 @@ def allocate(names: Collection[str], size: int) -> dict[str, NDArray[Any]]:
     return {name: aligned_empty(size, VARIABLES[name].dtype) for name in names}
 
 
-def column(cells: Cells, dim: str) -> Floats:
+def axis_values(cells: Cells, dim: str) -> Floats:
     """One axis of the cells, or its default, contiguous and writable as the kernels take it."""
     if dim in cells:
         return np.require(cells[dim], np.float64, ["C", "W"])
@@ -29,10 +29,10 @@ def column(cells: Cells, dim: str) -> Floats:
 
 
 def kernel_rows(cells: Cells) -> Rows:
-    return Rows(*(column(cells, dim) for dim in Rows._fields))
+    return Rows(*(axis_values(cells, dim) for dim in Rows._fields))
 
 
-def is_plain(cells: Cells, dims: Collection[str] = BEHAVIOUR) -> NDArray[np.bool_]:
+def is_plain(cells: Cells, dims: Collection[str] = BEHAVIOUR_AXES) -> NDArray[np.bool_]:
     """Where these axes are at their defaults."""
     plain = np.ones(len(cells["alpha"]), bool)
     for dim in cells.keys() & dims:
@@ -40,7 +40,7 @@ def is_plain(cells: Cells, dims: Collection[str] = BEHAVIOUR) -> NDArray[np.bool
     return plain
 
 
-def taken(cells: Cells, where: Any) -> dict[str, Floats]:
+def take_cells(cells: Cells, where: Any) -> dict[str, Floats]:
     return {dim: values[where] for dim, values in cells.items()}
 
 
@@ -49,19 +49,24 @@ def solve_cells(demand: Demand, cells: Cells, out: Results | None = None) -> Res
     curve, plain = kernel_curve(demand), is_plain(cells)
     out = out or Results(**allocate(Results._fields, len(plain)))
     if plain.all():
-        solve_cases(curve, Axes(*(column(cells, dim) for dim in Axes._fields)), new_tile(), out)
+        solve_cases(
+            curve, Axes(*(axis_values(cells, dim) for dim in Axes._fields)), new_tile(), out
+        )
         return out
-    capacities = column(cells, "capacity").reshape(-1, 1)
+    capacities = axis_values(cells, "capacity").reshape(-1, 1)
     solve_behaviour(curve, kernel_rows(cells), capacities, new_tile(), new_lanes(), out)
     if plain.any():
-        for values, exact in zip(out, solve_cells(demand, taken(cells, plain)), strict=True):
+        for values, exact in zip(out, solve_cells(demand, take_cells(cells, plain)), strict=True):
             values[plain] = exact
     return out
 
 
 def fill_curves(demand: Demand, cells: Cells, thetas: Floats, psi: Floats, pi: Floats) -> None:
     """Ψ and Π over (cell, θ). `thetas` has an ascending row for each cell, or one for all."""
-    capacities, scratch = column(cells, "capacity").reshape(-1, 1), np.empty((2, thetas.shape[1]))
+    capacities, scratch = (
+        axis_values(cells, "capacity").reshape(-1, 1),
+        np.empty((2, thetas.shape[1])),
+    )
     pi = pi.reshape(len(pi), 1, -1)
     curves_rows(kernel_curve(demand), kernel_rows(cells), capacities, thetas, scratch, psi, pi)
 
@@ -75,7 +80,7 @@ def variable_at(demand: Demand, name: str, cells: Cells) -> NDArray[Any]:
 
         best = best_prices(demand, cells)["revenue_opt"]
         return percent_lost(best, solve_cells(demand, cells).revenue_opt)
-    thetas = column(cells, "theta").reshape(-1, 1)
+    thetas = axis_values(cells, "theta").reshape(-1, 1)
     psi, pi = np.empty((2, *thetas.shape))
     fill_curves(demand, cells, thetas, psi, pi)
     return (psi if name == "psi" else pi).ravel()

@@ -7,26 +7,26 @@ from functools import lru_cache
 import numpy as np
 
 from gridclear.core.checks import Floats
-from gridclear.core.variables import BEHAVIOUR
+from gridclear.core.variables import BEHAVIOUR_AXES
 from gridclear.demand.curve import Demand, curve_tolerance, kernel_curve
 from gridclear.kernels.demand.exponential import Exponential
-from gridclear.kernels.demand.families import Curve
+from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.demand.linear import Linear
-from gridclear.kernels.demand.piecewise import Piecewise, table_of
+from gridclear.kernels.demand.piecewise import Piecewise, make_piecewise
 from gridclear.kernels.fixed_prices.behavioural import new_lanes
 from gridclear.kernels.optimal_prices.behavioural import (
     SEARCH_OUTPUTS,
-    Workspace,
+    SearchWorkspace,
     search_behaviour_prices,
 )
 from gridclear.kernels.optimal_prices.risk_neutral import (
-    FIELDS,
+    PRICE_FIELDS,
     search_rationed_prices,
     solve_unrationed_prices,
 )
 from gridclear.kernels.records import Results, Rows, new_tile
 from gridclear.kernels.runtime.choice import Job
-from gridclear.solvers.cells import Cells, allocate, column, is_plain, solve_cells, taken
+from gridclear.solvers.cells import Cells, allocate, axis_values, is_plain, solve_cells, take_cells
 
 _SAMPLED_KNOTS = 48
 _JUST_ABOVE = np.array([0, 1, 4]) / 16384  # the floor, where a hill can be very narrow
@@ -46,8 +46,8 @@ def needs_search(demand: Demand, cells: Cells) -> bool:
 
 
 def best_prices(demand: Demand, cells: Cells) -> dict[str, Floats]:
-    """`FIELDS` for each case. Any prices among the cells are ignored."""
-    alpha, capacity, salvage = (column(cells, dim) for dim in ("alpha", "capacity", "salvage"))
+    """`PRICE_FIELDS` for each case. Any prices among the cells are ignored."""
+    alpha, capacity, salvage = (axis_values(cells, dim) for dim in ("alpha", "capacity", "salvage"))
     best = _risk_neutral(demand, alpha, capacity, salvage)
     departs = ~is_plain(cells, ["risk_aversion", "patience"])
     best["upper_bound"][departs] = best["shadow_price"][departs] = np.nan
@@ -55,7 +55,7 @@ def best_prices(demand: Demand, cells: Cells) -> dict[str, Floats]:
     # Those prices earn at least as much from these customers, and the search starts from them.
     cases = np.flatnonzero(departs & (best["revenue_opt"] > 0) & (alpha < 1))
     if len(cases):
-        some = taken(cells, cases)
+        some = take_cells(cells, cases)
         some |= _searched(demand, some, best["p1_opt"][cases], best["p2_opt"][cases])
         solved = solve_cells(demand, some)._asdict() | {"p1_opt": some["p1"], "p2_opt": some["p2"]}
         is_offer = solved["revenue_opt"] >= best["revenue_opt"][cases] * (1 - 1e-12)
@@ -87,13 +87,13 @@ def _risk_neutral(
             return _risk_neutral_table(demand, curve, alpha, capacity, salvage)
     everything = np.ones_like(revenue)
     fields = (p1 + salvage, p2 + salvage, everything, everything, revenue, revenue, shadow_price)
-    return dict(zip(FIELDS, np.array(fields), strict=True))
+    return dict(zip(PRICE_FIELDS, np.array(fields), strict=True))
 
 
 def _risk_neutral_table(
     demand: Demand, curve: Piecewise, alpha: Floats, capacity: Floats, salvage: Floats
 ) -> dict[str, Floats]:
-    best = np.zeros((len(alpha), len(FIELDS)))
+    best = np.zeros((len(alpha), len(PRICE_FIELDS)))
     values = np.unique(salvage[salvage < curve.prices[-1]])
     solve, search = (
         Job(solve_unrationed_prices, len(values)),
@@ -102,7 +102,7 @@ def _risk_neutral_table(
     for value, most in zip(values, demand(values), strict=True):
         cases, first = salvage == value, np.searchsorted(curve.prices, value, "right")
         prices = np.append(0.0, curve.prices[first:] - value)
-        net = table_of(prices, np.append(most, curve.quantities[first:]))
+        net = make_piecewise(prices, np.append(most, curve.quantities[first:]))
         # The knots of a tabulated curve make ripples, from which rationing would seem to gain.
         negligible = curve_tolerance(demand) * (net.prices * net.quantities).max() / 4
         out, responses = best[cases], np.empty(len(net.prices), np.int64)
@@ -112,10 +112,10 @@ def _risk_neutral_table(
         best[cases] = out
     # On a sample's narrow ramp, no float is quite the price at which demand meets the stock.
     with np.errstate(invalid="ignore"):
-        revenue = best[:, FIELDS.index("revenue_opt")]
+        revenue = best[:, PRICE_FIELDS.index("revenue_opt")]
         np.fmin(revenue, best[:, 0] * capacity, out=revenue)
     best[:, :2] += salvage[:, None]
-    return dict(zip(FIELDS, best.T, strict=True))
+    return dict(zip(PRICE_FIELDS, best.T, strict=True))
 
 
 def _searched(demand: Demand, cells: Cells, p1: Floats, p2: Floats) -> dict[str, Floats]:
@@ -124,9 +124,9 @@ def _searched(demand: Demand, cells: Cells, p1: Floats, p2: Floats) -> dict[str,
     Hills narrow as the two prices approach each other, and come in clusters as r passes knots. So
     a scan of the whole range is followed by a finer one, around the best prices.
     """
-    curve, capacity = kernel_curve(demand), column(cells, "capacity")
-    customers = np.array([column(cells, dim) for dim in Rows._fields[2:]])
-    lowest = column(cells, "salvage")[:, None]
+    curve, capacity = kernel_curve(demand), axis_values(cells, "capacity")
+    customers = np.array([axis_values(cells, dim) for dim in Rows._fields[2:]])
+    lowest = axis_values(cells, "salvage")[:, None]
     fitting = np.minimum(capacity[:, None], demand(lowest))
     floor = np.maximum(_price_for(curve, fitting), lowest)  # where demand fits the stock
     top = _price_for(curve, fitting / 100)
@@ -161,13 +161,13 @@ def _searched(demand: Demand, cells: Cells, p1: Floats, p2: Floats) -> dict[str,
     return {"p1": p1, "p2": p2}
 
 
-def _workspace(n: int) -> Workspace:
+def _workspace(n: int) -> SearchWorkspace:
     rows, results = Rows(*np.empty((len(Rows._fields), n))), Results(**allocate(SEARCH_OUTPUTS, n))
     heights = np.empty((2, n + 2, n + 2))
-    return Workspace(rows, np.empty((1, 1)), new_tile(), new_lanes(), results, heights)
+    return SearchWorkspace(rows, np.empty((1, 1)), new_tile(), new_lanes(), results, heights)
 
 
-def _price_for(curve: Curve, quantity: Floats) -> Floats:
+def _price_for(curve: KernelCurve, quantity: Floats) -> Floats:
     if isinstance(curve, Linear):
         return (curve.a - quantity) / curve.b
     if isinstance(curve, Exponential):
@@ -177,7 +177,7 @@ def _price_for(curve: Curve, quantity: Floats) -> Floats:
 
 def pricing_gaps(demand: Demand, axes: Mapping[str, Floats], revenues: Floats) -> Floats:
     """The percent that a block's flat revenues lose against optimal prices."""
-    dims = [dim for dim in axes if dim in ("alpha", *BEHAVIOUR, "capacity")]
+    dims = [dim for dim in axes if dim in ("alpha", *BEHAVIOUR_AXES, "capacity")]
     is_slow = isinstance(kernel_curve(demand), Piecewise) or len(dims) > 2
     find = _searched_revenues if is_slow else _best_revenues
     best = find(demand, tuple((dim, axes[dim].tobytes()) for dim in dims))

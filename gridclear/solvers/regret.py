@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
 from gridclear.demand.collection import Demands, curves_at
-from gridclear.kernels.fixed_prices.releases import TIE
+from gridclear.kernels.fixed_prices.releases import REGRET_TOLERANCE
 from gridclear.kernels.runtime.choice import Job
 from gridclear.parallel.scheduling import run_on_threads
 from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
 from gridclear.solvers.blocks import cells_per_task, choose_block, evaluate
-from gridclear.solvers.releases import Market
+from gridclear.solvers.releases import ReleaseScenarios
 
 _BLOCK_CELLS = 2**18
 _HELD_CELLS = 2**23  # a larger question is solved twice
@@ -37,7 +37,7 @@ class Choice(NamedTuple):
 
 
 @dataclass
-class Question:
+class MinimaxRegretProblem:
     """`axes` are a block's, with one capacity. Scenarios are flat, in C order."""
 
     demand: Demands
@@ -55,7 +55,7 @@ class Question:
             cells[dim] = np.full(self.n_scenarios, self.axes[dim][0])
         which = self._places.get("demand", np.zeros(self.n_scenarios)).astype(np.int64)
         self.curves = curves_at(self.demand, self.axes)
-        self.market = Market(self.curves, cells, which)
+        self.market = ReleaseScenarios(self.curves, cells, which)
         self.best = np.full(shape, -np.inf).ravel()  # of each scenario, once it is answered
 
     def scenario(self, number: Any) -> dict[str, Any]:
@@ -71,10 +71,13 @@ class Question:
         order = np.lexsort((means.round(12), floors.round(12)))[: np.isfinite(floors).sum()]
         chosen = Choice(math.nan, math.nan, math.nan, math.inf, math.inf)
         for pair in order:
-            if floors[pair] > chosen.regret + TIE:
+            if floors[pair] > chosen.regret + REGRET_TOLERANCE:
                 break
             advance(1 / (PASSES * len(order)))
-            if floors[pair] < chosen.regret - TIE or means[pair] < chosen.shortfall - TIE:
+            if (
+                floors[pair] < chosen.regret - REGRET_TOLERANCE
+                or means[pair] < chosen.shortfall - REGRET_TOLERANCE
+            ):
                 i1, i2 = divmod(pair, len(self.axes["p2"]))
                 chosen = self._tried(self.axes["p1"][i1], self.axes["p2"][i2], floors[pair], chosen)
         return self._exact(chosen)
@@ -130,7 +133,9 @@ class Question:
         to_beat = chosen.regret
         if to_beat == math.inf:
             to_beat = self.regrets(self.market.outcomes(np.zeros(1))[1]).max()
-        regret, release = self.market.least_regret(self.best, floor, max(to_beat, floor) + TIE)
+        regret, release = self.market.least_regret(
+            self.best, floor, max(to_beat, floor) + REGRET_TOLERANCE
+        )
         if release == math.inf:
             return chosen
         found = self._best_among(Choice(p1, p2, release, regret, math.inf), np.array([release]))
@@ -141,7 +146,10 @@ class Question:
             found = self._best_among(found, np.linspace(low, high, _SAMPLES))
             step = (high - low) / (_SAMPLES - 1)
             low, high = max(found.release - step, low), min(found.release + step, high)
-        if regret < chosen.regret - TIE or found.shortfall < chosen.shortfall - TIE:
+        if (
+            regret < chosen.regret - REGRET_TOLERANCE
+            or found.shortfall < chosen.shortfall - REGRET_TOLERANCE
+        ):
             return found._replace(regret=min(regret, chosen.regret))
         return chosen
 
@@ -149,7 +157,7 @@ class Question:
         """The release with the least mean shortfall, of those with no larger regret."""
         revenues = self.market.outcomes(releases)[1]
         means = _shortfalls(self.best[:, None], revenues).mean(axis=0)
-        means[self.regrets(revenues).max(axis=0) > choice.regret + TIE] = np.inf
+        means[self.regrets(revenues).max(axis=0) > choice.regret + REGRET_TOLERANCE] = np.inf
         if means[i := means.argmin()] >= choice.shortfall + margin:
             return choice
         return choice._replace(release=releases[i], shortfall=means[i])
@@ -160,7 +168,7 @@ class Question:
         prices = {"p1": np.array([choice.p1]), "p2": np.array([choice.p2])}
         own = evaluate(self.demand, {**self.axes, **prices}, _SOLVED)["clearance_units"].ravel()
         nearest = own[np.argsort(np.abs(own - choice.release))[:4]]
-        return self._best_among(choice, nearest, TIE)
+        return self._best_among(choice, nearest, REGRET_TOLERANCE)
 
 
 def _shortfalls(best: Floats, revenues: Floats) -> Floats:

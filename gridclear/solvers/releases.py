@@ -6,22 +6,24 @@ import numpy as np
 
 from gridclear.core.checks import Floats
 from gridclear.demand.curve import Demand, kernel_curve
-from gridclear.kernels.demand.packed import shelf_of
+from gridclear.kernels.demand.packed import pack_curves
 from gridclear.kernels.fixed_prices.releases import Scenarios, least_regret, solve_releases
 from gridclear.kernels.records import Integers, Results
-from gridclear.solvers.cells import Cells, column, kernel_rows, taken
+from gridclear.solvers.cells import Cells, axis_values, kernel_rows, take_cells
 from gridclear.solvers.prices import percent_lost
 
 RELEASE_RESULTS = ("theta_release", "revenue_release", "gap_release")
 
 
-class Market:
+class ReleaseScenarios:
     """Cells with p2 < p1, each under one of some curves. One thread may use it at a time."""
 
     def __init__(self, curves: Sequence[Demand], cells: Cells, which: Integers) -> None:
-        self._shelf = shelf_of(list(map(kernel_curve, curves)))
+        self._shelf = pack_curves(list(map(kernel_curve, curves)))
         results = np.empty((2, len(which)))
-        self._scenarios = Scenarios(kernel_rows(cells), column(cells, "capacity"), which, *results)
+        self._scenarios = Scenarios(
+            kernel_rows(cells), axis_values(cells, "capacity"), which, *results
+        )
         self._critic = 0
 
     def charge(self, p1: float, p2: float) -> None:
@@ -54,7 +56,9 @@ def release_results(demand: Demand, cells: Cells, solved: Results) -> dict[str, 
     # The kernel would read outside a curve's table for an invalid cell.
     is_asked = (cells["p2"] < cells["p1"]) & ~np.isnan(cells["release"])
     release, solved = cells["release"][is_asked], Results(*(values[is_asked] for values in solved))
-    market = Market([demand], taken(cells, is_asked), np.zeros(len(release), np.int64))
+    market = ReleaseScenarios(
+        [demand], take_cells(cells, is_asked), np.zeros(len(release), np.int64)
+    )
     theta, revenue = (values[:, 0] for values in market.outcomes(release[:, None]))
     # The ends take the solver's own bits, and rounding never beats the optimum.
     is_everything = (theta >= solved.theta_max) & (release > 0)

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
-from gridclear.core.variables import VARIABLES, attributes, dims_of
+from gridclear.core.variables import VARIABLES, cf_attributes, dims_of
 from gridclear.demand.collection import (
     DEMAND_ATTRIBUTES,
     Demands,
     demand_attributes,
     describe_demand,
-    narrowed,
+    restrict_curves,
 )
 from gridclear.errors import InputError, warn
 from gridclear.kernels.records import Results
@@ -37,7 +37,7 @@ _COMPUTED_CHUNK_CELLS = 2**20
 _COMPUTED_ROW = 32  # shorter than in a store: a thin slice computes every chunk that it touches
 
 
-class Field(NamedTuple):
+class VariableInfo(NamedTuple):
     """A variable of a source."""
 
     dims: tuple[str, ...]  # in the order of the source's axes
@@ -62,9 +62,11 @@ class Source(ABC):
         curve: Demands | None,
     ) -> None:
         self.axes = dict(axes)
-        self.axis_attrs = {dim: attributes(dim) for dim in axes}
+        self.axis_attrs = {dim: cf_attributes(dim) for dim in axes}
         self.variables = {
-            name: Field(dims_of(name, axes), np.dtype(VARIABLES[name].dtype), attributes(name))
+            name: VariableInfo(
+                dims_of(name, axes), np.dtype(VARIABLES[name].dtype), cf_attributes(name)
+            )
             for name in names
         }
         self.attrs = attrs
@@ -81,14 +83,14 @@ class Source(ABC):
     def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
         """A variable at every combination of ascending positions along its dimensions."""
 
-    def companies(self, names: Iterable[str]) -> list[list[str]]:
+    def variable_groups(self, names: Iterable[str]) -> list[list[str]]:
         """The variables, in sets that cost less to read together."""
         return [[name] for name in names]
 
     def read_together(
         self, names: Sequence[str], positions: Mapping[str, Positions]
     ) -> dict[str, NDArray[Any]]:
-        """`read`, for one of the `companies`."""
+        """`read`, for one of the `variable_groups`."""
         return {name: self.read(name, positions) for name in names}
 
     def extremes(self, name: str, chunks: Positions) -> tuple[Floats, Floats] | None:
@@ -121,7 +123,7 @@ class Source(ABC):
         """Release any open file."""
 
 
-class Computed(Source):
+class GridSource(Source):
     """A grid's variables, computed when they are read."""
 
     def __init__(self, grid: Grid, variables: tuple[str, ...]) -> None:
@@ -138,7 +140,7 @@ class Computed(Source):
         n_cells = min(_COMPUTED_CHUNK_CELLS, cells_per_task(self.grid.demand, self.grid.axes))
         return regular_edges(self.axes, choose_block(sizes, n_cells, _COMPUTED_ROW))
 
-    def companies(self, names: Iterable[str]) -> list[list[str]]:
+    def variable_groups(self, names: Iterable[str]) -> list[list[str]]:
         found: dict[str, list[str]] = {}
         for name in names:
             found.setdefault("" if name in Results._fields else name, []).append(name)
@@ -190,7 +192,7 @@ class View:
             source.was_sampled |= not self.chosen
         if source.curve is None:
             raise InputError(source.doubt)
-        return narrowed(source.curve, self.axes)
+        return restrict_curves(source.curve, self.axes)
 
     def sample(self, name: str) -> Iterator[Block]:
         """A few blocks, from one end to the other."""
@@ -207,7 +209,7 @@ class View:
         attrs, curves = self.source.attrs, self.source.curve
         if not isinstance(curves, Mapping):
             return attrs
-        return attrs | demand_attributes(narrowed(curves, self.axes))
+        return attrs | demand_attributes(restrict_curves(curves, self.axes))
 
     def select(self, choices: Mapping[str, Any]) -> "View":
         """Narrowed further by coordinate values. An axis with one value stays an axis."""
@@ -260,7 +262,7 @@ class View:
     def read_together(
         self, names: Sequence[str], block: Block | None = None
     ) -> dict[str, NDArray[Any]]:
-        """`read`, for one of the source's `companies`."""
+        """`read`, for one of the source's `variable_groups`."""
         positions = {}
         for dim in self.dims(names[0]):
             part = block.slices[dim] if block else slice(0, len(self.axes[dim]))

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from gridclear.core.checks import as_floats
 from gridclear.core.variables import AXES, NUMERIC_AXES, STORE_ATTRIBUTES, VARIABLES, dims_of
-from gridclear.demand.collection import narrowed, recorded_demand
+from gridclear.demand.collection import recorded_demand, restrict_curves
 from gridclear.errors import InputError, warn
 from gridclear.model.selection import Positions, as_indexer
 from gridclear.parallel.scheduling import active_client
 from gridclear.parallel.tiling import Edges, choose_chunks
 from gridclear.sources import validation
-from gridclear.sources.base import Field, Labels, Source
+from gridclear.sources.base import Labels, Source, VariableInfo
 
 _READ_CELLS = 2**22
 
@@ -50,7 +50,7 @@ class DatasetSource(Source):
             ]
             dtype = _plain(array.dtype)
             is_coordinate = key in dataset.coords
-            self.variables[name] = Field(
+            self.variables[name] = VariableInfo(
                 tuple(map(str, own)), dtype, dict(array.attrs), is_coordinate
             )
             self._arrays[name] = array
@@ -61,7 +61,7 @@ class DatasetSource(Source):
 
         self._may_lack_chunks = "incomplete" not in attrs and validation.was_read_from_zarr(dataset)
         try:
-            self.curve = narrowed(recorded_demand(attrs), self.axes)
+            self.curve = restrict_curves(recorded_demand(attrs), self.axes)
         except InputError as error:
             self.disown_curve(str(error))
         if not ours:

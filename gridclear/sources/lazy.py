@@ -109,7 +109,7 @@ def as_dataset(view: View, names: Iterable[str] | None = None) -> xr.Dataset:
     source, token = view.source, uuid.uuid4().hex
     names = list(source.variables if names is None else names)
     lazy: dict[str, Any] = {}
-    for together in source.companies(names):
+    for together in source.variable_groups(names):
         lazy.update(_lazy_variables(view, together, token))
 
     # A variable that is taken out of the Dataset leaves the Dataset's attributes behind.

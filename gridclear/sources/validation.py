@@ -10,7 +10,7 @@ from gridclear.core.checks import outside_domain
 from gridclear.core.variables import BASIC_AXES, NUMERIC_AXES, dims_of, is_regime
 from gridclear.demand.collection import Demands
 from gridclear.demand.curve import Demand
-from gridclear.solvers.cells import taken, variable_at
+from gridclear.solvers.cells import take_cells, variable_at
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -79,7 +79,7 @@ def disagreement(
         expected, curves = np.empty(len(found)), indices[list(axes).index("demand")]
         for i in np.unique(curves):
             own = curves == i
-            expected[own] = variable_at(demand[axes["demand"][i]], name, taken(cells, own))
+            expected[own] = variable_at(demand[axes["demand"][i]], name, take_cells(cells, own))
     # Room for float32, and for the kernels of another release.
     scale = 100.0 if name.startswith("gap_") else np.fmax.reduce(np.abs(expected), initial=0.0)
     if len(wrong := np.flatnonzero(~(np.abs(found - expected) <= 1e-6 * scale))) == 0:

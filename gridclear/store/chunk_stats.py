@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
-from gridclear.kernels.statistics.value_range import find_span
+from gridclear.kernels.statistics.value_range import find_range
 from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files, LocalFiles
 from gridclear.store.layout import Layout, Piece, chunk_key
@@ -21,20 +21,20 @@ _PAGE = 2**10  # blocks
 _LOW, _HIGH, _CHECKSUM = _FIELDS = range(3)
 _REQUESTS_AT_ONCE = 16
 
-Entry = tuple[float, float, float]
+ChunkEntry = tuple[float, float, float]
 
 
-def entry_of(name: str, values: NDArray[np.generic], checksum: bytes) -> Entry:
+def stats_of_chunk(name: str, values: NDArray[np.generic], checksum: bytes) -> ChunkEntry:
     """For a chunk's valid cells. Both ends are NaN if none has a value."""
     if name == "regime":  # the code of an invalid cell wraps round to the top
         ends = np.array([int((values.view(np.uint8) - np.uint8(1)).min()) + 1, values.max()], float)
     else:
         floats, ends = np.require(values, float, ["C", "W"]).reshape(-1), np.empty(2)
-        find_span(floats.view(np.int64), ends.view(np.int64))
+        find_range(floats.view(np.int64), ends.view(np.int64))
     return ends[0].item(), ends[1].item(), codec.as_number(checksum)
 
 
-class Extremes:
+class ChunkStats:
     """Pages over (block, variable, field), with NaN for what is not known."""
 
     def __init__(self, files: Files, layout: Layout) -> None:
@@ -44,17 +44,17 @@ class Extremes:
         self._unsaved: set[int] = set()
         self.faults: dict[str, str] = {}  # of the pages that have been read
 
-    def note(self, piece: Piece, entries: dict[str, Entry]) -> None:
+    def note(self, piece: Piece, entries: dict[str, ChunkEntry]) -> None:
         """Once these chunks are in place."""
         for name, entry in entries.items():
             self._noted(piece, name)[:] = entry
         self._unsaved.add(self._page_of(piece))
 
-    def has_changed(self, piece: Piece, name: str, entry: Entry) -> bool:
+    def has_changed(self, piece: Piece, name: str, entry: ChunkEntry) -> bool:
         noted = self._noted(piece, name)[_CHECKSUM]
         return bool(not np.isnan(noted) and noted != entry[_CHECKSUM])
 
-    def check(self, piece: Piece, entries: dict[str, Entry]) -> None:
+    def check(self, piece: Piece, entries: dict[str, ChunkEntry]) -> None:
         """Compare the record with what sound chunks hold, and then put it right."""
         for name, entry in entries.items():
             noted = self._noted(piece, name)

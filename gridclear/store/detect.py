@@ -10,7 +10,7 @@ from gridclear.store.layout import Layout
 from gridclear.store.ledger import LEDGER
 
 
-class Occupant(Enum):
+class Contents(Enum):
     NOTHING = auto()
     CLAIM = auto()  # a sweep that stopped before it had described its cube
     CUBE = auto()
@@ -18,33 +18,33 @@ class Occupant(Enum):
     OTHER = auto()
 
 
-def occupant(files: Files) -> Occupant:
+def detect_contents(files: Files) -> Contents:
     root = read_document(files, ROOT)
     if LEDGER in listed_nodes(root) or files.get(SPARE_ROOT) is not None:
-        return Occupant.CUBE
+        return Contents.CUBE
     if files.is_file():
-        return Occupant.OTHER
+        return Contents.OTHER
     entries = files.entries()
     if PRIVATE in entries:
-        return Occupant.CUBE if ROOT in entries else Occupant.CLAIM
+        return Contents.CUBE if ROOT in entries else Contents.CLAIM
     if root.get("node_type") == "group" or files.get(".zgroup") is not None:
-        return Occupant.ZARR
-    return Occupant.OTHER if entries else Occupant.NOTHING
+        return Contents.ZARR
+    return Contents.OTHER if entries else Contents.NOTHING
 
 
-def require_cube(files: Files, found: Occupant) -> None:
-    if found is Occupant.NOTHING:
+def require_cube(files: Files, found: Contents) -> None:
+    if found is Contents.NOTHING:
         raise InputError(
             f"There is no cube at {files.name}. Check the path and your access, or sweep one."
         )
-    if found is Occupant.OTHER:
+    if found is Contents.OTHER:
         raise InputError(f"{files.name} is not a gridclear cube. Give the output of a sweep.")
-    if found is Occupant.ZARR:
+    if found is Contents.ZARR:
         raise InputError(
             f"{files.name} is a copy that another program wrote, with no record of its blocks. It "
             "can be read, but not verified or repaired. Verify the original."
         )
-    if found is Occupant.CLAIM:
+    if found is Contents.CLAIM:
         raise CubeError(f"{files.name} is unfinished: 0 blocks are done. Run its sweep again.")
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from gridclear.errors import CubeError, InputError
-from gridclear.io.locations import Location, connect, is_web, local_path, reaching, rename_over
+from gridclear.io.locations import Location, connect, is_web, local_path, remote_errors, rename_over
 
 PRIVATE = "_gridclear"  # the folder of gridclear's own records inside a cube
 LOCK = f"{PRIVATE}/lock"
@@ -144,7 +144,7 @@ class RemoteFiles:
         return RemoteFiles, (self.name,)  # a worker connects with its own credentials
 
     def get(self, key: str) -> bytes | None:
-        with reaching(self.name):
+        with remote_errors(self.name):
             try:
                 return bytes(self._store.cat_file(f"{self._root.rstrip('/')}/{key}{self._query}"))
             except Exception as error:
@@ -154,7 +154,7 @@ class RemoteFiles:
                 raise
 
     def tail(self, key: str, length: int) -> bytes:
-        with reaching(self.name), suppress(FileNotFoundError):
+        with remote_errors(self.name), suppress(FileNotFoundError):
             return bytes(self._store.cat_file(f"{self._root}/{key}", start=-length))
         return b""
 
@@ -174,7 +174,7 @@ class RemoteFiles:
                 self._written.popitem(last=False)
             wait = self._written.pop(key, stale) - stale
         time.sleep(max(wait, 0.0))
-        with reaching(self.name, "write"):
+        with remote_errors(self.name, "write"):
             self._store.pipe_file(f"{self._root}/{key}", b"".join(parts))
         with self._guard:
             self._written[key] = time.monotonic()
@@ -198,12 +198,12 @@ class RemoteFiles:
             raise _cannot_delete(self.name, folder, min(left), "it is still there")
 
     def is_file(self) -> bool:
-        with reaching(self.name):
+        with remote_errors(self.name):
             return self.can_list and bool(self._store.isfile(self._root))
 
     def entries(self, folder: str = "") -> list[str]:
         path = posixpath.join(self._root, folder).rstrip("/")
-        with reaching(self.name), suppress(FileNotFoundError):
+        with remote_errors(self.name), suppress(FileNotFoundError):
             found = self._store.ls(path, detail=False) if self.can_list else []
             paths = {name.rstrip("/") for name in found} - {path}  # less the folder's own marker
             return sorted(name.rpartition("/")[2] for name in paths)
@@ -211,7 +211,7 @@ class RemoteFiles:
 
     def download(self, path: Path) -> None:
         """Copy the single object that is at this URL."""
-        with reaching(self.name):
+        with remote_errors(self.name):
             self._store.get_file(self._root + self._query, str(path))
 
     def mapper(self) -> Any:
@@ -221,7 +221,7 @@ class RemoteFiles:
     def used_bytes(self) -> int | None:
         if not self.can_list:
             return None
-        with reaching(self.name):
+        with remote_errors(self.name):
             return sum(item["size"] for item in self._store.find(self._root, detail=True).values())
 
     def free_bytes(self) -> int | None:

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import orjson
 
-from gridclear.core.variables import STORE_ATTRIBUTES, VARIABLES, attributes, dims_of
+from gridclear.core.variables import STORE_ATTRIBUTES, VARIABLES, cf_attributes, dims_of
 from gridclear.demand.collection import recorded_demand
 from gridclear.errors import CubeError
 from gridclear.model.grid import provenance, restored_grid
@@ -306,7 +306,7 @@ def _root_document(layout: Layout, attrs: dict[str, Any]) -> dict[str, Any]:
     lengths = {name: len(values) for name, values in layout.grid.axes.items()}
     for name, length in lengths.items():
         dtype, fill = ("str", "") if name == "demand" else ("float64", "NaN")
-        add(name, {name: length}, (length,), dtype, fill_value=fill, attributes=attributes(name))
+        add(name, {name: length}, (length,), dtype, fill_value=fill, attributes=cf_attributes(name))
     for name, chunks in layout.chunks.items():
         variable = VARIABLES[name]
         sizes = {dim: lengths[dim] for dim in dims_of(name, lengths)}
@@ -316,7 +316,7 @@ def _root_document(layout: Layout, attrs: dict[str, Any]) -> dict[str, Any]:
             chunks,
             variable.dtype,
             fill_value=variable.fill,
-            attributes=attributes(name),
+            attributes=cf_attributes(name),
         )
     add(LEDGER, {"block": layout.n_numbers}, (page_size(layout.n_numbers),), "uint8", fill_value=0)
     with warnings.catch_warnings():

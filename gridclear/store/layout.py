@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
-from gridclear.core.variables import BEHAVIOUR, dims_of
+from gridclear.core.variables import BEHAVIOUR_AXES, dims_of
 from gridclear.demand.collection import demand_json
 from gridclear.model.grid import Grid
 from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
@@ -58,7 +58,7 @@ class Layout:
     @property
     def format(self) -> int:
         """The oldest format that can hold it, so that older releases read all that they can."""
-        is_beyond = {*BEHAVIOUR, "demand", "units_sold"} & {*self.grid.axes, *self.chunks}
+        is_beyond = {*BEHAVIOUR_AXES, "demand", "units_sold"} & {*self.grid.axes, *self.chunks}
         return 2 if is_beyond else 1
 
     def chunk_sizes(self, name: str) -> dict[str, int]:

@@ -28,7 +28,7 @@ _OWN_PARTIAL = re.compile(rf"({_ARRAY_FILE}|fingerprint|writer|(spare|extremes)\
 
 
 @dataclass(frozen=True)
-class Claim:
+class Lease:
     """Its token is new, so an old copy of the cube does not have it."""
 
     files: Files
@@ -91,9 +91,9 @@ class Claim:
 
 
 @contextmanager
-def claim(files: Files, layout: Layout, workers: int | None) -> Iterator[Claim]:
+def acquire_lease(files: Files, layout: Layout, workers: int | None) -> Iterator[Lease]:
     with files.exclusive():
-        held = Claim(files, uuid.uuid4().hex.encode(), layout.fingerprint.encode())
+        held = Lease(files, uuid.uuid4().hex.encode(), layout.fingerprint.encode())
         had_writer = files.get(_TOKEN) is not None
         files.put(_TOKEN, held.token)
         if had_writer:

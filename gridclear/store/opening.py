@@ -11,8 +11,8 @@ from gridclear.core.variables import choose_variables
 from gridclear.errors import CubeError, InputError
 from gridclear.io.locations import Location, suffix
 from gridclear.model.grid import Grid
-from gridclear.sources.base import Computed, Source, View
-from gridclear.store.detect import Occupant, occupant, require_cube
+from gridclear.sources.base import GridSource, Source, View
+from gridclear.store.detect import Contents, detect_contents, require_cube
 from gridclear.store.files import Files, LocalFiles, files_at
 from gridclear.store.header import Header, RewrittenError
 from gridclear.store.reader import ALLOW_INCOMPLETE, StoredCube, check_chunks_exist
@@ -54,8 +54,8 @@ def is_single_file(files: Files) -> bool:
 
 def open_source(location: Location, allow_incomplete: bool) -> Source:
     files, attrs = files_at(location), {}
-    found = None if is_single_file(files) else occupant(files)
-    if found not in (None, Occupant.ZARR):
+    found = None if is_single_file(files) else detect_contents(files)
+    if found not in (None, Contents.ZARR):
         require_cube(files, found)
         try:
             header = Header.read(files)
@@ -82,7 +82,9 @@ def open_source(location: Location, allow_incomplete: bool) -> Source:
 
 
 @contextmanager
-def viewing(cube: Any, allow_incomplete: bool = False, needs: Iterable[str] = ()) -> Iterator[View]:
+def open_view(
+    cube: Any, allow_incomplete: bool = False, needs: Iterable[str] = ()
+) -> Iterator[View]:
     """`as_view`, which closes any file that it had to open. It may keep only what it `needs`."""
     if names := [name for name in needs if name in getattr(cube, "data_vars", ())]:
         cube = cube[names]
@@ -98,7 +100,7 @@ def as_view(cube: Any, allow_incomplete: bool = False) -> View:
     if isinstance(cube, View):
         return cube
     if isinstance(cube, Grid):
-        return View(Computed(cube, choose_variables("all", cube.axes)))
+        return View(GridSource(cube, choose_variables("all", cube.axes)))
     if isinstance(cube, str | os.PathLike):
         return View(open_source(cube, allow_incomplete))
 
@@ -123,7 +125,7 @@ def _check_is_whole(cube: xr.Dataset, allow_incomplete: bool) -> None:
             raise CubeError(f"The cube is unfinished. Run its sweep again, {ALLOW_INCOMPLETE}.")
     elif "gridclear_format" in cube.attrs and "source" in cube.encoding:
         files = files_at(cube.encoding["source"])
-        if not is_single_file(files) and occupant(files) is Occupant.CUBE:
+        if not is_single_file(files) and detect_contents(files) is Contents.CUBE:
             try:
                 layout = Header.read(files).layout
             except RewrittenError:

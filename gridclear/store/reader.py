@@ -15,7 +15,7 @@ from gridclear.model.selection import Positions, as_indexer
 from gridclear.parallel.tiling import Edges, regular_edges
 from gridclear.sources.base import Source
 from gridclear.store import codec
-from gridclear.store.chunk_stats import Extremes
+from gridclear.store.chunk_stats import ChunkStats
 from gridclear.store.files import Files
 from gridclear.store.header import STAMP, Header, damaged, is_relabelled
 from gridclear.store.layout import Layout, chunk_key
@@ -70,7 +70,7 @@ class StoredCube(Source):
         """Not for unfinished blocks, which read as invalid, nor where a file comes only whole."""
         if self._ledger is not None or not self.files.can_list:
             return None
-        found = Extremes(self.files, self.layout).of(name, chunks)
+        found = ChunkStats(self.files, self.layout).of(name, chunks)
         self._check_identity()
         return found
 

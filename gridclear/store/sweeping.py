@@ -11,13 +11,13 @@ from gridclear.errors import CubeError, InputError
 from gridclear.io.locations import Location
 from gridclear.model.grid import Grid, differences
 from gridclear.parallel.scheduling import count_threads
-from gridclear.sources.base import Computed, Source, View
-from gridclear.store.detect import Occupant, added_arrays, occupant
+from gridclear.sources.base import GridSource, Source, View
+from gridclear.store.detect import Contents, added_arrays, detect_contents
 from gridclear.store.estimate import check_room
 from gridclear.store.files import Files, files_at
 from gridclear.store.header import Header, RewrittenError
 from gridclear.store.layout import Layout
-from gridclear.store.lease import claim
+from gridclear.store.lease import acquire_lease
 from gridclear.store.ledger import Ledger
 from gridclear.store.opening import open_source
 from gridclear.store.verification import is_stamped_by_another, mend
@@ -76,7 +76,7 @@ def sweep(
     if not isinstance(grid, Grid):
         raise InputError(f"sweep takes a Grid, not {grid!r:.60}. See Grid and Grid.from_file.")
     names = choose_variables(variables, grid.axes)
-    source: Source = Computed(grid, names)
+    source: Source = GridSource(grid, names)
     if store is not None:
         write_cube(Layout.plan(grid, names), files_at(store), overwrite, workers, progress)
         source = open_source(store, allow_incomplete=False)
@@ -92,7 +92,7 @@ def write_cube(
         return Swept(header.layout.n_blocks, 0, header.layout.variables)
     check_room(files, layout, workers)
 
-    with claim(files, layout, workers) as held:
+    with acquire_lease(files, layout, workers) as held:
         header = header_to_keep(layout, files, overwrite)  # again, now that no one else writes
         if header and (overwrite or is_stamped_by_another(files, header)):
             found = mend(held, header, workers, progress)  # keep only what proves sound
@@ -119,13 +119,13 @@ def header_to_keep(layout: Layout, files: Files, overwrite: bool) -> Header | No
             f"A sweep writes a Zarr folder, which {files.name} does not sound like. Choose another "
             "name, such as cube.zarr, and then export the cube."
         )
-    found = occupant(files)
-    if found in (Occupant.OTHER, Occupant.ZARR):
+    found = detect_contents(files)
+    if found in (Contents.OTHER, Contents.ZARR):
         raise InputError(
             f"{files.name} exists and is not a gridclear cube, so it is never replaced. Choose "
             "another output path."
         )
-    if found is not Occupant.CUBE:
+    if found is not Contents.CUBE:
         _refuse_to_orphan(files, added_arrays(files, None), "has lost its description")
         return None
     try:

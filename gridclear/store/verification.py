@@ -11,12 +11,12 @@ from gridclear.parallel.progress import progress_bar
 from gridclear.parallel.tiling import Block
 from gridclear.sources.validation import disagreement, has_holes
 from gridclear.store import codec
-from gridclear.store.chunk_stats import Entry, Extremes, entry_of
-from gridclear.store.detect import added_arrays, occupant, require_cube
+from gridclear.store.chunk_stats import ChunkEntry, ChunkStats, stats_of_chunk
+from gridclear.store.detect import added_arrays, detect_contents, require_cube
 from gridclear.store.files import Files
 from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, Header, read_document, spare_axis_key
 from gridclear.store.layout import Layout, Piece, chunk_key
-from gridclear.store.lease import Claim, claim
+from gridclear.store.lease import Lease, acquire_lease
 from gridclear.store.ledger import Ledger
 from gridclear.store.writer import BLOCKS_PER_BUNDLE, finish
 
@@ -30,7 +30,7 @@ class Findings(NamedTuple):
     n_blocks: int
     n_unfinished: int
     added: list[str]  # arrays that are not the sweep's
-    extremes: Extremes  # as they should be
+    extremes: ChunkStats  # as they should be
 
 
 def verify(files: Files, workers: int | None = None, progress: bool = False) -> Findings:
@@ -40,13 +40,13 @@ def verify(files: Files, workers: int | None = None, progress: bool = False) -> 
 
 def repair(files: Files, workers: int | None = None, progress: bool = False) -> Findings:
     """Make the cube sound and complete from what it records. Returns what was wrong."""
-    with claim(files, _header_of(files).layout, workers) as held:
+    with acquire_lease(files, _header_of(files).layout, workers) as held:
         return mend(
             held, _header_of(files), workers, progress
         )  # again, now that no one else writes
 
 
-def mend(held: Claim, header: Header, workers: int | None, progress: bool) -> Findings:
+def mend(held: Lease, header: Header, workers: int | None, progress: bool) -> Findings:
     files, layout = held.files, header.layout
     ledger = Ledger(files, layout.n_numbers)
     found = _examine(files, header, ledger, workers, progress)
@@ -83,7 +83,7 @@ def is_stamped_by_another(files: Files, header: Header) -> bool:
 
 
 def _header_of(files: Files) -> Header:
-    require_cube(files, occupant(files))
+    require_cube(files, detect_contents(files))
     return Header.read(files, use_spares=True)
 
 
@@ -93,12 +93,12 @@ class _CheckPiece:
     layout: Layout | None  # if the values should be the model's
     n_cells: int = _CELLS_CHECKED
 
-    def __call__(self, piece: Piece) -> dict[str, str | Entry]:
+    def __call__(self, piece: Piece) -> dict[str, str | ChunkEntry]:
         """The fault of each variable, or else its extremes."""
         examine = Job(self._examine, len(piece.variables))
         return {name: examine(name, piece.block) for name in piece.variables}
 
-    def _examine(self, name: str, block: Block) -> str | Entry:
+    def _examine(self, name: str, block: Block) -> str | ChunkEntry:
         stored = self.files.get(chunk_key(name, block.place))
         if self.layout is None or stored is None:
             return codec.fault_in(stored) or ""
@@ -112,7 +112,7 @@ class _CheckPiece:
             grid.demand, name, axes, values, self.n_cells
         ):
             return _WRITTEN_OVER
-        return entry_of(name, values, stored[-codec.CHECKSUM_BYTES :])
+        return stats_of_chunk(name, values, stored[-codec.CHECKSUM_BYTES :])
 
 
 def _examine(
@@ -120,12 +120,12 @@ def _examine(
 ) -> Findings:
     layout = header.layout
     faults = dict(_header_faults(files, header, ledger))
-    to_redo, extremes = [], Extremes(files, layout)
+    to_redo, extremes = [], ChunkStats(files, layout)
     n_written = layout.n_blocks if header.is_complete else ledger.count()
     written = (p for p in layout.pieces() if header.is_complete or p.number in ledger)
     with progress_bar(progress, layout.grid.n_cells, n_written) as advance:
 
-        def checked(piece: Piece, seen: dict[str, str | Entry]) -> None:
+        def checked(piece: Piece, seen: dict[str, str | ChunkEntry]) -> None:
             advance(1)
             entries = ((name, each) for name, each in seen.items() if not isinstance(each, str))
             if changed := tuple(n for n, entry in entries if extremes.has_changed(piece, n, entry)):

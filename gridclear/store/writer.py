@@ -14,10 +14,10 @@ from gridclear.parallel import scheduling
 from gridclear.parallel.progress import progress_bar
 from gridclear.solvers.blocks import compiling_for, evaluate
 from gridclear.store import codec
-from gridclear.store.chunk_stats import Entry, Extremes, entry_of
+from gridclear.store.chunk_stats import ChunkEntry, ChunkStats, stats_of_chunk
 from gridclear.store.header import ROOT, Header
 from gridclear.store.layout import Layout, Piece, chunk_key
-from gridclear.store.lease import Claim
+from gridclear.store.lease import Lease
 from gridclear.store.ledger import Ledger
 
 BLOCKS_PER_BUNDLE = 8
@@ -26,13 +26,13 @@ BLOCKS_PER_BUNDLE = 8
 class Encoded(NamedTuple):
     key: str
     parts: tuple[bytes, bytes]
-    entry: Entry
+    entry: ChunkEntry
 
 
 def encode_piece(layout: Layout, piece: Piece) -> dict[str, Encoded]:
     """The chunk of each variable of a block."""
     axes = {dim: layout.grid.axes[dim][part] for dim, part in piece.block.slices.items()}
-    chunks, find_entry = {}, Job(entry_of, len(piece.variables))
+    chunks, find_entry = {}, Job(stats_of_chunk, len(piece.variables))
     for name, values in evaluate(layout.grid.demand, axes, piece.variables).items():
         if values.shape != layout.chunks[name]:  # Zarr stores a chunk at the edge in full
             padded = np.full(layout.chunks[name], VARIABLES[name].fill, values.dtype)
@@ -47,24 +47,24 @@ def encode_piece(layout: Layout, piece: Piece) -> dict[str, Encoded]:
 
 @dataclass(frozen=True)
 class _WritePiece:
-    held: Claim
+    held: Lease
     layout: Layout
 
-    def __call__(self, piece: Piece) -> dict[str, Entry]:
+    def __call__(self, piece: Piece) -> dict[str, ChunkEntry]:
         chunks = encode_piece(self.layout, piece)
         self.held.put([(chunk.key, *chunk.parts) for chunk in chunks.values()])
         return {name: chunk.entry for name, chunk in chunks.items()}
 
 
 def finish(
-    held: Claim,
+    held: Lease,
     header: Header,
     ledger: Ledger,
     to_redo: list[Piece],
     *,
     workers: int | None,
     progress: bool,
-    extremes: Extremes | None = None,
+    extremes: ChunkStats | None = None,
 ) -> int:
     """Write the header, the blocks to redo and those not yet done. Returns how many blocks."""
     layout = header.layout
@@ -74,7 +74,7 @@ def finish(
     ledger.save_all(held.put)  # before the root, which would vouch for any older record
     held.put(header.contents())
 
-    record = extremes or Extremes(held.files, layout)
+    record = extremes or ChunkStats(held.files, layout)
 
     def save() -> None:
         record.save(held.put)  # first, so that a block that is marked has its extremes
@@ -89,7 +89,7 @@ def finish(
         compiling = compiling_for(grid.demand, grid.axes, layout.variables, n_pieces / total)
     with compiling, progress_bar(progress, layout.grid.n_cells, total, total - n_pieces) as advance:
 
-        def finished(piece: Piece, entries: dict[str, Entry]) -> None:
+        def finished(piece: Piece, entries: dict[str, ChunkEntry]) -> None:
             record.note(piece, entries)
             ledger.mark(piece.number)
             if ledger.is_due:

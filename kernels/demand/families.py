@@ -32,13 +32,13 @@ from gridclear.kernels.demand import exponential, linear, packed, piecewise
 from gridclear.kernels.jit import by_type, inline
 from gridclear.kernels.records import Row
 
-Curve = linear.Linear | exponential.Exponential | piecewise.Piecewise
+KernelCurve = linear.Linear | exponential.Exponential | piecewise.Piecewise
 
 _FAMILIES = {
     linear.Linear: linear,
     exponential.Exponential: exponential,
     piecewise.Piecewise: piecewise,
-    packed.Shelved: packed,  # only as a chain of segments
+    packed.AnyCurve: packed,  # only as a chain of segments
 }
 _CLOSED_FORMS = (linear.Linear, exponential.Exponential)
 
@@ -54,12 +54,12 @@ def by_form(closed: Callable[..., Any], table: Callable[..., Any]) -> Callable[.
 
 
 @inline
-def _true(curve: Curve) -> bool:
+def _true(curve: KernelCurve) -> bool:
     return True
 
 
 @inline
-def _false(curve: Curve) -> bool:
+def _false(curve: KernelCurve) -> bool:
     return False
 
 
@@ -75,7 +75,7 @@ bend = _by_family("bend")
 
 
 @inline
-def make_row(curve: Curve, p1: float, p2: float, alpha: float) -> Row:
+def make_row(curve: KernelCurve, p1: float, p2: float, alpha: float) -> Row:
     demand1, size1 = demand(curve, p1)
     demand2, size2 = demand(curve, p2)
     alpha += 0.0  # −0 becomes 0, whose reciprocal has the right sign

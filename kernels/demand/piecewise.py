@@ -30,7 +30,7 @@ class Piecewise(NamedTuple):
     guide: Integers  # for equal buckets of price, the last knot of an earlier one
 
 
-def table_of(prices: Floats, quantities: Floats) -> Piecewise:
+def make_piecewise(prices: Floats, quantities: Floats) -> Piecewise:
     descents = np.append((quantities[:-1] - quantities[1:]) / np.diff(prices), 0.0)
     last = len(prices) - 1
     buckets = np.minimum(prices * (last / (prices[last] or 1)), last - 1).astype(np.int64)

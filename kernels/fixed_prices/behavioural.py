@@ -11,7 +11,7 @@ import numpy as np
 
 from gridclear.kernels import policies
 from gridclear.kernels.arithmetic import MOST_STEPS, Bracket, clip, is_open, smaller
-from gridclear.kernels.demand.families import Curve, by_form, demand, is_closed_form
+from gridclear.kernels.demand.families import KernelCurve, by_form, demand, is_closed_form
 from gridclear.kernels.fixed_prices.plain import LANES
 from gridclear.kernels.fixed_prices.segments import (
     Node,
@@ -91,7 +91,7 @@ def _pose(lanes: Lanes, j: Any, stretch: Stretch, level: float, bracket: Bracket
 
 def _in_lanes(take_step: Callable[..., tuple[Bracket, float]]) -> Callable[..., None]:
     @routine
-    def solve_lanes(curve: Curve, lanes: Lanes, n_lanes: int) -> None:
+    def solve_lanes(curve: KernelCurve, lanes: Lanes, n_lanes: int) -> None:
         n_vectors = -(-n_lanes // LANES)
         lanes.n_open[:n_vectors] = 1
         for step in range(MOST_STEPS):
@@ -118,7 +118,7 @@ def _in_lanes(take_step: Callable[..., tuple[Bracket, float]]) -> Callable[..., 
 
 @inline
 def _sales_step(
-    curve: Curve, stretch: Stretch, capacity: float, bracket: Bracket, step: int
+    curve: KernelCurve, stretch: Stretch, capacity: float, bracket: Bracket, step: int
 ) -> tuple[Bracket, float]:
     return crossing_step(curve, stretch, capacity, bracket, step, 1.0)
 
@@ -129,7 +129,7 @@ _solve_crossings = _in_lanes(_sales_step)
 
 @inline
 def _find_closed_form_peaks(
-    curve: Curve, rows: Rows, first: int, n_rows: int, tile: Tile, lanes: Lanes
+    curve: KernelCurve, rows: Rows, first: int, n_rows: int, tile: Tile, lanes: Lanes
 ) -> None:
     """A closed form's one peak is on its first stretch."""
     for i in range(n_rows):
@@ -147,7 +147,7 @@ def _find_closed_form_peaks(
 
 @inline
 def _leave_peaks_to_the_walk(
-    curve: Curve, rows: Rows, first: int, n_rows: int, tile: Tile, lanes: Lanes
+    curve: KernelCurve, rows: Rows, first: int, n_rows: int, tile: Tile, lanes: Lanes
 ) -> None:
     """A table's peaks turn up during its walk."""
 
@@ -184,7 +184,7 @@ def _enqueue(
 
 @routine
 def _settle(
-    curve: Curve, tile: Tile, lanes: Lanes, n_lanes: int, n_runs: int, out: Results
+    curve: KernelCurve, tile: Tile, lanes: Lanes, n_lanes: int, n_runs: int, out: Results
 ) -> None:
     """Finish the cells that are waiting in the lanes for their crossings."""
     _solve_crossings(curve, lanes, n_lanes)
@@ -207,7 +207,7 @@ def _with_peak(walk: Walk, peak: Point) -> Walk:
 
 @kernel
 def solve_behaviour(
-    curve: Curve, rows: Rows, capacities: Floats, tiles: Any, all_lanes: Any, out: Results
+    curve: KernelCurve, rows: Rows, capacities: Floats, tiles: Any, all_lanes: Any, out: Results
 ) -> None:
     """Fill `out` over (row, capacity). Capacities ascend: a list for each row, or one for all."""
     tile, lanes, n = tiles[0], all_lanes[0], capacities.shape[1]

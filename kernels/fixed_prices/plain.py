@@ -11,7 +11,7 @@ import numpy as np
 
 from gridclear.kernels import policies
 from gridclear.kernels.demand.families import (
-    Curve,
+    KernelCurve,
     advance,
     by_form,
     find_peaks,
@@ -47,7 +47,7 @@ def _peak(tile: Tile, i: int) -> Point:
 
 
 @routine
-def _across_rows(curve: Curve, tile: Tile, n_rows: int, out: Results, offset: int) -> None:
+def _across_rows(curve: KernelCurve, tile: Tile, n_rows: int, out: Results, offset: int) -> None:
     """Each row of the tile at its own capacity."""
     n_ample = 0
     for i in range(n_rows):
@@ -83,7 +83,7 @@ def _binding_range(row: Row, capacities: Floats) -> tuple[int, int]:
 
 @inline
 def _binding_closed_form(
-    curve: Curve, row: Row, peak: Point, capacities: Floats, tile: Tile, out: Results, at: int
+    curve: KernelCurve, row: Row, peak: Point, capacities: Floats, tile: Tile, out: Results, at: int
 ) -> Point:
     """A closed form's cursor is its peak, which is returned as it is."""
     if peak.theta > 0.0:
@@ -102,7 +102,7 @@ def _binding_closed_form(
 
 @inline
 def _binding_walk(
-    curve: Curve, row: Row, cursor: Any, capacities: Floats, tile: Tile, out: Results, at: int
+    curve: KernelCurve, row: Row, cursor: Any, capacities: Floats, tile: Tile, out: Results, at: int
 ) -> Any:
     """The walk cannot vectorise, so the comparison gets a loop of its own. Returns the cursor."""
     for first in range(0, len(capacities), TILE_ROWS):
@@ -123,7 +123,7 @@ _binding = by_form(_binding_closed_form, _binding_walk)
 
 @routine
 def _along_capacities(
-    curve: Curve, tile: Tile, n_rows: int, capacities: Floats, out: Results, offset: int
+    curve: KernelCurve, tile: Tile, n_rows: int, capacities: Floats, out: Results, offset: int
 ) -> None:
     """Each row of the tile, all of one p1, at every capacity."""
     n = len(capacities)
@@ -157,7 +157,13 @@ def count_valid_rows(axes: Axes, p1: float) -> int:
 
 @inline_ir
 def solve_rows(
-    curve: Curve, axes: Axes, p1: float, rows: tuple[int, int], tile: Tile, out: Results, at: int
+    curve: KernelCurve,
+    axes: Axes,
+    p1: float,
+    rows: tuple[int, int],
+    tile: Tile,
+    out: Results,
+    at: int,
 ) -> None:
     """Solve a range of valid (p2, α) rows of one p1 into `out`, from position `at` on."""
     n_alpha, n_capacity = len(axes.alpha), len(axes.capacity)
@@ -214,7 +220,7 @@ def _fill_p2(tile: Tile, at: int, row: Row, alphas: Floats, copies: int) -> None
 
 
 @kernel
-def solve_block(curve: Curve, axes: Axes, scratch: Any, out: Results) -> None:
+def solve_block(curve: KernelCurve, axes: Axes, scratch: Any, out: Results) -> None:
     """Fill `out` with the cells of (p1, p2, α, c) in C order."""
     per_p1 = len(axes.p2) * len(axes.alpha) * len(axes.capacity)
     for i1 in range(len(axes.p1)):
@@ -225,7 +231,7 @@ def solve_block(curve: Curve, axes: Axes, scratch: Any, out: Results) -> None:
 
 
 @kernel
-def solve_cases(curve: Curve, cases: Axes, scratch: Any, out: Results) -> None:
+def solve_cases(curve: KernelCurve, cases: Axes, scratch: Any, out: Results) -> None:
     """Fill `out` case by case. Here the four arrays have one length and any order."""
     tile = scratch[0]
     for first in range(0, len(cases.p1), TILE_ROWS):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from gridclear.kernels import policies
 from gridclear.kernels.arithmetic import MOST_STEPS, Bracket, clip, is_open
 from gridclear.kernels.demand.chord_bounds import next_segment
-from gridclear.kernels.demand.packed import Shelf, take
+from gridclear.kernels.demand.packed import PackedCurves, take
 from gridclear.kernels.fixed_prices.segments import Node, crossing_step, find_peak
 from gridclear.kernels.fixed_prices.walk import (
     Walk,
@@ -24,7 +24,7 @@ from gridclear.kernels.fixed_prices.walk import (
 from gridclear.kernels.jit import inline, kernel, routine
 from gridclear.kernels.records import Floats, Integers, Point, Rows
 
-TIE = 1e-10  # regrets this close, as shares, are the same
+REGRET_TOLERANCE = 1e-10  # regrets this close, as shares, are the same
 _FORGIVEN = 1e-12  # of a revenue, for rounding
 
 
@@ -104,7 +104,7 @@ def _next_crossing(
 
 
 @routine
-def _enter(shelf: Shelf, scenarios: Scenarios, i: int) -> tuple[Any, Walk]:
+def _enter(shelf: PackedCurves, scenarios: Scenarios, i: int) -> tuple[Any, Walk]:
     """A scenario's curve and the start of its walk. Its θ̄ is found on first use."""
     curve: Any = take(shelf, scenarios.curve[i])
     capacity = scenarios.capacity[i]
@@ -131,7 +131,7 @@ def _revenue(walk: Walk, place: Place, release: float) -> float:
 
 @kernel
 def solve_releases(
-    shelf: Shelf, scenarios: Scenarios, releases: Floats, thetas: Floats, revenues: Floats
+    shelf: PackedCurves, scenarios: Scenarios, releases: Floats, thetas: Floats, revenues: Floats
 ) -> None:
     """Fill θ and revenue over (scenario, release). θ is infinite where θ̄ comes first.
 
@@ -149,7 +149,7 @@ def solve_releases(
 
 @inline
 def _next_release(
-    shelf: Shelf, scenarios: Scenarios, i: int, release: float, wanted: float, slack: float
+    shelf: PackedCurves, scenarios: Scenarios, i: int, release: float, wanted: float, slack: float
 ) -> float:
     """The least release from this one on that earns what is wanted; infinite if none does."""
     curve, start = _enter(shelf, scenarios, i)
@@ -169,7 +169,7 @@ def _next_release(
 
 @routine
 def _first_acceptable(
-    shelf: Shelf, scenarios: Scenarios, best: Floats, regret: float, release: float, i: int
+    shelf: PackedCurves, scenarios: Scenarios, best: Floats, regret: float, release: float, i: int
 ) -> tuple[float, int]:
     """The least release from this one on within a regret, and the last scenario to have a turn."""
     n_content = 0
@@ -186,7 +186,7 @@ def _first_acceptable(
 
 @kernel
 def least_regret(
-    shelf: Shelf, scenarios: Scenarios, best: Floats, low: float, high: float, critic: int
+    shelf: PackedCurves, scenarios: Scenarios, best: Floats, low: float, high: float, critic: int
 ) -> tuple[float, float, int]:
     """The smallest largest regret, as a share from `low` to `high`, and its least release.
 
@@ -196,9 +196,13 @@ def least_regret(
     scenarios.most_units[:] = math.nan
     release, critic = _first_acceptable(shelf, scenarios, best, high, 0.0, critic)
     n_tries = 0
-    while release < math.inf and high - low > TIE / 16 * (1.0 + low):
+    while release < math.inf and high - low > REGRET_TOLERANCE / 16 * (1.0 + low):
         # The ends come first: prices often tie with the last, or have no regret but their own.
-        regret = low if n_tries == 0 else (high - 2.0 * TIE if n_tries == 1 else 0.5 * (low + high))
+        regret = (
+            low
+            if n_tries == 0
+            else (high - 2.0 * REGRET_TOLERANCE if n_tries == 1 else 0.5 * (low + high))
+        )
         regret = max(regret, low)
         raised, critic = _first_acceptable(shelf, scenarios, best, regret, release, critic)
         if raised < math.inf:

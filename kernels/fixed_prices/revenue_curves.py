@@ -3,7 +3,7 @@
 import math
 
 from gridclear.kernels.arithmetic import log
-from gridclear.kernels.demand.families import Curve, demand, make_row
+from gridclear.kernels.demand.families import KernelCurve, demand, make_row
 from gridclear.kernels.jit import inline, kernel
 from gridclear.kernels.policies import threshold_odds
 from gridclear.kernels.records import Axes, Floats, Row, Rows
@@ -27,7 +27,13 @@ def _fill_any_odds(thetas: Floats, risk_aversion: float, patience: float, odds: 
 
 @inline
 def _fill_psi(
-    curve: Curve, row: Row, salvage: float, thetas: Floats, odds: Floats, psi: Floats, sales: Floats
+    curve: KernelCurve,
+    row: Row,
+    salvage: float,
+    thetas: Floats,
+    odds: Floats,
+    psi: Floats,
+    sales: Floats,
 ) -> None:
     """Ψ and S. Both are NaN in an invalid row."""
     if row.p2 >= row.p1:
@@ -63,7 +69,7 @@ def _fill_pi(
 
 @kernel
 def curves_block(
-    curve: Curve, axes: Axes, thetas: Floats, scratch: Floats, psi: Floats, pi: Floats
+    curve: KernelCurve, axes: Axes, thetas: Floats, scratch: Floats, psi: Floats, pi: Floats
 ) -> None:
     """Fill flat Ψ over (p1, p2, α, θ) and flat Π over (p1, p2, α, c, θ). There may be no c.
 
@@ -85,7 +91,7 @@ def curves_block(
 
 @kernel
 def curves_rows(
-    curve: Curve,
+    curve: KernelCurve,
     rows: Rows,
     capacities: Floats,
     thetas: Floats,
@@ -112,7 +118,7 @@ def curves_rows(
 
 
 @kernel
-def demand_at(curve: Curve, prices: Floats, out: Floats) -> None:
+def demand_at(curve: KernelCurve, prices: Floats, out: Floats) -> None:
     """D(p) for each price."""
     for i in range(len(prices)):
         out[i] = demand(curve, prices[i])[0] if prices[i] == prices[i] else math.nan

@@ -24,7 +24,7 @@ from gridclear.kernels.arithmetic import (
     narrowed,
     smaller,
 )
-from gridclear.kernels.demand.families import Curve, bend, decay_rate
+from gridclear.kernels.demand.families import KernelCurve, bend, decay_rate
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.policies import theta_at, threshold_odds
 
@@ -53,7 +53,7 @@ class Node(NamedTuple):
 
 
 @inline
-def early_at(curve: Curve, stretch: Stretch, x: float) -> tuple[float, float]:
+def early_at(curve: KernelCurve, stretch: Stretch, x: float) -> tuple[float, float]:
     """d1 and m."""
     fall, flattening = bend(curve, larger(x - stretch.start, 0.0))
     early = larger(stretch.first_early - stretch.descent * fall, stretch.last_early)
@@ -67,7 +67,7 @@ def sales_at(stretch: Stretch, node: Node) -> float:
 
 @inline
 def crossing_step(
-    curve: Curve, stretch: Stretch, level: float, bracket: Bracket, step: int, weight: float
+    curve: KernelCurve, stretch: Stretch, level: float, bracket: Bracket, step: int, weight: float
 ) -> tuple[Bracket, float]:
     """A step towards the θ where weight·d1 + θ·d2 is the level, and d1 there if it is the last."""
     theta = bracket.guess
@@ -85,7 +85,7 @@ def crossing_step(
 
 
 @inline
-def bend_ratio(curve: Curve, stretch: Stretch, node: Node, descent: float) -> float:
+def bend_ratio(curve: KernelCurve, stretch: Stretch, node: Node, descent: float) -> float:
     """Below 1 while a peak can still lie ahead."""
     turning = decay_rate(curve) + 2.0 * descent / (stretch.demand2 - node.early)
     averse = (1.0 - stretch.gamma) * stretch.markdown
@@ -100,7 +100,7 @@ def loss_ratio(stretch: Stretch, k: float, node: Node, descent: float) -> float:
 
 
 @inline
-def _node_at_odds(curve: Curve, stretch: Stretch, log_odds: float) -> tuple[Node, float]:
+def _node_at_odds(curve: KernelCurve, stretch: Stretch, log_odds: float) -> tuple[Node, float]:
     small = decay(abs(log_odds))[0]
     x = stretch.markdown * (small if log_odds < 0.0 else 1.0 / small)
     early, descent = early_at(curve, stretch, x)
@@ -108,7 +108,7 @@ def _node_at_odds(curve: Curve, stretch: Stretch, log_odds: float) -> tuple[Node
 
 
 @inline
-def peak_bracket(curve: Curve, stretch: Stretch, end: float) -> Bracket:
+def peak_bracket(curve: KernelCurve, stretch: Stretch, end: float) -> Bracket:
     """The unknown is ln(x/Δ), in which the equation is nearly straight at both extremes."""
     low = larger(log(stretch.start / stretch.markdown), _LEAST_ODDS)
     high = log(smaller(end, 2.0 / decay_rate(curve)) / stretch.markdown)
@@ -117,7 +117,7 @@ def peak_bracket(curve: Curve, stretch: Stretch, end: float) -> Bracket:
 
 @inline
 def peak_step(
-    curve: Curve, stretch: Stretch, k: float, bracket: Bracket, step: int
+    curve: KernelCurve, stretch: Stretch, k: float, bracket: Bracket, step: int
 ) -> tuple[Bracket, float]:
     """A step towards the peak or, if there is none, to some other point. Also d1 at the guess."""
     node, descent = _node_at_odds(curve, stretch, bracket.guess)
@@ -139,13 +139,13 @@ def peak_step(
 
 
 @inline
-def peak_found(curve: Curve, stretch: Stretch, bracket: Bracket) -> Node:
+def peak_found(curve: KernelCurve, stretch: Stretch, bracket: Bracket) -> Node:
     node = _node_at_odds(curve, stretch, bracket.guess)[0]
     return node if bracket.guess > _LEAST_ODDS else Node(0.0, 0.0, stretch.first_early)
 
 
 @routine
-def find_peak(curve: Curve, stretch: Stretch, k: float, end: float) -> Node:
+def find_peak(curve: KernelCurve, stretch: Stretch, k: float, end: float) -> Node:
     """One peak alone."""
     bracket, step = peak_bracket(curve, stretch, end), 0
     while is_open(bracket) and step < MOST_STEPS:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from gridclear.kernels.arithmetic import ROUNDING, decay, log
 from gridclear.kernels.demand.chord_bounds import Sum, next_contender, plan_leaps
-from gridclear.kernels.demand.families import Curve, by_form, first_segment, make_row, segment
+from gridclear.kernels.demand.families import KernelCurve, by_form, first_segment, make_row, segment
 from gridclear.kernels.fixed_prices.segments import (
     Node,
     Stretch,
@@ -39,7 +39,7 @@ class Walk(NamedTuple):
 
 
 @inline
-def net_row(curve: Curve, rows: Rows, i: int) -> Row:
+def net_row(curve: KernelCurve, rows: Rows, i: int) -> Row:
     """Salvage moves both prices down, and leaves the quantities as they are."""
     row, salvage = make_row(curve, rows.p1[i], rows.p2[i], rows.alpha[i]), rows.salvage[i]
     p1, p2 = row.p1 - salvage, row.p2 - salvage
@@ -48,7 +48,7 @@ def net_row(curve: Curve, rows: Rows, i: int) -> Row:
 
 
 @inline
-def setting_out(curve: Curve, rows: Rows, i: Any) -> Walk:
+def setting_out(curve: KernelCurve, rows: Rows, i: Any) -> Walk:
     """A walk that is about to enter its first stretch."""
     row, p1, markdown = net_row(curve, rows, i), rows.p1[i], rows.p1[i] - rows.p2[i]
     gamma, impatience = 1.0 - rows.risk_aversion[i], -log(rows.patience[i])
@@ -68,7 +68,7 @@ def sum_of(walk: Walk, a: float, b: float) -> Sum:
 
 
 @inline
-def end_of(curve: Curve, walk: Walk, number: int) -> Node:
+def end_of(curve: KernelCurve, walk: Walk, number: int) -> Node:
     """The knot that ends a segment, as if θ could pass 1."""
     row = walk.row
     price, quantity, _ = segment(curve, number, row.demand1)
@@ -77,13 +77,13 @@ def end_of(curve: Curve, walk: Walk, number: int) -> Node:
 
 
 @inline
-def last_segment(curve: Curve, walk: Walk) -> int:
+def last_segment(curve: KernelCurve, walk: Walk) -> int:
     """The one on which θ reaches 1."""
     return first_segment(curve, walk.p1 + walk.last_x)
 
 
 @inline
-def stretch_from(curve: Curve, walk: Walk, left: Node, number: int) -> tuple[Stretch, Node]:
+def stretch_from(curve: KernelCurve, walk: Walk, left: Node, number: int) -> tuple[Stretch, Node]:
     """A segment's stretch, and the knot at its end."""
     old, end = walk.stretch, end_of(curve, walk, number)
     descent = (1.0 - walk.row.alpha) * segment(curve, number, walk.row.demand1)[2]
@@ -91,7 +91,7 @@ def stretch_from(curve: Curve, walk: Walk, left: Node, number: int) -> tuple[Str
 
 
 @inline
-def on_segment(curve: Curve, walk: Walk, number: int) -> Walk:
+def on_segment(curve: KernelCurve, walk: Walk, number: int) -> Walk:
     """The walk on a later segment. It learns nothing of the points that it passes."""
     left = walk.right if number == walk.segment + 1 else end_of(curve, walk, number - 1)
     stretch, right = stretch_from(curve, walk, left, number)
@@ -101,7 +101,7 @@ def on_segment(curve: Curve, walk: Walk, number: int) -> Walk:
 
 
 @inline
-def _may_peak(curve: Curve, stretch: Stretch, k: float, left: Node, right: Node) -> bool:
+def _may_peak(curve: KernelCurve, stretch: Stretch, k: float, left: Node, right: Node) -> bool:
     """False if a straight stretch certainly has no peak. It spares most searches."""
     descent = stretch.descent
     if descent == 0.0 or loss_ratio(stretch, k, left, descent) >= 1.0:
@@ -118,7 +118,7 @@ def _better(row: Row, best: Point, candidate: Point) -> Point:
 
 
 @inline
-def _step_on_table(curve: Curve, walk: Walk, number: int) -> Walk:
+def _step_on_table(curve: KernelCurve, walk: Walk, number: int) -> Walk:
     """Into the stretch on a later segment, and find its peak."""
     walk = on_segment(curve, walk, number)
     row, stretch, left, right = walk.row, walk.stretch, walk.left, walk.right
@@ -136,7 +136,7 @@ step_on = by_form(on_segment, _step_on_table)
 
 
 @inline
-def _highest_before_falling(curve: Curve, walk: Walk, target: float) -> Node:
+def _highest_before_falling(curve: KernelCurve, walk: Walk, target: float) -> Node:
     """Where the stretch's sales peak, if they do and could reach the target. Otherwise its end."""
     stretch, left, right = walk.stretch, walk.left, walk.right
     may_reach = sales_at(stretch, Node(0.0, right.theta, left.early)) >= target
@@ -147,7 +147,7 @@ def _highest_before_falling(curve: Curve, walk: Walk, target: float) -> Node:
 
 
 @inline
-def _plan(curve: Curve, walk: Walk, target: float) -> tuple[int, float]:
+def _plan(curve: KernelCurve, walk: Walk, target: float) -> tuple[int, float]:
     """Up to which segment to leap, and the revenue that a segment must be able to match."""
     if segment(curve, walk.segment + 2 * _FAR, 0.0)[0] == math.inf:
         return 0, 0.0
@@ -160,7 +160,7 @@ def _plan(curve: Curve, walk: Walk, target: float) -> tuple[int, float]:
 
 
 @inline
-def _go_on(curve: Curve, walk: Walk, stop: int, bar: float) -> tuple[Walk, float]:
+def _go_on(curve: KernelCurve, walk: Walk, stop: int, bar: float) -> tuple[Walk, float]:
     number = walk.segment + 1
     if number < stop:
         revenue = sum_of(walk, walk.row.p1, walk.row.p2)
@@ -169,7 +169,7 @@ def _go_on(curve: Curve, walk: Walk, stop: int, bar: float) -> tuple[Walk, float
 
 
 @inline
-def _walk_closed_form_to(curve: Curve, walk: Walk, target: float) -> tuple[Walk, Node]:
+def _walk_closed_form_to(curve: KernelCurve, walk: Walk, target: float) -> tuple[Walk, Node]:
     """Sales never fall on a convex curve, so only the end of each stretch needs a look."""
     while not (sales_at(walk.stretch, walk.right) >= target or walk.right.x >= walk.last_x):
         walk = on_segment(curve, walk, walk.segment + 1)
@@ -177,7 +177,7 @@ def _walk_closed_form_to(curve: Curve, walk: Walk, target: float) -> tuple[Walk,
 
 
 @inline
-def _walk_table_to(curve: Curve, walk: Walk, target: float) -> tuple[Walk, Node]:
+def _walk_table_to(curve: KernelCurve, walk: Walk, target: float) -> tuple[Walk, Node]:
     stop, bar = -1, 0.0
     while True:
         past = _highest_before_falling(curve, walk, target)
@@ -198,12 +198,12 @@ def best_within(walk: Walk) -> Point:
 
 
 @inline
-def _best_of_closed_form(curve: Curve, walk: Walk) -> Point:
+def _best_of_closed_form(curve: KernelCurve, walk: Walk) -> Point:
     return best_within(walk)
 
 
 @inline
-def _best_of_table(curve: Curve, walk: Walk) -> Point:
+def _best_of_table(curve: KernelCurve, walk: Walk) -> Point:
     row, (stop, bar) = walk.row, _plan(curve, walk, math.inf)
     while walk.right.x < walk.last_x:
         if revenue_at(row, Point(1.0, walk.right.early)) <= revenue_at(row, walk.best):

@@ -7,7 +7,7 @@ derivatives, because the best prices tend to lie on kinks.
 import math
 from typing import Any, NamedTuple
 
-from gridclear.kernels.demand.families import Curve, demand
+from gridclear.kernels.demand.families import KernelCurve, demand
 from gridclear.kernels.fixed_prices.behavioural import solve_behaviour
 from gridclear.kernels.jit import as_routine, inline, inline_ir, kernel, routine
 from gridclear.kernels.records import Floats, Results, Rows
@@ -24,7 +24,7 @@ SEARCH_OUTPUTS = ("theta_opt", "revenue_opt", "revenue_naive")
 Vertex = tuple[float, float, float]  # revenue, p1, p2
 
 
-class Workspace(NamedTuple):
+class SearchWorkspace(NamedTuple):
     """Scratch for n sample prices."""
 
     rows: Rows  # n of them
@@ -39,13 +39,13 @@ _solve = as_routine(solve_behaviour)
 
 
 @inline_ir
-def _solve_first(curve: Curve, work: Workspace, n: int) -> None:
+def _solve_first(curve: KernelCurve, work: SearchWorkspace, n: int) -> None:
     rows = Rows(work.rows.p1[:n], *work.rows[1:])
     _solve(curve, rows, work.capacity, work.tile, work.lanes, work.results)
 
 
 @routine
-def _vertex(curve: Curve, work: Workspace, p1: float, p2: float, kind: int) -> Vertex:
+def _vertex(curve: KernelCurve, work: SearchWorkspace, p1: float, p2: float, kind: int) -> Vertex:
     p2 = max(p2, work.rows.salvage[0])
     if not p2 < p1:
         return -math.inf, p1, p2
@@ -69,8 +69,8 @@ def _apart(a: Vertex, b: Vertex) -> float:
 
 @routine
 def _climb(
-    curve: Curve,
-    work: Workspace,
+    curve: KernelCurve,
+    work: SearchWorkspace,
     start: Vertex,
     steps: tuple[float, float],
     kind: int,
@@ -109,7 +109,7 @@ def _climb(
 
 
 @inline_ir
-def _scan(curve: Curve, work: Workspace, prices: Floats, to_beat: float) -> None:
+def _scan(curve: KernelCurve, work: SearchWorkspace, prices: Floats, to_beat: float) -> None:
     """Fill `heights` at the pairs that are not sold out and could come near the best."""
     capacity, salvage, heights = work.capacity[0, 0], work.rows.salvage[0], work.heights
     heights[:] = -math.inf
@@ -164,7 +164,7 @@ def _nearest(prices: Floats, price: float) -> float:
 
 @kernel
 def search_behaviour_prices(
-    curve: Curve, work: Workspace, prices: Floats, p1: float, p2: float, is_top: bool
+    curve: KernelCurve, work: SearchWorkspace, prices: Floats, p1: float, p2: float, is_top: bool
 ) -> tuple[float, float]:
     """The best p1 and p2 found, from a first guess and ascending sample prices.
 

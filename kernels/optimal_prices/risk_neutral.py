@@ -21,7 +21,7 @@ from gridclear.kernels.optimal_prices.unrationed import (
 )
 from gridclear.kernels.records import Floats, Integers, Point, Results
 
-FIELDS = (
+PRICE_FIELDS = (
     "p1_opt",
     "p2_opt",
     "theta_opt",
@@ -31,7 +31,7 @@ FIELDS = (
     "shadow_price",
 )
 
-_REVENUE, _BOUND = FIELDS.index("revenue_opt"), FIELDS.index("upper_bound")
+_REVENUE, _BOUND = PRICE_FIELDS.index("revenue_opt"), PRICE_FIELDS.index("upper_bound")
 _ZOOM = 8
 _NEARLY = 0.995  # revenues a little too low still show the way uphill
 

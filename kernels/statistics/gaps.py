@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridclear.kernels.arithmetic import bits_of, float_of, larger
-from gridclear.kernels.demand.families import Curve
+from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.fixed_prices.plain import count_valid_rows, solve_rows
 from gridclear.kernels.jit import inline, kernel, routine
 from gridclear.kernels.records import Axes, Floats, Integers, Results
@@ -187,7 +187,12 @@ def tally_gaps(gaps: Floats, runs: Runs, tally: Tally) -> None:
 
 @kernel
 def tally_block(
-    curve: Curve, axes: Axes, scratch: Any, gaps: Results, runs: Runs, tallies: tuple[Tally, Tally]
+    curve: KernelCurve,
+    axes: Axes,
+    scratch: Any,
+    gaps: Results,
+    runs: Runs,
+    tallies: tuple[Tally, Tally],
 ) -> None:
     """Solve a block and tally its two-extreme and naive gaps, a few rows at a time.
 

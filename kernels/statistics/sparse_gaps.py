@@ -12,7 +12,7 @@ import numpy as np
 
 from gridclear.kernels import policies
 from gridclear.kernels.arithmetic import larger, smaller
-from gridclear.kernels.demand.families import Curve, advance, find_peaks, make_row, start
+from gridclear.kernels.demand.families import KernelCurve, advance, find_peaks, make_row, start
 from gridclear.kernels.fixed_prices.plain import LANES
 from gridclear.kernels.jit import inline, inline_ir, kernel, routine
 from gridclear.kernels.records import (
@@ -37,7 +37,7 @@ _CELLS = np.dtype(
 Cells = Any  # one record of that type
 
 
-def new_cells() -> Any:
+def new_gap_batch() -> Any:
     return aligned_empty(1, _CELLS)
 
 
@@ -68,7 +68,14 @@ def _ample(tile: Tile, cells: Cells, n_rows: int, end: int, stride: int) -> None
 
 @routine
 def _binding(
-    curve: Curve, tile: Tile, cells: Cells, at: int, n_rows: int, c: float, first: int, stride: int
+    curve: KernelCurve,
+    tile: Tile,
+    cells: Cells,
+    at: int,
+    n_rows: int,
+    c: float,
+    first: int,
+    stride: int,
 ) -> None:
     for i in range(n_rows):
         row, peak = get_row(tile, i), Point(tile.peak_theta[i], tile.peak_early[i])
@@ -79,7 +86,9 @@ def _binding(
 
 
 @inline
-def _fill(curve: Curve, axes: Axes, p1: float, i2: int, low: int, tile: Tile, cells: Cells) -> int:
+def _fill(
+    curve: KernelCurve, axes: Axes, p1: float, i2: int, low: int, tile: Tile, cells: Cells
+) -> int:
     """Rows for the valid values of p2 from one on, padded to whole vectors. Returns how many."""
     n_rows, high = 0, len(axes.capacity)
     while n_rows < min(TILE_ROWS, len(axes.p2) - i2) and axes.p2[i2 + n_rows] < p1:
@@ -99,7 +108,12 @@ def _fill(curve: Curve, axes: Axes, p1: float, i2: int, low: int, tile: Tile, ce
 
 @kernel
 def tally_sparsely(
-    curve: Curve, axes: Axes, scratch: Any, batch: Any, runs: Runs, tallies: tuple[Tally, Tally]
+    curve: KernelCurve,
+    axes: Axes,
+    scratch: Any,
+    batch: Any,
+    runs: Runs,
+    tallies: tuple[Tally, Tally],
 ) -> None:
     """`tally_block`, where no group is by p2 or capacity, and there are no histograms."""
     tile, cells, n_capacity = scratch[0], batch[0], len(axes.capacity)

@@ -10,7 +10,7 @@ _INFINITY = 0x7FF << 52
 
 
 @kernel
-def find_span(floats: NDArray[np.int64], ends: NDArray[np.int64]) -> None:
+def find_range(floats: NDArray[np.int64], ends: NDArray[np.int64]) -> None:
     """Both arrays are viewed as integers, whose loop vectorises. NaN is skipped, unless all are."""
     low, high = _MAGNITUDE, -_MAGNITUDE
     for i in range(len(floats)):

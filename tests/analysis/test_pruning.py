@@ -126,8 +126,8 @@ def test_a_bad_record_only_costs_time(cli, cube_copy, paper_path, paper_grid, sm
 def test_verify_finds_a_record_that_is_false(cli, paper_grid, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(
-            "gridclear.store.writer.entry_of",
-            lambda *given: (0, 0, chunk_stats.entry_of(*given)[2]),
+            "gridclear.store.writer.stats_of_chunk",
+            lambda *given: (0, 0, chunk_stats.stats_of_chunk(*given)[2]),
         )
         sweep(paper_grid, "c.zarr")
     assert "does not match the chunks" in str(cli("verify", "c.zarr", status=1))
@@ -249,4 +249,4 @@ def test_the_extremes_of_a_chunk(seed):
     for size in (1, 1, 2, 5, 300):
         values = random.choice([np.nan, -np.nan, np.inf, -np.inf, 0, *random.normal(size=5)], size)
         expected = np.fmin.reduce(values), np.fmax.reduce(values)
-        np.testing.assert_array_equal(chunk_stats.entry_of("pi", values, b"")[:2], expected)
+        np.testing.assert_array_equal(chunk_stats.stats_of_chunk("pi", values, b"")[:2], expected)

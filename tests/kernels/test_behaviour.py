@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import optimize
 
 from gridclear import Demand, Grid, equilibria, optimal_prices, solve, sweep
-from gridclear.core.variables import BEHAVIOUR, CASE_AXES, REGIMES
+from gridclear.core.variables import BEHAVIOUR_AXES, CASE_AXES, REGIMES
 from gridclear.kernels import arithmetic
 from tests import oracle
 from tests.helpers import DATA, rows_of
@@ -224,7 +224,7 @@ def test_gap_pricing_and_prices_at_the_edges(curve):
     customers = {"risk_aversion": [0, 0.5], "patience": [0, 1], "salvage": [0, 0.3, 2]}
     grid = Grid([0.2, 0.6], [0.1, 0.4], [0, 1], [0, 0.3, np.inf], demand=curve, **customers)
     cube = sweep(grid, variables=["revenue_opt", "gap_pricing"]).load()
-    best = optimal_prices(cube.alpha, cube.capacity, curve, **{d: cube[d] for d in BEHAVIOUR})
+    best = optimal_prices(cube.alpha, cube.capacity, curve, **{d: cube[d] for d in BEHAVIOUR_AXES})
     assert (best.revenue_opt >= 0).all()
     assert not (cube.revenue_opt > best.revenue_opt + 1e-13).any()
     is_plain = (best.risk_aversion == 0) & (best.patience == 1)

@@ -25,7 +25,7 @@ from gridclear import (
     sweep,
     worst_case,
 )
-from gridclear.core.variables import BEHAVIOUR
+from gridclear.core.variables import BEHAVIOUR_AXES
 from tests.helpers import EXAMPLES, rows_of
 
 AXES = ("0.1:0.9:0.1", "0.05:0.85:0.1", [0.2, 0.8], [0.4, 0.8])
@@ -51,7 +51,7 @@ def path(tmp_path_factory):
 @pytest.mark.parametrize("function", [Grid, solve, optimal_prices, equilibria])
 def test_every_axis_of_the_table_is_a_keyword(function):
     parameters = inspect.signature(function).parameters
-    assert {parameters[name].kind for name in BEHAVIOUR} == {inspect.Parameter.KEYWORD_ONLY}
+    assert {parameters[name].kind for name in BEHAVIOUR_AXES} == {inspect.Parameter.KEYWORD_ONLY}
 
 
 def test_a_result_has_only_the_axes_that_were_given():

@@ -39,7 +39,7 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from gridclear.advice import sentences
     from gridclear.advice.advising import stacked
-    from gridclear.demand.collection import admit
+    from gridclear.demand.collection import warn_caveats
     from gridclear.plotting import figures
     from gridclear.products import advising
     from gridclear.products.solving import beside_inputs, caveats_column
@@ -62,7 +62,7 @@ def run(args: Namespace) -> None:
 
     columns = stacked(rows)
     if table is None:
-        admit({label: found for each in caveats for label, found in each.items() if found})
+        warn_caveats({label: found for each in caveats for label, found in each.items() if found})
     else:
         notes = ["; ".join(dict.fromkeys(sum(each.values(), []))) for each in caveats]  # noqa: RUF017
         if "capacity" in table.found:

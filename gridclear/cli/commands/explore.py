@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 from gridclear.cli import output
 from gridclear.cli.cube_flags import add_incomplete_flag, add_source_flags, cube_or_grid
-from gridclear.errors import require
+from gridclear.errors import import_optional
 
 SUMMARY = "browse a cube or a grid on a local web page"
 
@@ -20,7 +20,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    require("bokeh", "explore", "The explorer")
+    import_optional("bokeh", "explore", "The explorer")
     from gridclear.explorer.server import serve
 
     name = args.cube or "the grid"

@@ -29,10 +29,10 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from gridclear.analysis import exporting
-    from gridclear.sources.base import Computed
+    from gridclear.sources.base import GridSource
 
     view = cube_or_grid(args)
-    usual = choose_variables(None, view.axes) if isinstance(view.source, Computed) else "all"
+    usual = choose_variables(None, view.axes) if isinstance(view.source, GridSource) else "all"
     exporting.export(
         view,
         args.output,

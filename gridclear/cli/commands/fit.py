@@ -10,7 +10,7 @@ from gridclear.cli import output
 from gridclear.cli.table_flags import add_table_flags, table_flags
 
 if TYPE_CHECKING:
-    from gridclear.estimation.summary import Evidence
+    from gridclear.estimation.summary import FitSummary
 
 SUMMARY = "show the demand curve of each product in a table, and how well it fits"
 
@@ -26,8 +26,8 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from gridclear.demand.collection import admit
-    from gridclear.demand.curve import evidence_of
+    from gridclear.demand.collection import warn_caveats
+    from gridclear.demand.curve import fit_summary_of
     from gridclear.estimation.demand_table import DemandTable
 
     options = table_flags(args)
@@ -41,8 +41,8 @@ def run(args: Namespace) -> None:
         if table.products or args.product
         else {"": table.one_curve(fit)}
     )
-    evidence = {label: seen for label, curve in curves.items() if (seen := evidence_of(curve))}
-    admit({label: seen.caveats(*seen.prices[[0, -1]]) for label, seen in evidence.items()})
+    evidence = {label: seen for label, curve in curves.items() if (seen := fit_summary_of(curve))}
+    warn_caveats({label: seen.caveats(*seen.prices[[0, -1]]) for label, seen in evidence.items()})
 
     if output.wants_picture(args):
         from gridclear.plotting.fits import draw_fits
@@ -51,7 +51,7 @@ def run(args: Namespace) -> None:
     output.print_columns(_rows(evidence), args)
 
 
-def _rows(evidence: Mapping[str, Evidence]) -> dict[str, Any]:
+def _rows(evidence: Mapping[str, FitSummary]) -> dict[str, Any]:
     import numpy as np
 
     rows = [

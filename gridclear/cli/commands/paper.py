@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from gridclear.cli import output
-from gridclear.errors import require
+from gridclear.errors import import_optional
 
 SUMMARY = "recompute the paper's tables and figures"
 
@@ -16,7 +16,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    require("matplotlib", "plot", "The paper's report")
+    import_optional("matplotlib", "plot", "The paper's report")
     from gridclear.paper.report import write_report
 
     page, checks = write_report(args.output)

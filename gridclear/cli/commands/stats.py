@@ -48,7 +48,7 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from gridclear.analysis.gaps import summarise
     from gridclear.core.axes import describe_axes
-    from gridclear.sources.base import Computed
+    from gridclear.sources.base import GridSource
 
     policy = None if args.policy is None else choose_policy(args.policy)
     view = cube_or_grid(args)
@@ -72,7 +72,7 @@ def run(args: Namespace) -> None:
         if args.refine:
             columns |= _refined(view, columns, args)
     output.print_rows([columns], args)
-    if isinstance(view.source, Computed):
+    if isinstance(view.source, GridSource):
         axes = view.axes_of(["gap_naive"])
         n_cells = math.prod(map(len, axes.values()))
         output.say(

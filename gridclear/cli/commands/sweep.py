@@ -37,15 +37,15 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from gridclear.demand.collection import admit
-    from gridclear.model.grid import caveats_of_grid, describe
+    from gridclear.demand.collection import warn_caveats
+    from gridclear.model.grid import caveats_of_grid, describe_grid
     from gridclear.store.files import files_at
     from gridclear.store.layout import Layout
     from gridclear.store.reader import describe_progress
     from gridclear.store.sweeping import write_cube
 
     grid = grid_from(args.spec, args)
-    admit(caveats_of_grid(grid))
+    warn_caveats(caveats_of_grid(grid))
     layout = Layout.plan(grid, choose_variables(joined(args.variables), grid.axes))
     default = f"outputs/{Path(args.spec or 'sweep').stem}.zarr"
     files = files_at(default if args.output is None else args.output)
@@ -67,12 +67,12 @@ def run(args: Namespace) -> None:
             f"Swept {n_cells:,} cells into {files.name} in {_show_seconds(seconds)} "
             f"({output.describe_speed(n_cells, seconds)}); {output.describe_valid(grid.axes)}."
         )
-    for name, text in (describe(grid) | {"variables": ", ".join(swept.variables)}).items():
+    for name, text in (describe_grid(grid) | {"variables": ", ".join(swept.variables)}).items():
         output.say(f"  {name:<10} {text}")
 
 
 def _dry_run(layout: Layout, files: Files, args: Namespace) -> None:
-    from gridclear.model.grid import count_valid_cells, describe
+    from gridclear.model.grid import count_valid_cells, describe_grid
     from gridclear.store.estimate import estimate, show_bytes
     from gridclear.store.sweeping import header_to_keep
 
@@ -87,7 +87,7 @@ def _dry_run(layout: Layout, files: Files, args: Namespace) -> None:
     else:
         facts |= {"seconds": expected.seconds, "bytes": expected.n_bytes}
     facts["valid_cells"] = output.show_count(count_valid_cells(layout.grid.axes), args)
-    output.print_facts(describe(layout.grid) | facts, args)
+    output.print_facts(describe_grid(layout.grid) | facts, args)
     free = files.free_bytes()
     if free is not None and expected.n_bytes > free:
         output.say(f"Only {show_bytes(free)} is free. `gridclear stats GRID` stores nothing.")

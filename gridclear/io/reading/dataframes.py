@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from gridclear import limits
-from gridclear.errors import InputError, require
+from gridclear.errors import InputError, import_optional
 from gridclear.io.reading.decoding import too_large
 from gridclear.io.reading.roles import Schema
-from gridclear.io.reading.table import Column, Table
+from gridclear.io.reading.table import Table, TableColumn
 
 
 def table_of_frame(name: str, frame: pd.DataFrame, schema: Schema) -> Table:
@@ -29,7 +29,7 @@ def table_of_frame(name: str, frame: pd.DataFrame, schema: Schema) -> Table:
     return Table(name, schema, list(map(str, frame.columns)), columns, lines, True, "row")
 
 
-def _column(series: pd.Series) -> Column:
+def _column(series: pd.Series) -> TableColumn:
     if series.dtype.kind in "iu" and not series.hasnans:
         return series.to_numpy(getattr(series.dtype, "numpy_dtype", None))
     if series.dtype.kind == "f":
@@ -42,7 +42,7 @@ def _column(series: pd.Series) -> Column:
 
 
 def read_parquet(name: str, content: bytes) -> pd.DataFrame:
-    parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
+    parquet = import_optional("pyarrow.parquet", "parquet", "Reading Parquet")
     try:
         about = parquet.read_metadata(io.BytesIO(content))
         encoded = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
@@ -59,7 +59,7 @@ def read_parquet(name: str, content: bytes) -> pd.DataFrame:
 
 def split_quickly(
     text: str, delimiter: str, width: int, numbers: Collection[int]
-) -> list[Column] | None:
+) -> list[TableColumn] | None:
     """The columns, if each line is one row with every cell. Those in `numbers` may come parsed.
 
     Anything less regular is left to the slower reader, which can say where it is.

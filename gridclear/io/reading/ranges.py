@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import chain
 
 from gridclear.core.axes import make_axis
-from gridclear.core.checks import DOMAINS, Floats, show
+from gridclear.core.checks import DOMAINS, Floats, format_value
 from gridclear.errors import InputError
 from gridclear.io.reading import numbers
 from gridclear.io.reading.table import Table
@@ -69,7 +69,7 @@ def read_ranges(
 
     axes: dict[str, list[Floats | None]] = {role: [None] * len(table.lines) for role in split}
     for role, rows in split.items():
-        shown = map(show, values[role])
+        shown = map(format_value, values[role])
         for row, parts in enumerate(rows):
             text = ", ".join(
                 ":".join(piece if piece.startswith("n=") else next(shown) for piece in part)

@@ -17,9 +17,9 @@ from gridclear.errors import InputError, warn
 from gridclear.io import atomic_write
 from gridclear.io.reading.decoding import decode, name_of, read_bytes
 from gridclear.io.reading.numbers import looks_numeric
-from gridclear.io.reading.roles import Perhaps, Schema, column_flag
+from gridclear.io.reading.roles import OptionalHeadings, Schema, column_flag
 from gridclear.io.reading.summary_rows import trim
-from gridclear.io.reading.table import Column, Row, Table
+from gridclear.io.reading.table import NumberedRow, Table, TableColumn
 
 # Where a header has one cell, the first wins: a comma in the rows below is then a decimal mark.
 _DELIMITERS = ";\t|,"
@@ -32,8 +32,8 @@ class _Sheet(NamedTuple):
     """One way to see a file as rows: a sheet of a workbook, or text under one separator."""
 
     name: str  # of the sheet, or the separator
-    top: list[Row]
-    rows: Callable[[], Iterator[Row]]
+    top: list[NumberedRow]
+    rows: Callable[[], Iterator[NumberedRow]]
 
 
 def read_table(source: Any, schema: Schema, encoding: str | None, decimal: str | None) -> Table:
@@ -122,7 +122,7 @@ def _lacking(headings: Sequence[str], schema: Schema) -> list[str]:
     named = [
         role
         for role, names in schema.named.items()
-        if names and role not in has and not isinstance(names, Perhaps)
+        if names and role not in has and not isinstance(names, OptionalHeadings)
     ]
     return named or min(([r for r in roles if r not in has] for roles in schema.required), key=bool)
 
@@ -150,7 +150,7 @@ def _text_sheets(text: str) -> list[_Sheet]:
     return sheets
 
 
-def _split(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
+def _split(text: str, delimiter: str, strict: bool) -> Iterator[NumberedRow]:
     """The rows that are not empty."""
     reader = csv.reader(
         io.StringIO(text, newline=""),
@@ -189,7 +189,7 @@ def _headers(sheets: Sequence[_Sheet], schema: Schema) -> list[tuple[_Sheet, int
     return []
 
 
-def _table(path: str, rows: list[Row], schema: Schema, delimiter: str | None) -> Table:
+def _table(path: str, rows: list[NumberedRow], schema: Schema, delimiter: str | None) -> Table:
     (_, headings), *body = rows
     if not body:
         raise InputError(f"{path} has a header but no rows. Add some.")
@@ -230,7 +230,7 @@ def _without_margins(
 ) -> Table:
     """Margins, and separators at the end of each line, make columns with nothing in them."""
     kept = [i for i, heading in enumerate(headings) if heading.strip() or _is_filled(columns[i])]
-    filled: list[Column] = [columns[i] for i in kept]
+    filled: list[TableColumn] = [columns[i] for i in kept]
     return Table(name, schema, [headings[i] for i in kept], filled, lines, delimiter == ",")
 
 
@@ -255,12 +255,12 @@ def _lone_column(path: str, sheets: Sequence[_Sheet], schema: Schema) -> Table:
     raise _no_header(path, top, schema)
 
 
-def _no_header(name: str, rows: Sequence[Row], schema: Schema) -> InputError:
+def _no_header(name: str, rows: Sequence[NumberedRow], schema: Schema) -> InputError:
     needed = " or ".join(", ".join(roles) for roles in schema.required)
     if not rows:
         return InputError(f"{name} is empty. It needs a header with {needed}, and rows.")
 
-    def likeness(row: Row) -> tuple[int, int]:
+    def likeness(row: NumberedRow) -> tuple[int, int]:
         words = [cell for cell in row[1] if cell.strip() and not looks_numeric(cell)]
         return len(set(map(schema.recognise, words)) - {None}), len(words)
 

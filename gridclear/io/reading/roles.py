@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from gridclear.errors import InputError, unknown
+from gridclear.errors import InputError, unknown_name_error
 
 PRODUCT = (
     r"(product|prod|item|article|artikel|sku|style|material)s?(id|code|name|no|nr|num[mb]er|key)?"
@@ -14,7 +14,7 @@ PRODUCT = (
 )
 
 
-def plain(heading: str) -> str:
+def normalise_heading(heading: str) -> str:
     """A heading without its case, spacing, punctuation or bracketed units."""
     heading = unicodedata.normalize("NFKC", heading).casefold()
     return re.sub(r"[\W_]", "", re.sub(r"(?<=.)(\([^)]*\)|\[[^]]*\])", "", heading))
@@ -24,13 +24,13 @@ def is_spelt(heading: str, name: str) -> bool:
     return heading.casefold().split() == name.casefold().split()
 
 
-class Perhaps(list[str]):
+class OptionalHeadings(list[str]):
     """Headings that play a role if the table has them. Otherwise the usual ones do."""
 
 
 @dataclass(frozen=True)
 class Schema:
-    """The roles in a kind of table. Patterns match `plain` headings, and vetoes the full text."""
+    """The roles in a kind of table. Patterns match `normalise_heading` headings, and vetoes the full text."""
 
     patterns: Mapping[str, str]
     required: Sequence[Sequence[str]]  # alternatives, the likeliest first
@@ -48,22 +48,25 @@ class Schema:
         named = {}
         for role, heading in (columns or {}).items():
             if role not in self.patterns:
-                raise unknown("role of a column:", role, self.patterns)
+                raise unknown_name_error("role of a column:", role, self.patterns)
             headings = heading if isinstance(heading, list) else [heading]
             named[role] = type(headings)(str(name) for name in headings if name is not None)
         return replace(self, named=named)
 
     def recognise(self, heading: str) -> str | None:
-        word = plain(heading)
+        word = normalise_heading(heading)
         for role, names in self.named.items():
             if any(is_spelt(heading, name) for name in names):
                 return role
         for role, names in self.named.items():
-            if any(word == plain(name) != "" and not re.search(r"[(\[]", name) for name in names):
+            if any(
+                word == normalise_heading(name) != "" and not re.search(r"[(\[]", name)
+                for name in names
+            ):
                 return role
         for role, pattern in self.patterns.items():
             is_vetoed = role in self.vetoes and re.search(self.vetoes[role], heading, re.IGNORECASE)
-            is_open = isinstance(self.named.get(role, Perhaps()), Perhaps)
+            is_open = isinstance(self.named.get(role, OptionalHeadings()), OptionalHeadings)
             if is_open and not is_vetoed and re.fullmatch(pattern, word):
                 return role
         return None
@@ -81,8 +84,12 @@ class Schema:
         for role, positions in found.items():
             names = self.named.get(role, ())
             exact = [i for i in positions if any(is_spelt(headings[i], name) for name in names)]
-            if not exact and any(plain(headings[i]) == role for i in positions):
-                exact = [i for i in positions if not re.fullmatch(self.weak, plain(headings[i]))]
+            if not exact and any(normalise_heading(headings[i]) == role for i in positions):
+                exact = [
+                    i
+                    for i in positions
+                    if not re.fullmatch(self.weak, normalise_heading(headings[i]))
+                ]
             found[role] = exact or positions
         return found
 

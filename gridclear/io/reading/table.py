@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.core.checks import DOMAINS, Floats, as_floats, outside_domain, show
+from gridclear.core.checks import DOMAINS, Floats, as_floats, format_value, outside_domain
 from gridclear.errors import InputError, warn
 from gridclear.io.reading import numbers
 from gridclear.io.reading.roles import Schema, column_flag
 
-Row = tuple[int, list[str]]  # its line, and its cells
-Column = Sequence[str] | NDArray[Any]  # text, or numbers from a format that has types
+NumberedRow = tuple[int, list[str]]  # its line, and its cells
+TableColumn = Sequence[str] | NDArray[Any]  # text, or numbers from a format that has types
 
 _log = logging.getLogger("gridclear")
 _FAULTS_SHOWN = 10
@@ -34,7 +34,7 @@ class Table:
     name: str
     schema: Schema
     headings: list[str]
-    columns: list[Column]
+    columns: list[TableColumn]
     lines: NDArray[np.intp]
     is_comma_separated: bool = False
     place: str = "line"  # what `lines` count
@@ -81,7 +81,7 @@ class Table:
         if not isinstance(column, np.ndarray):
             return column
         values = as_floats("cell", column) if column.dtype.kind == "f" else column
-        return ["" if value != value else show(value) for value in values.tolist()]
+        return ["" if value != value else format_value(value) for value in values.tolist()]
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
         if rows.all():
@@ -147,7 +147,9 @@ class Table:
                 "the % from the heading, or write it in the cells."
             )
         for i in np.flatnonzero(outside_domain(domain, values) & ~np.isnan(values)).tolist():
-            faults[i] = f"{show(cells[i]).strip()!r} is out of range; use {DOMAINS[domain].wanted}"
+            faults[i] = (
+                f"{format_value(cells[i]).strip()!r} is out of range; use {DOMAINS[domain].wanted}"
+            )
         for i, fault in faults.items():
             self.note(i, role, fault)
         return values

@@ -10,13 +10,13 @@ from typing import Any
 import openpyxl
 
 from gridclear import limits
-from gridclear.errors import InputError, require
+from gridclear.errors import InputError, import_optional
 from gridclear.io.reading.decoding import too_large
 from gridclear.io.reading.numbers import exact_number
-from gridclear.io.reading.table import Row
+from gridclear.io.reading.table import NumberedRow
 
 
-def read_sheets(name: str, content: bytes) -> dict[str, list[Row]]:
+def read_sheets(name: str, content: bytes) -> dict[str, list[NumberedRow]]:
     """The visible sheets by name, the active one first."""
     try:
         if not content.startswith(b"PK"):
@@ -49,7 +49,7 @@ def _cells(sheet: Any) -> Iterator[tuple[Any, ...]]:
     return iter(sheet.iter_rows())
 
 
-def _rows(sheet: Any, results: Any) -> list[Row]:
+def _rows(sheet: Any, results: Any) -> list[NumberedRow]:
     rows, has_formulas = [], False
     for number, cells in enumerate(_cells(sheet), start=1):
         rows.append((number, list(map(_text, cells))))
@@ -85,8 +85,8 @@ def _text(cell: Any) -> str:
 _MOST_CELLS = limits.TABLE_BYTES // 16  # an .ods can repeat a cell a million times in a few bytes
 
 
-def xls_sheets(content: bytes) -> dict[str, list[Row]]:
-    xlrd = require("xlrd", "spreadsheets", "Reading .xls")
+def xls_sheets(content: bytes) -> dict[str, list[NumberedRow]]:
+    xlrd = import_optional("xlrd", "spreadsheets", "Reading .xls")
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
 
     def text(cell: Any) -> str:
@@ -114,15 +114,17 @@ def xls_sheets(content: bytes) -> dict[str, list[Row]]:
     return sheets
 
 
-def ods_sheets(name: str, content: bytes) -> dict[str, list[Row]]:
-    document = require("odf.opendocument", "spreadsheets", "Reading .ods").load(io.BytesIO(content))
+def ods_sheets(name: str, content: bytes) -> dict[str, list[NumberedRow]]:
+    document = import_optional("odf.opendocument", "spreadsheets", "Reading .ods").load(
+        io.BytesIO(content)
+    )
     from odf.table import Table
 
     sheets = document.spreadsheet.getElementsByType(Table)
     return {sheet.getAttribute("name"): list(_ods_rows(name, sheet)) for sheet in sheets}
 
 
-def _ods_rows(name: str, sheet: Any) -> Iterator[Row]:
+def _ods_rows(name: str, sheet: Any) -> Iterator[NumberedRow]:
     from odf.table import TableRow
 
     line, n_cells = 1, 0

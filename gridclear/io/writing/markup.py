@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from html import escape
 from typing import TextIO
 
-from gridclear.io.writing.text import Column, Columns, is_numeric, pieces, readable
+from gridclear.io.writing.text import Column, Columns, format_cells, is_numeric, split_batches
 
 _MARKDOWN_SIGNS = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
 _LATEX = {sign: f"\\{sign}" for sign in "#$%&_{}"} | {
@@ -43,11 +43,11 @@ def write_markdown(batches: Iterable[Columns], file: TextIO) -> None:
     def line(cells: Iterable[str]) -> str:
         return "| " + " | ".join(_MARKDOWN_SIGNS.sub(r"\\\g<0>", cell) for cell in cells) + " |\n"
 
-    for i, batch in enumerate(pieces(batches)):
+    for i, batch in enumerate(split_batches(batches)):
         if i == 0:
             rules = ("---:" if is_numeric(column) else "---" for column in batch.values())
-            file.write(line(readable(list(batch))) + line(rules))
-        file.writelines(map(line, zip(*map(readable, batch.values()), strict=True)))
+            file.write(line(format_cells(list(batch))) + line(rules))
+        file.writelines(map(line, zip(*map(format_cells, batch.values()), strict=True)))
 
 
 def write_latex(batches: Iterable[Columns], file: TextIO) -> None:
@@ -56,7 +56,7 @@ def write_latex(batches: Iterable[Columns], file: TextIO) -> None:
     def line(cells: Iterable[str]) -> str:
         return " & ".join(cells) + " \\\\\n"
 
-    for i, batch in enumerate(pieces(batches)):
+    for i, batch in enumerate(split_batches(batches)):
         if i == 0:
             sides = "".join("r" if is_numeric(column) else "l" for column in batch.values())
             file.write(f"\\begin{{tabular}}{{{sides}}}\n\\hline\n")
@@ -67,8 +67,10 @@ def write_latex(batches: Iterable[Columns], file: TextIO) -> None:
 
 def _latex_cells(column: Column) -> list[str]:
     if is_numeric(column):
-        return list(map(_latex_number, readable(column)))
-    return ["".join(map(_latex_letter, unicodedata.normalize("NFC", t))) for t in readable(column)]
+        return list(map(_latex_number, format_cells(column)))
+    return [
+        "".join(map(_latex_letter, unicodedata.normalize("NFC", t))) for t in format_cells(column)
+    ]
 
 
 def _latex_number(text: str) -> str:
@@ -92,7 +94,7 @@ def html_table(columns: Columns, marks: Mapping[tuple[str, int], str] | None = N
     """`marks` gives some cells a class, by their column and row."""
     header = "".join(f"<th>{escape(name)}</th>" for name in columns)
     rows = []
-    for i, cells in enumerate(zip(*map(readable, columns.values()), strict=True)):
+    for i, cells in enumerate(zip(*map(format_cells, columns.values()), strict=True)):
         kinds = ((marks or {}).get((name, i)) for name in columns)
         tags = (f'<td class="{escape(kind)}">' if kind else "<td>" for kind in kinds)
         row = "".join(f"{tag}{escape(cell)}</td>" for tag, cell in zip(tags, cells, strict=True))

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gridclear.errors import InputError, require
-from gridclear.io.atomic_write import replacing
+from gridclear.errors import InputError, import_optional
+from gridclear.io.atomic_write import atomic_write
 from gridclear.io.locations import Location, suffix
 from gridclear.io.writing.markup import write_latex, write_markdown
 from gridclear.io.writing.text import Columns, as_texts, write_csv
@@ -26,7 +26,7 @@ def check_table_path(location: Location) -> None:
 
 
 def save_table(batches: Iterable[Columns], location: Location) -> None:
-    with replacing(location) as unfinished:
+    with atomic_write(location) as unfinished:
         _WRITERS[suffix(location)](batches, unfinished)
 
 
@@ -42,8 +42,8 @@ def save_parquet(
     batches: Iterable[Columns], path: Path, describe: Callable[[], Mapping[str, Any]] = dict
 ) -> None:
     """What `describe` gives, once the rows are written, is stored as JSON under each key."""
-    arrow = require("pyarrow", "parquet", "Writing Parquet")
-    parquet = require("pyarrow.parquet", "parquet", "Writing Parquet")
+    arrow = import_optional("pyarrow", "parquet", "Writing Parquet")
+    parquet = import_optional("pyarrow.parquet", "parquet", "Writing Parquet")
 
     def as_array(column: Any) -> Any:
         if isinstance(column, np.ndarray) and column.dtype.kind in "fiubMm":

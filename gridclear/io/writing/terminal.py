@@ -5,7 +5,14 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TextIO
 
-from gridclear.io.writing.text import Columns, count_rows, is_numeric, pieces, printable, readable
+from gridclear.io.writing.text import (
+    Columns,
+    count_rows,
+    escape_controls,
+    format_cells,
+    is_numeric,
+    split_batches,
+)
 
 _GAP = 2
 
@@ -20,11 +27,11 @@ class _Shown(NamedTuple):
 
 def write_fitted(batches: Iterable[Columns], file: TextIO, width: int) -> None:
     n_rows, names = 0, []
-    for batch in pieces(batches):
-        names = list(map(printable, batch))
+    for batch in split_batches(batches):
+        names = list(map(escape_controls, batch))
         if count_rows(batch):
             columns = [
-                _shown([name, *readable(column)], is_numeric(column))
+                _shown([name, *format_cells(column)], is_numeric(column))
                 for name, column in zip(names, batch.values(), strict=True)
             ]
             for i, part in enumerate(_parts(columns, width, n_rows)):
@@ -36,8 +43,8 @@ def write_fitted(batches: Iterable[Columns], file: TextIO, width: int) -> None:
 
 def write_fitted_record(row: Columns, file: TextIO, width: int) -> None:
     """A single row: a line for each column."""
-    names = _shown(list(map(printable, row)), False, width // 2)
-    values = [readable(column)[0] for column in row.values()]
+    names = _shown(list(map(escape_controls, row)), False, width // 2)
+    values = [format_cells(column)[0] for column in row.values()]
     file.writelines(_lines([names, _shown(values, False, width - names.width - _GAP)]))
 
 

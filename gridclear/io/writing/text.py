@@ -54,7 +54,7 @@ def as_texts(column: Column, missing: Any = "") -> list[str]:
 
 def write_csv(batches: Iterable[Columns], file: TextIO, *, has_header: bool = True) -> None:
     """Numbers read back exactly, NaN is an empty cell, and no text can run as a formula."""
-    for i, batch in enumerate(pieces(batches)):
+    for i, batch in enumerate(split_batches(batches)):
         if i == 0 and has_header:
             file.write(",".join(_csv_texts(list(batch))) + "\n")
         cells = [_cells(column, _csv_texts, "", ("inf", "-inf")) for column in batch.values()]
@@ -65,7 +65,7 @@ def write_json(batches: Iterable[Columns], file: TextIO) -> None:
     """A list with an object for each row. NaN is null, and infinity is the string "Infinity"."""
     separator = "\n"
     file.write("[")
-    for batch in pieces(batches):
+    for batch in split_batches(batches):
         template = "{" + ", ".join(f"{_json_text(n).replace('%', '%%')}: %s" for n in batch) + "}"
         cells = [_cells(column, _json_texts, "null", _INFINITIES) for column in batch.values()]
         if rows := [template % row for row in zip(*cells, strict=True)]:
@@ -77,9 +77,9 @@ def write_json(batches: Iterable[Columns], file: TextIO) -> None:
 def write_table(batches: Iterable[Columns], file: TextIO) -> None:
     """Aligned columns, to six significant digits."""
     template, names = "", []
-    for batch in pieces(batches):
-        names = list(map(printable, batch))
-        cells = [readable(column) for column in batch.values()]
+    for batch in split_batches(batches):
+        names = list(map(escape_controls, batch))
+        cells = [format_cells(column) for column in batch.values()]
         if not cells[0]:
             continue
         if not template:
@@ -94,9 +94,9 @@ def write_table(batches: Iterable[Columns], file: TextIO) -> None:
         file.write("  ".join(names) + "\n")
 
 
-def readable(column: Column) -> list[str]:
+def format_cells(column: Column) -> list[str]:
     if not isinstance(column, np.ndarray) or not is_numeric(column):
-        return list(map(printable, as_texts(column, "-")))
+        return list(map(escape_controls, as_texts(column, "-")))
     if column.dtype.kind != "f":
         return list(map(str, column.tolist()))
     return [
@@ -105,7 +105,7 @@ def readable(column: Column) -> list[str]:
     ]
 
 
-def pieces(batches: Iterable[Columns]) -> Iterator[Columns]:
+def split_batches(batches: Iterable[Columns]) -> Iterator[Columns]:
     """Batches cut small enough that their text takes little memory. An empty one stays."""
     for batch in batches:
         for start in range(0, max(count_rows(batch), 1), _ROWS_AT_ONCE):
@@ -151,6 +151,6 @@ def _json_text(text: str) -> str:
     return orjson.dumps(str(text)).decode()
 
 
-def printable(text: str) -> str:
+def escape_controls(text: str) -> str:
     """Text that cannot steer a terminal."""
     return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)

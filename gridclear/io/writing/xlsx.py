@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gridclear.core.variables import ITEMS, MONEY, PERCENT, attributes, describe, label
+from gridclear.core.variables import ITEMS, MONEY, PERCENT, axis_label, cf_attributes, quantity_info
 from gridclear.errors import InputError
 from gridclear.io.reading.numbers import ExactNumber
 from gridclear.io.writing.text import Columns, as_texts, count_rows, is_numeric
@@ -79,11 +79,11 @@ def save_xlsx(batches: Iterable[Columns], path: Path) -> None:
     except BaseException:
         sheet.close()
         raise
-    if known := [name for name in names if attributes(name)]:
+    if known := [name for name in names if cf_attributes(name)]:
         key = book.create_sheet("what the columns mean")
         write_header(key, ["column", "meaning"], [26, 70])
         for name in known:
-            key.append([name, label(name)])
+            key.append([name, axis_label(name)])
         for shown, note in _NOTES.items():
             if shown in names:
                 key.append([None, note])
@@ -99,7 +99,7 @@ def _number_format(name: str, column: Any) -> str | None:
     """Fewer digits, for a sheet that is short enough for a person to read. Values stay whole."""
     if len(column) > _READ_ROWS:
         return None
-    units = describe(name).units
+    units = quantity_info(name).units
     is_large = np.abs(column[np.isfinite(column)]).max(initial=0) >= 100
     return (
         "#,##0.00"
