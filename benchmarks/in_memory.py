@@ -13,7 +13,7 @@ from gridclear import Grid
 from gridclear.kernels.records import Results
 from gridclear.parallel.scheduling import for_each
 from gridclear.parallel.tiling import PriceTiling, choose_chunks, regular_edges
-from gridclear.solvers.blocks import evaluate
+from gridclear.solvers.evaluation import evaluate
 
 Block = dict[str, Any]
 _OUR_BLOCK = 2**18  # as in a stored sweep

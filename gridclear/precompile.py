@@ -14,7 +14,7 @@ from gridclear.kernels.runtime.caching import cache_folders, writable_folder
 from gridclear.kernels.runtime.choice import compile_setting, variants_to_compile
 from gridclear.kernels.runtime.parallel import compiling_in_processes, share_out
 from gridclear.parallel.scheduling import count_threads
-from gridclear.solvers.blocks import OUTPUT_SETS, evaluate
+from gridclear.solvers.evaluation import OUTPUT_SETS, evaluate
 from gridclear.store.chunk_stats import stats_of_chunk
 
 

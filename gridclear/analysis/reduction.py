@@ -17,7 +17,7 @@ from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_ga
 from gridclear.parallel.progress import progress_bar
 from gridclear.parallel.scheduling import active_client
 from gridclear.parallel.tiling import Block, Tiling, regular_edges
-from gridclear.solvers.blocks import (
+from gridclear.solvers.evaluation import (
     can_tally_sparsely,
     cells_per_task,
     choose_block,

@@ -23,7 +23,7 @@ from gridclear.core.variables import (
 from gridclear.demand.collection import curves_at, demand_attributes
 from gridclear.demand.curve import Demand
 from gridclear.errors import InputError
-from gridclear.solvers.cells import solve_cells
+from gridclear.solvers.fixed_prices import solve_cells
 from gridclear.sources.base import NO_VALID_CELL, View
 from gridclear.sources.validation import is_present, is_valid
 from gridclear.store.opening import open_view

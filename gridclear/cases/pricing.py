@@ -14,7 +14,7 @@ from gridclear.demand.collection import DemandsLike
 from gridclear.demand.curve import Demand, count_knots
 from gridclear.kernels.optimal_prices.risk_neutral import PRICE_FIELDS
 from gridclear.parallel.scheduling import for_each
-from gridclear.solvers.cells import Cells, solve_cells, take_cells
+from gridclear.solvers.fixed_prices import Cells, solve_cells, take_cells
 from gridclear.solvers.prices import best_prices, needs_search, percent_lost
 
 _KNOTS_PER_TASK = 1_000  # cases × knots

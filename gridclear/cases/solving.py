@@ -18,7 +18,7 @@ from gridclear.demand.collection import DemandsLike
 from gridclear.demand.curve import Demand
 from gridclear.kernels.records import Results
 from gridclear.parallel.scheduling import for_each
-from gridclear.solvers.cells import allocate, fill_curves, solve_cells
+from gridclear.solvers.fixed_prices import allocate, fill_curves, solve_cells
 from gridclear.solvers.releases import RELEASE_RESULTS, release_results
 
 _CELLS_PER_TASK = 2**18

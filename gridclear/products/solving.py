@@ -28,7 +28,7 @@ from gridclear.io.writing.text import Columns, with_regime_names
 from gridclear.kernels.runtime.choice import Job
 from gridclear.products import list_columns
 from gridclear.products.row_curves import Curves, find_curves
-from gridclear.solvers.cells import Cells, solve_cells
+from gridclear.solvers.fixed_prices import Cells, solve_cells
 from gridclear.solvers.releases import release_results
 
 Arrays = dict[str, NDArray[Any]]

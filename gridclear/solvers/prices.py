@@ -26,7 +26,14 @@ from gridclear.kernels.optimal_prices.risk_neutral import (
 )
 from gridclear.kernels.records import Results, Rows, new_tile
 from gridclear.kernels.runtime.choice import Job
-from gridclear.solvers.cells import Cells, allocate, axis_values, is_plain, solve_cells, take_cells
+from gridclear.solvers.fixed_prices import (
+    Cells,
+    allocate,
+    axis_values,
+    is_plain,
+    solve_cells,
+    take_cells,
+)
 
 _SAMPLED_KNOTS = 48
 _JUST_ABOVE = np.array([0, 1, 4]) / 16384  # the floor, where a hill can be very narrow

@@ -18,7 +18,7 @@ from gridclear.kernels.fixed_prices.releases import REGRET_TOLERANCE
 from gridclear.kernels.runtime.choice import Job
 from gridclear.parallel.scheduling import run_on_threads
 from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
-from gridclear.solvers.blocks import cells_per_task, choose_block, evaluate
+from gridclear.solvers.evaluation import cells_per_task, choose_block, evaluate
 from gridclear.solvers.releases import ReleaseScenarios
 
 _BLOCK_CELLS = 2**18

@@ -9,7 +9,7 @@ from gridclear.demand.curve import Demand, kernel_curve
 from gridclear.kernels.demand.packed import pack_curves
 from gridclear.kernels.fixed_prices.releases import Scenarios, least_regret, solve_releases
 from gridclear.kernels.records import Integers, Results
-from gridclear.solvers.cells import Cells, axis_values, kernel_rows, take_cells
+from gridclear.solvers.fixed_prices import Cells, axis_values, kernel_rows, take_cells
 from gridclear.solvers.prices import percent_lost
 
 RELEASE_RESULTS = ("theta_release", "revenue_release", "gap_release")

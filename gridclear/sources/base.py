@@ -25,7 +25,7 @@ from gridclear.model.grid import Grid, provenance
 from gridclear.model.selection import Positions, locate_all
 from gridclear.parallel import scheduling
 from gridclear.parallel.tiling import Block, Edges, PriceTiling, Tiling, regular_edges
-from gridclear.solvers.blocks import cells_per_task, choose_block, evaluate
+from gridclear.solvers.evaluation import cells_per_task, choose_block, evaluate
 from gridclear.sources import validation
 
 Labels = NDArray[Any]  # the coordinates of an axis

@@ -12,7 +12,7 @@ from gridclear.core.variables import BEHAVIOUR_AXES, dims_of
 from gridclear.demand.collection import demand_json
 from gridclear.model.grid import Grid
 from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
-from gridclear.solvers.blocks import cells_per_task, choose_block
+from gridclear.solvers.evaluation import cells_per_task, choose_block
 
 _CHUNK_CELLS = 2**18  # 2 MiB of float64: a block's variables stay in the L3 cache
 

@@ -12,7 +12,7 @@ from gridclear.errors import CubeError
 from gridclear.kernels.runtime.choice import Job
 from gridclear.parallel import scheduling
 from gridclear.parallel.progress import progress_bar
-from gridclear.solvers.blocks import compiling_for, evaluate
+from gridclear.solvers.evaluation import compiling_for, evaluate
 from gridclear.store import codec
 from gridclear.store.chunk_stats import ChunkEntry, ChunkStats, stats_of_chunk
 from gridclear.store.header import ROOT, Header

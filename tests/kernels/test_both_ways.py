@@ -18,8 +18,8 @@ from gridclear import Demand, Grid
 from gridclear.demand.curve import count_knots
 from gridclear.kernels.runtime import choice
 from gridclear.kernels.runtime.source import KERNELS
-from gridclear.solvers.blocks import OUTPUT_SETS, evaluate
-from gridclear.solvers.cells import solve_cells
+from gridclear.solvers.evaluation import OUTPUT_SETS, evaluate
+from gridclear.solvers.fixed_prices import solve_cells
 from gridclear.store import writer
 from gridclear.store.chunk_stats import stats_of_chunk
 from tests.helpers import chunks_of

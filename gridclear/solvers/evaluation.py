@@ -21,7 +21,7 @@ from gridclear.kernels.runtime.parallel import compiling_ahead
 from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_block, tally_gaps
 from gridclear.kernels.statistics.sparse_gaps import new_gap_batch, tally_sparsely
 from gridclear.parallel.tiling import choose_chunks
-from gridclear.solvers.cells import is_plain, kernel_rows
+from gridclear.solvers.fixed_prices import is_plain, kernel_rows
 
 BlockAxes = Mapping[str, NDArray[Any]]  # its axes
 
