@@ -295,8 +295,8 @@ class Demand:
         x, yes, n = knots.checked_columns(_DOMAINS, prices=prices, answers=answers, offers=asked)
         if (yes > n).any():
             raise InputError(
-                f"At price {format_value(x[yes > n][0])} more accepted than were offered. Check that the "
-                "arguments are not swapped."
+                f"At price {format_value(x[yes > n][0])} more accepted than were offered. "
+                "Check that the arguments are not swapped."
             )
         size = n.sum() if market_size is None else positive_parameter("market_size", market_size)
         return from_answers(x, yes, n, fit, size)

@@ -72,15 +72,15 @@ def close_ends(prices: Floats, quantities: Floats, *, quietly: bool = False) -> 
     if q[-1] > 0:
         if q[-1] == q[0]:
             raise InputError(
-                f"Demand is {format_value(q[0])} at every price, so it has no end. Add a higher price at "
-                "which fewer buy."
+                f"Demand is {format_value(q[0])} at every price, so it has no end. Add a "
+                "higher price at which fewer buy."
             )
         end = max(x[-1] + q[-1] * (x[-1] - x[0]) / (q[0] - q[-1]), np.nextafter(x[-1], np.inf))
         if not quietly:
             warn(
-                f"Demand is still {q[-1]:.6g} at the last price, {format_value(x[-1])}. It continues at "
-                f"its average slope and ends at price {end:.6g}. To choose the end yourself, "
-                "give the price at which the quantity is 0."
+                f"Demand is still {q[-1]:.6g} at the last price, {format_value(x[-1])}. It "
+                f"continues at its average slope and ends at price {end:.6g}. To choose the end "
+                "yourself, give the price at which the quantity is 0."
             )
         x, q = np.append(x, end), np.append(q, 0.0)
     if x[0] > 0:

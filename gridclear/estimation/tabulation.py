@@ -124,8 +124,8 @@ def _evaluate(function: Callable[[Any], Any], prices: Floats) -> Floats:
     bad = ~(np.abs(quantities) <= limits.MAGNITUDE)
     if bad.any():
         raise InputError(
-            f"The demand function returns {quantities[bad][0]} at price {format_value(prices[bad][0])}. "
-            "Make it finite from 0 to max_price."
+            f"The demand function returns {quantities[bad][0]} at price "
+            f"{format_value(prices[bad][0])}. Make it finite from 0 to max_price."
         )
     return np.maximum(quantities, 0.0)
 

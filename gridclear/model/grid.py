@@ -95,8 +95,9 @@ class Grid:
         lowest_p2, highest_p1 = self._axes["p2"][0], self._axes["p1"][-1]
         if lowest_p2 >= highest_p1:
             raise InputError(
-                f"No cell has p2 < p1: the lowest p2 is {format_value(lowest_p2)} and the highest p1 is "
-                f"{format_value(highest_p1)}. Lower p2, the clearance price, or raise p1."
+                f"No cell has p2 < p1: the lowest p2 is {format_value(lowest_p2)} and the "
+                f"highest p1 is {format_value(highest_p1)}. Lower p2, the clearance price, or "
+                "raise p1."
             )
         if self.n_cells > limits.GRID_CELLS:
             raise InputError(

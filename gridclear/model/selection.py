@@ -181,7 +181,8 @@ def _locate_range(name: str, held: NDArray[Any], choice: slice) -> Positions:
     high = np.inf if choice.stop is None else _as_held(as_floats(name, choice.stop), held).item()
     if low > high + match_tolerance(axis, high):
         raise InputError(
-            f"{name} range {format_value(low)}:{format_value(high)} runs backward. Put the smaller end first."
+            f"{name} range {format_value(low)}:{format_value(high)} runs backward. Put the "
+            "smaller end first."
         )
     found = np.flatnonzero(
         (axis >= low - match_tolerance(axis, low)) & (axis <= high + match_tolerance(axis, high))

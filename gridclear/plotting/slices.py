@@ -48,8 +48,9 @@ def without_repeats(view: View, names: Sequence[str], dims: Iterable[str]) -> Vi
                     a, b = one.read(name, block), other.read(name, block)
                     if not ((a == b) | ((a != a) & (b != b))).all():
                         raise InputError(
-                            f"{dim} = {format_value(labels[later])} stands more than once, with different "
-                            f"values of {name}. Keep one, as drop_duplicates({dim!r}) does."
+                            f"{dim} = {format_value(labels[later])} stands more than once, with "
+                            f"different values of {name}. Keep one, as "
+                            f"drop_duplicates({dim!r}) does."
                         )
         if len(firsts) < len(labels):
             view = view.take({dim: np.sort(firsts)})

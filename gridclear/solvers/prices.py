@@ -31,6 +31,7 @@ from gridclear.solvers.fixed_prices import (
     allocate,
     axis_values,
     is_plain,
+    plain_cells,
     solve_cells,
     take_cells,
 )
@@ -49,14 +50,14 @@ def percent_lost(best: Floats, earned: Floats) -> Floats:
 
 def needs_search(demand: Demand, cells: Cells) -> bool:
     has_closed_form = not isinstance(kernel_curve(demand), Piecewise)
-    return not (has_closed_form and is_plain(cells, ["risk_aversion", "patience"]).all())
+    return not (has_closed_form and is_plain(cells, ["risk_aversion", "patience"]))
 
 
 def best_prices(demand: Demand, cells: Cells) -> dict[str, Floats]:
     """`PRICE_FIELDS` for each case. Any prices among the cells are ignored."""
     alpha, capacity, salvage = (axis_values(cells, dim) for dim in ("alpha", "capacity", "salvage"))
     best = _risk_neutral(demand, alpha, capacity, salvage)
-    departs = ~is_plain(cells, ["risk_aversion", "patience"])
+    departs = ~plain_cells(cells, ["risk_aversion", "patience"])
     best["upper_bound"][departs] = best["shadow_price"][departs] = np.nan
 
     # Those prices earn at least as much from these customers, and the search starts from them.

@@ -10,7 +10,8 @@ from gridclear.core.checks import outside_domain
 from gridclear.core.variables import BASIC_AXES, NUMERIC_AXES, dims_of, is_regime
 from gridclear.demand.collection import Demands
 from gridclear.demand.curve import Demand
-from gridclear.solvers.fixed_prices import take_cells, variable_at
+from gridclear.solvers.evaluation import variable_at
+from gridclear.solvers.fixed_prices import take_cells
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -30,7 +30,7 @@ class OptionalHeadings(list[str]):
 
 @dataclass(frozen=True)
 class Schema:
-    """The roles in a kind of table. Patterns match `normalise_heading` headings, and vetoes the full text."""
+    """The roles in a kind of table. Patterns match normalised headings, and vetoes the text."""
 
     patterns: Mapping[str, str]
     required: Sequence[Sequence[str]]  # alternatives, the likeliest first
