@@ -1,1 +1,1 @@
-"""The decision that is good in every scenario: its search, its words, and product lists."""
+"""Advice on the prices and the release that do well in every scenario, in numbers and in words."""

@@ -1,4 +1,4 @@
-"""`advise`, and the figures that describe a piece of advice."""
+"""`advise`, and the numbers that describe its advice."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -6,8 +6,10 @@ from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
+from gridclear.core.checks import Floats
 from gridclear.core.variables import cf_attributes
 from gridclear.demand.collection import by_label, caveats_of, warn_caveats
 from gridclear.errors import InputError
@@ -21,58 +23,63 @@ from gridclear.solvers.regret import MinimaxRegretProblem
 if TYPE_CHECKING:
     import xarray as xr
 
-_FEWEST_CUSTOMERS = 10  # a smaller market is a textbook's, whose units are shares
+_FEWEST_CUSTOMERS = 10  # In a smaller market, such as the paper's, units are shares of it.
 
 
 class Advice(NamedTuple):
-    question: MinimaxRegretProblem
+    """The chosen prices and release for one stock, with the problem that they solve."""
+
+    problem: MinimaxRegretProblem
     p1: float
     p2: float
     release: float
 
     @property
     def capacity(self) -> float:
-        return float(self.question.axes["capacity"][0])
+        """The stock that the advice is for."""
+        return float(self.problem.axes["capacity"][0])
 
-    def revenues(self, releases: Any) -> Any:
-        """Over (scenario, release), at the advised prices."""
-        return self.question.market.outcomes(releases)[1]
+    def revenues(self, releases: ArrayLike) -> Floats:
+        """Return the revenue over (scenario, release) at the advised prices."""
+        return self.problem.scenarios.outcomes(releases)[1]
 
-    def figures(self) -> dict[str, Any]:
+    def metrics(self) -> dict[str, Any]:
+        """Return the variables of `advise`: the choice, and what it and simple policies earn."""
         revenues = self.revenues([self.release, 0.0, math.inf])
-        regrets = self.question.regrets(revenues)
+        regrets = self.problem.regrets(revenues)
         largest = 100 * np.where(regrets > REGRET_TOLERANCE / 10, regrets, 0.0).max(axis=0)
-        worst = self.question.scenario(
+        worst = self.problem.scenario(
             np.argmax(regrets[:, 0] >= regrets[:, 0].max() - REGRET_TOLERANCE)
         )
         low, high = revenues.min(axis=0), revenues.max(axis=0)
-        figures = {"p1": self.p1, "p2": self.p2, "release": self.release, "regret_max": largest[0]}
-        figures |= {"revenue_min": low[0], "revenue_max": high[0]}
-        figures |= {f"worst_{dim}": value for dim, value in worst.items()}
+        metrics = {"p1": self.p1, "p2": self.p2, "release": self.release, "regret_max": largest[0]}
+        metrics |= {"revenue_min": low[0], "revenue_max": high[0]}
+        metrics |= {f"worst_{dim}": value for dim, value in worst.items()}
         for i, policy in enumerate(("no_clearance", "naive"), start=1):
-            figures[f"regret_{policy}"] = largest[i]
-            figures |= {f"revenue_{policy}_min": low[i], f"revenue_{policy}_max": high[i]}
-        return figures
+            metrics[f"regret_{policy}"] = largest[i]
+            metrics |= {f"revenue_{policy}_min": low[i], f"revenue_{policy}_max": high[i]}
+        return metrics
 
     def in_whole_units(self) -> "Advice":
-        """With the better of the two whole releases beside its own."""
-        if max(curve(0.0) for curve in self.question.curves) < _FEWEST_CUSTOMERS:
+        """Return the advice with its release rounded up or down, whichever has less regret."""
+        if max(curve(0.0) for curve in self.problem.curves) < _FEWEST_CUSTOMERS:
             return self
         near = round(self.release, 6)
         wholes = np.array([math.floor(near), math.ceil(near)], float)
-        regrets = self.question.regrets(self.revenues(wholes))
+        regrets = self.problem.regrets(self.revenues(wholes))
         better = np.lexsort((regrets.mean(axis=0), regrets.max(axis=0).round(10)))[0]
         return self._replace(release=float(wholes[better]))
 
     def caveats(self) -> dict[str, list[str]]:
+        """Return, by each curve's label, the warnings about its data that apply to this advice."""
         return {
             label: caveats_of(curve, [self.p1, self.p2], self.capacity)
-            for label, curve in by_label(self.question.demand).items()
+            for label, curve in by_label(self.problem.demand).items()
         }
 
 
 def advise(grid: Grid, *, progress: bool = False, workers: int | None = None) -> "xr.Dataset":
-    """The prices and the release that are good in every scenario.
+    """Return the prices and the release that are good in every scenario.
 
     A choice's regret in a scenario is the percentage by which it earns less than the best choice on
     offer for that scenario. The advice is the choice whose largest regret is smallest; of several,
@@ -109,20 +116,21 @@ def advise(grid: Grid, *, progress: bool = False, workers: int | None = None) ->
         raise InputError(f"advise takes a Grid, not {grid!r:.60}. For a spec, use Grid.from_file.")
     rows = []
     caveats: dict[str, list[str]] = {}
-    with progress_bar(progress, count_cells(grid), 1) as advance:
-        for advice in each_advice([grid], advance, workers):
-            rows.append(advice.figures())
+    with progress_bar(progress, checked_size(grid), 1) as advance:
+        for advice in iter_advice([grid], advance, workers):
+            rows.append(advice.metrics())
             caveats |= {label: found for label, found in advice.caveats().items() if found}
     data = {
-        name: ("capacity", values, cf_attributes(name)) for name, values in stacked(rows).items()
+        name: ("capacity", values, cf_attributes(name))
+        for name, values in rows_to_columns(rows).items()
     }
     coords = {"capacity": ("capacity", grid.axes["capacity"], cf_attributes("capacity"))}
     attrs = {key: value for key, value in provenance(grid).items() if key != "caveats"}
     return xr.Dataset(data, coords, attrs | warn_caveats(caveats))
 
 
-def count_cells(grid: Grid) -> int:
-    """The size of a question, which must be within the limits."""
+def checked_size(grid: Grid) -> int:
+    """Return the number of cells that advice on a grid must solve, or raise if it is too many."""
     sizes = {dim: len(values) for dim, values in grid.axes.items()}
     n_cells, n_pairs = grid.n_cells // sizes.get("theta", 1), sizes["p1"] * sizes["p2"]
     for count, most, what in (
@@ -138,26 +146,29 @@ def count_cells(grid: Grid) -> int:
     return n_cells
 
 
-def each_advice(
+def iter_advice(
     grids: Sequence[Grid], advance: Callable[[float], object], workers: int | None = None
 ) -> Iterator[Advice]:
-    """One for each capacity of each grid. `advance` hears of each share of a grid's work."""
+    """Return the advice for each capacity of each grid, as it is found.
+
+    `advance` is called with each share of a grid's work as it is done.
+    """
     count_threads(workers)
-    answer = Job(MinimaxRegretProblem.answer, sum(len(grid.axes["capacity"]) for grid in grids))
+    solve = Job(MinimaxRegretProblem.solve, sum(len(grid.axes["capacity"]) for grid in grids))
 
     def for_each_stock(grid: Grid) -> Iterator[Advice]:
         axes = {dim: values for dim, values in grid.axes.items() if dim != "theta"}
         stocks = axes["capacity"]
         for stock in stocks[:, None]:
-            question = MinimaxRegretProblem(grid.demand, axes | {"capacity": stock})
-            choice = answer(question, lambda share: advance(share / len(stocks)), workers)
-            yield Advice(question, *map(float, choice[:3]))
+            problem = MinimaxRegretProblem(grid.demand, axes | {"capacity": stock})
+            choice = solve(problem, lambda share: advance(share / len(stocks)), workers)
+            yield Advice(problem, *map(float, choice[:3]))
 
     return chain.from_iterable(map(for_each_stock, grids))
 
 
-def stacked(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """Rows as columns. A row that lacks one has NaN there."""
+def rows_to_columns(rows: list[dict[str, float | str]]) -> dict[str, NDArray[Any]]:
+    """Return rows as an array for each column. A row that lacks a column has NaN there."""
     names = dict.fromkeys(name for row in rows for name in row)
     columns = {name: [row.get(name, math.nan) for row in rows] for name in names}
     return {

@@ -1,1 +1,1 @@
-"""Separate cases and the decisions for them: releases, prices and equilibria."""
+"""The public functions that answer case by case: `solve`, `optimal_prices` and `equilibria`."""

@@ -29,11 +29,16 @@ from gridclear.kernels.runtime.choice import Job
 
 
 class Cases:
-    """Inputs broadcast against each other by dimension name."""
+    """The inputs of some cases, checked and broadcast against each other by dimension name.
+
+    A plain sequence lies along the dimension `case`. The solvers take the cases as flat arrays.
+    """
 
     def __init__(self, **inputs: Any) -> None:
         named = {dim for a in inputs.values() if isinstance(a, xr.DataArray) for dim in a.dims}
-        labelled = {name: _labelled(name, a, named) for name, a in align_series(inputs).items()}
+        labelled = {
+            name: _as_data_array(name, a, named) for name, a in align_series(inputs).items()
+        }
         lengths = {name: a.sizes["case"] for name, a in labelled.items() if "case" in a.dims}
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
@@ -54,18 +59,20 @@ class Cases:
             for name, variable in self._inputs.items()
         }
 
-    def given(self, name: str) -> Floats:
-        """An input before it is broadcast."""
+    def unbroadcast(self, name: str) -> Floats:
+        """Return an input in the shape that it was given."""
         return self._inputs[name].values
 
     def parts(self, length: int) -> list[slice]:
+        """Return slices that divide the flat cases into tasks of at most this length."""
         return [slice(start, start + length) for start in range(0, self.size, length)]
 
     def cells(self, part: slice = slice(None)) -> dict[str, Floats]:
+        """Return some of the cases, as a flat array for each input."""
         return {name: values[part] for name, values in self._flat.items()}
 
     def dataset(self, results: Mapping[str, NDArray[Any]]) -> xr.Dataset:
-        """Flat results in the cases' shape, with the inputs as coordinates."""
+        """Return flat results as a Dataset in the cases' shape, with the inputs as coordinates."""
         shape = tuple(self.sizes.values())
         data = {
             name: (tuple(self.sizes), values.reshape(shape), cf_attributes(name))
@@ -87,7 +94,11 @@ def for_each_curve(
     sets_prices: bool = False,
     along: str = "demand",
 ) -> xr.Dataset:
-    """The results for one curve, or those of several joined along a dimension."""
+    """Call `solve` on each curve of `demand`, and return the results as one Dataset.
+
+    Several curves are joined `along` a dimension. It also warns about the curves, and records them
+    in the attributes. `capacity` and `sets_prices` only decide which warnings apply.
+    """
     if is_series(demand) or getattr(demand, "dims", ("demand",)) != ("demand",):
         raise InputError(
             "demand has labels of its own, but curves are not paired with cases: each is solved "
@@ -112,7 +123,12 @@ def for_each_curve(
     return results.assign_attrs(attrs)
 
 
-def _labelled(name: str, value: Any, named_dims: Collection[Hashable]) -> xr.DataArray:
+def _as_data_array(name: str, value: Any, named_dims: Collection[Hashable]) -> xr.DataArray:
+    """Return one input as a checked DataArray.
+
+    A Series keeps its index as labels, and lies along one of the `named_dims` if its index has that
+    name.
+    """
     if is_series(value):
         index = value.index
         dim = index.name if index.name in named_dims else "case"

@@ -1,4 +1,4 @@
-"""Choosing the prices as well as the rationing (§3 and §5 of the paper)."""
+"""`optimal_prices`: choosing the prices as well as the rationing (§3 and §5 of the paper)."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from gridclear.parallel.scheduling import for_each
 from gridclear.solvers.fixed_prices import Cells, solve_cells, take_cells
 from gridclear.solvers.prices import best_prices, needs_search, percent_lost
 
-_KNOTS_PER_TASK = 1_000  # cases × knots
+_KNOTS_PER_TASK = 1_000  # This counts cases × knots.
 _MOST_SEARCHES_PER_TASK = 64
 _CLOSED_FORMS_PER_TASK = 2**16
 
@@ -59,11 +59,11 @@ def optimal_prices(
     def solve_for(curve: Demand) -> xr.Dataset:
         return cases.dataset(price_cells(curve, cases.cells()))
 
-    return for_each_curve(solve_for, demand, cases.given("capacity"), sets_prices=True)
+    return for_each_curve(solve_for, demand, cases.unbroadcast("capacity"), sets_prices=True)
 
 
 def price_cells(curve: Demand, cells: Cells) -> dict[str, Floats]:
-    """`optimal_prices` without checks or labels."""
+    """Return the variables of `optimal_prices` for flat cells, without checks or labels."""
     size = len(cells["alpha"])
     results = {
         name: np.empty(size)
@@ -75,7 +75,7 @@ def price_cells(curve: Demand, cells: Cells) -> dict[str, Floats]:
         best = best_prices(curve, some)
         myopic = best_prices(curve, some | {"alpha": np.ones_like(some["alpha"])})
         naive = solve_cells(curve, some | {"p1": myopic["p1_opt"], "p2": myopic["p2_opt"]})
-        earned = np.nan_to_num(naive.revenue_naive)  # with no stock the two prices coincide
+        earned = np.nan_to_num(naive.revenue_naive)  # With no stock p1 = p2, which is invalid.
         best["gap_ignoring_strategic"] = percent_lost(best["revenue_opt"], earned)
         best["clearance_units"] = _units_to_release(curve, some, best)
         for name, values in best.items():
@@ -89,6 +89,7 @@ def price_cells(curve: Demand, cells: Cells) -> dict[str, Floats]:
 
 
 def _units_to_release(curve: Demand, cells: Cells, best: Cells) -> Floats:
+    """Return the units that the optimal policy sells in the clearance at the `best` prices."""
     p1, p2 = best["p1_opt"], best["p2_opt"]
     solved = solve_cells(curve, {**cells, "p1": p1, "p2": p2})
     # The prices may be optimal at θ = 1 and tie with another θ, which the solver then prefers.

@@ -1,4 +1,4 @@
-"""The fixed-price problem, case by case and in memory."""
+"""`solve`: the fixed-price problem for separate cases, in memory."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from gridclear.cases.broadcasting import Cases, for_each_curve
 from gridclear.core.axes import AxisLike, make_axis
-from gridclear.core.checks import without_none
+from gridclear.core.checks import Floats, without_none
 from gridclear.core.variables import VARIABLES, cf_attributes
 from gridclear.demand.collection import DemandsLike
 from gridclear.demand.curve import Demand
@@ -37,7 +37,7 @@ def solve(
     salvage: ArrayLike | None = None,
     release: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """The best clearance policy at fixed prices, and what simple policies lose, case by case.
+    """Return the best clearance policy at fixed prices, and what simple policies lose, by case.
 
     It maximises the revenue Π(θ) = p1·min(d1, c) + θ·p2·d2 over θ, the chance of being served in
     the clearance, where d1 and d2 are the demands at the two prices if customers expect θ. Inputs
@@ -93,12 +93,13 @@ def solve(
             solved = solved.assign(_curves_over_axis(cases, curve, theta))
         return solved[[name for name in (*VARIABLES, *released) if name in solved]]
 
-    return for_each_curve(solve_for, demand, cases.given("capacity"))
+    return for_each_curve(solve_for, demand, cases.unbroadcast("capacity"))
 
 
-def _curves(
-    cases: Cases, demand: Demand, n_thetas: int, thetas_of: Callable[[slice], NDArray[Any]]
-) -> dict[str, NDArray[Any]]:
+def _revenue_curves(
+    cases: Cases, demand: Demand, n_thetas: int, thetas_of: Callable[[slice], Floats]
+) -> dict[str, Floats]:
+    """Return flat `psi` and `pi` over (case, θ). `thetas_of` gives the θ of a part of the cases."""
     flat = allocate(["psi", "pi"], cases.size * n_thetas)
     psi, pi = (values.reshape(cases.size, n_thetas) for values in flat.values())
 
@@ -110,14 +111,18 @@ def _curves(
 
 
 def _curves_by_case(cases: Cases, demand: Demand) -> xr.Dataset:
+    """Return `psi` and `pi` where θ is an input that broadcasts with the others."""
     return cases.dataset(
-        _curves(cases, demand, 1, lambda part: np.array(cases.cells(part)["theta"][:, None]))
+        _revenue_curves(
+            cases, demand, 1, lambda part: np.array(cases.cells(part)["theta"][:, None])
+        )
     )
 
 
 def _curves_over_axis(cases: Cases, demand: Demand, theta: AxisLike) -> dict[str, Any]:
+    """Return the variables `psi` and `pi` over a new last dimension `theta`, and its coordinate."""
     thetas = np.array(make_axis("theta", theta), ndmin=2)
-    curves = _curves(cases, demand, thetas.size, lambda part: thetas)
+    curves = _revenue_curves(cases, demand, thetas.size, lambda part: thetas)
     sizes = cases.sizes | {"theta": thetas.size}
     return {"theta": ("theta", thetas[0], cf_attributes("theta"))} | {
         name: (tuple(sizes), values.reshape(tuple(sizes.values())), cf_attributes(name))

@@ -36,7 +36,7 @@ def one_number(dim: str, text: str) -> float:
 
 def print_cases(dataset: Any, demand: "Demands", args: Namespace) -> None:
     """The results, after a word on what to release."""
-    from gridclear.cases.shares import remark_on_shares, what_to_release
+    from gridclear.cases.shares import describe_release, log_unsafe_shares
     from gridclear.demand.collection import by_label
 
     columns = output.columns_of(dataset)
@@ -45,9 +45,9 @@ def print_cases(dataset: Any, demand: "Demands", args: Namespace) -> None:
     curves = [by_label(demand)[label] for label in columns.get("demand", [""] * n_cases)]
     is_one = not dataset["clearance_units"].squeeze().dims
     if is_one and output.is_for_reading(args):
-        output.say(what_to_release({name: column[0] for name, column in cases.items()}))
+        output.say(describe_release({name: column[0] for name, column in cases.items()}))
     rows = zip(curves, range(1 if is_one else n_cases), strict=False)
-    remark_on_shares(cases, rows, lambda row: "" if is_one else f"row {row + 1}")
+    log_unsafe_shares(cases, rows, lambda row: "" if is_one else f"row {row + 1}")
     output.print_columns(columns, args)
 
 

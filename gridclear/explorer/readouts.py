@@ -3,7 +3,7 @@
 from html import escape
 from typing import Any
 
-from gridclear.cases.shares import what_to_release, worse_outcome
+from gridclear.cases.shares import describe_release, worse_outcome
 from gridclear.core.variables import (
     PERCENT,
     REGIMES,
@@ -46,7 +46,7 @@ _STATISTICS = {
 
 def advice(view: View, cell: Any) -> str:
     """For a view of one cell, and its solution."""
-    text = _ADVICE[REGIMES[int(cell.regime)]].format(release=what_to_release(cell))
+    text = _ADVICE[REGIMES[int(cell.regime)]].format(release=describe_release(cell))
     (curve,) = curves_at(View(view.source).demand(), view.axes)
     if (lowest := worse_outcome(curve, cell)) is not None:
         text += f" Act on the units: the share β alone can also earn {lowest:.6g}."

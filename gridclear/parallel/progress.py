@@ -1,4 +1,4 @@
-"""The progress bar."""
+"""The progress bar of long jobs."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,7 +8,11 @@ from contextlib import contextmanager
 def progress_bar(
     show: bool, n_cells: int, total: int, done: int = 0
 ) -> Iterator[Callable[[float], object]]:
-    """Yields a function to call with each amount of work done; `total` stands for `n_cells`."""
+    """Show a bar on standard error, and yield a function to call with each amount of work done.
+
+    Work is counted in the caller's own units, up to `total`, of which `done` is finished already.
+    The bar shows it as a share of `n_cells`. Without `show`, the function does nothing.
+    """
     if not show or total == 0:
         yield lambda amount: None
         return

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import dask.config
 from dask.local import get_async
@@ -18,14 +18,17 @@ from dask.system import CPU_COUNT
 from gridclear.errors import InputError
 from gridclear.kernels.runtime.choice import Job
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _BATCH_PER_THREAD = 128
 
 
-def active_client(workers: int | None) -> Any:
-    """The distributed Client to use, or None. Asking for `workers` means local threads."""
+def active_client(workers: int | None) -> "Client | None":
+    """Return the distributed Client to use, or None. A number of `workers` means local threads."""
     distributed = sys.modules.get("distributed")
     if workers is not None or distributed is None:
         return None
@@ -35,11 +38,13 @@ def active_client(workers: int | None) -> Any:
         return None
 
 
-def count_cluster_threads(client: Any) -> int:
+def count_cluster_threads(client: "Client") -> int:
+    """Return the number of threads on all the workers of a cluster."""
     return sum(client.nthreads().values())
 
 
 def count_threads(workers: int | None) -> int:
+    """Return how many local threads to use: `workers`, or else Dask's setting, or all cores."""
     if workers is None:
         if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
             return 1
@@ -50,6 +55,7 @@ def count_threads(workers: int | None) -> int:
 
 
 def batches(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
+    """Yield the items in lists of `size`, drawing each list only when it is asked for."""
     remaining = iter(items)
     while batch := list(itertools.islice(remaining, size)):
         yield batch
@@ -84,29 +90,30 @@ def run_on_threads(
     collect: Callable[[Item, Result], None],
     workers: int | None = None,
 ) -> None:
-    """Like `run`, for tasks that share memory with the caller."""
+    """Do what `run` does, but always on local threads, whose tasks share our memory."""
     n_threads = count_threads(workers)
 
-    def boxed(item: Item) -> list[tuple[Item, Result]]:
+    def run_one(item: Item) -> list[tuple[Item, Result]]:
         return [(item, task(item))]
 
-    def unbox(key: Any, box: list[tuple[Item, Result]], *_: Any) -> None:
-        collect(*box.pop())  # Dask keeps a result until its batch ends, but now an empty one
+    def collect_one(key: object, holder: list[tuple[Item, Result]], *_: object) -> None:
+        # Dask keeps each result until its batch ends. Emptying the list frees the memory now.
+        collect(*holder.pop())
 
     pool = ThreadPoolExecutor(n_threads, "gridclear")
     try:
         for batch in batches(items, _BATCH_PER_THREAD * n_threads):
-            graph = {("block", i): (partial(boxed, item),) for i, item in enumerate(batch)}
-            # Twice as many tasks in flight as threads: none then waits for the scheduler.
-            callbacks = [(None, None, None, unbox, None)]
+            graph = {("block", i): (partial(run_one, item),) for i, item in enumerate(batch)}
+            # With twice as many tasks in flight as threads, no thread waits for the scheduler.
+            callbacks = [(None, None, None, collect_one, None)]
             get_async(pool.submit, 2 * n_threads, graph, list(graph), callbacks=callbacks)
     finally:
         pool.shutdown(cancel_futures=True)
 
 
 def for_each(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """The results of a few tasks on threads, in order."""
-    if len(items) == 1:  # not worth a thread
+    """Return the results of a few tasks, in order. They run on threads, as one job."""
+    if len(items) == 1:  # One task is not worth a thread.
         return [task(items[0])]
     results: dict[int, Result] = {}
     job = Job(task, len(items))

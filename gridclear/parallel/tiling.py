@@ -1,4 +1,7 @@
-"""Cutting labelled axes into blocks, without listing the blocks."""
+"""Cutting labelled axes into blocks, which are the units of work.
+
+Blocks are generated as they are needed, since a large grid has too many to list.
+"""
 
 import itertools
 import math
@@ -10,32 +13,37 @@ from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
 
-Edges = Mapping[str, NDArray[np.intp]]  # where blocks start along each axis, then its length
+Edges = Mapping[str, NDArray[np.intp]]  # Where blocks start along each axis, and then its length.
 
-_LONG_ROW = 128  # values along the last axis, where the kernels vectorise
-_VECTOR = 8
+_LONG_ROW = 128  # Kernels vectorise along the last axis, so blocks are long in it.
+_VECTOR = 8  # The widest vector register holds this many floats.
 
 
 class Block(NamedTuple):
-    number: int  # in C order among the blocks
-    place: tuple[int, ...]
+    """A rectangular part of a grid, given by a slice of each axis."""
+
+    number: int  # Its position among all the blocks, in C order.
+    place: tuple[int, ...]  # Its position among the blocks along each axis.
     slices: dict[str, slice]
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The length of the block along each axis."""
         return tuple(part.stop - part.start for part in self.slices.values())
 
     @property
     def n_cells(self) -> int:
+        """The number of cells in the block."""
         return math.prod(self.shape)
 
 
 def choose_chunks(
     sizes: Mapping[str, int], n_cells: int, long_row: int = _LONG_ROW
 ) -> dict[str, int]:
-    """A block of at most `n_cells`: long in the last axis and otherwise close to a cube.
+    """Return the lengths of a block with at most `n_cells`, for axes of these sizes.
 
-    Near-cubes make a slice in any direction cheap, and hug the boundary p2 = p1.
+    The block is long in the last axis, and otherwise close to a cube. That makes a slice in any
+    direction cheap to read, and wastes few invalid cells along the boundary p2 = p1.
     """
     if not sizes:
         return {}
@@ -62,6 +70,7 @@ def choose_chunks(
 
 
 def regular_edges(axes: Mapping[str, Floats], chunks: Mapping[str, int]) -> Edges:
+    """Return the edges of blocks with these lengths. The last block of an axis may be shorter."""
     return {
         dim: np.append(np.arange(0, len(axes[dim]), size), len(axes[dim]))
         for dim, size in chunks.items()
@@ -69,7 +78,7 @@ def regular_edges(axes: Mapping[str, Floats], chunks: Mapping[str, int]) -> Edge
 
 
 class Tiling:
-    """Blocks over some axes."""
+    """The blocks that some edges cut a grid into. Iterating gives them in C order."""
 
     def __init__(self, edges: Edges) -> None:
         self.dims = tuple(edges)
@@ -78,6 +87,7 @@ class Tiling:
         self._edges = dict(edges)
 
     def block(self, place: tuple[int, ...]) -> Block:
+        """Return the block at a position along each axis."""
         number, slices = 0, {}
         for (dim, cuts), count, i in zip(self._edges.items(), self.counts, place, strict=True):
             number = number * count + i
@@ -89,19 +99,21 @@ class Tiling:
 
     @property
     def n_blocks(self) -> int:
+        """The number of blocks."""
         return math.prod(self.counts)
 
     @property
     def n_cells(self) -> int:
+        """The number of cells in all the blocks."""
         return math.prod(self.shape)
 
     def indices(self, positions: NDArray[np.intp]) -> dict[str, NDArray[np.intp]]:
-        """The index along each axis of positions among all the cells, in C order."""
+        """Return the index along each axis of cells that are given by their position in C order."""
         found = np.unravel_index(positions, self.shape) if self.dims else ()
         return dict(zip(self.dims, found, strict=True))
 
     def flat_positions(self, block: Block, within: NDArray[np.intp]) -> NDArray[np.intp]:
-        """Positions among all the cells, in C order, of positions within a block."""
+        """Convert positions within a block to positions among all the cells, both in C order."""
         if not self.dims:
             return within
         indices = np.unravel_index(within, block.shape)
@@ -109,9 +121,10 @@ class Tiling:
         return np.asarray(np.ravel_multi_index(shifted, self.shape))
 
     def blocks_of(self, positions: NDArray[np.intp]) -> Iterator[tuple[Block, NDArray[np.intp]]]:
-        """The inverse of `flat_positions`: each block that holds some, and where they are in it."""
+        """Yield each block that holds some of these cells, with their positions within it."""
         if not self.dims:
-            yield from [(self.block(()), positions)] * len(positions)
+            if len(positions):
+                yield self.block(()), positions
             return
         indices = np.array(np.unravel_index(positions, self.shape))
         places = [
@@ -129,7 +142,10 @@ class Tiling:
 
 
 class PriceTiling(Tiling):
-    """Leaves out the blocks with p2 ≥ p1 throughout, which are blank."""
+    """A tiling that leaves out *blank* blocks: those in which every cell has p2 ≥ p1.
+
+    Such blocks hold only invalid cells, so they are never computed, stored or read.
+    """
 
     def __init__(self, axes: Mapping[str, Floats], edges: Edges) -> None:
         super().__init__(edges)
@@ -137,36 +153,37 @@ class PriceTiling(Tiling):
         self._bottom_p2 = np.minimum.reduceat(axes["p2"], edges["p2"][:-1])
 
     def is_blank(self, place: tuple[int, ...]) -> bool:
+        """Return whether the block at this position holds only invalid cells."""
         # The prices are the first two axes of every variable.
         return bool(self._bottom_p2[place[1]] >= self._top_p1[place[0]])
 
     def __iter__(self) -> Iterator[Block]:
-        """The blocks that are not blank, in C order."""
+        """Yield the blocks that are not blank, in C order."""
         others = [range(count) for count in self.counts[2:]]
         for i1, top in enumerate(self._top_p1):
             for place in itertools.product(np.flatnonzero(self._bottom_p2 < top).tolist(), *others):
                 yield self.block((i1, *place))
 
     def _weighted_total(self, weights1: NDArray[np.intp], weights2: NDArray[np.intp]) -> int:
-        """The sum of weight × weight over the price blocks that are not blank."""
+        """Return the sum of p1 weight × p2 weight over the price blocks that are not blank."""
         order = np.argsort(self._bottom_p2)
         below = np.append(0, np.cumsum(weights2[order]))
         return int(weights1 @ below[np.searchsorted(self._bottom_p2[order], self._top_p1)])
 
     @property
     def n_blocks(self) -> int:
-        """How many blocks are not blank."""
+        """The number of blocks that are not blank."""
         ones1, ones2 = (np.ones(count, np.intp) for count in self.counts[:2])
         return self._weighted_total(ones1, ones2) * math.prod(self.counts[2:])
 
     @property
     def n_cells(self) -> int:
-        """How many cells those blocks hold."""
+        """The number of cells in those blocks."""
         lengths1, lengths2 = np.diff(self._edges["p1"]), np.diff(self._edges["p2"])
         return self._weighted_total(lengths1, lengths2) * math.prod(self.shape[2:])
 
     def sample(self, size: int) -> list[Block]:
-        """Blocks that are not blank, drawn evenly and the same each time. Prices must ascend."""
+        """Return a random sample of the blocks, the same each time. The prices must ascend."""
         if self.n_blocks <= size:
             return list(self)
         random = np.random.default_rng(0)

@@ -40,23 +40,23 @@ def draw_advice(titled: Sequence[tuple[str, Advice]]) -> "Figure":
 
 
 def _draw(advice: Advice, title: str, panel: Any, regret_panel: Any) -> None:
-    question = advice.question
+    problem = advice.problem
     earned = advice.revenues([advice.release])
-    most = max(question.market.most_units.max(), advice.release) * 1.08 or 1.0
+    most = max(problem.scenarios.most_units.max(), advice.release) * 1.08 or 1.0
     releases = np.union1d(np.linspace(0, most, 101 if len(earned) > 5_000 else 401), advice.release)
     revenues = advice.revenues(releases)
-    regrets = 100 * question.regrets(revenues)
-    worst = int(question.regrets(earned).argmax())
-    varied = [dim for dim, values in question.uncertain.items() if len(values) > 1] or ["alpha"]
+    regrets = 100 * problem.regrets(revenues)
+    worst = int(problem.regrets(earned).argmax())
+    varied = [dim for dim, values in problem.uncertain.items() if len(values) > 1] or ["alpha"]
     spread = np.linspace(0, len(earned) - 1, _MOST_DRAWN).round().astype(int)
     sampled = f" (about {_MOST_DRAWN} are drawn)" * (len(earned) > _MOST_DRAWN)
 
     for i in np.union1d(spread, [worst, earned.argmin(), earned.argmax()]).tolist():
         style = {"color": "0.6", "linewidth": 0.7, "label": "a scenario" + sampled}
-        name = textwrap.fill(scenario_in_words({d: question.scenario(i)[d] for d in varied}), 48)
+        name = textwrap.fill(scenario_in_words({d: problem.scenario(i)[d] for d in varied}), 48)
         if regret_panel and len(earned) <= _MOST_NAMED:
             style = {"color": LINE_COLOURS[i], "label": name}
-        elif i == worst and question.regrets(earned).max() > 1e-9:
+        elif i == worst and problem.regrets(earned).max() > 1e-9:
             name = f"hurts most: {name}" if regret_panel else "the scenario that hurts most"
             style = {"color": LINE_COLOURS[1], "zorder": 3, "label": name}
         panel.plot(releases, revenues[i], **style)

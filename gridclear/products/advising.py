@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gridclear.advice.advising import Advice, count_cells, each_advice
+from gridclear.advice.advising import Advice, checked_size, iter_advice
 from gridclear.core.checks import Floats, format_value
 from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES
 from gridclear.demand.curve import Demand, closed_form
@@ -56,7 +56,7 @@ def read_questions(
         axes |= flags
         try:
             grids[row] = Grid(**axes, demand=_with_parameters(curves[row], cells, row))
-            count_cells(grids[row])
+            checked_size(grids[row])
         except InputError as error:
             if not table.found:
                 raise
@@ -104,5 +104,5 @@ def _with_parameters(curves: dict[str, Demand], cells: Cells, row: int) -> Any:
 
 
 def advise_each(grids: Sequence[Grid], progress: bool, workers: int | None) -> Iterator[Advice]:
-    with progress_bar(progress, sum(map(count_cells, grids)), len(grids)) as advance:
-        yield from each_advice(grids, advance, workers)
+    with progress_bar(progress, sum(map(checked_size, grids)), len(grids)) as advance:
+        yield from iter_advice(grids, advance, workers)

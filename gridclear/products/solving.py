@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.cases.pricing import price_cells
-from gridclear.cases.shares import remark_on_shares
+from gridclear.cases.shares import log_unsafe_shares
 from gridclear.core.checks import Floats
 from gridclear.core.variables import (
     BASIC_AXES,
@@ -145,7 +145,7 @@ def _in_own_units(
 
 def _remark_on_shares(table: Table, inputs: Cells, curves: Curves, results: Arrays) -> None:
     cases = ((curve, row) for curve, rows, _ in curves if count_knots(curve) for row in rows)
-    remark_on_shares({**inputs, **results}, cases, lambda row: f"{table.place} {table.lines[row]}")
+    log_unsafe_shares({**inputs, **results}, cases, lambda row: f"{table.place} {table.lines[row]}")
 
 
 def _warn_of_rows(table: Table, where: NDArray[np.bool_], fault: str, advice: str) -> None:

@@ -1,16 +1,19 @@
 """The prices and the release with the smallest largest regret, for one stock.
 
-No release does better than each scenario's own optimum at the same prices. That bounds the regret
-of every pair of prices from below, and few pairs get past their bound to a search of the release.
+A *scenario* is one combination of the uncertain axes. The *regret* of a choice in a scenario is the
+share by which it earns less than the best choice on offer for that scenario.
+
+At given prices no release does better than each scenario's own optimum. That bounds the regret of
+every pair of prices from below, and few pairs have a bound low enough to need a search of the
+release.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
 from gridclear.demand.collection import Demands, curves_at
@@ -19,79 +22,100 @@ from gridclear.kernels.runtime.choice import Job
 from gridclear.parallel.scheduling import run_on_threads
 from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
 from gridclear.solvers.evaluation import cells_per_task, choose_block, evaluate
+from gridclear.solvers.fixed_prices import BlockAxes
 from gridclear.solvers.releases import ReleaseScenarios
 
+Result = TypeVar("Result")
+Part = tuple[slice, ...]
+
 _BLOCK_CELLS = 2**18
-_HELD_CELLS = 2**23  # a larger question is solved twice
-_SOLVED = ("revenue_opt", "clearance_units")  # always together, which compiles one kernel
+_HELD_CELLS = 2**23  # The revenues of a larger problem are computed twice, to save memory.
+_SOLVED = ("revenue_opt", "clearance_units")  # Asking for both always uses one compiled kernel.
 _ZOOMS, _SAMPLES = 4, 17
-PASSES = 3  # over the prices: the best of each scenario, the bounds, and the search
+_PASSES = 3  # The prices are passed for the best revenues, the bounds, and the search.
 
 
 class Choice(NamedTuple):
+    """Two prices and a release, with how far they fall short."""
+
     p1: float
     p2: float
     release: float
-    regret: float  # the largest, as a share
-    shortfall: float  # the mean over the scenarios, which settles ties
+    regret: float  # The largest over the scenarios, as a share.
+    shortfall: float  # The mean over the scenarios, which settles ties.
 
 
 @dataclass
 class MinimaxRegretProblem:
-    """`axes` are a block's, with one capacity. Scenarios are flat, in C order."""
+    """The choice of prices and a release across scenarios.
+
+    `axes` has the prices on offer, one capacity, and the uncertain axes. Scenarios are numbered in
+    C order.
+    """
 
     demand: Demands
-    axes: Mapping[str, NDArray[Any]]
+    axes: BlockAxes
 
     def __post_init__(self) -> None:
         self.uncertain = {d: v for d, v in self.axes.items() if d not in ("p1", "p2", "capacity")}
         shape = [len(values) for values in self.uncertain.values()]
-        self._places = dict(
+        self._indices = dict(
             zip(self.uncertain, np.indices(shape).reshape(len(shape), -1), strict=True)
         )
         self.n_scenarios = math.prod(shape)
-        cells = {dim: self.axes[dim][at] for dim, at in self._places.items()}
+        cells = {dim: self.axes[dim][at] for dim, at in self._indices.items()}
         for dim in ("p1", "p2", "capacity"):
             cells[dim] = np.full(self.n_scenarios, self.axes[dim][0])
-        which = self._places.get("demand", np.zeros(self.n_scenarios)).astype(np.int64)
+        curve_numbers = self._indices.get("demand", np.zeros(self.n_scenarios)).astype(np.int64)
         self.curves = curves_at(self.demand, self.axes)
-        self.market = ReleaseScenarios(self.curves, cells, which)
-        self.best = np.full(shape, -np.inf).ravel()  # of each scenario, once it is answered
+        self.scenarios = ReleaseScenarios(self.curves, cells, curve_numbers)
+        self.best = np.full(shape, -np.inf).ravel()  # `solve` finds each scenario's best revenue.
 
-    def scenario(self, number: Any) -> dict[str, Any]:
-        return {dim: self.axes[dim][at[number]] for dim, at in self._places.items()}
+    def scenario(self, number: int | np.intp) -> dict[str, float | str]:
+        """Return the value of each uncertain axis in a scenario."""
+        return {dim: self.axes[dim][at[number]] for dim, at in self._indices.items()}
 
     def regrets(self, revenues: Floats) -> Floats:
-        """As shares, over (scenario, …)."""
+        """Return the regrets, as shares, of revenues over (scenario, choice)."""
         return np.where(self.best[:, None] > 0, _shortfalls(self.best[:, None], revenues), 0.0)
 
-    def answer(self, advance: Callable[[float], object], workers: int | None) -> Choice:
-        """`advance` hears of each share of the work. The market is left at the chosen prices."""
-        floors, means = self._bounds(advance, workers)
-        order = np.lexsort((means.round(12), floors.round(12)))[: np.isfinite(floors).sum()]
+    def solve(self, advance: Callable[[float], object], workers: int | None) -> Choice:
+        """Return the best choice, and leave `scenarios` at its prices.
+
+        `advance` is called with each share of the work as it is done.
+        """
+        bounds, means = self._regret_bounds(advance, workers)
+        order = np.lexsort((means.round(12), bounds.round(12)))[: np.isfinite(bounds).sum()]
         chosen = Choice(math.nan, math.nan, math.nan, math.inf, math.inf)
         for pair in order:
-            if floors[pair] > chosen.regret + REGRET_TOLERANCE:
+            if bounds[pair] > chosen.regret + REGRET_TOLERANCE:
                 break
-            advance(1 / (PASSES * len(order)))
+            advance(1 / (_PASSES * len(order)))
             if (
-                floors[pair] < chosen.regret - REGRET_TOLERANCE
+                bounds[pair] < chosen.regret - REGRET_TOLERANCE
                 or means[pair] < chosen.shortfall - REGRET_TOLERANCE
             ):
                 i1, i2 = divmod(pair, len(self.axes["p2"]))
-                chosen = self._tried(self.axes["p1"][i1], self.axes["p2"][i2], floors[pair], chosen)
-        return self._exact(chosen)
+                chosen = self._try_prices(
+                    self.axes["p1"][i1], self.axes["p2"][i2], bounds[pair], chosen
+                )
+        return self._snap_to_optimum(chosen)
 
-    def _bounds(self, advance: Callable[[float], object], workers: int | None) -> Floats:
-        """Find `best`, and each pair's largest regret and mean shortfall at its own optima."""
+    def _regret_bounds(self, advance: Callable[[float], object], workers: int | None) -> Floats:
+        """Fill `best`, and return two lower bounds for each pair of prices, flat.
+
+        They are the largest regret and the mean shortfall if each scenario had its own optimal
+        release.
+        """
         sizes = {dim: len(values) for dim, values in self.axes.items()}
         chunks = choose_block(sizes, min(_BLOCK_CELLS, cells_per_task(self.demand, self.axes)))
         tiling = PriceTiling(self.axes, regular_edges(self.axes, chunks))
         best = self.best.reshape(tiling.shape[2:])
-        floors, totals = np.zeros((2, *tiling.shape[:2]))
+        bounds, totals = np.zeros((2, *tiling.shape[:2]))
         held: dict[int, Floats] = {}
 
         def optima(block: Block) -> Floats:
+            """Return the revenue of each cell's optimal release in a block."""
             axes = {dim: self.axes[dim][part] for dim, part in block.slices.items()}
             if block.number not in held and tiling.n_cells <= _HELD_CELLS:
                 held[block.number] = evaluate(self.demand, axes, _SOLVED)["revenue_opt"].copy()
@@ -99,13 +123,17 @@ class MinimaxRegretProblem:
                 held[block.number] if held else evaluate(self.demand, axes, _SOLVED)["revenue_opt"]
             )
 
-        def run(task: Callable[[Block], Any], merge: Callable[[Any, Any, Any], None]) -> None:
-            def collect(block: Block, result: Any) -> None:
+        def run(
+            task: Callable[[Block], Result], merge: Callable[[Part, Part, Result], None]
+        ) -> None:
+            """Run a task on each block, and merge its result at its prices and scenarios."""
+
+            def collect(block: Block, result: Result) -> None:
                 parts = tuple(block.slices.values())
                 merge(parts[:2], parts[2:], result)
-                advance(block.n_cells / (PASSES * tiling.n_cells))
+                advance(block.n_cells / (_PASSES * tiling.n_cells))
 
-            if tiling.n_blocks == 1:  # not worth a thread
+            if tiling.n_blocks == 1:  # One block is not worth a thread.
                 collect(only := next(iter(tiling)), task(only))
             else:
                 run_on_threads(Job(task, tiling.n_blocks), tiling, collect, workers)
@@ -115,8 +143,8 @@ class MinimaxRegretProblem:
             lost = _shortfalls(own, optima(block).reshape(*block.shape[:2], -1))
             return lost.max(axis=2, where=own > 0, initial=0.0), lost.sum(axis=2)
 
-        def add_losses(prices: Any, _: Any, result: tuple[Floats, Floats]) -> None:
-            np.maximum(floors[prices], result[0], out=floors[prices])
+        def add_losses(prices: Part, _: Part, result: tuple[Floats, Floats]) -> None:
+            np.maximum(bounds[prices], result[0], out=bounds[prices])
             totals[prices] += result[1]
 
         run(
@@ -124,25 +152,26 @@ class MinimaxRegretProblem:
             lambda _, scenarios, most: np.fmax(best[scenarios], most, out=best[scenarios]),
         )
         run(losses, add_losses)
-        floors[self.axes["p2"] >= self.axes["p1"][:, None]] = np.inf
-        return np.array([floors.ravel(), totals.ravel() / self.n_scenarios])
+        bounds[self.axes["p2"] >= self.axes["p1"][:, None]] = np.inf
+        return np.array([bounds.ravel(), totals.ravel() / self.n_scenarios])
 
-    def _tried(self, p1: float, p2: float, floor: float, chosen: Choice) -> Choice:
-        """The better of the choice so far and the best at these prices."""
-        self.market.charge(p1, p2)
+    def _try_prices(self, p1: float, p2: float, bound: float, chosen: Choice) -> Choice:
+        """Return the better of the choice so far and the best choice at these prices."""
+        self.scenarios.set_prices(p1, p2)
         to_beat = chosen.regret
         if to_beat == math.inf:
-            to_beat = self.regrets(self.market.outcomes(np.zeros(1))[1]).max()
-        regret, release = self.market.least_regret(
-            self.best, floor, max(to_beat, floor) + REGRET_TOLERANCE
+            to_beat = self.regrets(self.scenarios.outcomes(np.zeros(1))[1]).max()
+        regret, release = self.scenarios.least_regret(
+            self.best, bound, max(to_beat, bound) + REGRET_TOLERANCE
         )
         if release == math.inf:
             return chosen
         found = self._best_among(Choice(p1, p2, release, regret, math.inf), np.array([release]))
 
-        # A scenario that has sold all it can is indifferent to more, which leaves the others a say.
-        low, high = release, self.market.most_units.max()
-        for _ in range(_ZOOMS if self.market.most_units.min() <= release < high else 0):
+        # A scenario that has sold all it can earns the same from any larger release. Other releases
+        # may then have the same largest regret, and a lower mean.
+        low, high = release, self.scenarios.most_units.max()
+        for _ in range(_ZOOMS if self.scenarios.most_units.min() <= release < high else 0):
             found = self._best_among(found, np.linspace(low, high, _SAMPLES))
             step = (high - low) / (_SAMPLES - 1)
             low, high = max(found.release - step, low), min(found.release + step, high)
@@ -154,17 +183,20 @@ class MinimaxRegretProblem:
         return chosen
 
     def _best_among(self, choice: Choice, releases: Floats, margin: float = 0.0) -> Choice:
-        """The release with the least mean shortfall, of those with no larger regret."""
-        revenues = self.market.outcomes(releases)[1]
+        """Return the choice with the release that has the least shortfall and no more regret."""
+        revenues = self.scenarios.outcomes(releases)[1]
         means = _shortfalls(self.best[:, None], revenues).mean(axis=0)
         means[self.regrets(revenues).max(axis=0) > choice.regret + REGRET_TOLERANCE] = np.inf
         if means[i := means.argmin()] >= choice.shortfall + margin:
             return choice
         return choice._replace(release=releases[i], shortfall=means[i])
 
-    def _exact(self, choice: Choice) -> Choice:
-        """A search ends just short of a peak. Where that is a scenario's own, take it."""
-        self.market.charge(choice.p1, choice.p2)
+    def _snap_to_optimum(self, choice: Choice) -> Choice:
+        """Return the choice with a scenario's own optimal release, if a nearby one is as good.
+
+        A search stops just short of a peak, and would report 284.29999 for an exact 284.3.
+        """
+        self.scenarios.set_prices(choice.p1, choice.p2)
         prices = {"p1": np.array([choice.p1]), "p2": np.array([choice.p2])}
         own = evaluate(self.demand, {**self.axes, **prices}, _SOLVED)["clearance_units"].ravel()
         nearest = own[np.argsort(np.abs(own - choice.release))[:4]]
@@ -172,5 +204,8 @@ class MinimaxRegretProblem:
 
 
 def _shortfalls(best: Floats, revenues: Floats) -> Floats:
-    """Regret as a share, which also ranks losses where the best earns nothing."""
+    """Return how far revenues fall below the best, as a share of the size of the best.
+
+    Unlike regret, it also ranks choices in a scenario where the best earns nothing or makes a loss.
+    """
     return np.maximum(best - revenues, 0.0) / np.where(np.abs(best) > 1e-300, np.abs(best), 1.0)

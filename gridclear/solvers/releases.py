@@ -1,8 +1,9 @@
-"""What releases earn in scenarios, as plain arrays."""
+"""What a release earns: a limit on the units that are sold at the clearance price."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridclear.core.checks import Floats
 from gridclear.demand.curve import Demand, kernel_curve
@@ -16,51 +17,68 @@ RELEASE_RESULTS = ("theta_release", "revenue_release", "gap_release")
 
 
 class ReleaseScenarios:
-    """Cells with p2 < p1, each under one of some curves. One thread may use it at a time."""
+    """Cells with p2 < p1, in which to try releases. One thread may use it at a time.
 
-    def __init__(self, curves: Sequence[Demand], cells: Cells, which: Integers) -> None:
-        self._shelf = pack_curves(list(map(kernel_curve, curves)))
-        results = np.empty((2, len(which)))
+    `curve_numbers` says which of the `curves` each cell has.
+    """
+
+    def __init__(self, curves: Sequence[Demand], cells: Cells, curve_numbers: Integers) -> None:
+        self._curves = pack_curves(list(map(kernel_curve, curves)))
+        results = np.empty((2, len(curve_numbers)))
         self._scenarios = Scenarios(
-            kernel_rows(cells), axis_values(cells, "capacity"), which, *results
+            kernel_rows(cells), axis_values(cells, "capacity"), curve_numbers, *results
         )
-        self._critic = 0
+        self._binding = 0  # The scenario that last limited the release is the first to be tried.
 
-    def charge(self, p1: float, p2: float) -> None:
+    def set_prices(self, p1: float, p2: float) -> None:
+        """Give every cell the same two prices."""
         self._scenarios.rows.p1.fill(p1)
         self._scenarios.rows.p2.fill(p2)
 
     @property
     def most_units(self) -> Floats:
-        """What sold in each cell with no limit on the release, as of the last `outcomes`."""
+        """The units that each cell sells at p2 with no limit, as of the last `outcomes`."""
         return self._scenarios.most_units
 
-    def outcomes(self, releases: Floats) -> tuple[Floats, Floats]:
-        """θ and revenue over (cell, release), as `solve_releases` gives them."""
+    def outcomes(self, releases: ArrayLike) -> tuple[Floats, Floats]:
+        """Return θ and the revenue over (cell, release).
+
+        `releases` has a row for each cell, or one for all. θ is infinite where the release is more
+        than the cell can sell.
+        """
         releases = np.array(releases, np.float64, ndmin=2, order="C")
         thetas, revenues = np.empty((2, len(self.most_units), releases.shape[1]))
-        solve_releases(self._shelf, self._scenarios, releases, thetas, revenues)
+        solve_releases(self._curves, self._scenarios, releases, thetas, revenues)
         return thetas, revenues
 
     def least_regret(self, best: Floats, low: float, high: float) -> tuple[float, float]:
-        regret, release, self._critic = least_regret(
-            self._shelf, self._scenarios, best, low, high, self._critic
+        """Return the smallest largest regret between `low` and `high`, and the release that has it.
+
+        Regret is the share by which a cell earns less than its `best`. The release is infinite if
+        none stays within `high`.
+        """
+        regret, release, self._binding = least_regret(
+            self._curves, self._scenarios, best, low, high, self._binding
         )
         return regret, release
 
 
 def release_results(demand: Demand, cells: Cells, solved: Results) -> dict[str, Floats]:
-    """What each cell's `release` gives, beside its other results. It may be NaN, for none."""
+    """Return the `RELEASE_RESULTS` for the cells' `release`, or nothing if they have none.
+
+    `solved` holds the cells' other results. An invalid cell, or a release of NaN, gives NaN.
+    """
     if "release" not in cells:
         return {}
     # The kernel would read outside a curve's table for an invalid cell.
     is_asked = (cells["p2"] < cells["p1"]) & ~np.isnan(cells["release"])
     release, solved = cells["release"][is_asked], Results(*(values[is_asked] for values in solved))
-    market = ReleaseScenarios(
+    scenarios = ReleaseScenarios(
         [demand], take_cells(cells, is_asked), np.zeros(len(release), np.int64)
     )
-    theta, revenue = (values[:, 0] for values in market.outcomes(release[:, None]))
-    # The ends take the solver's own bits, and rounding never beats the optimum.
+    theta, revenue = (values[:, 0] for values in scenarios.outcomes(release[:, None]))
+    # Releasing nothing or everything must give exactly the revenue of that policy. Rounding must
+    # not lift any release above the optimum.
     is_everything = (theta >= solved.theta_max) & (release > 0)
     theta = np.where(is_everything, solved.theta_max, np.where(release > 0, theta, 0.0))
     revenue = np.where(release > 0, revenue, solved.revenue_no_clearance)

@@ -93,9 +93,9 @@ def test_each_price_search_is_done_once(tmp_path, small_chunks):
     grid = Grid(
         "1:2:n=8", "0:0.9:n=8", "0:1:n=160", "0:1:n=100", demand=Demand.table([0, 3], [1, 0])
     )
-    prices._searched_revenues.cache_clear()
+    prices._cached_best_revenues.cache_clear()
     sweep(grid, tmp_path / "c.zarr", variables="gap_pricing", workers=1)
-    searches = prices._searched_revenues.cache_info()
+    searches = prices._cached_best_revenues.cache_info()
     assert 64 < searches.misses == searches.currsize < searches.hits
 
 

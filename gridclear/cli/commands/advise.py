@@ -38,7 +38,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from gridclear.advice import sentences
-    from gridclear.advice.advising import stacked
+    from gridclear.advice.advising import rows_to_columns
     from gridclear.demand.collection import warn_caveats
     from gridclear.plotting import figures
     from gridclear.products import advising
@@ -53,14 +53,14 @@ def run(args: Namespace) -> None:
     for advice in advising.advise_each(grids, output.shows_progress(), args.workers):
         whole = {
             "release_whole": advice.in_whole_units().release,
-            "advice": sentences.sentences(advice),
+            "advice": sentences.describe_advice(advice),
         }
         first = {"capacity": advice.capacity, "p1": advice.p1, "p2": advice.p2}
-        rows.append(first | whole | advice.figures())
+        rows.append(first | whole | advice.metrics())
         caveats.append(advice.caveats())
         drawn += [advice] * is_drawn
 
-    columns = stacked(rows)
+    columns = rows_to_columns(rows)
     if table is None:
         warn_caveats({label: found for each in caveats for label, found in each.items() if found})
     else:
