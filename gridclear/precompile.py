@@ -14,7 +14,7 @@ from gridclear.kernels.runtime.caching import cache_folders, writable_folder
 from gridclear.kernels.runtime.choice import compile_setting, variants_to_compile
 from gridclear.kernels.runtime.parallel import compiling_in_processes, share_out
 from gridclear.parallel.scheduling import count_threads
-from gridclear.solvers.evaluation import OUTPUT_SETS, evaluate
+from gridclear.solvers.evaluation import OUTPUT_SETS, evaluate, gaps_at
 from gridclear.store.chunk_stats import stats_of_chunk
 
 
@@ -33,6 +33,7 @@ def call_every_kernel() -> None:
             for names in (*OUTPUT_SETS, ("psi", "pi")):
                 evaluate(curve, grid.axes, names)
             gap_stats(grid)
+            gaps_at(curve, grid.axes)
             solve(0.5, 0.2, 0.5, demand=curve, risk_aversion=aversion)
             optimal_prices(0.5, demand=curve, risk_aversion=aversion)
         gap_stats(Grid(0.5, "0:0.4:n=16", 0.5, "0:1:n=16", demand=curve))  # Long axes are sparse.

@@ -23,7 +23,7 @@ from gridclear.core.variables import (
 from gridclear.demand.collection import curves_at, demand_attributes
 from gridclear.demand.curve import Demand
 from gridclear.errors import InputError
-from gridclear.solvers.fixed_prices import solve_cells
+from gridclear.solvers.evaluation import gaps_at
 from gridclear.sources.base import NO_VALID_CELL, View
 from gridclear.sources.validation import is_present, is_valid
 from gridclear.store.opening import open_view
@@ -96,7 +96,7 @@ def _worst_of_one_curve(view: View, policy: str, workers: int | None) -> dict[st
     (demand,) = curves_at(curves, {"demand": view.axes.get("demand", ())[:1]})
 
     def gaps(points: Floats) -> Floats:
-        solved = solve_cells(demand, dict(zip(dims, points.T, strict=True)))
+        solved = gaps_at(demand, dict(zip(dims, points.T, strict=True)))
         return np.nan_to_num(getattr(solved, name), nan=-1.0)
 
     high[-1] = max(low[-1], min(high[-1], demand(low[1])))  # more capacity changes nothing

@@ -9,11 +9,12 @@ from posixpath import join
 import numpy as np
 import xarray as xr
 
-from gridclear import Demand, Grid, __version__, gap_stats, optimal_prices, solve
+from gridclear import Demand, Grid, __version__, gap_stats, optimal_prices
 from gridclear.io.atomic_write import atomic_write
 from gridclear.io.writing.markup import html_table
 from gridclear.io.writing.saving import save_table
 from gridclear.io.writing.text import Columns
+from gridclear.kernels.runtime.choice import Job
 from gridclear.kernels.runtime.parallel import compiling_ahead
 from gridclear.paper import gap_tables
 from gridclear.paper.beyond import draw_findings
@@ -21,6 +22,7 @@ from gridclear.paper.checks import Check
 from gridclear.paper.examples import example_checks
 from gridclear.paper.figures import Drawn, draw_figures
 from gridclear.plotting.figures import save
+from gridclear.solvers.evaluation import gaps_at
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }
@@ -36,19 +38,21 @@ img { width: 100% }
 
 
 def write_report(folder: str) -> tuple[str, list[Check]]:
-    with compiling_ahead(_rehearse):
+    with compiling_ahead(_rehearse, 1):
         return _write_report(folder)
 
 
 def _rehearse() -> None:
-    """Call each kernel that the report needs compiled, on a tiny input and in the same order."""
-    table = Demand.table([0, 0.2, 1], [3, 0.4, 0])
-    optimal_prices(0, 1, table)  # Rationing pays here, as it does on the paper's two-hump curve.
+    """Call the kernels that the report spends its time in, on one case each and in its order.
+
+    Each `Job` says how many times as much work the report has, so only what pays is compiled.
+    """
+    table = Demand.table([0, 0.2, 1], [3, 0.4, 0])  # Rationing pays, as on the two-hump curve.
+    Job(optimal_prices, 30_000)(0, 1, table)
     for curve in (Demand.linear(), Demand.exponential(), table):
-        solve(0.5, 0.2, 0.5, demand=curve)
-        gap_stats(Grid(0.5, 0.2, 0.5, demand=curve, risk_aversion=0.5))
-        solve(0.5, 0.2, 0.5, demand=curve, risk_aversion=0.5)
-    optimal_prices(0.5, demand=["linear", "exponential"], risk_aversion=0.5)
+        Job(gaps_at, 1e6)(curve, Grid(0.5, 0.2, 0.5).axes)
+        Job(gap_stats, 1e6)(Grid(0.5, 0.2, 0.5, demand=curve, risk_aversion=0.5))
+    Job(optimal_prices, 1_600)(0.5, demand=["linear", "exponential"], risk_aversion=0.5)
 
 
 def _write_report(folder: str) -> tuple[str, list[Check]]:

@@ -106,6 +106,15 @@ def _kernel_variables(names: Collection[str]) -> set[str]:
     return {"revenue_opt" if name == "gap_pricing" else name for name in names}
 
 
+def gaps_at(demand: Demand, cells: Cells) -> Results:
+    """Return only the two policy gaps at separate cells.
+
+    For risk-averse customers it shares its compiled kernel with the statistics of a grid.
+    """
+    out = Results(**fixed_prices.allocate(_GAPS, len(cells["alpha"])))
+    return fixed_prices.solve_cells(demand, cells, out)
+
+
 def variable_at(demand: Demand, name: str, cells: Cells) -> NDArray[Any]:
     """Return any one variable at separate cells."""
     if name in Results._fields:

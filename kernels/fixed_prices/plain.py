@@ -121,7 +121,7 @@ def _binding_walk(
 _binding = by_form(_binding_closed_form, _binding_walk)
 
 
-@routine
+@inline_ir
 def _along_capacities(
     curve: KernelCurve, tile: Tile, n_rows: int, capacities: Floats, out: Results, offset: int
 ) -> None:
@@ -216,7 +216,8 @@ def _fill_p2(tile: Tile, at: int, row: Row, alphas: Floats, copies: int) -> None
             tile.alpha[np.uintp(at + k)] = alphas[k]
         return
     for k in range(len(alphas)):
-        tile.alpha[at + k * copies : at + (k + 1) * copies] = alphas[k]
+        for i in range(at + k * copies, at + (k + 1) * copies):
+            tile.alpha[np.uintp(i)] = alphas[k]
 
 
 @kernel

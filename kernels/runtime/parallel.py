@@ -4,7 +4,6 @@ Numba compiles one function at a time in a process. So other processes each comp
 kernels into the disk cache, from which this one then loads them.
 """
 
-import math
 import os
 import pickle
 import subprocess
@@ -35,7 +34,7 @@ for kernel, args in pickle.load(sys.stdin.buffer):
 
 
 @contextmanager
-def compiling_ahead(rehearse: Callable[[], object], n_calls: float = math.inf) -> Iterator[None]:
+def compiling_ahead(rehearse: Callable[[], object], n_calls: float) -> Iterator[None]:
     """Compile in the background what a job `n_calls` times as large as a rehearsal needs.
 
     The job goes on meanwhile, and waits for each kernel when it first calls it. Other processes are

@@ -18,7 +18,7 @@ from gridclear import Demand, Grid
 from gridclear.demand.curve import count_knots
 from gridclear.kernels.runtime import choice
 from gridclear.kernels.runtime.source import KERNELS
-from gridclear.solvers.evaluation import OUTPUT_SETS, evaluate
+from gridclear.solvers.evaluation import OUTPUT_SETS, evaluate, gaps_at
 from gridclear.solvers.fixed_prices import solve_cells
 from gridclear.store import writer
 from gridclear.store.chunk_stats import stats_of_chunk
@@ -68,6 +68,7 @@ def separate_cases(curve, random):
         gridclear.solve(*case, **options),
         gridclear.solve(*case, **options, **customers(random, n)),
         solve_cells(curve, awkward | {"alpha": draw(random, n, nan)})._asdict(),
+        {"gaps": gaps_at(curve, awkward | {"alpha": alpha}).gap_naive},
         {"demand": curve(draw(random, n, nan, inf, -inf, 0))},
     ]
 
