@@ -57,6 +57,7 @@ def by_type(helpers: Mapping[type, Callable[..., Any]]) -> Callable[..., Any]:
 
 
 def _helper(function: Function, inlining: Inlining) -> Function:
+    """Register a helper for the compiler, and return the form of it that the interpreter runs."""
     source = cast(FunctionType, function)
     interpreted = with_ieee_constants(source)
     HELPERS[interpreted] = Helper(source, inlining)

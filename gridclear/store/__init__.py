@@ -1,1 +1,1 @@
-"""Where results go: the cube on Zarr, and reading it back."""
+"""The cube on Zarr: its format, and writing, reading, verifying and repairing it."""

@@ -1,4 +1,4 @@
-"""What a sweep will cost, from a sample of its blocks."""
+"""Estimating the time and the disk space of a sweep, from a sample of its blocks."""
 
 import time
 from typing import NamedTuple
@@ -16,16 +16,19 @@ from gridclear.store.writer import encode_piece
 
 _SAMPLE_BLOCKS = 48
 _DISK_BLOCK = 4096
-_CLEARLY = 1.25
-_WRITING = 1.25  # writing to a local disk adds about a quarter
+_MARGIN = 1.25  # An estimate must exceed the free space by this factor to refuse a sweep.
+_WRITE_FACTOR = 1.25  # Writing to a local disk adds about a quarter to the time.
 
 
 class Estimate(NamedTuple):
+    """The expected time and size of a sweep."""
+
     seconds: float
     n_bytes: int
 
 
 def show_bytes(n_bytes: float) -> str:
+    """Return a size for people to read, such as "1.2 GB"."""
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if n_bytes < 999.5:
             return f"{n_bytes:.3g} {unit}"
@@ -34,9 +37,9 @@ def show_bytes(n_bytes: float) -> str:
 
 
 def estimate(layout: Layout, workers: int | None) -> Estimate:
-    """Computes and encodes the sample on this machine. Nothing is written."""
+    """Return what a sweep will cost. A sample is solved and encoded here, but not written."""
     per_group = [_estimate_group(layout, group, workers) for group in layout.groups.values()]
-    seconds = _WRITING * sum(part.seconds for part in per_group)
+    seconds = _WRITE_FACTOR * sum(part.seconds for part in per_group)
     if client := scheduling.active_client(workers):
         n_threads = min(scheduling.count_threads(workers), _SAMPLE_BLOCKS)
         seconds *= n_threads / max(scheduling.count_cluster_threads(client), 1)
@@ -44,6 +47,8 @@ def estimate(layout: Layout, workers: int | None) -> Estimate:
 
 
 def _estimate_group(layout: Layout, group: Group, workers: int | None) -> Estimate:
+    """Return the cost of one group of variables, scaled up from a sample of its blocks."""
+
     def size_of(block: Block) -> int:
         chunks = encode_piece(layout, Piece(0, group.variables, block))
         return sum(len(part) for chunk in chunks.values() for part in chunk.parts)
@@ -59,7 +64,10 @@ def _estimate_group(layout: Layout, group: Group, workers: int | None) -> Estima
 
 
 def check_room(files: Files, layout: Layout, workers: int | None) -> None:
-    """Refuse a sweep that clearly will not fit. What the cube holds now is reused or freed."""
+    """Raise InputError if a sweep clearly will not fit on the disk.
+
+    What the cube holds now counts as free, because the sweep reuses or deletes it.
+    """
     free = files.free_bytes()
     uncompressed = layout.n_chunks * _DISK_BLOCK + sum(
         group.tiling.n_cells * np.dtype(VARIABLES[name].dtype).itemsize
@@ -69,7 +77,7 @@ def check_room(files: Files, layout: Layout, workers: int | None) -> None:
     if free is None or uncompressed <= free:
         return
     needed = estimate(layout, workers).n_bytes
-    if needed > _CLEARLY * free and needed > _CLEARLY * (free + (files.used_bytes() or 0)):
+    if needed > _MARGIN * free and needed > _MARGIN * (free + (files.used_bytes() or 0)):
         raise InputError(
             f"The cube needs about {show_bytes(needed)}, and {show_bytes(free)} is free at "
             f"{files.name}. Use fewer cells or variables, or get the statistics with nothing "

@@ -1,4 +1,8 @@
-"""The files of a cube, in a folder or at a URL. A write lands whole or not at all."""
+"""Access to the files of a cube, in a local folder or at a URL.
+
+The two classes have the same methods. A *key* is the path of a file within the cube. A write lands
+whole or not at all, and a failure is a CubeError that names the remedy.
+"""
 
 import errno
 import os
@@ -8,35 +12,39 @@ import sys
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, MutableMapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from gridclear.errors import CubeError, InputError
 from gridclear.io.locations import Location, connect, is_web, local_path, remote_errors, rename_over
 
-PRIVATE = "_gridclear"  # the folder of gridclear's own records inside a cube
+PRIVATE = "_gridclear"  # This folder of a cube holds gridclear's own records.
 LOCK = f"{PRIVATE}/lock"
-PARTIAL = r"\.\d+-\d+\.partial"  # how the name of a file ends while it is being written
+PARTIAL = r"\.\d+-\d+\.partial"  # A file's name ends so while it is being written.
 
 _DELETES_AT_ONCE = 16
+_LOCK_IS_TAKEN = (errno.EAGAIN, errno.EWOULDBLOCK, errno.EACCES, errno.EDEADLK)
 
 
 def files_at(location: Location) -> "Files":
+    """Return the files of the cube at a path or a URL."""
     path = local_path(location)
     return RemoteFiles(str(location)) if path is None else LocalFiles(str(location), path)
 
 
 class LocalFiles:
+    """A cube in a folder. `name` is its path as the user wrote it, for messages."""
+
     can_list = True
-    pause = 0.0
+    pause = 0.0  # See RemoteFiles.
 
     def __init__(self, name: str, root: Path) -> None:
         self.name, self.root = name, root
 
     def get(self, key: str) -> bytes | None:
+        """Return the content of a file, or None if there is none."""
         try:
             with open(f"{self.root}/{key}", "rb", buffering=0) as file:  # noqa: PTH123 - hot path
                 return file.readall()
@@ -46,16 +54,18 @@ class LocalFiles:
             raise CubeError(f"Cannot read {self.name}/{key}: {error.strerror}.") from error
 
     def tail(self, key: str, length: int) -> bytes:
-        """The end of a file, or nothing."""
+        """Return the last bytes of a file, or no bytes if it cannot be read."""
         with suppress(OSError), open(f"{self.root}/{key}", "rb", buffering=0) as file:  # noqa: PTH123
             file.seek(-length, os.SEEK_END)
             return file.read(length)
         return b""
 
     def holds(self, key: str, content: bytes) -> bool:
+        """Return whether a file has exactly this content."""
         return self.get(key) == content
 
     def put(self, key: str, *parts: bytes) -> None:
+        """Write a file under a temporary name and rename it, so that no reader sees half of it."""
         path = f"{self.root}/{key}"
         partial = f"{path}.{os.getpid()}-{threading.get_ident()}.partial"
         try:
@@ -68,6 +78,7 @@ class LocalFiles:
             raise self._cannot_write(error) from error
 
     def make_folder(self, key: str) -> None:
+        """Create a folder and its parents, if they do not exist."""
         try:
             (self.root / key).mkdir(parents=True, exist_ok=True)
         except (FileExistsError, NotADirectoryError):
@@ -76,7 +87,7 @@ class LocalFiles:
             raise self._cannot_write(error) from error
 
     def remove(self, folder: str, names: Sequence[str]) -> None:
-        """Remove files from a folder, and then the folder if it is empty."""
+        """Delete files from a folder, and then the folder if it is empty."""
         for name in names:
             try:
                 (self.root / folder / name).unlink(missing_ok=True)
@@ -86,29 +97,33 @@ class LocalFiles:
             (self.root / folder).rmdir()
 
     def is_file(self) -> bool:
+        """Return whether the location is a single file, and so cannot be a Zarr cube."""
         return self.root.exists() and not self.root.is_dir()
 
     def entries(self, folder: str = "") -> list[str]:
+        """Return the names in a folder of the cube."""
         path = self.root / folder
         return [entry.name for entry in path.iterdir()] if path.is_dir() else []
 
     def used_bytes(self) -> int:
+        """Return the total size of the cube's files."""
         total = 0
         for folder, _, names in os.walk(self.root):
             for name in names:
-                with suppress(FileNotFoundError):  # a writer renamed it
+                with suppress(FileNotFoundError):  # A writer has just renamed it.
                     total += Path(folder, name).stat().st_size
         return total
 
     def free_bytes(self) -> int | None:
+        """Return the free space on the disk, even if the cube does not exist yet."""
         existing = next(path for path in (self.root, *self.root.parents) if path.exists())
         return shutil.disk_usage(existing).free
 
     @contextmanager
     def exclusive(self) -> Iterator[None]:
-        """The right to write. The operating system takes it back from a process that dies."""
+        """Lock the cube for writing. The operating system unlocks it if this process dies."""
         self.make_folder(PRIVATE)
-        with try_lock(self.root / LOCK) as is_free:
+        with _try_lock(self.root / LOCK) as is_free:
             if not is_free:
                 raise CubeError(
                     f"Another process is writing {self.name}. Wait for it, or stop it and run "
@@ -124,24 +139,24 @@ class LocalFiles:
 
 
 class RemoteFiles:
-    """An object store or a web server, through fsspec."""
+    """A cube on an object store or a web server. Its methods are those of LocalFiles."""
 
     # Some stores take one write a second to a key. It is also how long `holds` trusts an answer,
-    # and so how long a writer waits between disowning a cube and changing it.
+    # and so how long a writer waits between deleting a fingerprint and the chunks.
     pause = 1.0
 
     def __init__(self, url: str) -> None:
         self.name = url.rstrip("/")
-        self.can_list = not is_web(url)  # index pages are not reliable
+        self.can_list = not is_web(url)  # A web server's index pages are not reliable.
         self._store, root = connect(self.name)
         self._root, *query = root.partition("?") if is_web(url) else (root,)
-        self._query = "".join(query)  # such as the token of a shared link
+        self._query = "".join(query)  # It may hold the token of a shared link.
         self._confirmed: dict[tuple[str, bytes], float] = {}
         self._written: OrderedDict[str, float] = OrderedDict()
-        self._guard = threading.Lock()
+        self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return RemoteFiles, (self.name,)  # a worker connects with its own credentials
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return RemoteFiles, (self.name,)  # A worker connects with its own credentials.
 
     def get(self, key: str) -> bytes | None:
         with remote_errors(self.name):
@@ -159,7 +174,7 @@ class RemoteFiles:
         return b""
 
     def holds(self, key: str, content: bytes) -> bool:
-        """Whether the key had this content at some time within the last `pause`."""
+        """Return whether a file had this content within the last `pause`, to save requests."""
         now = time.monotonic()
         if now >= self._confirmed.get((key, content), -self.pause) + self.pause:
             if self.get(key) != content:
@@ -168,7 +183,8 @@ class RemoteFiles:
         return True
 
     def put(self, key: str, *parts: bytes) -> None:
-        with self._guard:
+        """Upload a file, after waiting out the `pause` if the same key was just written."""
+        with self._lock:
             stale = time.monotonic() - self.pause
             while self._written and next(iter(self._written.values())) < stale:
                 self._written.popitem(last=False)
@@ -176,14 +192,14 @@ class RemoteFiles:
         time.sleep(max(wait, 0.0))
         with remote_errors(self.name, "write"):
             self._store.pipe_file(f"{self._root}/{key}", b"".join(parts))
-        with self._guard:
+        with self._lock:
             self._written[key] = time.monotonic()
 
     def make_folder(self, key: str) -> None:
-        """Object stores have no folders."""
+        """Do nothing, because object stores have no folders."""
 
     def remove(self, folder: str, names: Sequence[str]) -> None:
-        """Key by key: fsspec's `rm` expands wildcards, and drops the errors of single keys."""
+        """Delete files one by one: fsspec's `rm` expands wildcards and hides some errors."""
 
         def remove_one(name: str) -> None:
             try:
@@ -205,7 +221,7 @@ class RemoteFiles:
         path = posixpath.join(self._root, folder).rstrip("/")
         with remote_errors(self.name), suppress(FileNotFoundError):
             found = self._store.ls(path, detail=False) if self.can_list else []
-            paths = {name.rstrip("/") for name in found} - {path}  # less the folder's own marker
+            paths = {name.rstrip("/") for name in found} - {path}  # A folder may list itself.
             return sorted(name.rpartition("/")[2] for name in paths)
         return []
 
@@ -214,8 +230,8 @@ class RemoteFiles:
         with remote_errors(self.name):
             self._store.get_file(self._root + self._query, str(path))
 
-    def mapper(self) -> Any:
-        """For Zarr to read."""
+    def mapper(self) -> MutableMapping[str, bytes]:
+        """Return the cube as a mapping that Zarr can read."""
         return self._store.get_mapper(self._root)
 
     def used_bytes(self) -> int | None:
@@ -229,7 +245,7 @@ class RemoteFiles:
 
     @contextmanager
     def exclusive(self) -> Iterator[None]:
-        """There is no lock. A writer that finds another's token in the cube stops instead."""
+        """Check that the store can be written. It has no locks, so the lease uses a token."""
         connect(self.name, to_write=True)
         yield
 
@@ -244,28 +260,24 @@ def _cannot_delete(cube: str, folder: str, name: str, cause: object) -> CubeErro
     )
 
 
-# An operating-system lock on a file, where one can be had.
-#
-# filelock is not used: without `flock` it falls back to a lock that a dead process holds for ever.
-
-_HELD = (errno.EAGAIN, errno.EWOULDBLOCK, errno.EACCES, errno.EDEADLK)
-
-
 @contextmanager
-def try_lock(path: Path) -> Iterator[bool]:
-    """Yields False if another process holds the lock. It never waits.
+def _try_lock(path: Path) -> Iterator[bool]:
+    """Lock a file without waiting, and yield False if another process holds the lock.
 
-    Where the file system has no locks it yields True, and the caller goes on without one.
+    Where the file system has no locks it yields True, and the caller goes on without one. The
+    filelock package is not used, because without `flock` it falls back to a lock that a dead
+    process holds for ever.
     """
     with ExitStack() as stack:
-        descriptor = _open(path)
+        descriptor = _open_lock_file(path)
         if descriptor is not None:
-            stack.callback(os.close, descriptor)  # which releases the lock, as dying does
-        yield descriptor is None or _lock(descriptor)
+            stack.callback(os.close, descriptor)  # This releases the lock, as exiting would.
+        yield descriptor is None or _lock_descriptor(descriptor)
 
 
-def _open(path: Path) -> int | None:
-    for mode in (os.O_RDWR | os.O_CREAT, os.O_RDONLY):  # the file may be another account's
+def _open_lock_file(path: Path) -> int | None:
+    """Return a descriptor of the lock file, or None if it cannot be opened at all."""
+    for mode in (os.O_RDWR | os.O_CREAT, os.O_RDONLY):  # The file may belong to another account.
         try:
             return os.open(path, mode, 0o666)
         except OSError:
@@ -273,7 +285,8 @@ def _open(path: Path) -> int | None:
     return None
 
 
-def _lock(descriptor: int) -> bool:
+def _lock_descriptor(descriptor: int) -> bool:
+    """Try to lock an open file. Return False only if another process has it."""
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -284,5 +297,5 @@ def _lock(descriptor: int) -> bool:
 
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        return error.errno not in _HELD
+        return error.errno not in _LOCK_IS_TAKEN
     return True

@@ -1,7 +1,8 @@
-"""One run's hold on a cube, through which it makes every change.
+"""The right to write a cube, which one run holds at a time and makes every change through.
 
-A lock keeps a second writer out where there are locks. Elsewhere the later writer takes over by
-replacing the token, and the earlier one stops.
+Where the file system has locks, a lock keeps a second writer out. Elsewhere, as on an object store,
+each writer stores a random token in the cube. A later writer takes over by replacing the token, and
+the earlier one stops when it notices.
 """
 
 import re
@@ -10,7 +11,6 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 from gridclear.core.variables import AXES, VARIABLES
 from gridclear.errors import CubeError
@@ -29,21 +29,25 @@ _OWN_PARTIAL = re.compile(rf"({_ARRAY_FILE}|fingerprint|writer|(spare|extremes)\
 
 @dataclass(frozen=True)
 class Lease:
-    """Its token is new, so an old copy of the cube does not have it."""
+    """One run's right to write. Its token is random, so no old copy of the cube can have it."""
 
     files: Files
     token: bytes
-    stamp: bytes  # the fingerprint of what this run writes
+    fingerprint: bytes  # The fingerprint of the sweep that this run writes.
 
     def check(self, _: object = None) -> None:
+        """Raise CubeError if another run has taken over, or if this worker cannot see the cube.
+
+        The unused argument lets it run as a task on a cluster.
+        """
         if self.files.get(_TOKEN) != self.token:
             raise self._lost()
 
-    def put(self, contents: Iterable[tuple[Any, ...]]) -> None:
-        """Write files, each given as its key and its parts.
+    def put(self, contents: Iterable[tuple[str, *tuple[bytes, ...]]]) -> None:
+        """Write files, each given as its key and the parts of its content.
 
-        Any that may have landed in another sweep's cube are taken back, which that cube reports as
-        damage. Left there, they would pass their checksums.
+        If another sweep took over meanwhile, the files may have landed in its cube, where they
+        would pass their checksums. So they are deleted again, which that cube reports as damage.
         """
         self.check()
         keys = []
@@ -51,12 +55,15 @@ class Lease:
             self.files.put(key, *parts)
             keys.append(key)
         if self.files.get(_TOKEN) != self.token:
-            if STAMP in keys or self.files.get(STAMP) != self.stamp:
+            if STAMP in keys or self.files.get(STAMP) != self.fingerprint:
                 self._remove(keys)
             raise self._lost()
 
     def clear(self) -> None:
-        """Remove a cube, and nothing else that is in its folder. Cut short, it leaves no cube."""
+        """Delete a cube's own files, and nothing else that is in its folder.
+
+        The description goes first, so that a delete that is interrupted leaves no cube to misread.
+        """
         files = self.files
         self.check()
         present = {*files.entries(), *(f"{PRIVATE}/{name}" for name in files.entries(PRIVATE))}
@@ -66,15 +73,16 @@ class Lease:
         for array in self._folders(_ARRAYS):
             files.remove(array, [n for n in files.entries(array) if re.fullmatch(_ARRAY_FILE, n)])
         if STAMP in present:
-            time.sleep(files.pause)  # until no reader trusts the old stamp
+            time.sleep(files.pause)  # By then no reader still trusts the old fingerprint.
 
     def remove_partials(self) -> None:
-        """Remove what a writer that was killed had half written."""
+        """Delete the half-written files that a killed writer left behind."""
         for folder in ("", *self._folders((PRIVATE, *_ARRAYS))):
             if names := list(filter(_OWN_PARTIAL.fullmatch, self.files.entries(folder))):
                 self.files.remove(folder, names)
 
     def _folders(self, wanted: Iterable[str]) -> list[str]:
+        """Return those of the folders that may exist, which spares listing the others."""
         entries = self.files.entries()
         return [folder for folder in wanted if folder.partition("/")[0] in entries]
 
@@ -92,12 +100,13 @@ class Lease:
 
 @contextmanager
 def acquire_lease(files: Files, layout: Layout, workers: int | None) -> Iterator[Lease]:
+    """Take the right to write a cube for as long as the context lasts."""
     with files.exclusive():
-        held = Lease(files, uuid.uuid4().hex.encode(), layout.fingerprint.encode())
+        lease = Lease(files, uuid.uuid4().hex.encode(), layout.fingerprint.encode())
         had_writer = files.get(_TOKEN) is not None
-        files.put(_TOKEN, held.token)
+        files.put(_TOKEN, lease.token)
         if had_writer:
-            time.sleep(files.pause)  # for its last uploads to land
-        if scheduling.active_client(workers):  # fail before anything is replaced
-            scheduling.run(held.check, [None], lambda item, result: None, workers)
-        yield held
+            time.sleep(files.pause)  # This lets the earlier writer's last uploads arrive.
+        if scheduling.active_client(workers):  # Workers that cannot see the cube must fail now.
+            scheduling.run(lease.check, [None], lambda item, result: None, workers)
+        yield lease

@@ -1,6 +1,7 @@
-"""The record of finished blocks: a Zarr array with a byte for each block.
+"""The record of finished blocks, from which a stopped sweep resumes.
 
-A block is marked only once all its chunks are in place, so a mark can be late but never early.
+It is a Zarr array with one byte for each block, whose chunks are called *pages* here. A block is
+marked only once all its chunks are in place, so a mark can be late but never early.
 """
 
 import time
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files
 
-Put = Callable[[list[tuple[str, bytes]]], None]
+Put = Callable[[list[tuple[str, bytes]]], None]  # It writes files, given as keys and contents.
 
 LEDGER = f"{PRIVATE}/done"
 _PAGE = 2**16
@@ -20,10 +21,13 @@ _SAVE_SECONDS = 0.1
 
 
 def page_size(n_numbers: int) -> int:
+    """Return the number of blocks in each page of the record."""
     return min(n_numbers, _PAGE)
 
 
 class Ledger:
+    """Which blocks of a cube are finished: `number in ledger`. Marks are kept until `save`."""
+
     def __init__(self, files: Files, n_numbers: int) -> None:
         self._files, self._n_numbers = files, n_numbers
         self._size = page_size(n_numbers)
@@ -36,13 +40,15 @@ class Ledger:
         return bool(self._page(page)[within])
 
     def count(self) -> int:
-        """How many blocks are finished. Every page is read, so the answers then hold still."""
+        """Return how many blocks are finished. This reads every page, so later answers agree."""
         return sum(int(np.count_nonzero(self._page(page))) for page in self._page_numbers())
 
     def keys(self) -> Iterator[str]:
+        """Return the keys of the record's files."""
         return map(self._key, self._page_numbers())
 
     def mark(self, number: int) -> None:
+        """Note that a block is finished."""
         page, within = divmod(number, self._size)
         self._page(page)[within] = 1
         self._unsaved.add(page)
@@ -53,9 +59,11 @@ class Ledger:
 
     @property
     def is_due(self) -> bool:
+        """Whether enough time has passed to save again. Saving after every block would be slow."""
         return time.monotonic() >= self._next_save
 
     def save(self, put: Put) -> None:
+        """Write the pages that have new marks."""
         pages = sorted(self._unsaved)
         put([(self._key(page), b"".join(codec.encode(self._page(page)))) for page in pages])
         self._unsaved.clear()
@@ -74,10 +82,11 @@ class Ledger:
         return f"{LEDGER}/c.{page}"
 
     def _page(self, page: int) -> NDArray[np.uint8]:
+        """Return a page's marks, reading it on first use. A missing or damaged page has none."""
         if page not in self._pages:
             try:
                 marks = codec.decode(self._files.get(self._key(page)), (self._size,), "uint8")
-            except ValueError:  # absent or damaged: its blocks count as unfinished
+            except ValueError:
                 marks = np.zeros(self._size, np.uint8)
             self._pages[page] = marks
         return self._pages[page]

@@ -1,7 +1,10 @@
-"""Writing a view as one NetCDF-4 file. The library is not thread-safe, so one lock guards it."""
+"""Writing a cube, or a part of one, as a single NetCDF-4 file in bounded memory.
+
+The NetCDF library is not thread-safe, so every call to it holds xarray's lock.
+"""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -26,9 +29,13 @@ def write_netcdf(
     names: list[str],
     path: Path,
     advance: Callable[[float], object],
-    describe: Callable[[], Mapping[str, Any]],
+    get_attrs: Callable[[], Mapping[str, object]],
 ) -> None:
-    """`advance` hears each fraction of the work done. `describe` is asked at the end."""
+    """Write the named variables of a view to a file.
+
+    `advance` is called with each share of the work as it is done. `get_attrs` is called last, for
+    the attributes of the file.
+    """
     fields = view.source.variables
     results = [
         n for n in names if n in VARIABLES and fields[n].dims and fields[n].dtype.kind in "fi"
@@ -39,23 +46,28 @@ def write_netcdf(
             for name in results:
                 _write_result(view, name, file, lambda done: advance(done / len(results)))
             with NETCDF4_PYTHON_LOCK:
-                file.setncatts(_storable(describe()))
+                file.setncatts(_storable(get_attrs()))
     except CubeError:
         raise
-    except (AttributeError, RuntimeError) as error:  # how the library reports a failure
+    except (AttributeError, RuntimeError) as error:  # This is how netCDF4 reports a failure.
         if "NetCDF: Name" in str(error):
             raise InputError(f"{error}. Rename that variable or attribute.") from None
         raise OSError(f"{error} (is the disk full?)") from error
 
 
 def _write_labels(view: View, names: list[str], results: list[str], path: Path) -> None:
-    """The axes and the user's own variables, whose text, dates and so on xarray can encode."""
+    """Create the file with its axes and all but the `results`.
+
+    The user's own variables may hold text or dates, so xarray encodes them.
+    """
     rest = as_dataset(view, [name for name in names if name not in results]).drop_attrs(deep=False)
     rest = rest.drop_dims(view.axes.keys() - view.axes_of(names).keys())
-    encoding: dict[Any, Any] = {}
+    encoding: dict[Hashable, dict[str, object]] = {}
     for name, variable in rest.variables.items():
         variable.attrs = _storable(variable.attrs)
-        if variable.dtype == object and name not in rest.dims:  # xarray needs to see the values
+        if (
+            variable.dtype == object and name not in rest.dims
+        ):  # xarray must see these to encode them.
             variable.load(scheduler="synchronous")
         if name in AXES and variable.dtype.kind == "f":
             encoding[name] = {"fletcher32": True, "_FillValue": None}
@@ -73,7 +85,8 @@ def _write_labels(view: View, names: list[str], results: list[str], path: Path) 
 
 
 @contextmanager
-def _appending(path: Path) -> Iterator[Any]:
+def _appending(path: Path) -> Iterator[netCDF4.Dataset]:
+    """Open the file to add to it, holding the lock only to open it and to close it."""
     with NETCDF4_PYTHON_LOCK:
         file = netCDF4.Dataset(path, "a")
     try:
@@ -83,7 +96,10 @@ def _appending(path: Path) -> Iterator[Any]:
             file.close()
 
 
-def _write_result(view: View, name: str, file: Any, advance: Callable[[float], object]) -> None:
+def _write_result(
+    view: View, name: str, file: netCDF4.Dataset, advance: Callable[[float], object]
+) -> None:
+    """Add one numeric variable, compressed and checksummed, one chunk at a time."""
     field = view.source.variables[name]
     chunks = choose_chunks({dim: len(view.axes[dim]) for dim in field.dims}, _CHUNK_CELLS)
     is_float = field.dtype.kind == "f"
@@ -118,10 +134,10 @@ def _write_result(view: View, name: str, file: Any, advance: Callable[[float], o
         advance(1 / n_blocks)
 
 
-def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """Numbers, text and flat lists of either as they are, and anything else as text."""
+def _storable(attrs: Mapping[Any, object]) -> dict[Any, object]:
+    """Return attributes that NetCDF can hold: any but numbers, text or flat lists become text."""
 
-    def converted(value: Any) -> Any:
+    def converted(value: object) -> object:
         items = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         kinds = set(map(type, items if isinstance(items, list | tuple) else [items]))
         kinds = {float if issubclass(kind, np.number) else kind for kind in kinds}

@@ -1,4 +1,4 @@
-"""Computing a cube's blocks and writing their chunks."""
+"""Solving the blocks of a cube and writing their chunks, on threads or on a cluster."""
 
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
@@ -20,21 +20,23 @@ from gridclear.store.layout import Layout, Piece, chunk_key
 from gridclear.store.lease import Lease
 from gridclear.store.ledger import Ledger
 
-BLOCKS_PER_BUNDLE = 8
+BLOCKS_PER_BUNDLE = 8  # A cluster is sent this many blocks in each task.
 
 
 class Encoded(NamedTuple):
+    """A chunk that is ready to write: its key, its file's two parts, and its statistics."""
+
     key: str
     parts: tuple[bytes, bytes]
     entry: ChunkEntry
 
 
 def encode_piece(layout: Layout, piece: Piece) -> dict[str, Encoded]:
-    """The chunk of each variable of a block."""
+    """Solve one block, and return the encoded chunk of each of its variables."""
     axes = {dim: layout.grid.axes[dim][part] for dim, part in piece.block.slices.items()}
     chunks, find_entry = {}, Job(stats_of_chunk, len(piece.variables))
     for name, values in evaluate(layout.grid.demand, axes, piece.variables).items():
-        if values.shape != layout.chunks[name]:  # Zarr stores a chunk at the edge in full
+        if values.shape != layout.chunks[name]:  # Zarr stores a chunk at the edge in full.
             padded = np.full(layout.chunks[name], VARIABLES[name].fill, values.dtype)
             padded[tuple(map(slice, values.shape))] = values
             values = padded
@@ -47,17 +49,19 @@ def encode_piece(layout: Layout, piece: Piece) -> dict[str, Encoded]:
 
 @dataclass(frozen=True)
 class _WritePiece:
-    held: Lease
+    """The task that solves and writes one block. It is a class so that it can be pickled."""
+
+    lease: Lease
     layout: Layout
 
     def __call__(self, piece: Piece) -> dict[str, ChunkEntry]:
         chunks = encode_piece(self.layout, piece)
-        self.held.put([(chunk.key, *chunk.parts) for chunk in chunks.values()])
+        self.lease.put([(chunk.key, *chunk.parts) for chunk in chunks.values()])
         return {name: chunk.entry for name, chunk in chunks.items()}
 
 
 def finish(
-    held: Lease,
+    lease: Lease,
     header: Header,
     ledger: Ledger,
     to_redo: list[Piece],
@@ -66,19 +70,23 @@ def finish(
     progress: bool,
     extremes: ChunkStats | None = None,
 ) -> int:
-    """Write the header, the blocks to redo and those not yet done. Returns how many blocks."""
-    layout = header.layout
-    held.remove_partials()
-    for key in header.documents():
-        held.files.make_folder(key.rpartition("/")[0])
-    ledger.save_all(held.put)  # before the root, which would vouch for any older record
-    held.put(header.contents())
+    """Complete a cube, and return how many blocks were computed.
 
-    record = extremes or ChunkStats(held.files, layout)
+    It writes the header, the blocks `to_redo`, and all that the ledger does not have. Progress is
+    saved as it goes and on any failure, so that the sweep can resume.
+    """
+    layout = header.layout
+    lease.remove_partials()
+    for key in header.documents():
+        lease.files.make_folder(key.rpartition("/")[0])
+    ledger.save_all(lease.put)  # It goes before the root, which would validate an old stats.
+    lease.put(header.contents())
+
+    stats = extremes or ChunkStats(lease.files, layout)
 
     def save() -> None:
-        record.save(held.put)  # first, so that a block that is marked has its extremes
-        ledger.save(held.put)
+        stats.save(lease.put)  # This goes first, so that every marked block has its entry.
+        ledger.save(lease.put)
 
     total = layout.n_blocks
     n_pieces = len(to_redo) + total - ledger.count()
@@ -90,19 +98,19 @@ def finish(
     with compiling, progress_bar(progress, layout.grid.n_cells, total, total - n_pieces) as advance:
 
         def finished(piece: Piece, entries: dict[str, ChunkEntry]) -> None:
-            record.note(piece, entries)
+            stats.note(piece, entries)
             ledger.mark(piece.number)
             if ledger.is_due:
                 save()
             advance(1)
 
         try:
-            task = Job(_WritePiece(held, layout), n_pieces)
+            task = Job(_WritePiece(lease, layout), n_pieces)
             scheduling.run(task, pieces, finished, workers, bundle=BLOCKS_PER_BUNDLE)
         except BaseException:
-            with suppress(CubeError):  # the first failure is the one to report
+            with suppress(CubeError):  # The first failure is the one to report.
                 save()
             raise
     save()
-    held.put([(ROOT, header.marked(complete=True).root_bytes())])
+    lease.put([(ROOT, header.marked(complete=True).root_bytes())])
     return n_pieces

@@ -97,6 +97,7 @@ class CacheEntry:
             prune(folder)
 
     def _index(self, folder: Path, dispatcher: Any) -> Any:
+        """Return Numba's reader and writer for this entry's two files in a folder."""
         import numba
         from numba.core.caching import IndexDataCacheFile
 
@@ -132,6 +133,7 @@ def _version(kernel: FunctionType) -> str:
 
 
 def _listing(folder: Path) -> list[str]:
+    """Return the names in a folder, or none if it cannot be read."""
     try:
         return os.listdir(folder)  # noqa: PTH208 - Paths would take ten times as long.
     except OSError:
@@ -145,6 +147,7 @@ def _is_writable(folder: Path) -> bool:
 
 
 def _user_cache() -> Path:
+    """Return the user's cache folder, by the convention of the operating system."""
     default = {"darwin": "~/Library/Caches", "win32": "~/AppData/Local"}.get(sys.platform)
     folder = default or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     return Path(os.path.expanduser(folder))  # noqa: PTH111 - Path's raises if there is no home.

@@ -154,6 +154,7 @@ class Variant:
             self.compile(args)
 
     def _new_code(self) -> "CompiledKernel":
+        """Return the holder of this variant's machine code. Only this imports Numba."""
         from gridclear.kernels.runtime.compiler import compiled_kernel  # Numba is slow to import.
 
         return compiled_kernel(self.kernel.source, self.name)

@@ -50,6 +50,7 @@ class CompiledKernel:
         self._compile(_signature(args))
 
     def _compile(self, signature: tuple[Any, ...]) -> Any:
+        """Load or compile the code for these argument types, in place of Numba's own method."""
         with _compiler_on():
             if not self._load(signature):
                 note_compilation()
@@ -76,6 +77,7 @@ def compiled_kernel(source: FunctionType, variant: str) -> CompiledKernel:
 
 
 def _signature(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return Numba's types for the arguments of a call."""
     return tuple(map(numba.typeof, args))
 
 
@@ -100,6 +102,7 @@ def _register(function: Function) -> None:
     helper = HELPERS[function]
 
     def callee(arg_types: tuple[Any, ...]) -> Any:
+        """Return the type of the function to call, which `by_type` picks by the first argument."""
         chosen = function if isinstance(helper, Helper) else helper[arg_types[0].instance_class]
         return numba.typeof(_dispatcher(chosen))
 
@@ -117,12 +120,14 @@ def _register(function: Function) -> None:
 
 
 def _any_helper(function: Function) -> Helper:
+    """Return a helper or, for one from `by_type`, any of its choices, whose parameters agree."""
     helper = HELPERS[function]
     return helper if isinstance(helper, Helper) else _any_helper(next(iter(helper.values())))
 
 
 @cache
 def _dispatcher(function: Function) -> Any:
+    """Return Numba's function for a helper. It has no wrapper, since Python never calls it."""
     source, inlining = _any_helper(function)
     return numba.njit(
         inline="always" if inlining is Inlining.NUMBA else "never",

@@ -26,20 +26,24 @@ def _curve_factor(curve: Any) -> float:
 
 
 def _block_units(curve: Any, axes: Any, *_: Any) -> float:
+    """Count a block of the plain model: one unit for each cell, and one to start each row."""
     n_rows = len(axes.p1) * len(axes.p2) * len(axes.alpha)
     return _curve_factor(curve) * n_rows * (1 + len(axes.capacity))
 
 
 def _behaviour_units(curve: Any, rows: Any, capacities: Any, *_: Any) -> float:
+    """Count behavioural rows: one unit for each cell, and two for the peak of each row."""
     return math.sqrt(_curve_factor(curve)) * len(rows.p1) * (2 + capacities.shape[1])
 
 
 def _revenue_curve_units(curve: Any, *args: Any) -> float:
+    """Count values of Π, and those of Ψ, which cost more because they evaluate the curve."""
     psi, pi = args[-2:]
     return 4 * _curve_factor(curve) * psi.size + pi.size
 
 
 def _rationing_search_units(curve: Any, *args: Any) -> float:
+    """Count the cases that need the search, each once for every knot of its table."""
     lowest_p2 = args[-2]
     # The search takes a fixed number of samples from a longer table.
     return (lowest_p2 == lowest_p2).sum() * min(len(curve.prices), 300)

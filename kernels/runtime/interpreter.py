@@ -26,6 +26,7 @@ def interpret(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
 
 
 def _to_numpy(value: Any) -> Any:
+    """Return an argument or a constant with NumPy floats, and records that have attributes."""
     if isinstance(value, float):
         return np.float64(value)
     if isinstance(value, tuple):
@@ -39,6 +40,7 @@ def _to_numpy(value: Any) -> Any:
 
 
 def _to_python(value: Any) -> Any:
+    """Return a result with Python's own numbers in it, as compiled code gives them."""
     if isinstance(value, tuple):
         return tuple(map(_to_python, value))
     return value.item() if isinstance(value, np.generic) else value

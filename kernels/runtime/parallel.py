@@ -86,6 +86,7 @@ def compiling_in_processes(
 
 
 def _start_child() -> subprocess.Popen[bytes] | None:
+    """Return a new Python process that waits for kernels to compile, or None if none starts."""
     if getattr(sys, "frozen", False) or not sys.executable:  # There is no Python to start.
         return None
     try:
@@ -119,4 +120,5 @@ def _follow(child: subprocess.Popen[bytes], share: Calls, report: Callable[[], o
 
 
 def _seconds(calls: Calls) -> float:
+    """Return the time that compiling these variants one after another should take."""
     return sum(variant.compile_seconds for variant in calls)

@@ -54,6 +54,7 @@ def code_digest(kernel: FunctionType) -> str:
     helpers = helpers_of(kernel)
 
     def describe(value: Any) -> Any:
+        """Return a stand-in for a value that is the same in every process."""
         if isinstance(value, FunctionType) and value in HELPERS:
             return helpers.index(value)
         if isinstance(value, type) and issubclass(value, tuple):
@@ -82,12 +83,14 @@ def short_digest(value: object) -> str:
 
 
 def _bytecode(function: FunctionType) -> Any:
+    """Return the parts of a function that decide what it computes, without its docstring."""
     code = function.__code__
     constants = [None if value == function.__doc__ else value for value in code.co_consts]
     return code.co_argcount, code.co_code, code.co_names, constants
 
 
 def _references_of_helper(function: Function) -> Iterator[tuple[str, Any]]:
+    """Yield what a helper uses: its `_references`, or the functions that `by_type` chooses from."""
     if isinstance(helper := HELPERS[function], Helper):
         return _references(helper.source)
     return ((kind.__name__, chosen) for kind, chosen in helper.items())
