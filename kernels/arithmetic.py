@@ -13,12 +13,12 @@ ROUNDING = 8 * 2.0**-52
 _LOG2_E = 1 / math.log(2)
 _LN2_HIGH = 0.6931471803691238  # ends in 21 zero bits, so multiples of it are exact
 _LN2_LOW = 1.9082149292705877e-10
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_ROUNDING_SHIFT = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _UNDERFLOW = 708.0
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
 _ATANH = tuple(2 / k for k in range(3, 23, 2))
-_BITS_OF_ONE, _BITS_OF_ROOT_HALF, _BITS_OF_ROUNDER = (
-    np.array([1.0, math.sqrt(0.5), _ROUNDER]).view(np.int64).tolist()
+_BITS_OF_ONE, _BITS_OF_ROOT_HALF, _BITS_OF_SHIFT = (
+    np.array([1.0, math.sqrt(0.5), _ROUNDING_SHIFT]).view(np.int64).tolist()
 )
 
 
@@ -56,9 +56,9 @@ def float_of(bits: np.int64) -> float:
 def decay(x: float) -> tuple[float, float]:
     """exp(−x) and 1 − exp(−x) for x ≥ 0, each to about one unit in the last place."""
     exponent = -smaller(x, _UNDERFLOW)
-    shifted = exponent * _LOG2_E + _ROUNDER
-    octave = shifted - _ROUNDER
-    t = (exponent - octave * _LN2_HIGH) - octave * _LN2_LOW
+    shifted = exponent * _LOG2_E + _ROUNDING_SHIFT
+    power = shifted - _ROUNDING_SHIFT
+    t = (exponent - power * _LN2_HIGH) - power * _LN2_LOW
 
     # The series of exp(t) − 1, grouped so that its terms do not wait for each other.
     c = _TAYLOR
@@ -67,10 +67,10 @@ def decay(x: float) -> tuple[float, float]:
     low = (c[2] + c[3] * t) + t2 * (c[4] + c[5] * t)
     middle = (c[6] + c[7] * t) + t2 * (c[8] + c[9] * t)
     high = (c[10] + c[11] * t) + t2 * (c[12] + c[13] * t)
-    growth = t + t2 * (low + t4 * (middle + t4 * high))
+    expm1 = t + t2 * (low + t4 * (middle + t4 * high))
 
     scale = float_of((bits_of(shifted) + 1023) << 52) if x < _UNDERFLOW else 0.0
-    return scale + scale * growth, (1.0 - scale) - scale * growth
+    return scale + scale * expm1, (1.0 - scale) - scale * expm1
 
 
 @inline
@@ -87,7 +87,7 @@ def quadratic_step(value: float, slope: float, curvature: float) -> float:
 def log(x: float) -> float:
     """ln x for x ≥ 0, to about one unit in the last place. 0 gives about −709, and inf 710."""
     shifted = bits_of(x) + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)
-    octave = float_of((shifted >> 52) + _BITS_OF_ROUNDER) - (_ROUNDER + 1023.0)
+    power = float_of((shifted >> 52) + _BITS_OF_SHIFT) - (_ROUNDING_SHIFT + 1023.0)
     mantissa = float_of((shifted & (2**52 - 1)) + _BITS_OF_ROOT_HALF)  # from √½ to √2
 
     # The series of 2·atanh(s).
@@ -98,17 +98,17 @@ def log(x: float) -> float:
     low = (c[0] + c[1] * t) + t2 * (c[2] + c[3] * t)
     middle = (c[4] + c[5] * t) + t2 * (c[6] + c[7] * t)
     series = 2.0 * s + s * t * (low + t4 * (middle + t4 * (c[8] + c[9] * t)))
-    return octave * _LN2_HIGH + (series + octave * _LN2_LOW)
+    return power * _LN2_HIGH + (series + power * _LN2_LOW)
 
 
 # Newton's method within a bracket, as a step without branches, so that many roots share a loop.
 #
 # A root's steps depend on nothing but its own equation. It has the same bits alone and in a vector.
 
-MOST_STEPS = 160
+MAX_STEPS = 160
 _PROBING_STEPS = 3  # in these the far end is tried, since there may be no root
-_PATIENT_STEPS = 12  # after these, every other step halves the bracket
-_STRIDE = 2.0  # roots lie near the top of a wide bracket
+_NEWTON_STEPS = 12  # after these, every other step halves the bracket
+_MAX_DROP = 2.0  # roots lie near the top of a wide bracket
 
 
 class Bracket(NamedTuple):
@@ -125,7 +125,9 @@ def is_open(bracket: Bracket) -> bool:
 
 
 @inline
-def narrowed(bracket: Bracket, value: float, slope: float, close: float, step: int) -> Bracket:
+def newton_step(
+    bracket: Bracket, value: float, slope: float, tolerance: float, step: int
+) -> Bracket:
     """The bracket, given the function and its slope at the guess. A NaN slope means bisect.
 
     A Newton step shorter than `close` is the last.
@@ -133,12 +135,12 @@ def narrowed(bracket: Bracket, value: float, slope: float, close: float, step: i
     guess = bracket.guess
     low, high = (guess, bracket.high) if value < 0.0 else (bracket.low, guess)
     newton = guess - value / slope if value != 0.0 else guess
-    is_found = (abs(newton - guess) <= close) | (high - low <= close)
+    is_found = (abs(newton - guess) <= tolerance) | (high - low <= tolerance)
 
-    is_usable = (low < newton) & (newton < high) & ((step < _PATIENT_STEPS) | (step & 1 == 0))
-    fallback = larger(0.5 * (low + high), high - _STRIDE)
+    is_usable = (low < newton) & (newton < high) & ((step < _NEWTON_STEPS) | (step & 1 == 0))
+    fallback = larger(0.5 * (low + high), high - _MAX_DROP)
     fallback = high if (step < _PROBING_STEPS) & (value < 0.0) else fallback
-    following = newton if is_usable else fallback
+    next_guess = newton if is_usable else fallback
     root = clip(newton, low, high)
-    stepped = Bracket(root, root, root) if is_found else Bracket(low, following, high)
+    stepped = Bracket(root, root, root) if is_found else Bracket(low, next_guess, high)
     return stepped if is_open(bracket) else bracket

@@ -30,6 +30,11 @@ def revenue_at(row: Row, point: Point) -> float:
 
 
 @inline
+def better_point(row: Row, best: Point, candidate: Point) -> Point:
+    return candidate if revenue_at(row, candidate) > revenue_at(row, best) else best
+
+
+@inline
 def is_sold_out(row: Row, capacity: float) -> bool:
     return capacity <= row.demand1 + row.slack1
 
@@ -107,21 +112,21 @@ def compare(row: Row, capacity: float, sales: float, limit: Point, peak: Point) 
 
 
 @inline
-def _everyone_served(row: Row) -> Point:
+def _full_clearance_point(row: Row) -> Point:
     return Point(1.0, row.alpha * row.demand1)
 
 
 @inline
 def ample(row: Row, capacity: float, peak: Point) -> Results:
-    return compare(row, capacity, row.demand2, _everyone_served(row), peak)
+    return compare(row, capacity, row.demand2, _full_clearance_point(row), peak)
 
 
 @inline
-def any_capacity(row: Row, capacity: float, crossing: Point, peak: Point) -> Results:
+def solve_cell(row: Row, capacity: float, crossing: Point, peak: Point) -> Results:
     """The general case. It agrees to the bit with `sold_out` and `ample` where they apply."""
-    has_room = is_ample(row, capacity)
-    limit = _everyone_served(row) if has_room else crossing
-    results = compare(row, capacity, row.demand2 if has_room else capacity, limit, peak)
+    has_ample_capacity = is_ample(row, capacity)
+    limit = _full_clearance_point(row) if has_ample_capacity else crossing
+    results = compare(row, capacity, row.demand2 if has_ample_capacity else capacity, limit, peak)
     return sold_out(row, capacity) if is_sold_out(row, capacity) else results
 
 
@@ -131,12 +136,12 @@ def any_capacity(row: Row, capacity: float, crossing: Point, peak: Point) -> Res
 @inline
 def threshold_odds(gamma: float, impatience: float, theta: float) -> float:
     """x/Δ, which is φ/(1 − φ)."""
-    chance, rest = decay((impatience - log(theta)) / gamma)
-    return chance / rest
+    phi, one_minus_phi = decay((impatience - log(theta)) / gamma)
+    return phi / one_minus_phi
 
 
 @inline
-def theta_at(market: Any, x: float) -> float:
+def theta_at(customers: Any, x: float) -> float:
     """`market` is any record with a markdown, a gamma and an impatience."""
-    exponent = -market.gamma * log(x / (x + market.markdown)) - market.impatience
+    exponent = -customers.gamma * log(x / (x + customers.markdown)) - customers.impatience
     return decay(larger(exponent, 0.0))[0]

@@ -1,6 +1,7 @@
 """The values that kernels pass to each other and to their callers."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -9,6 +10,7 @@ from gridclear.kernels.jit import inline
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Index = int | np.uintp  # An unsigned index spares Numba the test for a negative one.
 
 INVALID, SOLD_OUT, NO_CLEARANCE, RATIONED, FULL_CLEARANCE = range(5)
 
@@ -79,13 +81,26 @@ _CACHE_LINE = 64
 # so the compiler can see that they do not overlap.
 _PER_ROW = (*Row._fields, "capacity", "peak_theta", "peak_early")
 _PER_CAPACITY = ("crossing_theta", "crossing_early", "best_theta", "best_early")
-_PER_ROOT = ("root_price", "root_target", "root", "root_tail")
-TILE = np.dtype(
-    [(name, np.float64, TILE_ROWS) for name in (*_PER_ROW, *_PER_CAPACITY, *_PER_ROOT)]
-    + [("root_row", np.int64, TILE_ROWS)],
-    align=True,
-)
-Tile = Any  # one record of that type
+_PER_ROOT = ("root_price", "root_target", "root", "root_decay")
+
+
+class Record(Protocol):
+    """One element of a structured array. Numba reads its fields, all arrays, as attributes."""
+
+    def __getattr__(self, field: str) -> NDArray[Any]: ...
+
+
+Tile = Record  # It has the fields of `_TILE`.
+Scratch = NDArray[np.void]  # An array of one record is how Python passes that record to a kernel.
+
+
+def record_type(floats: Sequence[str], integers: Sequence[str]) -> np.dtype[np.void]:
+    """Return the type of a record in which each named field is an array of `TILE_ROWS` numbers."""
+    fields = [(name, "f8" if name in floats else "i8", TILE_ROWS) for name in (*floats, *integers)]
+    return np.dtype(fields, align=True)
+
+
+_TILE = record_type((*_PER_ROW, *_PER_CAPACITY, *_PER_ROOT), ["root_row"])
 
 
 def aligned_empty(size: int, dtype: DTypeLike) -> NDArray[Any]:
@@ -96,9 +111,9 @@ def aligned_empty(size: int, dtype: DTypeLike) -> NDArray[Any]:
     return raw[skip : skip + n_bytes].view(dtype)
 
 
-def new_tile() -> NDArray[np.void]:
+def new_tile() -> Scratch:
     """Scratch space for one call of a kernel at a time, as an array of one record."""
-    return aligned_empty(1, TILE)
+    return aligned_empty(1, _TILE)
 
 
 @inline
@@ -122,7 +137,12 @@ def set_row(tile: Tile, i: int, row: Row) -> None:
 
 
 @inline
-def _put(array: Any, index: int, value: float) -> None:
+def get_peak(tile: Tile, i: int) -> Point:
+    return Point(tile.peak_theta[i], tile.peak_early[i])
+
+
+@inline
+def _put(array: NDArray[np.number] | None, index: int, value: float) -> None:
     if array is not None:
         array[np.uintp(index)] = value  # unsigned: no test for a negative index
 

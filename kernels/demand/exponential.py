@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridclear.kernels.arithmetic import clip, decay, larger, quadratic_step
+from gridclear.kernels.demand import linear
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.records import Point, Row, Tile, get_row
 
@@ -31,9 +32,9 @@ def demand(curve: Exponential, price: float) -> tuple[float, float]:
 
 
 @inline
-def _peak_integral(p2: float, z: float, tail: float, head: float) -> float:
+def _peak_integral(p2: float, z: float, remaining: float, decayed: float) -> float:
     """F(z) = ∫ t·(2 − p2 − t)·exp(−t) dt from 0 to z, given exp(−z) and 1 − exp(−z)."""
-    return tail * z * (p2 + z) - p2 * head
+    return remaining * z * (p2 + z) - p2 * decayed
 
 
 @routine
@@ -43,13 +44,13 @@ def find_peaks(curve: Exponential, tile: Tile, n_rows: int) -> None:
         row = get_row(tile, i)
         p1, p2 = curve.b * row.p1, curve.b * row.p2
         per_demand2 = 1.0 / row.demand2
-        head = (row.demand2 - row.demand1) * per_demand2
-        target = p2 * row.alpha * head / (1.0 - row.alpha)
-        lowest = _peak_integral(p2, p1 - p2, row.demand1 * per_demand2, head)
+        decayed = (row.demand2 - row.demand1) * per_demand2
+        target = p2 * row.alpha * decayed / (1.0 - row.alpha)
+        lowest = _peak_integral(p2, p1 - p2, row.demand1 * per_demand2, decayed)
         highest = _EXP_MINUS_2 * curve.a * per_demand2 * (4.0 - p2) - p2
         exists = (p1 < 2.0) & (p2 < p1) & (lowest < target) & (target < highest)
         tile.root_target[i] = target if exists else 0.0
-        tile.root_tail[i] = highest
+        tile.root_decay[i] = highest
         tile.peak_theta[i], tile.peak_early[i] = 0.0, row.demand1
 
     # Few rows have a peak: pack them together, so that no vector lane solves in vain.
@@ -60,14 +61,14 @@ def find_peaks(curve: Exponential, tile: Tile, n_rows: int) -> None:
     for k in range(n_roots):
         i = tile.root_row[k]
         tile.root_price[k] = curve.b * tile.p2[i]
-        tile.root_target[k], tile.root_tail[k] = tile.root_target[i], tile.root_tail[i]
+        tile.root_target[k], tile.root_decay[k] = tile.root_target[i], tile.root_decay[i]
 
     _solve_roots(tile, n_roots)
 
     for k in range(n_roots):
         i = tile.root_row[k]
         row = get_row(tile, i)
-        at_threshold = row.demand2 * tile.root_tail[k]
+        at_threshold = row.demand2 * tile.root_decay[k]
         tile.peak_theta[i] = larger(1.0 - curve.b * (row.p1 - row.p2) / tile.root[k], 0.0)
         tile.peak_early[i] = row.alpha * row.demand1 + (1.0 - row.alpha) * at_threshold
 
@@ -78,24 +79,22 @@ def _solve_roots(tile: Tile, n_roots: int) -> None:
     for k in range(n_roots):
         # F is flat at both ends, so the square roots of the distances to them place the root.
         span = 2.0 - tile.root_price[k]
-        odds = np.sqrt(tile.root_tail[k] / tile.root_target[k] - 1.0)
+        odds = np.sqrt(tile.root_decay[k] / tile.root_target[k] - 1.0)
         tile.root[k] = span / (1.0 + odds * (1.0 + span * (0.25 + 0.03 * span)))
     for _ in range(3):  # errors of at most 1e-2, 1e-6, rounding
         for k in range(n_roots):
             p2, z = tile.root_price[k], tile.root[k]
             span = 2.0 - p2
-            tail, head = decay(z)
-            slope = tail * z * (span - z)
-            miss = _peak_integral(p2, z, tail, head) - tile.root_target[k]
-            step = quadratic_step(miss, slope, tail * (span - 2.0 * z) - slope)
+            remaining, decayed = decay(z)
+            slope = remaining * z * (span - z)
+            residual = _peak_integral(p2, z, remaining, decayed) - tile.root_target[k]
+            step = quadratic_step(residual, slope, remaining * (span - 2.0 * z) - slope)
             step = clip(step, -z, span - z)
             tile.root[k] = z + step
-            tile.root_tail[k] = tail * (1.0 - step * (1.0 - 0.5 * step))
+            tile.root_decay[k] = remaining * (1.0 - step * (1.0 - 0.5 * step))
 
 
-@inline
-def start(curve: Exponential, row: Row, peak: Point) -> Point:
-    return peak
+start = linear.start
 
 
 @inline
@@ -123,12 +122,12 @@ def advance(
     v = strategic * per_shortfall
 
     x = larger(u + v - lambert_estimate(math.e * v * decay(larger(u + v, 0.0))[0]), 0.0)
-    tail, head = decay(x)
-    step = quadratic_step((x - u) - v * head, 1.0 - v * tail, v * tail)
+    remaining, decayed = decay(x)
+    step = quadratic_step((x - u) - v * decayed, 1.0 - v * remaining, v * remaining)
     x += step
-    tail *= 1.0 - step * (1.0 - 0.5 * step)
+    remaining *= 1.0 - step * (1.0 - 0.5 * step)
     theta = clip(x / (x + markdown), 0.0, 1.0)
-    return peak, Point(theta, row.alpha * row.demand1 + strategic * tail), peak
+    return peak, Point(theta, row.alpha * row.demand1 + strategic * remaining), peak
 
 
 @inline
@@ -137,7 +136,7 @@ def first_segment(curve: Exponential, price: float) -> int:
 
 
 @inline
-def segment(curve: Exponential, number: int, demand1: float) -> tuple[float, float, float]:
+def get_segment(curve: Exponential, number: int, demand1: float) -> tuple[float, float, float]:
     return math.inf, 0.0, curve.b * demand1
 
 
@@ -147,6 +146,6 @@ def decay_rate(curve: Exponential) -> float:
 
 
 @inline
-def bend(curve: Exponential, distance: float) -> tuple[float, float]:
-    tail, head = decay(curve.b * distance)
-    return head * (1.0 / curve.b), tail
+def fall_over(curve: Exponential, distance: float) -> tuple[float, float]:
+    remaining, decayed = decay(curve.b * distance)
+    return decayed * (1.0 / curve.b), remaining

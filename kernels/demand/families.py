@@ -69,9 +69,9 @@ find_peaks = _by_family("find_peaks")
 start = _by_family("start")
 advance = _by_family("advance")
 first_segment = _by_family("first_segment")
-segment = _by_family("segment")
+get_segment = _by_family("get_segment")
 decay_rate = _by_family("decay_rate")
-bend = _by_family("bend")
+fall_over = _by_family("fall_over")
 
 
 @inline

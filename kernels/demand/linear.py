@@ -1,7 +1,7 @@
 """Closed forms for linear demand."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,16 +29,16 @@ def find_peaks(curve: Linear, tile: Tile, n_rows: int) -> None:
     for i in range(n_rows):
         row = get_row(tile, i)
         loss = (1.0 - row.alpha) * (row.p1 - row.p2)
-        reach = np.sqrt(loss * row.alpha * row.p2)  # (1 − α)·(r − p2) at the peak
-        theta = 1.0 - loss / reach
-        strategic_early = (1.0 - row.alpha) * row.demand2 - curve.b * reach
+        scaled_distance = np.sqrt(loss * row.alpha * row.p2)  # (1 − α)·(r − p2) at the peak
+        theta = 1.0 - loss / scaled_distance
+        strategic_early = (1.0 - row.alpha) * row.demand2 - curve.b * scaled_distance
         exists = (theta > 0.0) & (strategic_early > 0.0)
         tile.peak_theta[i] = theta if exists else 0.0
         tile.peak_early[i] = row.alpha * row.demand1 + strategic_early if exists else row.demand1
 
 
 @inline
-def start(curve: Linear, row: Row, peak: Point) -> Point:
+def start(curve: object, row: Row, peak: Point) -> Point:
     return peak
 
 
@@ -59,15 +59,15 @@ def first_segment(curve: Linear, price: float) -> int:
 
 
 @inline
-def segment(curve: Linear, number: int, demand1: float) -> tuple[float, float, float]:
+def get_segment(curve: Linear, number: int, demand1: float) -> tuple[float, float, float]:
     return (curve.a / curve.b, 0.0, curve.b) if number == 0 else (math.inf, 0.0, 0.0)
 
 
 @inline
-def decay_rate(curve: Any) -> float:
+def decay_rate(curve: object) -> float:
     return 0.0
 
 
 @inline
-def bend(curve: Any, distance: float) -> tuple[float, float]:
+def fall_over(curve: object, distance: float) -> tuple[float, float]:
     return distance, 1.0

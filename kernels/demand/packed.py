@@ -1,7 +1,7 @@
 """Curves of every family behind one type, so that one compilation serves any mixture of them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,11 +22,11 @@ class PackedCurves(NamedTuple):
 
 class AnyCurve(NamedTuple):
     table: Piecewise
-    smooth: Exponential
+    exponential: Exponential
 
 
-def pack_curves(curves: Sequence[Any]) -> PackedCurves:
-    def as_table(curve: Any) -> Piecewise:
+def pack_curves(curves: Sequence[Linear | Exponential | Piecewise]) -> PackedCurves:
+    def as_table(curve: Linear | Exponential | Piecewise) -> Piecewise:
         if isinstance(curve, Linear):
             return make_piecewise(np.array([0, curve.a / curve.b]), np.array([curve.a, 0.0]))
         return curve if isinstance(curve, Piecewise) else make_piecewise(np.zeros(1), np.zeros(1))
@@ -38,17 +38,17 @@ def pack_curves(curves: Sequence[Any]) -> PackedCurves:
 
 
 @inline
-def take(shelf: PackedCurves, i: int) -> AnyCurve:
-    part = slice(shelf.starts[i], shelf.starts[i + 1])
-    prices, quantities, descents, lifts, guide = shelf.tables
-    table = Piecewise(prices[part], quantities[part], descents[part], lifts[part], guide[part])
-    return AnyCurve(table, Exponential(shelf.a[i], shelf.b[i]))
+def unpack_curve(curves: PackedCurves, i: int) -> AnyCurve:
+    part = slice(curves.starts[i], curves.starts[i + 1])
+    prices, quantities, descents, offsets, lookup = curves.tables
+    table = Piecewise(prices[part], quantities[part], descents[part], offsets[part], lookup[part])
+    return AnyCurve(table, Exponential(curves.a[i], curves.b[i]))
 
 
 @inline
 def demand(curve: AnyCurve, price: float) -> tuple[float, float]:
-    if curve.smooth.b > 0.0:
-        return exponential.demand(curve.smooth, price)
+    if curve.exponential.b > 0.0:
+        return exponential.demand(curve.exponential, price)
     return piecewise.demand(curve.table, price)
 
 
@@ -58,17 +58,18 @@ def first_segment(curve: AnyCurve, price: float) -> int:
 
 
 @inline
-def segment(curve: AnyCurve, number: int, demand1: float) -> tuple[float, float, float]:
-    if curve.smooth.b > 0.0:
-        return exponential.segment(curve.smooth, number, demand1)
-    return piecewise.segment(curve.table, number, demand1)
+def get_segment(curve: AnyCurve, number: int, demand1: float) -> tuple[float, float, float]:
+    if curve.exponential.b > 0.0:
+        return exponential.get_segment(curve.exponential, number, demand1)
+    return piecewise.get_segment(curve.table, number, demand1)
 
 
 @inline
 def decay_rate(curve: AnyCurve) -> float:
-    return curve.smooth.b
+    return curve.exponential.b
 
 
 @inline
-def bend(curve: AnyCurve, distance: float) -> tuple[float, float]:
-    return exponential.bend(curve.smooth, distance) if curve.smooth.b > 0.0 else (distance, 1.0)
+def fall_over(curve: AnyCurve, distance: float) -> tuple[float, float]:
+    smooth = curve.exponential
+    return exponential.fall_over(smooth, distance) if smooth.b > 0.0 else (distance, 1.0)

@@ -12,9 +12,14 @@ import numpy as np
 
 from gridclear.kernels.arithmetic import clip, larger
 from gridclear.kernels.demand import linear
-from gridclear.kernels.demand.chord_bounds import Sum, lifts_of, next_contender, plan_leaps
+from gridclear.kernels.demand.chord_bounds import (
+    WeightedSum,
+    chord_offsets,
+    next_candidate,
+    plan_skip,
+)
 from gridclear.kernels.jit import inline
-from gridclear.kernels.policies import is_ample, is_sold_out, revenue_at
+from gridclear.kernels.policies import better_point, is_ample, is_sold_out, revenue_at
 from gridclear.kernels.records import Floats, Integers, Point, Row, Tile
 
 _FAR = 96  # knots that take as long to walk as to leap
@@ -26,19 +31,19 @@ class Piecewise(NamedTuple):
     prices: Floats
     quantities: Floats
     descents: Floats  # −D′ to the right of each knot
-    lifts: Floats  # see chords.py
-    guide: Integers  # for equal buckets of price, the last knot of an earlier one
+    offsets: Floats  # see chords.py
+    lookup: Integers  # for equal buckets of price, the last knot of an earlier one
 
 
 def make_piecewise(prices: Floats, quantities: Floats) -> Piecewise:
     descents = np.append((quantities[:-1] - quantities[1:]) / np.diff(prices), 0.0)
     last = len(prices) - 1
     buckets = np.minimum(prices * (last / (prices[last] or 1)), last - 1).astype(np.int64)
-    guide = np.maximum(np.searchsorted(buckets, np.arange(len(prices))) - 1, 0).astype(np.int64)
-    return Piecewise(prices, quantities, descents, lifts_of(prices, quantities), guide)
+    lookup = np.maximum(np.searchsorted(buckets, np.arange(len(prices))) - 1, 0).astype(np.int64)
+    return Piecewise(prices, quantities, descents, chord_offsets(prices, quantities), lookup)
 
 
-class Node(NamedTuple):
+class Endpoint(NamedTuple):
     """An end of a stretch of θ."""
 
     theta: float
@@ -51,8 +56,8 @@ class Cursor(NamedTuple):
     """A stretch of θ, with the best peak before it and the best one up to its end."""
 
     knot: int  # the knot at its right end
-    left: Node
-    right: Node
+    left: Endpoint
+    right: Endpoint
     best_before: Point
     best_within: Point
 
@@ -64,8 +69,8 @@ def segment_of(curve: Piecewise, price: float) -> int:
     if last == 0:
         return 0
     bucket = np.uintp(clip(price * (last / curve.prices[last]), 0.0, last - 1.0))
-    low = curve.guide[bucket]
-    n = curve.guide[bucket + np.uintp(1)] - low + 1
+    low = curve.lookup[bucket]
+    n = curve.lookup[bucket + np.uintp(1)] - low + 1
     while n > 1:  # without a branch, which the processor could not predict
         low += (n >> 1) * (curve.prices[np.uintp(low + (n >> 1))] <= price)
         n -= n >> 1
@@ -94,14 +99,14 @@ def _early_at(curve: Piecewise, row: Row, knot: int) -> float:
 
 
 @inline
-def _node(curve: Piecewise, row: Row, knot: int) -> Node:
+def _endpoint(curve: Piecewise, row: Row, knot: int) -> Endpoint:
     if knot == len(curve.prices):
-        return Node(1.0, 0.0, row.alpha * row.demand1, row.demand2)
+        return Endpoint(1.0, 0.0, row.alpha * row.demand1, row.demand2)
     price, early = curve.prices[np.uintp(knot)], _early_at(curve, row, knot)
     per_distance = 1.0 / (price - row.p2)
     theta = (price - row.p1) * per_distance
     sales = early + theta * (row.demand2 - early)
-    return Node(theta, (row.p1 - row.p2) * per_distance, early, sales)
+    return Endpoint(theta, (row.p1 - row.p2) * per_distance, early, sales)
 
 
 @inline
@@ -114,8 +119,8 @@ def _reaches(curve: Piecewise, row: Row, knot: int, shortfall: float) -> bool:
 @inline
 def _rises(curve: Piecewise, row: Row, segment: int, threshold: float, early: float) -> bool:
     """Whether Ψ rises at a threshold r on a segment: p2·d2 > (1 − α)·|D′|·r·(r − p2)."""
-    leverage = (1.0 - row.alpha) * threshold * (threshold - row.p2)
-    return row.p2 * (row.demand2 - early) > curve.descents[np.uintp(segment)] * leverage
+    loss_per_descent = (1.0 - row.alpha) * threshold * (threshold - row.p2)
+    return row.p2 * (row.demand2 - early) > curve.descents[np.uintp(segment)] * loss_per_descent
 
 
 @inline
@@ -124,7 +129,7 @@ def _rises_at(curve: Piecewise, row: Row, segment: int, knot: int) -> bool:
 
 
 @inline
-def _summit(curve: Piecewise, row: Row, knot: int) -> Point:
+def _segment_peak(curve: Piecewise, row: Row, knot: int) -> Point:
     """The peak on the segment that ends at a knot.
 
     With z = r − p2, d2 = base + descent·z there, and Ψ peaks at z² = p2·base/descent.
@@ -138,11 +143,6 @@ def _summit(curve: Piecewise, row: Row, knot: int) -> Point:
 
 
 @inline
-def _better(row: Row, best: Point, candidate: Point) -> Point:
-    return candidate if revenue_at(row, candidate) > revenue_at(row, best) else best
-
-
-@inline
 def start(curve: Piecewise, row: Row, peak: Point) -> Cursor:
     knot = segment_of(curve, row.p1) + 1
     before = within = Point(0.0, row.demand1)
@@ -151,9 +151,9 @@ def start(curve: Piecewise, row: Row, peak: Point) -> Cursor:
         and _rises(curve, row, knot - 1, row.p1, row.demand1)
         and not _rises_at(curve, row, knot - 1, knot)
     ):
-        within = _summit(curve, row, knot)
-    origin = Node(0.0, 1.0, row.demand1, row.demand1)
-    return Cursor(knot, origin, _node(curve, row, knot), before, within)
+        within = _segment_peak(curve, row, knot)
+    origin = Endpoint(0.0, 1.0, row.demand1, row.demand1)
+    return Cursor(knot, origin, _endpoint(curve, row, knot), before, within)
 
 
 @inline
@@ -163,34 +163,34 @@ def _walk(curve: Piecewise, row: Row, knot: int, best: Point, shortfall: float) 
     while True:
         leaves_rising = _rises_at(curve, row, knot, knot)
         if arrives_rising and not leaves_rising:
-            corner = _node(curve, row, knot)
-            best = _better(row, best, Point(corner.theta, corner.early))
+            corner = _endpoint(curve, row, knot)
+            best = better_point(row, best, Point(corner.theta, corner.early))
         before = best
         knot += 1
         if knot == len(curve.prices):
             break
         arrives_rising = _rises_at(curve, row, knot - 1, knot)
         if leaves_rising and not arrives_rising:
-            best = _better(row, best, _summit(curve, row, knot))
+            best = better_point(row, best, _segment_peak(curve, row, knot))
         if _reaches(curve, row, knot, shortfall):
             break
-    return Cursor(knot, _node(curve, row, knot - 1), _node(curve, row, knot), before, best)
+    return Cursor(knot, _endpoint(curve, row, knot - 1), _endpoint(curve, row, knot), before, best)
 
 
 @inline
-def _leap(
+def _skip(
     curve: Piecewise, row: Row, knot: int, best: Point, shortfall: float
 ) -> tuple[int, Point]:
     """A later knot from which to walk, and the best peak before it if that could be the optimum."""
-    revenue = Sum(row.p1, row.p2, row, row.p1, row.p1 - row.p2, 1.0, 0.0)
+    revenue = WeightedSum(row.p1, row.p2, row, row.p1, row.p1 - row.p2, 1.0, 0.0)
     last, n = knot, len(curve.prices) - knot
     while n > 1:  # some crossing, which blocks then quickly show to be the first
         last += (n >> 1) * (not _reaches(curve, row, last + (n >> 1), shortfall))
         n -= n >> 1
-    stop, bar = plan_leaps(curve, revenue, row.demand2 - shortfall, knot, last)
-    bar = larger(bar, revenue_at(row, best))
+    stop, incumbent = plan_skip(curve, revenue, row.demand2 - shortfall, knot, last)
+    incumbent = larger(incumbent, revenue_at(row, best))
     while True:
-        knot, bar = next_contender(curve, revenue, bar, knot, stop)
+        knot, incumbent = next_candidate(curve, revenue, incumbent, knot, stop)
         if knot >= stop:
             return stop, best
         best = _walk(curve, row, knot, best, math.inf).best_within
@@ -211,7 +211,7 @@ def advance(
     ):
         knot, best = cursor.knot, cursor.best_within
         if knot + _FAR < len(curve.prices) and not _reaches(curve, row, knot + _FAR, shortfall):
-            knot, best = _leap(curve, row, knot, best, shortfall)
+            knot, best = _skip(curve, row, knot, best, shortfall)
         cursor = _walk(curve, row, knot, best, shortfall)
 
     # θ, sales and (1 − θ)·d1 are linear in each other along a stretch.
@@ -226,11 +226,11 @@ def advance(
 
 
 @inline
-def segment(curve: Piecewise, number: int, demand1: float) -> tuple[float, float, float]:
+def get_segment(curve: Piecewise, number: int, demand1: float) -> tuple[float, float, float]:
     if number + 1 >= len(curve.prices):
         return math.inf, 0.0, 0.0
     end = np.uintp(number + 1)
     return curve.prices[end], curve.quantities[end], curve.descents[np.uintp(number)]
 
 
-first_segment, decay_rate, bend = segment_of, linear.decay_rate, linear.bend
+first_segment, decay_rate, fall_over = segment_of, linear.decay_rate, linear.fall_over

@@ -5,66 +5,65 @@ are then found together, one in each vector lane.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from gridclear.kernels import policies
-from gridclear.kernels.arithmetic import MOST_STEPS, Bracket, clip, is_open, smaller
+from gridclear.kernels.arithmetic import MAX_STEPS, Bracket, clip, is_open, smaller
 from gridclear.kernels.demand.families import KernelCurve, by_form, demand, is_closed_form
 from gridclear.kernels.fixed_prices.plain import LANES
 from gridclear.kernels.fixed_prices.segments import (
     Node,
-    Stretch,
+    Segment,
     crossing_step,
     peak_bracket,
-    peak_found,
+    peak_from_bracket,
     peak_step,
     sales_at,
 )
 from gridclear.kernels.fixed_prices.walk import (
     Walk,
-    best_of_all,
+    best_overall,
     best_within,
-    setting_out,
-    step_on,
-    stretch_from,
+    enter_segment,
+    init_walk,
+    make_segment,
     walk_to,
 )
 from gridclear.kernels.jit import inline, kernel, routine
 from gridclear.kernels.records import (
     TILE_ROWS,
     Floats,
+    Index,
     Point,
+    Record,
     Results,
     Row,
     Rows,
+    Scratch,
     Tile,
     aligned_empty,
     get_row,
     put_results,
+    record_type,
     set_row,
 )
 
 # Each lane has an equation, whose `level` is a capacity or the k of a peak. A run is a number of
 # lanes with consecutive capacities of one row, and the best points before and within their stretch.
-_PER_LANE = (*Stretch._fields, *Bracket._fields, "level", "early")
+_PER_LANE = (*Segment._fields, *Bracket._fields, "level", "early")
 _PER_RUN = ("before_theta", "before_early", "within_theta", "within_early")
-_LANES = np.dtype(
-    [(name, np.float64, TILE_ROWS) for name in (*_PER_LANE, *_PER_RUN)]
-    + [(name, np.int64, TILE_ROWS) for name in ("run_row", "run_cell", "run_length", "n_open")],
-    align=True,
-)
-Lanes = Any  # one record of that type
+_LANES = record_type((*_PER_LANE, *_PER_RUN), ("run_row", "run_cell", "run_length", "n_open"))
+Lanes = Record  # It has the fields of `_LANES`.
 
 
-def new_lanes() -> Any:
+def new_lanes() -> Scratch:
     return aligned_empty(1, _LANES)
 
 
 @inline
-def _stretch(lanes: Lanes, j: Any) -> Stretch:
-    return Stretch(
+def _lane_segment(lanes: Lanes, j: Index) -> Segment:
+    return Segment(
         lanes.markdown[j],
         lanes.gamma[j],
         lanes.impatience[j],
@@ -77,24 +76,24 @@ def _stretch(lanes: Lanes, j: Any) -> Stretch:
 
 
 @inline
-def _bracket(lanes: Lanes, j: Any) -> Bracket:
+def _lane_bracket(lanes: Lanes, j: Index) -> Bracket:
     return Bracket(lanes.low[j], lanes.guess[j], lanes.high[j])
 
 
 @inline
-def _pose(lanes: Lanes, j: Any, stretch: Stretch, level: float, bracket: Bracket) -> None:
-    lanes.markdown[j], lanes.gamma[j], lanes.impatience[j], lanes.demand2[j] = stretch[:4]
-    lanes.start[j], lanes.first_early[j], lanes.last_early[j], lanes.descent[j] = stretch[4:]
+def _load_lane(lanes: Lanes, j: Index, segment: Segment, level: float, bracket: Bracket) -> None:
+    lanes.markdown[j], lanes.gamma[j], lanes.impatience[j], lanes.demand2[j] = segment[:4]
+    lanes.start[j], lanes.first_early[j], lanes.last_early[j], lanes.descent[j] = segment[4:]
     lanes.low[j], lanes.guess[j], lanes.high[j] = bracket
     lanes.level[j] = level
 
 
-def _in_lanes(take_step: Callable[..., tuple[Bracket, float]]) -> Callable[..., None]:
+def _make_lane_solver(take_step: Callable[..., tuple[Bracket, float]]) -> Callable[..., None]:
     @routine
     def solve_lanes(curve: KernelCurve, lanes: Lanes, n_lanes: int) -> None:
         n_vectors = -(-n_lanes // LANES)
         lanes.n_open[:n_vectors] = 1
-        for step in range(MOST_STEPS):
+        for step in range(MAX_STEPS):
             total = 0
             for vector in range(n_vectors):
                 if lanes.n_open[vector] == 0:
@@ -102,8 +101,8 @@ def _in_lanes(take_step: Callable[..., tuple[Bracket, float]]) -> Callable[..., 
                 n_open = 0
                 for k in range(min(LANES, n_lanes - vector * LANES)):
                     j = np.uintp(vector * LANES + k)
-                    before, level = _bracket(lanes, j), lanes.level[j]
-                    after, early = take_step(curve, _stretch(lanes, j), level, before, step)
+                    before, level = _lane_bracket(lanes, j), lanes.level[j]
+                    after, early = take_step(curve, _lane_segment(lanes, j), level, before, step)
                     lanes.low[j], lanes.guess[j], lanes.high[j] = after
                     kept = lanes.early[j]  # loaded either way, which makes the choice a plain blend
                     lanes.early[j] = early if is_open(before) else kept
@@ -118,13 +117,13 @@ def _in_lanes(take_step: Callable[..., tuple[Bracket, float]]) -> Callable[..., 
 
 @inline
 def _sales_step(
-    curve: KernelCurve, stretch: Stretch, capacity: float, bracket: Bracket, step: int
+    curve: KernelCurve, segment: Segment, capacity: float, bracket: Bracket, step: int
 ) -> tuple[Bracket, float]:
-    return crossing_step(curve, stretch, capacity, bracket, step, 1.0)
+    return crossing_step(curve, segment, capacity, bracket, step, 1.0)
 
 
-_solve_peaks = _in_lanes(peak_step)
-_solve_crossings = _in_lanes(_sales_step)
+_solve_peaks = _make_lane_solver(peak_step)
+_solve_crossings = _make_lane_solver(_sales_step)
 
 
 @inline
@@ -134,33 +133,33 @@ def _find_closed_form_peaks(
     """A closed form's one peak is on its first stretch."""
     for i in range(n_rows):
         k = np.uintp(first + i)
-        walk = setting_out(curve, rows, k)
-        stretch, end = stretch_from(curve, walk, walk.right, walk.segment + 1)
+        walk = init_walk(curve, rows, k)
+        segment, end = make_segment(curve, walk, walk.right, walk.number + 1)
         is_needed = (rows.p2[k] < rows.p1[k]) & (walk.row.p2 > 0.0)
-        bracket = peak_bracket(curve, stretch, smaller(end.x, walk.last_x) if is_needed else 0.0)
-        _pose(lanes, i, stretch, stretch.markdown / walk.row.p2, bracket)
+        bracket = peak_bracket(curve, segment, smaller(end.x, walk.last_x) if is_needed else 0.0)
+        _load_lane(lanes, i, segment, segment.markdown / walk.row.p2, bracket)
     _solve_peaks(curve, lanes, n_rows)
     for i in range(n_rows):
-        peak = peak_found(curve, _stretch(lanes, i), _bracket(lanes, i))
+        peak = peak_from_bracket(curve, _lane_segment(lanes, i), _lane_bracket(lanes, i))
         tile.peak_theta[i], tile.peak_early[i] = peak.theta, peak.early
 
 
 @inline
-def _leave_peaks_to_the_walk(
+def _find_no_peaks(
     curve: KernelCurve, rows: Rows, first: int, n_rows: int, tile: Tile, lanes: Lanes
 ) -> None:
     """A table's peaks turn up during its walk."""
 
 
-_find_peaks = by_form(_find_closed_form_peaks, _leave_peaks_to_the_walk)
+_find_peaks = by_form(_find_closed_form_peaks, _find_no_peaks)
 
 
 @inline
-def _on_chord(walk: Walk, past: Node, capacity: float) -> float:
+def _interpolate_theta(walk: Walk, upper: Node, capacity: float) -> float:
     """Where sales would reach the capacity if they were straight in θ."""
-    low, high = sales_at(walk.stretch, walk.left), sales_at(walk.stretch, past)
+    low, high = sales_at(walk.segment, walk.left), sales_at(walk.segment, upper)
     share = clip((capacity - low) * (1.0 / (high - low)), 0.0, 1.0)
-    return walk.left.theta + share * (past.theta - walk.left.theta)
+    return walk.left.theta + share * (upper.theta - walk.left.theta)
 
 
 @inline
@@ -171,19 +170,20 @@ def _at_crossing(row: Row, capacity: float, limit: Point, before: Point, within:
 
 @inline
 def _enqueue(
-    walk: Walk, past: Node, capacities: Floats, lanes: Lanes, first: int, run: int
+    walk: Walk, upper: Node, capacities: Floats, lanes: Lanes, first: int, run: int
 ) -> None:
     for k in range(len(capacities)):
-        j, guess = np.uintp(first + k), _on_chord(walk, past, capacities[k])
-        _pose(lanes, j, walk.stretch, capacities[k], Bracket(walk.left.theta, guess, past.theta))
-        lanes.early[j] = past.early
+        j, guess = np.uintp(first + k), _interpolate_theta(walk, upper, capacities[k])
+        bracket = Bracket(walk.left.theta, guess, upper.theta)
+        _load_lane(lanes, j, walk.segment, capacities[k], bracket)
+        lanes.early[j] = upper.early
     lanes.before_theta[run], lanes.before_early[run] = walk.best
     lanes.within_theta[run], lanes.within_early[run] = best_within(walk)
     lanes.run_length[run] = len(capacities)
 
 
 @routine
-def _settle(
+def _finish_queued(
     curve: KernelCurve, tile: Tile, lanes: Lanes, n_lanes: int, n_runs: int, out: Results
 ) -> None:
     """Finish the cells that are waiting in the lanes for their crossings."""
@@ -207,10 +207,15 @@ def _with_peak(walk: Walk, peak: Point) -> Walk:
 
 @kernel
 def solve_behaviour(
-    curve: KernelCurve, rows: Rows, capacities: Floats, tiles: Any, all_lanes: Any, out: Results
+    curve: KernelCurve,
+    rows: Rows,
+    capacities: Floats,
+    tiles: Scratch,
+    lane_set: Scratch,
+    out: Results,
 ) -> None:
     """Fill `out` over (row, capacity). Capacities ascend: a list for each row, or one for all."""
-    tile, lanes, n = tiles[0], all_lanes[0], capacities.shape[1]
+    tile, lanes, n = tiles[0], lane_set[0], capacities.shape[1]
     for first in range(0, len(rows.p1), TILE_ROWS):
         n_rows, n_lanes, n_runs = min(TILE_ROWS, len(rows.p1) - first), 0, 0
         _find_peaks(curve, rows, first, n_rows, tile, lanes)
@@ -221,7 +226,7 @@ def solve_behaviour(
                 for k in range(n):
                     put_results(out, at + k, policies.invalid())
                 continue
-            walk = setting_out(curve, rows, index)
+            walk = init_walk(curve, rows, index)
             row = walk.row
             set_row(tile, i, row)
 
@@ -237,39 +242,38 @@ def solve_behaviour(
 
             if is_closed_form(curve):
                 walk = _with_peak(walk, Point(tile.peak_theta[i], tile.peak_early[i]))
-            walk = step_on(curve, walk, walk.segment + 1)
+            walk = enter_segment(curve, walk, walk.number + 1)
             while done < n and not policies.is_ample(row, levels[done]):
                 # To touch a capacity within rounding is to reach it.
-                walk, past = walk_to(curve, walk, levels[done] - row.slack2)
-                reached, stop = sales_at(walk.stretch, past), done + 1
+                walk, upper = walk_to(curve, walk, levels[done] - row.slack2)
+                reached, stop = sales_at(walk.segment, upper), done + 1
                 while (
                     stop < min(n, done + TILE_ROWS - n_lanes)
                     and levels[np.uintp(stop)] - row.slack2 <= reached
                     and not policies.is_ample(row, levels[np.uintp(stop)])
                 ):
                     stop += 1
-                some = levels[done:stop]
-                if walk.stretch.descent == 0.0:  # sales are straight
+                batch = levels[done:stop]
+                if walk.segment.descent == 0.0:  # sales are straight
                     best = best_within(walk)
-                    for k in range(len(some)):
-                        limit = Point(_on_chord(walk, past, some[k]), past.early)
-                        put_results(
-                            out, at + done + k, _at_crossing(row, some[k], limit, best, best)
-                        )
+                    for k in range(len(batch)):
+                        limit = Point(_interpolate_theta(walk, upper, batch[k]), upper.early)
+                        cell = _at_crossing(row, batch[k], limit, best, best)
+                        put_results(out, at + done + k, cell)
                 else:
-                    _enqueue(walk, past, some, lanes, n_lanes, n_runs)
+                    _enqueue(walk, upper, batch, lanes, n_lanes, n_runs)
                     lanes.run_row[n_runs], lanes.run_cell[n_runs] = i, at + done
-                    n_lanes, n_runs = n_lanes + len(some), n_runs + 1
+                    n_lanes, n_runs = n_lanes + len(batch), n_runs + 1
                     if n_lanes == TILE_ROWS:
-                        _settle(curve, tile, lanes, n_lanes, n_runs, out)
+                        _finish_queued(curve, tile, lanes, n_lanes, n_runs, out)
                         n_lanes = n_runs = 0
                 done = stop
 
             if done < n:
                 still_early = (1.0 - row.alpha) * demand(curve, walk.p1 + walk.last_x)[0]
                 limit = Point(1.0, row.alpha * row.demand1 + still_early)
-                peak = best_of_all(curve, walk)
+                peak = best_overall(curve, walk)
                 for k in range(done, n):
                     cell = policies.compare(row, levels[np.uintp(k)], row.demand2, limit, peak)
                     put_results(out, at + k, cell)
-        _settle(curve, tile, lanes, n_lanes, n_runs, out)
+        _finish_queued(curve, tile, lanes, n_lanes, n_runs, out)

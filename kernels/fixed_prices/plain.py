@@ -5,7 +5,6 @@ there are too few of those, across the rows.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from gridclear.kernels.demand.families import (
     make_row,
     start,
 )
+from gridclear.kernels.demand.piecewise import Cursor
 from gridclear.kernels.jit import inline, inline_ir, kernel, routine
 from gridclear.kernels.records import (
     TILE_ROWS,
@@ -27,7 +27,9 @@ from gridclear.kernels.records import (
     Point,
     Results,
     Row,
+    Scratch,
     Tile,
+    get_peak,
     get_row,
     put_results,
     set_row,
@@ -37,13 +39,8 @@ LANES = 8  # float64 values in the widest vector register; narrower ones divide 
 
 
 @inline
-def _has_room(row: Row, capacity: float) -> bool:
+def _is_only_ample(row: Row, capacity: float) -> bool:
     return policies.is_ample(row, capacity) & (not policies.is_sold_out(row, capacity))
-
-
-@inline
-def _peak(tile: Tile, i: int) -> Point:
-    return Point(tile.peak_theta[i], tile.peak_early[i])
 
 
 @routine
@@ -52,19 +49,19 @@ def _across_rows(curve: KernelCurve, tile: Tile, n_rows: int, out: Results, offs
     n_ample = 0
     for i in range(n_rows):
         row = get_row(tile, i)
-        n_ample += _has_room(row, tile.capacity[i]) & (row.p2 < row.p1)
+        n_ample += _is_only_ample(row, tile.capacity[i]) & (row.p2 < row.p1)
 
     if n_ample == n_rows:
         for i in range(n_rows):
             row = get_row(tile, i)
-            peak = advance(curve, row, start(curve, row, _peak(tile, i)), math.inf)[2]
+            peak = advance(curve, row, start(curve, row, get_peak(tile, i)), math.inf)[2]
             put_results(out, offset + i, policies.ample(row, tile.capacity[i], peak))
         return
 
     for i in range(n_rows):
         row, capacity = get_row(tile, i), tile.capacity[i]
-        _, crossing, peak = advance(curve, row, start(curve, row, _peak(tile, i)), capacity)
-        cell = policies.any_capacity(row, capacity, crossing, peak)
+        _, crossing, peak = advance(curve, row, start(curve, row, get_peak(tile, i)), capacity)
+        cell = policies.solve_cell(row, capacity, crossing, peak)
         put_results(out, offset + i, cell if row.p2 < row.p1 else policies.invalid())
 
 
@@ -76,7 +73,7 @@ def _binding_range(row: Row, capacities: Floats) -> tuple[int, int]:
     while low + LANES <= n and policies.is_sold_out(row, capacities[low + LANES - 1]):
         low += LANES
     high = low
-    while high < n and not _has_room(row, capacities[high]):
+    while high < n and not _is_only_ample(row, capacities[high]):
         high += LANES
     return low, min(high, n)
 
@@ -89,32 +86,36 @@ def _binding_closed_form(
     if peak.theta > 0.0:
         for k in range(len(capacities)):
             crossing = advance(curve, row, peak, capacities[k])[1]
-            put_results(out, at + k, policies.any_capacity(row, capacities[k], crossing, peak))
+            put_results(out, at + k, policies.solve_cell(row, capacities[k], crossing, peak))
     else:  # most rows: a peak that is out of reach lets the compiler drop a third of the work
         unreachable = Point(math.inf, 0.0)
         for k in range(len(capacities)):
             crossing = advance(curve, row, peak, capacities[k])[1]
-            put_results(
-                out, at + k, policies.any_capacity(row, capacities[k], crossing, unreachable)
-            )
+            put_results(out, at + k, policies.solve_cell(row, capacities[k], crossing, unreachable))
     return peak
 
 
 @inline
 def _binding_walk(
-    curve: KernelCurve, row: Row, cursor: Any, capacities: Floats, tile: Tile, out: Results, at: int
-) -> Any:
+    curve: KernelCurve,
+    row: Row,
+    cursor: Cursor,
+    capacities: Floats,
+    tile: Tile,
+    out: Results,
+    at: int,
+) -> Cursor:
     """The walk cannot vectorise, so the comparison gets a loop of its own. Returns the cursor."""
     for first in range(0, len(capacities), TILE_ROWS):
-        some = capacities[first : first + TILE_ROWS]
-        for k in range(len(some)):
-            cursor, crossing, peak = advance(curve, row, cursor, some[k])
+        batch = capacities[first : first + TILE_ROWS]
+        for k in range(len(batch)):
+            cursor, crossing, peak = advance(curve, row, cursor, batch[k])
             tile.crossing_theta[k], tile.crossing_early[k] = crossing
             tile.best_theta[k], tile.best_early[k] = peak
-        for k in range(len(some)):
+        for k in range(len(batch)):
             crossing = Point(tile.crossing_theta[k], tile.crossing_early[k])
             peak = Point(tile.best_theta[k], tile.best_early[k])
-            put_results(out, at + first + k, policies.any_capacity(row, some[k], crossing, peak))
+            put_results(out, at + first + k, policies.solve_cell(row, batch[k], crossing, peak))
     return cursor
 
 
@@ -129,7 +130,7 @@ def _along_capacities(
     n = len(capacities)
     low = high = 0
     for i in range(n_rows):
-        row, peak, at = get_row(tile, i), _peak(tile, i), offset + i * n
+        row, peak, at = get_row(tile, i), get_peak(tile, i), offset + i * n
         if i == 0 or row.p2 != tile.p2[i - 1]:
             low, high = _binding_range(row, capacities)
 
@@ -216,12 +217,12 @@ def _fill_p2(tile: Tile, at: int, row: Row, alphas: Floats, copies: int) -> None
             tile.alpha[np.uintp(at + k)] = alphas[k]
         return
     for k in range(len(alphas)):
-        for i in range(at + k * copies, at + (k + 1) * copies):
-            tile.alpha[np.uintp(i)] = alphas[k]
+        for j in range(at + k * copies, at + (k + 1) * copies):
+            tile.alpha[np.uintp(j)] = alphas[k]
 
 
 @kernel
-def solve_block(curve: KernelCurve, axes: Axes, scratch: Any, out: Results) -> None:
+def solve_block(curve: KernelCurve, axes: Axes, scratch: Scratch, out: Results) -> None:
     """Fill `out` with the cells of (p1, p2, α, c) in C order."""
     per_p1 = len(axes.p2) * len(axes.alpha) * len(axes.capacity)
     for i1 in range(len(axes.p1)):
@@ -232,7 +233,7 @@ def solve_block(curve: KernelCurve, axes: Axes, scratch: Any, out: Results) -> N
 
 
 @kernel
-def solve_cases(curve: KernelCurve, cases: Axes, scratch: Any, out: Results) -> None:
+def solve_cases(curve: KernelCurve, cases: Axes, scratch: Scratch, out: Results) -> None:
     """Fill `out` case by case. Here the four arrays have one length and any order."""
     tile = scratch[0]
     for first in range(0, len(cases.p1), TILE_ROWS):

@@ -59,10 +59,10 @@ def _fill_pi(
     pi: Floats,
 ) -> None:
     # θ̄ as computed must count as attainable, so the margin covers its rounding as well.
-    room = capacity + 4.0 * (row.slack1 + row.slack2)
+    limit = capacity + 4.0 * (row.slack1 + row.slack2)
     for t in range(len(thetas)):
         value = psi[t]  # loaded either way, which makes the choice a plain blend
-        pi[t] = value if sales[t] <= room else math.nan
+        pi[t] = value if sales[t] <= limit else math.nan
     if thetas[0] == 0.0 and row.p2 < row.p1:
         pi[0] = (row.p1 - salvage) * min(row.demand1, capacity)
 

@@ -14,26 +14,26 @@ import math
 from typing import NamedTuple
 
 from gridclear.kernels.arithmetic import (
-    MOST_STEPS,
+    MAX_STEPS,
     ROUNDING,
     Bracket,
     decay,
     is_open,
     larger,
     log,
-    narrowed,
+    newton_step,
     smaller,
 )
-from gridclear.kernels.demand.families import KernelCurve, bend, decay_rate
+from gridclear.kernels.demand.families import KernelCurve, decay_rate, fall_over
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.policies import theta_at, threshold_odds
 
-_LEAST_ODDS = -60.0  # ln(x/Δ); a peak before it gains less than rounding
-_CLOSE_ODDS = 1e-6
-_CLOSE_THETA = 2e-8
+_MIN_LOG_ODDS = -60.0  # ln(x/Δ); a peak before it gains less than rounding
+_ODDS_TOLERANCE = 1e-6
+_THETA_TOLERANCE = 2e-8
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     markdown: float  # Δ
     gamma: float
     impatience: float  # −ln δ
@@ -53,102 +53,102 @@ class Node(NamedTuple):
 
 
 @inline
-def early_at(curve: KernelCurve, stretch: Stretch, x: float) -> tuple[float, float]:
+def early_at(curve: KernelCurve, segment: Segment, x: float) -> tuple[float, float]:
     """d1 and m."""
-    fall, flattening = bend(curve, larger(x - stretch.start, 0.0))
-    early = larger(stretch.first_early - stretch.descent * fall, stretch.last_early)
-    return early, stretch.descent * flattening
+    fall, slope_ratio = fall_over(curve, larger(x - segment.start, 0.0))
+    early = larger(segment.first_early - segment.descent * fall, segment.last_early)
+    return early, segment.descent * slope_ratio
 
 
 @inline
-def sales_at(stretch: Stretch, node: Node) -> float:
-    return node.early + node.theta * (stretch.demand2 - node.early)
+def sales_at(segment: Segment, point: Node) -> float:
+    return point.early + point.theta * (segment.demand2 - point.early)
 
 
 @inline
 def crossing_step(
-    curve: KernelCurve, stretch: Stretch, level: float, bracket: Bracket, step: int, weight: float
+    curve: KernelCurve, segment: Segment, level: float, bracket: Bracket, step: int, weight: float
 ) -> tuple[Bracket, float]:
     """A step towards the θ where weight·d1 + θ·d2 is the level, and d1 there if it is the last."""
     theta = bracket.guess
-    odds = threshold_odds(stretch.gamma, stretch.impatience, theta)
-    early, descent = early_at(curve, stretch, stretch.markdown * odds)
-    waiting = stretch.demand2 - early
-    deserting = descent * stretch.markdown * odds * (1.0 + odds) / (stretch.gamma * theta)
-    deserting = larger(deserting, 0.0)  # −dd1/dθ, which is 0/0 at either end
+    odds = threshold_odds(segment.gamma, segment.impatience, theta)
+    early, descent = early_at(curve, segment, segment.markdown * odds)
+    waiting = segment.demand2 - early
+    switch_rate = descent * segment.markdown * odds * (1.0 + odds) / (segment.gamma * theta)
+    switch_rate = larger(switch_rate, 0.0)  # −dd1/dθ, which is 0/0 at either end
     excess = (weight * early - level) + theta * waiting
     excess = excess if abs(excess) > ROUNDING / 16 * level else 0.0
-    slope = waiting - (weight - theta) * deserting
-    close = theta * larger(_CLOSE_THETA * (1.0 - theta), ROUNDING / 4)
-    stepped = narrowed(bracket, excess, slope, close, step)
-    return stepped, early - deserting * (stepped.guess - theta)
+    slope = waiting - (weight - theta) * switch_rate
+    tolerance = theta * larger(_THETA_TOLERANCE * (1.0 - theta), ROUNDING / 4)
+    stepped = newton_step(bracket, excess, slope, tolerance, step)
+    return stepped, early - switch_rate * (stepped.guess - theta)
 
 
 @inline
-def bend_ratio(curve: KernelCurve, stretch: Stretch, node: Node, descent: float) -> float:
+def curvature_ratio(curve: KernelCurve, segment: Segment, point: Node, descent: float) -> float:
     """Below 1 while a peak can still lie ahead."""
-    turning = decay_rate(curve) + 2.0 * descent / (stretch.demand2 - node.early)
-    averse = (1.0 - stretch.gamma) * stretch.markdown
-    return node.x * (node.x + stretch.markdown) * turning / (2.0 * node.x + averse)
+    curvature = decay_rate(curve) + 2.0 * descent / (segment.demand2 - point.early)
+    risk_term = (1.0 - segment.gamma) * segment.markdown
+    return point.x * (point.x + segment.markdown) * curvature / (2.0 * point.x + risk_term)
 
 
 @inline
-def loss_ratio(stretch: Stretch, k: float, node: Node, descent: float) -> float:
+def loss_ratio(segment: Segment, k: float, point: Node, descent: float) -> float:
     """What a rise in θ loses over what it gains. It is 1 at a peak."""
-    loss = (1.0 - node.theta + k) * descent * node.x * (node.x + stretch.markdown)
-    return loss / (stretch.gamma * node.theta * stretch.markdown * (stretch.demand2 - node.early))
+    loss = (1.0 - point.theta + k) * descent * point.x * (point.x + segment.markdown)
+    return loss / (segment.gamma * point.theta * segment.markdown * (segment.demand2 - point.early))
 
 
 @inline
-def _node_at_odds(curve: KernelCurve, stretch: Stretch, log_odds: float) -> tuple[Node, float]:
+def _point_at_odds(curve: KernelCurve, segment: Segment, log_odds: float) -> tuple[Node, float]:
     small = decay(abs(log_odds))[0]
-    x = stretch.markdown * (small if log_odds < 0.0 else 1.0 / small)
-    early, descent = early_at(curve, stretch, x)
-    return Node(x, theta_at(stretch, x), early), descent
+    x = segment.markdown * (small if log_odds < 0.0 else 1.0 / small)
+    early, descent = early_at(curve, segment, x)
+    return Node(x, theta_at(segment, x), early), descent
 
 
 @inline
-def peak_bracket(curve: KernelCurve, stretch: Stretch, end: float) -> Bracket:
+def peak_bracket(curve: KernelCurve, segment: Segment, end: float) -> Bracket:
     """The unknown is ln(x/Δ), in which the equation is nearly straight at both extremes."""
-    low = larger(log(stretch.start / stretch.markdown), _LEAST_ODDS)
-    high = log(smaller(end, 2.0 / decay_rate(curve)) / stretch.markdown)
-    return Bracket(low, low, high if stretch.descent > 0.0 else low)
+    low = larger(log(segment.start / segment.markdown), _MIN_LOG_ODDS)
+    high = log(smaller(end, 2.0 / decay_rate(curve)) / segment.markdown)
+    return Bracket(low, low, high if segment.descent > 0.0 else low)
 
 
 @inline
 def peak_step(
-    curve: KernelCurve, stretch: Stretch, k: float, bracket: Bracket, step: int
+    curve: KernelCurve, segment: Segment, k: float, bracket: Bracket, step: int
 ) -> tuple[Bracket, float]:
     """A step towards the peak or, if there is none, to some other point. Also d1 at the guess."""
-    node, descent = _node_at_odds(curve, stretch, bracket.guess)
-    x, theta, gamma, rate = node.x, node.theta, stretch.gamma, decay_rate(curve)
-    chance, pull = x / (x + stretch.markdown), descent / (stretch.demand2 - node.early)
+    point, descent = _point_at_odds(curve, segment, bracket.guess)
+    x, theta, gamma, rate = point.x, point.theta, segment.gamma, decay_rate(curve)
+    phi, growth = x / (x + segment.markdown), descent / (segment.demand2 - point.early)
 
     # The logarithms of the two ratios, and their slopes. The first of them to reach 0 is the root.
-    loss = log(larger(loss_ratio(stretch, k, node, descent), 0.0))
-    loss_slope = 1.0 + chance - gamma * (1.0 - chance) * (1.0 + k) / (1.0 - theta + k)
-    loss_slope -= x * (rate + pull)
-    bending = log(larger(bend_ratio(curve, stretch, node, descent), 0.0))
-    bending_slope = 1.0 + chance - 2.0 * x / (2.0 * x + (1.0 - gamma) * stretch.markdown)
-    bending_slope -= 2.0 * x * pull * (rate + pull) / (rate + 2.0 * pull)
+    loss = log(larger(loss_ratio(segment, k, point, descent), 0.0))
+    loss_slope = 1.0 + phi - gamma * (1.0 - phi) * (1.0 + k) / (1.0 - theta + k)
+    loss_slope -= x * (rate + growth)
+    curving = log(larger(curvature_ratio(curve, segment, point, descent), 0.0))
+    curving_slope = 1.0 + phi - 2.0 * x / (2.0 * x + (1.0 - gamma) * segment.markdown)
+    curving_slope -= 2.0 * x * growth * (rate + growth) / (rate + 2.0 * growth)
 
-    bends_first = (loss < 0.0) & ((bending >= 0.0) | (loss * bending_slope < bending * loss_slope))
-    value = bending if bends_first else loss
-    slope = bending_slope if bends_first else (loss_slope if bending < 0.0 else math.nan)
-    return narrowed(bracket, value, slope, _CLOSE_ODDS, step), node.early
+    curves_first = (loss < 0.0) & ((curving >= 0.0) | (loss * curving_slope < curving * loss_slope))
+    value = curving if curves_first else loss
+    slope = curving_slope if curves_first else (loss_slope if curving < 0.0 else math.nan)
+    return newton_step(bracket, value, slope, _ODDS_TOLERANCE, step), point.early
 
 
 @inline
-def peak_found(curve: KernelCurve, stretch: Stretch, bracket: Bracket) -> Node:
-    node = _node_at_odds(curve, stretch, bracket.guess)[0]
-    return node if bracket.guess > _LEAST_ODDS else Node(0.0, 0.0, stretch.first_early)
+def peak_from_bracket(curve: KernelCurve, segment: Segment, bracket: Bracket) -> Node:
+    point = _point_at_odds(curve, segment, bracket.guess)[0]
+    return point if bracket.guess > _MIN_LOG_ODDS else Node(0.0, 0.0, segment.first_early)
 
 
 @routine
-def find_peak(curve: KernelCurve, stretch: Stretch, k: float, end: float) -> Node:
+def find_peak(curve: KernelCurve, segment: Segment, k: float, end: float) -> Node:
     """One peak alone."""
-    bracket, step = peak_bracket(curve, stretch, end), 0
-    while is_open(bracket) and step < MOST_STEPS:
-        bracket = peak_step(curve, stretch, k, bracket, step)[0]
+    bracket, step = peak_bracket(curve, segment, end), 0
+    while is_open(bracket) and step < MAX_STEPS:
+        bracket = peak_step(curve, segment, k, bracket, step)[0]
         step += 1
-    return peak_found(curve, stretch, bracket)
+    return peak_from_bracket(curve, segment, bracket)

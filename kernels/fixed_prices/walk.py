@@ -5,23 +5,30 @@ is attainable, and it remembers the best.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gridclear.kernels.arithmetic import ROUNDING, decay, log
-from gridclear.kernels.demand.chord_bounds import Sum, next_contender, plan_leaps
-from gridclear.kernels.demand.families import KernelCurve, by_form, first_segment, make_row, segment
+from gridclear.kernels.demand.chord_bounds import WeightedSum, next_candidate, plan_skip
+from gridclear.kernels.demand.families import (
+    KernelCurve,
+    by_form,
+    first_segment,
+    get_segment,
+    make_row,
+)
+from gridclear.kernels.demand.piecewise import Piecewise
 from gridclear.kernels.fixed_prices.segments import (
     Node,
-    Stretch,
-    bend_ratio,
+    Segment,
+    curvature_ratio,
     early_at,
     find_peak,
     loss_ratio,
     sales_at,
 )
 from gridclear.kernels.jit import inline
-from gridclear.kernels.policies import revenue_at, theta_at
-from gridclear.kernels.records import Point, Row, Rows
+from gridclear.kernels.policies import better_point, revenue_at, theta_at
+from gridclear.kernels.records import Index, Point, Row, Rows
 
 _FAR = 16  # knots that take as long to walk as to leap
 
@@ -30,8 +37,8 @@ class Walk(NamedTuple):
     row: Row  # its prices are net of salvage
     p1: float  # as charged
     last_x: float  # where θ is 1
-    segment: int
-    stretch: Stretch
+    number: int
+    segment: Segment
     left: Node
     right: Node
     best: Point  # up to `left`
@@ -39,7 +46,7 @@ class Walk(NamedTuple):
 
 
 @inline
-def net_row(curve: KernelCurve, rows: Rows, i: int) -> Row:
+def net_row(curve: KernelCurve, rows: Rows, i: Index) -> Row:
     """Salvage moves both prices down, and leaves the quantities as they are."""
     row, salvage = make_row(curve, rows.p1[i], rows.p2[i], rows.alpha[i]), rows.salvage[i]
     p1, p2 = row.p1 - salvage, row.p2 - salvage
@@ -48,32 +55,32 @@ def net_row(curve: KernelCurve, rows: Rows, i: int) -> Row:
 
 
 @inline
-def setting_out(curve: KernelCurve, rows: Rows, i: Any) -> Walk:
+def init_walk(curve: KernelCurve, rows: Rows, i: Index) -> Walk:
     """A walk that is about to enter its first stretch."""
     row, p1, markdown = net_row(curve, rows, i), rows.p1[i], rows.p1[i] - rows.p2[i]
     gamma, impatience = 1.0 - rows.risk_aversion[i], -log(rows.patience[i])
-    chance, rest = decay(impatience / gamma)
-    nowhere = Stretch(markdown, gamma, impatience, row.demand2, 0.0, row.demand1, row.demand1, 0.0)
+    phi, one_minus_phi = decay(impatience / gamma)
+    empty = Segment(markdown, gamma, impatience, row.demand2, 0.0, row.demand1, row.demand1, 0.0)
     origin, point = Node(0.0, 0.0, row.demand1), Point(0.0, row.demand1)
     before_first = first_segment(curve, p1) - 1
     return Walk(
-        row, p1, markdown * chance / rest, before_first, nowhere, origin, origin, point, point
+        row, p1, markdown * phi / one_minus_phi, before_first, empty, origin, origin, point, point
     )
 
 
 @inline
-def sum_of(walk: Walk, a: float, b: float) -> Sum:
-    stretch = walk.stretch
-    return Sum(a, b, walk.row, walk.p1, stretch.markdown, stretch.gamma, stretch.impatience)
+def weighted_sum(walk: Walk, a: float, b: float) -> WeightedSum:
+    segment = walk.segment
+    return WeightedSum(a, b, walk.row, walk.p1, segment.markdown, segment.gamma, segment.impatience)
 
 
 @inline
 def end_of(curve: KernelCurve, walk: Walk, number: int) -> Node:
     """The knot that ends a segment, as if θ could pass 1."""
     row = walk.row
-    price, quantity, _ = segment(curve, number, row.demand1)
+    price, quantity, _ = get_segment(curve, number, row.demand1)
     early = row.alpha * row.demand1 + (1.0 - row.alpha) * quantity
-    return Node(price - walk.p1, theta_at(walk.stretch, price - walk.p1), early)
+    return Node(price - walk.p1, theta_at(walk.segment, price - walk.p1), early)
 
 
 @inline
@@ -83,109 +90,104 @@ def last_segment(curve: KernelCurve, walk: Walk) -> int:
 
 
 @inline
-def stretch_from(curve: KernelCurve, walk: Walk, left: Node, number: int) -> tuple[Stretch, Node]:
+def make_segment(curve: KernelCurve, walk: Walk, left: Node, number: int) -> tuple[Segment, Node]:
     """A segment's stretch, and the knot at its end."""
-    old, end = walk.stretch, end_of(curve, walk, number)
-    descent = (1.0 - walk.row.alpha) * segment(curve, number, walk.row.demand1)[2]
-    return Stretch(*old[:4], left.x, left.early, end.early, descent), end
+    old, end = walk.segment, end_of(curve, walk, number)
+    descent = (1.0 - walk.row.alpha) * get_segment(curve, number, walk.row.demand1)[2]
+    return Segment(*old[:4], left.x, left.early, end.early, descent), end
 
 
 @inline
-def on_segment(curve: KernelCurve, walk: Walk, number: int) -> Walk:
+def move_to_segment(curve: KernelCurve, walk: Walk, number: int) -> Walk:
     """The walk on a later segment. It learns nothing of the points that it passes."""
-    left = walk.right if number == walk.segment + 1 else end_of(curve, walk, number - 1)
-    stretch, right = stretch_from(curve, walk, left, number)
+    left = walk.right if number == walk.number + 1 else end_of(curve, walk, number - 1)
+    segment, right = make_segment(curve, walk, left, number)
     if right.x >= walk.last_x:
-        right = Node(walk.last_x, 1.0, early_at(curve, stretch, walk.last_x)[0])
-    return Walk(walk.row, walk.p1, walk.last_x, number, stretch, left, right, walk.best, walk.peak)
+        right = Node(walk.last_x, 1.0, early_at(curve, segment, walk.last_x)[0])
+    return Walk(walk.row, walk.p1, walk.last_x, number, segment, left, right, walk.best, walk.peak)
 
 
 @inline
-def _may_peak(curve: KernelCurve, stretch: Stretch, k: float, left: Node, right: Node) -> bool:
+def _may_peak(curve: KernelCurve, segment: Segment, k: float, left: Node, right: Node) -> bool:
     """False if a straight stretch certainly has no peak. It spares most searches."""
-    descent = stretch.descent
-    if descent == 0.0 or loss_ratio(stretch, k, left, descent) >= 1.0:
+    descent = segment.descent
+    if descent == 0.0 or loss_ratio(segment, k, left, descent) >= 1.0:
         return False
-    if bend_ratio(curve, stretch, left, descent) >= 1.0:
+    if curvature_ratio(curve, segment, left, descent) >= 1.0:
         return False
-    ends_rising = loss_ratio(stretch, k, right, descent) < 1.0
-    return not (ends_rising and bend_ratio(curve, stretch, right, descent) < 1.0)
+    ends_rising = loss_ratio(segment, k, right, descent) < 1.0
+    return not (ends_rising and curvature_ratio(curve, segment, right, descent) < 1.0)
 
 
 @inline
-def _better(row: Row, best: Point, candidate: Point) -> Point:
-    return candidate if revenue_at(row, candidate) > revenue_at(row, best) else best
-
-
-@inline
-def _step_on_table(curve: KernelCurve, walk: Walk, number: int) -> Walk:
+def _enter_table_segment(curve: Piecewise, walk: Walk, number: int) -> Walk:
     """Into the stretch on a later segment, and find its peak."""
-    walk = on_segment(curve, walk, number)
-    row, stretch, left, right = walk.row, walk.stretch, walk.left, walk.right
-    best = _better(row, best_within(walk), Point(left.theta, left.early))
-    peak, k = best, stretch.markdown / row.p2
+    walk = move_to_segment(curve, walk, number)
+    row, segment, left, right = walk.row, walk.segment, walk.left, walk.right
+    best = better_point(row, best_within(walk), Point(left.theta, left.early))
+    peak, k = best, segment.markdown / row.p2
     may_win = revenue_at(row, Point(right.theta, left.early)) > revenue_at(row, best)
-    if may_win and _may_peak(curve, stretch, k, left, right):
-        summit = find_peak(curve, stretch, k, right.x)
-        peak = Point(summit.theta, summit.early)
-    return Walk(row, walk.p1, walk.last_x, number, stretch, left, right, best, peak)
+    if may_win and _may_peak(curve, segment, k, left, right):
+        found = find_peak(curve, segment, k, right.x)
+        peak = Point(found.theta, found.early)
+    return Walk(row, walk.p1, walk.last_x, number, segment, left, right, best, peak)
 
 
 # A closed form's one peak is known before its walk starts.
-step_on = by_form(on_segment, _step_on_table)
+enter_segment = by_form(move_to_segment, _enter_table_segment)
 
 
 @inline
-def _highest_before_falling(curve: KernelCurve, walk: Walk, target: float) -> Node:
+def _sales_peak_or_end(curve: KernelCurve, walk: Walk, target: float) -> Node:
     """Where the stretch's sales peak, if they do and could reach the target. Otherwise its end."""
-    stretch, left, right = walk.stretch, walk.left, walk.right
-    may_reach = sales_at(stretch, Node(0.0, right.theta, left.early)) >= target
-    if may_reach and _may_peak(curve, stretch, 0.0, left, right):
-        top = find_peak(curve, stretch, 0.0, right.x)
-        return top if sales_at(stretch, top) >= target else right
+    segment, left, right = walk.segment, walk.left, walk.right
+    may_reach = sales_at(segment, Node(0.0, right.theta, left.early)) >= target
+    if may_reach and _may_peak(curve, segment, 0.0, left, right):
+        peak = find_peak(curve, segment, 0.0, right.x)
+        return peak if sales_at(segment, peak) >= target else right
     return right
 
 
 @inline
-def _plan(curve: KernelCurve, walk: Walk, target: float) -> tuple[int, float]:
+def _plan_table_skip(curve: Piecewise, walk: Walk, target: float) -> tuple[int, float]:
     """Up to which segment to leap, and the revenue that a segment must be able to match."""
-    if segment(curve, walk.segment + 2 * _FAR, 0.0)[0] == math.inf:
+    if get_segment(curve, walk.number + 2 * _FAR, 0.0)[0] == math.inf:
         return 0, 0.0
-    ahead = end_of(curve, walk, walk.segment + _FAR)
-    if ahead.x >= walk.last_x or sales_at(walk.stretch, ahead) >= target:
+    ahead = end_of(curve, walk, walk.number + _FAR)
+    if ahead.x >= walk.last_x or sales_at(walk.segment, ahead) >= target:
         return 0, 0.0
-    revenue, last = sum_of(walk, walk.row.p1, walk.row.p2), last_segment(curve, walk) - 1
-    stop, bar = plan_leaps(curve, revenue, target, walk.segment + 1, last)
-    return stop, max(bar, revenue_at(walk.row, best_within(walk)))
+    revenue, last = weighted_sum(walk, walk.row.p1, walk.row.p2), last_segment(curve, walk) - 1
+    stop, incumbent = plan_skip(curve, revenue, target, walk.number + 1, last)
+    return stop, max(incumbent, revenue_at(walk.row, best_within(walk)))
 
 
 @inline
-def _go_on(curve: KernelCurve, walk: Walk, stop: int, bar: float) -> tuple[Walk, float]:
-    number = walk.segment + 1
+def _enter_next(curve: Piecewise, walk: Walk, stop: int, incumbent: float) -> tuple[Walk, float]:
+    number = walk.number + 1
     if number < stop:
-        revenue = sum_of(walk, walk.row.p1, walk.row.p2)
-        number, bar = next_contender(curve, revenue, bar, number, stop)
-    return step_on(curve, walk, number), bar
+        revenue = weighted_sum(walk, walk.row.p1, walk.row.p2)
+        number, incumbent = next_candidate(curve, revenue, incumbent, number, stop)
+    return enter_segment(curve, walk, number), incumbent
 
 
 @inline
 def _walk_closed_form_to(curve: KernelCurve, walk: Walk, target: float) -> tuple[Walk, Node]:
     """Sales never fall on a convex curve, so only the end of each stretch needs a look."""
-    while not (sales_at(walk.stretch, walk.right) >= target or walk.right.x >= walk.last_x):
-        walk = on_segment(curve, walk, walk.segment + 1)
+    while not (sales_at(walk.segment, walk.right) >= target or walk.right.x >= walk.last_x):
+        walk = move_to_segment(curve, walk, walk.number + 1)
     return walk, walk.right
 
 
 @inline
-def _walk_table_to(curve: KernelCurve, walk: Walk, target: float) -> tuple[Walk, Node]:
-    stop, bar = -1, 0.0
+def _walk_table_to(curve: Piecewise, walk: Walk, target: float) -> tuple[Walk, Node]:
+    stop, incumbent = -1, 0.0
     while True:
-        past = _highest_before_falling(curve, walk, target)
-        if sales_at(walk.stretch, past) >= target or walk.right.x >= walk.last_x:
-            return walk, past
+        upper = _sales_peak_or_end(curve, walk, target)
+        if sales_at(walk.segment, upper) >= target or walk.right.x >= walk.last_x:
+            return walk, upper
         if stop < 0:
-            stop, bar = _plan(curve, walk, target)
-        walk, bar = _go_on(curve, walk, stop, bar)
+            stop, incumbent = _plan_table_skip(curve, walk, target)
+        walk, incumbent = _enter_next(curve, walk, stop, incumbent)
 
 
 # The stretch where sales first reach the target, and a point that brackets that crossing.
@@ -194,7 +196,7 @@ walk_to = by_form(_walk_closed_form_to, _walk_table_to)
 
 @inline
 def best_within(walk: Walk) -> Point:
-    return _better(walk.row, walk.best, walk.peak)
+    return better_point(walk.row, walk.best, walk.peak)
 
 
 @inline
@@ -203,14 +205,14 @@ def _best_of_closed_form(curve: KernelCurve, walk: Walk) -> Point:
 
 
 @inline
-def _best_of_table(curve: KernelCurve, walk: Walk) -> Point:
-    row, (stop, bar) = walk.row, _plan(curve, walk, math.inf)
+def _best_of_table(curve: Piecewise, walk: Walk) -> Point:
+    row, (stop, incumbent) = walk.row, _plan_table_skip(curve, walk, math.inf)
     while walk.right.x < walk.last_x:
         if revenue_at(row, Point(1.0, walk.right.early)) <= revenue_at(row, walk.best):
             break  # nothing further on can win
-        walk, bar = _go_on(curve, walk, stop, bar)
+        walk, incumbent = _enter_next(curve, walk, stop, incumbent)
     return best_within(walk)
 
 
 # The best point below θ = 1, for ample capacity.
-best_of_all = by_form(_best_of_closed_form, _best_of_table)
+best_overall = by_form(_best_of_closed_form, _best_of_table)

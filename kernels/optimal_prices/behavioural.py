@@ -5,17 +5,17 @@ derivatives, because the best prices tend to lie on kinks.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gridclear.kernels.demand.families import KernelCurve, demand
 from gridclear.kernels.fixed_prices.behavioural import solve_behaviour
 from gridclear.kernels.jit import as_routine, inline, inline_ir, kernel, routine
-from gridclear.kernels.records import Floats, Results, Rows
+from gridclear.kernels.records import Floats, Results, Rows, Scratch
 
-_CLOSE = 1e-13  # revenues this close, relatively, are the same
-_PROMISING = 0.97  # of the best revenue so far
-_MOST_HILLS = 12
-_MOST_MOVES = 400
+_RTOL = 1e-13  # revenues this close, relatively, are the same
+_NEAR_BEST = 0.97  # of the best revenue so far
+_MAX_STARTS = 12
+_MAX_MOVES = 400
 _LINE_SAMPLES = 64
 _OPTIMAL, _NAIVE = range(2)  # kinds of revenue
 
@@ -29,10 +29,10 @@ class SearchWorkspace(NamedTuple):
 
     rows: Rows  # n of them
     capacity: Floats  # (1, 1)
-    tile: Any
-    lanes: Any
+    tile: Scratch
+    lanes: Scratch
     results: Results  # n of each of SEARCH_OUTPUTS
-    heights: Floats  # (2, n + 2, n + 2): the optimal and the naive revenue, with a border
+    revenues: Floats  # (2, n + 2, n + 2): the optimal and the naive revenue, with a border
 
 
 _solve = as_routine(solve_behaviour)
@@ -63,94 +63,93 @@ def _ranked(a: Vertex, b: Vertex, c: Vertex) -> tuple[Vertex, Vertex, Vertex]:
 
 
 @inline
-def _apart(a: Vertex, b: Vertex) -> float:
+def _distance(a: Vertex, b: Vertex) -> float:
     return max(abs(a[1] - b[1]), abs(a[2] - b[2]))
 
 
 @routine
-def _climb(
+def _simplex(
     curve: KernelCurve,
     work: SearchWorkspace,
     start: Vertex,
     steps: tuple[float, float],
     kind: int,
-    rival: Vertex,
+    known: Vertex,
 ) -> Vertex:
     """The top of a hill. It gives up once it is clearly below the rival, or about to join it.
 
     With one of the two steps 0, the simplex is flat and keeps to a line.
     """
-    top, middle, bottom = _ranked(
+    best, mid, worst = _ranked(
         start,
         _vertex(curve, work, start[1] + steps[0], start[2], kind),
         _vertex(curve, work, start[1], start[2] - steps[1], kind),
     )
-    for move in range(_MOST_MOVES):
-        spread, size = top[0] - bottom[0], max(_apart(top, middle), _apart(top, bottom))
-        if spread <= _CLOSE * top[0] or size <= _CLOSE * top[1]:
+    for move in range(_MAX_MOVES):
+        spread, size = best[0] - worst[0], max(_distance(best, mid), _distance(best, worst))
+        if spread <= _RTOL * best[0] or size <= _RTOL * best[1]:
             break
-        is_joining = _apart(top, rival) < size < 0.01 * max(steps)
-        if move >= 4 and top[0] <= rival[0] and (top[0] + 8.0 * spread < rival[0] or is_joining):
+        is_same = _distance(best, known) < size < 0.01 * max(steps)
+        if move >= 4 and best[0] <= known[0] and (best[0] + 8.0 * spread < known[0] or is_same):
             break
 
-        p1, p2 = 0.5 * (top[1] + middle[1]), 0.5 * (top[2] + middle[2])
-        away1, away2 = p1 - bottom[1], p2 - bottom[2]
-        found = _vertex(curve, work, p1 + away1, p2 + away2, kind)
-        if found[0] > top[0] or found[0] <= middle[0]:
-            reach = 2.0 if found[0] > top[0] else (0.5 if found[0] > bottom[0] else -0.5)
-            other = _vertex(curve, work, p1 + reach * away1, p2 + reach * away2, kind)
+        p1, p2 = 0.5 * (best[1] + mid[1]), 0.5 * (best[2] + mid[2])
+        direction1, direction2 = p1 - worst[1], p2 - worst[2]
+        found = _vertex(curve, work, p1 + direction1, p2 + direction2, kind)
+        if found[0] > best[0] or found[0] <= mid[0]:
+            factor = 2.0 if found[0] > best[0] else (0.5 if found[0] > worst[0] else -0.5)
+            other = _vertex(curve, work, p1 + factor * direction1, p2 + factor * direction2, kind)
             found = other if other[0] > found[0] else found
-        if found[0] <= bottom[0]:  # shrink towards the top
-            middle = _vertex(curve, work, p1, p2, kind)
-            p1, p2 = 0.5 * (top[1] + bottom[1]), 0.5 * (top[2] + bottom[2])
+        if found[0] <= worst[0]:  # shrink towards the top
+            mid = _vertex(curve, work, p1, p2, kind)
+            p1, p2 = 0.5 * (best[1] + worst[1]), 0.5 * (best[2] + worst[2])
             found = _vertex(curve, work, p1, p2, kind)
-        top, middle, bottom = _ranked(top, middle, found)
-    return _vertex(curve, work, top[1], top[2], _OPTIMAL)
+        best, mid, worst = _ranked(best, mid, found)
+    return _vertex(curve, work, best[1], best[2], _OPTIMAL)
 
 
 @inline_ir
 def _scan(curve: KernelCurve, work: SearchWorkspace, prices: Floats, to_beat: float) -> None:
     """Fill `heights` at the pairs that are not sold out and could come near the best."""
-    capacity, salvage, heights = work.capacity[0, 0], work.rows.salvage[0], work.heights
-    heights[:] = -math.inf
+    capacity, salvage, revenues = work.capacity[0, 0], work.rows.salvage[0], work.revenues
+    revenues[:] = -math.inf
     for i, p1 in enumerate(prices):
         demand1, first, n = demand(curve, p1)[0], 0, 0
         for j, p2 in enumerate(prices[:i]):
             at_most = (p2 - salvage) * min(demand(curve, p2)[0], capacity) + (p1 - p2) * demand1
-            if at_most >= _PROMISING * to_beat and demand1 <= capacity * (1.0 + 1e-9):
+            if at_most >= _NEAR_BEST * to_beat and demand1 <= capacity * (1.0 + 1e-9):
                 first = j if n == 0 else first
                 n = j - first + 1
         for k in range(n):
             work.rows.p1[k], work.rows.p2[k] = p1, prices[first + k]
         _solve_first(curve, work, n)
         for k in range(n):
-            if (
-                0.0 < work.results.theta_opt[k] < 1.0
-            ):  # either end makes a plateau, which hides hills
-                heights[0, i + 1, first + k + 1] = work.results.revenue_opt[k]
-            heights[1, i + 1, first + k + 1] = work.results.revenue_naive[k]
+            # At θ = 0 or 1 the optimal revenue has a plateau, which would hide local maxima.
+            if 0.0 < work.results.theta_opt[k] < 1.0:
+                revenues[0, i + 1, first + k + 1] = work.results.revenue_opt[k]
+            revenues[1, i + 1, first + k + 1] = work.results.revenue_naive[k]
             to_beat = max(to_beat, work.results.revenue_opt[k])
 
 
 @inline
-def _highest_hill(heights: Floats, n: int, below: float) -> tuple[float, int, int, int]:
+def _next_local_maximum(revenues: Floats, n: int, below: float) -> tuple[float, int, int, int]:
     """The highest local maximum below some height."""
     best = (-math.inf, 0, 0, 0)
     for kind in range(2):
         for i in range(2, n + 1):
             for j in range(1, i):
-                height = heights[kind, i, j]
-                if best[0] < height < below:
-                    around = height
+                revenue = revenues[kind, i, j]
+                if best[0] < revenue < below:
+                    around = revenue
                     for k in range(j - 1, j + 2):
-                        column = heights[kind, :, k]
+                        column = revenues[kind, :, k]
                         around = max(around, column[i - 1], column[i], column[i + 1])
-                    best = (height, kind, i - 1, j - 1) if height >= around else best
+                    best = (revenue, kind, i - 1, j - 1) if revenue >= around else best
     return best
 
 
 @inline
-def _gap_at(prices: Floats, i: int) -> float:
+def _step_at(prices: Floats, i: int) -> float:
     return 0.25 * (prices[min(i + 1, len(prices) - 1)] - prices[max(i - 1, 0)])
 
 
@@ -164,7 +163,7 @@ def _nearest(prices: Floats, price: float) -> float:
 
 @kernel
 def search_behaviour_prices(
-    curve: KernelCurve, work: SearchWorkspace, prices: Floats, p1: float, p2: float, is_top: bool
+    curve: KernelCurve, work: SearchWorkspace, prices: Floats, p1: float, p2: float, is_peak: bool
 ) -> tuple[float, float]:
     """The best p1 and p2 found, from a first guess and ascending sample prices.
 
@@ -173,19 +172,18 @@ def search_behaviour_prices(
     best = guess = _vertex(curve, work, p1, p2, _OPTIMAL)
     _scan(curve, work, prices, best[0])
     below = math.inf
-    for _ in range(_MOST_HILLS):
-        below, kind, i, j = _highest_hill(work.heights, len(prices), below * (1.0 - 1e-11))
-        if not below > _PROMISING**2 * best[0]:
+    for _ in range(_MAX_STARTS):
+        below, kind, i, j = _next_local_maximum(work.revenues, len(prices), below * (1.0 - 1e-11))
+        if not below > _NEAR_BEST**2 * best[0]:
             break
-        start, steps = (below, prices[i], prices[j]), (_gap_at(prices, i), _gap_at(prices, j))
-        start = _climb(curve, work, start, (steps[0], 0.0), kind, best)
-        found = _climb(
-            curve, work, _vertex(curve, work, start[1], start[2], kind), steps, kind, best
-        )
+        start, steps = ((below, prices[i], prices[j]), (_step_at(prices, i), _step_at(prices, j)))
+        start = _simplex(curve, work, start, (steps[0], 0.0), kind, best)
+        restart = _vertex(curve, work, start[1], start[2], kind)
+        found = _simplex(curve, work, restart, steps, kind, best)
         found = start if start[0] > found[0] else found
         best = found if found[0] > best[0] else best
 
-    if is_top and best[0] <= guess[0] * (1.0 + 100 * _CLOSE):
+    if is_peak and best[0] <= guess[0] * (1.0 + 100 * _RTOL):
         return guess[1], guess[2]
 
     # Along p1, hills come and go as r passes knots, which no sample of p1 is placed for.
@@ -193,24 +191,22 @@ def search_behaviour_prices(
     for k in range(1, _LINE_SAMPLES + 1):
         p1 = here[2] + (prices[-1] - here[2]) * (k / _LINE_SAMPLES) ** 2
         right = _vertex(curve, work, p1, here[2], _OPTIMAL)
-        if left[0] < here[0] * (1.0 - _CLOSE) and here[0] >= max(right[0], _PROMISING * best[0]):
-            found = _climb(curve, work, here, (0.5 * (p1 - here[1]), 0.0), _OPTIMAL, best)
+        if left[0] < here[0] * (1.0 - _RTOL) and here[0] >= max(right[0], _NEAR_BEST * best[0]):
+            found = _simplex(curve, work, here, (0.5 * (p1 - here[1]), 0.0), _OPTIMAL, best)
             best = found if found[0] > best[0] else best
         left, here = here, right
 
     # A simplex stalls beside a ridge. The samples include the kinks, so it can go along them.
-    step, nobody = (best[1] - best[2]) / 16, (-math.inf, 0.0, 0.0)
+    step, unset = (best[1] - best[2]) / 16, (-math.inf, 0.0, 0.0)
     for _ in range(8):
         before = best[0]
         for k in range(3):
             p1 = _nearest(prices, best[1]) if k == 1 else best[1]
             p2 = _nearest(prices, best[2]) if k == 0 else best[2]
-            start, steps = (
-                _vertex(curve, work, p1, p2, _OPTIMAL),
-                (step * (k != 1), step * (k != 0)),
-            )
-            found = _climb(curve, work, start, steps, _OPTIMAL, best if k < 2 else nobody)
-            best = found if found[0] >= best[0] * (1.0 + (_CLOSE if k == 2 else -_CLOSE)) else best
-        if best[0] <= before * (1.0 + 100 * _CLOSE):
+            start = _vertex(curve, work, p1, p2, _OPTIMAL)
+            steps = (step * (k != 1), step * (k != 0))
+            found = _simplex(curve, work, start, steps, _OPTIMAL, best if k < 2 else unset)
+            best = found if found[0] >= best[0] * (1.0 + (_RTOL if k == 2 else -_RTOL)) else best
+        if best[0] <= before * (1.0 + 100 * _RTOL):
             break
     return best[1], best[2]

@@ -23,7 +23,7 @@ class Line(NamedTuple):
     descent: float
 
 
-class Offer(NamedTuple):
+class PricePair(NamedTuple):
     profit: float
     p1: float
     p2: float
@@ -32,9 +32,9 @@ class Offer(NamedTuple):
 
 
 @inline
-def _line(curve: Piecewise, segment: int, floor: float) -> Line:
+def _line(curve: Piecewise, segment: int, lowest: float) -> Line:
     return Line(
-        max(curve.prices[segment], floor),
+        max(curve.prices[segment], lowest),
         curve.prices[segment + 1],
         curve.quantities[segment + 1],
         curve.descents[segment],
@@ -60,11 +60,11 @@ def segment_at(curve: Piecewise, price: float) -> int:
 
 
 @routine
-def best_p1(curve: Piecewise, p2: float, floor: float, first: int, last: int) -> tuple[float, int]:
+def best_p1(curve: Piecewise, p2: float, lowest: float, first: int, last: int) -> tuple[float, int]:
     """The p1 ≥ floor on these segments that maximises (p1 − p2)·D(p1), and its segment."""
-    best, best_price, best_segment = -math.inf, floor, first
+    best, best_price, best_segment = -math.inf, lowest, first
     for segment in range(first, last + 1):
-        line = _line(curve, segment, floor)
+        line = _line(curve, segment, lowest)
         price = _markup_price(line, p2)
         premium = (price - p2) * _quantity(line, price)
         if premium > best:
@@ -73,10 +73,10 @@ def best_p1(curve: Piecewise, p2: float, floor: float, first: int, last: int) ->
 
 
 @routine
-def find_responses(curve: Piecewise, floor: float, responses: Integers) -> None:
+def find_responses(curve: Piecewise, lowest: float, responses: Integers) -> None:
     """For p2 at each knot, the segment of the best p1 ≥ floor, by divide and conquer."""
     end = len(curve.prices) - 1
-    responses[0] = best_p1(curve, 0.0, floor, segment_at(curve, floor), end - 1)[1]
+    responses[0] = best_p1(curve, 0.0, lowest, segment_at(curve, lowest), end - 1)[1]
     responses[end] = end - 1
     stride = 1
     while 2 * stride < end:
@@ -84,14 +84,14 @@ def find_responses(curve: Piecewise, floor: float, responses: Integers) -> None:
     while stride > 0:
         for knot in range(stride, end, 2 * stride):
             first, last = responses[knot - stride], responses[min(knot + stride, end)]
-            responses[knot] = best_p1(curve, curve.prices[knot], floor, first, last)[1]
+            responses[knot] = best_p1(curve, curve.prices[knot], lowest, first, last)[1]
         stride //= 2
 
 
 @routine
-def _best_on_lines(upper: Line, lower: Line, alpha: float, cost: float, segment: int) -> Offer:
+def _best_on_lines(upper: Line, lower: Line, alpha: float, cost: float, segment: int) -> PricePair:
     """The maximum is on an edge of the box or at the one stationary point."""
-    best = Offer(-math.inf, 0.0, 0.0, 0.0, segment)
+    best = PricePair(-math.inf, 0.0, 0.0, 0.0, segment)
     for candidate in range(5):
         if candidate < 2:
             p1 = upper.low if candidate == 0 else upper.high
@@ -104,32 +104,32 @@ def _best_on_lines(upper: Line, lower: Line, alpha: float, cost: float, segment:
             if candidate < 4:
                 p2 = lower.low if candidate == 2 else lower.high
             else:
-                pull = _quantity(lower, -cost) - 0.5 * alpha * _quantity(upper, 0.0)
-                p2 = pull / (2.0 * lower.descent - 0.5 * alpha * upper.descent)
+                intercept = _quantity(lower, -cost) - 0.5 * alpha * _quantity(upper, 0.0)
+                p2 = intercept / (2.0 * lower.descent - 0.5 * alpha * upper.descent)
                 p2 = clip(p2, lower.low, lower.high)
             p1 = _markup_price(upper, p2)
         sales = _quantity(lower, p2)
         profit = (p2 - cost) * sales + alpha * (p1 - p2) * _quantity(upper, p1)
         if profit > best.profit:
-            best = Offer(profit, p1, p2, sales, segment)
+            best = PricePair(profit, p1, p2, sales, segment)
     return best
 
 
 @routine
-def best_offer(
+def best_pair(
     curve: Piecewise,
     alpha: float,
     cost: float,
-    floors: tuple[float, float],
+    minima: tuple[float, float],
     segments: tuple[int, int],
     responses: Integers,
-) -> Offer:
+) -> PricePair:
     """The best (p1, p2) at or above `floors`, with p2 on a range of segments."""
-    best = Offer(-math.inf, 0.0, 0.0, 0.0, segments[0])
+    best = PricePair(-math.inf, 0.0, 0.0, 0.0, segments[0])
     for segment in range(segments[0], segments[1] + 1):
-        lower = _line(curve, segment, floors[1])
+        lower = _line(curve, segment, minima[1])
         for response in range(responses[segment], responses[segment + 1] + 1):
-            offer = _best_on_lines(_line(curve, response, floors[0]), lower, alpha, cost, segment)
-            if offer.profit > best.profit:
-                best = offer
+            pair = _best_on_lines(_line(curve, response, minima[0]), lower, alpha, cost, segment)
+            if pair.profit > best.profit:
+                best = pair
     return best

@@ -10,21 +10,21 @@ def count_rows_on_line(prices: Floats, quantities: Floats) -> int:
 
     The best line is the ordinary fit to those rows alone; each later row costs its whole quantity.
     """
-    later = 0.0
+    later_squares = 0.0
     for quantity in quantities:
-        later += quantity * quantity
-    margin = 1e-12 * later  # a tie goes to the line through more rows
+        later_squares += quantity * quantity
+    margin = 1e-12 * later_squares  # a tie goes to the line through more rows
 
-    best, least_error = len(prices), later
+    best, least_error = len(prices), later_squares
     mean_price = mean_quantity = price_squares = products = quantity_squares = 0.0
     for i in range(len(prices)):
-        across, up = prices[i] - mean_price, quantities[i] - mean_quantity
-        mean_price += across / (i + 1)
-        mean_quantity += up / (i + 1)
-        price_squares += across * (prices[i] - mean_price)
-        products += across * (quantities[i] - mean_quantity)
-        quantity_squares += up * (quantities[i] - mean_quantity)
-        later -= quantities[i] * quantities[i]
+        price_step, quantity_step = prices[i] - mean_price, quantities[i] - mean_quantity
+        mean_price += price_step / (i + 1)
+        mean_quantity += quantity_step / (i + 1)
+        price_squares += price_step * (prices[i] - mean_price)
+        products += price_step * (quantities[i] - mean_quantity)
+        quantity_squares += quantity_step * (quantities[i] - mean_quantity)
+        later_squares -= quantities[i] * quantities[i]
         if not products < 0.0:
             continue
         slope = products / price_squares
@@ -33,7 +33,7 @@ def count_rows_on_line(prices: Floats, quantities: Floats) -> int:
             prices[i + 1] > prices[i]
             and mean_quantity + slope * (prices[i + 1] - mean_price) <= 0.0
         ):
-            error = quantity_squares - slope * products + later
+            error = quantity_squares - slope * products + later_squares
             if error <= least_error + margin:
                 best, least_error = i + 1, min(error, least_error)
     return best

@@ -4,7 +4,7 @@ A block's cells, in C order, fall into runs of equal length. Either all the cell
 to one group, or they belong to consecutive groups. Nothing here knows the axes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from gridclear.kernels.arithmetic import bits_of, float_of, larger
 from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.fixed_prices.plain import count_valid_rows, solve_rows
 from gridclear.kernels.jit import inline, kernel, routine
-from gridclear.kernels.records import Axes, Floats, Integers, Results
+from gridclear.kernels.records import Axes, Floats, Integers, Results, Scratch
 
 FUSED_CELLS = 2048  # both policies' gaps stay in the L1 cache
 
@@ -38,18 +38,21 @@ class Tally(NamedTuple):
     shift: int
 
 
+Tallies = tuple[Tally, Tally]  # These are for the two-extreme policy and the naive policy.
+
+
 @inline
-def _survey(gaps: Floats) -> tuple[int, float]:
+def _count_and_max(gaps: Floats) -> tuple[int, float]:
     """How many gaps are valid, and the largest. An integer maximum vectorises."""
-    n_valid, top = 0, np.int64(0)
+    n_valid, maximum = 0, np.int64(0)
     for i in range(len(gaps)):
         n_valid += gaps[i] == gaps[i]
-        top = max(top, bits_of(gaps[i] if gaps[i] > 0.0 else 0.0))
-    return n_valid, float_of(top)
+        maximum = max(maximum, bits_of(gaps[i] if gaps[i] > 0.0 else 0.0))
+    return n_valid, float_of(maximum)
 
 
 @inline
-def _total(values: Floats, largest: float) -> float:
+def _sum_positive(values: Floats, largest: float) -> float:
     """The sum of the positive values, of which there may be at most `FUSED_CELLS`.
 
     A sum of floats depends on its order, so it cannot vectorise and keep its bits. Here each value
@@ -64,97 +67,99 @@ def _total(values: Floats, largest: float) -> float:
 
 
 @inline
-def _into_one_group(gaps: Floats, cell: int, group: int, tally: Tally) -> float:
-    n_valid, top = _survey(gaps)
+def _add_to_one_group(gaps: Floats, cell: int, group: int, tally: Tally) -> float:
+    n_valid, maximum = _count_and_max(gaps)
     tally.n_cells[group] += n_valid
-    if n_valid > 0 and top > tally.largest[group]:
+    if n_valid > 0 and maximum > tally.largest[group]:
         first = 0
-        while not max(gaps[first], 0.0) == top:  # noqa: SIM201 - NaN must fail the test
+        while not max(gaps[first], 0.0) == maximum:  # noqa: SIM201 - NaN must fail the test
             first += 1
-        tally.largest[group], tally.largest_at[group] = top, cell + first
-    if top > 0.0:
-        tally.total[group] += _total(gaps, top)
+        tally.largest[group], tally.largest_at[group] = maximum, cell + first
+    if maximum > 0.0:
+        tally.total[group] += _sum_positive(gaps, maximum)
         for t in range(len(tally.cuts)):
             cut, count = tally.cuts[t], 0
-            if cut >= top:
+            if cut >= maximum:
                 break
             for i in range(len(gaps)):
                 count += gaps[i] > cut
             tally.n_above[t, group] += count
-    return top
+    return maximum
 
 
 @routine
-def add_scattered(gaps: Floats, weights: Any, cells: Integers, group: int, tally: Tally) -> None:
+def add_scattered(
+    gaps: Floats, weights: Integers | None, cells: Integers, group: int, tally: Tally
+) -> None:
     """Add the gaps of cells that are already counted, in any order. It overwrites the gaps.
 
     Each gap counts as often as its weight says, or once if the weights are None.
     """
-    top = _survey(gaps)[1]
-    if top == 0.0:
+    maximum = _count_and_max(gaps)[1]
+    if maximum == 0.0:
         return
-    if top >= tally.largest[group]:
-        first = tally.largest_at[group] if top == tally.largest[group] else 2**62
+    if maximum >= tally.largest[group]:
+        first = tally.largest_at[group] if maximum == tally.largest[group] else 2**62
         for i in range(len(gaps)):
-            first = min(first, cells[i] if gaps[i] == top else first)
-        tally.largest[group], tally.largest_at[group] = top, first
+            first = min(first, cells[i] if gaps[i] == maximum else first)
+        tally.largest[group], tally.largest_at[group] = maximum, first
     for t in range(len(tally.cuts)):
         cut, count = tally.cuts[t], 0
-        if cut >= top:
+        if cut >= maximum:
             break
         for i in range(len(gaps)):
             weight = 1 if weights is None else weights[i]
             count += weight if gaps[i] > cut else 0
         tally.n_above[t, group] += count
     if weights is not None:
-        top_bits = np.int64(0)
+        max_bits = np.int64(0)
         for i in range(len(gaps)):
             gaps[i] *= weights[i]
-            top_bits = max(top_bits, bits_of(larger(gaps[i], 0.0)))
-        top = float_of(top_bits)
-    tally.total[group] += _total(gaps, top)
+            max_bits = max(max_bits, bits_of(larger(gaps[i], 0.0)))
+        maximum = float_of(max_bits)
+    tally.total[group] += _sum_positive(gaps, maximum)
 
 
 @inline
-def _into_many_groups(gaps: Floats, cell: int, group: int, tally: Tally) -> float:
+def _add_to_many_groups(gaps: Floats, cell: int, group: int, tally: Tally) -> float:
     stop = group + len(gaps)
     n_cells, largest = tally.n_cells[group:stop], tally.largest[group:stop]
-    n_records, top_bits = 0, np.int64(0)
+    n_new_maxima, max_bits = 0, np.int64(0)
     for i in range(len(gaps)):
         n_cells[i] += gaps[i] == gaps[i]
-        n_records += gaps[i] > largest[i]
-        top_bits = max(top_bits, bits_of(gaps[i] if gaps[i] > 0.0 else 0.0))
-    top = float_of(top_bits)
+        n_new_maxima += gaps[i] > largest[i]
+        max_bits = max(max_bits, bits_of(gaps[i] if gaps[i] > 0.0 else 0.0))
+    maximum = float_of(max_bits)
 
-    if n_records > 0:
+    if n_new_maxima > 0:
         largest_at = tally.largest_at[group:stop]
         for i in range(len(gaps)):
-            is_record = gaps[i] > largest[i]
-            largest_at[i] = cell + i if is_record else largest_at[i]
-            largest[i] = gaps[i] if is_record else largest[i]
-    if top > 0.0:
+            is_new_maximum = gaps[i] > largest[i]
+            largest_at[i] = cell + i if is_new_maximum else largest_at[i]
+            largest[i] = gaps[i] if is_new_maximum else largest[i]
+    if maximum > 0.0:
         total = tally.total[group:stop]
         for i in range(len(gaps)):
             total[i] += gaps[i] if gaps[i] > 0.0 else 0.0
         for t in range(len(tally.cuts)):
             cut, n_above = tally.cuts[t], tally.n_above[t, group:stop]
-            if cut >= top:
+            if cut >= maximum:
                 break
             for i in range(len(gaps)):
                 n_above[i] += gaps[i] > cut
-    return top
+    return maximum
 
 
 @inline
-def _into_histograms(gaps: Floats, group: int, step: int, tally: Tally) -> None:
+def _add_to_histograms(gaps: Floats, group: int, step: int, tally: Tally) -> None:
     _, n_windows, n_bins = tally.histograms.shape
     for i in range(len(gaps)):
         if gaps[i] > tally.cuts[0]:
-            key, owner = bits_of(gaps[i]) >> tally.shift, group + i * step
+            key, cell_group = bits_of(gaps[i]) >> tally.shift, group + i * step
             for window in range(n_windows):
-                position = key - tally.first_bins[owner, window]
+                position = key - tally.first_bins[cell_group, window]
                 if 0 <= position < n_bins:
-                    tally.histograms[owner, window, position] += 1
+                    tally.histograms[cell_group, window, position] += 1
 
 
 @routine
@@ -168,11 +173,11 @@ def _add(gaps: Floats, first_cell: int, runs: Runs, tally: Tally) -> None:
         piece, group = gaps[done : done + n], runs.first_group[run]
         if runs.spreads:
             group += within
-            top = _into_many_groups(piece, first_cell + done, group, tally)
+            maximum = _add_to_many_groups(piece, first_cell + done, group, tally)
         else:
-            top = _into_one_group(piece, first_cell + done, group, tally)
-        if top > 0.0 and tally.histograms.size > 0:
-            _into_histograms(piece, group, int(runs.spreads), tally)
+            maximum = _add_to_one_group(piece, first_cell + done, group, tally)
+        if maximum > 0.0 and tally.histograms.size > 0:
+            _add_to_histograms(piece, group, int(runs.spreads), tally)
         done += n
         within += n
         if within == runs.length:
@@ -187,12 +192,7 @@ def tally_gaps(gaps: Floats, runs: Runs, tally: Tally) -> None:
 
 @kernel
 def tally_block(
-    curve: KernelCurve,
-    axes: Axes,
-    scratch: Any,
-    gaps: Results,
-    runs: Runs,
-    tallies: tuple[Tally, Tally],
+    curve: KernelCurve, axes: Axes, scratch: Scratch, gaps: Results, runs: Runs, tallies: Tallies
 ) -> None:
     """Solve a block and tally its two-extreme and naive gaps, a few rows at a time.
 

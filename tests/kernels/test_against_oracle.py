@@ -1,3 +1,5 @@
+"""The plain model's kernels agree with the independent brute-force oracle."""
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,7 @@ from tests import oracle
 
 def random_cell(rng, demand, top_price):
     p2, p1 = np.sort(rng.random(2)) * top_price
-    if rng.random() < 0.4:  # close and small prices, where rationing pays
+    if rng.random() < 0.4:  # Rationing pays where the prices are close and small.
         p1 = p2 * (1 + rng.random())
     alpha = rng.choice([0.0, 1.0, rng.random()], p=[0.1, 0.05, 0.85])
     share = rng.choice([np.inf, rng.uniform(-0.1, 1.1)], p=[0.2, 0.8])

@@ -22,7 +22,7 @@ each_curve = pytest.mark.parametrize("curve", CURVES.values(), ids=CURVES)
 
 
 def random_curve(rng, seed):
-    """The Demand, the oracle's function and its kinks."""
+    """Return a random curve as a Demand, as the oracle's function, and as its kinks."""
     if seed % 6 == 0:
         return Demand.linear(1.3, 1.2), oracle.linear(1.3, 1.2), [1.3 / 1.2]
     if seed % 6 == 1:
@@ -208,14 +208,14 @@ def test_optimal_prices_are_true_and_never_below_differential_evolution(seed):
             return np.where(sales <= capacity, -revenue, sales)
 
         options = {"tol": 1e-9, "seed": 0, "polish": False, "updating": "deferred"}
-        rival = optimize.differential_evolution(
+        reference = optimize.differential_evolution(
             loss, [(0, 1), (0, 3 if seed == 1 else 1.1), (0, 1)], vectorized=True, **options
         )
         best = optimal_prices(alpha, capacity, curve, **customers)
         revenue, sales = outcome(*np.array([best.theta_opt, best.p1_opt, best.p2_opt]))
         assert best.revenue_opt == pytest.approx(revenue, rel=1e-10)
         assert sales <= capacity + 1e-12
-        assert best.revenue_opt >= -rival.fun * (1 - 1e-11)
+        assert best.revenue_opt >= -reference.fun * (1 - 1e-11)
 
 
 @pytest.mark.slow

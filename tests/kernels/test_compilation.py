@@ -22,9 +22,9 @@ PACKED_DIVISION = r"\bv?divpd\b|\bfdiv(\.2d\s+v|\s+v\d+\.2d|\s+z\d+\.d)"  # x86-
 
 def test_decay_is_exp():
     x = np.concatenate([np.geomspace(1e-300, 700, 3000), np.linspace(0, 3, 1000)])
-    tails, heads = np.array([arithmetic.decay(value) for value in x]).T
-    np.testing.assert_allclose(tails, np.exp(-x), rtol=4e-16)
-    np.testing.assert_allclose(heads, -np.expm1(-x), rtol=5e-16)
+    remaining, decayed = np.array([arithmetic.decay(value) for value in x]).T
+    np.testing.assert_allclose(remaining, np.exp(-x), rtol=4e-16)
+    np.testing.assert_allclose(decayed, -np.expm1(-x), rtol=5e-16)
     assert arithmetic.decay(np.inf) == (0, 1)
 
 

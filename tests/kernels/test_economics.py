@@ -1,3 +1,5 @@
+"""Properties that the plain model's results must have, and the paper's propositions."""
+
 import numpy as np
 import pytest
 import xarray as xr

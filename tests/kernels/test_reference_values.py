@@ -1,3 +1,5 @@
+"""The plain model's kernels reproduce values that were computed independently."""
+
 import pytest
 
 from gridclear import Demand, solve

@@ -1,4 +1,4 @@
-"""Whatever a kernel passes over, its results are those of the long way round, to the bit."""
+"""Kernels that skip segments or cells give the same results as those that visit them all."""
 
 import numpy as np
 import pytest
@@ -22,12 +22,12 @@ CURVES = {
 @pytest.mark.parametrize(
     "customers", [{}, {"risk_aversion": 0.6}, {"patience": 0.8, "salvage": 0.1}]
 )
-def test_leaps_change_nothing(name, customers):
+def test_skipping_segments_changes_nothing(name, customers):
     rng = np.random.default_rng(1)
     p2, p1 = np.sort(rng.random((2, 3000)).round(2), axis=0)
     alpha, capacity = rng.random(3000).round(1), 1.2 * rng.random(3000)
     curve, unbounded = CURVES[name](), CURVES[name]()
-    kernel_curve(unbounded).lifts[:] = 1e6  # no block can then be ruled out
+    kernel_curve(unbounded).offsets[:] = 1e6  # No span can then be ruled out.
     expected = solve(p1, p2, alpha, capacity, unbounded, **customers)
     assert (expected.regime == 3).any()
     assert solve(p1, p2, alpha, capacity, curve, **customers).equals(expected)
@@ -40,7 +40,7 @@ def test_leaps_change_nothing(name, customers):
 
 
 @pytest.mark.parametrize("name", CURVES)
-def test_the_guide_finds_each_segment(name):
+def test_the_bucket_index_finds_each_segment(name):
     table = kernel_curve(CURVES[name]())
     prices = np.concatenate([table.prices, np.nextafter(table.prices[1:], 0), [np.inf]])
     expected = np.searchsorted(table.prices, prices, "right") - 1
