@@ -1,4 +1,4 @@
-"""Elementary functions that vectorise, which the C library's do not."""
+"""Elementary functions and a root finder that vectorise, which the C library's do not."""
 
 import math
 from typing import NamedTuple
@@ -11,9 +11,9 @@ from gridclear.kernels.jit import inline
 ROUNDING = 8 * 2.0**-52
 
 _LOG2_E = 1 / math.log(2)
-_LN2_HIGH = 0.6931471803691238  # ends in 21 zero bits, so multiples of it are exact
+_LN2_HIGH = 0.6931471803691238  # It ends in 21 zero bits, so its multiples are exact.
 _LN2_LOW = 1.9082149292705877e-10
-_ROUNDING_SHIFT = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_ROUNDING_SHIFT = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
 _UNDERFLOW = 708.0
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
 _ATANH = tuple(2 / k for k in range(3, 23, 2))
@@ -24,43 +24,43 @@ _BITS_OF_ONE, _BITS_OF_ROOT_HALF, _BITS_OF_SHIFT = (
 
 @inline
 def larger(a: float, b: float) -> float:
-    """The larger of the two, and b where a is NaN."""
+    """Return the larger of the two, or b if a is NaN."""
     return a if a > b else b
 
 
 @inline
 def smaller(a: float, b: float) -> float:
-    """The smaller of the two, and b where a is NaN."""
+    """Return the smaller of the two, or b if a is NaN."""
     return a if a < b else b
 
 
 @inline
 def clip(value: float, low: float, high: float) -> float:
-    """The value held within [low, high], and low where it is NaN."""
+    """Return the value held within [low, high], or low if it is NaN."""
     return smaller(larger(value, low), high)
 
 
 @inline
 def bits_of(value: float) -> np.int64:
-    """The bits of a float. For non-negative floats they sort as the floats do."""
+    """Return the bits of a float. For non-negative floats they sort as the floats do."""
     return np.float64(value).view(np.int64)
 
 
 @inline
 def float_of(bits: np.int64) -> float:
-    """The inverse of `bits_of`."""
+    """Return the float that has these bits."""
     return np.int64(bits).view(np.float64)
 
 
 @inline
 def decay(x: float) -> tuple[float, float]:
-    """exp(−x) and 1 − exp(−x) for x ≥ 0, each to about one unit in the last place."""
+    """Return exp(−x) and 1 − exp(−x) for x ≥ 0, each to about one unit in the last place."""
     exponent = -smaller(x, _UNDERFLOW)
     shifted = exponent * _LOG2_E + _ROUNDING_SHIFT
     power = shifted - _ROUNDING_SHIFT
     t = (exponent - power * _LN2_HIGH) - power * _LN2_LOW
 
-    # The series of exp(t) − 1, grouped so that its terms do not wait for each other.
+    # This is the series of exp(t) − 1, grouped so that its terms can be computed in parallel.
     c = _TAYLOR
     t2 = t * t
     t4 = t2 * t2
@@ -75,7 +75,7 @@ def decay(x: float) -> tuple[float, float]:
 
 @inline
 def quadratic_step(value: float, slope: float, curvature: float) -> float:
-    """The step to the root of a rising function's second-order Taylor expansion.
+    """Return the step to the root of a rising function's second-order Taylor expansion.
 
     It triples the correct digits and, unlike Newton's step, copes with a near-double root.
     """
@@ -85,12 +85,16 @@ def quadratic_step(value: float, slope: float, curvature: float) -> float:
 
 @inline
 def log(x: float) -> float:
-    """ln x for x ≥ 0, to about one unit in the last place. 0 gives about −709, and inf 710."""
+    """Return ln x for x ≥ 0, to about one unit in the last place.
+
+    It is always finite: 0 gives about −709, and infinity about 710.
+    """
     shifted = bits_of(x) + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)
     power = float_of((shifted >> 52) + _BITS_OF_SHIFT) - (_ROUNDING_SHIFT + 1023.0)
-    mantissa = float_of((shifted & (2**52 - 1)) + _BITS_OF_ROOT_HALF)  # from √½ to √2
+    # The mantissa lies between √½ and √2.
+    mantissa = float_of((shifted & (2**52 - 1)) + _BITS_OF_ROOT_HALF)
 
-    # The series of 2·atanh(s).
+    # The logarithm of the mantissa is 2·atanh(s), which is summed as a series.
     s = (mantissa - 1.0) / (mantissa + 1.0)
     c, t = _ATANH, s * s
     t2 = t * t
@@ -101,18 +105,18 @@ def log(x: float) -> float:
     return power * _LN2_HIGH + (series + power * _LN2_LOW)
 
 
-# Newton's method within a bracket, as a step without branches, so that many roots share a loop.
-#
-# A root's steps depend on nothing but its own equation. It has the same bits alone and in a vector.
+# The rest is Newton's method within a bracket. A step has no branches, so that many roots can share
+# a vectorised loop. It depends only on its own equation, so a root has the same bits alone and in a
+# vector.
 
 MAX_STEPS = 160
-_PROBING_STEPS = 3  # in these the far end is tried, since there may be no root
-_NEWTON_STEPS = 12  # after these, every other step halves the bracket
-_MAX_DROP = 2.0  # roots lie near the top of a wide bracket
+_PROBING_STEPS = 3  # These first steps try the far end, because there may be no root.
+_NEWTON_STEPS = 12  # After this many, every other step halves the bracket.
+_MAX_DROP = 2.0  # Roots lie near the top of a wide bracket, so bisection stays this close to it.
 
 
 class Bracket(NamedTuple):
-    """The function is negative at `low`. The root is found once the two ends meet."""
+    """An interval around a root, and the next guess. The function is negative at `low`."""
 
     low: float
     guess: float
@@ -121,6 +125,7 @@ class Bracket(NamedTuple):
 
 @inline
 def is_open(bracket: Bracket) -> bool:
+    """Return whether the root is still to be found. The two ends meet once it has been."""
     return bracket.low < bracket.high
 
 
@@ -128,9 +133,10 @@ def is_open(bracket: Bracket) -> bool:
 def newton_step(
     bracket: Bracket, value: float, slope: float, tolerance: float, step: int
 ) -> Bracket:
-    """The bracket, given the function and its slope at the guess. A NaN slope means bisect.
+    """Return the bracket after one step, given the function's value and slope at the guess.
 
-    A Newton step shorter than `close` is the last.
+    It bisects where Newton's step would leave the bracket, or the slope is NaN. A step shorter than
+    `tolerance` closes the bracket. `step` counts the steps so far.
     """
     guess = bracket.guess
     low, high = (guess, bracket.high) if value < 0.0 else (bracket.low, guess)

@@ -1,7 +1,11 @@
-"""The three policies compared, for any demand curve.
+"""The optimal, two-extreme and naive policies of one cell, for any demand curve.
 
-A demand family supplies two points of the revenue curve: where sales first reach the capacity,
-and the best local peak before that. The optimum is at θ = 0 or at one of them.
+A policy sets θ, the chance of being served at p2. The *naive* policy releases all the stock, which
+gives the highest attainable θ, written θ̄. The *two-extreme* policy takes the better of that and θ
+= 0. A policy's *gap* is the percentage of the optimal revenue that it loses.
+
+A demand family supplies two points of the revenue curve: the *crossing*, where sales first reach
+the capacity, and the best local *peak* before it. The optimum is at θ = 0 or at one of them.
 """
 
 import math
@@ -20,63 +24,72 @@ from gridclear.kernels.records import (
     Row,
 )
 
-_SMALLEST_REVENUE = 1e-305  # below it 100 / revenue overflows
+_SMALLEST_REVENUE = 1e-305  # Below this, 100 / revenue overflows.
 
 
 @inline
 def revenue_at(row: Row, point: Point) -> float:
-    """Ψ = p1·d1 + θ·p2·d2."""
+    """Return the revenue Ψ = p1·d1 + θ·p2·d2 at a point (equation 8 of the paper)."""
     return row.p1 * point.early + point.theta * row.p2 * (row.demand2 - point.early)
 
 
 @inline
 def better_point(row: Row, best: Point, candidate: Point) -> Point:
+    """Return the point that earns more, or `best` if they tie."""
     return candidate if revenue_at(row, candidate) > revenue_at(row, best) else best
 
 
 @inline
 def is_sold_out(row: Row, capacity: float) -> bool:
+    """Return whether the whole capacity sells at p1, to within rounding."""
     return capacity <= row.demand1 + row.slack1
 
 
 @inline
 def is_ample(row: Row, capacity: float) -> bool:
+    """Return whether the capacity covers everyone who would pay p2, to within rounding."""
     return capacity >= row.demand2 - row.slack2
 
 
 @inline
 def invalid() -> Results:
+    """Return the results of a cell with p2 ≥ p1."""
     nan = math.nan
     return Results(nan, nan, nan, nan, nan, INVALID, nan, nan, nan, nan, nan, nan)
 
 
 @inline
 def _one_price(row: Row, sales: float, regime: int) -> Results:
+    """Return the results of a cell in which every policy sells only at p1."""
     revenue = row.p1 * sales
     return Results(0.0, 0.0, revenue, 0.0, 0.0, regime, revenue, revenue, revenue, 0.0, 0.0, sales)
 
 
 @inline
 def sold_out(row: Row, capacity: float) -> Results:
+    """Return the results of a cell whose whole capacity sells at p1."""
     return _one_price(row, smaller(capacity, row.demand1), SOLD_OUT)
 
 
 @inline
 def below_salvage(row: Row) -> Results:
-    """No policy clears at a price that an unsold unit is worth more than."""
+    """Return the results of a cell with p2 below salvage, where no policy holds a clearance."""
     return _one_price(row, row.demand1, NO_CLEARANCE)
 
 
 @inline
 def _percent_of(revenue: float) -> float:
+    """Return the factor that turns an amount into a percentage of this revenue."""
     return 100.0 / larger(revenue, _SMALLEST_REVENUE)
 
 
 @inline
 def compare(row: Row, capacity: float, sales: float, limit: Point, peak: Point) -> Results:
-    """Choose among θ = 0, the limit θ̄, where `sales` units sell, and the peak, in that order.
+    """Return a cell's results, by comparing the revenues at θ = 0, at θ̄ and at the peak.
 
-    Margins and divisions involve the row and the peak alone, so they leave the capacity loop.
+    `limit` is the point at θ̄, where `sales` units sell. Ties go to the three in that order.
+    Tolerances and most divisions involve only the row and the peak, so the compiler moves them out
+    of a loop over capacities.
     """
     no_clearance = row.p1 * row.demand1
     at_peak = revenue_at(row, peak)
@@ -113,35 +126,45 @@ def compare(row: Row, capacity: float, sales: float, limit: Point, peak: Point) 
 
 @inline
 def _full_clearance_point(row: Row) -> Point:
+    """Return the point at θ = 1, where only myopic customers buy early."""
     return Point(1.0, row.alpha * row.demand1)
 
 
 @inline
 def ample(row: Row, capacity: float, peak: Point) -> Results:
+    """Return the results of a cell whose capacity covers everyone who would pay p2."""
     return compare(row, capacity, row.demand2, _full_clearance_point(row), peak)
 
 
 @inline
 def solve_cell(row: Row, capacity: float, crossing: Point, peak: Point) -> Results:
-    """The general case. It agrees to the bit with `sold_out` and `ample` where they apply."""
+    """Return the results of a valid cell at any capacity.
+
+    They have the same bits as those of `sold_out` and `ample`, where those apply.
+    """
     has_ample_capacity = is_ample(row, capacity)
     limit = _full_clearance_point(row) if has_ample_capacity else crossing
     results = compare(row, capacity, row.demand2 if has_ample_capacity else capacity, limit, peak)
     return sold_out(row, capacity) if is_sold_out(row, capacity) else results
 
 
-# Between θ and the lowest valuation r = p1 + x at which a strategic customer buys early.
-
-
 @inline
 def threshold_odds(gamma: float, impatience: float, theta: float) -> float:
-    """x/Δ, which is φ/(1 − φ)."""
+    """Return x/Δ at θ, where strategic customers buy early at valuations above p1 + x.
+
+    Δ is p1 − p2, gamma is 1 − risk aversion, and impatience is −ln(patience). The result is φ/(1 −
+    φ), with φ = (patience·θ)^(1/gamma).
+    """
     phi, one_minus_phi = decay((impatience - log(theta)) / gamma)
     return phi / one_minus_phi
 
 
 @inline
 def theta_at(customers: Any, x: float) -> float:
-    """`market` is any record with a markdown, a gamma and an impatience."""
+    """Return the θ at which strategic customers buy early at valuations above p1 + x.
+
+    It is the inverse of `threshold_odds`, capped at 1. `customers` is any record with a `markdown`,
+    a `gamma` and an `impatience`.
+    """
     exponent = -customers.gamma * log(x / (x + customers.markdown)) - customers.impatience
     return decay(larger(exponent, 0.0))[0]

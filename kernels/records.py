@@ -1,4 +1,9 @@
-"""The values that kernels pass to each other and to their callers."""
+"""The values that kernels pass to each other and to their callers.
+
+A *cell* is one combination of prices, customers and capacity. A *row* is a cell without its
+capacity. A *tile* is scratch memory that holds a few hundred rows as columns, so that loops over
+them vectorise. θ is the chance of being served at the clearance price p2.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
@@ -16,26 +21,26 @@ INVALID, SOLD_OUT, NO_CLEARANCE, RATIONED, FULL_CLEARANCE = range(5)
 
 
 class Row(NamedTuple):
-    """Everything about a cell that does not depend on its capacity."""
+    """The prices, the myopic share and the demands that cells of any capacity have in common."""
 
     p1: float
     p2: float
     alpha: float
-    demand1: float  # D(p1)
-    demand2: float  # D(p2)
-    slack1: float  # how far rounding may have moved D(p1)
+    demand1: float  # This is D(p1).
+    demand2: float  # This is D(p2).
+    slack1: float  # The two slacks bound the rounding errors of those demands.
     slack2: float
 
 
 class Point(NamedTuple):
-    """A point on the revenue curve."""
+    """A point on the curve of revenue against θ."""
 
     theta: float
-    early: float  # d1, the demand at p1
+    early: float  # This is d1, the demand at p1.
 
 
 class Axes(NamedTuple):
-    """A block of the grid. Each axis ascends."""
+    """The coordinates of a block of the grid. Each axis ascends."""
 
     p1: Floats
     p2: Floats
@@ -44,7 +49,7 @@ class Axes(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Everything about some cells but their capacities, as flat arrays of one length."""
+    """The inputs of rows with any behaviour, as flat arrays of one length."""
 
     p1: Floats
     p2: Floats
@@ -77,8 +82,8 @@ class Results(NamedTuple):
 TILE_ROWS = 256
 _CACHE_LINE = 64
 
-# Scratch columns, small enough for the L1 cache. The fields of one record sit at fixed offsets,
-# so the compiler can see that they do not overlap.
+# A tile has scratch columns for `TILE_ROWS` rows, and fits in the L1 cache. The fields of one
+# record sit at fixed offsets, so the compiler can see that they do not overlap.
 _PER_ROW = (*Row._fields, "capacity", "peak_theta", "peak_early")
 _PER_CAPACITY = ("crossing_theta", "crossing_early", "best_theta", "best_early")
 _PER_ROOT = ("root_price", "root_target", "root", "root_decay")
@@ -104,7 +109,7 @@ _TILE = record_type((*_PER_ROW, *_PER_CAPACITY, *_PER_ROOT), ["root_row"])
 
 
 def aligned_empty(size: int, dtype: DTypeLike) -> NDArray[Any]:
-    """A flat array that starts on a cache line, so that no vector store straddles two."""
+    """Return a flat array that starts on a cache line, so that no vector store straddles two."""
     n_bytes = size * np.dtype(dtype).itemsize
     raw = np.empty(n_bytes + _CACHE_LINE, np.uint8)
     skip = -raw.ctypes.data % _CACHE_LINE
@@ -112,12 +117,13 @@ def aligned_empty(size: int, dtype: DTypeLike) -> NDArray[Any]:
 
 
 def new_tile() -> Scratch:
-    """Scratch space for one call of a kernel at a time, as an array of one record."""
+    """Return a tile, which one call of a kernel at a time may use."""
     return aligned_empty(1, _TILE)
 
 
 @inline
 def get_row(tile: Tile, i: int) -> Row:
+    """Return a row from the columns of a tile."""
     return Row(
         tile.p1[i],
         tile.p2[i],
@@ -131,6 +137,7 @@ def get_row(tile: Tile, i: int) -> Row:
 
 @inline
 def set_row(tile: Tile, i: int, row: Row) -> None:
+    """Write a row into the columns of a tile."""
     tile.p1[i], tile.p2[i], tile.alpha[i] = row.p1, row.p2, row.alpha
     tile.demand1[i], tile.demand2[i] = row.demand1, row.demand2
     tile.slack1[i], tile.slack2[i] = row.slack1, row.slack2
@@ -138,17 +145,20 @@ def set_row(tile: Tile, i: int, row: Row) -> None:
 
 @inline
 def get_peak(tile: Tile, i: int) -> Point:
+    """Return the peak of revenue that has been stored for a row of a tile."""
     return Point(tile.peak_theta[i], tile.peak_early[i])
 
 
 @inline
 def _put(array: NDArray[np.number] | None, index: int, value: float) -> None:
+    """Store a value, unless the array is None. Numba decides that while it compiles."""
     if array is not None:
-        array[np.uintp(index)] = value  # unsigned: no test for a negative index
+        array[np.uintp(index)] = value  # An unsigned index needs no test for a negative one.
 
 
 @inline
 def put_results(out: Results, i: int, cell: Results) -> None:
+    """Store one cell's results at a position in each of the arrays that were asked for."""
     _put(out.theta_max, i, cell.theta_max)
     _put(out.theta_opt, i, cell.theta_opt)
     _put(out.revenue_opt, i, cell.revenue_opt)

@@ -1,4 +1,9 @@
-"""Closed forms for exponential demand. Prices inside are in units of 1/b."""
+"""Closed forms for exponential demand (§4.2 of the paper), as listed in families.py.
+
+θ is the chance of being served at p2, Δ is p1 − p2, and r is the lowest valuation at which a
+strategic customer buys early. Within the formulas, prices are in units of 1/b. Only the behavioural
+kernels use the functions for segments.
+"""
 
 import math
 from typing import NamedTuple
@@ -26,6 +31,7 @@ class Exponential(NamedTuple):
 
 @inline
 def demand(curve: Exponential, price: float) -> tuple[float, float]:
+    """Return D(p), and the size of the terms that made it, which bounds its rounding error."""
     exponent = curve.b * price
     quantity = curve.a * decay(exponent)[0]
     return quantity, larger(quantity * (1.0 + exponent), 0.0)
@@ -33,13 +39,17 @@ def demand(curve: Exponential, price: float) -> tuple[float, float]:
 
 @inline
 def _peak_integral(p2: float, z: float, remaining: float, decayed: float) -> float:
-    """F(z) = ∫ t·(2 − p2 − t)·exp(−t) dt from 0 to z, given exp(−z) and 1 − exp(−z)."""
+    """Return F(z) = ∫ t·(2 − p2 − t)·exp(−t) dt from 0 to z, given exp(−z) and 1 − exp(−z)."""
     return remaining * z * (p2 + z) - p2 * decayed
 
 
 @routine
 def find_peaks(curve: Exponential, tile: Tile, n_rows: int) -> None:
-    """Ψ peaks where z = r − p2 solves F(z) = p2·α·(1 − D1/D2)/(1 − α) within (Δ, 2 − p2)."""
+    """Store each row's interior peak of revenue in the tile, or θ = 0 if it has none.
+
+    The peak is where z = r − p2 solves F(z) = p2·α·(1 − D(p1)/D(p2))/(1 − α) between Δ and 2 − p2.
+    F is `_peak_integral`.
+    """
     for i in range(n_rows):
         row = get_row(tile, i)
         p1, p2 = curve.b * row.p1, curve.b * row.p2
@@ -53,7 +63,7 @@ def find_peaks(curve: Exponential, tile: Tile, n_rows: int) -> None:
         tile.root_decay[i] = highest
         tile.peak_theta[i], tile.peak_early[i] = 0.0, row.demand1
 
-    # Few rows have a peak: pack them together, so that no vector lane solves in vain.
+    # Few rows have a peak, so they are packed together to keep every vector lane busy.
     n_roots = 0
     for i in range(n_rows):
         tile.root_row[n_roots] = i
@@ -75,13 +85,16 @@ def find_peaks(curve: Exponential, tile: Tile, n_rows: int) -> None:
 
 @inline
 def _solve_roots(tile: Tile, n_roots: int) -> None:
-    """Takes F(2 − p2) in `root_tail`; leaves z in `root` and exp(−z) in `root_tail`."""
+    """Solve F(z) = `root_target` for each peak that `find_peaks` has packed into the tile.
+
+    `root_decay` must hold F(2 − p2). This leaves z in `root`, and exp(−z) in `root_decay`.
+    """
     for k in range(n_roots):
-        # F is flat at both ends, so the square roots of the distances to them place the root.
+        # F is flat at both ends, so the square roots of its distances from them give a first guess.
         span = 2.0 - tile.root_price[k]
         odds = np.sqrt(tile.root_decay[k] / tile.root_target[k] - 1.0)
         tile.root[k] = span / (1.0 + odds * (1.0 + span * (0.25 + 0.03 * span)))
-    for _ in range(3):  # errors of at most 1e-2, 1e-6, rounding
+    for _ in range(3):  # The errors after the three steps are at most 1e-2, 1e-6 and rounding.
         for k in range(n_roots):
             p2, z = tile.root_price[k], tile.root[k]
             span = 2.0 - p2
@@ -94,12 +107,12 @@ def _solve_roots(tile: Tile, n_roots: int) -> None:
             tile.root_decay[k] = remaining * (1.0 - step * (1.0 - 0.5 * step))
 
 
-start = linear.start
+start = linear.start  # With closed forms, the cursor is just the peak.
 
 
 @inline
 def lambert_estimate(z_times_e: float) -> float:
-    """−W0(−z), to within 1e-6."""
+    """Return −W0(−z) to within 1e-6, where W0 is the main branch of Lambert's function."""
     q = np.sqrt(larger(1.0 - z_times_e, 0.0))
     c, q2 = _LAMBERT, q * q
     fit = (c[0] + c[1] * q) + q2 * ((c[2] + c[3] * q) + q2 * (c[4] + c[5] * q))
@@ -110,10 +123,11 @@ def lambert_estimate(z_times_e: float) -> float:
 def advance(
     curve: Exponential, row: Row, peak: Point, capacity: float
 ) -> tuple[Point, Point, Point]:
-    """Sales reach c where x = r − p1 solves x = u + v·(1 − exp(−x)).
+    """Return the cursor, the point where sales reach the capacity, and the peak.
 
-    The root is u + v + W0(−v·exp(−u − v)). That form loses digits near W's branch point, so it
-    only starts one step on the equation itself.
+    At that point x = r − p1 solves x = u + v·(1 − exp(−x)), so x = u + v + W0(−v·exp(−u − v)). That
+    form loses digits near W's branch point, so it is only the guess for one step on the equation
+    itself.
     """
     markdown = curve.b * (row.p1 - row.p2)
     strategic = (1.0 - row.alpha) * row.demand1
@@ -132,20 +146,24 @@ def advance(
 
 @inline
 def first_segment(curve: Exponential, price: float) -> int:
+    """Return 0, because the whole curve is one smooth segment."""
     return 0
 
 
 @inline
 def get_segment(curve: Exponential, number: int, demand1: float) -> tuple[float, float, float]:
+    """Return the price and the quantity at the end of the one segment, and −D′ at p1."""
     return math.inf, 0.0, curve.b * demand1
 
 
 @inline
 def decay_rate(curve: Exponential) -> float:
+    """Return −D″/D′."""
     return curve.b
 
 
 @inline
 def fall_over(curve: Exponential, distance: float) -> tuple[float, float]:
+    """Return the fall in D over a distance, and the slope there, per unit of the first slope."""
     remaining, decayed = decay(curve.b * distance)
     return decayed * (1.0 / curve.b), remaining

@@ -1,27 +1,29 @@
-"""What a demand family supplies. The curve's type picks the family when a kernel compiles.
+"""The functions that each demand family supplies. A curve's type picks the family.
+
+θ is the chance of being served at p2. A *peak* is a local maximum of revenue in θ, and the
+*crossing* is the point at which sales first reach the capacity. The plain model needs these:
 
 demand(curve, price)
-    D(p), and the size of the terms that made it, which bounds its rounding error.
+    Return D(p), and the size of the terms that made it, which bounds its rounding error.
 find_peaks(curve, tile, n_rows)
-    Fills the tile's `peak_theta` and `peak_early`, for a closed form.
+    Fill the tile's `peak_theta` and `peak_early`, if the family has closed forms.
 start(curve, row, peak)
-    A cursor at θ = 0.
+    Return a cursor, which is the state of a search along θ, at θ = 0.
 advance(curve, row, cursor, capacity)
-    The next cursor, the point where sales first reach the capacity, and the best peak.
-    Capacities must come in ascending order. The point means nothing unless capacity binds.
+    Return the next cursor, the crossing, and the best peak. Capacities must come in ascending
+    order. The crossing means nothing unless the capacity binds. With closed forms this has no
+    branches, and the peak is the same at any capacity.
 
-With risk aversion, impatience or salvage, a curve is a chain of smooth segments instead.
+With risk aversion, impatience or salvage, a curve is treated as a chain of smooth segments:
 
 first_segment(curve, price)
-    The number of the segment that a price is on.
-segment(curve, number, demand1)
-    The price and the quantity at its end, and −D′ at its start, or at p1 if it is curved.
+    Return the number of the segment that a price is on.
+get_segment(curve, number, demand1)
+    Return the price and the quantity at its end, and −D′ at its start, or at p1 if it is curved.
 decay_rate(curve)
-    −D″/D′, which is 0 on a straight segment.
-bend(curve, distance)
-    How far D falls over a distance, and its slope after that, both per unit of the first slope.
-
-For a family with closed forms `advance` has no branches, and the peak is the same at any capacity.
+    Return −D″/D′, which is 0 on a straight segment.
+fall_over(curve, distance)
+    Return how far D falls over a distance, and its slope there, both per unit of the first slope.
 """
 
 from collections.abc import Callable
@@ -38,12 +40,13 @@ _FAMILIES = {
     linear.Linear: linear,
     exponential.Exponential: exponential,
     piecewise.Piecewise: piecewise,
-    packed.AnyCurve: packed,  # only as a chain of segments
+    packed.AnyCurve: packed,  # It supplies only `demand` and the functions for segments.
 }
 _CLOSED_FORMS = (linear.Linear, exponential.Exponential)
 
 
 def _by_family(name: str) -> Callable[..., Any]:
+    """Return a helper that calls the function of this name in the module of a curve's family."""
     modules = _FAMILIES.items()
     return by_type({kind: getattr(each, name) for kind, each in modules if hasattr(each, name)})
 
@@ -76,7 +79,8 @@ fall_over = _by_family("fall_over")
 
 @inline
 def make_row(curve: KernelCurve, p1: float, p2: float, alpha: float) -> Row:
+    """Return the row for these prices and this myopic share, with its demands and their slacks."""
     demand1, size1 = demand(curve, p1)
     demand2, size2 = demand(curve, p2)
-    alpha += 0.0  # −0 becomes 0, whose reciprocal has the right sign
+    alpha += 0.0  # This turns −0 into 0, whose reciprocal has the right sign.
     return Row(p1, p2, alpha, demand1, demand2, ROUNDING * size1, ROUNDING * size2)

@@ -1,8 +1,12 @@
-"""The exact solution for piecewise-linear demand, convex or not.
+"""The plain model's exact solution for piecewise-linear demand, convex or not.
 
-As θ rises, the threshold r passes the knots one by one. Between two of them sales are linear in θ
-and Ψ has at most one peak. A cursor walks the knots and remembers the best peak so far. It only
-moves forward, so one walk serves a whole row of ascending capacities. On a long way it leaps.
+θ is the chance of being served at p2, Δ is p1 − p2, and r is the lowest valuation at which a
+strategic customer buys early. d1 and d2 are the demands at p1 and p2, and Ψ is the revenue.
+
+As θ rises, r passes the knots one by one. On the segment between two of them, sales are linear in θ
+and Ψ has at most one peak. A *cursor* walks the knots and remembers the best peak so far. It only
+moves forward, so one walk serves all of a row's ascending capacities. On a long table it skips the
+segments that chord_bounds.py rules out. families.py lists the public functions.
 """
 
 import math
@@ -22,20 +26,21 @@ from gridclear.kernels.jit import inline
 from gridclear.kernels.policies import better_point, is_ample, is_sold_out, revenue_at
 from gridclear.kernels.records import Floats, Integers, Point, Row, Tile
 
-_FAR = 96  # knots that take as long to walk as to leap
+_FAR = 96  # Skipping pays only over more knots than this.
 
 
 class Piecewise(NamedTuple):
-    """Straight lines between knots, from price 0 to quantity 0."""
+    """A demand curve of straight segments between knots, from price 0 to quantity 0."""
 
     prices: Floats
     quantities: Floats
-    descents: Floats  # −D′ to the right of each knot
-    offsets: Floats  # see chords.py
-    lookup: Integers  # for equal buckets of price, the last knot of an earlier one
+    descents: Floats  # These are −D′ to the right of each knot.
+    offsets: Floats  # These come from `chord_offsets`, and let a search skip segments.
+    lookup: Integers  # For each equal bucket of prices, this is the last knot in an earlier bucket.
 
 
 def make_piecewise(prices: Floats, quantities: Floats) -> Piecewise:
+    """Return the curve through these knots, with the arrays that speed up searches on it."""
     descents = np.append((quantities[:-1] - quantities[1:]) / np.diff(prices), 0.0)
     last = len(prices) - 1
     buckets = np.minimum(prices * (last / (prices[last] or 1)), last - 1).astype(np.int64)
@@ -44,18 +49,18 @@ def make_piecewise(prices: Floats, quantities: Floats) -> Piecewise:
 
 
 class Endpoint(NamedTuple):
-    """An end of a stretch of θ."""
+    """The values at one end of a segment."""
 
     theta: float
-    unserved: float  # 1 − θ, kept apart because it is tiny where θ is near 1
+    unserved: float  # This is 1 − θ, kept separately because it loses digits where θ is near 1.
     early: float
     sales: float
 
 
 class Cursor(NamedTuple):
-    """A stretch of θ, with the best peak before it and the best one up to its end."""
+    """A walk's current segment, with the best peak before it and the best one up to its end."""
 
-    knot: int  # the knot at its right end
+    knot: int  # This is the knot at the segment's right end.
     left: Endpoint
     right: Endpoint
     best_before: Point
@@ -64,14 +69,14 @@ class Cursor(NamedTuple):
 
 @inline
 def segment_of(curve: Piecewise, price: float) -> int:
-    """The last knot at or below the price."""
+    """Return the number of the last knot at or below the price."""
     last = len(curve.prices) - 1
     if last == 0:
         return 0
     bucket = np.uintp(clip(price * (last / curve.prices[last]), 0.0, last - 1.0))
     low = curve.lookup[bucket]
     n = curve.lookup[bucket + np.uintp(1)] - low + 1
-    while n > 1:  # without a branch, which the processor could not predict
+    while n > 1:  # This binary search has no branch, because the processor could not predict one.
         low += (n >> 1) * (curve.prices[np.uintp(low + (n >> 1))] <= price)
         n -= n >> 1
     return low
@@ -79,10 +84,11 @@ def segment_of(curve: Piecewise, price: float) -> int:
 
 @inline
 def demand(curve: Piecewise, price: float) -> tuple[float, float]:
+    """Return D(p), and the size of the terms that made it, which bounds its rounding error."""
     k = segment_of(curve, price)
     if k == len(curve.prices) - 1:
         return 0.0, 0.0
-    # Measured from the lower end, so that nothing cancels as demand nears zero.
+    # It is measured from the lower end, so that nothing cancels as demand nears zero.
     rise = curve.descents[k] * (curve.prices[k + 1] - price)
     quantity = curve.quantities[k] if price == curve.prices[k] else curve.quantities[k + 1] + rise
     return quantity, quantity + price * curve.descents[k]
@@ -90,16 +96,18 @@ def demand(curve: Piecewise, price: float) -> tuple[float, float]:
 
 @inline
 def find_peaks(curve: Piecewise, tile: Tile, n_rows: int) -> None:
-    """Peaks turn up during the walk."""
+    """Do nothing, because a table's peaks are found during the walk."""
 
 
 @inline
 def _early_at(curve: Piecewise, row: Row, knot: int) -> float:
+    """Return d1 when r is at a knot."""
     return row.alpha * row.demand1 + (1.0 - row.alpha) * curve.quantities[np.uintp(knot)]
 
 
 @inline
 def _endpoint(curve: Piecewise, row: Row, knot: int) -> Endpoint:
+    """Return the values when r is at a knot. One past the last knot stands for θ = 1."""
     if knot == len(curve.prices):
         return Endpoint(1.0, 0.0, row.alpha * row.demand1, row.demand2)
     price, early = curve.prices[np.uintp(knot)], _early_at(curve, row, knot)
@@ -111,26 +119,27 @@ def _endpoint(curve: Piecewise, row: Row, knot: int) -> Endpoint:
 
 @inline
 def _reaches(curve: Piecewise, row: Row, knot: int, shortfall: float) -> bool:
-    """Whether sales at a knot are within `shortfall` of D2, without a division."""
+    """Return whether sales at a knot are within `shortfall` of D(p2), without a division."""
     waiting = row.demand2 - _early_at(curve, row, knot)
     return (row.p1 - row.p2) * waiting <= shortfall * (curve.prices[np.uintp(knot)] - row.p2)
 
 
 @inline
 def _rises(curve: Piecewise, row: Row, segment: int, threshold: float, early: float) -> bool:
-    """Whether Ψ rises at a threshold r on a segment: p2·d2 > (1 − α)·|D′|·r·(r − p2)."""
+    """Return whether Ψ rises with θ at a threshold r: p2·d2 > (1 − α)·(−D′)·r·(r − p2)."""
     loss_per_descent = (1.0 - row.alpha) * threshold * (threshold - row.p2)
     return row.p2 * (row.demand2 - early) > curve.descents[np.uintp(segment)] * loss_per_descent
 
 
 @inline
 def _rises_at(curve: Piecewise, row: Row, segment: int, knot: int) -> bool:
+    """Return whether Ψ rises at a knot, with the slope of the segment before or after it."""
     return _rises(curve, row, segment, curve.prices[np.uintp(knot)], _early_at(curve, row, knot))
 
 
 @inline
 def _segment_peak(curve: Piecewise, row: Row, knot: int) -> Point:
-    """The peak on the segment that ends at a knot.
+    """Return the peak of Ψ on the segment that ends at a knot.
 
     With z = r − p2, d2 = base + descent·z there, and Ψ peaks at z² = p2·base/descent.
     """
@@ -144,6 +153,7 @@ def _segment_peak(curve: Piecewise, row: Row, knot: int) -> Point:
 
 @inline
 def start(curve: Piecewise, row: Row, peak: Point) -> Cursor:
+    """Return the cursor at θ = 0, on the segment that holds p1."""
     knot = segment_of(curve, row.p1) + 1
     before = within = Point(0.0, row.demand1)
     if (
@@ -158,7 +168,10 @@ def start(curve: Piecewise, row: Row, peak: Point) -> Cursor:
 
 @inline
 def _walk(curve: Piecewise, row: Row, knot: int, best: Point, shortfall: float) -> Cursor:
-    """Pass a knot, and go on to the first one that `_reaches`."""
+    """Return the cursor at the first later knot where sales are within `shortfall` of D(p2).
+
+    `best` is the best peak up to `knot`. Peaks on the way, at knots or between them, update it.
+    """
     arrives_rising = _rises_at(curve, row, knot - 1, knot)
     while True:
         leaves_rising = _rises_at(curve, row, knot, knot)
@@ -181,10 +194,14 @@ def _walk(curve: Piecewise, row: Row, knot: int, best: Point, shortfall: float) 
 def _skip(
     curve: Piecewise, row: Row, knot: int, best: Point, shortfall: float
 ) -> tuple[int, Point]:
-    """A later knot from which to walk, and the best peak before it if that could be the optimum."""
+    """Return a later knot from which to walk, and the best peak before it.
+
+    It solves only the segments that the bounds cannot rule out, so it may miss a peak that could
+    not be the optimum.
+    """
     revenue = WeightedSum(row.p1, row.p2, row, row.p1, row.p1 - row.p2, 1.0, 0.0)
     last, n = knot, len(curve.prices) - knot
-    while n > 1:  # some crossing, which blocks then quickly show to be the first
+    while n > 1:  # Bisection finds some crossing. The bounds then find whether one comes earlier.
         last += (n >> 1) * (not _reaches(curve, row, last + (n >> 1), shortfall))
         n -= n >> 1
     stop, incumbent = plan_skip(curve, revenue, row.demand2 - shortfall, knot, last)
@@ -201,6 +218,7 @@ def _skip(
 def advance(
     curve: Piecewise, row: Row, cursor: Cursor, capacity: float
 ) -> tuple[Cursor, Point, Point]:
+    """Return the next cursor, the point where sales first reach the capacity, and the best peak."""
     # A knot that touches the capacity to within rounding reaches it.
     shortfall = -math.inf if is_ample(row, capacity) else row.demand2 - capacity + row.slack2
     has_choice = row.p2 < row.p1 and not is_sold_out(row, capacity)
@@ -214,7 +232,7 @@ def advance(
             knot, best = _skip(curve, row, knot, best, shortfall)
         cursor = _walk(curve, row, knot, best, shortfall)
 
-    # θ, sales and (1 − θ)·d1 are linear in each other along a stretch.
+    # θ, sales and (1 − θ)·d1 are linear in each other along a segment.
     left, right = cursor.left, cursor.right
     share = clip((capacity - left.sales) * (1.0 / (right.sales - left.sales)), 0.0, 1.0)
     theta = left.theta + share * (right.theta - left.theta)
@@ -227,6 +245,7 @@ def advance(
 
 @inline
 def get_segment(curve: Piecewise, number: int, demand1: float) -> tuple[float, float, float]:
+    """Return the price and the quantity at the end of a segment, and −D′ along it."""
     if number + 1 >= len(curve.prices):
         return math.inf, 0.0, 0.0
     end = np.uintp(number + 1)

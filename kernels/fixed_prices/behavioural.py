@@ -1,7 +1,10 @@
 """The fixed-price problem with risk aversion, impatience and salvage.
 
-θ̄ and the peak have no closed forms here. A walk brackets each root, and the roots of many cells
-are then found together, one in each vector lane.
+θ is the chance of being served at p2. The optimum is at θ = 0, at a *peak* of revenue, or at the
+*crossing*, where sales first reach the capacity. The last two have no closed forms here. A walk
+along the demand curve's segments (walk.py) brackets each of these roots. They are queued in
+*lanes*, which are columns of scratch memory, so that Newton's method can find many at once with
+vector instructions.
 """
 
 from collections.abc import Callable
@@ -49,8 +52,9 @@ from gridclear.kernels.records import (
     set_row,
 )
 
-# Each lane has an equation, whose `level` is a capacity or the k of a peak. A run is a number of
-# lanes with consecutive capacities of one row, and the best points before and within their stretch.
+# Each lane holds one equation, whose `level` is a capacity, or for a peak Δ/(p2 − salvage). A run
+# is a set of lanes with consecutive capacities of one row that cross on one segment. It records the
+# best point before that segment, and the best one up to its end.
 _PER_LANE = (*Segment._fields, *Bracket._fields, "level", "early")
 _PER_RUN = ("before_theta", "before_early", "within_theta", "within_early")
 _LANES = record_type((*_PER_LANE, *_PER_RUN), ("run_row", "run_cell", "run_length", "n_open"))
@@ -58,11 +62,13 @@ Lanes = Record  # It has the fields of `_LANES`.
 
 
 def new_lanes() -> Scratch:
+    """Return the lanes, which one call of a kernel at a time may use."""
     return aligned_empty(1, _LANES)
 
 
 @inline
 def _lane_segment(lanes: Lanes, j: Index) -> Segment:
+    """Return the segment on which a lane's root lies."""
     return Segment(
         lanes.markdown[j],
         lanes.gamma[j],
@@ -77,11 +83,13 @@ def _lane_segment(lanes: Lanes, j: Index) -> Segment:
 
 @inline
 def _lane_bracket(lanes: Lanes, j: Index) -> Bracket:
+    """Return the current bracket around a lane's root."""
     return Bracket(lanes.low[j], lanes.guess[j], lanes.high[j])
 
 
 @inline
 def _load_lane(lanes: Lanes, j: Index, segment: Segment, level: float, bracket: Bracket) -> None:
+    """Write an equation and its first bracket into a lane."""
     lanes.markdown[j], lanes.gamma[j], lanes.impatience[j], lanes.demand2[j] = segment[:4]
     lanes.start[j], lanes.first_early[j], lanes.last_early[j], lanes.descent[j] = segment[4:]
     lanes.low[j], lanes.guess[j], lanes.high[j] = bracket
@@ -89,8 +97,11 @@ def _load_lane(lanes: Lanes, j: Index, segment: Segment, level: float, bracket: 
 
 
 def _make_lane_solver(take_step: Callable[..., tuple[Bracket, float]]) -> Callable[..., None]:
+    """Return a helper that repeats `take_step` in every lane until all the roots are found."""
+
     @routine
     def solve_lanes(curve: KernelCurve, lanes: Lanes, n_lanes: int) -> None:
+        """Find the roots in the first `n_lanes` lanes, skipping vectors that have converged."""
         n_vectors = -(-n_lanes // LANES)
         lanes.n_open[:n_vectors] = 1
         for step in range(MAX_STEPS):
@@ -104,7 +115,8 @@ def _make_lane_solver(take_step: Callable[..., tuple[Bracket, float]]) -> Callab
                     before, level = _lane_bracket(lanes, j), lanes.level[j]
                     after, early = take_step(curve, _lane_segment(lanes, j), level, before, step)
                     lanes.low[j], lanes.guess[j], lanes.high[j] = after
-                    kept = lanes.early[j]  # loaded either way, which makes the choice a plain blend
+                    # It is loaded either way, so that the choice needs no branch.
+                    kept = lanes.early[j]
                     lanes.early[j] = early if is_open(before) else kept
                     n_open += is_open(after)
                 lanes.n_open[vector] = n_open
@@ -119,6 +131,7 @@ def _make_lane_solver(take_step: Callable[..., tuple[Bracket, float]]) -> Callab
 def _sales_step(
     curve: KernelCurve, segment: Segment, capacity: float, bracket: Bracket, step: int
 ) -> tuple[Bracket, float]:
+    """Take one Newton step towards the θ at which sales equal the capacity."""
     return crossing_step(curve, segment, capacity, bracket, step, 1.0)
 
 
@@ -130,7 +143,10 @@ _solve_crossings = _make_lane_solver(_sales_step)
 def _find_closed_form_peaks(
     curve: KernelCurve, rows: Rows, first: int, n_rows: int, tile: Tile, lanes: Lanes
 ) -> None:
-    """A closed form's one peak is on its first stretch."""
+    """Store each row's peak in the tile, for linear or exponential demand.
+
+    Such a curve has one peak, which is on its first segment.
+    """
     for i in range(n_rows):
         k = np.uintp(first + i)
         walk = init_walk(curve, rows, k)
@@ -148,7 +164,7 @@ def _find_closed_form_peaks(
 def _find_no_peaks(
     curve: KernelCurve, rows: Rows, first: int, n_rows: int, tile: Tile, lanes: Lanes
 ) -> None:
-    """A table's peaks turn up during its walk."""
+    """Do nothing, because a table's peaks are found during the walk."""
 
 
 _find_peaks = by_form(_find_closed_form_peaks, _find_no_peaks)
@@ -156,7 +172,7 @@ _find_peaks = by_form(_find_closed_form_peaks, _find_no_peaks)
 
 @inline
 def _interpolate_theta(walk: Walk, upper: Node, capacity: float) -> float:
-    """Where sales would reach the capacity if they were straight in θ."""
+    """Return the θ at which sales would reach the capacity if they were linear up to `upper`."""
     low, high = sales_at(walk.segment, walk.left), sales_at(walk.segment, upper)
     share = clip((capacity - low) * (1.0 / (high - low)), 0.0, 1.0)
     return walk.left.theta + share * (upper.theta - walk.left.theta)
@@ -164,6 +180,11 @@ def _interpolate_theta(walk: Walk, upper: Node, capacity: float) -> float:
 
 @inline
 def _at_crossing(row: Row, capacity: float, limit: Point, before: Point, within: Point) -> Results:
+    """Return the results of a cell whose crossing is `limit`.
+
+    `within` is the best point up to the end of the crossing's segment. If that lies past the
+    crossing, the best point `before` the segment is used.
+    """
     peak = within if within.theta < limit.theta else before
     return policies.compare(row, capacity, capacity, limit, peak)
 
@@ -172,6 +193,7 @@ def _at_crossing(row: Row, capacity: float, limit: Point, before: Point, within:
 def _enqueue(
     walk: Walk, upper: Node, capacities: Floats, lanes: Lanes, first: int, run: int
 ) -> None:
+    """Queue the crossings of these capacities as one run, in the lanes from `first` on."""
     for k in range(len(capacities)):
         j, guess = np.uintp(first + k), _interpolate_theta(walk, upper, capacities[k])
         bracket = Bracket(walk.left.theta, guess, upper.theta)
@@ -186,7 +208,7 @@ def _enqueue(
 def _finish_queued(
     curve: KernelCurve, tile: Tile, lanes: Lanes, n_lanes: int, n_runs: int, out: Results
 ) -> None:
-    """Finish the cells that are waiting in the lanes for their crossings."""
+    """Find the crossings that are queued in the lanes, and store the results of their cells."""
     _solve_crossings(curve, lanes, n_lanes)
     first = 0
     for run in range(n_runs):
@@ -202,6 +224,7 @@ def _finish_queued(
 
 @inline
 def _with_peak(walk: Walk, peak: Point) -> Walk:
+    """Return the walk with its peak replaced."""
     return Walk(*walk[:-1], peak)
 
 
@@ -214,7 +237,26 @@ def solve_behaviour(
     lane_set: Scratch,
     out: Results,
 ) -> None:
-    """Fill `out` over (row, capacity). Capacities ascend: a list for each row, or one for all."""
+    """Solve the fixed-price problem with risk aversion, impatience and salvage.
+
+    In each cell it maximises revenue, net of salvage, over the attainable θ. This extends problem
+    (34) in §6 and goes beyond the paper, whose customers are risk-neutral and patient.
+
+    Parameters
+    ----------
+    curve : Linear, Exponential or Piecewise
+        The demand curve, which gives items for a price in currency/item.
+    rows : Rows
+        Each row's p1, p2 and salvage (currency/item), α (share), risk aversion and patience (no
+        unit).
+    capacities : ndarray
+        Ascending capacities (items). The first axis has an entry for each row, or one for all.
+    tiles, lane_set : ndarray
+        Working memory from `new_tile` and `new_lanes`.
+    out : Results
+        Flat arrays to fill, over (row, capacity). Revenues are in currency, gaps in percent, θ and
+        β are shares, and units are items.
+    """
     tile, lanes, n = tiles[0], lane_set[0], capacities.shape[1]
     for first in range(0, len(rows.p1), TILE_ROWS):
         n_rows, n_lanes, n_runs = min(TILE_ROWS, len(rows.p1) - first), 0, 0
@@ -244,7 +286,7 @@ def solve_behaviour(
                 walk = _with_peak(walk, Point(tile.peak_theta[i], tile.peak_early[i]))
             walk = enter_segment(curve, walk, walk.number + 1)
             while done < n and not policies.is_ample(row, levels[done]):
-                # To touch a capacity within rounding is to reach it.
+                # Sales that come within rounding of a capacity count as reaching it.
                 walk, upper = walk_to(curve, walk, levels[done] - row.slack2)
                 reached, stop = sales_at(walk.segment, upper), done + 1
                 while (
@@ -254,7 +296,7 @@ def solve_behaviour(
                 ):
                     stop += 1
                 batch = levels[done:stop]
-                if walk.segment.descent == 0.0:  # sales are straight
+                if walk.segment.descent == 0.0:  # Sales are linear in θ, so interpolation is exact.
                     best = best_within(walk)
                     for k in range(len(batch)):
                         limit = Point(_interpolate_theta(walk, upper, batch[k]), upper.early)

@@ -1,7 +1,12 @@
-"""The fixed-price problem over a block of the grid, or over separate cases.
+"""The plain model's fixed-price problem, over a block of the grid or over separate cases.
 
-Rows pass through a small tile. The vector lanes then run along each row's capacities or, where
-there are too few of those, across the rows.
+A *row* is (p1, p2, α), and a cell is a row with a capacity. Rows are copied into a *tile*, a small
+scratch table. The vector lanes then run along each row's capacities or, where there are too few of
+those, across the rows.
+
+θ is the chance of being served at p2. A *peak* is a local maximum of revenue in θ, and the
+*crossing* is where sales first reach the capacity. A capacity is *sold out* if it all sells at p1,
+*ample* if it covers everyone who would pay p2, and *binding* in between.
 """
 
 import math
@@ -35,17 +40,18 @@ from gridclear.kernels.records import (
     set_row,
 )
 
-LANES = 8  # float64 values in the widest vector register; narrower ones divide it
+LANES = 8  # The widest vector register holds this many floats. Narrower ones divide it.
 
 
 @inline
 def _is_only_ample(row: Row, capacity: float) -> bool:
+    """Return whether a capacity is ample and not also sold out, as it can be if D(p1) = D(p2)."""
     return policies.is_ample(row, capacity) & (not policies.is_sold_out(row, capacity))
 
 
 @routine
 def _across_rows(curve: KernelCurve, tile: Tile, n_rows: int, out: Results, offset: int) -> None:
-    """Each row of the tile at its own capacity."""
+    """Solve each row of the tile at its own capacity, into `out` from `offset` on."""
     n_ample = 0
     for i in range(n_rows):
         row = get_row(tile, i)
@@ -67,7 +73,10 @@ def _across_rows(curve: KernelCurve, tile: Tile, n_rows: int, out: Results, offs
 
 @inline
 def _binding_range(row: Row, capacities: Floats) -> tuple[int, int]:
-    """Where capacity binds, widened to whole vectors. Below it is sold out, above it ample."""
+    """Return the range of positions at which capacity binds, widened to whole vectors.
+
+    The capacities before it are sold out, and those after it are ample.
+    """
     n = len(capacities)
     low = 0
     while low + LANES <= n and policies.is_sold_out(row, capacities[low + LANES - 1]):
@@ -82,12 +91,14 @@ def _binding_range(row: Row, capacities: Floats) -> tuple[int, int]:
 def _binding_closed_form(
     curve: KernelCurve, row: Row, peak: Point, capacities: Floats, tile: Tile, out: Results, at: int
 ) -> Point:
-    """A closed form's cursor is its peak, which is returned as it is."""
+    """Solve a row at binding capacities, and return the cursor, which here is just the peak."""
     if peak.theta > 0.0:
         for k in range(len(capacities)):
             crossing = advance(curve, row, peak, capacities[k])[1]
             put_results(out, at + k, policies.solve_cell(row, capacities[k], crossing, peak))
-    else:  # most rows: a peak that is out of reach lets the compiler drop a third of the work
+    else:
+        # Most rows have no peak. A constant in its place lets the compiler drop a third of the
+        # work.
         unreachable = Point(math.inf, 0.0)
         for k in range(len(capacities)):
             crossing = advance(curve, row, peak, capacities[k])[1]
@@ -105,7 +116,10 @@ def _binding_walk(
     out: Results,
     at: int,
 ) -> Cursor:
-    """The walk cannot vectorise, so the comparison gets a loop of its own. Returns the cursor."""
+    """Solve a row of a table at binding capacities, and return the cursor.
+
+    The walk along the knots cannot vectorise, so the comparison of policies has its own loop.
+    """
     for first in range(0, len(capacities), TILE_ROWS):
         batch = capacities[first : first + TILE_ROWS]
         for k in range(len(batch)):
@@ -126,7 +140,7 @@ _binding = by_form(_binding_closed_form, _binding_walk)
 def _along_capacities(
     curve: KernelCurve, tile: Tile, n_rows: int, capacities: Floats, out: Results, offset: int
 ) -> None:
-    """Each row of the tile, all of one p1, at every capacity."""
+    """Solve each row of the tile at every capacity. The rows must all have the same p1."""
     n = len(capacities)
     low = high = 0
     for i in range(n_rows):
@@ -149,7 +163,7 @@ def _along_capacities(
 
 @inline
 def count_valid_rows(axes: Axes, p1: float) -> int:
-    """How many (p2, α) rows have p2 < p1. They come first, because p2 ascends."""
+    """Return how many (p2, α) rows have p2 < p1. They come first, because p2 ascends."""
     n = 0
     while n < len(axes.p2) and axes.p2[n] < p1:
         n += 1
@@ -198,7 +212,10 @@ def solve_rows(
 
 @inline
 def _fill_p1(tile: Tile, row: Row, n_rows: int, capacities: Floats) -> None:
-    """What is the same in every tile of one p1. Each row has a copy for each of `capacities`."""
+    """Fill the columns that are the same in every tile of one p1.
+
+    Each row has a copy for each of `capacities`.
+    """
     for i in range(n_rows * len(capacities)):
         tile.p1[i], tile.demand1[i], tile.slack1[i] = row.p1, row.demand1, row.slack1
         tile.capacity[i] = capacities[0]
@@ -209,10 +226,11 @@ def _fill_p1(tile: Tile, row: Row, n_rows: int, capacities: Floats) -> None:
 
 @inline
 def _fill_p2(tile: Tile, at: int, row: Row, alphas: Floats, copies: int) -> None:
+    """Fill the tile from `at` on with the rows of one p2, `copies` times for each α."""
     for k in range(len(alphas) * copies):
         i = np.uintp(at + k)
         tile.p2[i], tile.demand2[i], tile.slack2[i] = row.p2, row.demand2, row.slack2
-    if copies == 1:  # apart, because it vectorises
+    if copies == 1:  # This case has its own loop because that loop vectorises.
         for k in range(len(alphas)):
             tile.alpha[np.uintp(at + k)] = alphas[k]
         return
@@ -223,7 +241,24 @@ def _fill_p2(tile: Tile, at: int, row: Row, alphas: Floats, copies: int) -> None
 
 @kernel
 def solve_block(curve: KernelCurve, axes: Axes, scratch: Scratch, out: Results) -> None:
-    """Fill `out` with the cells of (p1, p2, α, c) in C order."""
+    """Solve the plain model at fixed prices for every cell of a block.
+
+    In each cell it maximises revenue over the attainable θ: problem (34) in §6 of the paper, or
+    (14) in §4 if the capacity is ample. It compares the optimum with the two-extreme policy
+    (§6.1.1) and the naive policy (§6.1.2).
+
+    Parameters
+    ----------
+    curve : Linear, Exponential or Piecewise
+        The demand curve, which gives items for a price in currency/item.
+    axes : Axes
+        Ascending values of p1 and p2 (currency/item), α (share) and capacity (items).
+    scratch : ndarray
+        Working memory from `new_tile`.
+    out : Results
+        Flat arrays to fill, over (p1, p2, α, capacity) in C order. Revenues are in currency, gaps
+        in percent, θ and β are shares, and units are items.
+    """
     per_p1 = len(axes.p2) * len(axes.alpha) * len(axes.capacity)
     for i1 in range(len(axes.p1)):
         n_rows = count_valid_rows(axes, axes.p1[i1])
@@ -234,7 +269,24 @@ def solve_block(curve: KernelCurve, axes: Axes, scratch: Scratch, out: Results) 
 
 @kernel
 def solve_cases(curve: KernelCurve, cases: Axes, scratch: Scratch, out: Results) -> None:
-    """Fill `out` case by case. Here the four arrays have one length and any order."""
+    """Solve the plain model at fixed prices for separate cases.
+
+    In each case it maximises revenue over the attainable θ, which is problem (34) in §6 of the
+    paper. The results have the same bits as those of `solve_block`.
+
+    Parameters
+    ----------
+    curve : Linear, Exponential or Piecewise
+        The demand curve, which gives items for a price in currency/item.
+    cases : Axes
+        Each case's p1 and p2 (currency/item), α (share) and capacity (items). The four arrays have
+        one length, and any order.
+    scratch : ndarray
+        Working memory from `new_tile`.
+    out : Results
+        Flat arrays to fill, with a value for each case. Revenues are in currency, gaps in percent,
+        θ and β are shares, and units are items.
+    """
     tile = scratch[0]
     for first in range(0, len(cases.p1), TILE_ROWS):
         n_rows = min(TILE_ROWS, len(cases.p1) - first)

@@ -1,8 +1,13 @@
-"""What a release of so many units earns, and the release with the smallest largest regret.
+"""What a release earns, and the release with the smallest largest regret.
 
-A regret of at most t asks each scenario for some revenue, which it earns on a union of intervals
+A *release* is a limit on the units sold at p2. It fixes θ, the chance of being served at p2, up to
+θ̄, where the stock runs out. d1 and d2 are the demands at p1 and p2. A *scenario* is one cell that
+may be the true one, and its *regret* is the share of its best revenue that is lost.
+
+A regret of at most t requires some revenue of each scenario, which it earns on a union of intervals
 of the release. The scenarios take turns to raise the release to their next interval, until all are
-content or one has none left. Bisection on t then finds the global minimum, kinks and all.
+satisfied or one has none left. Bisection on t then finds the global minimum, even though the
+largest regret has kinks and local minima.
 """
 
 import math
@@ -24,21 +29,23 @@ from gridclear.kernels.fixed_prices.walk import (
 from gridclear.kernels.jit import inline, kernel, routine
 from gridclear.kernels.records import Floats, Integers, Point, Rows
 
-REGRET_TOLERANCE = 1e-10  # regrets this close, as shares, are the same
-_ROUNDING_MARGIN = 1e-12  # of a revenue, for rounding
+REGRET_TOLERANCE = 1e-10  # Regrets, as shares, that are this close count as equal.
+_ROUNDING_MARGIN = 1e-12  # A revenue may fall short by this share, to allow for rounding.
 
 
 class Scenarios(NamedTuple):
-    """Flat arrays of one length."""
+    """The scenarios, as flat arrays of one length."""
 
     rows: Rows
     capacity: Floats
-    curve: Integers  # its place on the shelf
-    most_units: Floats  # what sells at θ̄: a result, and NaN until it is known
-    naive: Floats  # what that earns; likewise
+    curve: Integers  # This is the position of the scenario's curve among the packed curves.
+    most_units: Floats  # The kernels fill in the units that sell at p2 at θ̄. It is NaN until then.
+    naive: Floats  # They fill in the revenue at θ̄ at the same time.
 
 
 class Outcome(NamedTuple):
+    """The θ and d1 that a release leads to, and the number of the segment that they are on."""
+
     number: int
     theta: float
     early: float
@@ -46,13 +53,17 @@ class Outcome(NamedTuple):
 
 @inline
 def _weighted_value(walk: Walk, weight: float, point: Point | Node) -> float:
-    """Units released with the weight 0, units sold with 1, and revenue over p2 with p1/p2."""
+    """Return weight·d1 + θ·d2 at a point.
+
+    That is the units released if the weight is 0, the units sold if it is 1, and the revenue
+    divided by p2 if it is p1/p2.
+    """
     return weight * point.early + point.theta * (walk.row.demand2 - point.early)
 
 
 @routine
 def _root(curve: Any, walk: Walk, weight: float, level: float, low: Point, high: Node) -> Point:
-    """Where the value rises to the level, between two points of the walk's stretch."""
+    """Return where the weighted value rises to the level, between two points of a segment."""
     below, above = _weighted_value(walk, weight, low), _weighted_value(walk, weight, high)
     guess = low.theta + clip((level - below) / (above - below), 0.0, 1.0) * (high.theta - low.theta)
     bracket, early, step = Bracket(low.theta, guess, high.theta), high.early, 0
@@ -64,7 +75,7 @@ def _root(curve: Any, walk: Walk, weight: float, level: float, low: Point, high:
 
 @routine
 def _outcome(curve: Any, start: Walk, release: float) -> Outcome:
-    """Where θ·d2, which never falls, is the release."""
+    """Return the outcome of a release, which is where θ·d2 equals it. θ·d2 never falls."""
     low, high = start.number + 1, last_segment(curve, start)
     if release == 0.0:
         return Outcome(low, 0.0, start.row.demand1)
@@ -75,7 +86,7 @@ def _outcome(curve: Any, start: Walk, release: float) -> Outcome:
     walk = move_to_segment(curve, start, low)
     left = Point(walk.left.theta, walk.left.early)
     theta = _root(curve, walk, 0.0, release, left, walk.right).theta
-    # On a cliff θ hardly moves, and does not tell d1. The release does.
+    # On a very steep segment θ hardly changes, so d1 is found from the release instead.
     early = clip(start.row.demand2 - release / theta, walk.right.early, left.early)
     return Outcome(low, theta, early)
 
@@ -84,7 +95,10 @@ def _outcome(curve: Any, start: Walk, release: float) -> Outcome:
 def _next_crossing(
     curve: Any, start: Walk, after: Outcome, weight: float, level: float, slack: float
 ) -> Point:
-    """The first point past a place at which the value reaches the level. If none, θ is infinite."""
+    """Return the first point past `after` at which the weighted value reaches the level.
+
+    A value within `slack` of the level reaches it. If there is no such point, θ is infinite.
+    """
     number, last = after.number, last_segment(curve, start)
     while number <= last:
         walk = move_to_segment(curve, start, number)
@@ -105,7 +119,10 @@ def _next_crossing(
 
 @routine
 def _load_scenario(curves: PackedCurves, scenarios: Scenarios, i: int) -> tuple[Any, Walk]:
-    """A scenario's curve and the start of its walk. Its θ̄ is found on first use."""
+    """Return a scenario's curve and its walk at θ = 0.
+
+    On first use it also finds θ̄, and fills in the scenario's `most_units` and `naive`.
+    """
     curve: Any = unpack_curve(curves, scenarios.curve[i])
     capacity = scenarios.capacity[i]
     start = init_walk(curve, scenarios.rows, i)
@@ -126,6 +143,7 @@ def _load_scenario(curves: PackedCurves, scenarios: Scenarios, i: int) -> tuple[
 
 @inline
 def _revenue(walk: Walk, outcome: Outcome, release: float) -> float:
+    """Return the revenue of a release that sells in full."""
     return walk.row.p1 * outcome.early + walk.row.p2 * release
 
 
@@ -133,9 +151,22 @@ def _revenue(walk: Walk, outcome: Outcome, release: float) -> float:
 def solve_releases(
     curves: PackedCurves, scenarios: Scenarios, releases: Floats, thetas: Floats, revenues: Floats
 ) -> None:
-    """Fill θ and revenue over (scenario, release). θ is infinite where θ̄ comes first.
+    """Compute the θ and the revenue that each release leads to in each scenario.
 
-    `releases` has a row for each scenario, or one for all.
+    This goes beyond the paper, whose seller chooses a share β of the leftover stock (§5).
+
+    Parameters
+    ----------
+    curves : PackedCurves
+        The demand curves, which give items for a price in currency/item.
+    scenarios : Scenarios
+        Each scenario's prices and salvage (currency/item), α (share), behaviour, capacity (items)
+        and curve. p2 must be below p1. `most_units` and `naive` are overwritten.
+    releases : ndarray
+        The releases (items). The first axis has an entry for each scenario, or one for all.
+    thetas, revenues : ndarray
+        Arrays to fill with θ (share) and revenue (currency), over (scenario, release). θ is
+        infinite where the release is at least what the scenario can sell.
     """
     for i in range(len(scenarios.curve)):
         scenarios.most_units[i] = math.nan
@@ -156,7 +187,10 @@ def _next_release(
     required: float,
     slack: float,
 ) -> float:
-    """The least release from this one on that earns what is wanted; infinite if none does."""
+    """Return the least release from this one on that earns a scenario the required revenue.
+
+    It is infinite if there is none.
+    """
     curve, start = _load_scenario(curves, scenarios, i)
     most, row = scenarios.most_units[i], start.row
     if release < most:
@@ -176,7 +210,11 @@ def _next_release(
 def _first_acceptable(
     curves: PackedCurves, scenarios: Scenarios, best: Floats, regret: float, release: float, i: int
 ) -> tuple[float, int]:
-    """The least release from this one on within a regret, and the last scenario to have a turn."""
+    """Return the least release from this one on that keeps every scenario within a regret.
+
+    It is infinite if there is none. Scenario `i` has the first turn, and the scenario that had the
+    last turn is returned too.
+    """
     n_satisfied = 0
     while True:
         raised = release
@@ -193,16 +231,39 @@ def _first_acceptable(
 def least_regret(
     curves: PackedCurves, scenarios: Scenarios, best: Floats, low: float, high: float, binding: int
 ) -> tuple[float, float, int]:
-    """The smallest largest regret, as a share from `low` to `high`, and its least release.
+    """Find the release whose largest regret over the scenarios is smallest.
 
-    `best` is what each scenario could earn. The release is infinite if there is none. The `critic`
-    has the first turn; the one that is returned is the likeliest to refuse other prices too.
+    This goes beyond the paper, whose seller knows the demand and the customers.
+
+    Parameters
+    ----------
+    curves : PackedCurves
+        The demand curves, which give items for a price in currency/item.
+    scenarios : Scenarios
+        Each scenario's prices and salvage (currency/item), α (share), behaviour, capacity (items)
+        and curve. p2 must be below p1. `most_units` and `naive` are overwritten.
+    best : ndarray
+        The revenue (currency) against which each scenario measures its regret.
+    low, high : float
+        The range of regrets (share) to search.
+    binding : int
+        The scenario to test first.
+
+    Returns
+    -------
+    regret : float
+        The smallest largest regret (share).
+    release : float
+        The least release (items) that has it, or infinity if none stays within `high`.
+    binding : int
+        The scenario that was tested last, which is the likeliest to rule out other prices too.
     """
     scenarios.most_units[:] = math.nan
     release, binding = _first_acceptable(curves, scenarios, best, high, 0.0, binding)
     n_tries = 0
     while release < math.inf and high - low > REGRET_TOLERANCE / 16 * (1.0 + low):
-        # The ends come first: prices often tie with the last, or have no regret but their own.
+        # The two ends are tried first, because the answer is often at one of them: prices may tie
+        # with the best so far, or the release may add no regret to that of the prices.
         regret = high - 2.0 * REGRET_TOLERANCE if n_tries == 1 else 0.5 * (low + high)
         regret = low if n_tries == 0 else max(regret, low)
         raised, binding = _first_acceptable(curves, scenarios, best, regret, release, binding)

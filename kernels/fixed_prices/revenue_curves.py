@@ -1,4 +1,9 @@
-"""Ψ and Π as functions of θ, and demand as a function of price."""
+"""Revenue as a function of θ, and demand as a function of price.
+
+θ is the chance of being served at p2. Ψ is the revenue without a limit on capacity. Π is the
+revenue with one, and is NaN at a θ that the capacity cannot sustain. Strategic customers buy early
+at valuations above p1 + (p1 − p2)·odds, where the *odds* depend only on θ and on behaviour.
+"""
 
 import math
 
@@ -11,13 +16,14 @@ from gridclear.kernels.records import Axes, Floats, Row, Rows
 
 @inline
 def _fill_odds(thetas: Floats, odds: Floats) -> None:
-    """θ/(1 − θ), so that the threshold r = p1 + Δ·odds costs no division."""
+    """Fill the plain model's odds, θ/(1 − θ), so that no row has to repeat the division."""
     for t in range(len(thetas)):
         odds[t] = thetas[t] / (1.0 - thetas[t])
 
 
 @inline
 def _fill_any_odds(thetas: Floats, risk_aversion: float, patience: float, odds: Floats) -> None:
+    """Fill the odds at each θ for customers with any risk aversion and patience."""
     if risk_aversion == 0.0 and patience == 1.0:
         _fill_odds(thetas, odds)
         return
@@ -35,10 +41,9 @@ def _fill_psi(
     psi: Floats,
     sales: Floats,
 ) -> None:
-    """Ψ and S. Both are NaN in an invalid row."""
+    """Fill Ψ and the units sold at each θ. Both are NaN if p2 ≥ p1."""
     if row.p2 >= row.p1:
-        psi[:] = math.nan
-        sales[:] = math.nan
+        psi[:] = sales[:] = math.nan
         return
     markdown = row.p1 - row.p2
     for t in range(len(thetas)):
@@ -58,10 +63,11 @@ def _fill_pi(
     sales: Floats,
     pi: Floats,
 ) -> None:
+    """Fill Π for one capacity: Ψ where sales fit, and NaN elsewhere. θ = 0 is always attainable."""
     # θ̄ as computed must count as attainable, so the margin covers its rounding as well.
     limit = capacity + 4.0 * (row.slack1 + row.slack2)
     for t in range(len(thetas)):
-        value = psi[t]  # loaded either way, which makes the choice a plain blend
+        value = psi[t]  # It is loaded either way, so that the choice needs no branch.
         pi[t] = value if sales[t] <= limit else math.nan
     if thetas[0] == 0.0 and row.p2 < row.p1:
         pi[0] = (row.p1 - salvage) * min(row.demand1, capacity)
@@ -71,9 +77,23 @@ def _fill_pi(
 def curves_block(
     curve: KernelCurve, axes: Axes, thetas: Floats, scratch: Floats, psi: Floats, pi: Floats
 ) -> None:
-    """Fill flat Ψ over (p1, p2, α, θ) and flat Π over (p1, p2, α, c, θ). There may be no c.
+    """Compute the plain model's revenue at each θ, for every cell of a block.
 
-    `thetas` ascends, and `scratch` has shape (2, len(thetas)).
+    Ψ is equation (8) in §3 of the paper, and Π is equation (35) in §6.
+
+    Parameters
+    ----------
+    curve : Linear, Exponential or Piecewise
+        The demand curve, which gives items for a price in currency/item.
+    axes : Axes
+        Ascending values of p1 and p2 (currency/item), α (share) and capacity (items). There may be
+        no capacities.
+    thetas : ndarray
+        Ascending values of θ (share).
+    scratch : ndarray
+        Working memory, with two rows as long as the θ axis.
+    psi, pi : ndarray
+        Flat arrays to fill (currency), over (p1, p2, α, θ) and (p1, p2, α, capacity, θ).
     """
     n, odds, sales = len(thetas), scratch[0], scratch[1]
     _fill_odds(thetas, odds)
@@ -99,10 +119,25 @@ def curves_rows(
     psi: Floats,
     pi: Floats,
 ) -> None:
-    """Fill Ψ over (row, θ) and Π over (row, c, θ), for any customers.
+    """Compute the revenue at each θ, for rows with any behaviour.
 
-    `capacities` and `thetas` have a row for each of `rows`, or one for all. θ ascends along it,
-    and `scratch` has two such rows.
+    Ψ and Π are equations (8) and (35) of the paper. Risk aversion, impatience and salvage go beyond
+    it.
+
+    Parameters
+    ----------
+    curve : Linear, Exponential or Piecewise
+        The demand curve, which gives items for a price in currency/item.
+    rows : Rows
+        Each row's p1, p2 and salvage (currency/item), α (share), risk aversion and patience (no
+        unit).
+    capacities, thetas : ndarray
+        Capacities (items) and ascending values of θ (share). The first axis of each has an entry
+        for each row, or one for all.
+    scratch : ndarray
+        Working memory, with two rows as long as the θ axis.
+    psi, pi : ndarray
+        Arrays to fill (currency), over (row, θ) and (row, capacity, θ).
     """
     odds, sales = scratch[0], scratch[1]
     customers = (math.nan, math.nan)
@@ -119,6 +154,18 @@ def curves_rows(
 
 @kernel
 def demand_at(curve: KernelCurve, prices: Floats, out: Floats) -> None:
-    """D(p) for each price."""
+    """Compute the demand D(p) at each price.
+
+    Equations (12) and (13) of the paper are the linear and exponential curves with a = b = 1.
+
+    Parameters
+    ----------
+    curve : Linear, Exponential or Piecewise
+        The demand curve, which gives items for a price in currency/item.
+    prices : ndarray
+        The prices (currency/item). NaN gives NaN.
+    out : ndarray
+        The array to fill (items).
+    """
     for i in range(len(prices)):
         out[i] = demand(curve, prices[i])[0] if prices[i] == prices[i] else math.nan

@@ -1,7 +1,11 @@
-"""A walk along a curve's stretches as θ rises, which brackets each capacity's crossing.
+"""A walk along a curve's segments as θ rises, which brackets each capacity's crossing.
 
-It only moves forward, so one walk serves a row of ascending capacities. Every point that it passes
-is attainable, and it remembers the best.
+θ is the chance of being served at p2. Strategic customers buy early at valuations above p1 + x, and
+x rises with θ. The *crossing* is where sales first reach a capacity, and a *peak* is a local
+maximum of revenue. A curve is a *table* of knots, or has *closed forms* (linear, exponential).
+
+The walk only moves forward, so it serves all of a row's ascending capacities. Every point that it
+passes is attainable, and it remembers the one that earns most.
 """
 
 import math
@@ -30,33 +34,36 @@ from gridclear.kernels.jit import inline
 from gridclear.kernels.policies import better_point, revenue_at, theta_at
 from gridclear.kernels.records import Index, Point, Row, Rows
 
-_FAR = 16  # knots that take as long to walk as to leap
+_FAR = 16  # Skipping pays only over more knots than this.
 
 
 class Walk(NamedTuple):
-    row: Row  # its prices are net of salvage
-    p1: float  # as charged
-    last_x: float  # where θ is 1
-    number: int
+    """The state of a walk for one row."""
+
+    row: Row  # Its prices are net of salvage.
+    p1: float  # This is the price as charged.
+    last_x: float  # This is x at θ = 1.
+    number: int  # This is the number of the current segment, whose ends are `left` and `right`.
     segment: Segment
     left: Node
     right: Node
-    best: Point  # up to `left`
-    peak: Point  # within the stretch
+    best: Point  # This is the best point up to `left`.
+    peak: Point  # This is the peak within the segment.
 
 
 @inline
 def net_row(curve: KernelCurve, rows: Rows, i: Index) -> Row:
-    """Salvage moves both prices down, and leaves the quantities as they are."""
+    """Return a row with salvage subtracted from both prices. Its demands do not change."""
     row, salvage = make_row(curve, rows.p1[i], rows.p2[i], rows.alpha[i]), rows.salvage[i]
     p1, p2 = row.p1 - salvage, row.p2 - salvage
-    p2 = p2 if abs(p2) > ROUNDING * salvage else 0.0  # θ̄ jumps where p2 falls below salvage
+    # θ̄ jumps where p2 falls below salvage, so a p2 within rounding of salvage counts as equal.
+    p2 = p2 if abs(p2) > ROUNDING * salvage else 0.0
     return Row(p1, p2, row.alpha, row.demand1, row.demand2, row.slack1, row.slack2)
 
 
 @inline
 def init_walk(curve: KernelCurve, rows: Rows, i: Index) -> Walk:
-    """A walk that is about to enter its first stretch."""
+    """Return a row's walk at θ = 0, placed just before the segment that holds p1."""
     row, p1, markdown = net_row(curve, rows, i), rows.p1[i], rows.p1[i] - rows.p2[i]
     gamma, impatience = 1.0 - rows.risk_aversion[i], -log(rows.patience[i])
     phi, one_minus_phi = decay(impatience / gamma)
@@ -70,13 +77,14 @@ def init_walk(curve: KernelCurve, rows: Rows, i: Index) -> Walk:
 
 @inline
 def weighted_sum(walk: Walk, a: float, b: float) -> WeightedSum:
+    """Return the description of a·d1 + b·θ·d2 that chord_bounds.py needs to skip segments."""
     segment = walk.segment
     return WeightedSum(a, b, walk.row, walk.p1, segment.markdown, segment.gamma, segment.impatience)
 
 
 @inline
 def end_of(curve: KernelCurve, walk: Walk, number: int) -> Node:
-    """The knot that ends a segment, as if θ could pass 1."""
+    """Return the point at the end of a segment, even if that is beyond `last_x`."""
     row = walk.row
     price, quantity, _ = get_segment(curve, number, row.demand1)
     early = row.alpha * row.demand1 + (1.0 - row.alpha) * quantity
@@ -85,13 +93,13 @@ def end_of(curve: KernelCurve, walk: Walk, number: int) -> Node:
 
 @inline
 def last_segment(curve: KernelCurve, walk: Walk) -> int:
-    """The one on which θ reaches 1."""
+    """Return the number of the segment on which θ reaches 1."""
     return first_segment(curve, walk.p1 + walk.last_x)
 
 
 @inline
 def make_segment(curve: KernelCurve, walk: Walk, left: Node, number: int) -> tuple[Segment, Node]:
-    """A segment's stretch, and the knot at its end."""
+    """Return the segment with this number, which starts at `left`, and the point at its end."""
     old, end = walk.segment, end_of(curve, walk, number)
     descent = (1.0 - walk.row.alpha) * get_segment(curve, number, walk.row.demand1)[2]
     return Segment(*old[:4], left.x, left.early, end.early, descent), end
@@ -99,7 +107,7 @@ def make_segment(curve: KernelCurve, walk: Walk, left: Node, number: int) -> tup
 
 @inline
 def move_to_segment(curve: KernelCurve, walk: Walk, number: int) -> Walk:
-    """The walk on a later segment. It learns nothing of the points that it passes."""
+    """Return the walk on a later segment, without updating its best point or its peak."""
     left = walk.right if number == walk.number + 1 else end_of(curve, walk, number - 1)
     segment, right = make_segment(curve, walk, left, number)
     if right.x >= walk.last_x:
@@ -109,7 +117,10 @@ def move_to_segment(curve: KernelCurve, walk: Walk, number: int) -> Walk:
 
 @inline
 def _may_peak(curve: KernelCurve, segment: Segment, k: float, left: Node, right: Node) -> bool:
-    """False if a straight stretch certainly has no peak. It spares most searches."""
+    """Return False if a straight segment certainly has no peak. This spares most searches.
+
+    With k = 0 the peak is that of sales, and with k = (p1 − p2)/p2 that of revenue.
+    """
     descent = segment.descent
     if descent == 0.0 or loss_ratio(segment, k, left, descent) >= 1.0:
         return False
@@ -121,7 +132,7 @@ def _may_peak(curve: KernelCurve, segment: Segment, k: float, left: Node, right:
 
 @inline
 def _enter_table_segment(curve: Piecewise, walk: Walk, number: int) -> Walk:
-    """Into the stretch on a later segment, and find its peak."""
+    """Return the walk on a later segment of a table, with its best point and peak updated."""
     walk = move_to_segment(curve, walk, number)
     row, segment, left, right = walk.row, walk.segment, walk.left, walk.right
     best = better_point(row, best_within(walk), Point(left.theta, left.early))
@@ -133,13 +144,16 @@ def _enter_table_segment(curve: Piecewise, walk: Walk, number: int) -> Walk:
     return Walk(row, walk.p1, walk.last_x, number, segment, left, right, best, peak)
 
 
-# A closed form's one peak is known before its walk starts.
+# This moves a walk to a later segment. A closed form's one peak is known before the walk starts.
 enter_segment = by_form(move_to_segment, _enter_table_segment)
 
 
 @inline
 def _sales_peak_or_end(curve: KernelCurve, walk: Walk, target: float) -> Node:
-    """Where the stretch's sales peak, if they do and could reach the target. Otherwise its end."""
+    """Return the peak of sales on the segment if it reaches the target, or else the segment's end.
+
+    Sales can rise above a capacity and fall back within one segment.
+    """
     segment, left, right = walk.segment, walk.left, walk.right
     may_reach = sales_at(segment, Node(0.0, right.theta, left.early)) >= target
     if may_reach and _may_peak(curve, segment, 0.0, left, right):
@@ -150,7 +164,10 @@ def _sales_peak_or_end(curve: KernelCurve, walk: Walk, target: float) -> Node:
 
 @inline
 def _plan_table_skip(curve: Piecewise, walk: Walk, target: float) -> tuple[int, float]:
-    """Up to which segment to leap, and the revenue that a segment must be able to match."""
+    """Return the segment up to which the walk may skip, and the revenue that a segment must match.
+
+    Both are 0 if the rest of the walk is too short for skipping to pay.
+    """
     if get_segment(curve, walk.number + 2 * _FAR, 0.0)[0] == math.inf:
         return 0, 0.0
     ahead = end_of(curve, walk, walk.number + _FAR)
@@ -163,6 +180,10 @@ def _plan_table_skip(curve: Piecewise, walk: Walk, target: float) -> tuple[int, 
 
 @inline
 def _enter_next(curve: Piecewise, walk: Walk, stop: int, incumbent: float) -> tuple[Walk, float]:
+    """Move to the next segment, skipping those before `stop` that cannot match `incumbent`.
+
+    It returns the walk, and the new `incumbent`, which is the best revenue known.
+    """
     number = walk.number + 1
     if number < stop:
         revenue = weighted_sum(walk, walk.row.p1, walk.row.p2)
@@ -172,7 +193,7 @@ def _enter_next(curve: Piecewise, walk: Walk, stop: int, incumbent: float) -> tu
 
 @inline
 def _walk_closed_form_to(curve: KernelCurve, walk: Walk, target: float) -> tuple[Walk, Node]:
-    """Sales never fall on a convex curve, so only the end of each stretch needs a look."""
+    """Do `walk_to` for a convex curve. Sales never fall, so only segments' ends are tested."""
     while not (sales_at(walk.segment, walk.right) >= target or walk.right.x >= walk.last_x):
         walk = move_to_segment(curve, walk, walk.number + 1)
     return walk, walk.right
@@ -180,6 +201,7 @@ def _walk_closed_form_to(curve: KernelCurve, walk: Walk, target: float) -> tuple
 
 @inline
 def _walk_table_to(curve: Piecewise, walk: Walk, target: float) -> tuple[Walk, Node]:
+    """Do `walk_to` for a table, on which sales can fall as well as rise."""
     stop, incumbent = -1, 0.0
     while True:
         upper = _sales_peak_or_end(curve, walk, target)
@@ -190,29 +212,33 @@ def _walk_table_to(curve: Piecewise, walk: Walk, target: float) -> tuple[Walk, N
         walk, incumbent = _enter_next(curve, walk, stop, incumbent)
 
 
-# The stretch where sales first reach the target, and a point that brackets that crossing.
+# This walks to the segment where sales first reach a target. It returns the walk, and the upper end
+# of a bracket around that crossing.
 walk_to = by_form(_walk_closed_form_to, _walk_table_to)
 
 
 @inline
 def best_within(walk: Walk) -> Point:
+    """Return the best point up to the current segment, or that segment's peak if it earns more."""
     return better_point(walk.row, walk.best, walk.peak)
 
 
 @inline
 def _best_of_closed_form(curve: KernelCurve, walk: Walk) -> Point:
+    """Return the best point below θ = 1. A closed form's one peak is already in the walk."""
     return best_within(walk)
 
 
 @inline
 def _best_of_table(curve: Piecewise, walk: Walk) -> Point:
+    """Return the best point below θ = 1, by walking the rest of a table."""
     row, (stop, incumbent) = walk.row, _plan_table_skip(curve, walk, math.inf)
     while walk.right.x < walk.last_x:
         if revenue_at(row, Point(1.0, walk.right.early)) <= revenue_at(row, walk.best):
-            break  # nothing further on can win
+            break  # No later point can earn more.
         walk, incumbent = _enter_next(curve, walk, stop, incumbent)
     return best_within(walk)
 
 
-# The best point below θ = 1, for ample capacity.
+# This returns the best point below θ = 1, for ample capacity.
 best_overall = by_form(_best_of_closed_form, _best_of_table)

@@ -1,7 +1,8 @@
-"""Optimal prices with risk aversion or impatience: a search over both prices, exact in θ.
+"""Optimal prices with risk aversion or impatience, by a search over both prices.
 
-A scan of sample prices finds the hills, and Nelder and Mead's simplex climbs them. It needs no
-derivatives, because the best prices tend to lie on kinks.
+Each pair of prices is solved exactly for θ, the chance of being served at p2. A scan of sample
+prices finds the local maxima of revenue, and the Nelder–Mead simplex method refines them. That
+needs no derivatives, which matters because the best prices tend to lie on kinks.
 """
 
 import math
@@ -12,27 +13,28 @@ from gridclear.kernels.fixed_prices.behavioural import solve_behaviour
 from gridclear.kernels.jit import as_routine, inline, inline_ir, kernel, routine
 from gridclear.kernels.records import Floats, Results, Rows, Scratch
 
-_RTOL = 1e-13  # revenues this close, relatively, are the same
-_NEAR_BEST = 0.97  # of the best revenue so far
+_RTOL = 1e-13  # Revenues with this relative difference count as equal.
+_NEAR_BEST = 0.97  # Points that earn this share of the best revenue so far are worth refining.
 _MAX_STARTS = 12
 _MAX_MOVES = 400
 _LINE_SAMPLES = 64
-_OPTIMAL, _NAIVE = range(2)  # kinds of revenue
+_OPTIMAL, _NAIVE = range(2)  # A search follows the revenue of one of these two policies.
 
 SEARCH_OUTPUTS = ("theta_opt", "revenue_opt", "revenue_naive")
 
-Vertex = tuple[float, float, float]  # revenue, p1, p2
+Vertex = tuple[float, float, float]  # These are the revenue, p1 and p2.
 
 
 class SearchWorkspace(NamedTuple):
-    """Scratch for n sample prices."""
+    """The scratch memory of a search with n sample prices. It also holds the case to solve."""
 
-    rows: Rows  # n of them
-    capacity: Floats  # (1, 1)
+    rows: Rows  # It has n rows.
+    capacity: Floats  # Its shape is (1, 1).
     tile: Scratch
     lanes: Scratch
-    results: Results  # n of each of SEARCH_OUTPUTS
-    revenues: Floats  # (2, n + 2, n + 2): the optimal and the naive revenue, with a border
+    results: Results  # It has n values for each of `SEARCH_OUTPUTS`.
+    # The scan's optimal and naive revenues, with a border, have shape (2, n + 2, n + 2).
+    revenues: Floats
 
 
 _solve = as_routine(solve_behaviour)
@@ -40,12 +42,17 @@ _solve = as_routine(solve_behaviour)
 
 @inline_ir
 def _solve_first(curve: KernelCurve, work: SearchWorkspace, n: int) -> None:
+    """Solve the first n rows of the workspace into its results."""
     rows = Rows(work.rows.p1[:n], *work.rows[1:])
     _solve(curve, rows, work.capacity, work.tile, work.lanes, work.results)
 
 
 @routine
 def _vertex(curve: KernelCurve, work: SearchWorkspace, p1: float, p2: float, kind: int) -> Vertex:
+    """Return the revenue of one kind at these prices, with the prices.
+
+    p2 is raised to salvage if it is lower. The revenue is −∞ unless p2 < p1.
+    """
     p2 = max(p2, work.rows.salvage[0])
     if not p2 < p1:
         return -math.inf, p1, p2
@@ -56,6 +63,7 @@ def _vertex(curve: KernelCurve, work: SearchWorkspace, p1: float, p2: float, kin
 
 @inline
 def _ranked(a: Vertex, b: Vertex, c: Vertex) -> tuple[Vertex, Vertex, Vertex]:
+    """Return three vertices in descending order of revenue."""
     a, b = (b, a) if b[0] > a[0] else (a, b)
     b, c = (c, b) if c[0] > b[0] else (b, c)
     a, b = (b, a) if b[0] > a[0] else (a, b)
@@ -64,6 +72,7 @@ def _ranked(a: Vertex, b: Vertex, c: Vertex) -> tuple[Vertex, Vertex, Vertex]:
 
 @inline
 def _distance(a: Vertex, b: Vertex) -> float:
+    """Return the larger of the differences between two vertices' prices."""
     return max(abs(a[1] - b[1]), abs(a[2] - b[2]))
 
 
@@ -76,9 +85,10 @@ def _simplex(
     kind: int,
     known: Vertex,
 ) -> Vertex:
-    """The top of a hill. It gives up once it is clearly below the rival, or about to join it.
+    """Return the local maximum that Nelder–Mead reaches from `start`, with its optimal revenue.
 
-    With one of the two steps 0, the simplex is flat and keeps to a line.
+    `steps` gives the first simplex its size in p1 and p2. If one is 0, the search keeps to a line.
+    It stops early once it is clearly below the `known` maximum, or is converging to it.
     """
     best, mid, worst = _ranked(
         start,
@@ -100,7 +110,7 @@ def _simplex(
             factor = 2.0 if found[0] > best[0] else (0.5 if found[0] > worst[0] else -0.5)
             other = _vertex(curve, work, p1 + factor * direction1, p2 + factor * direction2, kind)
             found = other if other[0] > found[0] else found
-        if found[0] <= worst[0]:  # shrink towards the top
+        if found[0] <= worst[0]:  # No trial point is an improvement, so the simplex shrinks.
             mid = _vertex(curve, work, p1, p2, kind)
             p1, p2 = 0.5 * (best[1] + worst[1]), 0.5 * (best[2] + worst[2])
             found = _vertex(curve, work, p1, p2, kind)
@@ -110,7 +120,10 @@ def _simplex(
 
 @inline_ir
 def _scan(curve: KernelCurve, work: SearchWorkspace, prices: Floats, to_beat: float) -> None:
-    """Fill `heights` at the pairs that are not sold out and could come near the best."""
+    """Fill `work.revenues` for the pairs of sample prices that could come near the best.
+
+    Pairs that sell out at p1, or whose upper bound is too low, are left at −∞.
+    """
     capacity, salvage, revenues = work.capacity[0, 0], work.rows.salvage[0], work.revenues
     revenues[:] = -math.inf
     for i, p1 in enumerate(prices):
@@ -133,7 +146,10 @@ def _scan(curve: KernelCurve, work: SearchWorkspace, prices: Floats, to_beat: fl
 
 @inline
 def _next_local_maximum(revenues: Floats, n: int, below: float) -> tuple[float, int, int, int]:
-    """The highest local maximum below some height."""
+    """Return the scan's highest local maximum under `below`, as (revenue, kind, i, j).
+
+    i and j are the positions of p1 and p2 among the sample prices.
+    """
     best = (-math.inf, 0, 0, 0)
     for kind in range(2):
         for i in range(2, n + 1):
@@ -150,11 +166,13 @@ def _next_local_maximum(revenues: Floats, n: int, below: float) -> tuple[float, 
 
 @inline
 def _step_at(prices: Floats, i: int) -> float:
+    """Return a first step for the simplex, which is half the spacing of the samples around one."""
     return 0.25 * (prices[min(i + 1, len(prices) - 1)] - prices[max(i - 1, 0)])
 
 
 @inline
 def _nearest(prices: Floats, price: float) -> float:
+    """Return the sample that is nearest to a price."""
     nearest = prices[0]
     for sample in prices:
         nearest = sample if abs(sample - price) < abs(nearest - price) else nearest
@@ -165,9 +183,30 @@ def _nearest(prices: Floats, price: float) -> float:
 def search_behaviour_prices(
     curve: KernelCurve, work: SearchWorkspace, prices: Floats, p1: float, p2: float, is_peak: bool
 ) -> tuple[float, float]:
-    """The best p1 and p2 found, from a first guess and ascending sample prices.
+    """Search for the prices that earn most from risk-averse or impatient customers.
 
-    The customers and the capacity are those in `work`. `is_top` says that the guess is a summit.
+    This extends problem (26) in §5 and goes beyond the paper. Its bound (29) does not hold for
+    these customers, so the result is not proved to be optimal.
+
+    Parameters
+    ----------
+    curve : Linear, Exponential or Piecewise
+        The demand curve, which gives items for a price in currency/item.
+    work : SearchWorkspace
+        Working memory, already filled with α (share), risk aversion, patience, salvage
+        (currency/item) and the capacity (items).
+    prices : ndarray
+        Ascending sample prices (currency/item).
+    p1, p2 : float
+        A first guess (currency/item).
+    is_peak : bool
+        Whether the guess is already a local maximum. If so, it is returned unless the scan leads to
+        a better one.
+
+    Returns
+    -------
+    p1, p2 : float
+        The best prices found (currency/item).
     """
     best = guess = _vertex(curve, work, p1, p2, _OPTIMAL)
     _scan(curve, work, prices, best[0])
@@ -186,7 +225,7 @@ def search_behaviour_prices(
     if is_peak and best[0] <= guess[0] * (1.0 + 100 * _RTOL):
         return guess[1], guess[2]
 
-    # Along p1, hills come and go as r passes knots, which no sample of p1 is placed for.
+    # Along p1, local maxima appear as r passes knots, and the samples can miss them.
     left = here = (-math.inf, best[2], best[2])
     for k in range(1, _LINE_SAMPLES + 1):
         p1 = here[2] + (prices[-1] - here[2]) * (k / _LINE_SAMPLES) ** 2
@@ -196,7 +235,8 @@ def search_behaviour_prices(
             best = found if found[0] > best[0] else best
         left, here = here, right
 
-    # A simplex stalls beside a ridge. The samples include the kinks, so it can go along them.
+    # A simplex stalls beside a ridge. The samples include the kinks that make ridges, so the search
+    # is repeated with one price held at its nearest sample.
     step, unset = (best[1] - best[2]) / 16, (-math.inf, 0.0, 0.0)
     for _ in range(8):
         before = best[0]

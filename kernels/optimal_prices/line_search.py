@@ -1,4 +1,4 @@
-"""A global search over one price, for a function with kinks at a curve's knots."""
+"""A global search over one price, for a function with kinks at a demand curve's knots."""
 
 import math
 from collections.abc import Callable
@@ -8,11 +8,11 @@ from gridclear.kernels.demand import piecewise
 from gridclear.kernels.demand.piecewise import Piecewise
 from gridclear.kernels.jit import routine
 
-RTOL = 1e-12  # revenues this close, relatively, are the same
+RTOL = 1e-12  # Revenues with this relative difference count as equal.
 
 _EVEN_SAMPLES = 48
 _KNOT_SAMPLES = 48
-_SEGMENT_SAMPLES = 5  # even a short segment can hide a peak
+_SEGMENT_SAMPLES = 5  # Even a short segment can hide a peak.
 _GOLDEN = (3.0 - math.sqrt(5.0)) / 2.0
 
 Sample = tuple[float, float, float]  # These are the value, the price and the by-product.
@@ -21,11 +21,10 @@ Maximiser = Callable[[Piecewise, Any, float, float, float], Sample]
 
 
 def make_maximiser(function: PriceFunction) -> Maximiser:
-    """A global search over one price for `objective(curve, problem, price, fixed)`.
+    """Return a helper that maximises `function(curve, problem, price, fixed)` over the price.
 
-    The objective returns a value and a by-product. The search samples the knots and even steps,
-    climbs each local maximum among them, and returns the best (value, price, by-product). Peaks
-    that are clearly below `problem.to_beat` are climbed only roughly.
+    The function returns a value and a by-product. `problem` and `fixed` are passed on to it. Maxima
+    that are clearly below `problem.to_beat` are refined only roughly.
     """
 
     @routine
@@ -38,7 +37,7 @@ def make_maximiser(function: PriceFunction) -> Maximiser:
         right: Sample,
         to_beat: float,
     ) -> Sample:
-        """Golden-section search, which gives up once the top is clearly too low."""
+        """Return the maximum around `mid` by golden-section search, or stop if it is too low."""
         for step in range(64):
             below, above = mid[1] - left[1], right[1] - mid[1]
             if step >= 3 and below > 0.0 and above > 0.0:
@@ -60,6 +59,10 @@ def make_maximiser(function: PriceFunction) -> Maximiser:
 
     @routine
     def maximise(curve: Piecewise, problem: Any, low: float, high: float, fixed: float) -> Sample:
+        """Return the best sample between two prices.
+
+        It samples the knots and even steps between them, and refines each local maximum.
+        """
         knot, last_knot = piecewise.segment_of(curve, low) + 1, piecewise.segment_of(curve, high)
         stride = 1 + (last_knot - knot + 1) // _KNOT_SAMPLES
         per_segment = _SEGMENT_SAMPLES if stride == 1 else 1

@@ -1,7 +1,12 @@
-"""Optimal prices and rationing for piecewise-linear demand: problem (26) and its bound (29).
+"""Optimal prices and rationing for piecewise-linear demand, in §5 of the paper.
 
-The best prices without rationing and the bound are both exact. Where they meet, the optimum is
-proved. Otherwise a nested search over p2 and p1, exact in θ, looks for a gain from rationing.
+The best prices without rationing and the Lagrangian upper bound (29) are both exact. Where their
+revenues meet, those prices are proved to solve problem (26). Otherwise a nested search over p2 and
+p1 looks for a gain from rationing. It solves each pair exactly for θ, the chance of being served at
+p2.
+
+The *sell-out price* is the lowest price at which demand fits the capacity. p1 is never below it,
+and rationing is only worth searching with p2 below it.
 """
 
 import math
@@ -33,19 +38,22 @@ PRICE_FIELDS = (
 
 _REVENUE, _BOUND = PRICE_FIELDS.index("revenue_opt"), PRICE_FIELDS.index("upper_bound")
 _ZOOM = 8
-_NEAR_BEST = 0.995  # revenues a little too low still show the way uphill
+_NEAR_BEST = 0.995  # Revenues slightly below the best still show the search which way to go.
 
 
 class Problem(NamedTuple):
+    """One case, and the limits of the search for its prices."""
+
     alpha: float
     capacity: float
-    sellout: float  # the lowest price at which demand fits the capacity
-    to_beat: float
+    sellout: float  # This is the lowest price at which demand fits the capacity.
+    to_beat: float  # Rationing is reported only if it earns more than this.
     p1_range: tuple[float, float]
 
 
 @inline
 def _sellout_price(curve: Piecewise, capacity: float) -> float:
+    """Return the lowest price at which demand is at most the capacity."""
     knot = 0
     while curve.quantities[knot] > capacity:
         knot += 1
@@ -57,7 +65,10 @@ def _sellout_price(curve: Piecewise, capacity: float) -> float:
 
 @routine
 def _upper_bound(curve: Piecewise, problem: Problem, responses: Integers) -> tuple[float, float]:
-    """The Lagrangian bound and its λ, by bisection: sales fall as λ rises."""
+    """Return the Lagrangian bound on revenue, and its multiplier λ, the shadow price of capacity.
+
+    Sales fall as λ rises, so bisection finds the λ at which they meet the capacity.
+    """
     alpha, capacity, minima = problem.alpha, problem.capacity, (problem.sellout, 0.0)
     first, last = 0, len(curve.prices) - 2
     pair = best_pair(curve, alpha, 0.0, minima, (first, last), responses)
@@ -77,9 +88,10 @@ def _upper_bound(curve: Piecewise, problem: Problem, responses: Integers) -> tup
 
 @routine
 def _solve_at(curve: Piecewise, problem: Problem, p1: float, p2: float) -> tuple[Results, float]:
-    """The fixed-price results, and the best revenue with some clearance.
+    """Return the results at fixed prices, and the best revenue with some clearance.
 
-    The search follows the latter, because θ = 0 makes a plateau in p2 that hides the way uphill.
+    The search follows the latter, because at θ = 0 revenue does not depend on p2, and so gives the
+    search no direction.
     """
     row = make_row(curve, p1, p2, problem.alpha)
     cursor = piecewise.start(curve, row, Point(0.0, 0.0))
@@ -91,6 +103,7 @@ def _solve_at(curve: Piecewise, problem: Problem, p1: float, p2: float) -> tuple
 
 @routine
 def _value_at(curve: Piecewise, problem: Problem, p1: float, p2: float) -> tuple[float, float]:
+    """Return the revenue that the search over p1 maximises, and an unused by-product."""
     return (_solve_at(curve, problem, p1, p2)[1] if p2 < p1 else 0.0), 0.0
 
 
@@ -99,7 +112,7 @@ _maximise_over_p1 = make_maximiser(_value_at)
 
 @inline
 def _segment_bound(curve: Piecewise, problem: Problem, p2: float, segment: int) -> float:
-    """The bounds of `_lowest_useful_p2`, for one p2 and any p1 on a segment."""
+    """Return the bound of `_lowest_useful_p2` on revenue, for one p2 and any p1 on a segment."""
     p1 = best_p1(curve, p2, problem.sellout, segment, segment)[0]
     row = make_row(curve, p1, p2, problem.alpha)
     premium = (p1 - p2) * row.demand1
@@ -108,7 +121,10 @@ def _segment_bound(curve: Piecewise, problem: Problem, p2: float, segment: int) 
 
 @routine
 def _best_value_at(curve: Piecewise, problem: Problem, p2: float, _: float) -> tuple[float, float]:
-    """The best revenue at this p2, and its p1. Hopeless segments at either end are left out."""
+    """Return the best revenue at this p2, and its p1.
+
+    Segments at either end of the range of p1 are left out if their bound is too low.
+    """
     low, high = problem.p1_range
     first, last = segment_at(curve, low), segment_at(curve, high)
     incumbent = _NEAR_BEST * problem.to_beat
@@ -126,9 +142,10 @@ _maximise_over_p2 = make_maximiser(_best_value_at)
 
 @routine
 def _lowest_useful_p2(curve: Piecewise, problem: Problem, responses: Integers) -> float:
-    """Below this p2 rationing cannot win. The floor means that it cannot win at all.
+    """Return the p2 below which rationing cannot gain, or the sell-out price if it never can.
 
-    To beat a single price, Ψ must be at most p2·min(c, D2) + Δ·D1 and p2·D2 + α·Δ·D1.
+    A revenue that beats a single price is at most p2·min(c, D(p2)) + (p1 − p2)·D(p1), and at most
+    p2·D(p2) + α·(p1 − p2)·D(p1).
     """
     for segment in range(segment_at(curve, problem.sellout) + 1):
         low, high = curve.prices[segment], min(curve.prices[segment + 1], problem.sellout)
@@ -143,15 +160,17 @@ def _lowest_useful_p2(curve: Piecewise, problem: Problem, responses: Integers) -
 
 @inline
 def _around(centre: float, radius: float, low: float, high: float) -> tuple[float, float]:
+    """Return the interval within a radius of the centre, cut to [low, high]."""
     return max(centre - radius, low), min(centre + radius, high)
 
 
 @routine
 def _search(curve: Piecewise, problem: Problem, lowest: float) -> tuple[float, float, float]:
-    """The best (revenue, p2, p1) found with p2 between `lowest` and the floor.
+    """Return the best (revenue, p2, p1) found with p2 between `lowest` and the sell-out price.
 
-    Peaks narrow as the two prices approach each other, and come in clusters as r passes knots. So
-    the search of the whole range is followed by finer ones, at the floor and at the best point.
+    Peaks narrow as the two prices approach each other, and come in clusters near knots. So the
+    search of the whole range is followed by finer ones, at the sell-out price and at the best
+    point.
     """
     sellout, top = problem.sellout, curve.prices[-1]
     best = _maximise_over_p2(curve, problem, lowest, sellout, 0.0)
@@ -176,13 +195,14 @@ def _problem(
     revenue: float,
     negligible: float,
 ) -> Problem:
+    """Return the problem of beating a revenue by more than rounding and a negligible amount."""
     to_beat = revenue * (1.0 + RTOL) + negligible
     return Problem(alpha, capacity, sellout, to_beat, (sellout, curve.prices[-1]))
 
 
 @inline
 def _reported_bound(bound: float, revenue: float, capacity: float) -> float:
-    """The bound, or the revenue where only rounding parts the two."""
+    """Return the bound, or the revenue if the two differ only by rounding."""
     return revenue if bound <= revenue * (1.0 + RTOL) or capacity == 0.0 else bound
 
 
@@ -196,11 +216,31 @@ def solve_unrationed_prices(
     lowest_p2: Floats,
     out: Floats,
 ) -> int:
-    """Fill `out`, of shape (case, FIELDS), with the best prices without rationing, and the bound.
+    """Find each case's best prices without rationing, and an upper bound on any revenue.
 
-    Where rationing might gain more than `negligible` revenue, `lowest_p2` gets the lowest p2 at
-    which it might; elsewhere it gets NaN. Returns how many such cases there are. `responses` is
-    scratch, one integer for each knot.
+    It solves problem (26) in §5 of the paper with θ = 1, and computes the bound (29).
+
+    Parameters
+    ----------
+    curve : Piecewise
+        The demand curve, which gives items for a price in currency/item.
+    alphas, capacities : ndarray
+        Each case's α (share) and capacity (items).
+    negligible : float
+        The largest gain from rationing (currency) that is ignored.
+    responses : ndarray
+        Working memory, with an integer for each knot.
+    lowest_p2 : ndarray
+        The array to fill with the lowest p2 (currency/item) at which rationing might gain, or NaN
+        where it cannot.
+    out : ndarray
+        The array to fill, over (case, `PRICE_FIELDS`). Prices and the shadow price are in
+        currency/item, θ and β are shares, and the revenue and the bound are in currency.
+
+    Returns
+    -------
+    int
+        The number of cases in which rationing might gain.
     """
     last, n_unproved = len(curve.prices) - 2, 0
     for i in range(len(alphas)):
@@ -236,9 +276,23 @@ def search_rationed_prices(
     lowest_p2: Floats,
     out: Floats,
 ) -> None:
-    """Improve what `solve_unrationed_prices` left in `out`, wherever rationing earns more.
+    """Search for prices at which rationing earns more than `solve_unrationed_prices` found.
 
-    It is a kernel of its own because it is slow to compile and to run, and most cases skip it.
+    This is problem (26) in §5 of the paper. It is a separate kernel because it is slow to compile
+    and to run, and most cases do not need it.
+
+    Parameters
+    ----------
+    curve : Piecewise
+        The demand curve, which gives items for a price in currency/item.
+    alphas, capacities : ndarray
+        Each case's α (share) and capacity (items).
+    negligible : float
+        The largest gain from rationing (currency) that is ignored.
+    lowest_p2 : ndarray
+        The lowest p2 (currency/item) to search in each case, or NaN to skip the case.
+    out : ndarray
+        The results of `solve_unrationed_prices`, which are replaced where rationing gains.
     """
     for i in range(len(alphas)):
         if math.isnan(lowest_p2[i]):

@@ -1,8 +1,9 @@
-"""The best two prices without rationing, exactly, for piecewise-linear demand.
+"""The best two prices without rationing, found exactly for piecewise-linear demand.
 
-The objective is (p2 − λ)·D(p2) + α·(p1 − p2)·D(p1), with λ the cost of a unit. On each pair of
-segments it is a quadratic. The best p1 never falls as p2 rises, so the pairs worth trying number
-about twice the knots.
+The *profit* is (p2 − λ)·D(p2) + α·(p1 − p2)·D(p1), where λ is the cost of a unit and α the myopic
+share. With λ = 0 it is equation (1) of the paper. On each pair of segments it is a quadratic. The
+*response* to a p2 is the segment of the best p1. It never falls as p2 rises, so the pairs worth
+trying number about twice the knots.
 """
 
 import math
@@ -15,7 +16,7 @@ from gridclear.kernels.records import Integers
 
 
 class Line(NamedTuple):
-    """A segment, cut off below at some price."""
+    """The part of a segment between two prices, with its quantity at `high` and its −D′."""
 
     low: float
     high: float
@@ -24,15 +25,18 @@ class Line(NamedTuple):
 
 
 class PricePair(NamedTuple):
+    """Two prices, with the profit that they earn and the units that they sell."""
+
     profit: float
     p1: float
     p2: float
     sales: float
-    segment: int  # of p2
+    segment: int  # This is the number of the segment that p2 is on.
 
 
 @inline
 def _line(curve: Piecewise, segment: int, lowest: float) -> Line:
+    """Return the part of a segment that is at or above the `lowest` price."""
     return Line(
         max(curve.prices[segment], lowest),
         curve.prices[segment + 1],
@@ -43,12 +47,13 @@ def _line(curve: Piecewise, segment: int, lowest: float) -> Line:
 
 @inline
 def _quantity(line: Line, price: float) -> float:
+    """Return the quantity on a line at a price, extending the line if necessary."""
     return line.end_quantity + line.descent * (line.high - price)
 
 
 @inline
 def _markup_price(line: Line, cost: float) -> float:
-    """The price on the line that maximises (price − cost)·quantity."""
+    """Return the price on the line that maximises (price − cost)·quantity."""
     if line.descent == 0.0:
         return line.high
     return clip(0.5 * (cost + line.high + line.end_quantity / line.descent), line.low, line.high)
@@ -56,12 +61,16 @@ def _markup_price(line: Line, cost: float) -> float:
 
 @inline
 def segment_at(curve: Piecewise, price: float) -> int:
+    """Return the segment that a price is on, or the last one if it is beyond the table."""
     return min(segment_of(curve, price), len(curve.prices) - 2)
 
 
 @routine
 def best_p1(curve: Piecewise, p2: float, lowest: float, first: int, last: int) -> tuple[float, int]:
-    """The p1 ≥ floor on these segments that maximises (p1 − p2)·D(p1), and its segment."""
+    """Return the p1 ≥ `lowest` that maximises (p1 − p2)·D(p1), and its segment.
+
+    Only the segments from `first` to `last`, inclusive, are searched.
+    """
     best, best_price, best_segment = -math.inf, lowest, first
     for segment in range(first, last + 1):
         line = _line(curve, segment, lowest)
@@ -74,7 +83,7 @@ def best_p1(curve: Piecewise, p2: float, lowest: float, first: int, last: int) -
 
 @routine
 def find_responses(curve: Piecewise, lowest: float, responses: Integers) -> None:
-    """For p2 at each knot, the segment of the best p1 ≥ floor, by divide and conquer."""
+    """Fill in the response to a p2 at each knot, for p1 ≥ `lowest`, by divide and conquer."""
     end = len(curve.prices) - 1
     responses[0] = best_p1(curve, 0.0, lowest, segment_at(curve, lowest), end - 1)[1]
     responses[end] = end - 1
@@ -90,7 +99,11 @@ def find_responses(curve: Piecewise, lowest: float, responses: Integers) -> None
 
 @routine
 def _best_on_lines(upper: Line, lower: Line, alpha: float, cost: float, segment: int) -> PricePair:
-    """The maximum is on an edge of the box or at the one stationary point."""
+    """Return the best prices with p1 on the upper line and p2 on the lower one.
+
+    The profit is quadratic, so its maximum is on one of the four edges of that rectangle or at the
+    one stationary point.
+    """
     best = PricePair(-math.inf, 0.0, 0.0, 0.0, segment)
     for candidate in range(5):
         if candidate < 2:
@@ -124,7 +137,7 @@ def best_pair(
     segments: tuple[int, int],
     responses: Integers,
 ) -> PricePair:
-    """The best (p1, p2) at or above `floors`, with p2 on a range of segments."""
+    """Return the best (p1, p2) at or above `minima`, with p2 on an inclusive range of segments."""
     best = PricePair(-math.inf, 0.0, 0.0, 0.0, segments[0])
     for segment in range(segments[0], segments[1] + 1):
         lower = _line(curve, segment, minima[1])

@@ -6,14 +6,23 @@ from gridclear.kernels.records import Floats
 
 @kernel
 def count_rows_on_line(prices: Floats, quantities: Floats) -> int:
-    """How many of the rows, by ascending price, the best max(a − b·p, 0) is above zero for.
+    """Return how many observations lie where the best fit of max(a − b·p, 0) is above zero.
 
-    The best line is the ordinary fit to those rows alone; each later row costs its whole quantity.
+    That fit is the ordinary least-squares line through those first observations alone, and each
+    later one adds its squared quantity to the error. One pass with running sums tries every split.
+    Fitting demand goes beyond the paper, whose linear curve is equation (12).
+
+    Parameters
+    ----------
+    prices : ndarray
+        The observed prices (currency/item), ascending.
+    quantities : ndarray
+        The quantity (items) observed at each.
     """
     later_squares = 0.0
     for quantity in quantities:
         later_squares += quantity * quantity
-    margin = 1e-12 * later_squares  # a tie goes to the line through more rows
+    margin = 1e-12 * later_squares  # A tie goes to the line through more observations.
 
     best, least_error = len(prices), later_squares
     mean_price = mean_quantity = price_squares = products = quantity_squares = 0.0

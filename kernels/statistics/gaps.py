@@ -1,7 +1,9 @@
-"""Statistics of policy gaps, from arrays or fused with the solver.
+"""Statistics of policy gaps, from arrays or computed while a block is solved.
 
-A block's cells, in C order, fall into runs of equal length. Either all the cells of a run belong
-to one group, or they belong to consecutive groups. Nothing here knows the axes.
+A *gap* is the percentage of the optimal revenue that a policy loses. A *tally* holds running
+statistics for each *group* of cells. A block's cells, in C order, fall into *runs* of equal length.
+Either all the cells of a run belong to one group, or they belong to consecutive groups. So the
+tallying does not need to know the axes.
 """
 
 from typing import NamedTuple
@@ -14,27 +16,29 @@ from gridclear.kernels.fixed_prices.plain import count_valid_rows, solve_rows
 from gridclear.kernels.jit import inline, kernel, routine
 from gridclear.kernels.records import Axes, Floats, Integers, Results, Scratch
 
-FUSED_CELLS = 2048  # both policies' gaps stay in the L1 cache
+FUSED_CELLS = 2048  # With this many cells at a time, both policies' gaps stay in the L1 cache.
 
 
 class Runs(NamedTuple):
+    """How the cells of a block map to groups."""
+
     length: int
-    first_group: Integers  # of each run
-    spreads: bool  # a run's cells go to consecutive groups
+    first_group: Integers  # There is one for each run.
+    spreads: bool  # If true, a run's cells go to consecutive groups. If false, they go to one.
 
 
 class Tally(NamedTuple):
-    """One policy's running statistics. The last axis is the group, but for the histograms."""
+    """One policy's running statistics. The last axis is the group, except for the histograms."""
 
-    cuts: Floats  # ascending; the first is the largest gap that counts as zero
+    cuts: Floats  # These thresholds ascend. The first is the largest gap that counts as zero.
     n_cells: Integers
-    n_above: Integers  # (cut, group)
+    n_above: Integers  # These count the gaps above each threshold, over (cut, group).
     total: Floats
-    largest: Floats  # −1 until the group has a valid cell
-    largest_at: Integers  # the first cell, counted within the block, that has it
+    largest: Floats  # It is −1 until the group has a valid cell.
+    largest_at: Integers  # This is the first cell, counted within the block, with the largest gap.
     # Gaps above the first cut are counted in bin (bits of the gap >> shift) − first_bin.
-    histograms: Integers  # (group, window, bin); may be empty
-    first_bins: Integers  # (group, window)
+    histograms: Integers  # The axes are (group, window, bin). It may be empty.
+    first_bins: Integers  # The axes are (group, window).
     shift: int
 
 
@@ -43,7 +47,7 @@ Tallies = tuple[Tally, Tally]  # These are for the two-extreme policy and the na
 
 @inline
 def _count_and_max(gaps: Floats) -> tuple[int, float]:
-    """How many gaps are valid, and the largest. An integer maximum vectorises."""
+    """Return how many gaps are not NaN, and the largest. It compares bits, which vectorises."""
     n_valid, maximum = 0, np.int64(0)
     for i in range(len(gaps)):
         n_valid += gaps[i] == gaps[i]
@@ -53,7 +57,7 @@ def _count_and_max(gaps: Floats) -> tuple[int, float]:
 
 @inline
 def _sum_positive(values: Floats, largest: float) -> float:
-    """The sum of the positive values, of which there may be at most `FUSED_CELLS`.
+    """Return the sum of the positive values, of which there may be at most `FUSED_CELLS`.
 
     A sum of floats depends on its order, so it cannot vectorise and keep its bits. Here each value
     is rounded to a multiple of the last place of a power of two above the largest, and those
@@ -68,6 +72,7 @@ def _sum_positive(values: Floats, largest: float) -> float:
 
 @inline
 def _add_to_one_group(gaps: Floats, cell: int, group: int, tally: Tally) -> float:
+    """Add the gaps of the cells from `cell` on to one group, and return the largest."""
     n_valid, maximum = _count_and_max(gaps)
     tally.n_cells[group] += n_valid
     if n_valid > 0 and maximum > tally.largest[group]:
@@ -91,9 +96,10 @@ def _add_to_one_group(gaps: Floats, cell: int, group: int, tally: Tally) -> floa
 def add_scattered(
     gaps: Floats, weights: Integers | None, cells: Integers, group: int, tally: Tally
 ) -> None:
-    """Add the gaps of cells that are already counted, in any order. It overwrites the gaps.
+    """Add gaps, in any order, to a group whose `n_cells` already counts them.
 
-    Each gap counts as often as its weight says, or once if the weights are None.
+    `cells` has their positions in the block. Each gap counts as often as its weight says, or once
+    if the weights are None. The gaps may be overwritten.
     """
     maximum = _count_and_max(gaps)[1]
     if maximum == 0.0:
@@ -122,6 +128,7 @@ def add_scattered(
 
 @inline
 def _add_to_many_groups(gaps: Floats, cell: int, group: int, tally: Tally) -> float:
+    """Add the gaps of the cells from `cell` on to consecutive groups, and return the largest."""
     stop = group + len(gaps)
     n_cells, largest = tally.n_cells[group:stop], tally.largest[group:stop]
     n_new_maxima, max_bits = 0, np.int64(0)
@@ -152,6 +159,10 @@ def _add_to_many_groups(gaps: Floats, cell: int, group: int, tally: Tally) -> fl
 
 @inline
 def _add_to_histograms(gaps: Floats, group: int, step: int, tally: Tally) -> None:
+    """Count each nonzero gap in those of its group's windows of bins that cover it.
+
+    `step` is 1 if the gaps go to consecutive groups, and 0 if they all go to one.
+    """
     _, n_windows, n_bins = tally.histograms.shape
     for i in range(len(gaps)):
         if gaps[i] > tally.cuts[0]:
@@ -164,7 +175,7 @@ def _add_to_histograms(gaps: Floats, group: int, step: int, tally: Tally) -> Non
 
 @routine
 def _add(gaps: Floats, first_cell: int, runs: Runs, tally: Tally) -> None:
-    """Add consecutive cells of the block. They need not start or end with a run."""
+    """Add the gaps of consecutive cells to a tally. They need not start or end with a run."""
     run, within = divmod(first_cell, runs.length)
     done = 0
     while done < len(gaps):
@@ -186,7 +197,19 @@ def _add(gaps: Floats, first_cell: int, runs: Runs, tally: Tally) -> None:
 
 @kernel
 def tally_gaps(gaps: Floats, runs: Runs, tally: Tally) -> None:
-    """Add a whole block of one policy's gaps, flat. NaN marks a cell to leave out."""
+    """Add a block of one policy's gaps to its statistics.
+
+    These are the statistics of Tables 1 and 2 in §6.1.1 and §6.1.2 of the paper.
+
+    Parameters
+    ----------
+    gaps : ndarray
+        The gaps (percent), flat and in C order. NaN marks a cell to leave out.
+    runs : Runs
+        The group of each of the block's cells.
+    tally : Tally
+        The statistics (percent), which are updated.
+    """
     _add(gaps, 0, runs, tally)
 
 
@@ -194,9 +217,26 @@ def tally_gaps(gaps: Floats, runs: Runs, tally: Tally) -> None:
 def tally_block(
     curve: KernelCurve, axes: Axes, scratch: Scratch, gaps: Results, runs: Runs, tallies: Tallies
 ) -> None:
-    """Solve a block and tally its two-extreme and naive gaps, a few rows at a time.
+    """Solve a block of the plain model, and add its two-extreme and naive gaps to statistics.
 
-    The two arrays of `gaps` are scratch for max(FUSED_CELLS, number of capacities) cells.
+    It solves a few rows at a time, so that the gaps never leave the cache. The problem is (34) in
+    §6 of the paper, and the statistics are those of its Tables 1 and 2.
+
+    Parameters
+    ----------
+    curve : Linear, Exponential or Piecewise
+        The demand curve, which gives items for a price in currency/item.
+    axes : Axes
+        Ascending values of p1 and p2 (currency/item), α (share) and capacity (items).
+    scratch : ndarray
+        Working memory from `new_tile`.
+    gaps : Results
+        Working memory for the two gaps (percent), each for `FUSED_CELLS` cells or for the number of
+        capacities, whichever is more.
+    runs : Runs
+        The group of each of the block's cells.
+    tallies : tuple of Tally
+        The statistics (percent) of the two-extreme and the naive policy, which are updated.
     """
     n_capacity = len(axes.capacity)
     per_p1 = len(axes.p2) * len(axes.alpha) * n_capacity

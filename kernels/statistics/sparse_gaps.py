@@ -1,8 +1,13 @@
-"""Statistics of a closed form's gaps that solve only the cells which can have one.
+"""Gap statistics for linear or exponential demand, which solve only cells that can have a gap.
 
-Along capacity a row is sold out, then binds, then is ample. Sold out, it has no gap. Ample, it has
-one gap that counts many times. Between, releasing everything earns at least p2·c + Δ·α·D1, so both
-gaps end where that passes the other policies. The lanes run across p2, whose low values end last.
+A *gap* is the percentage of the optimal revenue that a policy loses. As its capacity c rises, a row
+(p1, p2, α) is first *sold out* at p1, then *binding*, and then *ample* for all who would pay p2. A
+sold-out cell has no gap. All the ample cells of a row have the same gap. In a binding cell,
+releasing everything earns at least p2·c + (p1 − p2)·α·D(p1), so both gaps are zero once that
+exceeds what the other policies earn.
+
+The vector lanes run across p2, whose lowest values keep a gap longest. Gaps are collected in a
+*batch* of scratch memory, and then added to the statistics together.
 """
 
 import math
@@ -40,11 +45,13 @@ GapBatch = Record  # It has the fields of `_GAP_BATCH`.
 
 
 def new_gap_batch() -> Scratch:
+    """Return a batch, which one call of a kernel at a time may use."""
     return aligned_empty(1, _GAP_BATCH)
 
 
 @inline
 def _put(batch: GapBatch, i: int, cell: int, results: Results, counts: bool) -> None:
+    """Store a cell's position and its two gaps in the batch, or zero gaps unless it `counts`."""
     batch.two_extreme[np.uintp(i)] = results.gap_two_extreme if counts else 0.0
     batch.naive[np.uintp(i)] = results.gap_naive if counts else 0.0
     batch.cell[np.uintp(i)] = cell
@@ -52,13 +59,18 @@ def _put(batch: GapBatch, i: int, cell: int, results: Results, counts: bool) -> 
 
 @inline_ir
 def _flush(batch: GapBatch, n: int, weights: Integers | None, group: int, tallies: Tallies) -> None:
+    """Add the first n gaps of the batch to each policy's statistics."""
     add_scattered(batch.two_extreme[:n], weights, batch.cell, group, tallies[0])
     add_scattered(batch.naive[:n], weights, batch.cell, group, tallies[1])
 
 
 @routine
 def _solve_ample(tile: Tile, batch: GapBatch, n_rows: int, end: int, stride: int) -> None:
-    """Each row's gaps with room to spare, and the capacity past which it binds without a gap."""
+    """Put each row's gaps at ample capacity in the batch, and set its `gap_limit`.
+
+    That is the capacity above which a binding cell has no gap. `end` is the position just past the
+    first row's cells, and `stride` is the distance between rows.
+    """
     for i in range(n_rows):
         row, peak = get_row(tile, i), get_peak(tile, i)
         first_ample = end + i * stride - batch.n_ample[i]
@@ -79,6 +91,10 @@ def _solve_binding(
     first: int,
     stride: int,
 ) -> None:
+    """Put each row's gaps at capacity c in the batch from `at` on, or zeros unless c binds.
+
+    `first` is the position of the first row's cell, and `stride` is the distance between rows.
+    """
     for i in range(n_rows):
         row, peak = get_row(tile, i), get_peak(tile, i)
         crossing = advance(curve, row, start(curve, row, peak), c)[1]
@@ -91,7 +107,11 @@ def _solve_binding(
 def _fill_rows(
     curve: KernelCurve, axes: Axes, p1: float, i2: int, low: int, tile: Tile, batch: GapBatch
 ) -> int:
-    """Rows for the valid values of p2 from one on, padded to whole vectors. Returns how many."""
+    """Fill the tile with a row for each valid p2 from position `i2` on, and return how many.
+
+    It counts each row's ample capacities, of those from `low` on, and pads the tile to whole
+    vectors with invalid rows.
+    """
     n_rows, high = 0, len(axes.capacity)
     while n_rows < min(TILE_ROWS, len(axes.p2) - i2) and axes.p2[i2 + n_rows] < p1:
         row = make_row(curve, p1, axes.p2[i2 + n_rows], 0.0)
@@ -112,7 +132,24 @@ def _fill_rows(
 def tally_sparsely(
     curve: KernelCurve, axes: Axes, scratch: Scratch, batches: Scratch, runs: Runs, tallies: Tallies
 ) -> None:
-    """`tally_block`, where no group is by p2 or capacity, and there are no histograms."""
+    """Add a block's gaps to statistics like `tally_block`, but skip the cells that have none.
+
+    The problem is (34) in §6 of the paper, and the statistics are those of its Tables 1 and 2. The
+    groups must not depend on p2 or capacity, and there must be no histograms.
+
+    Parameters
+    ----------
+    curve : Linear or Exponential
+        The demand curve, which gives items for a price in currency/item.
+    axes : Axes
+        Ascending values of p1 and p2 (currency/item), α (share) and capacity (items).
+    scratch, batches : ndarray
+        Working memory from `new_tile` and `new_gap_batch`.
+    runs : Runs
+        The group of each of the block's cells.
+    tallies : tuple of Tally
+        The statistics (percent) of the two-extreme and the naive policy, which are updated.
+    """
     tile, batch, n_capacity = scratch[0], batches[0], len(axes.capacity)
     stride = len(axes.alpha) * n_capacity
     for i1, p1 in enumerate(axes.p1):
