@@ -10,6 +10,7 @@ and rationing is only worth searching with p2 below it.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from gridclear.kernels import policies
@@ -17,7 +18,6 @@ from gridclear.kernels.demand import piecewise
 from gridclear.kernels.demand.families import make_row
 from gridclear.kernels.demand.piecewise import Piecewise
 from gridclear.kernels.jit import inline, kernel, routine
-from gridclear.kernels.optimal_prices.line_search import RTOL, make_maximiser
 from gridclear.kernels.optimal_prices.unrationed import (
     best_p1,
     best_pair,
@@ -37,6 +37,11 @@ PRICE_FIELDS = (
 )
 
 _REVENUE, _BOUND = PRICE_FIELDS.index("revenue_opt"), PRICE_FIELDS.index("upper_bound")
+_RTOL = 1e-12  # Revenues with this relative difference count as equal.
+_EVEN_SAMPLES = 48
+_KNOT_SAMPLES = 48
+_SEGMENT_SAMPLES = 5  # Even a short segment can hide a peak.
+_GOLDEN = (3.0 - math.sqrt(5.0)) / 2.0
 _ZOOM = 8
 _NEAR_BEST = 0.995  # Revenues slightly below the best still show the search which way to go.
 
@@ -49,6 +54,11 @@ class Problem(NamedTuple):
     sellout: float  # This is the lowest price at which demand fits the capacity.
     to_beat: float  # Rationing is reported only if it earns more than this.
     p1_range: tuple[float, float]
+
+
+Sample = tuple[float, float, float]  # These are the value, the price and the by-product.
+PriceFunction = Callable[[Piecewise, Problem, float, float], tuple[float, float]]
+Maximiser = Callable[[Piecewise, Problem, float, float, float], Sample]
 
 
 @inline
@@ -107,7 +117,81 @@ def _value_at(curve: Piecewise, problem: Problem, p1: float, p2: float) -> tuple
     return (_solve_at(curve, problem, p1, p2)[1] if p2 < p1 else 0.0), 0.0
 
 
-_maximise_over_p1 = make_maximiser(_value_at)
+def _make_maximiser(function: PriceFunction) -> Maximiser:
+    """Return a helper that maximises `function(curve, problem, price, fixed)` over the price.
+
+    The function returns a value and a by-product. `problem` and `fixed` are passed on to it. Maxima
+    that are clearly below `problem.to_beat` are refined only roughly.
+    """
+
+    @routine
+    def refine(
+        curve: Piecewise,
+        problem: Problem,
+        fixed: float,
+        left: Sample,
+        mid: Sample,
+        right: Sample,
+        to_beat: float,
+    ) -> Sample:
+        """Return the maximum around `mid` by golden-section search, or stop if it is too low."""
+        for step in range(64):
+            below, above = mid[1] - left[1], right[1] - mid[1]
+            if step >= 3 and below > 0.0 and above > 0.0:
+                # A concave function stays under the two chords, extended.
+                rise = max((mid[0] - left[0]) * above / below, (mid[0] - right[0]) * below / above)
+                if mid[0] + 4.0 * rise < to_beat or rise < _RTOL * mid[0]:
+                    break
+            price = mid[1] + _GOLDEN * (above if above > below else -below)
+            if price == mid[1] or (step >= 8 and min(below, above) == 0.0 and mid[0] < to_beat):
+                break
+            value, extra = function(curve, problem, price, fixed)
+            probe = (value, price, extra)
+            if value > mid[0]:
+                left, right = (mid, right) if price > mid[1] else (left, mid)
+                mid = probe
+            else:
+                left, right = (left, probe) if price > mid[1] else (probe, right)
+        return mid
+
+    @routine
+    def maximise(
+        curve: Piecewise, problem: Problem, low: float, high: float, fixed: float
+    ) -> Sample:
+        """Return the best sample between two prices.
+
+        It samples the knots and even steps between them, and refines each local maximum.
+        """
+        knot, last_knot = piecewise.segment_of(curve, low) + 1, piecewise.segment_of(curve, high)
+        stride = 1 + (last_knot - knot + 1) // _KNOT_SAMPLES
+        per_segment = _SEGMENT_SAMPLES if stride == 1 else 1
+        even_step = (high - low) / _EVEN_SAMPLES
+        value, extra = function(curve, problem, low, fixed)
+        best = left = mid = (value, low, extra)
+        while True:
+            stop = curve.prices[knot] if knot <= last_knot else high
+            knot += stride
+            begin = mid[1]
+            n_steps = max(math.ceil((stop - begin) / even_step), per_segment) if stop > begin else 0
+            for k in range(1, n_steps + 1):
+                price = stop if k == n_steps else begin + (stop - begin) * k / n_steps
+                value, extra = function(curve, problem, price, fixed)
+                right = (value, price, extra)
+                if left[0] <= mid[0] > value:
+                    incumbent = max(best[0], problem.to_beat)
+                    refined = refine(curve, problem, fixed, left, mid, right, incumbent)
+                    best = refined if refined[0] > best[0] else best
+                left, mid = mid, right
+            if stop >= high:
+                break
+        if left[0] < mid[0]:
+            mid = refine(curve, problem, fixed, left, mid, mid, max(best[0], problem.to_beat))
+        return mid if mid[0] > best[0] else best
+
+    return maximise
+
+
+_maximise_over_p1 = _make_maximiser(_value_at)
 
 
 @inline
@@ -137,7 +221,7 @@ def _best_value_at(curve: Piecewise, problem: Problem, p2: float, _: float) -> t
     return value, p1
 
 
-_maximise_over_p2 = make_maximiser(_best_value_at)
+_maximise_over_p2 = _make_maximiser(_best_value_at)
 
 
 @routine
@@ -165,7 +249,7 @@ def _around(centre: float, radius: float, low: float, high: float) -> tuple[floa
 
 
 @routine
-def _search(curve: Piecewise, problem: Problem, lowest: float) -> tuple[float, float, float]:
+def _search(curve: Piecewise, problem: Problem, lowest: float) -> Sample:
     """Return the best (revenue, p2, p1) found with p2 between `lowest` and the sell-out price.
 
     Peaks narrow as the two prices approach each other, and come in clusters near knots. So the
@@ -196,14 +280,14 @@ def _problem(
     negligible: float,
 ) -> Problem:
     """Return the problem of beating a revenue by more than rounding and a negligible amount."""
-    to_beat = revenue * (1.0 + RTOL) + negligible
+    to_beat = revenue * (1.0 + _RTOL) + negligible
     return Problem(alpha, capacity, sellout, to_beat, (sellout, curve.prices[-1]))
 
 
 @inline
 def _reported_bound(bound: float, revenue: float, capacity: float) -> float:
     """Return the bound, or the revenue if the two differ only by rounding."""
-    return revenue if bound <= revenue * (1.0 + RTOL) or capacity == 0.0 else bound
+    return revenue if bound <= revenue * (1.0 + _RTOL) or capacity == 0.0 else bound
 
 
 @kernel
