@@ -100,7 +100,7 @@ def _risk_neutral(
             shadow_price = np.where(sales < share, 0.0, top_price * (1 - (4 - alpha) * sales / 2))
         elif isinstance(curve, Exponential):
             a, free_price = curve.a * np.exp(-curve.b * salvage), 1 - alpha / math.e
-            low = np.fmax(-np.log(capacity / a), free_price)
+            low = np.fmax(np.log(a) - np.log(capacity), free_price)  # Their ratio can underflow.
             sales = np.minimum(capacity, a * np.exp(-free_price))
             revenue = np.where(sales > 0, sales * (alpha / math.e + low) / curve.b, 0.0)
             p1, p2, shadow_price = (low + 1) / curve.b, low / curve.b, (low - free_price) / curve.b
@@ -205,7 +205,7 @@ def _inverse_demand(curve: KernelCurve, quantity: Floats) -> Floats:
     if isinstance(curve, Linear):
         return (curve.a - quantity) / curve.b
     if isinstance(curve, Exponential):
-        return np.log(curve.a / quantity) / curve.b
+        return (np.log(curve.a) - np.log(quantity)) / curve.b
     return np.interp(quantity, curve.quantities[::-1], curve.prices[::-1])
 
 

@@ -151,6 +151,7 @@ class MinimaxRegretProblem:
             lambda block: np.fmax.reduce(optima(block), axis=(0, 1)),
             lambda _, scenarios, most: np.fmax(best[scenarios], most, out=best[scenarios]),
         )
+        best[np.abs(best) <= 1e-300] = 0.0  # No share of so small a revenue can be computed.
         run(losses, add_losses)
         bounds[self.axes["p2"] >= self.axes["p1"][:, None]] = np.inf
         return np.array([bounds.ravel(), totals.ravel() / self.n_scenarios])
@@ -208,4 +209,4 @@ def _shortfalls(best: Floats, revenues: Floats) -> Floats:
 
     Unlike regret, it also ranks choices in a scenario where the best earns nothing or makes a loss.
     """
-    return np.maximum(best - revenues, 0.0) / np.where(np.abs(best) > 1e-300, np.abs(best), 1.0)
+    return np.maximum(best - revenues, 0.0) / np.where(best != 0, np.abs(best), 1.0)

@@ -194,7 +194,7 @@ def _enter_next(curve: Piecewise, walk: Walk, stop: int, incumbent: float) -> tu
 @inline
 def _walk_closed_form_to(curve: KernelCurve, walk: Walk, target: float) -> tuple[Walk, Node]:
     """Do `walk_to` for a convex curve. Sales never fall, so only segments' ends are tested."""
-    while not (sales_at(walk.segment, walk.right) >= target or walk.right.x >= walk.last_x):
+    while sales_at(walk.segment, walk.right) < target and walk.right.x < walk.last_x:
         walk = move_to_segment(curve, walk, walk.number + 1)
     return walk, walk.right
 
@@ -205,7 +205,7 @@ def _walk_table_to(curve: Piecewise, walk: Walk, target: float) -> tuple[Walk, N
     stop, incumbent = -1, 0.0
     while True:
         upper = _sales_peak_or_end(curve, walk, target)
-        if sales_at(walk.segment, upper) >= target or walk.right.x >= walk.last_x:
+        if not (sales_at(walk.segment, upper) < target and walk.right.x < walk.last_x):  # NaN too.
             return walk, upper
         if stop < 0:
             stop, incumbent = _plan_table_skip(curve, walk, target)

@@ -120,3 +120,11 @@ def test_threads_and_a_theta_axis_change_nothing():
 def test_questions_that_are_refused(axes, message):
     with pytest.raises(InputError, match=message):
         advise(Grid(*axes))
+
+
+@pytest.mark.parametrize("stock", [5e-324, 1e-300, 1e-200])
+def test_a_revenue_too_small_for_a_percentage_still_gets_advice(stock):
+    curve = Demand.table([0, 1e-300, 0.5, 1], [1, 0.5, 1e-300, 0])
+    advice = advise(Grid(1, 1e-17, 0.5, stock, risk_aversion=0.5, demand=curve)).squeeze()
+    assert (advice.p1, advice.p2, advice.regret_max) == (1, 1e-17, 0)
+    assert 0 <= advice.release <= stock

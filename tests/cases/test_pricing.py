@@ -116,3 +116,9 @@ def test_a_tiny_stock_is_not_oversold(market):
     best = optimal_prices(0.5, 1, Demand.from_valuations([35, 65], market))
     assert best.revenue_opt == pytest.approx(65, rel=1e-7)
     assert best.clearance_units <= 1
+
+
+def test_a_stock_whose_share_of_the_market_underflows_has_finite_prices():
+    best = optimal_prices(0.5, 1e-300, Demand.exponential(1e50, 2))
+    assert best.p2_opt == pytest.approx(350 * np.log(10) / 2, rel=1e-14)
+    assert best.p1_opt == pytest.approx(best.p2_opt + 0.5, rel=1e-14)
