@@ -104,7 +104,7 @@ def show_count(count: int, args: Namespace) -> int | str:
 
 
 def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
-    from gridclear.io.writing import markup, terminal, text
+    from gridclear.io.writing import aligned, markup, text
 
     batches = (_chosen(batch, args) for batch in batches)
     if args.saved_to is not None:
@@ -114,7 +114,7 @@ def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
         say(f"Wrote {args.saved_to}.")
         return
     if args.format == "table" and (width := _terminal_width()):
-        terminal.write_fitted(batches, sys.stdout, width)
+        aligned.write_fitted(batches, sys.stdout, width)
         return
     writers: dict[str, Callable[..., None]] = {
         "table": text.write_table,
@@ -155,7 +155,7 @@ def _terminal_width() -> int | None:
 
 def print_columns(columns: "Columns", args: Namespace) -> None:
     """Like `print_rows`, but a single readable row goes down the page."""
-    from gridclear.io.writing.terminal import write_fitted_record
+    from gridclear.io.writing.aligned import write_fitted_record
     from gridclear.io.writing.text import count_rows
 
     if is_for_reading(args) and count_rows(columns) == 1:
