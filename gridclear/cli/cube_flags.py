@@ -1,11 +1,11 @@
-"""The flags that name a cube, and a part of it."""
+"""The flags that name a cube or a grid, select a part of it, and say where the work runs."""
 
 import logging
 import re
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gridclear.cli.model_flags import add_model_flags, flag_of, grid_flags, grid_from
 from gridclear.cli.output import say
@@ -13,20 +13,26 @@ from gridclear.core.variables import AXES, canonical_name
 from gridclear.errors import CubeError, InputError, import_optional, warn
 
 if TYPE_CHECKING:
+    from gridclear.model.grid import Grid
     from gridclear.sources.base import View
+
+_CONNECT_SECONDS = 10
 
 
 def add_cube_argument(parser: ArgumentParser) -> None:
+    """Add the argument of a command that needs a stored cube."""
     parser.add_argument("cube", metavar="CUBE", help="a cube's path or URL, or a .nc export")
 
 
 def add_source_flags(parser: ArgumentParser) -> None:
+    """Add the argument and flags that give a cube or a grid, which `cube_or_grid` opens."""
     text = "a cube's path or URL, a .nc export, or a .toml spec; a grid may also be just flags"
     parser.add_argument("cube", nargs="?", metavar="CUBE|GRID", help=text)
     add_model_flags(parser, "AXIS")
 
 
 def add_incomplete_flag(parser: ArgumentParser) -> None:
+    """Add --allow-incomplete."""
     parser.add_argument(
         "--allow-incomplete",
         action="store_true",
@@ -35,6 +41,7 @@ def add_incomplete_flag(parser: ArgumentParser) -> None:
 
 
 def add_part_flags(parser: ArgumentParser) -> None:
+    """Add --sel and --allow-incomplete, which say what part of a cube is read."""
     parser.add_argument(
         "--sel",
         action="append",
@@ -46,15 +53,24 @@ def add_part_flags(parser: ArgumentParser) -> None:
 
 
 def add_variables_flag(parser: ArgumentParser, text: str) -> None:
+    """Add --variables, with `text` as its help."""
     parser.add_argument("--variables", action="append", metavar="NAMES", help=text)
 
 
-def joined(names: list[str] | None) -> str | None:
-    """The values of a flag that may be repeated, as one list."""
+def add_worker_flags(parser: ArgumentParser) -> None:
+    """Add --workers and --scheduler, of which only one may be given."""
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="a dask.distributed scheduler")
+
+
+def join_repeated(names: list[str] | None) -> str | None:
+    """Return the values of a repeatable flag as one comma-separated list, or None if not given."""
     return None if names is None else ",".join(names)
 
 
 def cube_or_grid(args: Namespace) -> "View":
+    """Return a view of the selected part of the cube or grid that the command line gives."""
     source, flags = args.cube, grid_flags(args)
     if source is None and not flags:
         raise InputError(
@@ -62,34 +78,37 @@ def cube_or_grid(args: Namespace) -> "View":
         )
     if source is None or source.lower().endswith(".toml"):
         return _open_view(grid_from(source, args), args)
-    if strays := [name for name in flags if name not in ("encoding", "decimal")]:
-        dim, value = (strays[0], flags[strays[0]]) if strays[0] in AXES else ("alpha", 0.5)
+    if grid_only := [name for name in flags if name not in ("encoding", "decimal")]:
+        dim, value = (grid_only[0], flags[grid_only[0]]) if grid_only[0] in AXES else ("alpha", 0.5)
         raise InputError(
-            f"{flag_of(strays[0])} describes a grid, but {source} is a cube. To take a "
+            f"{flag_of(grid_only[0])} describes a grid, but {source} is a cube. To take a "
             f"part of it, use --sel, as in --sel {dim}={value}."
         )
     return _open_view(source, args)
 
 
-def _open_view(cube: Any, args: Namespace) -> "View":
+def _open_view(cube: "str | Grid", args: Namespace) -> "View":
+    """Open a cube or a grid, report a cube's missing blocks and caveats, and apply --sel."""
     from gridclear.store.opening import as_view
 
     view = as_view(cube, args.allow_incomplete)
     if progress := view.source.attrs.get("incomplete"):
         say(f"The cube is unfinished: only {progress} are done.")
-    if caveats := view.source.attrs.get("caveats") if isinstance(cube, str) else None:
+    if isinstance(cube, str) and (caveats := view.source.attrs.get("caveats")):
         warn(str(caveats))
-    return view.select(_selection(args.sel)) if "sel" in args else view
+    return view.select(_parse_selection(args.sel)) if "sel" in args else view
 
 
-def _selection(items: list[str]) -> dict[str, str]:
+def _parse_selection(items: list[str]) -> dict[str, str]:
+    """Return the choice for each axis from the values of --sel, each of which may name several."""
     choices: dict[str, str] = {}
     for item in items:
         name = ""
         pieces = re.split(r"([,;\s]+)(?=[^\W\d][\w-]*\s*=)", item.strip())
         for separator, part in zip(["", *pieces[1::2]], pieces[::2], strict=True):
             key, has_choice, choice = (text.strip() for text in part.partition("="))
-            if name == "demand" and canonical_name(key) not in AXES:  # a parameter within a label
+            # A curve's label, such as linear:a=1,b=2, has commas and equals signs of its own.
+            if name == "demand" and canonical_name(key) not in AXES:
                 choices[name] += separator + part
                 continue
             if not has_choice:
@@ -100,25 +119,14 @@ def _selection(items: list[str]) -> dict[str, str]:
     return choices
 
 
-# The flags that say where the work runs.
-
-_CONNECT_SECONDS = 10
-
-
-def add_worker_flags(parser: ArgumentParser) -> None:
-    group = parser.add_mutually_exclusive_group()
-    group.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
-    group.add_argument("--scheduler", metavar="ADDRESS", help="a dask.distributed scheduler")
-
-
 @contextmanager
 def cluster(args: Namespace) -> Iterator[None]:
-    """Make the scheduler of --scheduler, if any, the active one."""
+    """Connect to the Dask scheduler of --scheduler, if given, for the body of a `with`."""
     if args.scheduler is None:
         yield
         return
     distributed = import_optional("distributed", "distributed", "--scheduler")
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # failures are reported here
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # Failures are reported below.
     try:
         client = distributed.Client(args.scheduler, timeout=_CONNECT_SECONDS)
     except (TypeError, ValueError) as error:

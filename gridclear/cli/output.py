@@ -1,4 +1,7 @@
-"""What commands print: results on standard output, and remarks on standard error."""
+"""What commands print: results on standard output, and messages on standard error.
+
+Imports are inside functions so that `--help` does not load NumPy.
+"""
 
 import math
 import shutil
@@ -6,19 +9,25 @@ import sys
 import textwrap
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
-from gridclear.core.variables import PICTURE_FORMATS, split_names
+from gridclear.core.variables import PICTURE_FORMATS, in_column_order, split_names
 from gridclear.errors import InputError, import_optional, unknown_name_error
 
 if TYPE_CHECKING:
-    from gridclear.io.writing.text import Columns
+    import numpy as np
+    import xarray as xr
+    from matplotlib.figure import Figure
 
-_NARROWEST = 30
+    from gridclear.io.writing.text import Column, Columns
+
+_MIN_TERMINAL_WIDTH = 30
 _FORMATS = {"table": "", "csv": ".csv", "json": ".json", "markdown": ".md", "latex": ".tex"}
 
 
 def add_format_flag(parser: ArgumentParser) -> None:
+    """Add --format and --show. A format may also be named by its suffix, such as md."""
     by_suffix = {ending[1:]: name for name, ending in _FORMATS.items()}
     add = parser.add_argument
     add(
@@ -32,21 +41,24 @@ def add_format_flag(parser: ArgumentParser) -> None:
 
 
 def add_output_flags(parser: ArgumentParser, *, may_draw: bool = False) -> None:
+    """Add --format, --show and --output. With `may_draw`, the output may be a figure."""
     add_format_flag(parser)
     text = "write the result to a .xlsx, .csv, .parquet, .md or .tex file"
-    text += ", or draw it in a .png, .svg or .pdf" * may_draw
+    if may_draw:
+        text += ", or draw it in a .png, .svg or .pdf"
     parser.add_argument("-o", "--output", dest="saved_to", metavar="FILE", help=text)
     parser.set_defaults(may_draw=may_draw)
 
 
 def wants_picture(args: Namespace) -> bool:
+    """Return whether --output names a figure, for a command that can draw one."""
     from gridclear.io.locations import suffix
 
     return args.may_draw and args.saved_to is not None and suffix(args.saved_to) in PICTURE_FORMATS
 
 
-def save_picture(figure: Any, args: Namespace) -> None:
-    """The numbers then go to standard output."""
+def save_picture(figure: "Figure", args: Namespace) -> None:
+    """Save a figure to --output, and clear that flag so that the table is then printed."""
     from gridclear.plotting.figures import save
 
     save(figure, args.saved_to)
@@ -55,7 +67,7 @@ def save_picture(figure: Any, args: Namespace) -> None:
 
 
 def check_output(args: Namespace) -> None:
-    """Before any work is done."""
+    """Raise if the format of --output cannot be written, so that no work is wasted on it."""
     from gridclear.io.locations import suffix
     from gridclear.io.writing.saving import check_table_path
 
@@ -68,22 +80,27 @@ def check_output(args: Namespace) -> None:
 
 
 def is_for_reading(args: Namespace) -> bool:
+    """Return whether the result is printed as an aligned table, for a person to read."""
     return args.format == "table" and args.saved_to is None
 
 
 def examples(*lines: str) -> str:
+    """Return the section of a command's help that lists these example command lines."""
     return "examples:\n" + "\n".join(f"  gridclear {line}" for line in lines)
 
 
 def say(message: str) -> None:
+    """Print a message on standard error, where it does not mix with the results."""
     print(message, file=sys.stderr)
 
 
 def shows_progress() -> bool:
+    """Return whether to show progress bars, which need standard error to be a terminal."""
     return sys.stderr.isatty()
 
 
 def describe_speed(n_cells: int, seconds: float) -> str:
+    """Return the rate in cells per second, unless compiling has made it meaningless."""
     from gridclear.kernels.runtime.notice import has_compiled
 
     if has_compiled():
@@ -92,32 +109,32 @@ def describe_speed(n_cells: int, seconds: float) -> str:
     return f"{rate / 1e6:,.0f} million cells/s" if rate >= 1e7 else f"{rate:,.0f} cells/s"
 
 
-def describe_valid(axes: Mapping[str, Any]) -> str:
+def describe_valid(axes: Mapping[str, "np.ndarray"]) -> str:
+    """Return a phrase that gives the share of a grid's cells that have p2 < p1."""
     from gridclear.model.grid import count_valid_cells
 
     share = count_valid_cells(axes) / math.prod(map(len, axes.values()))
     return f"{100 * share:.3g}% of them are valid, with p2 < p1"
 
 
-def show_count(count: int, args: Namespace) -> int | str:
+def format_count(count: int, args: Namespace) -> int | str:
+    """Return a count with thousands separators for a person, or unchanged for a program."""
     return f"{count:,}" if is_for_reading(args) else count
 
 
 def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
-    from gridclear.io.writing import aligned, markup, text
+    """Print batches of rows in the format of --format, or save them to the file of --output."""
+    from gridclear.io.writing import aligned, markup, saving, text
 
-    batches = (_chosen(batch, args) for batch in batches)
+    batches = (_select_columns(batch, args.show) for batch in batches)
+    if _rounds_numbers(args):
+        batches = map(_keep_cents, batches)
     if args.saved_to is not None:
-        from gridclear.io.writing.saving import save_table
-
-        save_table(batches, args.saved_to)
+        saving.save_table(batches, args.saved_to)
         say(f"Wrote {args.saved_to}.")
         return
-    if args.format == "table" and (width := _terminal_width()):
-        aligned.write_fitted(batches, sys.stdout, width)
-        return
     writers: dict[str, Callable[..., None]] = {
-        "table": text.write_table,
+        "table": partial(aligned.write_table, width=_terminal_width()),
         "csv": text.write_csv,
         "json": text.write_json,
         "markdown": markup.write_markdown,
@@ -126,19 +143,33 @@ def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
     writers[args.format](batches, sys.stdout)
 
 
-def _chosen(columns: "Columns", args: Namespace) -> "Columns":
-    for name in (names := split_names(args.show or ())):
+def _select_columns(columns: "Columns", show: str | None) -> "Columns":
+    """Return the columns that --show names, in its order, or all of them if it names none."""
+    names = split_names(show or ())
+    for name in names:
         if name not in columns:
             raise unknown_name_error("column", name, columns)
-    columns = {name: columns[name] for name in names} or columns
-    is_rounded = args.format in ("table", "markdown", "latex") and args.saved_to is None
-    is_rounded |= str(args.saved_to).lower().endswith((".md", ".tex"))
-    prices = columns.keys() & {"p1_opt", "p2_opt"} if is_rounded else ()
+    return {name: columns[name] for name in names} or columns
+
+
+def _rounds_numbers(args: Namespace) -> bool:
+    """Return whether the output's format shows numbers to only six significant digits."""
+    if args.saved_to is None:
+        return args.format in ("table", "markdown", "latex")
+    return args.saved_to.lower().endswith((".md", ".tex"))
+
+
+def _keep_cents(columns: "Columns") -> "Columns":
+    """Return the columns with the optimal prices protected from losing their cents to rounding."""
+    prices = columns.keys() & {"p1_opt", "p2_opt"}
     return columns | {name: _with_cents(columns[name]) for name in prices}
 
 
-def _with_cents(prices: Any) -> Any:
-    """Six digits would turn 12999.99 into 13000, which its customers will not pay."""
+def _with_cents(prices: "np.ndarray") -> "Column":
+    """Return the prices, as text with two decimals where six digits would drop their cents.
+
+    Six digits would turn 12999.99 into 13000, which is more than its customers will pay.
+    """
     from gridclear.io.writing.text import format_cells
 
     cents = prices.round(2)
@@ -150,39 +181,43 @@ def _with_cents(prices: Any) -> Any:
 
 
 def _terminal_width() -> int | None:
-    return max(shutil.get_terminal_size().columns, _NARROWEST) if sys.stdout.isatty() else None
+    """Return the width of the terminal, or None if standard output is not one."""
+    width = max(shutil.get_terminal_size().columns, _MIN_TERMINAL_WIDTH)
+    return width if sys.stdout.isatty() else None
 
 
 def print_columns(columns: "Columns", args: Namespace) -> None:
-    """Like `print_rows`, but a single readable row goes down the page."""
-    from gridclear.io.writing.aligned import write_fitted_record
+    """Print one batch as `print_rows` does, except that a table of one row goes down the page."""
+    from gridclear.io.writing.aligned import write_record
     from gridclear.io.writing.text import count_rows
 
     if is_for_reading(args) and count_rows(columns) == 1:
-        write_fitted_record(_chosen(columns, args), sys.stdout, _terminal_width() or sys.maxsize)
+        row = _keep_cents(_select_columns(columns, args.show))
+        write_record(row, sys.stdout, _terminal_width() or sys.maxsize)
     else:
         print_rows([columns], args)
 
 
 def print_paragraphs(texts: Iterable[str]) -> None:
+    """Print paragraphs with blank lines between them, wrapped if the output is a terminal."""
     from gridclear.io.writing.text import escape_controls
 
     width = min(_terminal_width() or 0, 100) or sys.maxsize
     print("\n\n".join(textwrap.fill(escape_controls(text), width) for text in texts))
 
 
-def print_facts(facts: Mapping[str, Any], args: Namespace) -> None:
+def print_record(record: Mapping[str, object], args: Namespace) -> None:
+    """Print named values as a table of one row."""
     import numpy as np
 
-    print_columns({name: np.array([value]) for name, value in facts.items()}, args)
+    print_columns({name: np.array([value]) for name, value in record.items()}, args)
 
 
-def columns_of(dataset: Any) -> "Columns":
-    """A row for each case."""
-    from gridclear.core.variables import in_column_order
+def columns_of(dataset: "xr.Dataset") -> "Columns":
+    """Flatten a Dataset into columns with a row for each case, and with regimes by name."""
     from gridclear.io.writing.text import with_regime_names
 
     sizes = dict(dataset.sizes)
-    names = in_column_order([*dataset.coords, *dataset.data_vars])
+    names = in_column_order(map(str, [*dataset.coords, *dataset.data_vars]))
     columns = {name: dataset[name].variable.set_dims(sizes).values.ravel() for name in names}
     return with_regime_names(columns)

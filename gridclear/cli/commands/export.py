@@ -1,4 +1,4 @@
-"""The `export` command."""
+"""The `export` command, which writes results to a single file."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -8,7 +8,7 @@ from gridclear.cli.cube_flags import (
     add_source_flags,
     add_variables_flag,
     cube_or_grid,
-    joined,
+    join_repeated,
 )
 from gridclear.core.variables import choose_variables
 
@@ -16,6 +16,7 @@ SUMMARY = "write a cube or a grid to NetCDF, CSV or Parquet"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the arguments and examples of `export`."""
     add_source_flags(parser)
     parser.add_argument("output", metavar="OUT", help="a name that ends in .nc, .csv or .parquet")
     add_part_flags(parser)
@@ -28,15 +29,16 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Export the selected part of a cube or a grid."""
     from gridclear.analysis import exporting
     from gridclear.sources.base import GridSource
 
     view = cube_or_grid(args)
-    usual = choose_variables(None, view.axes) if isinstance(view.source, GridSource) else "all"
+    default = choose_variables(None, view.axes) if isinstance(view.source, GridSource) else "all"
     exporting.export(
         view,
         args.output,
-        variables=joined(args.variables) or usual,
+        variables=join_repeated(args.variables) or default,
         overwrite=args.overwrite,
         progress=output.shows_progress(),
     )

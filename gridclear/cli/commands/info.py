@@ -1,8 +1,7 @@
-"""The `info` command."""
+"""The `info` command, which describes a stored cube."""
 
 import math
 from argparse import ArgumentParser, Namespace
-from typing import Any
 
 from gridclear.cli import output
 from gridclear.cli.cube_flags import add_cube_argument
@@ -11,12 +10,14 @@ SUMMARY = "show what a cube holds and how complete it is"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the arguments and examples of `info`."""
     add_cube_argument(parser)
     output.add_output_flags(parser)
     parser.epilog = output.examples("info paper.zarr", "info s3://bucket/cube.zarr --format json")
 
 
 def run(args: Namespace) -> None:
+    """Print a cube's axes, variables, size and progress."""
     from gridclear.core.axes import describe_axis
     from gridclear.model.grid import count_valid_cells
     from gridclear.store.estimate import show_bytes
@@ -27,28 +28,28 @@ def run(args: Namespace) -> None:
     attrs, is_table = source.attrs, output.is_for_reading(args)
     n_cells = math.prod(map(len, source.axes.values()))
     progress = attrs.get("incomplete")
-    facts: dict[str, Any] = {"cube": args.cube, "status": "unfinished" if progress else "complete"}
+    status = "unfinished" if progress else "complete"
     if progress and is_table:
-        facts["status"] += f": {progress} are done"
-    facts["cells"] = output.show_count(n_cells, args)
-    facts |= {name: describe_axis(values) for name, values in source.axes.items()}
-    facts |= {
-        "demand": facts.get("demand", attrs.get("demand", "")),
-        "variables": ", ".join(source.variables),
-    }
+        status += f": {progress} are done"
+    record: dict[str, object] = {"cube": args.cube, "status": status}
+    record["cells"] = output.format_count(n_cells, args)
+    record |= {name: describe_axis(values) for name, values in source.axes.items()}
+    record.setdefault("demand", attrs.get("demand", ""))
+    record["variables"] = ", ".join(source.variables)
     if isinstance(source, StoredCube):
         n_bytes = source.files.used_bytes()
         shapes = dict.fromkeys(" × ".join(map(str, c)) for c in source.layout.chunks.values())
-        facts |= {"chunk_shape": "; ".join(shapes), "format": source.format}
+        record |= {"chunk_shape": "; ".join(shapes), "format": source.format}
         if is_table:
-            facts["size"] = "not known" if n_bytes is None else show_bytes(n_bytes)
+            record["size"] = "not known" if n_bytes is None else show_bytes(n_bytes)
         else:
-            facts |= {
+            record |= {
                 "bytes": math.nan if n_bytes is None else n_bytes,
                 "blocks": source.layout.n_blocks,
                 "blocks_done": source.n_done,
             }
-    facts |= {name: attrs.get(name, "") for name in ("created", "gridclear_version")}
-    facts["valid_cells"] = output.show_count(count_valid_cells(source.axes), args)
-    facts |= {key: attrs[key] for key in ["caveats"] if key in attrs}
-    output.print_facts(facts, args)
+    record |= {name: attrs.get(name, "") for name in ("created", "gridclear_version")}
+    record["valid_cells"] = output.format_count(count_valid_cells(source.axes), args)
+    if "caveats" in attrs:
+        record["caveats"] = attrs["caveats"]
+    output.print_record(record, args)

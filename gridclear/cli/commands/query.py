@@ -1,4 +1,4 @@
-"""The `query` command."""
+"""The `query` command, which lists, ranks or counts cells."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from gridclear.cli.cube_flags import (
     add_source_flags,
     add_variables_flag,
     cube_or_grid,
-    joined,
+    join_repeated,
 )
 from gridclear.errors import InputError
 
@@ -29,6 +29,7 @@ SUMMARY = "list, rank or count the cells of a cube or a grid"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the arguments and examples of `query`."""
     add_source_flags(parser)
     add_part_flags(parser)
     add = parser.add_argument
@@ -51,6 +52,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Print the matching cells or their count. A terminal gets only the first rows by default."""
     from gridclear.analysis.queries import Query
     from gridclear.io.writing.text import count_rows
 
@@ -63,16 +65,16 @@ def run(args: Namespace) -> None:
     view = cube_or_grid(args)
     where = args.where and " and ".join(f"({condition})" for condition in args.where)
     is_streamed = not (args.sort or args.by) and (args.top or math.inf) > limits.TOP_ROWS
-    options = {"top": args.top, "sort": args.sort, "by": joined(args.by), "count": args.count}
-    asked = Query(view, joined(args.variables), where, **options)
+    variables, by = join_repeated(args.variables), join_repeated(args.by)
+    query = Query(view, variables, where, top=args.top, sort=args.sort, by=by, count=args.count)
     if args.count:
-        output.print_columns(asked.summary(progress=output.shows_progress()), args)
+        output.print_columns(query.summary(progress=output.shows_progress()), args)
         return
 
-    batches: Iterable[Columns] = asked.rows()
+    batches: Iterable[Columns] = query.rows()
     if not is_streamed:
-        batches = [asked.summary(ascending=args.ascending, progress=output.shows_progress())]
-    batches = _noting_none(batches, view)
+        batches = [query.summary(ascending=args.ascending, progress=output.shows_progress())]
+    batches = _report_if_empty(batches, view)
     if args.top is not None:
         batches = _first_rows(batches, args.top) if is_streamed else batches
     elif sys.stdout.isatty() and args.saved_to is None:
@@ -87,7 +89,8 @@ def run(args: Namespace) -> None:
     output.print_rows(batches, args)
 
 
-def _noting_none(batches: Iterable[Columns], view: View) -> Iterator[Columns]:
+def _report_if_empty(batches: Iterable[Columns], view: View) -> Iterator[Columns]:
+    """Yield the batches and, if none had a row, say why on standard error."""
     from gridclear.io.writing.text import count_rows
     from gridclear.sources.base import NO_VALID_CELL
 
@@ -100,6 +103,7 @@ def _noting_none(batches: Iterable[Columns], view: View) -> Iterator[Columns]:
 
 
 def _first_rows(batches: Iterable[Columns], count: int) -> Iterator[Columns]:
+    """Yield the first `count` rows, without computing any later batch."""
     from gridclear.io.writing.text import count_rows
 
     for batch in batches:

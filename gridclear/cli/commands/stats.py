@@ -1,4 +1,4 @@
-"""The `stats` command."""
+"""The `stats` command, which summarises the revenue that simple policies lose."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from gridclear.cli.cube_flags import (
     add_worker_flags,
     cluster,
     cube_or_grid,
-    joined,
+    join_repeated,
 )
 from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID
 from gridclear.core.variables import AXES, DEFAULT_THRESHOLDS, choose_policy, choose_stored
@@ -27,6 +27,7 @@ SUMMARY = "policy-gap statistics of a cube, or of a grid with nothing stored"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the arguments and examples of `stats`."""
     add_source_flags(parser)
     add = parser.add_argument
     add("--by", action="append", default=[], metavar="AXES", help="axes to group by")
@@ -46,6 +47,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Print the statistics of the policy gaps and, for a grid, how fast it was solved."""
     from gridclear.analysis.gaps import summarise
     from gridclear.core.axes import describe_axes
     from gridclear.sources.base import GridSource
@@ -58,7 +60,7 @@ def run(args: Namespace) -> None:
     with cluster(args):
         columns = summarise(
             view,
-            joined(args.by),
+            join_repeated(args.by),
             args.thresholds,
             args.quantiles,
             workers=args.workers,
@@ -70,7 +72,7 @@ def run(args: Namespace) -> None:
                 name: values[columns["policy"] == policy] for name, values in columns.items()
             }
         if args.refine:
-            columns |= _refined(view, columns, args)
+            columns |= _refine_worst_cases(view, columns, args)
     output.print_rows([columns], args)
     if isinstance(view.source, GridSource):
         axes = view.axes_of(["gap_naive"])
@@ -82,8 +84,11 @@ def run(args: Namespace) -> None:
         )
 
 
-def _refined(view: View, columns: Columns, args: Namespace) -> Columns:
-    """For each row, the worst case within the bounds of the axes that it reduces."""
+def _refine_worst_cases(view: View, columns: Columns, args: Namespace) -> Columns:
+    """Return `refined_*` columns, with the worst case of each row between the grid's points.
+
+    The search keeps the axes that the row is grouped by fixed, and stays within the others' bounds.
+    """
     import numpy as np
 
     from gridclear.analysis.worst import worst_case

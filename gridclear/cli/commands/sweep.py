@@ -1,14 +1,14 @@
-"""The `sweep` command."""
+"""The `sweep` command, which solves a grid and stores it as a cube."""
 
 from __future__ import annotations
 
 import time
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gridclear.cli import output
-from gridclear.cli.cube_flags import add_variables_flag, add_worker_flags, cluster, joined
+from gridclear.cli.cube_flags import add_variables_flag, add_worker_flags, cluster, join_repeated
 from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID, add_model_flags, grid_from
 from gridclear.core.variables import VARIABLES, choose_variables
 
@@ -20,10 +20,11 @@ SUMMARY = "solve a grid into a Zarr cube, or resume one"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the arguments and examples of `sweep`."""
     parser.add_argument("spec", nargs="?", metavar="GRID", help="a TOML spec; flags override it")
     parser.add_argument("-o", "--output", metavar="CUBE", help="default: outputs/<spec>.zarr")
     add_model_flags(parser, "AXIS")
-    listed = ", ".join(name + "*" * variable.default for name, variable in VARIABLES.items())
+    listed = ", ".join(f"{name}*" if entry.default else name for name, entry in VARIABLES.items())
     add_variables_flag(parser, f"all, or some of (* by default): {listed}")
     parser.add_argument("--overwrite", action="store_true", help="replace a cube at that path")
     parser.add_argument("--dry-run", action="store_true", help="estimate time and disk, and stop")
@@ -37,6 +38,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Write or resume the cube and report what was done, or only estimate the cost."""
     from gridclear.demand.collection import warn_caveats
     from gridclear.model.grid import caveats_of_grid, describe_grid
     from gridclear.store.files import files_at
@@ -46,7 +48,7 @@ def run(args: Namespace) -> None:
 
     grid = grid_from(args.spec, args)
     warn_caveats(caveats_of_grid(grid))
-    layout = Layout.plan(grid, choose_variables(joined(args.variables), grid.axes))
+    layout = Layout.plan(grid, choose_variables(join_repeated(args.variables), grid.axes))
     default = f"outputs/{Path(args.spec or 'sweep').stem}.zarr"
     files = files_at(default if args.output is None else args.output)
     with cluster(args):
@@ -64,7 +66,7 @@ def run(args: Namespace) -> None:
         if n_kept := swept.n_blocks - swept.n_computed:
             output.say(f"Resumed with {describe_progress(n_kept, swept.n_blocks)} already done.")
         output.say(
-            f"Swept {n_cells:,} cells into {files.name} in {_show_seconds(seconds)} "
+            f"Swept {n_cells:,} cells into {files.name} in {_format_seconds(seconds)} "
             f"({output.describe_speed(n_cells, seconds)}); {output.describe_valid(grid.axes)}."
         )
     for name, text in (describe_grid(grid) | {"variables": ", ".join(swept.variables)}).items():
@@ -72,6 +74,7 @@ def run(args: Namespace) -> None:
 
 
 def _dry_run(layout: Layout, files: Files, args: Namespace) -> None:
+    """Print the estimated time and disk space of a sweep, and say if the disk is too small."""
     from gridclear.model.grid import count_valid_cells, describe_grid
     from gridclear.store.estimate import estimate, show_bytes
     from gridclear.store.sweeping import header_to_keep
@@ -79,21 +82,22 @@ def _dry_run(layout: Layout, files: Files, args: Namespace) -> None:
     if args.output is not None:
         header_to_keep(layout, files, args.overwrite)
     expected = estimate(layout, args.workers)
-    facts: dict[str, Any] = {"cells": layout.grid.n_cells, "chunks": layout.n_chunks}
+    record: dict[str, object] = {"cells": layout.grid.n_cells, "chunks": layout.n_chunks}
     if args.format == "table":
-        facts = {name: f"{count:,}" for name, count in facts.items()}
-        facts |= {"time": f"about {_show_seconds(expected.seconds)}"}
-        facts |= {"disk": f"about {show_bytes(expected.n_bytes)}"}
+        record = {name: f"{count:,}" for name, count in record.items()}
+        record |= {"time": f"about {_format_seconds(expected.seconds)}"}
+        record |= {"disk": f"about {show_bytes(expected.n_bytes)}"}
     else:
-        facts |= {"seconds": expected.seconds, "bytes": expected.n_bytes}
-    facts["valid_cells"] = output.show_count(count_valid_cells(layout.grid.axes), args)
-    output.print_facts(describe_grid(layout.grid) | facts, args)
+        record |= {"seconds": expected.seconds, "bytes": expected.n_bytes}
+    record["valid_cells"] = output.format_count(count_valid_cells(layout.grid.axes), args)
+    output.print_record(describe_grid(layout.grid) | record, args)
     free = files.free_bytes()
     if free is not None and expected.n_bytes > free:
         output.say(f"Only {show_bytes(free)} is free. `gridclear stats GRID` stores nothing.")
 
 
-def _show_seconds(seconds: float) -> str:
+def _format_seconds(seconds: float) -> str:
+    """Return a duration in the largest unit of which it has at least two."""
     for unit, length in (("days", 86_400), ("h", 3_600), ("min", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:,.1f} {unit}"

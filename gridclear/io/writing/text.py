@@ -1,4 +1,8 @@
-"""Columns as a readable table, CSV or JSON. Each takes batches of rows, and streams."""
+"""Formatting cells as text, and writing rows as CSV or JSON.
+
+A *batch* is some rows of a table, as a dictionary of equally long columns. Every writer takes an
+iterable of batches, so that a large table is never in memory at once.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,9 +16,9 @@ from gridclear.core.variables import REGIMES, is_regime
 from gridclear.errors import InputError
 
 Column = NDArray[Any] | list[str]
-Columns = dict[str, Any]  # a Column for each name
+Columns = dict[str, Any]  # Each value is a Column.
 
-_ROWS_AT_ONCE = 2**15
+_BATCH_ROWS = 2**15
 _INFINITIES = ('"Infinity"', '"-Infinity"')
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _PLAIN_NUMBER = re.compile(r"\s*[+-]?[\d.,]*(?:\d[eE][+-]?\d+)? ?%?")
@@ -24,28 +28,30 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 def count_rows(columns: Columns) -> int:
+    """Return the number of rows in a batch."""
     return len(next(iter(columns.values())))
 
 
 def regime_codes(values: NDArray[Any]) -> NDArray[np.int8]:
-    """Regimes as codes, with −1 where they are masked."""
+    """Return regimes as int8 codes, with −1 where they are masked. Raise for any other value."""
     is_masked = np.isnan(values)
-    if (strays := ~(is_masked | np.isin(values, range(len(REGIMES))))).any():
+    if (is_unknown := ~(is_masked | np.isin(values, range(len(REGIMES))))).any():
         raise InputError(
-            f"regime holds {values[strays][0]:g}, which is the code of no regime: arithmetic has "
-            "changed it. Leave it out, or choose another variable."
+            f"regime holds {values[is_unknown][0]:g}, which is the code of no regime: arithmetic "
+            "has changed it. Leave it out, or choose another variable."
         )
     return np.where(is_masked, -1, values).astype(np.int8)
 
 
 def with_regime_names(columns: Columns) -> Columns:
+    """Return the columns with the codes in `regime`, if any, replaced by their names."""
     if "regime" not in columns or not is_regime("regime", np.asarray(columns["regime"]).dtype):
         return columns
     return columns | {"regime": np.array([*REGIMES, None])[regime_codes(columns["regime"])]}
 
 
-def as_texts(column: Column, missing: Any = "") -> list[str]:
-    """Cells that are not numbers, such as dates, as text."""
+def as_texts(column: Column, missing: str | None = "") -> list[Any]:
+    """Return cells that are not numbers, such as dates, as text, with `missing` for None or NaN."""
     cells = list(column)
     if all(issubclass(kind, str) for kind in set(map(type, cells))):
         return cells
@@ -53,50 +59,34 @@ def as_texts(column: Column, missing: Any = "") -> list[str]:
 
 
 def write_csv(batches: Iterable[Columns], file: TextIO, *, has_header: bool = True) -> None:
-    """Numbers read back exactly, NaN is an empty cell, and no text can run as a formula."""
+    """Write CSV in which numbers read back exactly, NaN is empty and no text runs as a formula."""
     for i, batch in enumerate(split_batches(batches)):
         if i == 0 and has_header:
             file.write(",".join(_csv_texts(list(batch))) + "\n")
-        cells = [_cells(column, _csv_texts, "", ("inf", "-inf")) for column in batch.values()]
+        cells = [_exact_cells(column, _csv_texts, "", ("inf", "-inf")) for column in batch.values()]
         file.write("\n".join([*map(",".join, zip(*cells, strict=True)), ""]))
 
 
 def write_json(batches: Iterable[Columns], file: TextIO) -> None:
-    """A list with an object for each row. NaN is null, and infinity is the string "Infinity"."""
+    """Write a list with an object for each row. NaN is null and infinity is "Infinity"."""
     separator = "\n"
     file.write("[")
     for batch in split_batches(batches):
         template = "{" + ", ".join(f"{_json_text(n).replace('%', '%%')}: %s" for n in batch) + "}"
-        cells = [_cells(column, _json_texts, "null", _INFINITIES) for column in batch.values()]
+        cells = [
+            _exact_cells(column, _json_texts, "null", _INFINITIES) for column in batch.values()
+        ]
         if rows := [template % row for row in zip(*cells, strict=True)]:
             file.write(separator + ",\n".join(rows))
             separator = ",\n"
     file.write("\n]\n")
 
 
-def write_table(batches: Iterable[Columns], file: TextIO) -> None:
-    """Aligned columns, to six significant digits."""
-    template, names = "", []
-    for batch in split_batches(batches):
-        names = list(map(escape_controls, batch))
-        cells = [format_cells(column) for column in batch.values()]
-        if not cells[0]:
-            continue
-        if not template:
-            widths = [
-                max(map(len, [name, *texts])) for name, texts in zip(names, cells, strict=True)
-            ]
-            signs = ["" if is_numeric(column) else "-" for column in batch.values()]
-            template = "  ".join(f"%{sign}{n}s" for sign, n in zip(signs, widths, strict=True))
-            file.write((template % tuple(names)).rstrip() + "\n")
-        file.write("".join([(template % row).rstrip() + "\n" for row in zip(*cells, strict=True)]))
-    if not template:
-        file.write("  ".join(names) + "\n")
-
-
 def format_cells(column: Column) -> list[str]:
+    """Return cells as text for reading: floats to six digits, and "-" for a missing value."""
     if not isinstance(column, np.ndarray) or not is_numeric(column):
-        return list(map(escape_controls, as_texts(column, "-")))
+        texts = as_texts(column, "-")
+        return list(map(escape_controls, texts)) if _CONTROL.search("".join(texts)) else texts
     if column.dtype.kind != "f":
         return list(map(str, column.tolist()))
     return [
@@ -106,19 +96,24 @@ def format_cells(column: Column) -> list[str]:
 
 
 def split_batches(batches: Iterable[Columns]) -> Iterator[Columns]:
-    """Batches cut small enough that their text takes little memory. An empty one stays."""
+    """Yield batches small enough that their text takes little memory. An empty batch is kept."""
     for batch in batches:
-        for start in range(0, max(count_rows(batch), 1), _ROWS_AT_ONCE):
-            yield {name: column[start : start + _ROWS_AT_ONCE] for name, column in batch.items()}
+        for start in range(0, max(count_rows(batch), 1), _BATCH_ROWS):
+            yield {name: column[start : start + _BATCH_ROWS] for name, column in batch.items()}
 
 
 def is_numeric(column: Column) -> bool:
+    """Return whether a column is an array of floats or integers."""
     return isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
 
 
-def _cells(
+def _exact_cells(
     column: Column, quote: Callable[[list[str]], list[str]], nan: str, infinities: Sequence[str]
 ) -> Sequence[str]:
+    """Return cells for CSV or JSON: numbers at full precision, and text passed through `quote`.
+
+    `nan` and `infinities` (positive, then negative) are the format's spellings of those values.
+    """
     if not isinstance(column, np.ndarray) or not is_numeric(column):
         return quote(as_texts(column))
     if len(column) == 0:
@@ -134,6 +129,7 @@ def _cells(
 
 
 def _csv_texts(texts: list[str]) -> list[str]:
+    """Escape text cells for CSV, skipping the work if the whole column needs none."""
     return texts if _HARMLESS.fullmatch("".join(texts)) else list(map(_csv_text, texts))
 
 
@@ -142,8 +138,9 @@ def _json_texts(texts: list[str]) -> list[str]:
 
 
 def _csv_text(text: str) -> str:
+    """Quote a cell if CSV requires it, and stop a spreadsheet from running it as a formula."""
     if _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text):
-        text = "'" + text  # spreadsheets show what follows an apostrophe as text
+        text = "'" + text  # Spreadsheets show what follows an apostrophe as text.
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
@@ -152,5 +149,5 @@ def _json_text(text: str) -> str:
 
 
 def escape_controls(text: str) -> str:
-    """Text that cannot steer a terminal."""
+    """Replace control characters with escapes, so that a user's text cannot steer a terminal."""
     return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
