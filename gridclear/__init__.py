@@ -50,8 +50,8 @@ __all__ = [
     "worst_case",
 ]
 
-# Loaded on first use, so that `gridclear --help` does not import the numerical stack.
-_HOMES = {
+# These are loaded on first use, so that `gridclear --help` does not import the numerical stack.
+_MODULES = {
     "Demand": "demand.curve",
     "Grid": "model.grid",
     "advise": "advice.advising",
@@ -70,9 +70,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Import a public name from its module on first use."""
+    if name not in _MODULES:
         raise AttributeError(f"module 'gridclear' has no attribute {name!r}")
-    return getattr(import_module(f"gridclear.{_HOMES[name]}"), name)
+    return getattr(import_module(f"gridclear.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

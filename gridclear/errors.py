@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from importlib import import_module
 from types import ModuleType
 
-_MOST_LISTED = 40
+_MAX_LISTED = 40
 
 
 class InputError(ValueError):
@@ -31,10 +31,12 @@ def warn(message: str) -> None:
 
 
 def unknown_name_error(kind: str, name: object, choices: Iterable[str]) -> InputError:
-    """The error for a name that is not among the choices, with the nearest one suggested."""
+    """Return the error for a name that is not among the choices, suggesting the nearest one."""
     choices = list(choices)
     near = difflib.get_close_matches(str(name).lower(), choices, n=1)
-    listed = ", ".join(choices[:_MOST_LISTED]) + ", …" * (len(choices) > _MOST_LISTED)
+    listed = ", ".join(choices[:_MAX_LISTED])
+    if len(choices) > _MAX_LISTED:
+        listed += ", …"
     hint = f"Did you mean {near[0]!r}? " if near else ""
     return InputError(f"Unknown {kind} {name!r}. {hint}Choose from: {listed}.")
 

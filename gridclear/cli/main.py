@@ -14,20 +14,22 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from gridclear.cli.output import check_output
 from gridclear.cli.parser import parse
 from gridclear.errors import CubeError, InputError, InputWarning
 from gridclear.io import atomic_write
 
-_GRACE_SECONDS = 0.8  # to finish the blocks in hand; the store needs no tidy ending
-_SPELLINGS = {"×": "x", "−": "-", "≥": ">=", "≤": "<=", "…": "..."}
+# After an interrupt, running blocks get this long to finish. A cube survives an abrupt exit.
+_GRACE_SECONDS = 0.8
+_ASCII_FORMS = {"×": "x", "−": "-", "≥": ">=", "≤": "<=", "…": "..."}
+_exiting = threading.Lock()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    codecs.register_error("gridclear", _spell_out)
+    codecs.register_error("gridclear", _transliterate)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="gridclear")
@@ -35,13 +37,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parse(sys.argv[1:] if argv is None else argv)
         if getattr(args, "saved_to", None) is not None:
             check_output(args)
-        with warnings.catch_warnings(), _remarks_on_stderr():
+        with warnings.catch_warnings(), _log_to_stderr():
             warnings.simplefilter("default", InputWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
             status = contextvars.copy_context().run(_run_command, args)
         sys.stdout.flush()
         return status
-    except BrokenPipeError:  # the reader, such as head, has had enough
+    except BrokenPipeError:  # The reader, such as head, has closed the pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except InputError as error:
@@ -59,12 +61,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> NoReturn:
-    """The console script: `main`, and the settings that belong to a whole process."""
-    gc.set_threshold(200_000, 1_000)  # imports and big tables make many objects and little garbage
+    """Run `main` as the console script, with the settings that affect the whole process."""
+    gc.set_threshold(200_000, 1_000)  # Imports and tables make many objects but little garbage.
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")
 
-    def stop(number: int, _: Any) -> NoReturn:
+    def stop(number: int, _: object) -> NoReturn:
+        """Interrupt the main thread, and force an exit if it has not stopped in time."""
         timer = threading.Timer(_GRACE_SECONDS, _exit_interrupted, [number])
         timer.daemon = True
         timer.start()
@@ -76,18 +79,19 @@ def run() -> NoReturn:
         status = main()
     except KeyboardInterrupt as interrupt:
         _exit_interrupted(interrupt.args[0] if interrupt.args else signal.SIGINT)
-    gc.freeze()  # spares the interpreter a last search through the compiler's objects
+    gc.freeze()  # This skips a last, slow garbage collection of the compiler's objects.
     sys.exit(status)
 
 
 def _run_command(args: Namespace) -> int:
+    """Run the parsed command, recording the files it reads so that it cannot overwrite them."""
     atomic_write.inputs.set(set())
     return args.run(args) or 0
 
 
 @contextmanager
-def _remarks_on_stderr() -> Iterator[None]:
-    """The library logs what it assumed, such as the columns that it used."""
+def _log_to_stderr() -> Iterator[None]:
+    """Show the library's log on standard error. It reports assumptions, such as columns used."""
     log, handler = logging.getLogger("gridclear"), logging.StreamHandler(sys.stderr)
     level = log.level
     log.addHandler(handler)
@@ -99,30 +103,29 @@ def _remarks_on_stderr() -> Iterator[None]:
         log.setLevel(level)
 
 
-def _spell_out(error: UnicodeError) -> tuple[str, int]:
-    """For a terminal that lacks a character: α as alpha, × as x, and the rest as escapes."""
+def _transliterate(error: UnicodeError) -> tuple[str, int]:
+    """Replace a character that a stream cannot encode: α by alpha, × by x, others by escapes."""
     if not isinstance(error, UnicodeEncodeError):
         raise error
     letter = error.object[error.start]
     name = unicodedata.name(letter, "").lower()
     escaped = letter.encode("ascii", "backslashreplace").decode()
-    spelling = name.split()[-1] if name.startswith("greek") else _SPELLINGS.get(letter, escaped)
+    spelling = name.split()[-1] if name.startswith("greek") else _ASCII_FORMS.get(letter, escaped)
     return spelling, error.start + 1
 
 
-_exiting = threading.Lock()
-
-
 def _exit_interrupted(number: int) -> NoReturn:
-    _exiting.acquire()  # the timer and the main thread may both get here
-    for path in list(atomic_write.unfinished):
+    """Delete half-written files and exit at once, with the usual status for this signal number."""
+    _exiting.acquire()  # The timer and the main thread may both get here.
+    for path in list(atomic_write.temporary_paths):
         path.unlink(missing_ok=True)
     resumes = sys.argv[1:2] == ["sweep"] or "--repair" in sys.argv
-    advice = " Finished blocks are kept: run the same command again to resume." * resumes
+    advice = " Finished blocks are kept: run the same command again to resume." if resumes else ""
     print(f"\ngridclear: stopped.{advice}", file=sys.stderr, flush=True)
     os._exit(128 + number)
 
 
 def _report(kind: str, message: object) -> None:
+    """Print an error or a warning on standard error, as one line without control characters."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(message))
     print(f"gridclear: {kind}: {text}", file=sys.stderr)

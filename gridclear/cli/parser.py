@@ -40,11 +40,13 @@ _HINTS = {
 
 
 class _Parser(Parser):
+    """An argument parser that raises InputError where argparse would print its usage and exit."""
+
     def __init__(self, **options: Any) -> None:
-        # No abbreviations: a new flag would break a script that relies on one.
+        # Abbreviations are off, because a new flag would break a script that relies on one.
         formatter = argparse.RawDescriptionHelpFormatter
         super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
-        # So that --p1 -1:1:0.1 is reported as a negative price, and not as a missing value.
+        # This has --p1 -1:1:0.1 reported as a negative price, and not as a missing value.
         self._negative_number_matcher = re.compile(r"-([\d.]|inf)")
 
     def error(self, message: str) -> NoReturn:
@@ -52,32 +54,33 @@ class _Parser(Parser):
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
-    parser = build_parser()
+    """Parse a command line. Raise an InputError, with a suggestion if a word is misspelt."""
+    parser, merged = build_parser(), _merge_lists(words)
     try:
-        args, extra = parser.parse_known_args(_join_lists(words))
+        args, extra = parser.parse_known_args(merged)
     except InputError as error:
-        raise _misspelling(parser, words) or error from None
-    if (
-        extra and words[0] == args.command and "--" not in words
-    ):  # perhaps a flag stands between two paths
-        command = argparse.Namespace(command=args.command)
-        rest = _join_lists(words)[1:]
-        args, extra = _parser_of(args.command, parser).parse_known_intermixed_args(rest, command)
+        raise _spelling_error(parser, words) or error from None
+    # The extra words may be paths with a flag between them, which needs intermixed parsing.
+    if extra and words[0] == args.command and "--" not in words:
+        subparser = _parser_of(args.command, parser)
+        start = argparse.Namespace(command=args.command)
+        args, extra = subparser.parse_known_intermixed_args(merged[1:], start)
     if extra:
-        raise _misspelling(parser, words) or InputError(
+        raise _spelling_error(parser, words) or InputError(
             f"{args.command} does not take {' '.join(extra)}. {_HINTS.get(args.command, '')}See: "
             f"gridclear {args.command} --help"
         )
     return args
 
 
-def _parser_of(command: str, parser: Parser) -> Any:
+def _parser_of(command: str, parser: Parser) -> Parser:
+    """Return the subparser of a command."""
     (commands,) = (action for action in parser._actions if action.dest == "command")
     return cast(Any, commands).choices[command]
 
 
-def _misspelling(parser: Parser, words: Sequence[str]) -> InputError | None:
-    """The error for the first command or flag that does not exist, if there is one."""
+def _spelling_error(parser: Parser, words: Sequence[str]) -> InputError | None:
+    """Return the error for the first command or flag that does not exist, if there is one."""
     if not words or words[0].startswith("-"):
         return None
     command, *rest = words
@@ -98,21 +101,25 @@ def _misspelling(parser: Parser, words: Sequence[str]) -> InputError | None:
     return None
 
 
-def _join_lists(words: Sequence[str]) -> list[str]:
-    """`--by alpha capacity` as `--by alpha,capacity`. A path that follows stays apart."""
-    joined: list[str] = []
+def _merge_lists(words: Sequence[str]) -> list[str]:
+    """Rewrite `--by alpha capacity` as `--by alpha,capacity`, and so for --variables and --sel.
+
+    Only the names of axes and variables are merged, so a path that follows stays a separate word.
+    """
+    merged: list[str] = []
     for word in words:
         name, has_choice, _ = word.partition("=")
         is_named = all(canonical_name(part) in AXES | VARIABLES for part in split_names(name))
         flags = ["--sel"] if has_choice else ["--by", "--variables"]
-        if is_named and len(joined) > 1 and joined[-2] in flags:
-            joined[-1] += f",{word}"
+        if is_named and len(merged) > 1 and merged[-2] in flags:
+            merged[-1] += f",{word}"
         else:
-            joined.append(word)
-    return joined
+            merged.append(word)
+    return merged
 
 
 def build_parser() -> Parser:
+    """Return the parser, with a subparser from each module in `commands`."""
     parser = _Parser(
         prog="gridclear",
         description="Clearance sales with strategic customers, solved over very large grids.",

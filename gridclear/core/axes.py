@@ -1,4 +1,4 @@
-"""Axes from numbers, sequences or text. Ranges are exact in decimal."""
+"""Building axes from numbers, sequences or text such as `0:1:0.05`. Ranges are exact in decimal."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from gridclear import limits
 from gridclear.core.checks import DOMAINS, Floats, check_domain, format_value, unmasked
@@ -20,19 +20,19 @@ _FORMS = "Write values (0.2,0.5), a range with a step (0:1:0.05) or one with a c
 
 
 def make_axis(name: str, spec: AxisLike) -> Floats:
-    """Read-only coordinates: float64, ascending, without duplicates."""
+    """Return an axis's checked coordinates: read-only, float64, ascending and without repeats."""
     values = check_domain(name, unmasked(expand_axis(name, spec)))
     if values.ndim > 1:
         raise InputError(f"{name} has shape {values.shape}. Give a flat list of values.")
     if values.size == 0:
         raise InputError(f"{name} is empty. {_FORMS}")
-    axis = np.unique(values) + 0.0  # the sum turns −0 into 0
+    axis = np.unique(values) + 0.0  # Adding zero turns −0 into 0.
     axis.flags.writeable = False
     return axis
 
 
 def expand_axis(name: str, spec: Any) -> Any:
-    """The values that text stands for, in the order written. Numbers pass through."""
+    """Return the values that text stands for, in the order written. Numbers pass through."""
     if isinstance(spec, str):
         _check_commas(name, spec)
         spec = [part for part in spec.split(",") if part.strip()]
@@ -50,19 +50,21 @@ def expand_axis(name: str, spec: Any) -> Any:
     return np.concatenate(parts)
 
 
-def describe_axis(values: NDArray[Any]) -> str:
+def describe_axis(values: np.ndarray) -> str:
+    """Return a short axis's values as text, or a long one's length and ends."""
     if len(values) <= 5:
         return ("; " if values.dtype == object else ", ").join(map(format_value, values))
     first, last = (values.min(), values.max()) if values.dtype.kind == "f" else values[[0, -1]]
     return f"{len(values):,} values from {format_value(first)} to {format_value(last)}"
 
 
-def describe_axes(axes: Mapping[str, NDArray[Any]]) -> str:
+def describe_axes(axes: Mapping[str, np.ndarray]) -> str:
+    """Return one line that names and describes each axis."""
     return "; ".join(f"{name}: {describe_axis(values)}" for name, values in axes.items())
 
 
 def _check_commas(name: str, text: str) -> None:
-    """Commas part the values, so 1,200 is two of them."""
+    """Raise or warn where a comma, which separates values, looks like part of a number: 1,200."""
     for found in re.finditer(r"(?<![\d.])(?=((\d{1,3}),(\d{2,3}))(?![\deE]))", text):
         both, first, second = found.groups()
         reading = f"{name}: {both} is read as the two values {int(first)} and {int(second)}."
@@ -75,6 +77,7 @@ def _check_commas(name: str, text: str) -> None:
 
 
 def _check_length(name: str, length: int) -> None:
+    """Raise if an axis would have more values than the limit."""
     if length > limits.AXIS_LENGTH:
         raise InputError(
             f"{name} would have {Decimal(length):.3g} values, and the limit is "
@@ -83,23 +86,24 @@ def _check_length(name: str, length: int) -> None:
 
 
 def _expand_part(name: str, text: str) -> Floats:
+    """Return the values of one list item: a number, `start:stop:step` or `start:stop:n=count`."""
     fields = [field.strip() for field in text.split(":")]
     if len(fields) == 1:
-        return np.array([float(_decimal(name, text, text))])
+        return np.array([float(_parse_decimal(name, text, text))])
     if len(fields) != 3:
         raise InputError(f"{name} range {text!r} needs three parts. {_FORMS}")
 
-    start, stop = (_exact(name, text, field) for field in fields[:2])
+    start, stop = (_parse_fraction(name, text, field) for field in fields[:2])
     if stop < start:
         raise InputError(f"{name} range {text!r} runs backward. Put the smaller end first.")
     key, is_count, count_text = fields[2].partition("=")
     if is_count:
-        count = _exact(name, text, count_text)
+        count = _parse_fraction(name, text, count_text)
         if key.strip().lower() != "n" or count.denominator != 1 or count < 1 + (stop > start):
             raise InputError(f"{name} range {text!r} has a bad count. Use n=2 or a larger integer.")
         length, step = int(count), (stop - start) / max(int(count) - 1, 1)
     else:
-        step = _exact(name, text, fields[2])
+        step = _parse_fraction(name, text, fields[2])
         if step <= 0:
             raise InputError(f"{name} range {text!r} has step {fields[2]}. Use a step above 0.")
         length = (stop - start) // step + 1
@@ -108,7 +112,10 @@ def _expand_part(name: str, text: str) -> Floats:
 
 
 def _progression(start: Fraction, step: Fraction, length: int) -> Floats:
-    """Each term is one division of integers, so it is the float nearest to the exact value."""
+    """Return an arithmetic progression, with each term the float nearest to its exact value.
+
+    Each term is one division of integers, so no rounding error builds up.
+    """
     scale = math.lcm(start.denominator, step.denominator)
     first, stride = int(start * scale), int(step * scale)
     if max(scale, abs(first) + stride * length) < 2**53:
@@ -116,13 +123,12 @@ def _progression(start: Fraction, step: Fraction, length: int) -> Floats:
     return np.fromiter(((first + stride * k) / scale for k in range(length)), float, length)
 
 
-def _is_share(name: str) -> bool:
-    return name in DOMAINS and DOMAINS[name].highest <= 1
-
-
-def _decimal(name: str, text: str, field: str) -> Decimal:
+def _parse_decimal(name: str, text: str, field: str) -> Decimal:
+    """Parse one `field` of the list item `text`. A share may be written as a percentage."""
+    is_share = name in DOMAINS and DOMAINS[name].highest <= 1
     try:
-        value = Decimal(field.replace("∞", "inf").removesuffix("%" * _is_share(name)))
+        number = field.removesuffix("%") if is_share else field
+        value = Decimal(number.replace("∞", "inf"))
         if field.endswith("%") and value.is_finite():
             return value.scaleb(-2)
         if not value.is_snan():
@@ -133,8 +139,9 @@ def _decimal(name: str, text: str, field: str) -> Decimal:
     raise InputError(f"{name}: {field!r}{where} is not a number. {_FORMS}")
 
 
-def _exact(name: str, text: str, field: str) -> Fraction:
-    value = _decimal(name, text, field)
+def _parse_fraction(name: str, text: str, field: str) -> Fraction:
+    """Parse an end, step or count of the range `text` exactly. Raise unless it is finite."""
+    value = _parse_decimal(name, text, field)
     if not value.is_finite() or abs(value.adjusted()) > 300:
         raise InputError(
             f"{name} range {text!r} holds {field}. Use finite numbers of ordinary size; "

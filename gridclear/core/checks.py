@@ -1,4 +1,4 @@
-"""Checks on the numbers that users supply."""
+"""Converting and checking the numbers that users supply. A *domain* is a range of valid values."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -26,17 +26,15 @@ DOMAINS = {name: axis.domain for name, axis in AXES.items() if axis.domain} | {
 }
 
 
-def format_value(value: Any) -> str:
-    """The shortest text that reads back as the same number. Any other label is shown as it is."""
-    return (
-        repr(float(value)).removesuffix(".0")
-        if isinstance(value, float | np.floating)
-        else str(value)
-    )
+def format_value(value: object) -> str:
+    """Return the shortest text that reads back as the same float, or any other label as it is."""
+    if isinstance(value, float | np.floating):
+        return repr(float(value)).removesuffix(".0")
+    return str(value)
 
 
 def as_floats(name: str, values: Any) -> Floats:
-    """Real numbers as float64. A float32 0.3 becomes 0.3."""
+    """Return real numbers as float64, or raise. A float32 0.3 becomes 0.3, not 0.30000001."""
     if has_mask(values):
         raise InputError(f"{name} has masked values. Leave those cases out, or fill them.")
     try:
@@ -47,21 +45,21 @@ def as_floats(name: str, values: Any) -> Floats:
         if values is None or array.dtype.kind in "bcmM":
             raise TypeError
         if array.dtype in (np.float16, np.float32):
-            return _as_written(array)
+            return _widen_as_decimal(array)
         return np.asarray(array, np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} is {values!r:.80}. Give a number or a list of numbers.") from None
 
 
-def _has_narrow_floats(values: Sequence[Any]) -> bool:
+def _has_narrow_floats(values: Sequence[object]) -> bool:
     return not {np.float16, np.float32}.isdisjoint(map(type, values))
 
 
-def _as_written(narrow: NDArray[np.floating]) -> Floats:
-    """The short decimal that each value stands for, where there is one: 7 digits in float32."""
+def _widen_as_decimal(narrow: NDArray[np.floating]) -> Floats:
+    """Widen float16 or float32 values to the short decimals that they stand for, where they do."""
     written = exact = narrow.astype(np.float64)
     precision = np.finfo(narrow.dtype).precision
-    with np.errstate(all="ignore"):  # 0, NaN and infinity fail the test below, and stay
+    with np.errstate(all="ignore"):  # 0, NaN and infinity fail the test below, and are kept.
         leading = np.floor(np.log10(np.abs(exact)))
         for digits in (precision + 1, precision):
             scale = 10.0 ** np.maximum(digits - 1 - leading, 0)
@@ -70,22 +68,24 @@ def _as_written(narrow: NDArray[np.floating]) -> Floats:
     return written
 
 
-def has_mask(values: Any) -> bool:
+def has_mask(values: object) -> bool:
+    """Return whether this is a masked array with at least one masked value."""
     return isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values)
 
 
 def unmasked(values: Any) -> Any:
-    """A masked array without its masked values."""
+    """Return a flat masked array without its masked values, or anything else unchanged."""
     return values.compressed() if has_mask(values) and values.ndim == 1 else values
 
 
-def is_series(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")  # slow to import, and without it there are no Series
+def is_series(value: object) -> bool:
+    """Return whether this is a pandas Series, without importing pandas."""
+    pandas = sys.modules.get("pandas")  # It is slow to import, and a Series implies it is loaded.
     return pandas is not None and isinstance(value, pandas.Series)
 
 
 def align_series(inputs: Mapping[str, Any]) -> dict[str, Any]:
-    """The inputs, with every Series in the order of the first, as pandas would pair them."""
+    """Return the inputs with every Series in the order of the first, as pandas would pair them."""
     series = {name: value for name, value in inputs.items() if is_series(value)}
     first = next(iter(series), "")
     aligned = dict(inputs)
@@ -97,25 +97,26 @@ def align_series(inputs: Mapping[str, Any]) -> dict[str, Any]:
             continue
         is_unique = index.is_unique and value.index.is_unique
         if not is_unique or len(value) != len(index) or not index.isin(value.index).all():
-            fault = "different labels"
+            problem = "different labels"
         elif any(np.ndim(inputs[key]) for key in inputs.keys() - series.keys()):
-            fault = "their labels in different orders, and an array could follow either"
+            problem = "their labels in different orders, and an array could follow either"
         else:
             aligned[name] = value.reindex(index)
             continue
         raise InputError(
-            f"The Series {first} and {name} have {fault}. Align them, or pair them by position "
+            f"The Series {first} and {name} have {problem}. Align them, or pair them by position "
             "with .to_numpy()."
         )
     return aligned
 
 
 def outside_domain(name: str, values: Floats) -> NDArray[np.bool_]:
+    """Return which values are NaN or outside the domain of `name`."""
     return ~((values >= DOMAINS[name].lowest) & (values <= DOMAINS[name].highest))
 
 
 def check_domain(name: str, values: ArrayLike) -> Floats:
-    """The values as float64, once each is known to be in the domain of `name`."""
+    """Return the values as float64, or raise if one is outside the domain of `name`."""
     array = as_floats(name, values)
     if array.size and outside_domain(name, np.array([array.min(), array.max()])).any():
         first = array[outside_domain(name, array)].flat[0]
@@ -126,14 +127,15 @@ def check_domain(name: str, values: ArrayLike) -> Floats:
 
 
 def single_value(name: str, value: ArrayLike) -> float:
+    """Return one number in the domain of `name`, or raise."""
     array = check_domain(name, value)
     if array.size != 1:
         raise InputError(f"{name} has {array.size} values. Give one number.")
     return array.item()
 
 
-def positive_parameter(name: str, value: Any) -> float:
-    """A parameter of a demand curve."""
+def positive_parameter(name: str, value: object) -> float:
+    """Return a demand curve's parameter as a float. Raise unless it is one positive number."""
     array = as_floats(name, value)
     if array.size != 1 or outside_domain("parameter", array).any():
         raise InputError(f"{name} = {value} is out of range. Use one finite number above 0.")
@@ -141,12 +143,12 @@ def positive_parameter(name: str, value: Any) -> float:
 
 
 def without_none(**optional: Any) -> dict[str, Any]:
-    """The optional arguments that are not None."""
+    """Return the keyword arguments that are not None."""
     return {name: value for name, value in optional.items() if value is not None}
 
 
 def check_markdown(p1: float, p2: float) -> None:
-    """For a single case, where `invalid` would be no answer."""
+    """Raise unless p2 < p1. A grid marks such cells invalid, but a single case needs an answer."""
     if p2 >= p1:
         raise InputError(
             f"p2 = {format_value(p2)} is not below p1 = {format_value(p1)}. Lower p2 or raise p1."

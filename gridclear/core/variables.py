@@ -1,11 +1,18 @@
-"""The tables of axes and of result variables, which everything else is driven by."""
+"""The tables of axes and of result variables, with their names, units and valid ranges.
+
+The command line, the stores and the plots are all driven by these tables. This module imports no
+NumPy, because `gridclear --help` uses it.
+"""
 
 import math
 from collections.abc import Collection, Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gridclear import limits
 from gridclear.errors import InputError, unknown_name_error
+
+if TYPE_CHECKING:
+    import numpy as np
 
 REGIMES = ("invalid", "sold_out", "no_clearance", "rationed", "full_clearance")
 POLICIES = ("two_extreme", "naive")
@@ -26,8 +33,10 @@ PRICE, MONEY, ITEMS, RATIO, PERCENT = "currency/item", "currency", "items", "1",
 
 
 class Domain(NamedTuple):
+    """The range of valid values of an input, with both ends included."""
+
     highest: float
-    wanted: str
+    wanted: str  # This completes "Use ..." in an error message.
     lowest: float = 0.0
 
 
@@ -36,30 +45,34 @@ SHARE_DOMAIN = Domain(1.0, "a share from 0 to 1")
 
 
 class Axis(NamedTuple):
+    """An input of the model, along which a grid can vary."""
+
     symbol: str
     long_name: str
     units: str | None
-    domain: Domain | None  # None if its labels are text
+    domain: Domain | None  # This is None if the labels are text.
     default: float | None = None
-    is_optional: bool = False  # a result has it only if it was given
+    is_optional: bool = False  # A result has an optional axis only if it was given.
     aliases: tuple[str, ...] = ()
 
 
 class Variable(NamedTuple):
+    """A result of the model, and how it is labelled and stored."""
+
     symbol: str
     long_name: str
     units: str | None
-    default: bool = False  # whether a sweep stores it unasked
+    default: bool = False  # A sweep stores these variables unless others are named.
     dtype: str = "float64"
-    lacks: str | None = "theta"  # the axis that it does not vary along
+    omitted_axis: str | None = "theta"  # The variable does not vary along this axis.
 
     @property
     def fill(self) -> float:
-        """The value of an invalid cell."""
+        """Return the value that an invalid cell holds."""
         return float("nan") if self.dtype == "float64" else 0
 
 
-# In the order of a cube's dimensions: the prices first, and last the axes that kernels run along.
+# This is the order of a cube's dimensions: prices first, and last the axes that kernels run along.
 AXES = {
     "p1": Axis("p₁", "regular price", PRICE, PRICE_DOMAIN),
     "p2": Axis("p₂", "clearance price", PRICE, PRICE_DOMAIN),
@@ -107,8 +120,10 @@ NUMERIC_AXES = tuple(name for name, axis in AXES.items() if axis.domain)
 DEFAULTS = {name: axis.default for name, axis in AXES.items() if axis.default is not None}
 BASIC_AXES = tuple(name for name, axis in AXES.items() if not axis.is_optional)
 REQUIRED_AXES = tuple(name for name in BASIC_AXES if name not in DEFAULTS)
-BEHAVIOUR_AXES = tuple(name for name in DEFAULTS if AXES[name].is_optional)  # beyond the paper
-CASE_AXES = tuple(name for name in AXES if name in (*REQUIRED_AXES, *DEFAULTS))  # a number each
+# These axes extend the paper's model.
+BEHAVIOUR_AXES = tuple(name for name in DEFAULTS if AXES[name].is_optional)
+# A single case has one number for each of these axes.
+CASE_AXES = tuple(name for name in AXES if name in (*REQUIRED_AXES, *DEFAULTS))
 
 VARIABLES = {
     "theta_max": Variable("θ̄", "θ when all leftovers are released", RATIO, default=True),
@@ -123,8 +138,10 @@ VARIABLES = {
     "beta_opt": Variable("β*", "share of the leftover to release", RATIO),
     "clearance_units": Variable("", "units to sell at the clearance price", ITEMS),
     "gap_pricing": Variable("", "gap to optimal prices", PERCENT),
-    "psi": Variable("Ψ", "revenue without a capacity limit", MONEY, default=True, lacks="capacity"),
-    "pi": Variable("Π", "revenue where θ is attainable", MONEY, default=True, lacks=None),
+    "psi": Variable(
+        "Ψ", "revenue without a capacity limit", MONEY, default=True, omitted_axis="capacity"
+    ),
+    "pi": Variable("Π", "revenue where θ is attainable", MONEY, default=True, omitted_axis=None),
     "units_sold": Variable("S", "units sold at both prices together", ITEMS),
 }
 
@@ -135,7 +152,7 @@ _PRICING = {
     "shadow_price": Variable("λ", "multiplier of capacity in the upper bound", PRICE),
     "gap_ignoring_strategic": Variable("", "gap from ignoring strategic customers", PERCENT),
 }
-_RIVALS = {"no_clearance": "no sale", "naive": "everything released"}
+_BASELINES = {"no_clearance": "no sale", "naive": "everything released"}
 _DECISIONS = {
     "release": Variable("q", "most units to sell at the clearance price", ITEMS),
     "theta_release": Variable("", "θ that the release brings about", RATIO),
@@ -147,11 +164,11 @@ _DECISIONS = {
     "revenue_max": Variable("", "highest revenue among the scenarios", MONEY),
     **{
         f"regret_{k}": Variable("", f"largest shortfall with {v}", PERCENT)
-        for k, v in _RIVALS.items()
+        for k, v in _BASELINES.items()
     },
     **{
-        f"revenue_{key}_{end}": Variable("", f"{word} revenue with {rival}", MONEY)
-        for key, rival in _RIVALS.items()
+        f"revenue_{key}_{end}": Variable("", f"{word} revenue with {baseline}", MONEY)
+        for key, baseline in _BASELINES.items()
         for end, word in (("min", "lowest"), ("max", "highest"))
     },
     **{
@@ -159,28 +176,32 @@ _DECISIONS = {
         for name, axis in AXES.items()
     },
 }
-_DESCRIBED: dict[str, Axis | Variable] = {**AXES, **VARIABLES, **_PRICING, **_DECISIONS}
+_QUANTITIES: dict[str, Axis | Variable] = {**AXES, **VARIABLES, **_PRICING, **_DECISIONS}
 _AXIS_ALIASES = {
     alias: name for name, axis in AXES.items() for alias in (*axis.aliases, name.replace("_", "-"))
 }
 
 
 def dims_of(name: str, axes: Iterable[str]) -> tuple[str, ...]:
-    """The dimensions of a variable over these axes."""
-    return tuple(dim for dim in axes if dim != VARIABLES[name].lacks)
+    """Return the dimensions of a variable over these axes."""
+    return tuple(dim for dim in axes if dim != VARIABLES[name].omitted_axis)
 
 
-def is_regime(name: str, dtype: Any) -> bool:
-    """Codes are int8, or floats under a mask. Tests of them, and counts, keep only the name."""
+def is_regime(name: str, dtype: "np.dtype") -> bool:
+    """Return whether an array holds regime codes, which are int8, or floats once masked.
+
+    The name alone does not tell, because xarray keeps it on comparisons and counts of the codes.
+    """
     return name == "regime" and (dtype.kind == "f" or dtype.name == "int8")
 
 
 def needs_theta(name: str) -> bool:
-    return VARIABLES[name].lacks != "theta"
+    """Return whether a variable can be computed only on a grid with a theta axis."""
+    return VARIABLES[name].omitted_axis != "theta"
 
 
 def in_column_order(names: Iterable[str]) -> list[str]:
-    """The basic axes and θ, then the results as given, then the other axes."""
+    """Sort names for a table: the basic axes and θ, the results as given, then the other axes."""
     first = [*BASIC_AXES, "theta"]
     places = dict.fromkeys([*AXES, "release"], len(first) + 1) | {
         name: i for i, name in enumerate(first)
@@ -189,10 +210,10 @@ def in_column_order(names: Iterable[str]) -> list[str]:
 
 
 def cf_attributes(name: str) -> dict[str, Any]:
-    """The CF attributes of an axis or a variable; none if it is a user's own."""
-    if name not in _DESCRIBED:
+    """Return the CF metadata of an axis or a variable, which is empty for an unknown name."""
+    if name not in _QUANTITIES:
         return {}
-    quantity = _DESCRIBED[name]
+    quantity = _QUANTITIES[name]
     attrs: dict[str, Any] = {"long_name": quantity.long_name}
     if quantity.units:
         attrs["units"] = quantity.units
@@ -202,34 +223,36 @@ def cf_attributes(name: str) -> dict[str, Any]:
 
 
 def quantity_info(name: str) -> Axis | Variable:
-    """The entry of an axis or a variable. A user's own goes by its name."""
-    return _DESCRIBED.get(name) or Variable("", name, None)
+    """Return the entry of an axis or a variable. An unknown one is described by its name alone."""
+    return _QUANTITIES.get(name) or Variable("", name, None)
 
 
 def describe_in_words(what: str | Axis | Variable) -> str:
+    """Return a quantity's long name and symbol, as in "regular price, p₁"."""
     quantity = quantity_info(what) if isinstance(what, str) else what
     return ", ".join(filter(None, [quantity.long_name, quantity.symbol]))
 
 
 def axis_label(what: str | Axis | Variable) -> str:
-    """An axis label: the description, the symbol and the units."""
+    """Return a label for a plot's axis: the long name, the symbol and the units."""
     quantity = quantity_info(what) if isinstance(what, str) else what
     units = f" ({quantity.units})" if quantity.units not in (None, RATIO) else ""
     return describe_in_words(quantity) + units
 
 
 def canonical_name(name: str) -> str:
-    """The name under which an axis is stored: `c` is `capacity`."""
+    """Return the name under which an axis is stored, such as `capacity` for `c`."""
     return _AXIS_ALIASES.get(name, name)
 
 
 def split_names(names: str | Iterable[str]) -> list[str]:
-    """Names from a sequence or from comma-separated text, without repeats."""
+    """Return the names in a sequence or in comma-separated text, without repeats."""
     parts = names.split(",") if isinstance(names, str) else names
     return list(dict.fromkeys(name for part in parts if (name := str(part).strip())))
 
 
 def choose_axes(names: str | Iterable[str], available: Collection[str]) -> list[str]:
+    """Return the canonical names of the requested axes. Raise if one is not available."""
     chosen = list(dict.fromkeys(map(canonical_name, split_names(names))))
     for name in chosen:
         if name not in available:
@@ -238,6 +261,7 @@ def choose_axes(names: str | Iterable[str], available: Collection[str]) -> list[
 
 
 def choose_policy(name: str) -> str:
+    """Return a policy's canonical name. Raise if there is no such policy."""
     policy = name.strip().replace("-", "_")
     if policy not in POLICIES:
         raise unknown_name_error("policy", name, POLICIES)
@@ -245,7 +269,7 @@ def choose_policy(name: str) -> str:
 
 
 def choose_stored(names: str | Iterable[str], stored: Collection[str]) -> list[str]:
-    """The named variables, which a cube must hold."""
+    """Return the requested variables, or every one for "all". Raise if one is not stored."""
     chosen = split_names(names)
     if chosen == ["all"]:
         return list(stored)
@@ -264,13 +288,13 @@ def choose_stored(names: str | Iterable[str], stored: Collection[str]) -> list[s
 
 
 def choose_variables(names: str | Iterable[str] | None, axes: Collection[str]) -> tuple[str, ...]:
-    """The variables to compute over these axes, in the table's order."""
+    """Return the variables to compute over these axes in the table's order. None means defaults."""
     possible = [name for name in VARIABLES if "theta" in axes or not needs_theta(name)]
     if names is None:
         return tuple(name for name in possible if VARIABLES[name].default)
-    asked = split_names(names)
-    for name in asked:
+    requested = split_names(names)
+    for name in requested:
         if name in VARIABLES and name not in possible:
             raise InputError(f"The variable {name} needs a theta axis. Add one, such as 0:1:0.01.")
-    chosen = choose_stored(asked, possible)
+    chosen = choose_stored(requested, possible)
     return tuple(name for name in possible if name in chosen)

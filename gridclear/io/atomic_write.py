@@ -10,30 +10,30 @@ from pathlib import Path
 from gridclear.errors import InputError
 from gridclear.io.locations import Location, connect, local_path, remote_errors, rename_over
 
-# Files being written now, for an exit that cannot wait for `finally`.
-unfinished: set[Path] = set()
-# Tables that this command has read, which its output must not replace.
+# An interrupted command exits without running `finally`, so it deletes these files itself.
+temporary_paths: set[Path] = set()
+# These are the tables that the current command has read, which its output must not replace.
 inputs: ContextVar[set[Path] | None] = ContextVar("inputs", default=None)
 
 
 @contextmanager
 def atomic_write(location: Location, *, overwrite: bool = True) -> Iterator[Path]:
-    """Yields a local path to write, which takes the place of `location` if the block succeeds."""
+    """Yield a temporary local path, which replaces `location` if the `with` body succeeds."""
     path, name = local_path(location), str(location)
     if path is None:
         store, key = connect(name, to_write=True)
         with remote_errors(name):
-            is_taken = not overwrite and store.isfile(key)
+            exists = not overwrite and store.isfile(key)
     else:
-        is_taken = path.exists()
-        _make_room(path, name)
-    if is_taken and not overwrite:
+        exists = path.exists()
+        _prepare_target(path, name)
+    if exists and not overwrite:
         raise InputError(
             f"{name} exists. Choose another name, or replace it with --overwrite (overwrite=True)."
         )
 
     partial = Path(path.parent if path else tempfile.gettempdir(), f".{uuid.uuid4().hex}.partial")
-    unfinished.add(partial)
+    temporary_paths.add(partial)
     try:
         yield partial
         if path is None:
@@ -48,10 +48,11 @@ def atomic_write(location: Location, *, overwrite: bool = True) -> Iterator[Path
         ) from error
     finally:
         partial.unlink(missing_ok=True)
-        unfinished.discard(partial)
+        temporary_paths.discard(partial)
 
 
-def _make_room(path: Path, name: str) -> None:
+def _prepare_target(path: Path, name: str) -> None:
+    """Create the folder of a local output. Raise if the output is an input or a folder."""
     if path.resolve() in (inputs.get() or ()):
         raise InputError(f"{name} is one of the inputs, and would be lost. Choose another name.")
     if path.is_dir():

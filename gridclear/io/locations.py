@@ -1,4 +1,4 @@
-"""What a user's path or URL means. No character in one is a wildcard."""
+"""Interpreting a *location*, which is a user's path or URL. No character in one is a wildcard."""
 
 import os
 import re
@@ -6,9 +6,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from gridclear.errors import CubeError, InputError, import_optional
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 Location = str | os.PathLike[str]
 
@@ -19,7 +22,7 @@ _RETRY_SECONDS = (0.01, 0.05, 0.2, 0.5)
 
 
 def local_path(location: Location) -> Path | None:
-    """The absolute path that a location names, or None if it is on a server."""
+    """Return the absolute path that a location names, or None if it is on a server."""
     if not isinstance(location, str | os.PathLike) or not os.fspath(location):
         raise InputError(f"{location!r:.80} is not a location. Give a path or a URL.")
     text = os.fspath(location)
@@ -35,15 +38,18 @@ def local_path(location: Location) -> Path | None:
 
 
 def suffix(location: Location) -> str:
+    """Return a location's suffix in lower case, ignoring the query of a web address."""
     name = str(location).partition("?")[0] if is_web(str(location)) else location
     return Path(local_path(location) or name).suffix.lower()
 
 
 def is_web(url: str) -> bool:
+    """Return whether a URL is HTTP or HTTPS."""
     return url.lower().startswith(("http://", "https://"))
 
 
 def netcdf_path(path: Path) -> Path:
+    """Return the path, or raise if the NetCDF library would misread it."""
     if os.sep == "/" and "\\" in str(path):
         raise InputError(
             "The NetCDF library takes \\ for /, so it cannot use this path. Rename it."
@@ -51,8 +57,8 @@ def netcdf_path(path: Path) -> Path:
     return path
 
 
-def connect(url: str, *, to_write: bool = False) -> tuple[Any, str]:
-    """The fsspec file system of a URL, and the path in it."""
+def connect(url: str, *, to_write: bool = False) -> tuple["AbstractFileSystem", str]:
+    """Return the fsspec file system of a URL, and the path within it."""
     import fsspec
 
     start = _URL.match(url)
@@ -63,14 +69,15 @@ def connect(url: str, *, to_write: bool = False) -> tuple[Any, str]:
         import_optional(*_EXTRAS[scheme], f"A URL that starts with {scheme}://")
     if to_write and is_web(url):
         raise InputError(f"{url} can only be read. Write to a folder or an object store.")
-    if "?versionId=" in url:  # s3fs would take every key below it for one object
+    if "?versionId=" in url:  # s3fs would take every key below it for one object.
         raise InputError(f"{url} names a version of an object. Leave out ?versionId=.")
-    options: dict[str, Any] = {"use_listings_cache": False}
+    options: dict[str, object] = {"use_listings_cache": False}
     if scheme == "s3":
-        options["max_concurrency"] = 1  # otherwise s3fs asks for the size before each read
+        options["max_concurrency"] = 1  # Otherwise s3fs asks for the size before each read.
     try:
         kind = fsspec.get_filesystem_class(scheme)
-        if kind.async_impl and "::" not in start[0]:  # in the key of an object, :: chains nothing
+        # url_to_fs would take a :: in an object's key for a chain of file systems.
+        if kind.async_impl and "::" not in start[0]:
             return kind(**kind._get_kwargs_from_urls(url) | options), kind._strip_protocol(url)
         return fsspec.url_to_fs(url, use_listings_cache=False)
     except ValueError as error:
@@ -79,9 +86,10 @@ def connect(url: str, *, to_write: bool = False) -> tuple[Any, str]:
 
 @contextmanager
 def remote_errors(url: str, action: str = "reach") -> Iterator[None]:
+    """Turn any failure to use a remote store into a CubeError that says what to check."""
     try:
         yield
-    except Exception as error:  # each store's client has its own kinds
+    except Exception as error:  # Each store's client has its own exception types.
         raise CubeError(
             f"Cannot {action} {url}: {error}. Check the bucket, the credentials and the network, "
             "then run again."
@@ -89,7 +97,7 @@ def remote_errors(url: str, action: str = "reach") -> Iterator[None]:
 
 
 def rename_over(source: Location, target: Location) -> None:
-    """`os.replace`, which on Windows fails now and then while a scanner holds either file."""
+    """Call `os.replace`, with retries, as it fails on Windows while a scanner holds either file."""
     for pause in _RETRY_SECONDS:
         with suppress(PermissionError):
             return os.replace(source, target)  # noqa: PTH105 - hot path

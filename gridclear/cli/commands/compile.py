@@ -1,4 +1,4 @@
-"""The `compile` command."""
+"""The `compile` command, which fills the cache of compiled kernels."""
 
 import time
 from argparse import ArgumentParser, Namespace
@@ -9,6 +9,7 @@ SUMMARY = "compile every kernel ahead of time, as for a container image or a clu
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the arguments and examples of `compile`."""
     parser.add_argument(
         "--workers", type=int, metavar="N", help="processes (default: one for each core, up to 8)"
     )
@@ -19,6 +20,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Compile the kernels that are not yet cached, and report progress."""
     from gridclear.precompile import precompile
 
     started = time.perf_counter()

@@ -1,4 +1,4 @@
-"""The `explore` command."""
+"""The `explore` command, which serves a web page for browsing results."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -10,6 +10,7 @@ SUMMARY = "browse a cube or a grid on a local web page"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the arguments and examples of `explore`."""
     add_source_flags(parser)
     parser.add_argument("--port", type=int, default=0, help="on 127.0.0.1 (default: a free one)")
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
@@ -20,6 +21,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Serve the explorer until it is interrupted."""
     import_optional("bokeh", "explore", "The explorer")
     from gridclear.explorer.server import serve
 

@@ -1,4 +1,4 @@
-"""The `paper` command."""
+"""The `paper` command, which checks the paper's printed results."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -9,6 +9,7 @@ SUMMARY = "recompute the paper's tables and figures"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the arguments and examples of `paper`."""
     parser.add_argument(
         "-o", "--output", default="outputs/paper", metavar="FOLDER", help="default: %(default)s"
     )
@@ -16,6 +17,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
+    """Write the report, and return 1 if a computed value does not match the paper."""
     import_optional("matplotlib", "plot", "The paper's report")
     from gridclear.paper.report import write_report
 

@@ -1,4 +1,4 @@
-"""The `plot` command."""
+"""The `plot` command, which saves a figure of a cube or a grid."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -11,10 +11,12 @@ _OPTIONS = "variable x y row col hue col_wrap title figsize cmap vmin vmax norm 
 
 
 def numbers(text: str) -> int | list[float]:
+    """Parse --levels as a count or a list of bounds. Argparse shows this name in its error."""
     return list(map(float, text.split(","))) if "," in text else int(text)
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the arguments and examples of `plot`."""
     add_source_flags(parser)
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="OUT", help="a .png, .svg or .pdf file")
@@ -48,6 +50,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Draw the figure and save it."""
     from gridclear.plotting import figures, plots
 
     figures.check_picture_path(args.output)

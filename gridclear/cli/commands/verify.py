@@ -1,4 +1,4 @@
-"""The `verify` command."""
+"""The `verify` command, which finds and repairs damage to a cube."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -10,6 +10,7 @@ SUMMARY = "check every chunk of a cube"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the arguments and examples of `verify`."""
     add_cube_argument(parser)
     parser.add_argument("--repair", action="store_true", help="recompute what is faulty or missing")
     add_worker_flags(parser)
@@ -18,6 +19,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
+    """Check or repair a cube, and return 1 if it is left damaged or unfinished."""
     from gridclear.store import verification
     from gridclear.store.files import files_at
     from gridclear.store.header import repair_command

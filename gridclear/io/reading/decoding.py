@@ -1,4 +1,4 @@
-"""A user's file as bytes, and its bytes as text."""
+"""Reading a user's file as bytes within the size limit, and decoding the bytes as text."""
 
 import codecs
 import gzip
@@ -13,7 +13,7 @@ from typing import BinaryIO
 from gridclear import limits
 from gridclear.errors import InputError, warn
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -28,17 +28,19 @@ _SAMPLE_BYTES = 2**16
 
 
 def too_large(name: object) -> InputError:
+    """Return the error for a file that exceeds the size limit for tables."""
     return InputError(
         f"{name} holds more than the limit of {limits.TABLE_BYTES // 2**20} MiB. Split it."
     )
 
 
 def name_of(path: Path) -> str:
+    """Return what messages call a path, where `-` is standard input."""
     return "standard input" if str(path) == "-" else str(path)
 
 
 def read_bytes(path: Path) -> bytes:
-    """A file, or standard input for `-`, unpacked if it is gzipped."""
+    """Return the bytes of a file, or of standard input for `-`, decompressed if gzipped."""
     try:
         if str(path) == "-":
             content = _read_within_limit(name_of(path), sys.stdin.buffer)
@@ -46,14 +48,14 @@ def read_bytes(path: Path) -> bytes:
             raise too_large(path)
         else:
             with path.open("rb") as file:
-                content = _read_within_limit(path, file)  # a pipe has no size beforehand
+                content = _read_within_limit(path, file)  # A pipe has no size beforehand.
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if not content.startswith(b"\x1f\x8b"):
         return content
     try:
         with gzip.open(io.BytesIO(content)) as packed:
-            packed.seek(limits.TABLE_BYTES)  # unpacks without keeping anything
+            packed.seek(limits.TABLE_BYTES)  # Seeking decompresses without keeping anything.
             if packed.read(1):
                 raise too_large(name_of(path))
         return gzip.decompress(content)
@@ -69,6 +71,7 @@ def _read_within_limit(name: object, file: BinaryIO) -> bytes:
 
 
 def read_text(path: Path) -> str:
+    """Return the text of a file, in whichever encoding is detected."""
     return decode(path, read_bytes(path))
 
 
@@ -78,11 +81,11 @@ def decode(
     encoding: str | None = None,
     makes_sense: Callable[[str], bool] = lambda text: True,
 ) -> str:
-    """Text in the given or marked encoding, or UTF-8, or else a code page named in a warning.
+    """Decode bytes in the given or detected encoding, or UTF-8, or else a guessed code page.
 
-    `makes_sense` can rule out a code page from the start of the text.
+    `makes_sense` is given the start of the text in each candidate code page, and can rule it out.
     """
-    encoding = encoding or _evident_encoding(content)
+    encoding = encoding or _detect_unicode(content)
     if encoding is None and b"\0" in content:
         raise InputError(f"{path} is not a text file. Save it as CSV in UTF-8, or as xlsx.")
     try:
@@ -100,18 +103,20 @@ def decode(
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def _evident_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _detect_unicode(content: bytes) -> str | None:
+    """Return the encoding that a byte order mark or a pattern of zero bytes shows, if any."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
     start = content[:_SAMPLE_BYTES]
     even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4:  # digits in UTF-16 have a zero in every other byte
+    if max(even, odd) > len(start) / 4:  # Digits in UTF-16 have a zero in every other byte.
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
 def _decode_code_page(path: object, content: bytes, makes_sense: Callable[[str], bool]) -> str:
+    """Decode bytes that are not UTF-8 in the likeliest legacy code page, and warn of the guess."""
     import charset_normalizer
 
     sample = b"\n".join(line for line in content.splitlines() if not line.isascii())[:_SAMPLE_BYTES]
@@ -121,14 +126,15 @@ def _decode_code_page(path: object, content: bytes, makes_sense: Callable[[str],
             f"{path} mixes UTF-8 with another encoding. Save it again as UTF-8, or give --encoding."
         )
 
-    def disorder(page: str) -> float:
+    def implausibility(page: str) -> float:
+        """Return how garbled the sample looks in a code page, where 0 is not at all."""
         if page == _CODE_PAGES[0] and max(map(len, runs)) < 3:
-            return 0.0  # scattered accents, which say too little to overrule the usual page
+            return 0.0  # Scattered accents are too little evidence against the usual page.
         match = charset_normalizer.from_bytes(sample, cp_isolation=[page], threshold=1.0).best()
         return round(match.chaos, 1) if match else 1.0
 
     # Short text seldom tells code pages apart, so a tie goes to the more common one.
-    pages = [page for page in sorted(_CODE_PAGES, key=disorder) if _can_decode(content, page)]
+    pages = [page for page in sorted(_CODE_PAGES, key=implausibility) if _can_decode(content, page)]
     if not pages:
         raise InputError(
             f"Cannot tell the encoding of {path}. Save it as UTF-8, or give --encoding."

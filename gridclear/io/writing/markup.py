@@ -1,4 +1,4 @@
-"""Tables for a document, as Markdown or LaTeX, in which text stays text."""
+"""Tables for a document, as Markdown, LaTeX or HTML. Text is escaped, so it is never markup."""
 
 import re
 import unicodedata
@@ -30,9 +30,9 @@ _LATEX = {sign: f"\\{sign}" for sign in "#$%&_{}"} | {
     "₂": "$_2$",
 }
 _GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma"
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega"
 )
-_GREEK += " sigma tau upsilon phi chi psi omega"
 _LATEX |= {chr(ord("α") + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split()) if name != "o"}
 _IN_EVERY_FONT = re.compile(
     r"[ -~ßæÆøØœŒłŁ£€¥§°×÷±–—‘’“”…]|[A-Za-z][\u0300-\u0303\u0308\u030a\u030c\u0327]"
@@ -40,6 +40,8 @@ _IN_EVERY_FONT = re.compile(
 
 
 def write_markdown(batches: Iterable[Columns], file: TextIO) -> None:
+    """Write rows as a Markdown table, with numbers aligned right."""
+
     def line(cells: Iterable[str]) -> str:
         return "| " + " | ".join(_MARKDOWN_SIGNS.sub(r"\\\g<0>", cell) for cell in cells) + " |\n"
 
@@ -51,21 +53,22 @@ def write_markdown(batches: Iterable[Columns], file: TextIO) -> None:
 
 
 def write_latex(batches: Iterable[Columns], file: TextIO) -> None:
-    """A `tabular` that needs no package."""
+    """Write rows as a LaTeX `tabular` that needs no package."""
 
     def line(cells: Iterable[str]) -> str:
         return " & ".join(cells) + " \\\\\n"
 
     for i, batch in enumerate(split_batches(batches)):
         if i == 0:
-            sides = "".join("r" if is_numeric(column) else "l" for column in batch.values())
-            file.write(f"\\begin{{tabular}}{{{sides}}}\n\\hline\n")
+            alignment = "".join("r" if is_numeric(column) else "l" for column in batch.values())
+            file.write(f"\\begin{{tabular}}{{{alignment}}}\n\\hline\n")
             file.write(line(_latex_cells(list(batch))) + "\\hline\n")
         file.writelines(map(line, zip(*map(_latex_cells, batch.values()), strict=True)))
     file.write("\\hline\n\\end{tabular}\n")
 
 
 def _latex_cells(column: Column) -> list[str]:
+    """Return a column's cells as LaTeX, with numbers in maths mode and text escaped."""
     if is_numeric(column):
         return list(map(_latex_number, format_cells(column)))
     return [
@@ -74,29 +77,28 @@ def _latex_cells(column: Column) -> list[str]:
 
 
 def _latex_number(text: str) -> str:
+    """Return a formatted number in maths mode, or a dash for a missing one."""
     maths = re.sub(r"e([+-]\d+)", lambda found: rf"\times10^{{{int(found[1])}}}", text)
     return "--" if text == "-" else "$" + maths.replace("inf", r"\infty") + "$"
 
 
 def _latex_letter(letter: str) -> str:
+    """Return LaTeX that prints one character under any engine."""
     if letter in _LATEX:
         return _LATEX[letter]
     if _IN_EVERY_FONT.fullmatch(unicodedata.normalize("NFD", letter)):
         return letter
-    # pdfLaTeX would stop at it, so there it shows as its code.
+    # pdfLaTeX would stop at it, so there it is shown as its code point.
     return rf"{{\ifdefined\Umathchar {letter}\else(U+{ord(letter):04X})\fi}}"
 
 
-# Columns as an HTML table, with every cell escaped.
-
-
 def html_table(columns: Columns, marks: Mapping[tuple[str, int], str] | None = None) -> str:
-    """`marks` gives some cells a class, by their column and row."""
+    """Return an HTML table. `marks` gives some cells a CSS class, by column name and row."""
     header = "".join(f"<th>{escape(name)}</th>" for name in columns)
     rows = []
     for i, cells in enumerate(zip(*map(format_cells, columns.values()), strict=True)):
-        kinds = ((marks or {}).get((name, i)) for name in columns)
-        tags = (f'<td class="{escape(kind)}">' if kind else "<td>" for kind in kinds)
+        classes = ((marks or {}).get((name, i)) for name in columns)
+        tags = (f'<td class="{escape(css)}">' if css else "<td>" for css in classes)
         row = "".join(f"{tag}{escape(cell)}</td>" for tag, cell in zip(tags, cells, strict=True))
         rows.append(f"<tr>{row}</tr>")
     return f"<table><thead><tr>{header}</tr></thead><tbody>{''.join(rows)}</tbody></table>"

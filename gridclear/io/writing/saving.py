@@ -1,4 +1,4 @@
-"""Batches of rows as a file, in which text stays text."""
+"""Saving batches of rows to a file, in the format that its suffix names."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping
@@ -13,11 +13,12 @@ from gridclear.errors import InputError, import_optional
 from gridclear.io.atomic_write import atomic_write
 from gridclear.io.locations import Location, suffix
 from gridclear.io.writing.markup import write_latex, write_markdown
-from gridclear.io.writing.text import Columns, as_texts, write_csv
+from gridclear.io.writing.text import Column, Columns, as_texts, write_csv
 from gridclear.io.writing.xlsx import save_xlsx
 
 
 def check_table_path(location: Location) -> None:
+    """Raise if the location's suffix is not that of a table format that can be written."""
     if suffix(location) not in _WRITERS:
         raise InputError(
             f"Cannot write a table to {location}. End the name in .xlsx, .csv, .parquet, .md or "
@@ -26,11 +27,13 @@ def check_table_path(location: Location) -> None:
 
 
 def save_table(batches: Iterable[Columns], location: Location) -> None:
-    with atomic_write(location) as unfinished:
-        _WRITERS[suffix(location)](batches, unfinished)
+    """Save rows to a path or a URL, so that the file appears whole or not at all."""
+    with atomic_write(location) as temporary:
+        _WRITERS[suffix(location)](batches, temporary)
 
 
 def _save_text(write: Callable[..., None], batches: Iterable[Columns], path: Path) -> None:
+    """Open a UTF-8 file, and pass it with the rows to `write`."""
     with path.open("w", encoding="utf-8", newline="") as file:
         write(batches, file)
 
@@ -39,13 +42,18 @@ save_csv = partial(_save_text, write_csv)
 
 
 def save_parquet(
-    batches: Iterable[Columns], path: Path, describe: Callable[[], Mapping[str, Any]] = dict
+    batches: Iterable[Columns], path: Path, describe: Callable[[], Mapping[str, object]] = dict
 ) -> None:
-    """What `describe` gives, once the rows are written, is stored as JSON under each key."""
+    """Save rows as Parquet.
+
+    `describe` is called once the rows are written, and each value that it returns is stored as JSON
+    in the file's metadata.
+    """
     arrow = import_optional("pyarrow", "parquet", "Writing Parquet")
     parquet = import_optional("pyarrow.parquet", "parquet", "Writing Parquet")
 
-    def as_array(column: Any) -> Any:
+    def as_array(column: Column) -> Any:
+        """Return an Arrow array: numbers, booleans and times as they are, and the rest as text."""
         if isinstance(column, np.ndarray) and column.dtype.kind in "fiubMm":
             return arrow.array(column)
         return arrow.array(as_texts(column, None), arrow.string())
@@ -55,7 +63,8 @@ def save_parquet(
 
     tables = (arrow.table({name: as_array(c) for name, c in batch.items()}) for batch in batches)
     first = next(tables)
-    options = {"compression": "zstd", "store_schema": False}  # or readers miss late metadata
+    # With a stored Arrow schema, readers would miss the metadata that is added after the rows.
+    options = {"compression": "zstd", "store_schema": False}
     with path.open("wb") as file, parquet.ParquetWriter(file, first.schema, **options) as out:
         for table in chain([first], tables):
             if len(table):
