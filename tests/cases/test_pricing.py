@@ -120,5 +120,5 @@ def test_a_tiny_stock_is_not_oversold(market):
 
 def test_a_stock_whose_share_of_the_market_underflows_has_finite_prices():
     best = optimal_prices(0.5, 1e-300, Demand.exponential(1e50, 2))
-    assert best.p2_opt == pytest.approx(350 * np.log(10) / 2, rel=1e-14)
-    assert best.p1_opt == pytest.approx(best.p2_opt + 0.5, rel=1e-14)
+    assert best.p2_opt.item() == pytest.approx(350 * np.log(10) / 2, rel=1e-14)
+    assert best.p1_opt.item() == pytest.approx(best.p2_opt.item() + 0.5, rel=1e-14)
