@@ -13,8 +13,8 @@ from benchmarks.harness import Race, Result, Settings, assert_agree, fastest, fi
 from gridclear import Grid, gap_stats, open_cube, sweep
 from gridclear.model.grid import count_valid_cells
 from gridclear.store.files import LocalFiles
-from gridclear.store.layout import Layout, Piece
-from gridclear.store.writer import encode_piece
+from gridclear.store.layout import BlockTask, Layout
+from gridclear.store.writer import encode_block
 
 Sides = dict[str, Callable[[], Any]]
 
@@ -40,12 +40,12 @@ def _floor(grid: Grid, folder: Path) -> None:
     for name in layout.variables:
         (folder / name).mkdir(parents=True)
 
-    def write(piece: Piece) -> None:
-        for key, parts, _ in encode_piece(layout, piece).values():
+    def write(task: BlockTask) -> None:
+        for key, parts, _ in encode_block(layout, task).values():
             with (folder / key).open("wb") as file:
                 file.writelines(parts)
 
-    rivals.on_threads(write, layout.pieces())
+    rivals.on_threads(write, layout.tasks())
 
 
 def stored(settings: Settings, family: str = "linear") -> Iterator[Result]:
@@ -91,10 +91,10 @@ def _against_sweep(
 def storeless(settings: Settings, family: str = "linear") -> Iterator[Result]:
     grid = settings.grid(family)
     with one_core():
-        piece = fastest(_PIECES, partial(rivals.numpy_statistics, _trial(grid), family), rounds=3)
+        task = fastest(_PIECES, partial(rivals.numpy_statistics, _trial(grid), family), rounds=3)
         sides: Sides = {
             "gridclear": partial(gap_stats, grid, "alpha", workers=1),
-            "lean NumPy": partial(rivals.numpy_statistics, grid, family, piece),
+            "lean NumPy": partial(rivals.numpy_statistics, grid, family, task),
         }
         if family == "linear":
             sides["a plain Numba loop"] = partial(rivals.numba_statistics, grid)

@@ -150,10 +150,13 @@ def summarise(
     shape = (len(policies), *(len(view.axes[dim]) for dim in kept))
     _check_size(shape, by, len(cuts) + 10 + quantile_search.numbers_per_group(len(levels)))
 
-    if view.source.is_pristine:  # first, so that a cube that was written over is read with care
-        view.source.audit(view, [f"gap_{policy}" for policy in policies])
+    # The gaps of a cube that was written over may be negative, so it is validated before the pass.
+    names = [f"gap_{policy}" for policy in policies]
+    is_trusted = view.is_trusted(names)
     windows = quantile_search.coarse_windows(shape, len(levels) > 0)
-    reduction = Reduction(view, policies, kept, np.append(0.0, cuts) + ZERO_GAP, windows)
+    reduction = Reduction(
+        view, policies, kept, np.append(0.0, cuts) + ZERO_GAP, windows, is_trusted
+    )
     totals = reduction.run(workers, progress)
     for policy, largest in zip(policies, totals.largest, strict=True):
         if largest.max() == np.inf or (len(levels) and largest.max() > 100):  # past the last bin
@@ -184,7 +187,7 @@ def summarise(
     groups = {"policy": np.array(policies)} | {dim: view.axes[dim] for dim in by}
     coords = {"threshold": cuts} | ({"quantile": levels} if len(levels) else {})
     recorded = ("gridclear_version", "demand", "demand_tolerance", "incomplete", "caveats")
-    attrs = {key: value for key, value in view.attrs_of([]).items() if key in recorded}
+    attrs = {key: value for key, value in view.attrs_of(names).items() if key in recorded}
     return Summary(groups, coords, statistics, attrs)
 
 

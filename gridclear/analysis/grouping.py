@@ -95,7 +95,7 @@ class GroupedTopK:
         """With no key, all cells tie."""
         self._groups, self._scan, self._key, self._sign = groups, groups.scan, key, sign
         is_float = key in VARIABLES and VARIABLES[key].dtype == "float64"
-        is_whole = self._scan.view.source.is_pristine and not self._scan.has_condition
+        is_whole = self._scan.view.source.has_model_layout and not self._scan.has_condition
         self._is_masked = is_float and is_whole and "regime" not in groups.by  # by NaN, already
         self._scores = np.full((groups.size, count), -np.inf)
         self._positions = np.full((groups.size, count), _NOWHERE)

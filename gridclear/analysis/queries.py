@@ -198,7 +198,7 @@ class Query:
         """In ascending order, with the variable that they are to be sorted by."""
         self._variables += self.hidden
         axes = {dim: self._view.axes[dim] for dim in self._scan.tiling.dims}
-        is_whole = self._view.source.is_pristine
+        is_whole = self._view.source.has_model_layout
         expected = count_valid_cells(axes) if self._where is None and is_whole else 0
         parts, n_rows = [], 0
         for part in self._in_order(self._scan.blocks()) if expected <= limits.FRAME_ROWS else ():

@@ -60,6 +60,7 @@ class Reduction:
     kept: tuple[str, ...]  # in the order of the view's axes
     cuts: Floats
     windows: Windows
+    is_trusted: bool  # The values are the model's, so none can be negative.
 
     @cached_property
     def tiling(self) -> Tiling:
@@ -170,8 +171,7 @@ class Reduction:
         if values.dtype.kind not in "fiub":
             raise not_a_gap(name, values.flat[0])
         gaps = np.require(values, np.float64, ["C", "W"]).reshape(-1)
-        is_trusted = self.view.source.is_pristine and not self.view.source.doubt
-        if not is_trusted and (lowest := np.fmin.reduce(gaps)) < -self.cuts[0]:
+        if not self.is_trusted and (lowest := np.fmin.reduce(gaps)) < -self.cuts[0]:
             raise not_a_gap(name, f"{lowest:.6g}")
         return gaps
 

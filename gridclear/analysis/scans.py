@@ -58,13 +58,13 @@ class Scan:
             names &= {*shown}
         # The variables that show where the cells are. Their owner may have added or masked some.
         self._marks = sorted(names & VARIABLES.keys() or names & {*shown})
-        if source.is_pristine and (keeps_masked or "incomplete" not in source.attrs):
+        if source.has_model_layout and (keeps_masked or "incomplete" not in source.attrs):
             self._marks = []
 
     def _span(self, name: str) -> Span:
         """The range of an axis or a variable in each block, shaped to broadcast over the blocks."""
         if name not in self.view.axes:
-            known = self.view.extremes(name, self.edges)
+            known = self.view.chunk_ranges(name, self.edges)
             return UNKNOWN if known is None else Span(*known, has_holes=name == "pi")
         labels, cuts = self.view.axes[name], self.edges[name]
         if is_numeric(labels):
@@ -78,7 +78,7 @@ class Scan:
     def places(self) -> NDArray[np.intp]:
         """The numbers of the blocks that can matter, ascending. For a scan that `is_surveyed`."""
         may_match = np.ones(self.tiling.counts, bool)
-        if self.view.source.is_pristine:
+        if self.view.source.has_model_layout:
             may_match &= self.span("p2").low < self.span("p1").high
         if self._condition:
             may_match &= self._condition.may_hold(self.span)

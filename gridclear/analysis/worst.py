@@ -92,6 +92,7 @@ def _worst_of_one_curve(view: View, policy: str, workers: int | None) -> dict[st
     if len(cells) == 0:
         return None
     low, high = _bounds(view, name, dims)
+    view.demand([name])  # This raises if any of the gaps that were searched contradicts the curve.
     curves = view.select(dict(zip(dims, cells[0], strict=True))).demand()
     (demand,) = curves_at(curves, {"demand": view.axes.get("demand", ())[:1]})
 
@@ -120,7 +121,7 @@ def _worst_of_one_curve(view: View, policy: str, workers: int | None) -> dict[st
 def _bounds(view: View, name: str, searched: list[str]) -> tuple[Floats, Floats]:
     """The ends of each axis or, under a mask, of the labels that still have a value."""
     kept = dict(view.axes)
-    if not view.source.is_pristine:
+    if not view.source.has_model_layout:
         dims, is_masked = view.dims(name), False
         has_value = {dim: np.zeros(len(view.axes[dim]), bool) for dim in dims}
         for block in view.tiling(view.edges(name)):

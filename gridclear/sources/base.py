@@ -1,139 +1,141 @@
-"""Sources of cells, and views of them. Statistics, queries, exports and plots all read a view."""
+"""Sources of cells, and views of them. Statistics, queries, exports and plots all read a view.
 
-import itertools
+A *source* holds labelled variables that can be read in parts: a grid that is computed on demand, a
+stored cube, or an xarray Dataset. A *view* is a source narrowed along some of its axes. Both are
+immutable. A source records a demand curve, but its values may have been edited since they were
+computed, so the curve is used only through `View.validate_demand`.
+"""
+
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from gridclear.core.checks import Floats
 from gridclear.core.variables import VARIABLES, cf_attributes, dims_of
-from gridclear.demand.collection import (
-    DEMAND_ATTRIBUTES,
-    Demands,
-    demand_attributes,
-    describe_demand,
-    restrict_curves,
-)
+from gridclear.demand import collection
+from gridclear.demand.collection import Demands, restrict_curves
 from gridclear.errors import InputError, warn
 from gridclear.kernels.records import Results
 from gridclear.model.grid import Grid, provenance
 from gridclear.model.selection import Positions, locate_all
 from gridclear.parallel import scheduling
+from gridclear.parallel.scheduling import Result
 from gridclear.parallel.tiling import Block, Edges, PriceTiling, Tiling, regular_edges
 from gridclear.solvers.evaluation import cells_per_task, choose_block, evaluate
-from gridclear.sources import validation
+from gridclear.sources.validation import Labels, Values, find_mismatch
 
-Labels = NDArray[Any]  # the coordinates of an axis
+Region = Mapping[str, Positions]  # Every combination of ascending positions along some axes.
 
 NO_VALID_CELL = "No selected cell has p2 < p1. Select a higher p1 or a lower p2."
 
 _SAMPLE_BLOCKS = 3
 _COMPUTED_CHUNK_CELLS = 2**20
-_COMPUTED_ROW = 32  # shorter than in a store: a thin slice computes every chunk that it touches
+_COMPUTED_ROW = 32  # It is shorter than in a store, as a thin slice computes each chunk it touches.
 
 
 class VariableInfo(NamedTuple):
-    """A variable of a source."""
+    """The description of one variable of a source."""
 
-    dims: tuple[str, ...]  # in the order of the source's axes
+    dims: tuple[str, ...]  # They are in the order of the source's axes.
     dtype: np.dtype[Any]
     attrs: dict[Any, Any]
     is_coordinate: bool = False
 
 
+def model_variables(names: Iterable[str], axes: Mapping[str, Labels]) -> dict[str, VariableInfo]:
+    """Return the descriptions of gridclear's own variables on a grid with these axes."""
+    dtypes = {name: np.dtype(VARIABLES[name].dtype) for name in names}
+    return {n: VariableInfo(dims_of(n, axes), dtypes[n], cf_attributes(n)) for n in dtypes}
+
+
+def blank_values(name: str, shape: Sequence[int]) -> Values:
+    """Return a read-only array of a variable's value for invalid cells, which takes no memory."""
+    return np.broadcast_to(np.array(VARIABLES[name].fill, VARIABLES[name].dtype), shape)
+
+
+@dataclass(frozen=True, eq=False)
 class Source(ABC):
     """Labelled variables that can be read in parts."""
 
-    # It is laid out as the kernels wrote it: cells with p2 ≥ p1 are blank, and a cluster's workers
-    # can read it for themselves.
-    is_pristine = True
-    was_sampled = False  # from end to end, to bear out its curve
+    # The cells with p2 < p1 hold values and the others are blank: nobody has masked or filled any.
+    has_model_layout: ClassVar[bool] = True
+    # gridclear computed the values, so a sample is enough to show whether they were written over.
+    has_model_values: ClassVar[bool] = True
+    # The workers of a cluster can read it for themselves.
+    is_readable_on_cluster: ClassVar[bool] = True
 
-    def __init__(
-        self,
-        axes: Mapping[str, Labels],
-        names: Iterable[str],
-        attrs: dict[str, Any],
-        curve: Demands | None,
-    ) -> None:
-        self.axes = dict(axes)
-        self.axis_attrs = {dim: cf_attributes(dim) for dim in axes}
-        self.variables = {
-            name: VariableInfo(
-                dims_of(name, axes), np.dtype(VARIABLES[name].dtype), cf_attributes(name)
-            )
-            for name in names
-        }
-        self.attrs = attrs
-        self.curve: Demands | None = (
-            dict(curve) if isinstance(curve, Mapping) else curve
-        )  # a proxy cannot travel
-        self.doubt = ""  # why there is no curve
+    axes: dict[str, Labels]
+    variables: dict[str, VariableInfo]
+    attrs: dict[str, Any]
+    recorded_demand: Demands | None  # It is not validated. None comes with a `demand_error`.
+    demand_error: str = field(default="", kw_only=True)
+    axis_attrs: dict[str, dict[Any, Any]] = field(default_factory=dict, kw_only=True)  # A user's.
+    # The answers of `check_region` are cached. That saves reads, and changes no result.
+    _mismatches: dict[int, str | None] = field(default_factory=dict, init=False)
 
     @abstractmethod
     def edges(self, name: str) -> Edges:
-        """The blocks in which a variable is cheapest to read."""
+        """Return the edges of the blocks in which a variable is cheapest to read."""
 
     @abstractmethod
-    def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
-        """A variable at every combination of ascending positions along its dimensions."""
+    def read(self, name: str, region: Region) -> Values:
+        """Return a variable's values in a region."""
 
     def variable_groups(self, names: Iterable[str]) -> list[list[str]]:
-        """The variables, in sets that cost less to read together."""
+        """Split the variables into groups that cost less to read together than one by one."""
         return [[name] for name in names]
 
-    def read_together(
-        self, names: Sequence[str], positions: Mapping[str, Positions]
-    ) -> dict[str, NDArray[Any]]:
-        """`read`, for one of the `variable_groups`."""
-        return {name: self.read(name, positions) for name in names}
+    def read_together(self, names: Sequence[str], region: Region) -> dict[str, Values]:
+        """Return the values in a region of several variables from one of the `variable_groups`."""
+        return {name: self.read(name, region) for name in names}
 
-    def extremes(self, name: str, chunks: Positions) -> tuple[Floats, Floats] | None:
-        """The least and the largest value in blocks of `edges`, by number. NaN if not known."""
+    def chunk_ranges(self, name: str, chunks: Positions) -> tuple[Floats, Floats] | None:
+        """Return the minimum and maximum in the numbered blocks of `edges`, without reading them.
+
+        An unknown one is NaN. A source that keeps no such statistics returns None.
+        """
         return None
-
-    def audit(self, view: "View", names: Iterable[str]) -> None:
-        """Compare a sample of these variables with the recorded curve, and disown it if need be."""
-        for name in VARIABLES.keys() & names:
-            for block in view.sample(name) if self.curve else ():
-                self.compare(name, view.block_axes(block), view.read(name, block))
-
-    def compare(self, name: str, axes: Mapping[str, Labels], values: NDArray[Any]) -> bool:
-        """Whether these values disprove the recorded curve."""
-        demand = self.curve
-        if demand is None or not (fault := validation.disagreement(demand, name, axes, values)):
-            return False
-        self.disown_curve(
-            f"The cube records {describe_demand(demand)} demand, but {fault}. Attributes "
-            "outlast steps such as concat and arithmetic. Use the Grid, or the cube as it was "
-            "swept."
-        )
-        return True
-
-    def disown_curve(self, reason: str) -> None:
-        self.curve, self.doubt = None, reason
-        self.attrs = {k: v for k, v in self.attrs.items() if k not in DEMAND_ATTRIBUTES}
 
     def close(self) -> None:  # noqa: B027 - most sources hold nothing open
         """Release any open file."""
 
+    def region_axes(self, region: Region) -> dict[str, Labels]:
+        """Return the labels of a region along each of its axes."""
+        return {dim: self.axes[dim][positions] for dim, positions in region.items()}
 
+    def check_region(self, name: str, region: Region, values: Values | None = None) -> str | None:
+        """Return how a variable differs from the recorded demand in a region, or else None.
+
+        A caller that already has the region's `values` passes them, so that they are read once.
+        """
+        key = hash((name, *(positions.tobytes() for positions in region.values())))
+        if self.recorded_demand is not None and key not in self._mismatches:
+            values = self.read(name, region) if values is None else values
+            axes = self.region_axes(region)
+            self._mismatches[key] = find_mismatch(self.recorded_demand, name, axes, values)
+        return self._mismatches.get(key)
+
+
+@dataclass(frozen=True, eq=False)
 class GridSource(Source):
-    """A grid's variables, computed when they are read."""
+    """A grid's variables, which are computed when they are read."""
 
-    def __init__(self, grid: Grid, variables: tuple[str, ...]) -> None:
-        super().__init__(grid.axes, variables, provenance(grid), grid.demand)
-        self.grid = grid
-        if "caveats" in self.attrs:
-            warn(self.attrs["caveats"])
+    grid: Grid
 
-    def audit(self, view: "View", names: Iterable[str]) -> None:
-        """Its values come from its curve."""
+    @classmethod
+    def from_grid(cls, grid: Grid, names: Iterable[str]) -> Self:
+        """Return the source of these variables, and warn of any caveats about the grid's demand."""
+        axes, attrs = dict(grid.axes), provenance(grid)
+        if "caveats" in attrs:
+            warn(attrs["caveats"])
+        # This copies the grid's mapping proxy, which cannot be pickled for Dask workers.
+        demand = restrict_curves(grid.demand, axes)
+        return cls(axes, model_variables(names, axes), attrs, demand, grid)
 
     def edges(self, name: str) -> Edges:
         sizes = {dim: len(self.axes[dim]) for dim in self.variables[name].dims}
@@ -141,147 +143,182 @@ class GridSource(Source):
         return regular_edges(self.axes, choose_block(sizes, n_cells, _COMPUTED_ROW))
 
     def variable_groups(self, names: Iterable[str]) -> list[list[str]]:
-        found: dict[str, list[str]] = {}
+        """Group the fields of `Results`, which one kernel computes. Any other variable is alone."""
+        groups: dict[str, list[str]] = {}
         for name in names:
-            found.setdefault("" if name in Results._fields else name, []).append(name)
-        return list(found.values())
+            groups.setdefault("results" if name in Results._fields else name, []).append(name)
+        return list(groups.values())
 
-    def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
-        return self.read_together([name], positions)[name]
+    def read(self, name: str, region: Region) -> Values:
+        return self.read_together([name], region)[name]
 
-    def read_together(
-        self, names: Sequence[str], positions: Mapping[str, Positions]
-    ) -> dict[str, NDArray[Any]]:
-        axes = {dim: self.axes[dim][positions[dim]] for dim in self.variables[names[0]].dims}
-        if axes["p2"][0] >= axes["p1"][-1]:
-            fills = (np.array(VARIABLES[name].fill, VARIABLES[name].dtype) for name in names)
-            shape = [len(axis) for axis in axes.values()]
-            return {n: np.broadcast_to(fill, shape) for n, fill in zip(names, fills, strict=True)}
+    def read_together(self, names: Sequence[str], region: Region) -> dict[str, Values]:
+        axes = self.region_axes(region)
+        if axes["p2"][0] >= axes["p1"][-1]:  # No cell is valid.
+            return {name: blank_values(name, [*map(len, axes.values())]) for name in names}
+        # The arrays are copied because the next evaluation on this thread reuses them.
         return {name: v.copy() for name, v in evaluate(self.grid.demand, axes, names).items()}
 
 
 @dataclass(frozen=True)
 class View:
-    """A source, narrowed along some of its axes. Narrowing reads nothing."""
+    """A source that is narrowed along some of its axes. Narrowing reads nothing."""
 
     source: Source
-    chosen: Mapping[str, Positions] = field(default_factory=dict)
+    chosen: Region = field(default_factory=dict)  # An axis that is not named here is whole.
 
     @cached_property
     def axes(self) -> dict[str, Labels]:
-        return {
-            dim: values[self.chosen[dim]] if dim in self.chosen else values
-            for dim, values in self.source.axes.items()
-        }
+        """The labels that are left along each axis."""
+        return self.source.axes | self.source.region_axes(self.chosen)
 
     @property
     def has_valid_cells(self) -> bool:
+        """Whether any cell has p2 < p1. Without both price axes, every cell counts as valid."""
         axes = self.axes
         return not {"p1", "p2"} <= axes.keys() or bool(axes["p2"].min() < axes["p1"].max())
 
     def require_axes(self, dims: Iterable[str]) -> None:
+        """Raise InputError if the user's selection has dropped any of these axes."""
         if lost := [dim for dim in dims if dim not in self.axes]:
             raise InputError(f"The slice has lost its {lost[0]}. Select without drop=True.")
 
-    def demand(self) -> Demands:
-        """The recorded curve, if it gives a sample of every variable and all that has been read."""
-        source = self.source
-        names = [name for name in VARIABLES if name in source.variables]
-        if self.chosen or not source.was_sampled:
-            source.audit(self, names)
-            source.was_sampled |= not self.chosen
-        if source.curve is None:
-            raise InputError(source.doubt)
-        return restrict_curves(source.curve, self.axes)
+    def validate_demand(
+        self, used: Collection[str], sampled: Collection[str] = ()
+    ) -> Demands | InputError:
+        """Return the recorded curves if they give the view's values, or else the reason why not.
 
-    def sample(self, name: str) -> Iterator[Block]:
-        """A few blocks, from one end to the other."""
-        tiling = self.tiling(self.edges(name))
-        if isinstance(tiling, PriceTiling):
-            return iter(tiling.sample(_SAMPLE_BLOCKS))
-        stride = -(-tiling.n_blocks // _SAMPLE_BLOCKS) | 1
-        return itertools.islice(tiling, (tiling.n_blocks - 1) % stride, None, stride)
+        `used` names the variables that a result rests on. Each of their blocks is checked, unless
+        the source `has_model_values`. Otherwise, and for those in `sampled`, a few blocks are.
+        """
+        source, demand = self.source, self.source.recorded_demand
+        if demand is None:
+            return InputError(source.demand_error)
+        names = [name for name in VARIABLES if name in used or name in sampled]
+        for name in () if isinstance(source, GridSource) else names:  # A grid cannot be edited.
+            tiling = self.tiling(self.edges(name))
+            in_full = name in used and not source.has_model_values
+            for block in tiling if in_full else _sample_blocks(tiling):
+                if mismatch := source.check_region(name, self._region(name, block)):
+                    return InputError(
+                        f"The cube records {collection.describe_demand(demand)} demand, but "
+                        f"{mismatch}. Attributes outlast steps such as concat and arithmetic. Use "
+                        "the Grid, or the cube as it was swept."
+                    )
+        return restrict_curves(demand, self.axes)
 
-    def attrs_of(self, names: Iterable[str]) -> dict[str, Any]:
-        """What to record beside results from these variables. Ask once they have been read."""
-        if self.source.is_pristine:  # any other source has audited each read
-            self.source.audit(self, names)
-        attrs, curves = self.source.attrs, self.source.curve
-        if not isinstance(curves, Mapping):
-            return attrs
-        return attrs | demand_attributes(restrict_curves(curves, self.axes))
+    def demand(self, used: Collection[str] = ()) -> Demands:
+        """Return the curves, validated on `used` and a sample of all variables. Raise if wrong."""
+        demand = self.validate_demand(used, sampled=self.source.variables)
+        if isinstance(demand, InputError):
+            raise demand
+        return demand
+
+    def is_trusted(self, names: Collection[str]) -> bool:
+        """Return whether gridclear computed these variables, and a sample shows them unedited."""
+        is_ours = self.source.has_model_values
+        return is_ours and not isinstance(self.validate_demand(names), InputError)
+
+    def attrs_of(self, names: Collection[str]) -> dict[str, Any]:
+        """Return the attributes for a result from these variables, naming only validated curves.
+
+        Ask after reading the variables, because blocks that were checked then are not read again.
+        """
+        attrs, demand = self.source.attrs, self.validate_demand(names)
+        if isinstance(demand, InputError):
+            return {k: v for k, v in attrs.items() if k not in collection.DEMAND_ATTRIBUTES}
+        return attrs | collection.demand_attributes(demand) if isinstance(demand, dict) else attrs
 
     def select(self, choices: Mapping[str, Any]) -> "View":
-        """Narrowed further by coordinate values. An axis with one value stays an axis."""
+        """Return the view narrowed by coordinate values. An axis with one value stays an axis."""
         return self.take(locate_all(self.axes, choices))
 
-    def take(self, positions: Mapping[str, Any]) -> "View":
-        """Narrowed further by ascending positions."""
+    def take(self, positions: Mapping[str, ArrayLike]) -> "View":
+        """Return the view narrowed by ascending positions along its own axes."""
         narrowed = {dim: self._in_source(dim, np.atleast_1d(at)) for dim, at in positions.items()}
         return View(self.source, {**self.chosen, **narrowed})
 
     def edges(self, name: str) -> Edges:
-        """The source's blocks, less those that hold nothing chosen."""
+        """Return the edges of the source's blocks within the view, leaving out empty blocks."""
         return {
             dim: np.unique(np.searchsorted(self.chosen[dim], cuts)) if dim in self.chosen else cuts
             for dim, cuts in self.source.edges(name).items()
         }
 
     def tiling(self, edges: Edges) -> Tiling:
-        """The blocks that can hold a number."""
-        return PriceTiling(self.axes, edges) if self.source.is_pristine else Tiling(edges)
+        """Return the blocks with these edges, without any that are known to be blank."""
+        return PriceTiling(self.axes, edges) if self.source.has_model_layout else Tiling(edges)
 
     def dims(self, name: str) -> tuple[str, ...]:
+        """Return the dimensions of a variable."""
         return self.source.variables[name].dims
 
     def axes_of(self, names: Iterable[str]) -> dict[str, Labels]:
-        """The axes that any of these variables has."""
+        """Return the axes that any of these variables has."""
         used = {dim for name in names for dim in self.dims(name)}
         return {dim: values for dim, values in self.axes.items() if dim in used}
 
     def block_axes(self, block: Block) -> dict[str, Labels]:
+        """Return the labels of a block along each of its axes."""
         return {dim: self.axes[dim][part] for dim, part in block.slices.items()}
 
-    def read(self, name: str, block: Block | None = None) -> NDArray[Any]:
-        """A variable over a block, which may have more dimensions, or over the whole view."""
-        return self.read_together([name], block)[name]
+    def read(self, name: str, block: Block | None = None) -> Values:
+        """Return a variable in a block, which may have more dimensions, or in the whole view."""
+        return self.source.read(name, self._region(name, block))
 
-    def extremes(self, name: str, edges: Edges) -> tuple[Floats, Floats] | None:
-        """Bounds on a variable in each of these blocks, if each lies within one of its chunks."""
+    def read_together(self, names: Sequence[str], block: Block | None = None) -> dict[str, Values]:
+        """Do as `read` does, for several variables from one of the source's `variable_groups`."""
+        return self.source.read_together(names, self._region(names[0], block))
+
+    def chunk_ranges(self, name: str, edges: Edges) -> tuple[Floats, Floats] | None:
+        """Return a lower and an upper bound on a variable in each block with these edges.
+
+        The bounds come from the source's statistics of its chunks, so nothing is read. The result
+        is None if there are no statistics, or if a block spans several chunks.
+        """
         numbers = np.zeros([1] * len(edges), np.intp)
         for dim, cuts in self.source.edges(name).items():
             ends = self._in_source(dim, np.array([edges[dim][:-1], edges[dim][1:] - 1]))
             first, last = np.searchsorted(cuts, ends, "right") - 1
             if (first != last).any():
                 return None
-            numbers = numbers * (len(cuts) - 1) + first.reshape(
-                [-1 if d == dim else 1 for d in edges]
-            )
-        return self.source.extremes(name, numbers)
-
-    def read_together(
-        self, names: Sequence[str], block: Block | None = None
-    ) -> dict[str, NDArray[Any]]:
-        """`read`, for one of the source's `variable_groups`."""
-        positions = {}
-        for dim in self.dims(names[0]):
-            part = block.slices[dim] if block else slice(0, len(self.axes[dim]))
-            positions[dim] = self._in_source(dim, np.arange(part.start, part.stop))
-        return self.source.read_together(names, positions)
+            shape = [-1 if other == dim else 1 for other in edges]
+            numbers = numbers * (len(cuts) - 1) + first.reshape(shape)
+        return self.source.chunk_ranges(name, numbers)
 
     def run(
         self,
-        task: Callable[[Block], Any],
+        task: Callable[[Block], Result],
         blocks: Iterable[Block],
-        collect: Callable[[Block, Any], None],
+        collect: Callable[[Block, Result], None],
         workers: int | None,
         bundle: int = 1,
     ) -> None:
-        """Run a task that reads this view, on the active cluster if the source can go there."""
-        if self.source.is_pristine:
+        """Run a task on blocks of this view: on the active cluster if it can, else on threads."""
+        if self.source.is_readable_on_cluster:
             scheduling.run(task, blocks, collect, workers, bundle=bundle)
         else:
             scheduling.run_on_threads(task, blocks, collect, workers)
 
+    def _region(self, name: str, block: Block | None) -> Region:
+        """Return where a variable's block, or with None the whole view, lies in the source."""
+        region = {}
+        for dim in self.dims(name):
+            part = block.slices[dim] if block else slice(0, len(self.axes[dim]))
+            region[dim] = self._in_source(dim, np.arange(part.start, part.stop))
+        return region
+
     def _in_source(self, dim: str, positions: Positions) -> Positions:
+        """Convert positions along an axis of the view to positions in the source."""
         return self.chosen[dim][positions] if dim in self.chosen else positions
+
+
+def _sample_blocks(tiling: Tiling) -> list[Block]:
+    """Return a few blocks from all over a tiling, the same each time."""
+    if isinstance(tiling, PriceTiling):
+        return tiling.sample(_SAMPLE_BLOCKS)
+    # The sample includes the last block, where concat appends. An odd stride is less likely to
+    # return to the same place along an axis.
+    stride = -(-tiling.n_blocks // _SAMPLE_BLOCKS) | 1
+    numbers = range((tiling.n_blocks - 1) % stride, tiling.n_blocks, stride)
+    return [tiling.block(tuple(map(int, np.unravel_index(n, tiling.counts)))) for n in numbers]

@@ -1,77 +1,79 @@
-"""Any Dataset as a source. People work on Datasets, so only its labels and values are believed."""
+"""Any xarray Dataset as a source.
+
+A user may have sliced, masked, joined or recomputed it, so only its labels and values are trusted.
+"""
 
 import math
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from gridclear.core.checks import as_floats
 from gridclear.core.variables import AXES, NUMERIC_AXES, STORE_ATTRIBUTES, VARIABLES, dims_of
-from gridclear.demand.collection import recorded_demand, restrict_curves
+from gridclear.demand.collection import DEMAND_ATTRIBUTES, Demands, recorded_demand, restrict_curves
 from gridclear.errors import InputError, warn
-from gridclear.model.selection import Positions, as_indexer
+from gridclear.model.selection import as_indexer
 from gridclear.parallel.scheduling import active_client
 from gridclear.parallel.tiling import Edges, choose_chunks
-from gridclear.sources import validation
-from gridclear.sources.base import Labels, Source, VariableInfo
+from gridclear.sources.base import Region, Source, VariableInfo
+from gridclear.sources.validation import Labels, Values, has_holes
 
 _READ_CELLS = 2**22
 
 
+@dataclass(frozen=True, eq=False)
 class DatasetSource(Source):
-    """Every read is audited. The curve leaves `attrs` as soon as a value disagrees with it."""
+    """The variables and coordinates of a Dataset, with gridclear's own axes first."""
 
-    is_pristine = False
+    has_model_layout = has_model_values = is_readable_on_cluster = False
 
-    def __init__(self, dataset: xr.Dataset) -> None:
+    arrays: dict[str, xr.Variable]
+    may_lack_chunks: bool  # Plain xarray read it from Zarr, where a lost chunk raises no error.
+    _warnings_given: list[str] = field(default_factory=list, init=False)
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset, **subclass_fields: Any) -> Self:
+        """Return the source for a Dataset, reading nothing. Raise InputError if it is no cube."""
         ours = [name for name in VARIABLES if name in dataset.data_vars]
         if not ours and not (dataset.data_vars and any(dim in dataset.coords for dim in AXES)):
             raise InputError(
                 "The Dataset holds none of gridclear's variables, such as gap_naive. Pass a cube."
             )
         dims = dict.fromkeys([*(d for d in AXES if _is_axis(dataset, d)), *dataset.dims])
+        axes = {str(dim): _labels(dataset, dim) for dim in dims}
         attrs = {str(k): v for k, v in dataset.attrs.items() if k not in STORE_ATTRIBUTES}
-        super().__init__({str(dim): _axis(dataset, dim) for dim in dims}, (), attrs, None)
-        self._arrays: dict[str, xr.Variable] = {}
+        arrays, variables, axis_attrs = {}, {}, {}
         for key in dict.fromkeys([*ours, *dataset.data_vars, *dataset.coords]):
             name, array = str(key), dataset.variables[key]
-            if name in self.axes:
-                self.axis_attrs[name] |= array.attrs
+            if name in axes:
+                axis_attrs[name] = dict(array.attrs)
                 continue
-            # A selection of one value drops a dimension, and leaves the axis as a scalar.
-            usual = dims_of(name, AXES) if key in ours else ()
-            own = [
-                dim
-                for dim in dims
-                if dim in array.dims or (dim in usual and dim not in dataset.dims)
-            ]
-            dtype = _plain(array.dtype)
-            is_coordinate = key in dataset.coords
-            self.variables[name] = VariableInfo(
-                tuple(map(str, own)), dtype, dict(array.attrs), is_coordinate
-            )
-            self._arrays[name] = array
+            # Selecting one value drops a dimension, but leaves its label. It is an axis again here.
+            dropped = set(dims_of(name, AXES)) - set(dataset.dims) if key in ours else ()
+            own = tuple(str(dim) for dim in dims if dim in array.dims or dim in dropped)
+            dtype = _plain_dtype(array.dtype)
+            variables[name] = VariableInfo(own, dtype, dict(array.attrs), key in dataset.coords)
+            arrays[name] = array
             if "incomplete" in array.attrs:
                 attrs.setdefault("incomplete", array.attrs["incomplete"])
         if attrs.get("complete") == 0:
             attrs.setdefault("incomplete", "some blocks")
 
-        self._may_lack_chunks = "incomplete" not in attrs and validation.was_read_from_zarr(dataset)
         try:
-            self.curve = restrict_curves(recorded_demand(attrs), self.axes)
+            demand, demand_error = _demand_of(attrs, axes, has_model_variables=bool(ours)), ""
         except InputError as error:
-            self.disown_curve(str(error))
-        if not ours:
-            self.disown_curve("None of gridclear's variables is left to bear out a demand curve.")
-        if lost := [dim for dim in str(attrs.get("customer_axes", "")).split() if dim not in dims]:
-            self.disown_curve(f"The slice has lost its {lost[0]}. Select without drop=True.")
+            demand, demand_error = None, str(error)
+            attrs = {k: v for k, v in attrs.items() if k not in DEMAND_ATTRIBUTES}
+        may_lack_chunks = "incomplete" not in attrs and _was_read_from_zarr(dataset)
+        fields = {"demand_error": demand_error, "axis_attrs": axis_attrs, **subclass_fields}
+        return cls(axes, variables, attrs, demand, arrays, may_lack_chunks, **fields)
 
     def edges(self, name: str) -> Edges:
-        """Whole chunks of the data, several to a block, because each read has a fixed cost."""
-        array = self._arrays[name]
+        """Return blocks of several whole chunks of the data, because each read has a fixed cost."""
+        array = self.arrays[name]
         on_disk = array.encoding.get("preferred_chunks", {})
         cuts = {}
         for dim in self.variables[name].dims:
@@ -82,27 +84,31 @@ class DatasetSource(Source):
             cuts[dim] = np.unique(np.append(starts, length))
         chunk_cells = math.prod(int(np.diff(edges).max()) for edges in cuts.values())
         counts = {dim: len(edges) - 1 for dim, edges in cuts.items()}
-        group = choose_chunks(counts, max(_READ_CELLS // chunk_cells, 1))
-        return {dim: np.append(e[: -1 : group[dim]], e[-1]) for dim, e in cuts.items()}
+        per_block = choose_chunks(counts, max(_READ_CELLS // chunk_cells, 1))
+        return {dim: np.append(e[: -1 : per_block[dim]], e[-1]) for dim, e in cuts.items()}
 
-    def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
-        axes = {dim: self.axes[dim][positions[dim]] for dim in self.variables[name].dims}
-        array = self._arrays[name]
-        part = array.isel({dim: as_indexer(positions[str(dim)]) for dim in array.dims})
+    def read(self, name: str, region: Region) -> Values:
+        """Return a variable's values in a region, and warn once if a chunk seems to be lost."""
+        array = self.arrays[name]
+        part = array.isel({dim: as_indexer(region[str(dim)]) for dim in array.dims})
         # This already runs on one of several threads. Data on a cluster must be computed there.
         part = part.compute(scheduler=active_client(None) or "synchronous")
-        values = part.set_dims({dim: len(labels) for dim, labels in axes.items()}).values
+        values = part.set_dims({dim: len(positions) for dim, positions in region.items()}).values
         if name in VARIABLES:
-            self._check(name, axes, values)
+            # Checking now spares `View.validate_demand` a second read, which may be a long job.
+            mismatch = self.check_region(name, region, values)
+            if self.may_lack_chunks and not self._warnings_given:
+                self._warn_of_lost_chunk(name, region, values, mismatch)
         return values.astype(self.variables[name].dtype, copy=False)
 
-    def _check(self, name: str, axes: Mapping[str, Labels], values: NDArray[Any]) -> None:
-        fault = self.compare(name, axes, values)
-        if not self._may_lack_chunks:
-            return
-        # Some releases of xarray write Zarr with the fill value 0, which only the curve can expose.
-        if (fault and not values.any()) or validation.has_holes(name, axes, values):
-            self._may_lack_chunks = False  # once is enough
+    def _warn_of_lost_chunk(self, name: str, at: Region, values: Values, mismatch: object) -> None:
+        """Warn if a block that was just read looks as if xarray had filled in a missing chunk."""
+        # Some releases of xarray fill with 0, which only the curve exposes. But zeros prove nothing
+        # once another block has shown that the curve is wrong.
+        is_zero = bool(mismatch) and not values.any()
+        is_zero_filled = is_zero and next(filter(None, [*self._mismatches.values()])) == mismatch
+        if is_zero_filled or has_holes(name, self.region_axes(at), values):
+            self._warnings_given.append(name)
             warn(
                 f"{name} lacks its value in some valid cells. Unless you masked them, a chunk is "
                 "lost: plain xarray reads a missing chunk without a word. To be sure, open the "
@@ -110,20 +116,43 @@ class DatasetSource(Source):
             )
 
 
+def _demand_of(
+    attrs: dict[str, Any], axes: dict[str, Labels], has_model_variables: bool
+) -> Demands:
+    """Return the recorded curves. Raise InputError if there are none that could be validated."""
+    if lost := [dim for dim in str(attrs.get("customer_axes", "")).split() if dim not in axes]:
+        raise InputError(f"The slice has lost its {lost[0]}. Select without drop=True.")
+    if not has_model_variables:
+        raise InputError("None of gridclear's variables is left to bear out a demand curve.")
+    return restrict_curves(recorded_demand(attrs), axes)
+
+
+def _was_read_from_zarr(dataset: xr.Dataset) -> bool:
+    """Return whether plain xarray read the Dataset, judging by traces that operations keep."""
+    layers = getattr(dataset.__dask_graph__(), "layers", ())
+    return (
+        "gridclear_format" in dataset.attrs
+        or any("compressors" in variable.encoding for variable in dataset.variables.values())
+        or any(layer.startswith("open_dataset") for layer in layers)
+    )
+
+
 def _is_axis(dataset: xr.Dataset, dim: str) -> bool:
-    if dim in dataset.coords and dim not in NUMERIC_AXES:  # labels may lie along another dimension
+    """Return whether one of gridclear's axes is in the Dataset, as a dimension or a scalar."""
+    if dim in dataset.coords and dim not in NUMERIC_AXES:  # Text may label another dimension.
         return dataset[dim].dims in ((), (dim,))
     return dim in {*dataset.dims, *dataset.coords}
 
 
-def _plain(dtype: Any) -> np.dtype[Any]:
-    """Text of every kind, and pandas' own types, are held as objects."""
+def _plain_dtype(dtype: object) -> np.dtype[Any]:
+    """Return the type to read as: object for text and pandas' own types, and no float16."""
     if not isinstance(dtype, np.dtype) or dtype.kind in "UT":
         return np.dtype(object)
     return np.dtype(np.float32) if dtype == np.float16 else dtype
 
 
-def _axis(dataset: xr.Dataset, dim: Hashable) -> Labels:
+def _labels(dataset: xr.Dataset, dim: Hashable) -> Labels:
+    """Return the labels of an axis, or raise InputError if they cannot be used."""
     if dim in NUMERIC_AXES and (dim not in dataset.coords or dataset[dim].dims not in ((), (dim,))):
         raise InputError(
             f"{dim} is not a labelled axis here. Pass a cube, or a slice along its axes."
@@ -134,7 +163,7 @@ def _axis(dataset: xr.Dataset, dim: Hashable) -> Labels:
     if len(labels) == 0:
         raise InputError(f"The slice has no values of {dim}. Widen it, or use gridclear.select.")
     if dim not in NUMERIC_AXES:
-        return labels.astype(_plain(labels.dtype))
+        return labels.astype(_plain_dtype(labels.dtype))
     labels = as_floats(str(dim), labels)
     if np.isnan(labels).any():
         raise InputError(f"Some labels of {dim} are NaN. Drop those positions, or label them.")

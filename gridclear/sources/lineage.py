@@ -1,99 +1,115 @@
-"""Telling when a lazy variable is no more than a part of one of ours, which is faster to read."""
+"""Tracing a lazy Dataset back through its Dask graph, to tell whether it is a slice of a source.
+
+Such a slice can be read from the source directly. That skips Dask and uses the statistics of a
+cube's chunks, which makes a top-10 query about 25 times as fast.
+"""
 
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.core import get
 from dask.highlevelgraph import MaterializedLayer
-from numpy.typing import NDArray
 
 from gridclear.model.selection import Positions
-from gridclear.sources.base import Source, View
+from gridclear.sources.base import Labels, Region, Source, View
 
-_SELECTIONS = ("getitem-", "transpose-")
+_SELECTIONS = ("getitem-", "transpose-")  # Layers with these names move values, but change none.
 
 
 class Origin:
+    """The view, and the variable of it, that a Dask array was made from.
+
+    The array's graph refers to it, which keeps it in `origins` for as long as the array lives. It
+    is not a dataclass or a tuple, because Dask would take those apart.
+    """
+
     def __init__(self, view: View, name: str) -> None:
         self.view, self.name = view, name
 
 
-# Any operation on a Dask array renames it, so a name found here is a variable as we made it.
+# The keys are names of Dask arrays. Any operation gives a new name, so these arrays are unedited.
 origins: "weakref.WeakValueDictionary[str, Origin]" = weakref.WeakValueDictionary()
 
 
 def ancestors(dataset: xr.Dataset) -> Iterator[Source]:
-    """The sources that anything in a lazy Dataset is computed from."""
+    """Yield the sources that anything in a lazy Dataset is computed from."""
     for layer in getattr(dataset.__dask_graph__(), "layers", ()):
         if origin := origins.get(layer):
             yield origin.view.source
 
 
-def traced(dataset: xr.Dataset, axes: Mapping[str, NDArray[Any]]) -> View | None:
-    """The view whose variables these are, under their own names and labels, if there is one."""
-    layers = {name: _selected_from(variable) for name, variable in dataset.data_vars.items()}
-    found = {name: origins.get(layer) for name, layer in layers.items()}
-    view = getattr(next(iter(found.values())), "view", None)
-    if view is None or any(
-        o is None or (o.view is not view or o.name != n) for n, o in found.items()
-    ):
+def trace_slice(dataset: xr.Dataset, axes: Mapping[str, Labels]) -> View | None:
+    """Return the view that has exactly the variables of a Dataset with these axes, or None.
+
+    Every variable must be a selection from the same view, under its own name and its own labels.
+    """
+    layers = {str(name): _layer_before_selections(array) for name, array in dataset.items()}
+    found = [o for name, layer in layers.items() if (o := origins.get(layer)) and o.name == name]
+    if len(found) < len(layers) or any(origin.view is not found[0].view for origin in found):
         return None
-    if not view.axes_of(map(str, found)).keys() <= axes.keys() <= view.axes.keys():
+    view = found[0].view
+    if not view.axes_of(layers).keys() <= axes.keys() <= view.axes.keys():
         return None
-    positions = {dim: _positions(view.axes[dim], labels) for dim, labels in axes.items()}
-    if any(at is None for at in positions.values()):
-        return None
-    for name, layer in layers.items():
-        if not _holds(dataset[name].variable, layer, positions):
+    region = {}
+    for dim, labels in axes.items():
+        axis = view.axes[dim]
+        if (axis.dtype == object) != (labels.dtype == object):
             return None
-    return view.take({d: at for d, at in positions.items() if len(at) < len(view.axes[d])})
+        region[dim] = np.flatnonzero(np.isin(axis, labels))
+        if not np.array_equal(axis[region[dim]], labels):  # Some are new, or out of order.
+            return None
+    if not all(_selects(dataset[name].variable, layer, region) for name, layer in layers.items()):
+        return None
+    return view.take({dim: at for dim, at in region.items() if len(at) < len(view.axes[dim])})
 
 
-def _selected_from(variable: xr.DataArray) -> str:
-    """The name of the array that is left once every selection is undone."""
-    if variable.chunks is None:  # asking for its data would load the whole of a file's variable
+def _layer_before_selections(variable: xr.DataArray) -> str:
+    """Return the name of the Dask array that a variable was selected from, or "" if not lazy."""
+    if variable.chunks is None:  # Asking for its data would load the whole of a file's variable.
         return ""
-    layer, parents = variable.data.name, getattr(variable.data.dask, "dependencies", {})
+    layer, graph = variable.data.name, variable.data.dask
+    parents = getattr(graph, "dependencies", {})
     while layer.startswith(_SELECTIONS) and len(parents.get(layer, ())) == 1:
         (layer,) = parents[layer]
-    is_persisted = isinstance(
-        getattr(variable.data.dask, "layers", {}).get(layer), MaterializedLayer
-    )
-    return "" if is_persisted else str(layer)  # that has values of its own
+    # A persisted array keeps its name, but has values of its own, which may outlive the source.
+    is_persisted = isinstance(getattr(graph, "layers", {}).get(layer), MaterializedLayer)
+    return "" if is_persisted else str(layer)
 
 
-def _positions(axis: NDArray[Any], labels: NDArray[Any]) -> Any:
-    """Where the labels are on the axis, if they are there in its order."""
-    if (axis.dtype == object) != (labels.dtype == object):
-        return None
-    found = np.flatnonzero(np.isin(axis, labels))
-    return found if np.array_equal(axis[found], labels) else None
+def _selects(variable: xr.Variable, layer: str, region: Region) -> bool:
+    """Return whether a variable's selections take exactly this region from the array `layer`.
 
-
-def _holds(variable: xr.Variable, layer: str, positions: Mapping[str, Positions]) -> bool:
-    """Labels can be reassigned. So the selections run on cell numbers, along one line each way."""
+    Labels do not prove it, because they can be reassigned. So the selections are run on an array
+    that holds the number of each cell. It is enough to check one line of cells along each axis.
+    """
     origin, array = origins[layer], variable.data
     edges = origin.view.edges(origin.name)
     if not {*variable.dims} <= edges.keys():
         return False
     if array.name == layer:
         return variable.dims == tuple(edges)
-    steps = np.cumprod([1, *(cuts[-1] for cuts in [*edges.values()][:0:-1])])[::-1]
+    shape = [cuts[-1] for cuts in edges.values()]
+    strides = np.cumprod([1, *reversed(shape[1:])])[::-1]
 
-    def numbers(at: Iterable[Positions]) -> NDArray[np.intp]:
-        terms = [i * step for i, step in zip(at, steps, strict=True)]
+    def cell_numbers(at: Iterable[Positions]) -> Positions:
+        terms = [i * stride for i, stride in zip(at, strides, strict=True)]
         return reduce(lambda inner, outer: np.add.outer(outer, inner), terms[::-1])
 
-    def chunk_of_numbers(*place: int) -> NDArray[np.intp]:
-        return numbers(np.arange(*e[i : i + 2]) for e, i in zip(edges.values(), place, strict=True))
+    def numbered_chunk(*place: int) -> Positions:
+        spans = (cuts[i : i + 2] for cuts, i in zip(edges.values(), place, strict=True))
+        return cell_numbers(np.arange(*span) for span in spans)
 
-    def line(k: int, along: Any) -> tuple[Any, ...]:
+    def line(k: int, along: int | slice) -> tuple[int | slice, ...]:
+        """Return an index that is `along` on axis k, and 0 on the others."""
         return tuple(along if axis == k else 0 for axis in range(array.ndim))
 
+    def take_line(chunk: Positions, k: int) -> Positions:
+        return np.asarray(chunk)[line(k, slice(None))].flatten()  # The copy frees the chunk.
+
+    # These are the keys of the chunks that each line passes through. A scalar has one chunk.
     lines = [[(array.name, *line(k, i)) for i in range(n)] for k, n in enumerate(array.numblocks)]
     lines = lines or [[(array.name,)]]
     tasks = {}
@@ -101,17 +117,13 @@ def _holds(variable: xr.Variable, layer: str, positions: Mapping[str, Positions]
         if name.startswith(_SELECTIONS):
             tasks.update(held)
         elif name.startswith(layer):
-            tasks.update({key: (chunk_of_numbers, *key[1:]) for key in held.get_output_keys()})
+            tasks.update({key: (numbered_chunk, *key[1:]) for key in held.get_output_keys()})
     for k, keys in enumerate(lines):
-        tasks |= {("line", k, key): (_copy_of, key, line(k, slice(None))) for key in keys}
+        tasks |= {("line", k, key): (take_line, key, k) for key in keys}
     found = get(tasks, [[("line", k, key) for key in keys] for k, keys in enumerate(lines)])
     for k, parts in enumerate(found):
         along = variable.dims[k : k + 1]
-        expected = numbers(positions[dim][: None if dim in along else 1] for dim in edges)
+        expected = cell_numbers(region[dim] if dim in along else region[dim][:1] for dim in edges)
         if not np.array_equal(np.concatenate(parts), expected.ravel()):
             return False
     return True
-
-
-def _copy_of(chunk: Any, part: tuple[Any, ...]) -> NDArray[np.intp]:
-    return np.asarray(chunk)[part].flatten()

@@ -1,7 +1,12 @@
-"""Checks on values that may no longer be as the kernels wrote them."""
+"""Telling from a block of values whether someone has edited it since the model computed it.
+
+Attributes survive most xarray operations, so they prove nothing about the values. Every check of
+values, in a Dataset, a stored cube or `gridclear verify`, uses these functions. store/edits.py
+finds the edits that show in a cube's metadata.
+"""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,63 +18,50 @@ from gridclear.demand.curve import Demand
 from gridclear.solvers.evaluation import variable_at
 from gridclear.solvers.fixed_prices import take_cells
 
-if TYPE_CHECKING:
-    import xarray as xr
+Labels = NDArray[Any]  # The coordinates of an axis: numbers, text or dates.
+Values = NDArray[Any]  # The values of a variable, which in a user's own may have any type.
 
-_CHECKED_IN_FULL = 2**15  # cells of one read
-_PRICED_SAMPLE = 16  # each costs a search for optimal prices
-
-
-def was_read_from_zarr(dataset: "xr.Dataset") -> bool:
-    """Whether plain xarray read it. Coordinates keep their encoding through most operations."""
-    encodings = (variable.encoding for variable in dataset.variables.values())
-    steps = getattr(dataset.__dask_graph__(), "layers", ())
-    return (
-        "gridclear_format" in dataset.attrs
-        or any("compressors" in encoding for encoding in encodings)
-        or any(step.startswith("open_dataset") for step in steps)
-    )
+_CHECKED_IN_FULL = 2**15  # A block with no more values than this is not sampled.
+_PRICED_SAMPLE = 16  # Each cell of gap_pricing costs a search for optimal prices.
 
 
-def is_present(name: str, values: NDArray[Any]) -> NDArray[np.bool_]:
-    """Where a variable holds something other than the mark of an invalid cell."""
+def is_present(name: str, values: Values) -> NDArray[np.bool_]:
+    """Return where a variable holds a value: not NaN, nor a regime's 0 for an invalid cell."""
     return (values == values) & (values != 0) if is_regime(name, values.dtype) else values == values
 
 
-def is_valid(axes: Mapping[str, NDArray[Any]]) -> NDArray[np.bool_]:
-    """Where p2 < p1, shaped to broadcast over these axes. Without both prices, everywhere."""
+def is_valid(axes: Mapping[str, Labels]) -> NDArray[np.bool_]:
+    """Return where p2 < p1, shaped to broadcast over these axes. Without both, it is all True."""
     if not {"p1", "p2"} <= axes.keys():
         return np.ones((1,) * len(axes), bool)
     return (axes["p2"] < axes["p1"][:, None]).reshape(len(axes["p1"]), -1, *[1] * (len(axes) - 2))
 
 
-def has_holes(name: str, axes: Mapping[str, NDArray[Any]], values: NDArray[Any]) -> bool:
-    """Whether a valid cell lacks its value."""
-    if name == "pi":  # NaN where θ is not attainable, which is never so at θ = 0
+def has_holes(name: str, axes: Mapping[str, Labels], values: Values) -> bool:
+    """Return whether a valid cell lacks its value."""
+    if name == "pi":  # Π is NaN wherever θ is not attainable, so only θ = 0 must have a value.
         values = np.where(axes.get("theta", 1.0) == 0, values, 0.0)
     return bool((is_valid(axes) & ~is_present(name, values)).any())
 
 
-def disagreement(
-    demand: Demands,
-    name: str,
-    axes: Mapping[str, NDArray[Any]],
-    values: NDArray[Any],
-    size: int = 1024,
+def find_mismatch(
+    demand: Demands, name: str, axes: Mapping[str, Labels], values: Values, size: int = 1024
 ) -> str | None:
-    """How a block of values differs from what the curve gives. Masked cells do not count."""
+    """Return how a block of values differs from what the demand gives, or None if it agrees.
+
+    The text completes the sentence "The cube records this demand, but ...". Masked cells are
+    ignored. In a large block, only `size` cells are solved again.
+    """
     if lost := [dim for dim in dims_of(name, [*BASIC_AXES, "theta"]) if dim not in axes]:
         return f"that cannot be checked, since {name} has lost its {lost[0]}"
     if values.dtype.kind not in "fiu":
         return f"{name} does not hold numbers"
-    indices = _sample(name, values, size)
-    cells = {
-        dim: axes[dim][at] for dim, at in zip(axes, indices, strict=True) if dim in NUMERIC_AXES
-    }
-    if strays := [dim for dim, labels in cells.items() if outside_domain(dim, labels).any()]:
-        return f"{strays[0]} is out of its range"
+    indices = dict(zip(axes, _sample_cells(name, values, size), strict=True))
+    cells = {dim: axes[dim][at] for dim, at in indices.items() if dim in NUMERIC_AXES}
+    if outside := [dim for dim, labels in cells.items() if outside_domain(dim, labels).any()]:
+        return f"{outside[0]} is out of its range"
 
-    found = values[indices].astype(np.float64)
+    found = values[tuple(indices.values())].astype(np.float64)
     if len(found) == 0:
         return None
     if isinstance(demand, Demand):
@@ -77,11 +69,11 @@ def disagreement(
     elif "demand" not in axes:
         return f"that cannot be checked, since {name} has lost its demand"
     else:
-        expected, curves = np.empty(len(found)), indices[list(axes).index("demand")]
-        for i in np.unique(curves):
-            own = curves == i
+        expected = np.empty(len(found))
+        for i in np.unique(indices["demand"]):
+            own = indices["demand"] == i
             expected[own] = variable_at(demand[axes["demand"][i]], name, take_cells(cells, own))
-    # Room for float32, and for the kernels of another release.
+    # The tolerance allows for float32, and for the kernels of another release.
     scale = 100.0 if name.startswith("gap_") else np.fmax.reduce(np.abs(expected), initial=0.0)
     if len(wrong := np.flatnonzero(~(np.abs(found - expected) <= 1e-6 * scale))) == 0:
         return None
@@ -89,15 +81,19 @@ def disagreement(
     return f"that gives {name} = {expected[wrong[0]]:.7g} at {where}, not {found[wrong[0]]:.7g}"
 
 
-def _sample(name: str, values: NDArray[Any], size: int) -> tuple[NDArray[np.intp], ...]:
-    """The indices of some cells that hold a value, the same each time."""
-    random = np.random.default_rng(0)
-    size = _PRICED_SAMPLE if name == "gap_pricing" else size
-    if values.size > max(size, _CHECKED_IN_FULL):
+def _sample_cells(name: str, values: Values, size: int) -> tuple[NDArray[np.intp], ...]:
+    """Return the indices of `size` cells that hold a value, or of all if they are few.
+
+    The sample is the same each time.
+    """
+    random, most_in_full = np.random.default_rng(0), max(size, _CHECKED_IN_FULL)
+    if name == "gap_pricing":
+        size = most_in_full = _PRICED_SAMPLE
+    if values.size > max(size, _CHECKED_IN_FULL):  # Random draws usually spare a scan of the block.
         indices = np.unravel_index(random.integers(values.size, size=4 * size), values.shape)
         if len(found := np.flatnonzero(is_present(name, values[indices]))) >= size:
             return tuple(index[found[:size]] for index in indices)
     positions = np.flatnonzero(is_present(name, values))
-    if len(positions) > (size if name == "gap_pricing" else max(size, _CHECKED_IN_FULL)):
+    if len(positions) > most_in_full:
         positions = random.choice(positions, size)
     return np.unravel_index(positions, values.shape)

@@ -14,10 +14,10 @@ from gridclear.core.checks import Floats
 from gridclear.kernels.statistics.value_range import find_range
 from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files, LocalFiles
-from gridclear.store.layout import Layout, Piece, chunk_key
+from gridclear.store.layout import BlockTask, Layout, chunk_key
 from gridclear.store.ledger import Put
 
-EXTREMES = f"{PRIVATE}/extremes"
+CHUNK_STATS = f"{PRIVATE}/extremes"
 _PAGE = 2**10  # The number of blocks in one file of the record.
 _LOW, _HIGH, _CHECKSUM = _FIELDS = range(3)
 _REQUESTS_AT_ONCE = 16
@@ -32,7 +32,7 @@ def stats_of_chunk(name: str, values: NDArray[np.generic], checksum: bytes) -> C
     else:
         floats, ends = np.require(values, float, ["C", "W"]).reshape(-1), np.empty(2)
         find_range(floats.view(np.int64), ends.view(np.int64))
-    return ends[0].item(), ends[1].item(), codec.as_number(checksum)
+    return ends[0].item(), ends[1].item(), codec.checksum_as_int(checksum)
 
 
 class ChunkStats:
@@ -43,30 +43,29 @@ class ChunkStats:
 
     def __init__(self, files: Files, layout: Layout) -> None:
         self._files, self._layout = files, layout
-        self._shape = (min(layout.n_numbers, _PAGE), len(layout.variables), len(_FIELDS))
+        self._shape = (min(layout.n_all_blocks, _PAGE), len(layout.variables), len(_FIELDS))
         self._pages: dict[int, Floats] = {}
         self._unsaved: set[int] = set()
         self.faults: dict[str, str] = {}  # What is wrong with the pages read so far, by key.
 
-    def note(self, piece: Piece, entries: dict[str, ChunkEntry]) -> None:
+    def note(self, task: BlockTask, entries: dict[str, ChunkEntry]) -> None:
         """Record the entries of a block's chunks. Call it only once the chunks are in place."""
         for name, entry in entries.items():
-            self._entry(piece, name)[:] = entry
-        self._unsaved.add(self._page_of(piece))
+            self._entry(task, name)[:] = entry
+        self._unsaved.add(self._page_of(task))
 
-    def has_changed(self, piece: Piece, name: str, entry: ChunkEntry) -> bool:
+    def has_changed(self, task: BlockTask, name: str, entry: ChunkEntry) -> bool:
         """Return whether a chunk has another checksum than when it was recorded."""
-        recorded = self._entry(piece, name)[_CHECKSUM]
+        recorded = self._entry(task, name)[_CHECKSUM]
         return bool(not np.isnan(recorded) and recorded != entry[_CHECKSUM])
 
-    def check(self, piece: Piece, entries: dict[str, ChunkEntry]) -> None:
-        """Compare the record with the entries of intact chunks, note any error, and correct it."""
-        for name, entry in entries.items():
-            recorded = self._entry(piece, name)
-            if not np.array_equal(recorded, entry, equal_nan=True):
-                if recorded[_CHECKSUM] == entry[_CHECKSUM]:
-                    self.faults[self._key(self._page_of(piece))] = "does not match the chunks"
-                self.note(piece, {name: entry})
+    def check(self, task: BlockTask, name: str, entry: ChunkEntry) -> None:
+        """Compare the record with the entry of an intact chunk, note any error, and correct it."""
+        recorded = self._entry(task, name)
+        if not np.array_equal(recorded, entry, equal_nan=True):
+            if recorded[_CHECKSUM] == entry[_CHECKSUM]:
+                self.faults[self._key(self._page_of(task))] = "does not match the chunks"
+            self.note(task, {name: entry})
 
     @property
     def is_saved(self) -> bool:
@@ -76,16 +75,11 @@ class ChunkStats:
     def save(self, put: Put) -> None:
         """Write the pages that have changed, and release the memory of the others."""
         pages = sorted(self._unsaved)
-        put(
-            [
-                (self._key(n), b"".join(codec.encode(self._with_fingerprint(self._page(n)))))
-                for n in pages
-            ]
-        )
+        put([(self._key(n), *codec.encode(self._with_fingerprint(self._page(n)))) for n in pages])
         self._unsaved.clear()
         self._pages = {page: self._pages[page] for page in pages}
 
-    def of(self, name: str, places: NDArray[np.intp]) -> tuple[Floats, Floats]:
+    def ranges(self, name: str, places: NDArray[np.intp]) -> tuple[Floats, Floats]:
         """Return the minimum and maximum of a variable's chunks, by number, or NaN if unknown."""
         group = next(g for g in self._layout.groups.values() if name in g.variables)
         pages, within = np.divmod(group.first_number + places, self._shape[0])
@@ -109,8 +103,8 @@ class ChunkStats:
 
         def is_current(key: str, checksum: float) -> bool:
             return (
-                codec.as_number(self._files.tail(key, codec.CHECKSUM_BYTES)) == checksum
-                or codec.fault_in(self._files.get(key)) is not None
+                codec.checksum_as_int(self._files.tail(key, codec.CHECKSUM_BYTES)) == checksum
+                or codec.find_damage(self._files.get(key)) is not None
             )
 
         if isinstance(self._files, LocalFiles):
@@ -118,16 +112,16 @@ class ChunkStats:
         with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
             return list(pool.map(is_current, keys, checksums))
 
-    def _page_of(self, piece: Piece) -> int:
-        return piece.number // self._shape[0]
+    def _page_of(self, task: BlockTask) -> int:
+        return task.number // self._shape[0]
 
-    def _entry(self, piece: Piece, name: str) -> Floats:
+    def _entry(self, task: BlockTask, name: str) -> Floats:
         """Return a chunk's entry as a view into its page, so that it can be assigned to."""
-        page = self._page(self._page_of(piece))
-        return page[piece.number % len(page), self._layout.variables.index(name)]
+        page = self._page(self._page_of(task))
+        return page[task.number % len(page), self._layout.variables.index(name)]
 
     def _key(self, page: int) -> str:
-        return f"{EXTREMES}.{page}"
+        return f"{CHUNK_STATS}.{page}"
 
     def _with_fingerprint(self, values: Floats) -> NDArray[np.uint8]:
         """Return a page as bytes after the sweep's fingerprint, so no other sweep trusts it."""
@@ -140,7 +134,7 @@ class ChunkStats:
             values = np.full(self._shape, np.nan)
             blank, stored = self._with_fingerprint(values), self._files.get(self._key(page))
             n_prefix = len(blank) - values.nbytes
-            if stored is not None and (damage := codec.fault_in(stored)):
+            if stored is not None and (damage := codec.find_damage(stored)):
                 self.faults[self._key(page)] = damage
                 self._unsaved.add(page)
             with suppress(ValueError):

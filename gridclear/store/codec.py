@@ -39,7 +39,7 @@ def encode(chunk: NDArray[Any]) -> tuple[bytes, bytes]:
     return packed, _checksum(packed)
 
 
-def fault_in(stored: bytes | None) -> str | None:
+def find_damage(stored: bytes | None) -> str | None:
     """Return what is wrong with a chunk's file, such as "is missing", or None if it is intact."""
     if stored is None:
         return "is missing"
@@ -52,7 +52,7 @@ def fault_in(stored: bytes | None) -> str | None:
 
 def decode(stored: bytes | None, shape: tuple[int, ...], dtype: str) -> NDArray[Any]:
     """Return the chunk in a file. Raise ValueError, saying what is wrong, if it is damaged."""
-    if damage := fault_in(stored):
+    if damage := find_damage(stored):
         raise ValueError(damage)
     assert stored is not None
     if dtype == "object":
@@ -64,7 +64,7 @@ def decode(stored: bytes | None, shape: tuple[int, ...], dtype: str) -> NDArray[
     return chunk
 
 
-def as_number(checksum: bytes) -> int:
+def checksum_as_int(checksum: bytes) -> int:
     """Return the four bytes of a checksum as an integer."""
     return int.from_bytes(checksum, "little")
 

@@ -4,85 +4,83 @@ import atexit
 import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
-from numpy.typing import NDArray
 
 from gridclear.errors import CubeError, InputError, InputWarning
 from gridclear.io.locations import netcdf_path
-from gridclear.model.selection import Positions
 from gridclear.parallel.tiling import Edges, regular_edges
+from gridclear.sources.base import Region, Values
 from gridclear.sources.dataset import DatasetSource
+from gridclear.store.detect import ROOT
+from gridclear.store.edits import Snapshot
 from gridclear.store.files import Files, LocalFiles
-from gridclear.store.header import ROOT, repair_command
+from gridclear.store.header import repair_command
 
 _MAKE_AGAIN = "Make it again from its cube."
+_REPLACED = "{} was replaced after it was opened. Open it again."
 _NETCDF_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 
 
+@dataclass(frozen=True, eq=False)
 class _Copy(DatasetSource):
-    """`checks` say whether what is stored is still what was opened."""
+    """A Dataset that gridclear opened itself, and so reports damage to and replacement of."""
 
-    def __init__(
-        self,
-        name: str,
-        dataset: xr.Dataset,
-        checks: Sequence[Callable[[], bool]],
-        remedy: str = _MAKE_AGAIN,
-    ) -> None:
-        self._name, self._dataset, self._checks, self._remedy = name, dataset, checks, remedy
-        if "gridclear_version" not in dataset.attrs and not {"p1", "p2"} <= {*dataset.coords}:
-            dataset.close()
-            raise _not_a_cube(name)
-        super().__init__(dataset)
+    opened: xr.Dataset
+    snapshot: Snapshot
+    remedy: str  # What to tell the user to do about damage.
 
     def edges(self, name: str) -> Edges:
-        on_disk = self._arrays[name].encoding.get("preferred_chunks")
+        """Return the edges of the stored chunks, if the variable has any."""
+        on_disk = self.arrays[name].encoding.get("preferred_chunks")
         if not on_disk:
             return super().edges(name)
         return regular_edges(self.axes, {d: on_disk.get(d, 1) for d in self.variables[name].dims})
 
-    def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
+    def read(self, name: str, region: Region) -> Values:
         try:
-            with _reading(self._name, self._remedy):
-                return super().read(name, positions)
+            with _reporting_damage(self.snapshot.files, self.remedy):
+                return super().read(name, region)
         finally:
-            if not all(check() for check in self._checks):
-                raise CubeError(f"{self._name} was replaced after it was opened. Open it again.")
+            self.snapshot.check()  # A replacement is also the true cause of any other error.
 
     def close(self) -> None:
-        self._dataset.close()
+        self.opened.close()
 
 
 def open_netcdf(files: Files) -> DatasetSource:
+    """Open a NetCDF export. One at a URL is downloaded to a file that lasts until Python exits."""
     if isinstance(files, LocalFiles):
         path = files.root
     else:
         folder = tempfile.mkdtemp()
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         files.download(path := Path(folder, "cube.nc"))
-    is_unchanged = _watch(path)
+    snapshot = Snapshot(files, _REPLACED.format(files.name), path=path)
     with path.open("rb") as file:
         if not file.read(4).startswith(_NETCDF_SIGNATURES):
-            raise _not_a_cube(files.name)
-    with _reading(files.name):
+            raise _not_a_cube(files)
+    with _reporting_damage(files):
         dataset = xr.open_dataset(netcdf_path(path), engine="netcdf4", cache=False)
-    return _Copy(files.name, dataset, [is_unchanged])
+    return _as_source(dataset, snapshot, _MAKE_AGAIN)
 
 
-def open_zarr(files: Files, attrs: Mapping[str, Any]) -> DatasetSource:
-    """`attrs` are those of a cube that xarray has added to, which may have lost them."""
+def open_zarr(files: Files, attrs: Mapping[str, object]) -> DatasetSource:
+    """Open a Zarr group that another program wrote or added to.
+
+    For an amended cube, `attrs` restores the attributes that xarray may have dropped from it.
+    """
     from zarr.storage import LocalStore
 
+    folder = files.root if isinstance(files, LocalFiles) else None
     store = (
         LocalStore(files.root, read_only=True) if isinstance(files, LocalFiles) else files.mapper()
     )
-    with _reading(files.name), warnings.catch_warnings():
+    with _reporting_damage(files), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated|Object at")
         dataset = xr.open_zarr(store, chunks=None)
     if not dataset.variables and not files.can_list:
@@ -90,44 +88,36 @@ def open_zarr(files: Files, attrs: Mapping[str, Any]) -> DatasetSource:
             f"{files.name} does not list its arrays, and neither does its server. Write it with "
             "consolidated=True."
         )
-    # The root and the labels, in whichever of their spellings is there.
+    # The root and the labels identify the group. Their keys depend on how it was written.
     keys = [ROOT, ".zattrs", *(f"{d}/{c}" for d in dataset.dims for c in ("c/0", "c.0", "0"))]
-    watched = {key: content for key in keys if (content := files.get(key))}
-    checks = [partial(files.holds, *item) for item in watched.items()]
-    if isinstance(files, LocalFiles):
-        checks.append(_watch(files.root / next(iter(watched), ROOT)))
+    contents = {key: content for key in keys if (content := files.get(key))}
+    path = folder / next(iter(contents), ROOT) if folder else None
+    snapshot = Snapshot(files, _REPLACED.format(files.name), contents, path=path)
     remedy = f"Run: {repair_command(files)}" if attrs else _MAKE_AGAIN
-    return _Copy(files.name, dataset.assign_attrs(attrs), checks, remedy)
+    return _as_source(dataset.assign_attrs(attrs), snapshot, remedy)
 
 
-def _watch(path: Path) -> partial[bool]:
-    return partial(_has_identity, path, _identity(path))
-
-
-def _has_identity(path: Path, identity: object) -> bool:
-    return _identity(path) == identity
-
-
-def _identity(path: Path) -> tuple[int, ...] | None:
-    try:
-        found = path.stat()
-    except OSError:
-        return None
-    return found.st_ino, found.st_size, found.st_mtime_ns
+def _as_source(dataset: xr.Dataset, snapshot: Snapshot, remedy: str) -> _Copy:
+    """Return the source for an opened Dataset. Close it and raise InputError if it is no cube."""
+    if "gridclear_version" not in dataset.attrs and not {"p1", "p2"} <= {*dataset.coords}:
+        dataset.close()
+        raise _not_a_cube(snapshot.files)
+    return _Copy.from_dataset(dataset, opened=dataset, snapshot=snapshot, remedy=remedy)
 
 
 @contextmanager
-def _reading(name: str, remedy: str = _MAKE_AGAIN) -> Iterator[None]:
+def _reporting_damage(files: Files, remedy: str = _MAKE_AGAIN) -> Iterator[None]:
+    """Turn the errors that xarray and its back ends raise for a damaged file into CubeError."""
     try:
         yield
     except (InputError, InputWarning):
         raise
     except (OSError, RuntimeError, ValueError, KeyError) as error:
-        raise CubeError(f"{name} is damaged ({error}). {remedy}") from error
+        raise CubeError(f"{files.name} is damaged ({error}). {remedy}") from error
 
 
-def _not_a_cube(name: str) -> InputError:
+def _not_a_cube(files: Files) -> InputError:
     return InputError(
-        f"{name} is not a gridclear cube. Give the output of a sweep, or a .nc export. The name "
-        "of a spec ends in .toml."
+        f"{files.name} is not a gridclear cube. Give the output of a sweep, or a .nc export. The "
+        "name of a spec ends in .toml."
     )

@@ -1,24 +1,58 @@
-"""What a location holds, found with few requests and without a listing where there is none."""
+"""Reading the Zarr metadata at a location, and telling from it what the location holds.
 
+This takes few requests, and works on a web server, which cannot list its files.
+"""
+
+import json
+from collections.abc import Iterator
 from enum import Enum, auto
+from typing import Any
 
-from gridclear.core.variables import AXES, VARIABLES
 from gridclear.errors import CubeError, InputError
 from gridclear.store.files import PRIVATE, Files
-from gridclear.store.header import ROOT, SPARE_ROOT, listed_nodes, read_document, stored_nodes
-from gridclear.store.layout import Layout
 from gridclear.store.ledger import LEDGER
+
+ROOT = "zarr.json"
+SPARE_ROOT = f"{PRIVATE}/spare.json"  # A copy of the root, from which it can be repaired.
+
+Document = dict[str, Any]  # The content of a JSON file.
 
 
 class Contents(Enum):
+    """What a location holds."""
+
     NOTHING = auto()
-    CLAIM = auto()  # a sweep that stopped before it had described its cube
+    EMPTY_CUBE = auto()  # A sweep stopped before it had written its header.
     CUBE = auto()
-    ZARR = auto()  # a group that another program wrote, such as xarray's copy of a cube
+    ZARR = auto()  # Another program wrote this group, as when xarray copies a cube.
     OTHER = auto()
 
 
+def read_document(files: Files, key: str) -> Document:
+    """Return the content of a JSON file, which is empty if it is missing or cannot be parsed."""
+    try:
+        document = json.loads(files.get(key) or b"")
+    except ValueError:
+        return {}
+    return document if isinstance(document, dict) else {}
+
+
+def listed_nodes(root: Document) -> dict[str, Document]:
+    """Return the metadata of the arrays and groups in a root's consolidated metadata, by path."""
+    return dict((root.get("consolidated_metadata") or {}).get("metadata") or {})
+
+
+def stored_nodes(files: Files, folder: str = "") -> Iterator[tuple[str, Document]]:
+    """Yield the path and the metadata of each array and group that listing the folders finds."""
+    for name in files.entries(folder):
+        if name != ROOT and (node := read_document(files, f"{folder}{name}/{ROOT}")):
+            yield folder + name, node
+            if node.get("node_type") == "group":
+                yield from stored_nodes(files, f"{folder}{name}/")
+
+
 def detect_contents(files: Files) -> Contents:
+    """Return what a location holds. A cube counts as one even if it is damaged."""
     root = read_document(files, ROOT)
     if LEDGER in listed_nodes(root) or files.get(SPARE_ROOT) is not None:
         return Contents.CUBE
@@ -26,13 +60,14 @@ def detect_contents(files: Files) -> Contents:
         return Contents.OTHER
     entries = files.entries()
     if PRIVATE in entries:
-        return Contents.CUBE if ROOT in entries else Contents.CLAIM
+        return Contents.CUBE if ROOT in entries else Contents.EMPTY_CUBE
     if root.get("node_type") == "group" or files.get(".zgroup") is not None:
         return Contents.ZARR
     return Contents.OTHER if entries else Contents.NOTHING
 
 
 def require_cube(files: Files, found: Contents) -> None:
+    """Raise an error that names the remedy, unless what was found is a cube."""
     if found is Contents.NOTHING:
         raise InputError(
             f"There is no cube at {files.name}. Check the path and your access, or sweep one."
@@ -44,12 +79,5 @@ def require_cube(files: Files, found: Contents) -> None:
             f"{files.name} is a copy that another program wrote, with no record of its blocks. It "
             "can be read, but not verified or repaired. Verify the original."
         )
-    if found is Contents.CLAIM:
+    if found is Contents.EMPTY_CUBE:
         raise CubeError(f"{files.name} is unfinished: 0 blocks are done. Run its sweep again.")
-
-
-def added_arrays(files: Files, layout: Layout | None) -> list[str]:
-    """The arrays in a cube that no sweep wrote. With no layout, those that none could have."""
-    ours = {*AXES, *VARIABLES} if layout is None else {*layout.grid.axes, *layout.variables}
-    paths = {path for path, _ in stored_nodes(files)} or listed_nodes(read_document(files, ROOT))
-    return sorted(path for path in paths if path not in {*ours, PRIVATE, LEDGER})

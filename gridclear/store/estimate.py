@@ -11,8 +11,8 @@ from gridclear.kernels.runtime.choice import Job
 from gridclear.parallel import scheduling
 from gridclear.parallel.tiling import Block
 from gridclear.store.files import Files
-from gridclear.store.layout import Group, Layout, Piece
-from gridclear.store.writer import encode_piece
+from gridclear.store.layout import BlockTask, Layout, VariableGroup
+from gridclear.store.writer import encode_block
 
 _SAMPLE_BLOCKS = 48
 _DISK_BLOCK = 4096
@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
     n_bytes: int
 
 
-def show_bytes(n_bytes: float) -> str:
+def format_bytes(n_bytes: float) -> str:
     """Return a size for people to read, such as "1.2 GB"."""
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if n_bytes < 999.5:
@@ -46,11 +46,11 @@ def estimate(layout: Layout, workers: int | None) -> Estimate:
     return Estimate(seconds, sum(part.n_bytes for part in per_group))
 
 
-def _estimate_group(layout: Layout, group: Group, workers: int | None) -> Estimate:
+def _estimate_group(layout: Layout, group: VariableGroup, workers: int | None) -> Estimate:
     """Return the cost of one group of variables, scaled up from a sample of its blocks."""
 
     def size_of(block: Block) -> int:
-        chunks = encode_piece(layout, Piece(0, group.variables, block))
+        chunks = encode_block(layout, BlockTask(0, group.variables, block))
         return sum(len(part) for chunk in chunks.values() for part in chunk.parts)
 
     sample = group.tiling.sample(_SAMPLE_BLOCKS)
@@ -79,7 +79,7 @@ def check_room(files: Files, layout: Layout, workers: int | None) -> None:
     needed = estimate(layout, workers).n_bytes
     if needed > _MARGIN * free and needed > _MARGIN * (free + (files.used_bytes() or 0)):
         raise InputError(
-            f"The cube needs about {show_bytes(needed)}, and {show_bytes(free)} is free at "
+            f"The cube needs about {format_bytes(needed)}, and {format_bytes(free)} is free at "
             f"{files.name}. Use fewer cells or variables, or get the statistics with nothing "
             "stored: gridclear stats GRID."
         )

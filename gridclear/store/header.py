@@ -1,36 +1,41 @@
-"""Everything in a cube but its results: Zarr metadata, coordinates and their spare copies."""
+"""A cube's header: its Zarr metadata, its coordinates, and the spare copies of both.
+
+That is everything but the results. The header alone is enough to compute the cube again.
+"""
 
 import json
 import shlex
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, Self
 
-import numpy as np
 import orjson
 
 from gridclear.core.variables import STORE_ATTRIBUTES, VARIABLES, cf_attributes, dims_of
 from gridclear.demand.collection import recorded_demand
 from gridclear.errors import CubeError
 from gridclear.model.grid import provenance, restored_grid
-from gridclear.store import codec
+from gridclear.sources.validation import Labels
+from gridclear.store import codec, edits
+from gridclear.store.detect import (
+    ROOT,
+    SPARE_ROOT,
+    Document,
+    listed_nodes,
+    read_document,
+    stored_nodes,
+)
 from gridclear.store.files import PRIVATE, Files
 from gridclear.store.layout import Layout, chunk_key
 from gridclear.store.ledger import LEDGER, Ledger, page_size
 
-FORMAT = 2  # the newest
-ROOT = "zarr.json"
-SPARE_ROOT = f"{PRIVATE}/spare.json"
-STAMP = f"{PRIVATE}/fingerprint"
-_AMENDED = "gridclear_amended"
-
-Document = dict[str, Any]
+FORMAT = 2  # This is the newest cube format that can be read.
 
 
 class NewerFormatError(CubeError):
-    """No repair applies."""
+    """A later release wrote the cube, so it is not damaged and no repair applies."""
 
 
 class RewrittenError(CubeError):
@@ -38,47 +43,30 @@ class RewrittenError(CubeError):
 
 
 def spare_axis_key(name: str) -> str:
+    """Return the key of the spare copy of an axis's labels."""
     return f"{PRIVATE}/spare.{name}"
 
 
 def repair_command(files: Files) -> str:
+    """Return the shell command that repairs a cube."""
     return f"gridclear verify --repair {shlex.quote(files.name)}"
 
 
-def damaged(files: Files, key: str, fault: object) -> CubeError:
+def damage_error(files: Files, key: str, fault: object) -> CubeError:
+    """Return the error for a damaged file. `fault` is a phrase such as "is missing"."""
     return CubeError(f"{files.name} is damaged: {key} {fault}. Run: {repair_command(files)}")
-
-
-def read_document(files: Files, key: str) -> Document:
-    """A JSON file, or nothing if it is missing or cannot be parsed."""
-    try:
-        document = json.loads(files.get(key) or b"")
-    except ValueError:
-        return {}
-    return document if isinstance(document, dict) else {}
-
-
-def listed_nodes(root: Document) -> dict[str, Document]:
-    """The arrays and groups that a root's consolidated metadata describes, by path."""
-    return dict((root.get("consolidated_metadata") or {}).get("metadata") or {})
-
-
-def stored_nodes(files: Files, folder: str = "") -> Iterator[tuple[str, Document]]:
-    """The arrays and groups that a listing finds."""
-    for name in files.entries(folder):
-        if name != ROOT and (node := read_document(files, f"{folder}{name}/{ROOT}")):
-            yield folder + name, node
-            if node.get("node_type") == "group":
-                yield from stored_nodes(files, f"{folder}{name}/")
 
 
 @dataclass(frozen=True)
 class Header:
+    """The layout of a cube, and the Zarr metadata that describes it."""
+
     layout: Layout
-    root: Document  # the root's zarr.json, which holds every array's metadata too
+    root: Document  # This is the root's zarr.json, which holds every array's metadata too.
 
     @classmethod
     def create(cls, layout: Layout) -> Self:
+        """Return the header of a new, unfinished cube. Nothing is written."""
         lengths = {name: len(values) for name, values in layout.grid.axes.items()}
         attrs = {
             "title": "Clearance sales with strategic customers (Zhang and Cooper, 2008)",
@@ -93,16 +81,17 @@ class Header:
 
     @classmethod
     def read(cls, files: Files, *, use_spares: bool = False) -> Self:
-        """The header of a folder that is known to be a cube."""
+        """Return the header of a location that is known to hold a cube.
+
+        Damage raises CubeError, unless `use_spares` is set and a spare copy makes up for it.
+        """
         try:
             root = read_document(files, ROOT)
-            if _is_amended(files, root):
+            if edits.is_amended(files, root):
                 return cls._read_amended(files, root)
             return cls._parse(files, root, use_spares)
-        except (NewerFormatError, RewrittenError):
-            raise
-        except CubeError:
-            if not use_spares:
+        except CubeError as error:
+            if not use_spares or isinstance(error, NewerFormatError | RewrittenError):
                 raise
         try:
             return cls._parse(files, read_document(files, SPARE_ROOT), use_spares)
@@ -114,6 +103,7 @@ class Header:
 
     @classmethod
     def _parse(cls, files: Files, root: Document, use_spares: bool) -> Self:
+        """Rebuild the layout from a root and the stored axes, and check it by its fingerprint."""
         try:
             attrs = root["attributes"]
             if attrs["gridclear_format"] > FORMAT:
@@ -122,149 +112,109 @@ class Header:
                     f"gridclear reads ({FORMAT}). Upgrade gridclear."
                 )
             described = json.loads(attrs["gridclear_layout"])
-            axes = {
-                name: _read_axis(files, name, length, use_spares)
-                for name, length in described["axes"].items()
-            }
+            lengths = described["axes"].items()
+            axes = {dim: _read_axis(files, dim, length, use_spares) for dim, length in lengths}
             chunks = {name: tuple(shape) for name, shape in described["chunks"].items()}
             layout = Layout(restored_grid(axes, recorded_demand(attrs)), chunks)
-            is_labelled = "demand" not in axes or list(axes["demand"]) == list(layout.grid.demand)
-            is_same = is_labelled and layout.fingerprint == attrs["gridclear_fingerprint"]
+            labels_match = "demand" not in axes or list(axes["demand"]) == list(layout.grid.demand)
+            is_same = labels_match and layout.fingerprint == attrs["gridclear_fingerprint"]
             if not is_same or "complete" not in attrs:
-                spares = {
-                    name: _decoded(files, spare_axis_key(name), v) for name, v in axes.items()
-                }
-                if is_relabelled(files, spares):
-                    raise _rewritten(files)
-                raise damaged(files, ROOT, "does not match its fingerprint")
+                spares = {d: edits.read_labels(files, spare_axis_key(d), axes[d]) for d in axes}
+                if edits.is_relabelled(files, spares):
+                    raise _rewritten_error(files)
+                raise damage_error(files, ROOT, "does not match its fingerprint")
         except (AttributeError, KeyError, TypeError, ValueError):
-            raise damaged(files, ROOT, "is missing or cannot be read") from None
+            raise damage_error(files, ROOT, "is missing or cannot be read") from None
         return cls(layout, root)
 
     @classmethod
     def _read_amended(cls, files: Files, root: Document) -> Self:
-        """xarray replaces the root's attributes when it appends, so ours come from the spare."""
+        """Return the header of a cube that another program has added to.
+
+        xarray replaces the root's attributes when it appends, so gridclear's come from the spare.
+        Raise RewrittenError if the sweep's own arrays no longer have their labels and shapes.
+        """
         spare = read_document(files, SPARE_ROOT)
-        attrs = spare.get("attributes", {}) | root["attributes"] | {_AMENDED: 1}
+        attrs = spare.get("attributes", {}) | root["attributes"] | {edits.AMENDED: 1}
         nodes = listed_nodes(spare) | listed_nodes(root) | dict(stored_nodes(files))
-        root = _listing(root | {"attributes": attrs}, nodes)
+        root = _with_nodes(root | {"attributes": attrs}, nodes)
         try:
             header = cls._parse(files, root, use_spares=True)
         except NewerFormatError:
             raise
         except CubeError:
-            raise _rewritten(files) from None
+            raise _rewritten_error(files) from None
         layout = header.layout
         ours = listed_nodes(_root_document(layout, {}))
         for name in (*layout.grid.axes, *layout.variables):
-            node = nodes.setdefault(name, ours[name])
+            node = nodes.setdefault(name, ours[name])  # The header's root holds `nodes` itself.
             if any(node.get(key) != ours[name][key] for key in ("shape", "chunk_grid")):
-                raise _rewritten(files)
-        is_done = Ledger(files, layout.n_numbers).count() == layout.n_blocks
-        return header.marked(complete=header.is_complete or is_done)
+                raise _rewritten_error(files)
+        is_done = Ledger(files, layout.n_all_blocks).count() == layout.n_blocks
+        return header.with_attrs(complete=int(header.is_complete or is_done))
 
     @property
     def attrs(self) -> dict[str, Any]:
+        """The cube's attributes, without those that only describe how it is stored."""
         return {k: v for k, v in self.root["attributes"].items() if k not in STORE_ATTRIBUTES}
 
     @property
     def is_complete(self) -> bool:
+        """Whether the sweep finished."""
         return bool(self.root["attributes"]["complete"] == 1)
 
     @property
     def is_amended(self) -> bool:
-        """Another program has written to the cube, so its values may no longer be the model's."""
-        return _AMENDED in self.root["attributes"]
+        """Whether another program has written to the cube, so its values may not be the model's."""
+        return edits.AMENDED in self.root["attributes"]
 
-    def amended(self) -> Self:
-        return replace(
-            self, root=self.root | {"attributes": self.root["attributes"] | {_AMENDED: 1}}
-        )
+    def with_attrs(self, **attrs: int) -> Self:
+        """Return the header with these attributes set."""
+        return replace(self, root=self.root | {"attributes": self.root["attributes"] | attrs})
 
-    def marked(self, *, complete: bool) -> Self:
-        attrs = self.root["attributes"] | {"complete": int(complete)}
-        return replace(self, root=self.root | {"attributes": attrs})
-
-    def renewed(self, files: Files) -> Self:
-        """The same header with its arrays' metadata generated afresh, and the user's kept."""
+    def regenerated(self, files: Files) -> Self:
+        """Return the header with its arrays' metadata made afresh, unless the user amended it."""
         if self.is_amended:
             return self
         root = _root_document(self.layout, self.root["attributes"])
-        return replace(self, root=root).with_added(files)
+        return replace(self, root=root).with_added_arrays(files)
 
-    def with_added(self, files: Files) -> Self:
-        """The same header, listing the arrays that another program has put beside ours."""
+    def with_added_arrays(self, files: Files) -> Self:
+        """Return the header, also listing the arrays that another program has put in the cube."""
         nodes = listed_nodes(self.root)
         nodes |= {path: node for path, node in stored_nodes(files) if path not in nodes}
-        return replace(self, root=_listing(self.root, nodes))
+        return replace(self, root=_with_nodes(self.root, nodes))
 
-    def documents(self) -> dict[str, Any]:
-        """The metadata of each array and group below the root, by key."""
+    def documents(self) -> dict[str, Document]:
+        """Return the metadata of each array and group below the root, by the key of its file."""
         return {f"{path}/{ROOT}": node for path, node in listed_nodes(self.root).items()}
 
     def contents(self) -> Iterator[tuple[str, bytes]]:
-        """Every file. The root comes late, so that a cube with a root has the rest."""
-        yield STAMP, self.layout.fingerprint.encode()
+        """Yield the key and content of each file. A cube with a root must have all before it."""
+        yield edits.FINGERPRINT, self.layout.fingerprint.encode()
         for key, document in self.documents().items():
             yield key, _as_json(document)
         for name, values in self.layout.grid.axes.items():
             encoded = b"".join(codec.encode(values))
             yield chunk_key(name, (0,)), encoded
             yield spare_axis_key(name), encoded
-        yield ROOT, self.root_bytes()
-        yield SPARE_ROOT, self.marked(complete=False).root_bytes()
+        yield ROOT, _as_json(self.root)
+        yield SPARE_ROOT, self.root_bytes(complete=False)
 
-    def root_bytes(self) -> bytes:
-        return _as_json(self.root)
-
-
-def is_relabelled(files: Files, axes: Mapping[str, Any]) -> bool:
-    """Whether a coordinate's file is sound, and yet holds other labels than these."""
-    return any(
-        not np.array_equal(_decoded(files, chunk_key(name, (0,)), values), values)
-        for name, values in axes.items()
-    )
+    def root_bytes(self, *, complete: bool) -> bytes:
+        """Return the content of the root's file, marked as finished or not."""
+        return _as_json(self.with_attrs(complete=int(complete)).root)
 
 
-def _decoded(files: Files, key: str, otherwise: Any) -> Any:
-    try:
-        return codec.decode(files.get(key), otherwise.shape, otherwise.dtype.name)
-    except ValueError:
-        return otherwise
-
-
-def _rewritten(files: Files) -> RewrittenError:
+def _rewritten_error(files: Files) -> RewrittenError:
     return RewrittenError(
         f"Another program has rewritten the axes or the description of {files.name}. It is read "
         "as it is, but cannot be verified or swept again. Sweep to a new path."
     )
 
 
-def _is_amended(files: Files, root: Document) -> bool:
-    attrs = root.get("attributes")
-    if root.get("node_type") != "group" or not isinstance(attrs, dict):
-        return False
-    if _AMENDED in attrs or attrs.keys().isdisjoint(STORE_ATTRIBUTES) or not listed_nodes(root):
-        return True
-    try:
-        described = json.loads(attrs["gridclear_layout"])
-        shapes = {name: [length] for name, length in described["axes"].items()}
-        ours = {PRIVATE, LEDGER, *shapes, *described["chunks"]}
-        changed = {
-            path: node
-            for path, node in listed_nodes(root).items()
-            if path not in ours or node.get("shape") != shapes.get(path, node.get("shape"))
-        }
-    except (AttributeError, KeyError, TypeError, ValueError):
-        return False
-    # Damage to the root would not be borne out by the array's own file.
-    return any(
-        (own := read_document(files, f"{path}/{ROOT}")) and own.get("shape") == node.get("shape")
-        for path, node in changed.items()
-    )
-
-
-def _listing(root: Document, nodes: dict[str, Document]) -> Document:
+def _with_nodes(root: Document, nodes: dict[str, Document]) -> Document:
+    """Return a root whose consolidated metadata lists these arrays and groups."""
     consolidated = {"kind": "inline", "must_understand": False, "metadata": nodes}
     return root | {"consolidated_metadata": consolidated}
 
@@ -273,54 +223,50 @@ def _as_json(document: Document) -> bytes:
     return orjson.dumps(document, option=orjson.OPT_INDENT_2)
 
 
-def _read_axis(files: Files, name: str, length: int, use_spare: bool) -> Any:
+def _read_axis(files: Files, name: str, length: int, use_spare: bool) -> Labels:
+    """Return the stored labels of an axis. With `use_spare`, a copy makes up for damage."""
     key = chunk_key(name, (0,))
     stored = files.get(key)
-    if use_spare and codec.fault_in(stored):
+    if use_spare and codec.find_damage(stored):
         stored = files.get(spare_axis_key(name))
     try:
         return codec.decode(stored, (length,), "object" if name == "demand" else "float64")
     except ValueError as fault:
-        raise damaged(files, key, fault) from None
+        raise damage_error(files, key, fault) from None
 
 
-def _root_document(layout: Layout, attrs: dict[str, Any]) -> dict[str, Any]:
-    """Zarr lays out the hierarchy in memory; its consolidated root then describes all of it."""
+def _root_document(layout: Layout, attrs: dict[str, Any]) -> Document:
+    """Return the root metadata of a cube, by having Zarr create the empty cube in memory."""
     import zarr
 
     memory: dict[str, Any] = {}
     group = zarr.create_group(memory, attributes=attrs, zarr_format=3)
+    lengths = {name: len(values) for name, values in layout.grid.axes.items()}
 
-    def add(name: str, sizes: dict[str, int], chunks: Any, dtype: str, **options: Any) -> None:
+    def add(
+        name: str, sizes: dict[str, int], chunks: tuple[int, ...], dtype: Any, fill: Any
+    ) -> None:
         group.create_array(
             name,
             shape=tuple(sizes.values()),
             dimension_names=tuple(sizes),
             chunks=chunks,
-            dtype=str if dtype == "str" else dtype,
+            dtype=dtype,
+            fill_value=fill,
+            attributes=None if name == LEDGER else cf_attributes(name),
             compressors=codec.zarr_compressors(),
             chunk_key_encoding={"name": "default", "separator": "."},
-            **options,
         )
 
-    lengths = {name: len(values) for name, values in layout.grid.axes.items()}
     for name, length in lengths.items():
-        dtype, fill = ("str", "") if name == "demand" else ("float64", "NaN")
-        add(name, {name: length}, (length,), dtype, fill_value=fill, attributes=cf_attributes(name))
+        dtype, fill = (str, "") if name == "demand" else ("float64", "NaN")
+        add(name, {name: length}, (length,), dtype, fill)
     for name, chunks in layout.chunks.items():
-        variable = VARIABLES[name]
         sizes = {dim: lengths[dim] for dim in dims_of(name, lengths)}
-        add(
-            name,
-            sizes,
-            chunks,
-            variable.dtype,
-            fill_value=variable.fill,
-            attributes=cf_attributes(name),
-        )
-    add(LEDGER, {"block": layout.n_numbers}, (page_size(layout.n_numbers),), "uint8", fill_value=0)
+        add(name, sizes, chunks, VARIABLES[name].dtype, VARIABLES[name].fill)
+    add(LEDGER, {"block": layout.n_all_blocks}, (page_size(layout.n_all_blocks),), "uint8", 0)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")  # without it xarray warns
+        # Zarr warns that this is not in its specification, but xarray warns if it is absent.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(memory)
-    root: dict[str, Any] = json.loads(memory[ROOT].to_bytes())
-    return root
+    return dict(json.loads(memory[ROOT].to_bytes()))

@@ -22,7 +22,7 @@ from gridclear.solvers.evaluation import cells_per_task, choose_block
 _CHUNK_CELLS = 2**18  # That is 2 MiB of float64, so a block's variables fit in the L3 cache.
 
 
-class Group(NamedTuple):
+class VariableGroup(NamedTuple):
     """Variables that have the same dimensions, and so are computed together, block by block."""
 
     variables: tuple[str, ...]
@@ -30,7 +30,7 @@ class Group(NamedTuple):
     first_number: int  # Blocks are numbered through all the groups in turn.
 
 
-class Piece(NamedTuple):
+class BlockTask(NamedTuple):
     """One block, with the variables to compute or check in it."""
 
     number: int  # Its position in the cube's record of finished blocks.
@@ -76,25 +76,25 @@ class Layout:
         return dict(zip(dims_of(name, self.grid.axes), self.chunks[name], strict=True))
 
     @cached_property
-    def groups(self) -> dict[tuple[str, ...], Group]:
+    def groups(self) -> dict[tuple[str, ...], VariableGroup]:
         """The groups of variables, by their dimensions."""
         groups, first_number = {}, 0
         for dims in dict.fromkeys(dims_of(name, self.grid.axes) for name in self.chunks):
             names = tuple(name for name in self.chunks if dims_of(name, self.grid.axes) == dims)
             axes = self.grid.axes
             tiling = PriceTiling(axes, regular_edges(axes, self.chunk_sizes(names[0])))
-            groups[dims] = Group(names, tiling, first_number)
+            groups[dims] = VariableGroup(names, tiling, first_number)
             first_number += math.prod(tiling.counts)
         return groups
 
-    def pieces(self) -> Iterator[Piece]:
+    def tasks(self) -> Iterator[BlockTask]:
         """Yield every block that is not blank."""
         for group in self.groups.values():
             for block in group.tiling:
-                yield Piece(group.first_number + block.number, group.variables, block)
+                yield BlockTask(group.first_number + block.number, group.variables, block)
 
     @property
-    def n_numbers(self) -> int:
+    def n_all_blocks(self) -> int:
         """The number of blocks, blank ones included."""
         return sum(math.prod(group.tiling.counts) for group in self.groups.values())
 

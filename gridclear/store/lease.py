@@ -15,9 +15,11 @@ from dataclasses import dataclass
 from gridclear.core.variables import AXES, VARIABLES
 from gridclear.errors import CubeError
 from gridclear.parallel import scheduling
-from gridclear.store.chunk_stats import EXTREMES
+from gridclear.store.chunk_stats import CHUNK_STATS
+from gridclear.store.detect import ROOT, SPARE_ROOT
+from gridclear.store.edits import FINGERPRINT
 from gridclear.store.files import PARTIAL, PRIVATE, Files
-from gridclear.store.header import ROOT, SPARE_ROOT, STAMP, spare_axis_key
+from gridclear.store.header import spare_axis_key
 from gridclear.store.layout import Layout
 from gridclear.store.ledger import LEDGER
 
@@ -55,7 +57,7 @@ class Lease:
             self.files.put(key, *parts)
             keys.append(key)
         if self.files.get(_TOKEN) != self.token:
-            if STAMP in keys or self.files.get(STAMP) != self.fingerprint:
+            if FINGERPRINT in keys or self.files.get(FINGERPRINT) != self.fingerprint:
                 self._remove(keys)
             raise self._lost()
 
@@ -67,12 +69,12 @@ class Lease:
         files = self.files
         self.check()
         present = {*files.entries(), *(f"{PRIVATE}/{name}" for name in files.entries(PRIVATE))}
-        descriptions = (STAMP, SPARE_ROOT, ROOT, *map(spare_axis_key, AXES))
+        descriptions = (FINGERPRINT, SPARE_ROOT, ROOT, *map(spare_axis_key, AXES))
         self._remove(key for key in descriptions if key in present)
-        self._remove(sorted(key for key in present if re.fullmatch(rf"{EXTREMES}\.\d+", key)))
+        self._remove(sorted(key for key in present if re.fullmatch(rf"{CHUNK_STATS}\.\d+", key)))
         for array in self._folders(_ARRAYS):
             files.remove(array, [n for n in files.entries(array) if re.fullmatch(_ARRAY_FILE, n)])
-        if STAMP in present:
+        if FINGERPRINT in present:
             time.sleep(files.pause)  # By then no reader still trusts the old fingerprint.
 
     def remove_partials(self) -> None:

@@ -13,24 +13,25 @@ from numpy.typing import NDArray
 from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files
 
-Put = Callable[[list[tuple[str, bytes]]], None]  # It writes files, given as keys and contents.
+# A function that writes files, each given as its key and the parts of its content.
+Put = Callable[[list[tuple[str, bytes, bytes]]], None]
 
 LEDGER = f"{PRIVATE}/done"
 _PAGE = 2**16
 _SAVE_SECONDS = 0.1
 
 
-def page_size(n_numbers: int) -> int:
+def page_size(n_all_blocks: int) -> int:
     """Return the number of blocks in each page of the record."""
-    return min(n_numbers, _PAGE)
+    return min(n_all_blocks, _PAGE)
 
 
 class Ledger:
     """Which blocks of a cube are finished: `number in ledger`. Marks are kept until `save`."""
 
-    def __init__(self, files: Files, n_numbers: int) -> None:
-        self._files, self._n_numbers = files, n_numbers
-        self._size = page_size(n_numbers)
+    def __init__(self, files: Files, n_all_blocks: int) -> None:
+        self._files, self._n_numbers = files, n_all_blocks
+        self._size = page_size(n_all_blocks)
         self._pages: dict[int, NDArray[np.uint8]] = {}
         self._unsaved: set[int] = set()
         self._next_save = 0.0
@@ -64,8 +65,7 @@ class Ledger:
 
     def save(self, put: Put) -> None:
         """Write the pages that have new marks."""
-        pages = sorted(self._unsaved)
-        put([(self._key(page), b"".join(codec.encode(self._page(page)))) for page in pages])
+        put([(self._key(page), *codec.encode(self._page(page))) for page in sorted(self._unsaved)])
         self._unsaved.clear()
         self._next_save = time.monotonic() + max(_SAVE_SECONDS, self._files.pause)
 

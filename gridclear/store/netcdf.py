@@ -65,9 +65,7 @@ def _write_labels(view: View, names: list[str], results: list[str], path: Path) 
     encoding: dict[Hashable, dict[str, object]] = {}
     for name, variable in rest.variables.items():
         variable.attrs = _storable(variable.attrs)
-        if (
-            variable.dtype == object and name not in rest.dims
-        ):  # xarray must see these to encode them.
+        if variable.dtype == object and name not in rest.dims:  # xarray encodes them by value.
             variable.load(scheduler="synchronous")
         if name in AXES and variable.dtype.kind == "f":
             encoding[name] = {"fletcher32": True, "_FillValue": None}

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING, Any
+from contextlib import closing, contextmanager, nullcontext, suppress
+from typing import TYPE_CHECKING, cast
 
 from gridclear.core.variables import choose_variables
 from gridclear.errors import CubeError, InputError
@@ -49,10 +49,16 @@ def open_cube(store: Location, *, allow_incomplete: bool = False) -> xr.Dataset:
 
 
 def is_single_file(files: Files) -> bool:
+    """Return whether a location is one file, such as a NetCDF export. A URL goes by its name."""
     return files.is_file() if isinstance(files, LocalFiles) else suffix(files.name) == ".nc"
 
 
 def open_source(location: Location, allow_incomplete: bool) -> Source:
+    """Return the source for what is stored at a location.
+
+    A cube that only gridclear has written is read directly. A NetCDF file, a copy, or a cube that
+    another program has changed is read through xarray.
+    """
     files, attrs = files_at(location), {}
     found = None if is_single_file(files) else detect_contents(files)
     if found not in (None, Contents.ZARR):
@@ -60,9 +66,9 @@ def open_source(location: Location, allow_incomplete: bool) -> Source:
         try:
             header = Header.read(files)
         except RewrittenError:
-            pass
+            pass  # It is read below, as any other Zarr group is.
         else:
-            cube = StoredCube(files, header, allow_incomplete=allow_incomplete)
+            cube = StoredCube.open(files, header, allow_incomplete=allow_incomplete)
             if not header.is_amended:
                 return cube
             attrs = cube.attrs
@@ -83,24 +89,25 @@ def open_source(location: Location, allow_incomplete: bool) -> Source:
 
 @contextmanager
 def open_view(
-    cube: Any, allow_incomplete: bool = False, needs: Iterable[str] = ()
+    cube: CubeLike, allow_incomplete: bool = False, needs: Iterable[str] = ()
 ) -> Iterator[View]:
-    """`as_view`, which closes any file that it had to open. It may keep only what it `needs`."""
+    """Yield `as_view(cube)`, and afterwards close any file that had to be opened for it.
+
+    If a Dataset has any of the variables in `needs`, its other variables are left out.
+    """
     if names := [name for name in needs if name in getattr(cube, "data_vars", ())]:
-        cube = cube[names]
+        cube = cast("xr.Dataset", cube)[names]
     view = as_view(cube, allow_incomplete)
-    if isinstance(cube, str | os.PathLike):
-        with closing(view.source):
-            yield view
-    else:
+    with closing(view.source) if isinstance(cube, str | os.PathLike) else nullcontext():
         yield view
 
 
-def as_view(cube: Any, allow_incomplete: bool = False) -> View:
+def as_view(cube: object, allow_incomplete: bool = False) -> View:
+    """Return a view of a grid, a location, a Dataset or a DataArray, or raise InputError."""
     if isinstance(cube, View):
         return cube
     if isinstance(cube, Grid):
-        return View(GridSource(cube, choose_variables("all", cube.axes)))
+        return View(GridSource.from_grid(cube, choose_variables("all", cube.axes)))
     if isinstance(cube, str | os.PathLike):
         return View(open_source(cube, allow_incomplete))
 
@@ -114,20 +121,18 @@ def as_view(cube: Any, allow_incomplete: bool = False) -> View:
         cube = cube.to_dataset()
     if not isinstance(cube, xr.Dataset):
         raise InputError(f"{cube!r:.60} is not a cube. Give a Dataset, a cube's path or a Grid.")
-    _check_is_whole(cube, allow_incomplete)
+    _check_is_complete(cube, allow_incomplete)
     return view_of(cube)
 
 
-def _check_is_whole(cube: xr.Dataset, allow_incomplete: bool) -> None:
-    """Plain xarray opens an unfinished cube, and reads a missing chunk, without a word."""
+def _check_is_complete(cube: xr.Dataset, allow_incomplete: bool) -> None:
+    """Raise CubeError if a Dataset's cube is unfinished or lacks a chunk, which xarray ignores."""
     if cube.attrs.get("complete") == 0:
-        if "incomplete" not in cube.attrs and not allow_incomplete:  # open_cube notes consent
+        # `open_cube` sets "incomplete" only if the user has already allowed an unfinished cube.
+        if "incomplete" not in cube.attrs and not allow_incomplete:
             raise CubeError(f"The cube is unfinished. Run its sweep again, {ALLOW_INCOMPLETE}.")
     elif "gridclear_format" in cube.attrs and "source" in cube.encoding:
         files = files_at(cube.encoding["source"])
         if not is_single_file(files) and detect_contents(files) is Contents.CUBE:
-            try:
-                layout = Header.read(files).layout
-            except RewrittenError:
-                return
-            check_chunks_exist(files, layout, list(map(str, cube.data_vars)))
+            with suppress(RewrittenError):
+                check_chunks_exist(files, Header.read(files).layout, list(map(str, cube.data_vars)))

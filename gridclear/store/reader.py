@@ -1,138 +1,142 @@
 """Reading a stored cube, so that a missing or damaged chunk is an error and never a number."""
 
 import itertools
-import time
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
 from gridclear.core.variables import VARIABLES
+from gridclear.demand.collection import restrict_curves
 from gridclear.errors import CubeError
 from gridclear.model.selection import Positions, as_indexer
 from gridclear.parallel.tiling import Edges, regular_edges
-from gridclear.sources.base import Source
+from gridclear.sources.base import Region, Source, Values, blank_values, model_variables
 from gridclear.store import codec
 from gridclear.store.chunk_stats import ChunkStats
+from gridclear.store.edits import FINGERPRINT, Snapshot
 from gridclear.store.files import Files
-from gridclear.store.header import STAMP, Header, damaged, is_relabelled
+from gridclear.store.header import Header, damage_error
 from gridclear.store.layout import Layout, chunk_key
 from gridclear.store.ledger import Ledger
 
-_LABEL_SECONDS = 0.02  # quicker than xarray can write new labels
 ALLOW_INCOMPLETE = "or read it as it is with allow_incomplete=True (--allow-incomplete)"
 
 
 def check_chunks_exist(files: Files, layout: Layout, names: Collection[str]) -> None:
-    """For a reader other than StoredCube, which would take a missing chunk for NaN."""
+    """Raise CubeError if a chunk of these variables is missing, which xarray would read as NaN."""
     for group in layout.groups.values() if files.can_list else ():
         for name in set(group.variables).intersection(names):
             present = {f"{name}/{entry}" for entry in files.entries(name)}
             for block in group.tiling:
                 if (key := chunk_key(name, block.place)) not in present:
-                    raise damaged(files, key, "is missing")
+                    raise damage_error(files, key, "is missing")
 
 
 def describe_progress(n_done: int, n_blocks: int) -> str:
+    """Return text such as "3 of 8 blocks (37.5%)". It rounds down, so 100% means finished."""
     return f"{n_done:,} of {n_blocks:,} blocks ({1000 * n_done // n_blocks / 10:g}%)"
 
 
+class _Span(NamedTuple):
+    """The part of a read that falls in one chunk, along one axis."""
+
+    chunk: int
+    in_chunk: slice | Positions
+    in_result: slice
+
+
+@dataclass(frozen=True, eq=False)
 class StoredCube(Source):
-    def __init__(self, files: Files, header: Header, *, allow_incomplete: bool = False) -> None:
-        super().__init__(
-            header.layout.grid.axes,
-            header.layout.variables,
-            header.attrs,
-            header.layout.grid.demand,
-        )
-        self.files, self.layout = files, header.layout
-        self.format: int = header.root["attributes"]["gridclear_format"]
-        self.n_done = self.layout.n_blocks
-        self._ledger = None
-        self._labels_seen = time.monotonic()
+    """A cube that a sweep wrote, whose chunks are read and decoded without Zarr or xarray."""
+
+    files: Files
+    layout: Layout
+    format: int
+    ledger: Ledger | None  # Only an unfinished cube needs its record of finished blocks.
+    snapshot: Snapshot
+
+    @classmethod
+    def open(cls, files: Files, header: Header, *, allow_incomplete: bool = False) -> Self:
+        """Return the cube with this header. Raise CubeError if it is unfinished, unless allowed."""
+        layout, attrs, ledger = header.layout, header.attrs, None
         if not header.is_complete:
-            self._ledger = Ledger(files, self.layout.n_numbers)
-            self.n_done = self._ledger.count()
-            progress = describe_progress(self.n_done, self.layout.n_blocks)
+            ledger = Ledger(files, layout.n_all_blocks)
+            attrs["incomplete"] = progress = describe_progress(ledger.count(), layout.n_blocks)
             if not allow_incomplete:
                 raise CubeError(
                     f"{files.name} is unfinished: {progress} are done. Run the same sweep again "
                     f"to finish it, {ALLOW_INCOMPLETE}."
                 )
-            self.attrs["incomplete"] = progress
+        replaced = (
+            f"{files.name} is not the cube that was opened: it was replaced or damaged, or this "
+            "worker cannot see it. Open it again, or run gridclear verify on it."
+        )
+        axes, version = dict(layout.grid.axes), header.root["attributes"]["gridclear_format"]
+        snapshot = Snapshot(files, replaced, {FINGERPRINT: layout.fingerprint.encode()}, axes)
+        # This copies the grid's mapping proxy, which cannot be pickled for Dask workers.
+        demand = restrict_curves(layout.grid.demand, axes)
+        variables = model_variables(layout.variables, axes)
+        return cls(axes, variables, attrs, demand, files, layout, version, ledger, snapshot)
+
+    @property
+    def n_done(self) -> int:
+        """The number of blocks that were finished when the cube was opened."""
+        return self.layout.n_blocks if self.ledger is None else self.ledger.count()
 
     def edges(self, name: str) -> Edges:
         return regular_edges(self.axes, self.layout.chunk_sizes(name))
 
-    def extremes(self, name: str, chunks: Positions) -> tuple[Floats, Floats] | None:
-        """Not for unfinished blocks, which read as invalid, nor where a file comes only whole."""
-        if self._ledger is not None or not self.files.can_list:
+    def chunk_ranges(self, name: str, chunks: Positions) -> tuple[Floats, Floats] | None:
+        # Unfinished blocks read as invalid, whatever is recorded for them. And a web server may
+        # send a whole chunk when only its checksum is wanted, so nothing would be saved.
+        if self.ledger is not None or not self.files.can_list:
             return None
-        found = ChunkStats(self.files, self.layout).of(name, chunks)
-        self._check_identity()
-        return found
+        ranges = ChunkStats(self.files, self.layout).ranges(name, chunks)
+        self.snapshot.check()
+        return ranges
 
-    def read(self, name: str, positions: Mapping[str, Positions]) -> NDArray[Any]:
+    def read(self, name: str, region: Region) -> Values:
         sizes = self.layout.chunk_sizes(name)
-        spans = [_by_chunk(positions[dim], size) for dim, size in sizes.items()]
-        if all(len(span) == 1 for span in spans):
-            values = self._read_part(name, [span[0] for span in spans])
+        by_axis = [_split_by_chunk(region[dim], size) for dim, size in sizes.items()]
+        if all(len(spans) == 1 for spans in by_axis):  # One chunk needs no copy.
+            values = self._read_chunk(name, [spans[0] for spans in by_axis])
         else:
-            values = np.empty([len(positions[dim]) for dim in sizes], VARIABLES[name].dtype)
-            for parts in itertools.product(*spans):
-                values[tuple(target for _, _, target in parts)] = self._read_part(name, parts)
-        self._check_identity()
+            values = np.empty([len(region[dim]) for dim in sizes], VARIABLES[name].dtype)
+            for spans in itertools.product(*by_axis):
+                values[tuple(span.in_result for span in spans)] = self._read_chunk(name, spans)
+        self.snapshot.check()
         return values
 
-    def _read_part(self, name: str, parts: Any) -> NDArray[Any]:
-        variable, place = VARIABLES[name], tuple(index for index, _, _ in parts)
+    def _read_chunk(self, name: str, spans: Sequence[_Span]) -> Values:
+        """Return the wanted part of one chunk. A blank or unfinished one reads as invalid cells."""
+        place = tuple(span.chunk for span in spans)
         group = self.layout.groups[self.variables[name].dims]
         if group.tiling.is_blank(place) or (
-            self._ledger is not None
-            and group.first_number + group.tiling.block(place).number not in self._ledger
+            self.ledger is not None
+            and group.first_number + group.tiling.block(place).number not in self.ledger
         ):
-            shape = [target.stop - target.start for _, _, target in parts]
-            return np.broadcast_to(np.array(variable.fill, variable.dtype), shape)
+            return blank_values(name, [s.in_result.stop - s.in_result.start for s in spans])
 
-        key = chunk_key(name, place)
+        key, dtype = chunk_key(name, place), VARIABLES[name].dtype
         try:
-            chunk = codec.decode(self.files.get(key), self.layout.chunks[name], variable.dtype)
+            part = chunk = codec.decode(self.files.get(key), self.layout.chunks[name], dtype)
         except ValueError as fault:
-            self._check_identity()
-            raise damaged(self.files, key, fault) from None
-        size = chunk.size
-        for axis, (_, within, _) in enumerate(parts):
-            chunk = chunk[(slice(None),) * axis + (within,)]
-        return chunk if chunk.size == size else chunk.copy()  # let go of the rest
-
-    def _check_identity(self) -> None:
-        """Sound chunks of another sweep would pass their checksums."""
-        is_same = self.files.holds(STAMP, self.layout.fingerprint.encode())
-        if abs((now := time.monotonic()) - self._labels_seen) > max(
-            self.files.pause, _LABEL_SECONDS
-        ):
-            is_same = is_same and not is_relabelled(self.files, self.axes)
-            self._labels_seen = now if is_same else self._labels_seen
-        if not is_same:
-            raise CubeError(
-                f"{self.files.name} is not the cube that was opened: it was replaced or damaged, "
-                "or this worker cannot see it. Open it again, or run gridclear verify on it."
-            )
+            self.snapshot.check()  # A cube that was replaced must not be reported as damaged.
+            raise damage_error(self.files, key, fault) from None
+        for axis, span in enumerate(spans):
+            part = part[(slice(None),) * axis + (span.in_chunk,)]
+        return part if part.size == chunk.size else part.copy()  # The copy frees the rest.
 
 
-def _by_chunk(positions: Positions, size: int) -> list[tuple[int, slice | Positions, slice]]:
-    """For each chunk touched: its index, the positions in it, and their place in the result."""
-    first, last = int(positions[0]) // size, int(positions[-1]) // size
+def _split_by_chunk(positions: Positions, size: int) -> list[_Span]:
+    """Split ascending positions along an axis among the chunks, of this size, that hold them."""
     cuts = [0, len(positions)]
-    if first != last:
+    if positions[0] // size != positions[-1] // size:
         cuts[1:1] = (np.flatnonzero(np.diff(positions // size)) + 1).tolist()
+    parts = itertools.starmap(slice, itertools.pairwise(cuts))
     return [
-        (
-            int(positions[start]) // size,
-            as_indexer(positions[start:stop] % size),
-            slice(start, stop),
-        )
-        for start, stop in itertools.pairwise(cuts)
+        _Span(int(positions[p.start]) // size, as_indexer(positions[p] % size), p) for p in parts
     ]

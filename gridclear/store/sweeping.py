@@ -1,4 +1,4 @@
-"""Sweeping a grid: into a new cube, on into an unfinished one, or lazily."""
+"""Sweeping a grid: into a new cube, into an unfinished one to resume it, or lazily."""
 
 from __future__ import annotations
 
@@ -12,22 +12,24 @@ from gridclear.io.locations import Location
 from gridclear.model.grid import Grid, differences
 from gridclear.parallel.scheduling import count_threads
 from gridclear.sources.base import GridSource, Source, View
-from gridclear.store.detect import Contents, added_arrays, detect_contents
+from gridclear.store.detect import Contents, detect_contents
+from gridclear.store.edits import added_arrays, has_other_fingerprint
 from gridclear.store.estimate import check_room
 from gridclear.store.files import Files, files_at
 from gridclear.store.header import Header, RewrittenError
 from gridclear.store.layout import Layout
 from gridclear.store.lease import acquire_lease
-from gridclear.store.ledger import Ledger
 from gridclear.store.opening import open_source
-from gridclear.store.verification import is_stamped_by_another, mend
-from gridclear.store.writer import finish
+from gridclear.store.verification import repair_with_lease
+from gridclear.store.writer import complete_cube
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-class Swept(NamedTuple):
+class SweepReport(NamedTuple):
+    """How many blocks a cube has, how many this run computed, and the variables that it holds."""
+
     n_blocks: int
     n_computed: int
     variables: tuple[str, ...]
@@ -76,7 +78,7 @@ def sweep(
     if not isinstance(grid, Grid):
         raise InputError(f"sweep takes a Grid, not {grid!r:.60}. See Grid and Grid.from_file.")
     names = choose_variables(variables, grid.axes)
-    source: Source = GridSource(grid, names)
+    source: Source = GridSource.from_grid(grid, names)
     if store is not None:
         write_cube(Layout.plan(grid, names), files_at(store), overwrite, workers, progress)
         source = open_source(store, allow_incomplete=False)
@@ -85,35 +87,34 @@ def sweep(
 
 def write_cube(
     layout: Layout, files: Files, overwrite: bool, workers: int | None, progress: bool
-) -> Swept:
-    count_threads(workers)
+) -> SweepReport:
+    """Sweep a layout into a location: start a cube, resume one, or leave a finished one alone."""
+    count_threads(workers)  # This refuses a bad count before anything is written.
     header = header_to_keep(layout, files, overwrite)
-    if header and header.is_complete:  # needs no lock, so it works on read-only storage
-        return Swept(header.layout.n_blocks, 0, header.layout.variables)
+    if header and header.is_complete:  # This needs no lease, so it works on read-only storage.
+        return SweepReport(header.layout.n_blocks, 0, header.layout.variables)
     check_room(files, layout, workers)
 
-    with acquire_lease(files, layout, workers) as held:
-        header = header_to_keep(layout, files, overwrite)  # again, now that no one else writes
-        if header and (overwrite or is_stamped_by_another(files, header)):
-            found = mend(held, header, workers, progress)  # keep only what proves sound
-            return Swept(
-                found.n_blocks, found.n_unfinished + len(found.to_redo), header.layout.variables
-            )
+    with acquire_lease(files, layout, workers) as lease:
+        # Another run may have changed the cube before the lease was taken.
+        header = header_to_keep(layout, files, overwrite)
         if header is None:
-            held.clear()
-            header, ledger = (
-                Header.create(layout).with_added(files),
-                Ledger(files, layout.n_numbers),
-            )
-            ledger.forget()
-        else:  # a cube keeps the chunks that it was begun with
-            ledger = Ledger(files, header.layout.n_numbers)
-        n_computed = finish(held, header, ledger, [], workers=workers, progress=progress)
-    return Swept(header.layout.n_blocks, n_computed, header.layout.variables)
+            lease.clear()
+            header = Header.create(layout).with_added_arrays(files)
+            n_computed = complete_cube(lease, header, workers, progress, restart=True)
+        elif overwrite or has_other_fingerprint(files, header.layout):
+            found = repair_with_lease(lease, header, workers, progress)  # It keeps intact blocks.
+            n_computed = found.n_unfinished + len(found.to_redo)
+        else:  # The cube keeps its own layout, even if this release would choose other chunks.
+            n_computed = complete_cube(lease, header, workers, progress)
+    return SweepReport(header.layout.n_blocks, n_computed, header.layout.variables)
 
 
 def header_to_keep(layout: Layout, files: Files, overwrite: bool) -> Header | None:
-    """The cube to go on with, or None to start afresh. Raises if the place is taken."""
+    """Return the header of the cube that a sweep should continue, or None if it starts afresh.
+
+    Raise an error if the location holds something that the sweep may not replace.
+    """
     if files.name.lower().endswith((".nc", ".csv", ".parquet", ".xlsx")):
         raise InputError(
             f"A sweep writes a Zarr folder, which {files.name} does not sound like. Choose another "
@@ -126,46 +127,45 @@ def header_to_keep(layout: Layout, files: Files, overwrite: bool) -> Header | No
             "another output path."
         )
     if found is not Contents.CUBE:
-        _refuse_to_orphan(files, added_arrays(files, None), "has lost its description")
+        _protect_added_arrays(files, added_arrays(files, None), "has lost its description")
         return None
     try:
         header = Header.read(files)
     except CubeError as error:
         if not overwrite or isinstance(error, RewrittenError):
             raise
-        _refuse_to_orphan(files, added_arrays(files, None), "cannot be read")
+        _protect_added_arrays(files, added_arrays(files, None), "cannot be read")
         return None
 
-    unlike = differences(header.layout.grid, layout.grid)
-    if header.layout.variables != layout.variables and not _was_all(
-        header.layout, layout, overwrite
-    ):
+    changes = differences(header.layout.grid, layout.grid)
+    # "all" had no `units_sold` in earlier releases, and a cube that was begun then can be resumed.
+    everything = choose_variables("all", layout.grid.axes)
+    is_older_all = layout.variables == everything == (*header.layout.variables, "units_sold")
+    if header.layout.variables != layout.variables and (overwrite or not is_older_all):
         held, asked = ", ".join(header.layout.variables), ", ".join(layout.variables)
-        unlike.append(f"its variables are {held}, not {asked}")
-    if unlike:
-        problem = f"holds another sweep: {'; '.join(unlike)}"
-        _refuse_to_orphan(files, added_arrays(files, header.layout), problem)
+        changes.append(f"its variables are {held}, not {asked}")
+    if changes:
+        problem = f"holds another sweep: {'; '.join(changes)}"
+        _protect_added_arrays(files, added_arrays(files, header.layout), problem)
         if not overwrite:
             raise InputError(
                 f"{files.name} {problem}. Choose another output path, or replace it with "
                 "--overwrite (overwrite=True)."
             )
-    is_same_run = not unlike and header.attrs.get("gridclear_version") == __version__
+    is_same_run = not changes and header.attrs.get("gridclear_version") == __version__
     if not overwrite or (is_same_run and not header.is_complete):
         return header
-    namesakes = [name for name in added_arrays(files, header.layout) if name in AXES | VARIABLES]
-    _refuse_to_orphan(files, namesakes, "holds more than its sweep")
+    # A sweep deletes the arrays that have its own names, even those that the user added.
+    clashing = [name for name in added_arrays(files, header.layout) if name in AXES | VARIABLES]
+    _protect_added_arrays(files, clashing, "holds more than its sweep")
     return None
 
 
-def _was_all(old: Layout, new: Layout, overwrite: bool) -> bool:
-    """Whether both ask for "all", which had no `units_sold` when the cube was begun."""
-    everything = choose_variables("all", new.grid.axes)
-    return not overwrite and new.variables == everything == (*old.variables, "units_sold")
+def _protect_added_arrays(files: Files, added: list[str], problem: str) -> None:
+    """Raise InputError if the user has added arrays to a cube that is about to be replaced.
 
-
-def _refuse_to_orphan(files: Files, added: list[str], problem: str) -> None:
-    """A user's own variables would be deleted, or left under the labels of another sweep."""
+    They would be deleted, or left under the labels of another sweep.
+    """
     if added:
         raise InputError(
             f"{files.name} {problem}. It is never replaced, because {', '.join(added)} in it came "

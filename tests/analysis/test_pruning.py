@@ -119,7 +119,7 @@ def test_a_bad_record_only_costs_time(cli, cube_copy, paper_path, paper_grid, sm
     assert ("extremes.0" in str(cli("verify", cube_copy, status=int(is_damaged)))) == is_damaged
     cli("verify", cube_copy, "--repair")
     cli("verify", cube_copy)
-    assert codec.fault_in(page.read_bytes()) is None
+    assert codec.find_damage(page.read_bytes()) is None
 
 
 @pytest.mark.slow

@@ -179,7 +179,7 @@ def test_a_cube_begun_one_way_goes_on_the_other(settings, cli, small_chunks, mon
     flags += ["--risk-aversion=0,0.5", "--theta=0,0.5", "--demand=linear", "--demand=exponential"]
     monkeypatch.setenv("GRIDCLEAR_COMPILE", settings[0])
     cli("sweep", *flags, "-o", "whole.zarr")
-    n_encoded, encode = itertools.count(), writer.encode_piece
+    n_encoded, encode = itertools.count(), writer.encode_block
 
     def encode_a_few(*args):
         if next(n_encoded) >= 3:
@@ -187,7 +187,7 @@ def test_a_cube_begun_one_way_goes_on_the_other(settings, cli, small_chunks, mon
         return encode(*args)
 
     with monkeypatch.context() as patch:
-        patch.setattr(writer, "encode_piece", encode_a_few)
+        patch.setattr(writer, "encode_block", encode_a_few)
         cli("sweep", *flags, "-o", "cube.zarr", "--workers=1", status=1)
     assert 0 < len(list(Path("cube.zarr/regime").glob("c.*"))) <= 3
 

@@ -37,7 +37,7 @@ DISGUISES = {
 def test_only_a_true_slice_is_read_from_the_source(paper_path, paper_cube, step):
     take = (SLICES | DISGUISES)[step]
     lazy, loaded = take(open_cube(paper_path)), take(paper_cube)
-    assert as_view(lazy).source.is_pristine == (step in SLICES)
+    assert as_view(lazy).source.has_model_values == (step in SLICES)
     xr.testing.assert_allclose(gap_stats(lazy), gap_stats(loaded))
     assert query(lazy).equals(query(loaded))
 

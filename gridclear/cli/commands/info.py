@@ -20,7 +20,7 @@ def run(args: Namespace) -> None:
     """Print a cube's axes, variables, size and progress."""
     from gridclear.core.axes import describe_axis
     from gridclear.model.grid import count_valid_cells
-    from gridclear.store.estimate import show_bytes
+    from gridclear.store.estimate import format_bytes
     from gridclear.store.opening import open_source
     from gridclear.store.reader import StoredCube
 
@@ -41,7 +41,7 @@ def run(args: Namespace) -> None:
         shapes = dict.fromkeys(" × ".join(map(str, c)) for c in source.layout.chunks.values())
         record |= {"chunk_shape": "; ".join(shapes), "format": source.format}
         if is_table:
-            record["size"] = "not known" if n_bytes is None else show_bytes(n_bytes)
+            record["size"] = "not known" if n_bytes is None else format_bytes(n_bytes)
         else:
             record |= {
                 "bytes": math.nan if n_bytes is None else n_bytes,

@@ -76,7 +76,7 @@ def run(args: Namespace) -> None:
 def _dry_run(layout: Layout, files: Files, args: Namespace) -> None:
     """Print the estimated time and disk space of a sweep, and say if the disk is too small."""
     from gridclear.model.grid import count_valid_cells, describe_grid
-    from gridclear.store.estimate import estimate, show_bytes
+    from gridclear.store.estimate import estimate, format_bytes
     from gridclear.store.sweeping import header_to_keep
 
     if args.output is not None:
@@ -86,14 +86,14 @@ def _dry_run(layout: Layout, files: Files, args: Namespace) -> None:
     if args.format == "table":
         record = {name: f"{count:,}" for name, count in record.items()}
         record |= {"time": f"about {_format_seconds(expected.seconds)}"}
-        record |= {"disk": f"about {show_bytes(expected.n_bytes)}"}
+        record |= {"disk": f"about {format_bytes(expected.n_bytes)}"}
     else:
         record |= {"seconds": expected.seconds, "bytes": expected.n_bytes}
     record["valid_cells"] = output.format_count(count_valid_cells(layout.grid.axes), args)
     output.print_record(describe_grid(layout.grid) | record, args)
     free = files.free_bytes()
     if free is not None and expected.n_bytes > free:
-        output.say(f"Only {show_bytes(free)} is free. `gridclear stats GRID` stores nothing.")
+        output.say(f"Only {format_bytes(free)} is free. `gridclear stats GRID` stores nothing.")
 
 
 def _format_seconds(seconds: float) -> str:
