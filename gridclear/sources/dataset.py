@@ -13,7 +13,7 @@ import xarray as xr
 
 from gridclear.core.checks import as_floats
 from gridclear.core.variables import AXES, NUMERIC_AXES, STORE_ATTRIBUTES, VARIABLES, dims_of
-from gridclear.demand.collection import DEMAND_ATTRIBUTES, Demands, recorded_demand, restrict_curves
+from gridclear.demand.collection import DEMAND_ATTRIBUTES, recorded_demand, restrict_curves
 from gridclear.errors import InputError, warn
 from gridclear.model.selection import as_indexer
 from gridclear.parallel.scheduling import active_client
@@ -63,8 +63,12 @@ class DatasetSource(Source):
             attrs.setdefault("incomplete", "some blocks")
 
         try:
-            demand, demand_error = _demand_of(attrs, axes, has_model_variables=bool(ours)), ""
-        except InputError as error:
+            if lost := [d for d in str(attrs.get("customer_axes", "")).split() if d not in axes]:
+                raise InputError(f"The slice has lost its {lost[0]}. Select without drop=True.")
+            if not ours:
+                raise InputError("None of gridclear's variables is left to confirm a demand curve.")
+            demand, demand_error = restrict_curves(recorded_demand(attrs), axes), ""
+        except InputError as error:  # It is raised later, and only if the curve is needed.
             demand, demand_error = None, str(error)
             attrs = {k: v for k, v in attrs.items() if k not in DEMAND_ATTRIBUTES}
         may_lack_chunks = "incomplete" not in attrs and _was_read_from_zarr(dataset)
@@ -114,17 +118,6 @@ class DatasetSource(Source):
                 "lost: plain xarray reads a missing chunk without a word. To be sure, open the "
                 "original cube with gridclear.open_cube."
             )
-
-
-def _demand_of(
-    attrs: dict[str, Any], axes: dict[str, Labels], has_model_variables: bool
-) -> Demands:
-    """Return the recorded curves. Raise InputError if there are none that could be validated."""
-    if lost := [dim for dim in str(attrs.get("customer_axes", "")).split() if dim not in axes]:
-        raise InputError(f"The slice has lost its {lost[0]}. Select without drop=True.")
-    if not has_model_variables:
-        raise InputError("None of gridclear's variables is left to bear out a demand curve.")
-    return restrict_curves(recorded_demand(attrs), axes)
 
 
 def _was_read_from_zarr(dataset: xr.Dataset) -> bool:

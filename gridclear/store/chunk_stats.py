@@ -17,7 +17,7 @@ from gridclear.store.files import PRIVATE, Files, LocalFiles
 from gridclear.store.layout import BlockTask, Layout, chunk_key
 from gridclear.store.ledger import Put
 
-CHUNK_STATS = f"{PRIVATE}/extremes"
+CHUNK_STATS = f"{PRIVATE}/extremes"  # The cube format fixes this name.
 _PAGE = 2**10  # The number of blocks in one file of the record.
 _LOW, _HIGH, _CHECKSUM = _FIELDS = range(3)
 _REQUESTS_AT_ONCE = 16

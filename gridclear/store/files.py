@@ -121,10 +121,16 @@ class LocalFiles:
 
     @contextmanager
     def exclusive(self) -> Iterator[None]:
-        """Lock the cube for writing. The operating system unlocks it if this process dies."""
+        """Lock the cube for writing. The operating system unlocks it if this process dies.
+
+        Where the file system has no locks, the caller goes on without one. The filelock package is
+        not used: without `flock` it falls back to a lock that a dead process holds for ever.
+        """
         self.make_folder(PRIVATE)
-        with _try_lock(self.root / LOCK) as is_free:
-            if not is_free:
+        with ExitStack() as stack:
+            if (descriptor := _open_lock_file(self.root / LOCK)) is not None:
+                stack.callback(os.close, descriptor)  # This releases the lock, as exiting would.
+            if descriptor is not None and not _lock_descriptor(descriptor):
                 raise CubeError(
                     f"Another process is writing {self.name}. Wait for it, or stop it and run "
                     "again."
@@ -260,28 +266,11 @@ def _cannot_delete(cube: str, folder: str, name: str, cause: object) -> CubeErro
     )
 
 
-@contextmanager
-def _try_lock(path: Path) -> Iterator[bool]:
-    """Lock a file without waiting, and yield False if another process holds the lock.
-
-    Where the file system has no locks it yields True, and the caller goes on without one. The
-    filelock package is not used, because without `flock` it falls back to a lock that a dead
-    process holds for ever.
-    """
-    with ExitStack() as stack:
-        descriptor = _open_lock_file(path)
-        if descriptor is not None:
-            stack.callback(os.close, descriptor)  # This releases the lock, as exiting would.
-        yield descriptor is None or _lock_descriptor(descriptor)
-
-
 def _open_lock_file(path: Path) -> int | None:
     """Return a descriptor of the lock file, or None if it cannot be opened at all."""
     for mode in (os.O_RDWR | os.O_CREAT, os.O_RDONLY):  # The file may belong to another account.
-        try:
+        with suppress(OSError):
             return os.open(path, mode, 0o666)
-        except OSError:
-            continue
     return None
 
 

@@ -18,17 +18,10 @@ from gridclear.demand.collection import recorded_demand
 from gridclear.errors import CubeError
 from gridclear.model.grid import provenance, restored_grid
 from gridclear.sources.validation import Labels
-from gridclear.store import codec, edits
-from gridclear.store.detect import (
-    ROOT,
-    SPARE_ROOT,
-    Document,
-    listed_nodes,
-    read_document,
-    stored_nodes,
-)
+from gridclear.store import codec, detect, edits
+from gridclear.store.detect import ROOT, SPARE_ROOT, Document, listed_nodes, read_document
 from gridclear.store.files import PRIVATE, Files
-from gridclear.store.layout import Layout, chunk_key
+from gridclear.store.layout import Layout, Shape, chunk_key
 from gridclear.store.ledger import LEDGER, Ledger, page_size
 
 FORMAT = 2  # This is the newest cube format that can be read.
@@ -136,7 +129,7 @@ class Header:
         """
         spare = read_document(files, SPARE_ROOT)
         attrs = spare.get("attributes", {}) | root["attributes"] | {edits.AMENDED: 1}
-        nodes = listed_nodes(spare) | listed_nodes(root) | dict(stored_nodes(files))
+        nodes = listed_nodes(spare) | listed_nodes(root) | dict(detect.stored_nodes(files))
         root = _with_nodes(root | {"attributes": attrs}, nodes)
         try:
             header = cls._parse(files, root, use_spares=True)
@@ -182,7 +175,7 @@ class Header:
     def with_added_arrays(self, files: Files) -> Self:
         """Return the header, also listing the arrays that another program has put in the cube."""
         nodes = listed_nodes(self.root)
-        nodes |= {path: node for path, node in stored_nodes(files) if path not in nodes}
+        nodes |= {path: node for path, node in detect.stored_nodes(files) if path not in nodes}
         return replace(self, root=_with_nodes(self.root, nodes))
 
     def documents(self) -> dict[str, Document]:
@@ -243,15 +236,13 @@ def _root_document(layout: Layout, attrs: dict[str, Any]) -> Document:
     group = zarr.create_group(memory, attributes=attrs, zarr_format=3)
     lengths = {name: len(values) for name, values in layout.grid.axes.items()}
 
-    def add(
-        name: str, sizes: dict[str, int], chunks: tuple[int, ...], dtype: Any, fill: Any
-    ) -> None:
+    def add(name: str, sizes: dict[str, int], chunks: Shape, dtype: str, fill: object) -> None:
         group.create_array(
             name,
             shape=tuple(sizes.values()),
             dimension_names=tuple(sizes),
             chunks=chunks,
-            dtype=dtype,
+            dtype=str if dtype == "str" else dtype,
             fill_value=fill,
             attributes=None if name == LEDGER else cf_attributes(name),
             compressors=codec.zarr_compressors(),
@@ -259,7 +250,7 @@ def _root_document(layout: Layout, attrs: dict[str, Any]) -> Document:
         )
 
     for name, length in lengths.items():
-        dtype, fill = (str, "") if name == "demand" else ("float64", "NaN")
+        dtype, fill = ("str", "") if name == "demand" else ("float64", "NaN")
         add(name, {name: length}, (length,), dtype, fill)
     for name, chunks in layout.chunks.items():
         sizes = {dim: lengths[dim] for dim in dims_of(name, lengths)}

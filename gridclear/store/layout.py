@@ -21,6 +21,8 @@ from gridclear.solvers.evaluation import cells_per_task, choose_block
 
 _CHUNK_CELLS = 2**18  # That is 2 MiB of float64, so a block's variables fit in the L3 cache.
 
+Shape = tuple[int, ...]
+
 
 class VariableGroup(NamedTuple):
     """Variables that have the same dimensions, and so are computed together, block by block."""
@@ -48,7 +50,7 @@ class Layout:
     """A grid, and the shape of the chunks of each variable that is stored for it."""
 
     grid: Grid
-    chunks: dict[str, tuple[int, ...]]  # The shape of a chunk of each variable.
+    chunks: dict[str, Shape]  # The shape of a chunk of each variable.
 
     @classmethod
     def plan(cls, grid: Grid, variables: tuple[str, ...]) -> Self:
@@ -78,10 +80,9 @@ class Layout:
     @cached_property
     def groups(self) -> dict[tuple[str, ...], VariableGroup]:
         """The groups of variables, by their dimensions."""
-        groups, first_number = {}, 0
-        for dims in dict.fromkeys(dims_of(name, self.grid.axes) for name in self.chunks):
-            names = tuple(name for name in self.chunks if dims_of(name, self.grid.axes) == dims)
-            axes = self.grid.axes
+        axes, groups, first_number = self.grid.axes, {}, 0
+        for dims in dict.fromkeys(dims_of(name, axes) for name in self.chunks):
+            names = tuple(name for name in self.chunks if dims_of(name, axes) == dims)
             tiling = PriceTiling(axes, regular_edges(axes, self.chunk_sizes(names[0])))
             groups[dims] = VariableGroup(names, tiling, first_number)
             first_number += math.prod(tiling.counts)

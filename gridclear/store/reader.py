@@ -1,7 +1,7 @@
 """Reading a stored cube, so that a missing or damaged chunk is an error and never a number."""
 
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -100,7 +100,7 @@ class StoredCube(Source):
 
     def read(self, name: str, region: Region) -> Values:
         sizes = self.layout.chunk_sizes(name)
-        by_axis = [_split_by_chunk(region[dim], size) for dim, size in sizes.items()]
+        by_axis = [list(_split_by_chunk(region[dim], size)) for dim, size in sizes.items()]
         if all(len(spans) == 1 for spans in by_axis):  # One chunk needs no copy.
             values = self._read_chunk(name, [spans[0] for spans in by_axis])
         else:
@@ -131,12 +131,11 @@ class StoredCube(Source):
         return part if part.size == chunk.size else part.copy()  # The copy frees the rest.
 
 
-def _split_by_chunk(positions: Positions, size: int) -> list[_Span]:
+def _split_by_chunk(positions: Positions, size: int) -> Iterator[_Span]:
     """Split ascending positions along an axis among the chunks, of this size, that hold them."""
     cuts = [0, len(positions)]
     if positions[0] // size != positions[-1] // size:
         cuts[1:1] = (np.flatnonzero(np.diff(positions // size)) + 1).tolist()
-    parts = itertools.starmap(slice, itertools.pairwise(cuts))
-    return [
-        _Span(int(positions[p.start]) // size, as_indexer(positions[p] % size), p) for p in parts
-    ]
+    for start, stop in itertools.pairwise(cuts):
+        in_chunk = as_indexer(positions[start:stop] % size)
+        yield _Span(int(positions[start]) // size, in_chunk, slice(start, stop))

@@ -20,7 +20,7 @@ from gridclear.store.header import Header, RewrittenError
 from gridclear.store.layout import Layout
 from gridclear.store.lease import acquire_lease
 from gridclear.store.opening import open_source
-from gridclear.store.verification import repair_with_lease
+from gridclear.store.verification import repair_leased
 from gridclear.store.writer import complete_cube
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def write_cube(
             header = Header.create(layout).with_added_arrays(files)
             n_computed = complete_cube(lease, header, workers, progress, restart=True)
         elif overwrite or has_other_fingerprint(files, header.layout):
-            found = repair_with_lease(lease, header, workers, progress)  # It keeps intact blocks.
+            found = repair_leased(lease, header, workers, progress)  # It keeps intact blocks.
             n_computed = found.n_unfinished + len(found.to_redo)
         else:  # The cube keeps its own layout, even if this release would choose other chunks.
             n_computed = complete_cube(lease, header, workers, progress)

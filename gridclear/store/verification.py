@@ -28,7 +28,6 @@ class Findings(NamedTuple):
 
     faults: dict[str, str]  # What is wrong with each faulty file, by key.
     to_redo: list[BlockTask]  # Each has just the variables whose chunks are damaged.
-    n_blocks: int
     n_unfinished: int
     added: list[str]  # The arrays that another program added.
     stats: ChunkStats  # The statistics of the chunks, corrected but not yet saved.
@@ -50,12 +49,10 @@ def repair(files: Files, workers: int | None = None, progress: bool = False) -> 
     """Make a cube intact and complete from what its header records, and return what was wrong."""
     with acquire_lease(files, _read_header(files).layout, workers) as lease:
         # The header is read again, because another run may have changed it before the lease.
-        return repair_with_lease(lease, _read_header(files), workers, progress)
+        return repair_leased(lease, _read_header(files), workers, progress)
 
 
-def repair_with_lease(
-    lease: Lease, header: Header, workers: int | None, progress: bool
-) -> Findings:
+def repair_leased(lease: Lease, header: Header, workers: int | None, progress: bool) -> Findings:
     """Do the work of `repair`, for a caller that already has the right to write the cube."""
     found = _check_cube(lease.files, header, workers, progress)
     if header.is_complete and not found.faults:
@@ -134,7 +131,7 @@ def _check_cube(files: Files, header: Header, workers: int | None, progress: boo
     with progress_bar(progress, layout.grid.n_cells, n_written) as advance:
         scheduling.run(Job(check, n_written), written, collect, workers, bundle=BLOCKS_PER_BUNDLE)
     n_unfinished, added = layout.n_blocks - n_written, edits.added_arrays(files, layout)
-    return Findings(faults | stats.faults, to_redo, layout.n_blocks, n_unfinished, added, stats)
+    return Findings(faults | stats.faults, to_redo, n_unfinished, added, stats)
 
 
 def _header_faults(files: Files, header: Header, ledger: Ledger) -> Iterator[tuple[str, str]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -48,17 +48,11 @@ def encode_block(layout: Layout, task: BlockTask) -> dict[str, EncodedChunk]:
     return chunks
 
 
-@dataclass(frozen=True)
-class _WriteBlock:
-    """The task that solves and writes one block. It is a class so that it can be pickled."""
-
-    lease: Lease
-    layout: Layout
-
-    def __call__(self, task: BlockTask) -> dict[str, ChunkEntry]:
-        chunks = encode_block(self.layout, task)
-        self.lease.put([(chunk.key, *chunk.parts) for chunk in chunks.values()])
-        return {name: chunk.entry for name, chunk in chunks.items()}
+def _write_block(lease: Lease, layout: Layout, task: BlockTask) -> dict[str, ChunkEntry]:
+    """Solve and write one block, and return the statistics of each of its chunks."""
+    chunks = encode_block(layout, task)
+    lease.put([(chunk.key, *chunk.parts) for chunk in chunks.values()])
+    return {name: chunk.entry for name, chunk in chunks.items()}
 
 
 def complete_cube(
@@ -94,14 +88,13 @@ def complete_cube(
         stats.save(lease.put)  # This goes first, so that every marked block has its entry.
         ledger.save(lease.put)
 
-    total = layout.n_blocks
+    grid, total = layout.grid, layout.n_blocks
     n_tasks = len(to_redo) + total - ledger.count()
     tasks = chain(to_redo, (task for task in layout.tasks() if task.number not in ledger))
     compiling: AbstractContextManager[None] = nullcontext()
     if not scheduling.active_client(workers):
-        grid = layout.grid
         compiling = compiling_for(grid.demand, grid.axes, layout.variables, n_tasks / total)
-    with compiling, progress_bar(progress, layout.grid.n_cells, total, total - n_tasks) as advance:
+    with compiling, progress_bar(progress, grid.n_cells, total, total - n_tasks) as advance:
 
         def finished(task: BlockTask, entries: dict[str, ChunkEntry]) -> None:
             stats.note(task, entries)
@@ -111,7 +104,7 @@ def complete_cube(
             advance(1)
 
         try:
-            job = Job(_WriteBlock(lease, layout), n_tasks)
+            job = Job(partial(_write_block, lease, layout), n_tasks)
             scheduling.run(job, tasks, finished, workers, bundle=BLOCKS_PER_BUNDLE)
         except BaseException:
             with suppress(CubeError):  # The first failure is the one to report.

@@ -99,12 +99,12 @@ def test_a_sweep_needs_no_lock(no_locks, cube_copy):
 
 
 @pytest.mark.slow
-def test_a_late_chunk_of_an_ousted_writer_is_never_counted(no_locks, tmp_path, monkeypatch, cli):
-    path, put, is_ousted = tmp_path / "c.zarr", files.LocalFiles.put, []
+def test_a_late_chunk_of_a_replaced_writer_is_never_counted(no_locks, tmp_path, monkeypatch, cli):
+    path, put, is_replaced = tmp_path / "c.zarr", files.LocalFiles.put, []
 
     def stalling_put(self, key, *parts):
-        if key == "revenue_opt/c.0.0.0.0" and not is_ousted:
-            is_ousted.append(True)
+        if key == "revenue_opt/c.0.0.0.0" and not is_replaced:
+            is_replaced.append(True)
             sweep(EXPONENTIAL, path, overwrite=True)
         put(self, key, *parts)
 
