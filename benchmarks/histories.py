@@ -13,7 +13,8 @@ from benchmarks.harness import Race, Result, Settings, figure, seconds_of
 from benchmarks.processes import measured
 from benchmarks.sweeps import Sides
 from gridclear import Demand, InputError, limits
-from gridclear.products.solving import price_table
+from gridclear.io.reading.options import ReadOptions
+from gridclear.products.solving import answer_product_list
 
 
 def history(settings: Settings) -> Iterator[Result]:
@@ -35,7 +36,8 @@ def history(settings: Settings) -> Iterator[Result]:
 
     def ours() -> Any:
         with warnings.catch_warnings(action="ignore"):  # some prices lie outside the data
-            return price_table(cases, {}, str(path), fit="linear", scale=12)
+            options = ReadOptions(fit="linear", scale=12)
+            return answer_product_list(cases, {}, str(path), options, sets_prices=True)
 
     def with_pandas() -> pd.DataFrame:
         """Lines from grouped sums, which is far faster than a fit for each group."""

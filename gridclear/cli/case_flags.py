@@ -1,19 +1,22 @@
-"""The flags of the commands that answer case by case."""
+"""The flags and the output shared by the commands that answer case by case."""
 
 from argparse import ArgumentParser, Namespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gridclear.cli import output
 from gridclear.cli.model_flags import demand_flag, flag_of
-from gridclear.cli.table_flags import table_flags
+from gridclear.cli.table_flags import read_options
 from gridclear.errors import InputError
 
 if TYPE_CHECKING:
+    from xarray import Dataset
+
     from gridclear.demand.collection import Demands
     from gridclear.io.writing.text import Columns
 
 
 def add_cases_flag(parser: ArgumentParser, required: str) -> None:
+    """Add --cases, whose help lists the `required` columns."""
     parser.add_argument(
         "--cases",
         metavar="TABLE",
@@ -23,6 +26,7 @@ def add_cases_flag(parser: ArgumentParser, required: str) -> None:
 
 
 def one_number(dim: str, text: str) -> float:
+    """Return the value of an axis's flag, or raise if it is a list or a range."""
     from gridclear.core.axes import expand_axis
     from gridclear.core.checks import single_value
 
@@ -34,13 +38,14 @@ def one_number(dim: str, text: str) -> float:
     return single_value(dim, expand_axis(dim, text))
 
 
-def print_cases(dataset: Any, demand: "Demands", args: Namespace) -> None:
-    """The results, after a word on what to release."""
+def print_cases(dataset: "Dataset", demand: "Demands", args: Namespace) -> None:
+    """Print the results of `solve` or `prices`, after advice on how many units to release."""
     from gridclear.cases.shares import describe_release, log_unsafe_shares
     from gridclear.demand.collection import by_label
 
     columns = output.columns_of(dataset)
     n_cases = len(columns["alpha"])
+    # The results of `prices` have optimal prices in place of given ones.
     cases: Columns = {dim: columns.get(f"{dim}_opt") for dim in ("p1", "p2")} | columns
     curves = [by_label(demand)[label] for label in columns.get("demand", [""] * n_cases)]
     is_one = not dataset["clearance_units"].squeeze().dims
@@ -51,11 +56,12 @@ def print_cases(dataset: Any, demand: "Demands", args: Namespace) -> None:
     output.print_columns(columns, args)
 
 
-def answer_table(args: Namespace, given: dict[str, float], *, sets_prices: bool) -> "Columns":
-    from gridclear.products import solving
+def print_product_list(args: Namespace, given: dict[str, float], *, sets_prices: bool) -> None:
+    """Print the list that --cases names, with each row's results. `given` applies to every row."""
+    from gridclear.products.solving import answer_product_list
 
     demand = demand_flag(args) or "linear"
     if not isinstance(demand, str) or len(args.product or ()) > 1:
         raise InputError("With --cases each row has one curve. Give one, or a column of them.")
-    answer = solving.price_table if sets_prices else solving.solve_table
-    return answer(args.cases, given, demand, **table_flags(args))
+    columns = answer_product_list(args.cases, given, demand, read_options(args), sets_prices)
+    output.print_rows([columns], args)

@@ -1,14 +1,19 @@
-"""The flags that describe the model: its axes and its demand curve."""
+"""The flags that describe the model: its axes and its demand curve.
+
+The numerical modules are imported inside functions, so that `--help` starts quickly.
+"""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from gridclear.cli.table_flags import add_table_flags, table_flags
+from gridclear.cli.table_flags import add_table_flags, read_options
 from gridclear.core.variables import AXES, NUMERIC_AXES
 from gridclear.errors import warn
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from gridclear.demand.collection import Demands
     from gridclear.model.grid import Grid
 
@@ -19,10 +24,12 @@ PAPER_GRID = "--p1 0.05:0.95:0.05 --p2 0.05:0.9:0.05 --alpha 0.2,0.5,0.8 --capac
 
 
 def flag_of(name: str) -> str:
+    """Return the flag for a name, such as --risk-aversion for risk_aversion."""
     return "--" + name.replace("_", "-")
 
 
 def add_model_flags(parser: ArgumentParser, metavar: str, without: Iterable[str] = ()) -> None:
+    """Add a flag for each axis except those in `without`, and the flags for demand and tables."""
     add = parser.add_argument_group("the model").add_argument
     for name in (name for name in NUMERIC_AXES if name not in without):
         axis = AXES[name]
@@ -41,20 +48,23 @@ def add_model_flags(parser: ArgumentParser, metavar: str, without: Iterable[str]
 
 
 def axis_flags(args: Namespace) -> dict[str, str]:
+    """Return the text of each numeric axis that was given as a flag."""
     return {name: text for name in NUMERIC_AXES if (text := vars(args).get(name)) is not None}
 
 
-def demand_flag(args: Namespace) -> Any:
-    """One curve's text, a list of several, or None."""
+def demand_flag(args: Namespace) -> str | list[str] | None:
+    """Return the text of one curve, a list of several, or None if --demand was not given."""
     return args.demand[0] if args.demand and len(args.demand) == 1 else args.demand
 
 
 def grid_flags(args: Namespace) -> dict[str, Any]:
-    demand = {"demand": demand_flag(args)} if args.demand else {}
-    return axis_flags(args) | demand | table_flags(args)
+    """Return the flags that were given, under their keys in a spec."""
+    flags = axis_flags(args) | {"demand": demand_flag(args)} | vars(read_options(args))
+    return {key: value for key, value in flags.items() if value is not None and value is not False}
 
 
 def grid_from(spec: str | None, args: Namespace, *, one_product: bool = False) -> "Grid":
+    """Return the grid that a spec and the flags describe. The flags override the spec."""
     from gridclear.model.grid import Grid
     from gridclear.model.spec import grid_arguments
 
@@ -63,18 +73,19 @@ def grid_from(spec: str | None, args: Namespace, *, one_product: bool = False) -
     return grid
 
 
-def demand_from(args: Namespace, capacity: Any, *, sets_prices: bool = False) -> "Demands":
+def demand_from(args: Namespace, capacity: "ArrayLike", *, sets_prices: bool = False) -> "Demands":
+    """Return the curves that the flags name, with a warning if the stock dwarfs their market."""
     from gridclear.demand.collection import as_demands, texts_of
     from gridclear.demand.parsing import warn_if_unsized
 
     text = demand_flag(args) or "linear"
-    curve = as_demands(text, **table_flags(args))
+    curve = as_demands(text, read_options(args))
     warn_if_unsized(texts_of(text), capacity, sets_prices=sets_prices)
     return curve
 
 
 def warn_if_nobody_buys(demand: "Demands", lowest_price: float) -> None:
-    """The usual cause is real prices under the default curve."""
+    """Warn if a curve has no buyers at the lowest price, as the default has at real prices."""
     for curve in demand.values() if isinstance(demand, Mapping) else [demand]:
         if curve(lowest_price) < 1e-9 * curve(0.0):
             warn(

@@ -1,13 +1,14 @@
 """The flags that say how to read a user's table."""
 
 from argparse import ArgumentParser, Namespace
-from typing import Any
 
 from gridclear.core.variables import FITS, canonical_name
 from gridclear.errors import InputError
+from gridclear.io.reading.options import ReadOptions
 
 
 def add_table_flags(parser: ArgumentParser) -> None:
+    """Add a flag for each field of `ReadOptions`."""
     add = parser.add_argument_group("your tables").add_argument
     add("--fit", choices=FITS, help="fit a curve to sales (the first three) or to offers")
     add(
@@ -29,16 +30,16 @@ def add_table_flags(parser: ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="a table's . or , (default: detected)")
 
 
-def table_flags(args: Namespace) -> dict[str, Any]:
-    """Those that were given, as the keywords of `Demand.read`."""
-    options = {name: getattr(args, name) for name in ("fit", "scale", "encoding", "decimal")}
-    options["product"] = args.product[0] if len(args.product or ()) == 1 else args.product
-    options["columns"] = _columns(args.column) or None
-    options["skip_bad_rows"] = args.skip_bad_rows or None
-    return {name: value for name, value in options.items() if value is not None}
+def read_options(args: Namespace) -> ReadOptions:
+    """Return the options that the flags of `add_table_flags` give."""
+    product = args.product[0] if len(args.product or ()) == 1 else args.product
+    same_name = ("fit", "scale", "skip_bad_rows", "encoding", "decimal")
+    options = {name: getattr(args, name) for name in same_name}
+    return ReadOptions(columns=_parse_columns(args.column) or None, product=product, **options)
 
 
-def _columns(flags: list[str]) -> dict[str, list[str]]:
+def _parse_columns(flags: list[str]) -> dict[str, list[str]]:
+    """Return the headings that `--column ROLE=HEADING` flags give each role; `none` gives none."""
     columns: dict[str, list[str]] = {}
     for flag in flags:
         role, has_heading, heading = (part.strip() for part in flag.partition("="))
@@ -47,9 +48,8 @@ def _columns(flags: list[str]) -> dict[str, list[str]]:
                 f"Cannot read --column {flag}. Write it like --column price=AveragePrice."
             )
         role = canonical_name(role.lower())
-        if (
-            role in columns and role != "product"
-        ):  # a list and its history may head that one differently
+        # A product list and its history may have different headings for the product.
+        if role in columns and role != "product":
             raise InputError(f"--column names {role} twice. Keep one.")
         columns.setdefault(role, []).extend([] if heading in ("", "none") else [heading])
     return columns

@@ -1,1 +1,1 @@
-"""Demand curves: from formulas, tables, samples and text."""
+"""The `Demand` class, its text form, and collections of labelled curves."""

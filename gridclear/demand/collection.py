@@ -1,4 +1,8 @@
-"""One curve, or several on an axis with text labels; and what a result records of them."""
+"""Collections of demand curves, and the attributes in which a result records them.
+
+`Demands` is either one curve, or a mapping from text labels to curves. The labels of a mapping are
+the coordinates of a grid's demand axis.
+"""
 
 import json
 import os
@@ -12,43 +16,49 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
-from gridclear.demand.curve import Demand, count_knots, curve_json, curve_tolerance, fit_summary_of
-from gridclear.demand.parsing import (
-    DemandLike,
-    as_demand,
-    expand_ranges,
-    has_range,
-    is_table_source,
-    table_path,
+from gridclear.demand import parsing
+from gridclear.demand.curve import (
+    Demand,
+    count_knots,
+    curve_json,
+    curve_tolerance,
+    fit_summary_of,
+    make_demand,
+    make_demands,
 )
+from gridclear.demand.parsing import DemandLike
 from gridclear.errors import InputError, warn
+from gridclear.estimation.demand_table import DemandTable
+from gridclear.io.reading.options import DEFAULT_OPTIONS, ReadOptions
 
 Demands = Demand | Mapping[str, Demand]
 DemandsLike = DemandLike | Mapping[Any, DemandLike] | list[Any] | tuple[DemandLike, ...]
 
 DEMAND_ATTRIBUTES = ("demand", "demand_tolerance", "demand_curve", "demand_curves", "caveats")
-_NAMED_IN_FULL = 3
+_MOST_CURVES_NAMED = 3
 
 
 def as_demands(
     demand: DemandsLike,
-    fit: str | None = None,
+    options: ReadOptions = DEFAULT_OPTIONS,
     folder: Path = Path(),
     *,
     one_product: bool = False,
-    **reading: Any,
 ) -> Demands:
-    """One curve, or curves by label: from a list, a mapping, a range, or a table of products.
+    """Return the curve or the labelled curves that a user's `demand` argument stands for.
 
-    `fit` and `reading`, the options of `Demand.read`, apply to each table. With `one_product`,
-    a table of several is an error.
+    A list, a mapping, a formula with a range, or a table of several products gives labelled curves.
+    `options` apply to every table, and relative paths start at `folder`. With `one_product`, a
+    table of several products is an error unless the options choose among them.
     """
-    is_several = _is_several(demand)
-    labelled: Iterable[tuple[str, Any]] = _labelled(demand) if is_several else [("", demand)]
+    is_collection = _is_collection(demand)
+    labelled: Iterable[tuple[str, Any]] = (
+        _labelled_sources(demand) if is_collection else [("", demand)]
+    )
     sources = list(islice(labelled, limits.CURVES + 1))
     _check_count(len(sources))
-    if not any(is_table_source(source) for _, source in sources):
-        refuse_table_options(fit=fit, **reading)
+    if not any(parsing.is_table_source(source) for _, source in sources):
+        refuse_table_options(options)
 
     curves: dict[str, Demand] = {}
     n_knots = 0
@@ -58,14 +68,14 @@ def as_demands(
                 f"The curve {label!r} is {source!r:.40}. Give its text; in a spec, put other keys "
                 "above [demand]."
             )
-        found = _curves_of(source, fit, folder, one_product, **reading)
-        if not is_several and isinstance(found, Demand):
+        found = _read_curves(source, options, folder, one_product)
+        if not is_collection and isinstance(found, Demand):
             return found
-        if hasattr(demand, "items") and is_several and not isinstance(found, Demand):
+        if hasattr(demand, "items") and is_collection and not isinstance(found, Demand):
             raise InputError(
                 f"{source} has several products, and {label!r} can label one. Choose it."
             )
-        for own_label, curve in ({label: found} if isinstance(found, Demand) else found).items():
+        for own_label, curve in by_label(found, label).items():
             _check_label(own_label, curves)
             curves[own_label] = curve
             n_knots += count_knots(curve)
@@ -78,35 +88,29 @@ def as_demands(
     return curves
 
 
-def refuse_table_options(**options: Any) -> None:
+def refuse_table_options(options: ReadOptions) -> None:
+    """Raise if an option that needs a table is set. The caller has found that there is none."""
     for name in ("fit", "product", "scale", "columns"):
-        if options.get(name):
+        if getattr(options, name):
             raise InputError(
                 f"A {name} applies only to a table of demand, and none is named. Drop the {name}."
             )
 
 
-def _curves_of(
-    source: Any,
-    fit: str | None,
-    folder: Path,
-    one_product: bool,
-    product: Any = None,
-    **reading: Any,
-) -> Demands:
-    if not is_table_source(source):
-        return as_demand(source)
-    from gridclear.estimation.demand_table import DemandTable
-
-    table = DemandTable(table_path(source, folder), **reading)
-    if isinstance(product, list) or (
-        product is None and len(table.products) > 1 and not one_product
-    ):
-        return table.curves(fit, product)
-    return table.one_curve(fit, product)
+def _read_curves(source: Any, options: ReadOptions, folder: Path, one_product: bool) -> Demands:
+    """Return the curve that one source stands for, or a curve for each product of a table."""
+    if not parsing.is_table_source(source):
+        return parsing.as_demand(source)
+    table = DemandTable(parsing.table_path(source, folder), options)
+    if isinstance(options.product, list):
+        return make_demands(table.estimate_products(options.product))
+    if options.product is None and len(table.products) > 1 and not one_product:
+        return make_demands(table.estimate_products())
+    return make_demand(*table.estimate_one())
 
 
 def _check_count(n_curves: int) -> None:
+    """Raise if there are no curves, or more than the limit."""
     if n_curves == 0:
         raise InputError("demand is empty. Give at least one curve.")
     if n_curves > limits.CURVES:
@@ -114,6 +118,7 @@ def _check_count(n_curves: int) -> None:
 
 
 def _check_label(label: str, taken: Collection[str]) -> None:
+    """Raise unless the label is one line of text that no other curve has."""
     if not label.strip() or re.search(r"[\x00-\x1f]", label):
         raise InputError(f"A demand curve has the label {label!r}. Give it one line of text.")
     if label in taken:
@@ -123,74 +128,78 @@ def _check_label(label: str, taken: Collection[str]) -> None:
 
 
 def caveats_of(demand: Demand, prices: Iterable[ArrayLike], capacity: ArrayLike) -> list[str]:
-    """What results at these prices must admit about the data behind a curve."""
-    if (evidence := fit_summary_of(demand)) is None:
+    """Return the caveats about a curve's data that apply to results at these prices and stocks."""
+    if (summary := fit_summary_of(demand)) is None:
         return []
     used = np.concatenate([np.ravel(some) for some in prices])
     used = used[np.isfinite(used)]
-    return evidence.caveats(
-        used.min(initial=np.inf), used.max(initial=0), np.min(capacity, initial=np.inf)
-    )
+    least_stock = np.min(capacity, initial=np.inf)
+    return summary.caveats(used.min(initial=np.inf), used.max(initial=0), least_stock)
 
 
-def warn_caveats(caveats: Mapping[str, list[str]], *, aloud: bool = True) -> dict[str, str]:
-    """Warn of each labelled curve's caveats. Returns them as an attribute, if there are any."""
-    notes = [
-        f"For {label!r}, " * bool(label) + "; ".join(found)
-        for label, found in caveats.items()
-        if found
-    ]
-    if not notes:
-        return {}
-    more = [f"Likewise for {len(notes) - _NAMED_IN_FULL:,} more"] * (len(notes) > _NAMED_IN_FULL)
-    text = ". ".join(note[0].upper() + note[1:] for note in notes[:_NAMED_IN_FULL] + more) + "."
-    if aloud:
-        warn(text)
-    return {"caveats": text}
+def caveats_attribute(caveats: Mapping[str, list[str]]) -> dict[str, str]:
+    """Return the caveats of labelled curves as one attribute of a result, or {} if none has any."""
+    notes = []
+    for label, reasons in caveats.items():
+        if text := "; ".join(reasons):
+            notes.append(f"For {label!r}, {text}" if label else text[0].upper() + text[1:])
+    if len(notes) > _MOST_CURVES_NAMED:
+        notes[_MOST_CURVES_NAMED:] = [f"Likewise for {len(notes) - _MOST_CURVES_NAMED:,} more"]
+    return {"caveats": ". ".join(notes) + "."} if notes else {}
 
 
-def by_label(demand: Demands) -> Mapping[str, Demand]:
-    return {"": demand} if isinstance(demand, Demand) else demand
+def warn_caveats(caveats: Mapping[str, list[str]]) -> dict[str, str]:
+    """Warn of the caveats of labelled curves, and return their `caveats_attribute`."""
+    if attribute := caveats_attribute(caveats):
+        warn(attribute["caveats"])
+    return attribute
+
+
+def by_label(demand: Demands, label: str = "") -> Mapping[str, Demand]:
+    """Return the curves as a mapping, in which a single curve gets `label`."""
+    return {label: demand} if isinstance(demand, Demand) else demand
 
 
 def texts_of(demand: DemandsLike) -> list[str]:
-    """The curves that were given as text."""
-    sources = [source for _, source in _labelled(demand)] if _is_several(demand) else [demand]
+    """Return the formulas and paths among the curves that a user gave as text."""
+    sources = (
+        [source for _, source in _labelled_sources(demand)] if _is_collection(demand) else [demand]
+    )
     return [source for source in sources if isinstance(source, str)]
 
 
-def _is_several(demand: Any) -> bool:
-    return (
-        isinstance(demand, Mapping | list | tuple)
-        or getattr(demand, "ndim", 0) == 1
-        or has_range(demand)
-    )
+def _is_collection(demand: Any) -> bool:
+    """Return whether a `demand` argument lists its curves, rather than being one source."""
+    is_array = getattr(demand, "ndim", 0) == 1
+    return isinstance(demand, Mapping | list | tuple) or is_array or parsing.has_range(demand)
 
 
-def _labelled(demand: Any) -> Iterator[tuple[str, Any]]:
-    if hasattr(demand, "items"):  # a mapping, or a Series
+def _labelled_sources(demand: Any) -> Iterator[tuple[str, Any]]:
+    """Yield each source in a collection with its label: its key, or else its own text."""
+    if hasattr(demand, "items"):  # It is a mapping or a Series.
         yield from ((str(label), source) for label, source in demand.items())
         return
     for source in [demand] if isinstance(demand, str) else getattr(demand, "values", demand):
         if isinstance(source, str):
-            yield from ((text, text) for text in expand_ranges(str(source)))
+            yield from ((text, text) for text in parsing.expand_ranges(str(source)))
         else:
             yield os.fspath(source) if isinstance(source, os.PathLike) else str(source), source
 
 
 def labels_of(demand: Mapping[str, Demand]) -> NDArray[np.object_]:
+    """Return the labels as the read-only coordinates of a demand axis."""
     labels = np.array(list(demand), object)
     labels.flags.writeable = False
     return labels
 
 
 def curves_at(demand: Demands, axes: Mapping[str, Any]) -> list[Demand]:
-    """The curve of each label on these axes, or the only curve."""
+    """Return the curve of each label on the demand axis of `axes`, or the only curve."""
     return [demand] if isinstance(demand, Demand) else [demand[label] for label in axes["demand"]]
 
 
 def restrict_curves(demand: Demands, axes: Mapping[str, Any]) -> Demands:
-    """Without the curves that these axes do not have."""
+    """Return only the curves whose labels are on the demand axis of `axes`."""
     if isinstance(demand, Demand):
         return demand
     if "demand" not in axes:
@@ -198,42 +207,42 @@ def restrict_curves(demand: Demands, axes: Mapping[str, Any]) -> Demands:
             "The slice has lost its demand label, so its curve is not known. Select without "
             "drop=True."
         )
-    if strangers := [label for label in axes["demand"] if label not in demand]:
-        raise InputError(f"No curve is recorded for demand = {strangers[0]!r}. Use the Grid.")
+    if unknown := [label for label in axes["demand"] if label not in demand]:
+        raise InputError(f"No curve is recorded for demand = {unknown[0]!r}. Use the Grid.")
     return {label: demand[label] for label in axes["demand"]}
 
 
 def describe_demand(demand: Demands) -> str:
+    """Return a line that describes the curve, or counts the curves and names the first few."""
     if isinstance(demand, Demand):
         return str(demand)
     if len(demand) == 1:
         return str(*demand.values())
-    more = ["…"] if len(demand) > _NAMED_IN_FULL else []
-    return f"{len(demand):,} curves: " + "; ".join([*list(demand)[:_NAMED_IN_FULL], *more])
+    more = ["…"] if len(demand) > _MOST_CURVES_NAMED else []
+    return f"{len(demand):,} curves: " + "; ".join([*list(demand)[:_MOST_CURVES_NAMED], *more])
 
 
 def demand_json(demand: Demands) -> str:
+    """Return the curve, or the mapping of curves, as JSON."""
     if isinstance(demand, Demand):
         return curve_json(demand)
     return "{" + ",".join(f"{json.dumps(k)}:{curve_json(v)}" for k, v in demand.items()) + "}"
 
 
 def demand_attributes(demand: Demands) -> dict[str, Any]:
-    """What a result records about its curves: enough to rebuild them."""
-    curves = [demand] if isinstance(demand, Demand) else demand.values()
+    """Return the attributes from which `recorded_demand` can rebuild a result's curves."""
     return {
         "demand": describe_demand(demand),
-        "demand_tolerance": max(map(curve_tolerance, curves)),
+        "demand_tolerance": max(map(curve_tolerance, by_label(demand).values())),
         "demand_curve" if isinstance(demand, Demand) else "demand_curves": demand_json(demand),
     }
 
 
 def recorded_demand(attrs: Mapping[Any, Any]) -> Demands:
-    """The inverse of `demand_attributes`."""
+    """Rebuild the curves from the attributes that `demand_attributes` gave a result."""
     if "demand_curves" in attrs:
-        return {
-            label: Demand(record) for label, record in json.loads(attrs["demand_curves"]).items()
-        }
+        records = json.loads(attrs["demand_curves"])
+        return {label: Demand(record) for label, record in records.items()}
     if "demand_curve" not in attrs:
         raise InputError(
             "This Dataset does not record a demand curve. Use the cube as open_cube or sweep "

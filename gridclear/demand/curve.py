@@ -1,4 +1,4 @@
-"""Demand curves. Whatever its source, a curve is plain data: two parameters, or knots."""
+"""The `Demand` class. Whatever its source, a curve is plain data: two parameters, or knots."""
 
 from __future__ import annotations
 
@@ -12,25 +12,28 @@ from numpy.typing import ArrayLike
 
 from gridclear.core.checks import as_floats, format_value, positive_parameter, without_none
 from gridclear.errors import InputError
-from gridclear.estimation import knots, tabulation
+from gridclear.estimation import from_data, tabulation
+from gridclear.estimation.demand_table import DemandTable
+from gridclear.estimation.fits import ClosedForm
+from gridclear.estimation.knots import TableCurve, checked_columns
 from gridclear.estimation.summary import FitSummary
+from gridclear.io.reading.options import ReadOptions
 from gridclear.kernels.demand.exponential import Exponential
 from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.demand.linear import Linear
 from gridclear.kernels.demand.piecewise import make_piecewise
 from gridclear.kernels.fixed_prices.revenue_curves import demand_at
 
-_CLOSED_FORMS: dict[str, Callable[[float, float], KernelCurve]] = {
+_CLOSED_FORMS: dict[str, type[Linear | Exponential]] = {
     "linear": Linear,
     "exponential": Exponential,
 }
-_DOMAINS = {"prices": "price", "valuations": "valuation"} | dict.fromkeys(
-    ["quantities", "weights", "answers", "offers"], "quantity"
-)
 
 
 class Demand:
-    """D(p): how many customers would pay p. Build one with a class method; call it on prices.
+    """A demand curve D(p): the number of customers who would pay the price p.
+
+    Build one with a class method, and call it on prices.
 
     Examples
     --------
@@ -39,15 +42,15 @@ class Demand:
     array([1500.,    0.])
     """
 
-    def __init__(self, _record: dict[str, Any]) -> None:
+    def __init__(self, _record: dict[str, Any], _summary: FitSummary | None = None) -> None:
         if not isinstance(_record, dict):
             raise InputError("Build a Demand with a class method, such as Demand.linear(a, b).")
-        self._record = _record
-        self._evidence: FitSummary | None = None
+        # The record defines the curve, and is what a cube stores as JSON.
+        self._record, self._summary = _record, _summary
 
     @classmethod
     def linear(cls, a: float = 1, b: float = 1) -> Demand:
-        """D(p) = max(a − b·p, 0).
+        """Return the curve D(p) = max(a − b·p, 0).
 
         Parameters
         ----------
@@ -65,13 +68,12 @@ class Demand:
         >>> float(gridclear.Demand.linear(2000, 10)(50))
         1500.0
         """
-        return cls(
-            {"kind": "linear", "a": positive_parameter("a", a), "b": positive_parameter("b", b)}
-        )
+        a, b = positive_parameter("a", a), positive_parameter("b", b)
+        return cls({"kind": "linear", "a": a, "b": b})
 
     @classmethod
     def exponential(cls, a: float = 1, b: float = 1) -> Demand:
-        """D(p) = a·exp(−b·p).
+        """Return the curve D(p) = a·exp(−b·p).
 
         Parameters
         ----------
@@ -89,17 +91,12 @@ class Demand:
         >>> round(gridclear.Demand.exponential(500, 0.02)(50))
         184
         """
-        return cls(
-            {
-                "kind": "exponential",
-                "a": positive_parameter("a", a),
-                "b": positive_parameter("b", b),
-            }
-        )
+        a, b = positive_parameter("a", a), positive_parameter("b", b)
+        return cls({"kind": "exponential", "a": a, "b": b})
 
     @classmethod
     def table(cls, prices: ArrayLike, quantities: ArrayLike, fit: str | None = None) -> Demand:
-        """Straight lines between points, or a fit to them.
+        """Return the curve that joins points by straight lines, or a fit to the points.
 
         The curve is flat below the first price. If the last quantity is above zero, it goes on to
         zero at its average slope, with a warning.
@@ -120,11 +117,10 @@ class Demand:
         >>> float(gridclear.Demand.table([10, 20, 40], [90, 50, 0])(30))
         25.0
         """
-        from gridclear.estimation.from_data import from_rows
-
-        x, q = knots.checked_columns(_DOMAINS, prices=prices, quantities=quantities)
-        curve = from_rows(x, q, fit, lambda i: f"row {i + 1}")
-        return curve if fit else Demand(curve._record)  # without a fit, the table defines the curve
+        x, q = checked_columns(prices=prices, quantities=quantities)
+        curve, summary = from_data.from_sales(x, q, fit, lambda i: f"row {i + 1}")
+        # Without a fit the points define the curve, so results need no caveats about data.
+        return make_demand(curve, summary if fit else None)
 
     @classmethod
     def read(
@@ -140,7 +136,7 @@ class Demand:
         decimal: str | None = None,
         path: Any = None,
     ) -> Demand:
-        """A curve from sales, valuations or answers to offers.
+        """Read a curve from a table of sales, valuations or answers to offers.
 
         Parameters
         ----------
@@ -171,17 +167,8 @@ class Demand:
         >>> round(gridclear.Demand.read(history, "linear", product="J-007", scale=12)(100))
         761
         """
-        from gridclear.estimation.demand_table import DemandTable
-
-        table = DemandTable(
-            path if source is None else source,
-            columns=columns,
-            scale=scale,
-            skip_bad_rows=skip_bad_rows,
-            encoding=encoding,
-            decimal=decimal,
-        )
-        return table.one_curve(fit, product)
+        options = ReadOptions(fit, columns, product, scale, skip_bad_rows, encoding, decimal)
+        return make_demand(*DemandTable(path if source is None else source, options).estimate_one())
 
     @classmethod
     def read_many(
@@ -193,7 +180,7 @@ class Demand:
         scale: float = 1,
         **reading: Any,
     ) -> dict[str, Demand]:
-        """A curve for each product of a table.
+        """Read a curve for each product of a table.
 
         Parameters
         ----------
@@ -210,9 +197,8 @@ class Demand:
         >>> list(gridclear.Demand.read_many("examples/history.csv", "linear", scale=12))
         ['J-007', 'S-012', 'B-101']
         """
-        from gridclear.estimation.demand_table import DemandTable
-
-        return DemandTable(source, columns=columns, scale=scale, **reading).curves(fit)
+        table = DemandTable(source, ReadOptions(fit, columns, None, scale, **reading))
+        return make_demands(table.estimate_products())
 
     @classmethod
     def from_valuations(
@@ -222,7 +208,7 @@ class Demand:
         *,
         weights: ArrayLike | None = None,
     ) -> Demand:
-        """How many of a sample would pay each price.
+        """Return the curve that counts how many of a sample would pay each price.
 
         The model needs a continuous curve, so each step is a ramp just above its value, a
         hundred-millionth of that value wide.
@@ -245,17 +231,11 @@ class Demand:
         >>> gridclear.Demand.from_valuations([10, 20, 20, 35], 1000)([15, 20, 21])
         array([750., 750., 250.])
         """
-        from gridclear.estimation.from_data import from_sample
-
-        sample, *counted = knots.checked_columns(
-            _DOMAINS, valuations=values, **without_none(weights=weights)
-        )
-        counts = counted[0] if counted else np.ones(len(sample))
-        if market_size is None or not counts.any():
-            return from_sample(sample, counts)
-        return from_sample(
-            sample, counts, positive_parameter("market_size", market_size) / counts.sum()
-        )
+        sample, *given = checked_columns(valuations=values, **without_none(weights=weights))
+        counts, scale = given[0] if given else np.ones(len(sample)), 1.0
+        if market_size is not None and counts.any():
+            scale = positive_parameter("market_size", market_size) / counts.sum()
+        return make_demand(*from_data.from_valuations(sample, counts, scale))
 
     @classmethod
     def from_offers(
@@ -266,7 +246,7 @@ class Demand:
         fit: str = "isotonic",
         market_size: float | None = None,
     ) -> Demand:
-        """From how many accepted each price, of those who were offered it.
+        """Estimate a curve from how many of those who were offered each price accepted it.
 
         Parameters
         ----------
@@ -287,25 +267,23 @@ class Demand:
         >>> float(gridclear.Demand.from_offers([10, 20, 30], [8, 5, 0], [10, 10, 10])(20))
         15.0
         """
-        from gridclear.estimation.from_data import from_answers
-
         answers: Any = accepted if hasattr(accepted, "dtype") else np.asarray(accepted)
         answers = answers.astype(float) if answers.dtype.kind == "b" else answers
         asked = np.full(np.shape(prices), offered) if np.ndim(offered) == 0 else offered
-        x, yes, n = knots.checked_columns(_DOMAINS, prices=prices, answers=answers, offers=asked)
+        x, yes, n = checked_columns(prices=prices, answers=answers, offers=asked)
         if (yes > n).any():
             raise InputError(
                 f"At price {format_value(x[yes > n][0])} more accepted than were offered. "
                 "Check that the arguments are not swapped."
             )
         size = n.sum() if market_size is None else positive_parameter("market_size", market_size)
-        return from_answers(x, yes, n, fit, size)
+        return make_demand(*from_data.from_offers(x, yes, n, fit, size))
 
     @classmethod
     def from_distribution(
         cls, dist: Any, market_size: float = 1, *, tolerance: float = 1e-6
     ) -> Demand:
-        """From a distribution of willingness to pay.
+        """Return the curve for a distribution of willingness to pay.
 
         Parameters
         ----------
@@ -325,18 +303,13 @@ class Demand:
         >>> round(gridclear.Demand.from_distribution(stats.norm(50, 10), 1000)(60))
         159
         """
-        size, tolerance = (
-            positive_parameter("market_size", market_size),
-            positive_parameter("tolerance", tolerance),
-        )
-        table = tabulation.tabulate_distribution(dist, size, tolerance)
-        return curve_of_knots(table, _describe_distribution(dist), tolerance)
+        return make_demand(tabulation.tabulate_distribution(dist, market_size, tolerance))
 
     @classmethod
     def from_function(
         cls, f: Callable[[Any], Any], max_price: float, *, tolerance: float = 1e-6
     ) -> Demand:
-        """From a function of price, which is tabulated at once.
+        """Return the curve for a function of price, which is tabulated at once.
 
         Parameters
         ----------
@@ -356,15 +329,10 @@ class Demand:
         >>> round(float(gridclear.Demand.from_function(lambda p: 1 - p**2, 1)(0.5)), 4)
         0.75
         """
-        max_price, tolerance = (
-            positive_parameter("max_price", max_price),
-            positive_parameter("tolerance", tolerance),
-        )
-        table = tabulation.tabulate_function(f, max_price, tolerance)
-        return curve_of_knots(table, "function", tolerance)
+        return make_demand(tabulation.tabulate_function(f, max_price, tolerance))
 
     def __call__(self, prices: ArrayLike) -> Any:
-        """The quantities demanded, in the shape of `prices`."""
+        """Return the quantities demanded, in the shape of `prices`."""
         if isinstance(prices, np.ma.MaskedArray):
             return np.ma.array(self(prices.filled(0)), mask=np.ma.getmaskarray(prices).copy())
         array = as_floats("price", prices)
@@ -389,7 +357,7 @@ class Demand:
         return hash(self._json)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Demand, (self._record,), {"_evidence": self._evidence}
+        return Demand, (self._record, self._summary)  # The cached properties are left out.
 
     @cached_property
     def _json(self) -> str:
@@ -403,54 +371,52 @@ class Demand:
         return make_piecewise(np.array(record["prices"]), np.array(record["quantities"]))
 
 
-def curve_of_knots(table: knots.Knots, source: str, tolerance: float = 0.0) -> Demand:
-    prices, quantities = (column.tolist() for column in table)
-    record = {"kind": "table", "source": source, "tolerance": tolerance}
-    return Demand(record | {"prices": prices, "quantities": quantities})
+# These are functions rather than methods, so that they stay out of the public interface of Demand.
 
 
-def with_fit_summary(demand: Demand, evidence: FitSummary) -> Demand:
-    demand._evidence = evidence
-    return demand
+def make_demand(curve: ClosedForm | TableCurve, summary: FitSummary | None = None) -> Demand:
+    """Wrap the parameters or the knots that the package `estimation` returns."""
+    if isinstance(curve, ClosedForm):
+        return Demand(curve._asdict(), summary)
+    record = {"kind": "table", "source": curve.source, "tolerance": curve.tolerance}
+    knots = {"prices": curve.prices.tolist(), "quantities": curve.quantities.tolist()}
+    return Demand(record | knots, summary)
+
+
+def make_demands(estimates: Mapping[str, from_data.Estimate]) -> dict[str, Demand]:
+    """Wrap each of several labelled estimates."""
+    return {label: make_demand(*estimate) for label, estimate in estimates.items()}
 
 
 def fit_summary_of(demand: Demand) -> FitSummary | None:
-    """The data behind a curve. They are no part of its identity, and a cube does not keep them."""
-    return demand._evidence
+    """Return the summary of the data that a curve was estimated from, if there were any.
+
+    The summary does not affect equality, and a cube does not store it.
+    """
+    return demand._summary
 
 
 def kernel_curve(demand: Demand) -> KernelCurve:
-    """The curve as the kernels take it."""
+    """Return the curve in the form that the kernels take."""
     return demand._curve
 
 
 def curve_json(demand: Demand) -> str:
-    """The curve in full, as a cube records it."""
+    """Return the whole curve as JSON, as a cube records it."""
     return demand._json
 
 
 def curve_tolerance(demand: Demand) -> float:
-    """How closely a smooth curve was tabulated, or 0 if it is exact."""
+    """Return how closely a smooth curve was tabulated, or 0 if the curve is exact."""
     return float(demand._record.get("tolerance", 0.0))
 
 
-def closed_form(demand: Demand) -> tuple[str, float, float] | None:
-    """The family, a and b."""
+def closed_form(demand: Demand) -> ClosedForm | None:
+    """Return the parameters of a linear or exponential curve, or None for a table."""
     record = demand._record
-    return (record["kind"], record["a"], record["b"]) if "a" in record else None
+    return ClosedForm(record["kind"], record["a"], record["b"]) if "a" in record else None
 
 
 def count_knots(demand: Demand) -> int:
-    """0 for a closed form."""
+    """Return the number of knots in a table, or 0 for a closed form."""
     return len(demand._record.get("prices", ()))
-
-
-def _describe_distribution(dist: Any) -> str:
-    name = getattr(getattr(dist, "dist", None), "name", None)
-    if name is None:
-        return f"{type(dist).__name__} distribution"
-    arguments = [
-        *map(format_value, dist.args),
-        *(f"{key}={format_value(v)}" for key, v in dist.kwds.items()),
-    ]
-    return f"{name}({', '.join(arguments)})"

@@ -1,42 +1,38 @@
-"""Demand curves named in text: `linear`, `normal:mean=50,sd=10`, or the path of a table."""
+"""Parses the text that names a curve: `linear`, `normal:mean=50,sd=10`, or a table's path."""
 
 import os
 import re
 from collections.abc import Iterable, Iterator
 from itertools import islice, product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gridclear import limits
 from gridclear.core.axes import expand_axis
-from gridclear.core.checks import format_value, positive_parameter
-from gridclear.demand.curve import Demand
+from gridclear.core.checks import format_value
+from gridclear.demand.curve import Demand, make_demand
 from gridclear.errors import InputError, unknown_name_error, warn
+from gridclear.estimation.tabulation import DISTRIBUTIONS, tabulate_named_distribution
 
 DemandLike = Demand | str | os.PathLike[str]
 
-_REAL_STOCK = 10
-_DISTRIBUTIONS = {
-    "normal": ("mean", "sd"),
-    "logistic": ("mean", "scale"),
-    "lognormal": ("median", "sigma"),
-}
+_LARGEST_UNSIZED_STOCK = 10  # More stock than this cannot be meant for a market of one customer.
 _PARAMETERS: dict[str, tuple[str, ...]] = {"linear": ("a", "b"), "exponential": ("a", "b")} | {
-    name: (*required, "market_size", "tolerance") for name, required in _DISTRIBUTIONS.items()
+    name: (*required, "market_size", "tolerance") for name, required in DISTRIBUTIONS.items()
 }
 
 
 def is_table_source(demand: DemandLike) -> bool:
+    """Return whether this is a table to read, rather than a curve or the formula of one."""
     if isinstance(demand, str):
         return _family(demand) not in _PARAMETERS
     return not isinstance(demand, Demand)
 
 
 def as_demand(demand: DemandLike) -> Demand:
-    """One curve, from itself or its name."""
+    """Return the one curve that a Demand, a formula or the path of a table stands for."""
     if isinstance(demand, Demand):
         return demand
     if has_range(demand):
@@ -45,11 +41,15 @@ def as_demand(demand: DemandLike) -> Demand:
         )
     if is_table_source(demand):
         return Demand.read(table_path(demand, Path()))
-    return _named(_family(str(demand)), str(demand).partition(":")[2])
+    return _parse_curve(_family(str(demand)), str(demand).partition(":")[2])
 
 
-def table_path(demand: Any, folder: Path) -> Any:
-    """Where a table is. A relative path starts at `folder`, and a DataFrame is its own source."""
+def table_path(demand: object, folder: Path) -> object:
+    """Return the path of a table, starting at `folder` if it is relative.
+
+    A DataFrame, or `-` for standard input, is returned as it is. A bare word that names no file is
+    reported as a misspelt family of curves.
+    """
     if hasattr(demand, "columns") or (isinstance(demand, str) and demand == "-"):
         return demand
     if not isinstance(demand, str | os.PathLike):
@@ -57,7 +57,8 @@ def table_path(demand: Any, folder: Path) -> Any:
             f"demand is {demand!r:.80}. Give a Demand, a name such as 'linear', or a table's "
             "path. For a function, use Demand.from_function."
         )
-    path = folder / os.path.expanduser(demand)  # noqa: PTH111 - Path's fails on ~name.csv
+    # Path.expanduser would raise for a file called ~name.csv.
+    path = folder / os.path.expanduser(demand)  # noqa: PTH111
     if isinstance(demand, str) and not set(_family(demand)) & set("./\\") and not path.is_file():
         error = unknown_name_error("demand curve", _family(demand), _PARAMETERS)
         raise InputError(f"{error} Or give the path of a price/quantity table.")
@@ -65,11 +66,12 @@ def table_path(demand: Any, folder: Path) -> Any:
 
 
 def has_range(demand: object) -> bool:
+    """Return whether this is a formula with a range of parameters, as in `linear:b=1:2:0.5`."""
     return isinstance(demand, str) and not is_table_source(demand) and demand.count(":") > 1
 
 
 def expand_ranges(text: str) -> Iterator[str]:
-    """The text of each curve that ranges in the parameters stand for, or else the text itself."""
+    """Yield the formula of each curve that a text with ranges stands for, or else the text."""
     if not has_range(text):
         yield text
         return
@@ -77,9 +79,9 @@ def expand_ranges(text: str) -> Iterator[str]:
     choices = []
     for argument in filter(str.strip, arguments.split(",")):
         key, _, value = (part.strip() for part in argument.partition("="))
-        values = (
-            map(format_value, expand_axis(f"{key} of demand", value)) if ":" in value else [value]
-        )
+        values: Iterable[str] = [value]
+        if ":" in value:
+            values = map(format_value, expand_axis(f"{key} of demand", value))
         choices.append([f"{key}={value}" for value in islice(values, limits.CURVES + 1)])
     for chosen in product(*choices):
         yield f"{family.strip()}:{','.join(chosen)}"
@@ -88,14 +90,15 @@ def expand_ranges(text: str) -> Iterator[str]:
 def warn_if_unsized(
     texts: Iterable[str], capacity: ArrayLike, *, sets_prices: bool = False
 ) -> None:
-    """A curve that is named without its size has one customer, which no real stock is meant for.
+    """Warn if a formula leaves the market at its default of one customer, yet the stock is large.
 
-    At given prices the bare textbook curves are let be: nobody would buy at real ones.
+    Unless the command `sets_prices`, a bare `linear` or `exponential` is not checked. Nobody would
+    buy from those at realistic prices, which has its own warning.
     """
     for text in (t for t in texts if not is_table_source(t) and (sets_prices or ":" in t)):
-        size = "market_size" if _family(text) in _DISTRIBUTIONS else "a"
+        size = "market_size" if _family(text) in DISTRIBUTIONS else "a"
         if not re.search(rf"[:,]\s*{size}\s*=", text.lower()):
-            if _REAL_STOCK < (least := np.min(capacity, initial=np.inf)) < np.inf:
+            if _LARGEST_UNSIZED_STOCK < (least := np.min(capacity, initial=np.inf)) < np.inf:
                 warn(
                     f"The capacity is {format_value(least)}, but {text} demand is a market of one "
                     f"customer. Give its size as {size}=, or your own curve with --demand."
@@ -104,10 +107,12 @@ def warn_if_unsized(
 
 
 def _family(text: str) -> str:
+    """Return the part of a formula before its parameters, in lower case."""
     return text.partition(":")[0].strip().lower()
 
 
-def _named(name: str, arguments: str) -> Demand:
+def _parse_curve(name: str, arguments: str) -> Demand:
+    """Return the curve of the family `name`, with parameters written like `a=2,b=0.5`."""
     values: dict[str, float] = {}
     for argument in filter(str.strip, arguments.split(",")):
         key, has_value, text = (part.strip() for part in argument.lower().partition("="))
@@ -122,22 +127,6 @@ def _named(name: str, arguments: str) -> Demand:
                 f"Cannot read {argument!r} in {name} demand. Write it like "
                 f"{name}:{_PARAMETERS[name][0]}=2.5,{_PARAMETERS[name][1]}=0.5."
             ) from None
-    if name in _DISTRIBUTIONS:
-        return curve_of_distribution(name, values)
+    if name in DISTRIBUTIONS:
+        return make_demand(tabulate_named_distribution(name, **values))
     return Demand.linear(**values) if name == "linear" else Demand.exponential(**values)
-
-
-def curve_of_distribution(name: str, values: dict[str, float]) -> Demand:
-    from scipy import stats
-
-    centre_key, spread_key = _DISTRIBUTIONS[name]
-    if centre_key not in values or spread_key not in values:
-        raise InputError(
-            f"{name} demand lacks a parameter. Write {name}:{centre_key}=…,{spread_key}=…."
-        )
-    centre, spread = values.pop(centre_key), positive_parameter(spread_key, values.pop(spread_key))
-    if name == "lognormal":
-        distribution = stats.lognorm(spread, scale=positive_parameter(centre_key, centre))
-    else:
-        distribution = (stats.norm if name == "normal" else stats.logistic)(centre, spread)
-    return Demand.from_distribution(distribution, **values)

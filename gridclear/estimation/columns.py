@@ -1,7 +1,11 @@
-"""What the columns of a demand table mean: sales, a sample of valuations, or answers to offers."""
+"""Decides whether a table holds sales, valuations or answers to offers, and reads its columns.
+
+Headings are only guesses. Where a wrong guess would change the curve, these functions raise an
+error that names the `--column` flag which settles it.
+"""
 
 import re
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +16,7 @@ from gridclear.io.reading.numbers import CURRENCY, looks_numeric
 from gridclear.io.reading.roles import PRODUCT, Schema, column_flag, normalise_heading
 from gridclear.io.reading.table import Table
 
+# Patterns match headings after `normalise_heading`, so they have no spaces or capitals.
 _HOW_MANY = r"((total|n|no|num|number|count)(of)?)?"
 _ASKED = rf"{_HOW_MANY}(respondents|asked|offered|surveyed|interviewed|responses)|samplesize"
 SCHEMA = Schema(
@@ -39,201 +44,221 @@ SCHEMA = Schema(
         "refused": r"\.\s*$",
     },
 )
+# These match columns that have no role, but that may change what the others mean.
 _GROUPING = r"name|description|title|category|brand|type|variant|model|code|id|index"
 _PAID = r"(promo\w*|discount\w*|markdown|clearance|reduced)price|(amount)?paid|discount|markdown"
 _PERIOD = r".*(date|week|day|month|period|year|quarter|time).*"
-_ANSWERS = dict.fromkeys(
-    ["yes", "y", "true", "1", "1.0", "accept", "accepted"], 1.0
-) | dict.fromkeys(["no", "n", "false", "0", "0.0", "refuse", "refused", "reject", "rejected"], 0.0)
+_YES = ("yes", "y", "true", "1", "1.0", "accept", "accepted")
+_NO = ("no", "n", "false", "0", "0.0", "refuse", "refused", "reject", "rejected")
+_ANSWERS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 
 
 class Observations(NamedTuple):
-    """Each row's price or valuation, and its counts."""
+    """The numbers in a demand table, with one element of each array for each row."""
 
-    kind: str  # sales, valuations or offers
-    prices: Floats
-    counts: Floats  # units sold, customers with that valuation, or offers accepted
-    offered: Floats | None = None
+    kind: Literal["sales", "valuations", "offers"]
+    prices: Floats  # The price of each row, or its valuation.
+    counts: Floats  # The units sold, the customers with that valuation, or the offers accepted.
+    offered: Floats | None = None  # The number of people asked, in a table of offers.
 
 
-def observations(table: Table, decimal: str | None) -> Observations:
-    """Faults in single cells are noted in the table. A doubt about a whole column is an error."""
-    has, named = table.claims.keys(), table.schema.named
-    if "valuation" in has and (named.get("valuation") or not {"price", "quantity"} <= has):
-        return _valuations(table, decimal)
-    counts_buyers = "quantity" in has and re.search(
-        "buyers|customers", normalise_heading(table.heading("quantity"))
-    )
-    if "quantity" not in has or named.get("accepted"):
-        return _offers(table, "accepted", decimal)
+def read_observations(table: Table) -> Observations:
+    """Work out the kind of table from its headings, and return its numbers.
+
+    A fault in a single cell is recorded in the table. An ambiguous column is an error.
+    """
+    roles, named = table.candidates.keys(), table.schema.named
+    if "valuation" in roles and (named.get("valuation") or not {"price", "quantity"} <= roles):
+        return _read_valuations(table)
+    if "quantity" not in roles or named.get("accepted"):
+        return _read_offers(table, "accepted")
     if named.get("offered") or named.get("refused"):
-        return _offers(table, "quantity", decimal)
+        return _read_offers(table, "quantity")
     if not named.get("quantity"):
-        if "offered" in has and counts_buyers:
-            return _offers(table, "quantity", decimal)
-        bases = table.claims.get("weight") or _unclaimed(table, "visitors|visits|shown|views")
-        if rivals := table.claims.get("offered") or (counts_buyers and bases):
+        # Beside a count of those who were asked, "buyers" are those who accepted.
+        counts_buyers = re.search("buyers|customers", normalise_heading(table.heading("quantity")))
+        if "offered" in roles and counts_buyers:
+            return _read_offers(table, "quantity")
+        visitors = table.candidates.get("weight") or _unrecognised_like(
+            table, "visitors|visits|shown|views"
+        )
+        if suspects := table.candidates.get("offered") or (counts_buyers and visitors):
             settled = column_flag("quantity", table.heading("quantity"))
-            raise table.doubt(rivals[0], "may count those who were asked", "offered", settled)
-    if not named.get("price") and (rivals := _unclaimed(table, _PAID)):
+            raise table.role_error(
+                suspects[0], "may count those who were asked", "offered", settled
+            )
+    if not named.get("price") and (suspects := _unrecognised_like(table, _PAID)):
         raise InputError(
-            f"{table.name}: the column {table.headings[rivals[0]].strip()!r} may change the price "
-            "that was paid. Name the column that holds what customers paid, as with "
+            f"{table.name}: the column {table.headings[suspects[0]].strip()!r} may change the "
+            "price that was paid. Name the column that holds what customers paid, as with "
             f"{column_flag('price', table.heading('price'))} (columns=)."
         )
-    return _sales(table, decimal)
+    return _read_sales(table)
 
 
-def _unclaimed(table: Table, pattern: str) -> list[int]:
-    return [
-        i for i in table.unclaimed() if re.fullmatch(pattern, normalise_heading(table.headings[i]))
-    ]
+def _unrecognised_like(table: Table, pattern: str) -> list[int]:
+    """Return the positions of the columns that have no role and whose heading matches."""
+    headings = {i: normalise_heading(table.headings[i]) for i in table.unrecognised()}
+    return [i for i, heading in headings.items() if re.fullmatch(pattern, heading)]
 
 
-def _filled(table: Table, domains: dict[str, str], decimal: str | None) -> list[Floats]:
-    columns = table.numbers(domains, decimal)
+def _required_numbers(table: Table, **domains: str) -> list[Floats]:
+    """Return the numbers of those roles that the table has, recording empty cells as faults."""
+    columns = table.numbers(domains)
     for role, values in columns.items():
         table.require_filled(role, values)
     return list(columns.values())
 
 
-def _sales(table: Table, decimal: str | None) -> Observations:
-    prices, quantities = _filled(table, {"price": "price", "quantity": "quantity"}, decimal)
-    position = table.found["quantity"]
+def _read_sales(table: Table) -> Observations:
+    """Read prices and units sold, or raise if the quantities seem to be revenue."""
+    prices, quantities = _required_numbers(table, price="price", quantity="quantity")
     if "quantity" not in table.schema.named:
+        position = table.assigned["quantity"]
         other = f"name the units with {column_flag('quantity')}"
         cells = table.columns[position]
         if not isinstance(cells, np.ndarray) and re.search(CURRENCY, "\n".join(cells[:1000])):
-            raise table.doubt(position, "holds money, not units", "quantity", other)
-        with np.errstate(all="ignore"):
-            units = quantities[quantities > 0] / prices[quantities > 0]
-        is_multiple = len({*prices[:1000]}) > 1 and np.allclose(
-            units, units.round(), rtol=0, atol=1e-6
-        )
-        # Round counts are often multiples of round prices, but then 10 divides them too.
-        is_telling = len(units) >= 3 and (quantities % 5 != 0).any() and (units.round() > 1).any()
-        if "sales" in normalise_heading(table.heading("quantity")) and is_multiple and is_telling:
-            raise table.doubt(
-                position, "is always a multiple of the price, as revenue is", "quantity", other
-            )
+            raise table.role_error(position, "holds money, not units", "quantity", other)
+        heading = normalise_heading(table.heading("quantity"))
+        if "sales" in heading and _looks_like_revenue(prices, quantities):
+            reason = "is always a multiple of the price, as revenue is"
+            raise table.role_error(position, reason, "quantity", other)
     return Observations("sales", prices, quantities)
 
 
-def _valuations(table: Table, decimal: str | None) -> Observations:
-    named, claims = table.schema.named, table.claims
-    if "price" in claims and "valuation" not in named:
+def _looks_like_revenue(prices: Floats, quantities: Floats) -> bool:
+    """Return whether each quantity is a whole multiple of its price, and not just by chance."""
+    with np.errstate(all="ignore"):
+        units = quantities[quantities > 0] / prices[quantities > 0]
+    # Round counts are often multiples of round prices, but then 5 divides them too.
+    is_telling = len(units) >= 3 and (quantities % 5 != 0).any() and (units.round() > 1).any()
+    is_multiple = np.allclose(units, units.round(), rtol=0, atol=1e-6)
+    return bool(is_telling and is_multiple and len({*prices[:1000]}) > 1)
+
+
+def _read_valuations(table: Table) -> Observations:
+    """Read a sample of valuations. A row is one customer, unless a column gives weights."""
+    named, candidates = table.schema.named, table.candidates
+    if "price" in candidates and "valuation" not in named:
         raise InputError(
-            f"{table.name} has valuations, and also {table.heading('price')!r}. To use the "
+            f"{table.name} roles valuations, and also {table.heading('price')!r}. To use the "
             f"valuations alone, give {column_flag('valuation', table.heading('valuation'))} "
             "(columns=)."
         )
     if "weight" not in named:
-        if "weight" not in claims and "quantity" in claims:
+        if "weight" not in candidates and "quantity" in candidates:
             reason = "may count the customers with each valuation, or all who would pay it"
-            raise table.doubt(
-                claims["quantity"][0],
-                reason,
-                "weight",
-                f"{column_flag('price', table.heading('valuation'))} for the latter",
-            )
-        if counts := claims.pop("weight", []) + claims.pop("offered", []):
-            claims["weight"] = counts
-        for position in table.unclaimed() if "weight" not in claims else ():
-            if re.search(r"cumul|^\W*(%|total)\W*$", table.headings[position], re.IGNORECASE):
-                other = f"{column_flag('weight', None)}. Running totals are price and quantity"
-                raise table.doubt(position, "may count customers", "weight", other)
-    values, *weights = _filled(table, {"valuation": "valuation", "weight": "quantity"}, decimal)
+            other = f"{column_flag('price', table.heading('valuation'))} for the latter"
+            raise table.role_error(candidates["quantity"][0], reason, "weight", other)
+        if counts := candidates.pop("weight", []) + candidates.pop("offered", []):
+            candidates["weight"] = counts
+        else:
+            for position in table.unrecognised():
+                if re.search(r"cumul|^\W*(%|total)\W*$", table.headings[position], re.IGNORECASE):
+                    other = f"{column_flag('weight', None)}. Running totals are price and quantity"
+                    raise table.role_error(position, "may count customers", "weight", other)
+    values, *weights = _required_numbers(table, valuation="valuation", weight="quantity")
     if weights and "weight" not in named and np.array_equal(weights[0], 1 + np.arange(len(values))):
-        raise table.doubt(table.found["weight"], "may only number the rows", "weight")
+        raise table.role_error(table.assigned["weight"], "may only number the rows", "weight")
     return Observations("valuations", values, weights[0] if weights else np.ones(len(values)))
 
 
-def _offers(table: Table, role: str, decimal: str | None) -> Observations:
-    claims, named = table.claims, table.schema.named
-    claims["accepted"] = claims.pop(role)
-    table.use("accepted")
-    answers = [cell.strip().lower() for cell in table.texts(table.found["accepted"])]
-    totals = [other for other in ("offered", "refused") if other in claims]
+def _read_offers(table: Table, role: str) -> Observations:
+    """Read answers to offers, taking the acceptances from the column that has `role`.
+
+    That column holds either counts, beside a column of those who were asked or who refused, or a
+    yes or no for each respondent.
+    """
+    candidates, named = table.candidates, table.schema.named
+    candidates["accepted"] = candidates.pop(role)
+    table.assign("accepted")
+    answers = [cell.strip().lower() for cell in table.texts(table.assigned["accepted"])]
+    totals = [other for other in ("offered", "refused") if other in candidates]
     in_words = any(answer in _ANSWERS and not looks_numeric(answer) for answer in answers)
     if totals and not in_words:
-        domains = {"price": "price", "accepted": "quantity"} | dict.fromkeys(totals, "quantity")
-        prices, accepted, total, *_ = _filled(table, domains, decimal)
-        is_share = [
-            "%" in table.heading(r) + table.texts(table.found[r])[0]
-            for r in ("accepted", totals[0])
-        ]
-        if is_share[0] != is_share[1]:
+        counts = dict.fromkeys(["accepted", *totals], "quantity")
+        prices, accepted, total, *_ = _required_numbers(table, price="price", **counts)
+        tops = [table.heading(r) + table.texts(table.assigned[r])[0] for r in counts]
+        if ("%" in tops[0]) != ("%" in tops[1]):
             raise InputError(
                 f"{table.name}: one of {table.heading('accepted')!r} and "
                 f"{table.heading(totals[0])!r} is a percentage. Give both as numbers of people."
             )
         offered = total if totals[0] == "offered" else accepted + total
         for row in np.flatnonzero(accepted > offered).tolist():
-            table.note(row, "accepted", "is more than were asked")
+            table.add_fault(row, "accepted", "is more than were asked")
         return Observations("offers", prices, accepted, offered)
 
     accepted = np.array([_ANSWERS.get(answer, np.nan) for answer in answers])
     if not in_words and any(looks_numeric(answer) and answer not in _ANSWERS for answer in answers):
-        if "weight" in claims and "weight" not in named:
-            position = claims["weight"][0]
+        if "weight" in candidates and "weight" not in named:
+            position = candidates["weight"][0]
             other = f"{column_flag('offered', table.headings[position])} for all who were asked"
-            raise table.doubt(position, "may count those who said no", "refused", other)
+            raise table.role_error(position, "may count those who said no", "refused", other)
         other = f"name {column_flag('offered')} or {column_flag('refused')} to go with it"
-        raise table.doubt(
-            table.found["accepted"],
-            "holds counts, but not of how many were asked",
-            "quantity",
-            other,
-        )
+        reason = "holds counts, but not of how many were asked"
+        raise table.role_error(table.assigned["accepted"], reason, "quantity", other)
     for row in np.flatnonzero(np.isnan(accepted)).tolist():
-        table.note(row, "accepted", f"{answers[row]!r:.40} is not yes or no")
-    prices, *weights = _filled(table, {"price": "price", "weight": "quantity"}, decimal)
+        table.add_fault(row, "accepted", f"{answers[row]!r:.40} is not yes or no")
+    prices, *weights = _required_numbers(table, price="price", weight="quantity")
     offered = weights[0] if weights else np.ones(len(prices))
     return Observations("offers", prices, accepted * offered, offered)
 
 
 def has_periods(table: Table) -> bool:
-    return bool(_unclaimed(table, _PERIOD))
+    """Return whether a column holds dates or periods, as in a history of sales."""
+    return bool(_unrecognised_like(table, _PERIOD))
 
 
-def products(table: Table, prices: Floats) -> tuple[list[str], NDArray[np.intp]] | None:
-    """The products in order of appearance, and each row's; −1 where it has none."""
-    if "product" not in table.claims:
-        if "product" not in table.schema.named:
-            _doubt_groups(table, prices)
-        return None
-    (labels, codes), *others = (_groups(table, i) for i in table.claims["product"])
+def read_products(table: Table, prices: Floats) -> tuple[list[str], NDArray[np.intp]]:
+    """Return the labels of the products in order of appearance, and each row's index among them.
+
+    A row with no label gets −1. A table with no column of products has no labels.
+    """
+    if "product" not in table.candidates:
+        if "product" not in table.schema.named and "price" in table.assigned:
+            _check_for_unnamed_products(table, prices)
+        return [], np.zeros(len(prices), np.intp)
+    (labels, codes), *others = (_factorize(table, i) for i in table.candidates["product"])
     if any(not np.array_equal(codes, other) for _, other in others):
-        raise table.rivalry("product", table.claims["product"])
-    table.found["product"] = table.claims["product"][0]
+        raise table.conflict_error("product", table.candidates["product"])
+    table.assigned["product"] = table.candidates["product"][0]
     for row in np.flatnonzero(codes < 0).tolist():
-        table.note(row, "product", "is empty; name the product")
+        table.add_fault(row, "product", "is empty; name the product")
     return labels, codes
 
 
-def _groups(table: Table, position: int) -> tuple[list[str], NDArray[np.intp]]:
-    import pandas as pd
+def _factorize(table: Table, position: int) -> tuple[list[str], NDArray[np.intp]]:
+    """Return the distinct labels in a column, and each row's index among them, or −1 if empty.
+
+    If a label never follows another of the same, the column is read as a pivot table's: each label
+    also applies to the empty cells below it.
+    """
+    import pandas as pd  # It is slow to import.
 
     cells, texts = pd.factorize(np.array(table.texts(position), object))
     stripped, labels = pd.factorize(np.array([text.strip() or None for text in texts], object))
     codes = stripped[cells]
     is_written = codes >= 0
-    if not (is_written[1:] & (codes[1:] == codes[:-1])).any():  # each heads a block of rows
+    if not (is_written[1:] & (codes[1:] == codes[:-1])).any():
         codes = codes[np.maximum.accumulate(np.where(is_written, np.arange(len(codes)), 0))]
     return labels.tolist(), codes
 
 
-def _doubt_groups(table: Table, prices: Floats) -> None:
-    """Another column may tell products apart, which would then be pooled into one curve."""
-    if "price" not in table.found:
-        return
-    for position in table.unclaimed():
+def _check_for_unnamed_products(table: Table, prices: Floats) -> None:
+    """Raise if a column with no role seems to tell products apart, which would be pooled.
+
+    Its labels must repeat, and two of them must each have several prices. Either its heading
+    suggests a grouping, or the prices of two labels are far apart.
+    """
+    for position in table.unrecognised():
         heading = normalise_heading(table.headings[position])
         if re.fullmatch(_PERIOD, heading):
             continue
-        labels, codes = _groups(table, position)
+        labels, codes = _factorize(table, position)
         if not 2 <= len(labels) <= len(codes) / 2:
             continue
+        # Each label gets its range of prices. The extra, last place takes the rows with code −1.
         lows, highs = np.full(len(labels) + 1, np.inf), np.zeros(len(labels) + 1)
         np.fmin.at(lows, codes, prices)
         np.fmax.at(highs, codes, prices)
@@ -242,4 +267,4 @@ def _doubt_groups(table: Table, prices: Floats) -> None:
         are_names = are_codes or not all(map(looks_numeric, labels))
         is_far_apart = lows.max() > 2 * highs.min() and are_names
         if (highs > lows).sum() >= 2 and (re.fullmatch(_GROUPING, heading) or is_far_apart):
-            raise table.doubt(position, "seems to tell products apart", "product")
+            raise table.role_error(position, "seems to tell products apart", "product")

@@ -1,62 +1,45 @@
-"""The curves in a user's table: one for each product."""
+"""Estimates a demand curve for each product in a user's table."""
 
 import logging
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.core.checks import format_value, positive_parameter
-from gridclear.demand.curve import Demand, fit_summary_of
 from gridclear.errors import InputError, unknown_name_error, warn
-from gridclear.estimation import columns as meanings
-from gridclear.estimation import from_data
+from gridclear.estimation import columns, from_data
+from gridclear.estimation.from_data import Estimate
+from gridclear.estimation.knots import TableCurve
+from gridclear.io.reading.options import ReadOptions
 from gridclear.io.reading.reader import read_table
 from gridclear.io.reading.roles import column_flag
 from gridclear.kernels.runtime.choice import Job
 
 _log = logging.getLogger("gridclear")
-_NAMED = 5
-
-
-def label_of(product: Any) -> str:
-    return format_value(product).strip()
+_MOST_PRODUCTS_NAMED = 5
 
 
 class DemandTable:
-    """A table whose columns are understood. Only the products that are asked for are fitted."""
+    """A table of sales, valuations or offers whose columns have been identified.
 
-    def __init__(
-        self,
-        source: Any,
-        *,
-        columns: Mapping[str, Any] | None = None,
-        scale: float | None = None,
-        encoding: str | None = None,
-        decimal: str | None = None,
-        skip_bad_rows: bool = False,
-    ) -> None:
-        self._scale = 1.0 if scale is None else positive_parameter("scale", scale)
-        self._skips = skip_bad_rows
-        self._table = table = read_table(
-            source, meanings.SCHEMA.with_columns(columns), encoding, decimal
-        )
-        self._seen = meanings.observations(table, decimal)
-        found = meanings.products(table, self._seen.prices)
-        self.products, self._codes = found or ([], np.zeros(len(table.lines), np.intp))
-        self.name = table.name
-        table.report()
+    Fitting is a separate step, so that only the products that are asked for need valid rows.
+    `products` lists their labels, and is empty if the table has no column of products.
+    """
 
-    @property
-    def needs_a_fit(self) -> bool:
-        return self._seen.kind == "sales"
+    def __init__(self, source: object, options: ReadOptions) -> None:
+        self._scale = 1.0 if options.scale is None else positive_parameter("scale", options.scale)
+        self._table = read_table(source, columns.SCHEMA.with_columns(options.columns), options)
+        self.name, self.fit = self._table.name, options.fit
+        self.observations = columns.read_observations(self._table)
+        self.products, self._codes = columns.read_products(self._table, self.observations.prices)
+        self._has_periods = columns.has_periods(self._table)
+        self._table.log_columns()
 
-    def one_curve(self, fit: str | None, product: Any = None) -> Demand:
-        if product is not None:
-            (curve,) = self.curves(fit, [product]).values()
-            return curve
+    def estimate_one(self) -> Estimate:
+        """Return the estimate for the product that the options name, or for the whole table."""
+        if (product := self._table.options.product) is not None:
+            return self.estimate_products([product]).popitem()[1]
         if len(self.products) > 1:
             raise InputError(
                 f"{self.name}: the column {self._table.heading('product')!r} has "
@@ -64,103 +47,105 @@ class DemandTable:
                 "--product (product=), read them all with Demand.read_many, or pool them with "
                 f"{column_flag('product', None)}."
             )
-        rows = np.flatnonzero(self._table.check(self._skips))
-        return self._remarked({"": self._curve(rows, fit, quietly=False)})[""]
+        estimate = self._estimate(np.flatnonzero(self._table.valid_rows()), warn_if_extended=True)
+        self._report_assumptions({"": estimate})
+        return estimate
 
-    def curves(
+    def estimate_products(
         self,
-        fit: str | None,
-        wanted: Iterable[Any] | None = None,
-        on_fault: Callable[[str, str], None] | None = None,
-    ) -> dict[str, Demand]:
-        """A curve for each product. With `on_fault`, one that has none is no error."""
+        products: Iterable[object] | None = None,
+        on_failure: Callable[[str, str], None] | None = None,
+    ) -> dict[str, Estimate]:
+        """Return an estimate for each of these products, or for all of them, by label.
+
+        If no curve fits a product, `on_failure` is called with its label and the reason. Without
+        `on_failure` that is an error, unless the options allow bad rows to be skipped.
+        """
         if not self.products:
             raise InputError(
                 f"{self.name} has no column of products. Name it with {column_flag('product')} "
                 "(columns=), or read the table as one curve."
             )
+        labels = self.products if products is None else [format_value(p).strip() for p in products]
+        rows_of = self._rows_by_product(labels)
+        estimates, failures, estimate = {}, {}, Job(self._estimate, len(rows_of))
+        for label, rows in rows_of.items():
+            try:
+                estimates[label] = estimate(rows, warn_if_extended=len(rows_of) == 1)
+            except InputError as error:
+                failures[label] = str(error)
+                if on_failure:
+                    on_failure(label, str(error))
+        if failures and not on_failure:
+            self._report_failures(failures, has_others=bool(estimates))
+        self._report_assumptions(estimates)
+        return estimates
+
+    def _rows_by_product(self, labels: list[str]) -> dict[str, NDArray[np.intp]]:
+        """Return the indices of each product's valid rows."""
         codes = {label: code for code, label in enumerate(self.products)}
-        labels = self.products if wanted is None else list(dict.fromkeys(map(label_of, wanted)))
-        if strangers := [label for label in labels if label not in codes]:
-            raise unknown_name_error(f"product in {self.name}:", strangers[0], self.products)
+        if unknown := [label for label in labels if label not in codes]:
+            raise unknown_name_error(f"product in {self.name}:", unknown[0], self.products)
+        # A row with no product (code −1) could belong to any of them, so its fault always counts.
         is_wanted = np.isin(self._codes, [-1, *(codes[label] for label in labels)])
-        rows = np.flatnonzero(self._table.check(self._skips, is_wanted))
-        narrow = self._codes[rows].astype(np.min_scalar_type(len(codes)))  # sorts by radix
+        rows = np.flatnonzero(self._table.valid_rows(is_wanted))
+        # NumPy uses a radix sort for narrow integers, which is faster.
+        narrow = self._codes[rows].astype(np.min_scalar_type(len(codes)))
         rows = rows[np.argsort(narrow, kind="stable")]
         starts = np.searchsorted(self._codes[rows], np.arange(len(codes) + 1)).tolist()
+        return {label: rows[starts[codes[label]] : starts[codes[label] + 1]] for label in labels}
 
-        curves, faults, fit_curve = {}, {}, Job(self._curve, len(labels))
-        for label in labels:
-            own = rows[starts[codes[label]] : starts[codes[label] + 1]]
-            try:
-                curves[label] = fit_curve(own, fit, quietly=len(labels) > 1)
-            except InputError as error:
-                faults[label] = str(error)
-        if on_fault:
-            for label, fault in faults.items():
-                on_fault(label, fault)
-        elif faults:
-            self._refuse_or_skip(faults, can_go_on=bool(curves))
-        return self._remarked(curves)
-
-    def _curve(self, rows: NDArray[np.intp], fit: str | None, quietly: bool) -> Demand:
-        kind, prices, counts, offered = self._seen
-        if kind == "valuations":
+    def _estimate(self, rows: NDArray[np.intp], warn_if_extended: bool) -> Estimate:
+        """Return the estimate from these rows, by the method that suits the kind of table."""
+        data, fit = self.observations, self.fit
+        prices, counts = data.prices[rows], data.counts[rows]
+        if data.kind == "valuations":
             if fit is not None:
                 raise InputError(
                     f"{self.name} holds valuations, which need no fit. Leave the fit out."
                 )
-            return from_data.from_sample(prices[rows], counts[rows], self._scale)
-        if offered is not None:
-            size = self._scale * offered[rows].sum()
-            return from_data.from_answers(
-                prices[rows], counts[rows], offered[rows], fit, size, quietly=quietly
-            )
-        table, x = self._table, prices[rows]
-        is_history = self._has_periods or (fit is not None and len(set(x.tolist())) < len(x))
-        return from_data.from_rows(
-            x,
-            counts[rows] * self._scale,
+            return from_data.from_valuations(prices, counts, self._scale)
+        if data.offered is not None:
+            size = self._scale * (offered := data.offered[rows]).sum()
+            return from_data.from_offers(prices, counts, offered, fit, size, warn_if_extended)
+        # Dates or repeated prices suggest that each row is one period, and not a whole season.
+        is_history = self._has_periods or (fit is not None and len({*prices.tolist()}) < len(rows))
+        return from_data.from_sales(
+            prices,
+            counts * self._scale,
             fit,
-            lambda i: f"{table.place} {table.lines[rows[i]]}",
+            lambda i: self._table.name_row(rows[i]),
             is_per_row=is_history and self._scale == 1,
-            quietly=quietly,
+            warn_if_extended=warn_if_extended,
         )
 
-    @cached_property
-    def _has_periods(self) -> bool:
-        return meanings.has_periods(self._table)
+    def _report_failures(self, failures: Mapping[str, str], has_others: bool) -> None:
+        """Raise for the products that no curve fits, or warn if they may be skipped."""
+        (first, why), *rest = failures.items()
+        if not (self._table.options.skip_bad_rows and has_others):
+            more = f" and {len(rest):,} more" if rest else ""
+            if has_others:
+                why += " Or go on without them: --skip-bad-rows (skip_bad_rows=True)."
+            raise InputError(f"{self.name}, product {first!r}{more}: {why}")
+        warn(f"{self.name}: no curve fits {', '.join(map(repr, failures))}. For {first!r}: {why}")
 
-    def _refuse_or_skip(self, faults: Mapping[str, str], can_go_on: bool) -> None:
-        (first, fault), *others = faults.items()
-        if self._skips and can_go_on:
-            warn(
-                f"{self.name}: no curve fits {', '.join(map(repr, faults))}. For {first!r}: {fault}"
-            )
-            return
-        more = f" and {len(others):,} more" if others else ""
-        option = " Or go on without them: --skip-bad-rows (skip_bad_rows=True)." * can_go_on
-        raise InputError(f"{self.name}, product {first!r}{more}: {fault}{option}")
-
-    def _remarked(self, curves: dict[str, Demand]) -> dict[str, Demand]:
-        """Say once what holds for many of the curves."""
-        evidence = {
-            label: seen for label, curve in curves.items() if (seen := fit_summary_of(curve))
-        }
-        if any(seen.is_per_row for seen in evidence.values()):
-            _log.info(
-                "%s",
-                f"{self.name}: demand is per row, such as one week's. --scale gives a season's.",
-            )
+    def _report_assumptions(self, estimates: Mapping[str, Estimate]) -> None:
+        """Tell the user of assumptions once for the table, rather than once for each product."""
+        if any(summary.is_per_row for _, summary in estimates.values()):
+            message = "%s: demand is per row, such as one week's. --scale gives a season's."
+            _log.info(message, self.name)
         extended = [
-            label
-            for label, seen in evidence.items()
-            if seen.method in ("table", "isotonic") and curves[label](seen.prices[-1]) > 0
+            repr(label)
+            for label, (curve, summary) in estimates.items()
+            if summary.method in ("table", "isotonic")
+            and isinstance(curve, TableCurve)
+            and curve.prices[-1] > summary.prices[-1]
         ]
-        if extended and len(curves) > 1:
-            named = ", ".join(map(repr, extended[:_NAMED])) + ", …" * (len(extended) > _NAMED)
+        if extended and len(estimates) > 1:
+            if len(extended) > _MOST_PRODUCTS_NAMED:
+                extended[_MOST_PRODUCTS_NAMED:] = ["…"]
             warn(
-                f"{self.name}: demand is still above 0 at the last price of {named}. It continues "
-                "at its average slope. To choose the end yourself, add a row with the quantity 0."
+                f"{self.name}: demand is still above 0 at the last price of {', '.join(extended)}. "
+                "It continues at its average slope. To choose the end yourself, add a row with the "
+                "quantity 0."
             )
-        return curves

@@ -1,7 +1,9 @@
-"""Falling curves fitted to noisy rows, which come in ascending order of price.
+"""Regressions that fit a falling curve to noisy points, given in ascending order of price.
 
-SciPy's optimisers are imported where they are used, because that is slow.
+SciPy is imported where it is used, because importing it is slow.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +13,16 @@ from gridclear.estimation.knots import Knots
 from gridclear.kernels.statistics.clipped_line import count_rows_on_line
 
 
+class ClosedForm(NamedTuple):
+    """The curve max(a − b·p, 0) if `kind` is "linear", or a·exp(−b·p) if it is "exponential"."""
+
+    kind: str
+    a: float
+    b: float
+
+
 def isotonic(prices: Floats, quantities: Floats, weights: Floats | None = None) -> Knots:
-    """The nearest table that never rises."""
+    """Return the knots that never rise and are nearest to the points, by least squares."""
     from scipy.optimize import isotonic_regression
 
     distinct, which = np.unique(prices, return_inverse=True)
@@ -22,22 +32,28 @@ def isotonic(prices: Floats, quantities: Floats, weights: Floats | None = None) 
 
 
 def linear(prices: Floats, quantities: Floats) -> tuple[float, float]:
-    """a and b of max(a − b·p, 0), by least squares."""
-    line = _line(prices, quantities)
+    """Return a and b of max(a − b·p, 0), by least squares.
+
+    The points at prices where the fitted curve is 0 have no influence on the line.
+    """
+    line = _least_squares_line(prices, quantities)
     n_rows = count_rows_on_line(prices, quantities)
-    return line if n_rows == len(prices) else _line(prices[:n_rows], quantities[:n_rows])
+    return (
+        line if n_rows == len(prices) else _least_squares_line(prices[:n_rows], quantities[:n_rows])
+    )
 
 
-def _line(prices: Floats, quantities: Floats) -> tuple[float, float]:
+def _least_squares_line(prices: Floats, quantities: Floats) -> tuple[float, float]:
+    """Return a and b of the line a − b·p through the points, or raise if it does not fall."""
     mean_price, mean_quantity = prices.sum() / len(prices), quantities.sum() / len(prices)
     centred = prices - mean_price
     b = -(centred @ (quantities - mean_quantity)) / (centred @ centred)
     if not b > 0:
-        raise _does_not_fall("quantities")
+        raise _not_falling_error("quantities")
     return mean_quantity + b * mean_price, b
 
 
-def _does_not_fall(what: str) -> InputError:
+def _not_falling_error(what: str) -> InputError:
     return InputError(
         f"On the whole the {what} do not fall with price, so no demand curve fits them. Check that "
         "the columns are not swapped."
@@ -45,11 +61,12 @@ def _does_not_fall(what: str) -> InputError:
 
 
 def exponential(prices: Floats, quantities: Floats) -> tuple[float, float]:
-    """a and b of a·exp(−b·p), by least squares."""
+    """Return a and b of a·exp(−b·p), by least squares in the quantity."""
     from scipy import optimize
 
-    _line(prices, quantities)  # refuses rows that rise
+    _least_squares_line(prices, quantities)  # This raises if the quantities do not fall.
     lowest, span = prices.min(), np.ptp(prices)
+    # Both axes are scaled to [0, 1], so that one starting point suits any units.
     x, q = (prices - lowest) / span, quantities / quantities.max()
     height, rate = optimize.least_squares(
         lambda t: t[0] * np.exp(-t[1] * x) - q, [1.0, 1.0], bounds=(0, np.inf), xtol=1e-14,
@@ -60,7 +77,11 @@ def exponential(prices: Floats, quantities: Floats) -> tuple[float, float]:
 
 
 def distribution(name: str, prices: Floats, accepted: Floats, offered: Floats) -> dict[str, float]:
-    """The parameters of the likeliest distribution of valuations, as a curve's text names them."""
+    """Fit a normal, logistic or lognormal distribution of valuations by maximum likelihood.
+
+    This is a probit or logit regression of acceptance on the price, or on its logarithm. The result
+    has the names of the parameters in a curve's text, such as `normal:mean=50,sd=10`.
+    """
     from scipy import optimize, stats
 
     if name == "lognormal" and prices[0] == 0:
@@ -70,28 +91,28 @@ def distribution(name: str, prices: Floats, accepted: Floats, offered: Floats) -
     x = np.log(prices) if name == "lognormal" else prices
     refused, centre, spread = offered - accepted, x.mean(), x.std()
     if not (accepted / offered - accepted.sum() / offered.sum()) @ (offered * x) < 0:
-        raise _does_not_fall("shares who accept")
+        raise _not_falling_error("shares who accept")
     if x[accepted > 0].max() <= x[refused > 0].min():
         raise InputError(
             f"No price that was accepted is above one that was refused, so the likeliest {name} "
             "curve is a step. Use the isotonic fit."
         )
-    shape = stats.logistic if name == "logistic" else stats.norm
+    standard = stats.logistic if name == "logistic" else stats.norm
     design = np.array([np.ones(len(x)), (centre - x) / spread])
 
     def score(coefficients: Floats) -> Floats:
+        """Return the gradient of the log-likelihood per person asked."""
         z = coefficients @ design
-        density = shape.logpdf(z)
-        pull = accepted * np.exp(density - shape.logcdf(z)) - refused * np.exp(
-            density - shape.logsf(z)
-        )
-        return design @ pull / offered.sum()
+        log_density = standard.logpdf(z)
+        gradient = accepted * np.exp(log_density - standard.logcdf(z))
+        gradient -= refused * np.exp(log_density - standard.logsf(z))
+        return design @ gradient / offered.sum()
 
-    found = optimize.root(score, [0.0, 0.5], tol=1e-12)  # the likelihood is concave
-    if not np.abs(score(found.x)).max() < 1e-9:
+    root = optimize.root(score, [0.0, 0.5], tol=1e-12)  # The log-likelihood is concave.
+    if not np.abs(score(root.x)).max() < 1e-9:
         raise InputError(f"The {name} fit did not converge. Use the isotonic fit.")
-    scale = float(spread / found.x[1])
-    middle = float(centre + found.x[0] * scale)
+    scale = float(spread / root.x[1])
+    middle = float(centre + root.x[0] * scale)
     if name == "lognormal":
         return {"median": float(np.exp(middle)), "sigma": scale}
     return {"mean": middle, "scale" if name == "logistic" else "sd": scale}

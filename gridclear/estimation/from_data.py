@@ -1,4 +1,4 @@
-"""Curves from data: rows of prices and quantities, samples of valuations, and answers to offers."""
+"""Estimates one demand curve from arrays of sales, of valuations, or of answers to offers."""
 
 from collections.abc import Callable
 
@@ -7,64 +7,73 @@ import numpy as np
 from gridclear import limits
 from gridclear.core.checks import Floats
 from gridclear.core.variables import OFFER_FITS, QUANTITY_FITS
-from gridclear.demand.curve import Demand, curve_of_knots, with_fit_summary
 from gridclear.errors import InputError, unknown_name_error
 from gridclear.estimation import fits, knots
+from gridclear.estimation.knots import TableCurve
 from gridclear.estimation.summary import FitSummary, r_squared
+from gridclear.estimation.tabulation import tabulate_named_distribution
+
+Estimate = tuple[fits.ClosedForm | TableCurve, FitSummary]
 
 
-def from_rows(
+def from_sales(
     prices: Floats,
     quantities: Floats,
     fit: str | None,
-    place_of: Callable[[int], str],
+    name_row: Callable[[int], str],
     *,
     is_per_row: bool = False,
-    quietly: bool = False,
-) -> Demand:
-    """`quietly` leaves it to the caller to say that a curve was extended past its last price."""
+    warn_if_extended: bool = True,
+) -> Estimate:
+    """Fit a curve to the quantity sold at each price. Without a fit, pass through every point.
+
+    `name_row` turns an index into words for an error, such as "line 7". `is_per_row` is recorded
+    in the summary, and `warn_if_extended` is as in `knots.extend_to_axes`.
+    """
     if fit not in (None, *QUANTITY_FITS):
         raise unknown_name_error("fit for prices and quantities:", fit, QUANTITY_FITS)
-    order = np.lexsort((quantities, prices))  # so that the order of rows changes no digit
+    order = np.lexsort((quantities, prices))  # The order of the rows must not affect rounding.
     x, q = prices[order], quantities[order]
     if len(x) == 0 or x[0] == x[-1]:
         raise InputError("The table has fewer than two different prices. Add rows.")
 
-    parameters: dict[str, float] = {}
+    curve: fits.ClosedForm | TableCurve
     if fit in (None, "isotonic"):
-        table = fits.isotonic(x, q) if fit else knots.falling_knots(prices, quantities, place_of)
-        curve = _curve_through(table, "isotonic fit" if fit else "table", quietly)
-        fitted = np.interp(x, *table)
+        points = fits.isotonic(x, q) if fit else knots.falling_knots(prices, quantities, name_row)
+        curve = _curve_through(points, "isotonic fit" if fit else "table", warn_if_extended)
+        fitted, parameters = np.interp(x, *points), {}
     else:
         a, b = map(float, fits.linear(x, q) if fit == "linear" else fits.exponential(x, q))
         if not 1 / limits.MAGNITUDE < min(a, b) <= max(a, b) < limits.MAGNITUDE:
             raise InputError(f"The {fit} fit gives a = {a:g} and b = {b:g}. Choose another fit.")
-        parameters = {"a": a, "b": b}
-        curve = Demand({"kind": fit, **parameters})
+        curve, parameters = fits.ClosedForm(fit, a, b), {"a": a, "b": b}
         fitted = np.maximum(a - b * x, 0) if fit == "linear" else a * np.exp(-b * x)
-    quality = r_squared(q, fitted)
-    evidence = FitSummary(fit or "table", len(x), x, q, quality, parameters, is_per_row=is_per_row)
-    return with_fit_summary(curve, evidence)
+    r2 = r_squared(q, fitted)
+    return curve, FitSummary(fit or "table", len(x), x, q, r2, parameters, is_per_row=is_per_row)
 
 
-def from_sample(values: Floats, weights: Floats, scale: float = 1.0) -> Demand:
-    prices, counts = knots.willing_to_pay(values[weights > 0], weights[weights > 0])
-    counts = counts * scale
-    curve = curve_of_knots(knots.staircase(prices, counts), f"{len(values):,} valuations")
-    return with_fit_summary(
-        curve, FitSummary("sample", len(values), prices, counts, is_complete=True)
-    )
+def from_valuations(values: Floats, weights: Floats, scale: float) -> Estimate:
+    """Return the curve that counts the customers whose valuation is at least the price.
+
+    Each value stands for its weight times `scale` customers.
+    """
+    prices, which = np.unique(values[weights > 0], return_inverse=True)
+    if len(prices) < 2:
+        raise InputError("The sample has fewer than two different valuations. Add more.")
+    counts = np.bincount(which, weights[weights > 0])[::-1].cumsum()[::-1] * scale
+    curve = TableCurve(*knots.staircase(prices, counts), f"{len(values):,} valuations")
+    return curve, FitSummary("sample", len(values), prices, counts, is_complete=True)
 
 
-def from_answers(
+def from_offers(
     prices: Floats,
     accepted: Floats,
     offered: Floats,
     fit: str | None,
     market_size: float,
-    *,
-    quietly: bool = False,
-) -> Demand:
+    warn_if_extended: bool = True,
+) -> Estimate:
+    """Fit a curve to the share of people who accepted each price, times the size of the market."""
     fit = fit or "isotonic"
     if fit not in OFFER_FITS:
         raise unknown_name_error("fit for answers to offers:", fit, OFFER_FITS)
@@ -72,28 +81,27 @@ def from_answers(
         raise InputError(
             "Those who accepted look like shares. Multiply them by how many were asked."
         )
-    x, which = np.unique(prices[offered > 0], return_inverse=True)
+    used = offered > 0
+    x, which = np.unique(prices[used], return_inverse=True)
     if len(x) < 2:
         raise InputError("The offers have fewer than two different prices. Add more.")
-    yes, asked = (
-        np.bincount(which, column[offered > 0]).astype(float) for column in (accepted, offered)
-    )
-    seen, parameters = market_size * (yes / asked), {"market_size": market_size}
+    yes, asked = (np.bincount(which, counts[used]).astype(float) for counts in (accepted, offered))
+    observed, parameters = market_size * (yes / asked), {"market_size": market_size}
     if fit == "isotonic":
-        curve = _curve_through(fits.isotonic(x, seen, asked), "isotonic fit to offers", quietly)
+        points = fits.isotonic(x, observed, asked)
+        curve = _curve_through(points, "isotonic fit to offers", warn_if_extended)
     else:
-        from gridclear.demand.parsing import curve_of_distribution
-
         parameters = fits.distribution(fit, x, yes, asked) | parameters
-        curve = curve_of_distribution(fit, dict(parameters))
-    quality = r_squared(seen, curve(x), asked)
-    return with_fit_summary(curve, FitSummary(fit, len(prices), x, seen, quality, parameters))
+        curve = tabulate_named_distribution(fit, **parameters)
+    r2 = r_squared(observed, np.interp(x, curve.prices, curve.quantities), asked)
+    return curve, FitSummary(fit, len(prices), x, observed, r2, parameters)
 
 
-def _curve_through(table: knots.Knots, source: str, quietly: bool) -> Demand:
-    if len(table[0]) > limits.CURVE_KNOTS:
+def _curve_through(points: knots.Knots, source: str, warn_if_extended: bool) -> TableCurve:
+    """Return the whole curve through points that never rise, unless there are too many of them."""
+    if len(points[0]) > limits.CURVE_KNOTS:
         raise InputError(
-            f"The table has {len(table[0]):,} different prices, and the limit is "
+            f"The table has {len(points[0]):,} different prices, and the limit is "
             f"{limits.CURVE_KNOTS:,}. Thin it, or fit a linear or exponential curve."
         )
-    return curve_of_knots(knots.close_ends(*table, quietly=quietly), source)
+    return TableCurve(*knots.extend_to_axes(*points, warn_if_extended), source)

@@ -19,17 +19,18 @@ from gridclear.demand.collection import (
     DemandsLike,
     as_demands,
     by_label,
+    caveats_attribute,
     caveats_of,
     curves_at,
     demand_attributes,
     describe_demand,
     labels_of,
     texts_of,
-    warn_caveats,
 )
 from gridclear.demand.curve import Demand
 from gridclear.demand.parsing import warn_if_unsized
 from gridclear.errors import InputError, warn
+from gridclear.io.reading.options import ReadOptions
 from gridclear.model.spec import grid_arguments
 
 _TWINS = 1e-12
@@ -88,7 +89,7 @@ class Grid:
             theta=theta, risk_aversion=risk_aversion, patience=patience, salvage=salvage
         )
         axes: dict[str, Any] = {name: make_axis(name, spec) for name, spec in specs.items()}
-        self._demand = as_demands(demand, fit)
+        self._demand = as_demands(demand, ReadOptions(fit))
         if not isinstance(self._demand, Demand):
             axes["demand"] = labels_of(self._demand)
         self._axes = {name: axes[name] for name in AXES if name in axes}
@@ -193,7 +194,7 @@ def provenance(grid: Grid) -> dict[str, Any]:
     attrs = {"gridclear_version": __version__, "grid": describe_axes(grid.axes)}
     if customers := [dim for dim in BEHAVIOUR_AXES if dim in grid.axes]:
         attrs["customer_axes"] = " ".join(customers)  # without them a slice would seem plain
-    return attrs | demand_attributes(grid.demand) | warn_caveats(caveats_of_grid(grid), aloud=False)
+    return attrs | demand_attributes(grid.demand) | caveats_attribute(caveats_of_grid(grid))
 
 
 def differences(old: Grid, new: Grid) -> list[str]:

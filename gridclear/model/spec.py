@@ -10,6 +10,7 @@ from gridclear.demand.collection import as_demands, refuse_table_options
 from gridclear.demand.parsing import is_table_source
 from gridclear.errors import InputError, unknown_name_error
 from gridclear.io.reading.decoding import read_text
+from gridclear.io.reading.options import ReadOptions
 
 _TABLE_KEYS = ("fit", "columns", "product", "scale", "skip_bad_rows", "encoding", "decimal")
 _KEYS = (*AXES, *_TABLE_KEYS)
@@ -39,12 +40,12 @@ def grid_arguments(
     if isinstance(demand, str) and not is_table_source(
         demand
     ):  # Grid checks text against the stock
-        refuse_table_options(**options)
+        refuse_table_options(ReadOptions(**options))
         return arguments
     if isinstance(columns := options.get("columns"), dict):  # TOML has no None
         options["columns"] = {role: None if h in ("", "none") else h for role, h in columns.items()}
     return arguments | {
-        "demand": as_demands(demand, folder=folder, one_product=one_product, **options)
+        "demand": as_demands(demand, ReadOptions(**options), folder, one_product=one_product)
     }
 
 

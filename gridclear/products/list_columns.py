@@ -1,6 +1,7 @@
-"""What the columns of a product list mean."""
+"""Decides which columns of a product list hold the axes of the model, and reads their numbers."""
 
 import difflib
+import itertools
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -12,16 +13,13 @@ from gridclear.core.checks import Floats
 from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES, canonical_name
 from gridclear.errors import InputError, unknown_name_error
 from gridclear.estimation import columns as demand_columns
+from gridclear.io.reading import roles
+from gridclear.io.reading.options import ReadOptions
 from gridclear.io.reading.reader import read_table
-from gridclear.io.reading.roles import (
-    PRODUCT,
-    OptionalHeadings,
-    Schema,
-    column_flag,
-    normalise_heading,
-)
+from gridclear.io.reading.roles import PRODUCT, Schema, column_flag, normalise_heading
 from gridclear.io.reading.table import Table
 
+# Patterns match headings after `normalise_heading`, so they have no spaces or capitals.
 _SHARE = r"(share|fraction|proportion|percent|pct)?(of)?"
 _WAITING = r"(customers)?(who|that)?(would|will)?wait(ing|ers)?"
 _STOCK = r"(stock|inventory)"
@@ -47,13 +45,11 @@ SCHEMA = Schema(
     required=[],
     weak=r"c|price|(list|retail|base|ticket)price|msrp|rrp",
 )
-DOMAINS = {dim: dim for dim in (*CASE_AXES, "release")} | {
-    "strategic": "alpha",
-    "a": "parameter",
-    "b": "parameter",
-}
-# Headings that may be an axis which would otherwise take its default.
-_DOUBTS = {
+# The domain in which the numbers of each role must lie.
+DOMAINS = {dim: dim for dim in (*CASE_AXES, "release")}
+DOMAINS |= {"strategic": "alpha", "a": "parameter", "b": "parameter"}
+# A column with such a heading may hold an axis that would otherwise silently take its default.
+_LOOKALIKES = {
     "capacity": rf".*({_STOCK}|capacit|onhand|availab|supply|remaining|left|balance|bestand).*"
     r"|(oh)?(qty|quantity|units|pieces)",
     "salvage": r".*(salvage|scrap|residual).*",
@@ -62,73 +58,72 @@ _DOUBTS = {
 }
 
 
-def read_cases(
-    source: Any, flags: Collection[str], options: Mapping[str, Any], unused: Collection[str] = ()
-) -> tuple[Table, dict[str, Any]]:
-    """The list, and the options that are left for its demand tables.
+def read_product_list(
+    source: object, flags: Collection[str], options: ReadOptions, unused: Collection[str] = ()
+) -> Table:
+    """Read a product list, and work out which column holds each axis.
 
-    `flags` are the axes that were given for every row, and no column plays an `unused` role.
+    `flags` are the axes that were given once for every row. No column takes an `unused` role.
     """
-    columns, theirs = _share_out(options.get("columns", {}))
+    all_roles = {**SCHEMA.patterns, **demand_columns.SCHEMA.patterns}
+    if unknown := [role for role in options.columns or () if role not in all_roles]:
+        raise unknown_name_error("role of a column:", unknown[0], all_roles)
+    columns = named_columns(SCHEMA, options)
+    if twice := [dim for dim in flags if columns.get(dim)]:
+        raise InputError(f"{twice[0]} is both a flag and a --column. Drop one of them.")
     needed = [dim for dim in REQUIRED_AXES if dim not in (*flags, *unused)]
     otherwise = ["strategic" if dim == "alpha" else dim for dim in needed]
     schema = replace(SCHEMA, required=[needed, otherwise] if needed != otherwise else [needed])
-    if twice := [dim for dim in flags if columns.get(dim)]:
-        raise InputError(f"{twice[0]} is both a flag and a --column. Drop one of them.")
-    table = read_table(
-        source,
-        schema.with_columns(dict.fromkeys(unused) | columns),
-        options.get("encoding"),
-        options.get("decimal"),
-    )
-    for dim in flags:  # a flag overrules a guess from a heading, but not the axis's own name
-        if any(
-            canonical_name(normalise_heading(table.headings[i])) == dim.replace("_", "")
-            for i in table.claims.pop(dim, ())
-        ):
+    table = read_table(source, schema.with_columns(dict.fromkeys(unused) | columns), options)
+    # A flag overrules a guess from a heading, but not a heading that is the axis's own name.
+    for dim in flags:
+        headings = [normalise_heading(table.headings[i]) for i in table.candidates.pop(dim, ())]
+        if dim.replace("_", "") in map(canonical_name, headings):
             raise InputError(
                 f"{dim} is both a flag and a column of {table.name}. Drop one of them."
             )
     if "alpha" in flags:
-        table.claims.pop("strategic", None)
-    _raise_doubts(table, flags)
-    return table, {**options, "columns": theirs}
+        table.candidates.pop("strategic", None)
+    _check_for_ambiguous_columns(table, flags)
+    return table
 
 
-def _share_out(columns: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The roles that are the product list's, and those that are its demand tables'."""
-    own, theirs = SCHEMA.patterns, demand_columns.SCHEMA.patterns
-    if strangers := columns.keys() - {*own, *theirs}:
-        raise unknown_name_error("role of a column:", strangers.pop(), {**own, **theirs})
-    if headings := columns.get("product"):  # either table may already head it in a usual way
-        columns = {**columns, "product": OptionalHeadings(headings)}
-    for_list = {role: columns[role] for role in columns if role in own}
-    return for_list, {role: columns[role] for role in columns if role in theirs}
+def named_columns(schema: Schema, options: ReadOptions) -> dict[str, Any]:
+    """Return the headings that the user gave to the roles of this schema.
+
+    One set of `--column` flags serves both a product list and its tables of demand.
+    """
+    columns = {role: h for role, h in (options.columns or {}).items() if role in schema.patterns}
+    # Both tables have a column of products, and the flag may be meant for only one of them.
+    if headings := columns.get("product"):
+        columns["product"] = roles.OptionalHeadings(headings)
+    return columns
 
 
-def _raise_doubts(table: Table, flags: Collection[str]) -> None:
+def _check_for_ambiguous_columns(table: Table, flags: Collection[str]) -> None:
+    """Raise if a column could be either α or 1 − α, or looks like an axis that is not given."""
     named = table.schema.named
-    for position in table.claims.get("alpha", ()) if "alpha" not in named else ():
-        if re.search("strateg|wait", table.headings[position], re.IGNORECASE):
+    for position in table.candidates.get("alpha", ()):
+        heading = table.headings[position]
+        if "alpha" not in named and re.search("strateg|wait", heading, re.IGNORECASE):
             reason = "could be α, the myopic share, or 1 − α, the share who wait"
-            raise table.doubt(
-                position, reason, "alpha", column_flag("strategic", table.headings[position])
-            )
-    for role, pattern in _DOUBTS.items():
-        for position in table.unclaimed() if role not in {*table.claims, *flags, *named} else ():
-            word = normalise_heading(table.headings[position])
-            is_like = re.fullmatch(pattern, word) or difflib.get_close_matches(
-                word, [role], cutoff=0.8
-            )
-            if is_like and re.search(r"\d", "".join(table.texts(position))):
-                raise table.doubt(
-                    position, f"looks like {role}, which would change the answer", role
-                )
+            raise table.role_error(position, reason, "alpha", column_flag("strategic", heading))
+    absent = [role for role in _LOOKALIKES if role not in {*table.candidates, *flags, *named}]
+    for role, position in itertools.product(absent, table.unrecognised()):
+        word = normalise_heading(table.headings[position])
+        is_misspelt = difflib.get_close_matches(word, [role], cutoff=0.8)
+        is_similar = is_misspelt or re.fullmatch(_LOOKALIKES[role], word)
+        if is_similar and re.search(r"\d", "".join(table.texts(position))):
+            reason = f"looks like {role}, which would change the answer"
+            raise table.role_error(position, reason, role)
 
 
-def read_inputs(table: Table, flags: Mapping[str, float], decimal: str | None) -> dict[str, Floats]:
-    """Each axis, a and b for every row. Faults in single cells are noted in the table."""
-    inputs = table.numbers(DOMAINS, decimal)
+def read_inputs(table: Table, flags: Mapping[str, float]) -> dict[str, Floats]:
+    """Return each row's value of each axis, and of a and b, from the columns and the flags.
+
+    An empty cell takes the axis's default. A fault in a single cell is recorded in the table.
+    """
+    inputs = table.numbers(DOMAINS)
     for role in inputs.keys() & {*REQUIRED_AXES, "strategic"}:
         table.require_filled(role, inputs[role])
     if "strategic" in inputs:

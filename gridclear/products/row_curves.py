@@ -1,131 +1,123 @@
-"""The demand curve of each row of a product list: named in the row, or joined from a history."""
+"""Finds the demand curve of each row of a product list, from a formula or from a history."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gridclear.core.checks import Floats
+from gridclear.demand import parsing
 from gridclear.demand.collection import as_demands, by_label, refuse_table_options
-from gridclear.demand.curve import Demand
-from gridclear.demand.parsing import (
-    as_demand,
-    has_range,
-    is_table_source,
-    table_path,
-    warn_if_unsized,
-)
+from gridclear.demand.curve import Demand, make_demand
 from gridclear.errors import InputError
+from gridclear.estimation.columns import SCHEMA as DEMAND_SCHEMA
 from gridclear.estimation.demand_table import DemandTable
 from gridclear.io.reading.roles import column_flag
 from gridclear.io.reading.table import Table
+from gridclear.products.list_columns import named_columns
 
 
-class Found(NamedTuple):
+class CurveGroup(NamedTuple):
+    """A demand curve, and the rows of a product list that use it."""
+
     curve: Demand
     rows: list[int]
-    name: str  # as it was given
-
-
-Curves = list[Found]
-
-
-def _rows_by_text(cells: Sequence[str], rows: Sequence[int]) -> dict[str, list[int]]:
-    found = defaultdict(list)
-    for row in rows:
-        found[cells[row].strip()].append(row)
-    return found
+    name: str  # The formula or the path, as the user wrote it.
 
 
 def find_curves(
     table: Table,
-    folder: Path,
     inputs: Mapping[str, Floats],
     defaults: Sequence[str],
-    options: dict[str, Any],
     *,
     sets_prices: bool = False,
-    several: bool = False,
-) -> Curves:
-    """`defaults` stand in for empty demand cells. A row that has no curve is noted in the table.
+    allow_several: bool = False,
+) -> list[CurveGroup]:
+    """Return the curves that the rows use. A row whose curve cannot be made gets a fault.
 
-    With `several`, a cell may name more than one curve, parted by ; or by a range.
+    `defaults` name the curves for empty demand cells. `inputs` has each row's capacity, and its a
+    and b if the list has them. With `allow_several`, a cell may name more than one curve,
+    separated by semicolons or given by a range.
     """
-    every_row = range(len(table.lines))
-    rows_of = {"": list(every_row)}
-    if table.use("demand"):
-        rows_of = _rows_by_text(table.texts(table.found["demand"]), every_row)
-    if not any(
-        is_table_source(name) for text in rows_of for name in _parts(text, several) or defaults
-    ):
-        refuse_table_options(**options | {"columns": options["columns"].keys() - {"product"}})
+    rows_of = {"": list(range(len(table.lines)))}
+    if table.assign("demand"):
+        rows_of = _rows_by_text(table.texts(table.assigned["demand"]), rows_of[""])
+    named = []
+    for cell, rows in rows_of.items():
+        parts = map(str.strip, cell.split(";") if allow_several else [cell])
+        named += [(cell, name, rows) for name in list(filter(None, parts)) or defaults]
+    if not any(parsing.is_table_source(name) for _, name, _ in named):
+        columns = named_columns(DEMAND_SCHEMA, table.options)
+        columns.pop("product", None)  # The list has this role too.
+        refuse_table_options(replace(table.options, columns=columns))
 
-    curves: Curves = []
-    named = (
-        (t, name, rows) for t, rows in rows_of.items() for name in _parts(t, several) or defaults
-    )
-    for text, name, rows in named:
+    groups: list[CurveGroup] = []
+    for cell, name, rows in named:
         try:
-            if is_table_source(name):
-                source = table_path(name, folder if text else Path())
-                found = [Found(*pair, name) for pair in _from_table(table, rows, source, **options)]
-            elif several and has_range(name):
-                found = [Found(c, rows, label) for label, c in by_label(as_demands(name)).items()]
+            if is_table := parsing.is_table_source(name):
+                # A path in a cell is relative to the list, and a path in a flag is not.
+                folder = Path(table.name).parent if cell else Path()
+                groups += _fit_history(table, rows, name, folder)
             else:
-                found = [Found(as_demand(name), rows, name)]
+                curves = as_demands(name) if allow_several else parsing.as_demand(name)
+                new = [CurveGroup(c, rows, label) for label, c in by_label(curves, name).items()]
+                groups += new
         except InputError as error:
-            if not text:
+            if not cell:
                 raise
             for row in rows:
-                table.note(row, "demand", str(error).removesuffix("."))
+                table.add_fault(row, "demand", str(error).removesuffix("."))
             continue
-        if is_table_source(name) or found[0][0] not in (Demand.linear(), Demand.exponential()):
+        if is_table or new[0].curve not in (Demand.linear(), Demand.exponential()):
+            fault = "applies only to plain linear or exponential; empty it"
             for key in inputs.keys() & {"a", "b"}:
                 for row in np.array(rows)[~np.isnan(inputs[key][rows])].tolist():
-                    table.note(row, key, "applies only to plain linear or exponential; empty it")
+                    table.add_fault(row, key, fault)
         if "a" not in inputs:
-            warn_if_unsized([name], inputs["capacity"][rows], sets_prices=sets_prices)
-        curves += found
-    return curves
+            parsing.warn_if_unsized([name], inputs["capacity"][rows], sets_prices=sets_prices)
+    return groups
 
 
-def _parts(text: str, several: bool) -> list[str]:
-    return [part.strip() for part in (text.split(";") if several else [text]) if part.strip()]
+def _rows_by_text(cells: Sequence[str], rows: Iterable[int]) -> dict[str, list[int]]:
+    """Group these rows by the text of their cells."""
+    rows_of = defaultdict(list)
+    for row in rows:
+        rows_of[cells[row].strip()].append(row)
+    return rows_of
 
 
-def _from_table(
-    table: Table,
-    rows: list[int],
-    source: Any,
-    fit: str | None = None,
-    product: Any = None,
-    **reading: Any,
-) -> Iterator[tuple[Demand, list[int]]]:
-    history = DemandTable(source, **reading)
-    known = set(history.products)
-    # Of several columns that name the product, take the one that speaks the history's language.
-    matches = {
-        i: len(known & {*map(str.strip, table.texts(i))}) for i in table.claims.get("product", ())
-    }
-    if product is not None or not known or (len(known) == 1 and not matches):
-        yield history.one_curve(fit, product), rows
+def _fit_history(table: Table, rows: list[int], name: str, folder: Path) -> Iterator[CurveGroup]:
+    """Yield the curves for these rows from the table of demand `name`, joined on the product.
+
+    A table with only one curve serves every row.
+    """
+    options = replace(table.options, columns=named_columns(DEMAND_SCHEMA, table.options))
+    history = DemandTable(parsing.table_path(name, folder), options)
+    known, candidates = set(history.products), table.candidates.get("product")
+    if options.product is not None or not known or (len(known) == 1 and not candidates):
+        yield CurveGroup(make_demand(*history.estimate_one()), rows, name)
         return
-    if not matches:
+    if not candidates:
         raise InputError(
             f"{history.name} has {len(known):,} products, and {table.name} has no column that says "
             f"which each row is. Name it with {column_flag('product')}, or choose one with "
             "--product."
         )
-    table.found["product"] = max(matches, key=matches.__getitem__)
-    rows_of = _rows_by_text(table.texts(table.found["product"]), rows)
+    # A list may have both a code and a name. Use the one that the history uses.
+    best = max(candidates, key=lambda i: len(known.intersection(map(str.strip, table.texts(i)))))
+    table.assigned["product"] = best
+    rows_of = _rows_by_text(table.texts(best), rows)
 
-    def note(label: str, fault: str) -> None:
+    def add_faults(label: str, reason: str) -> None:
+        fault = f"{label!r} in {history.name}: {reason.removesuffix('.')}"
         for row in rows_of[label]:
-            table.note(row, "product", f"{label!r} in {history.name}: {fault.removesuffix('.')}")
+            table.add_fault(row, "product", fault)
 
     for label in rows_of.keys() - known:
-        note(label, "there is no such product; correct it, or give --product")
-    for label, curve in history.curves(fit, [k for k in rows_of if k in known], note).items():
-        yield curve, rows_of[label]
+        add_faults(label, "there is no such product; correct it, or give --product")
+    wanted = [label for label in rows_of if label in known]
+    for label, estimate in history.estimate_products(wanted, add_faults).items():
+        yield CurveGroup(make_demand(*estimate), rows_of[label], name)

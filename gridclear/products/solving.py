@@ -1,9 +1,8 @@
-"""A table with a row for each product, given back with the recommendation on each row."""
+"""Solves or prices each row of a product list, and returns the list with the results added."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,105 +10,80 @@ from numpy.typing import NDArray
 
 from gridclear.cases.pricing import price_cells
 from gridclear.cases.shares import log_unsafe_shares
+from gridclear.core import variables
 from gridclear.core.checks import Floats
-from gridclear.core.variables import (
-    BASIC_AXES,
-    BEHAVIOUR_AXES,
-    CASE_AXES,
-    ITEMS,
-    MONEY,
-    PRICE,
-    quantity_info,
-)
+from gridclear.core.variables import ITEMS, MONEY, PRICE, quantity_info
 from gridclear.demand.curve import Demand, closed_form, count_knots, fit_summary_of
 from gridclear.errors import warn
+from gridclear.io.reading.options import ReadOptions
 from gridclear.io.reading.table import Table, list_lines
 from gridclear.io.writing.text import Columns, with_regime_names
 from gridclear.kernels.runtime.choice import Job
 from gridclear.products import list_columns
-from gridclear.products.row_curves import Curves, find_curves
+from gridclear.products.row_curves import CurveGroup, find_curves
 from gridclear.solvers.fixed_prices import Cells, solve_cells
 from gridclear.solvers.releases import release_results
 
 Arrays = dict[str, NDArray[Any]]
+# A curve, the rows to solve on it, and for each kind of unit its size in each of those rows.
+_Batch = tuple[Demand, NDArray[np.intp], dict[str | None, Floats]]
 
 
-def solve_table(source: Any, flags: Mapping[str, float], demand: str, **options: Any) -> Columns:
-    """The table's columns, then the results at its prices.
+def answer_product_list(
+    source: object, flags: Mapping[str, float], demand: str, options: ReadOptions, sets_prices: bool
+) -> Columns:
+    """Return a product list's columns, followed by the results for each row.
 
-    `flags` stand in for columns that the table lacks, and `demand` for its empty demand cells.
-    `options` are those of `Demand.read`.
+    With `sets_prices` the results are the optimal prices; otherwise they are at the list's own.
+    `flags` stand in for columns that the list lacks, and `demand` for its empty demand cells.
     """
-    table, inputs, curves = _read(source, flags, demand, options, sets_prices=False)
-    results = _by_curve(_solve_cells, inputs, curves)
-    _remark_on_shares(table, inputs, curves, results)
-    is_valid = inputs["p2"] < inputs["p1"]
-    _warn_of_rows(table, ~is_valid, "p2 is not below p1", "Their regime is 'invalid'")
-    could_sell = is_valid & (inputs["capacity"] > 0) & (inputs["p2"] > inputs.get("salvage", 0))
-    advice = "Check their demand, a and b; the default curve is 1 − p"
-    _warn_of_rows(
-        table, could_sell & (results["units_sold"] == 0), "nobody buys at either price", advice
-    )
-    caveats = _caveats(table, curves, inputs["p2"], inputs["p1"], inputs["capacity"])
-    return beside_inputs(table, inputs, with_regime_names(results), caveats)
+    unused = ("p1", "p2", "release") if sets_prices else ()
+    table = list_columns.read_product_list(source, flags, options, unused)
+    inputs = list_columns.read_inputs(table, flags)
+    groups = find_curves(table, inputs, [demand], sets_prices=sets_prices)
+    table.log_columns()
+    if not (is_valid := table.valid_rows()).all():
+        table.keep_rows(is_valid)
+        inputs = {name: values[is_valid] for name, values in inputs.items()}
+        groups = _keep_rows(groups, is_valid)
+
+    results = _solve_groups(price_cells if sets_prices else _solve_with_releases, inputs, groups)
+    p1, p2 = (results[f"{dim}_opt"] if sets_prices else inputs[dim] for dim in ("p1", "p2"))
+    on_tables = ((curve, row) for curve, rows, _ in groups if count_knots(curve) for row in rows)
+    log_unsafe_shares({**inputs, "p1": p1, "p2": p2, **results}, on_tables, table.name_row)
+    if not sets_prices:
+        _warn_of_rows(table, p2 >= p1, "p2 is not below p1", "Their regime is 'invalid'")
+        could_sell = (p2 < p1) & (inputs["capacity"] > 0) & (p2 > inputs.get("salvage", 0))
+        is_unsold = could_sell & (results["units_sold"] == 0)
+        advice = "Check their demand, a and b; the default curve is 1 − p"
+        _warn_of_rows(table, is_unsold, "nobody buys at either price", advice)
+    caveats = _caveats(table, groups, np.column_stack([p2, p1, inputs["capacity"]]))
+    shown = results if sets_prices else with_regime_names(results)
+    return output_columns(table, inputs, shown, caveats)
 
 
-def _solve_cells(curve: Demand, cells: Cells) -> Arrays:
+def _keep_rows(groups: list[CurveGroup], is_kept: NDArray[np.bool_]) -> list[CurveGroup]:
+    """Return the groups with only the rows that are kept, numbered again from 0."""
+    new_index = (np.cumsum(is_kept) - 1).tolist()
+    kept = (g._replace(rows=[new_index[row] for row in g.rows if is_kept[row]]) for g in groups)
+    return [group for group in kept if group.rows]
+
+
+def _solve_with_releases(curve: Demand, cells: Cells) -> Arrays:
+    """Return the results at fixed prices, together with the units to release in the clearance."""
     solved = solve_cells(curve, cells)
     return solved._asdict() | release_results(curve, cells, solved)
 
 
-def price_table(source: Any, flags: Mapping[str, float], demand: str, **options: Any) -> Columns:
-    """Like `solve_table`, with the optimal prices of each row."""
-    table, inputs, curves = _read(source, flags, demand, options, sets_prices=True)
-    results = _by_curve(price_cells, inputs, curves)
-    prices = {dim: results[f"{dim}_opt"] for dim in ("p1", "p2")}
-    _remark_on_shares(table, inputs | prices, curves, results)
-    caveats = _caveats(table, curves, results["p2_opt"], results["p1_opt"], inputs["capacity"])
-    return beside_inputs(table, inputs, results, caveats)
-
-
-def _read(
-    source: Any,
-    flags: Mapping[str, float],
-    demand: str,
-    options: dict[str, Any],
-    *,
-    sets_prices: bool,
-) -> tuple[Table, dict[str, Floats], Curves]:
-    """The sound rows, their inputs and their curves."""
-    unused = ("p1", "p2", "release") if sets_prices else ()
-    table, options = list_columns.read_cases(source, flags, options, unused)
-    inputs = list_columns.read_inputs(table, flags, options.get("decimal"))
-    folder = Path(table.name).parent
-    curves = find_curves(table, folder, inputs, [demand], options, sets_prices=sets_prices)
-    table.report()
-    sound = table.check(options.get("skip_bad_rows", False))
-    if sound.all():
-        return table, inputs, curves
-    table.keep(sound)
-    places = (np.cumsum(sound) - 1).tolist()
-    curves = [c._replace(rows=[places[row] for row in c.rows if sound[row]]) for c in curves]
-    return (
-        table,
-        {name: values[sound] for name, values in inputs.items()},
-        [c for c in curves if c.rows],
-    )
-
-
-def _by_curve(
-    solve: Callable[[Demand, Cells], Arrays], inputs: dict[str, Floats], curves: Curves
+def _solve_groups(
+    solve: Callable[[Demand, Cells], Arrays], inputs: dict[str, Floats], groups: list[CurveGroup]
 ) -> Arrays:
+    """Call `solve` on each batch of rows, and return its results in the order of the rows."""
     results: Arrays = {}
-    groups = list(_in_own_units(inputs, curves))
-    solve = Job(solve, len(groups))
-    for curve, rows, price_unit, item_unit in groups:
-        units: dict[str | None, Any] = {
-            PRICE: price_unit,
-            ITEMS: item_unit,
-            MONEY: price_unit * item_unit,
-        }
-        dims = inputs.keys() & {*CASE_AXES, "release"}
+    batches = list(_batches(inputs, groups))
+    solve = Job(solve, len(batches))
+    dims = inputs.keys() & {*variables.CASE_AXES, "release"}
+    for curve, rows, units in batches:
         cells = {dim: inputs[dim][rows] / units.get(quantity_info(dim).units, 1) for dim in dims}
         for name, values in solve(curve, cells).items():
             column = results.setdefault(name, np.empty(len(inputs["alpha"]), values.dtype))
@@ -117,74 +91,66 @@ def _by_curve(
     return results
 
 
-def _in_own_units(
-    inputs: dict[str, Floats], curves: Curves
-) -> Iterator[tuple[Demand, Any, Any, Any]]:
-    """A closed form's a and b only change the units, so all the rows of a family go together."""
+def _batches(inputs: dict[str, Floats], groups: list[CurveGroup]) -> Iterator[_Batch]:
+    """Yield the sets of rows that can each be solved in one call.
+
+    The a and b of a closed form only change the units of price and quantity. So all the linear
+    rows are solved together on the curve with a = b = 1, and likewise all the exponential rows.
+    """
     a, b = (np.nan_to_num(inputs.get(key, np.ones_like(inputs["alpha"])), nan=1.0) for key in "ab")
     families = defaultdict(list)
-    for curve, rows, _ in curves:
+    for curve, rows, _ in groups:
         if form := closed_form(curve):
-            families[form[0]].append((rows, form[1:]))
+            families[form.kind].append((rows, (form.a, form.b)))
         else:
-            yield curve, np.array(rows), 1.0, 1.0
+            yield curve, np.array(rows), {}
     for family, members in families.items():
         rows_of, parameters = zip(*members, strict=True)
-        every = np.fromiter(chain.from_iterable(rows_of), np.intp)
-        size, slope = np.repeat(parameters, list(map(len, rows_of)), axis=0).T * [
-            a[every],
-            b[every],
-        ]
-        yield (
-            getattr(Demand, family)(),
-            every,
-            size / slope if family == "linear" else 1 / slope,
-            size,
-        )
-
-
-def _remark_on_shares(table: Table, inputs: Cells, curves: Curves, results: Arrays) -> None:
-    cases = ((curve, row) for curve, rows, _ in curves if count_knots(curve) for row in rows)
-    log_unsafe_shares({**inputs, **results}, cases, lambda row: f"{table.place} {table.lines[row]}")
+        batch = np.fromiter(chain.from_iterable(rows_of), np.intp)
+        of_curves = np.repeat(parameters, list(map(len, rows_of)), axis=0)
+        size, slope = of_curves[:, 0] * a[batch], of_curves[:, 1] * b[batch]
+        price = size / slope if family == "linear" else 1 / slope
+        yield getattr(Demand, family)(), batch, {PRICE: price, ITEMS: size, MONEY: price * size}
 
 
 def _warn_of_rows(table: Table, where: NDArray[np.bool_], fault: str, advice: str) -> None:
+    """Give one warning for all the rows that are marked, if any are."""
     if lines := table.lines[where].tolist():
         warn(f"{table.name}: {fault} on {table.place} {list_lines(lines, 5)}. {advice}.")
 
 
-def _caveats(
-    table: Table, curves: Curves, lowest: Floats, highest: Floats, capacity: Floats
-) -> Columns:
-    """What each row must admit about its data, as a column, if any curve came from data."""
-    estimated = [(seen, rows) for curve, rows, _ in curves if (seen := fit_summary_of(curve))]
+def _caveats(table: Table, groups: list[CurveGroup], cases: Floats) -> Columns:
+    """Return a column of caveats, or none if no curve was estimated from data.
+
+    Each row of `cases` holds the lowest price, the highest price and the stock.
+    """
+    estimated = [(summary, g.rows) for g in groups if (summary := fit_summary_of(g.curve))]
     if not estimated:
         return {}
-    notes, cases = [""] * len(table.lines), np.column_stack([lowest, highest, capacity]).tolist()
-    for seen, rows in estimated:
+    notes, arguments = [""] * len(cases), cases.tolist()
+    for summary, rows in estimated:
         for row in rows:
-            notes[row] = "; ".join(seen.caveats(*cases[row]))
+            notes[row] = "; ".join(summary.caveats(*arguments[row]))
     return caveats_column(table, notes)
 
 
 def caveats_column(table: Table, notes: list[str]) -> Columns:
+    """Return each row's caveats as a column, and warn once if there are any."""
     if first := next(filter(None, notes), None):
-        _warn_of_rows(
-            table,
-            np.array(list(map(bool, notes))),
-            "see the column caveats",
-            f"For the first, {first}",
-        )
+        has_note = np.array(list(map(bool, notes)))
+        _warn_of_rows(table, has_note, "see the column caveats", f"For the first, {first}")
     return {"caveats": notes}
 
 
-def beside_inputs(
+def output_columns(
     table: Table, inputs: dict[str, Floats], results: Columns, caveats: Columns
 ) -> Columns:
-    """The model's columns as they were understood, all others as written, and then the results."""
-    roles = {
-        position: role for role, position in table.found.items() if role in (*inputs, "demand")
-    }
+    """Return the list's own columns, followed by the results and the caveats.
+
+    A column that the model used is named for its role, and holds the numbers as they were read. Any
+    other stays as written, but gains the suffix `_input` if its heading is taken.
+    """
+    roles = {i: role for role, i in table.assigned.items() if role in (*inputs, "demand")}
     taken = {*roles.values(), *inputs, *results, *caveats}
     columns: Columns = {}
     for position, (heading, cells) in enumerate(zip(table.headings, table.columns, strict=True)):
@@ -196,8 +162,6 @@ def beside_inputs(
             name += "_input"
         taken.add(name)
         columns[name] = cells
-    basic, further = (
-        {dim: inputs[dim] for dim in dims if dim in inputs}
-        for dims in (BASIC_AXES, (*BEHAVIOUR_AXES, "release"))
-    )
+    basic = {dim: inputs[dim] for dim in variables.BASIC_AXES if dim in inputs}
+    further = {dim: inputs[dim] for dim in (*variables.BEHAVIOUR_AXES, "release") if dim in inputs}
     return columns | basic | results | further | caveats

@@ -1,15 +1,16 @@
-"""The `advise` command."""
+"""The `advise` command: the prices and the release with the least worst-case regret."""
 
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from gridclear.cli import output
 from gridclear.cli.case_flags import add_cases_flag
 from gridclear.cli.model_flags import AXIS_FORMS, add_model_flags, axis_flags, grid_from
-from gridclear.cli.table_flags import table_flags
+from gridclear.cli.table_flags import read_options
 from gridclear.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,58 +38,61 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Advise on each stock or each row of --cases, and print sentences or a table."""
     from gridclear.advice import sentences
     from gridclear.advice.advising import rows_to_columns
     from gridclear.demand.collection import warn_caveats
     from gridclear.plotting import figures
     from gridclear.products import advising
-    from gridclear.products.solving import beside_inputs, caveats_column
+    from gridclear.products.solving import caveats_column, output_columns
 
-    table, grids = _questions(args)
-    names = _names(table, grids)
+    table, grids = _read_grids(args)
+    names = _result_names(table, grids)
     if is_drawn := output.wants_picture(args):
         figures.check_panels(len(names))
     rows: list[dict[str, Any]] = []
     drawn, caveats = [], []
     for advice in advising.advise_each(grids, output.shows_progress(), args.workers):
-        whole = {
-            "release_whole": advice.in_whole_units().release,
-            "advice": sentences.describe_advice(advice),
-        }
-        first = {"capacity": advice.capacity, "p1": advice.p1, "p2": advice.p2}
-        rows.append(first | whole | advice.metrics())
+        row = {"capacity": advice.capacity, "p1": advice.p1, "p2": advice.p2}
+        row["release_whole"] = advice.in_whole_units().release
+        rows.append(row | {"advice": sentences.describe_advice(advice)} | advice.metrics())
         caveats.append(advice.caveats())
-        drawn += [advice] * is_drawn
+        if is_drawn:  # Otherwise each Advice, with its arrays, can be freed.
+            drawn.append(advice)
 
     columns = rows_to_columns(rows)
     if table is None:
         warn_caveats({label: found for each in caveats for label, found in each.items() if found})
     else:
-        notes = ["; ".join(dict.fromkeys(sum(each.values(), []))) for each in caveats]  # noqa: RUF017
-        if "capacity" in table.found:
+        notes = ["; ".join(dict.fromkeys(chain(*each.values()))) for each in caveats]
+        if "capacity" in table.assigned:
             del columns["capacity"]
-        columns = beside_inputs(
-            table, {}, columns, caveats_column(table, notes) if any(notes) else {}
-        )
+        last = caveats_column(table, notes) if any(notes) else {}
+        columns = output_columns(table, {}, columns, last)
     if is_drawn:
         from gridclear.plotting.advice import draw_advice
 
         output.save_picture(draw_advice(list(zip(names, drawn, strict=True))), args)
     if output.is_for_reading(args):
-        texts = (f"{n}: " * bool(n) + row["advice"] for n, row in zip(names, rows, strict=True))
-        cautions = (
-            f" Caution: {note}." * bool(note) for note in columns.get("caveats", [""] * len(rows))
-        )
-        output.print_paragraphs(map(str.__add__, texts, cautions))
+        cautions = columns.get("caveats", [""] * len(rows))
+        output.print_paragraphs(map(_paragraph, names, [row["advice"] for row in rows], cautions))
     else:
         output.print_rows([columns], args)
 
 
-def _questions(args: Namespace) -> tuple[Table | None, list[Grid]]:
+def _paragraph(name: str, advice: str, caution: str) -> str:
+    """Return one result in words. Its name and its caution may be empty."""
+    text = f"{name}: {advice}" if name else advice
+    return f"{text} Caution: {caution}." if caution else text
+
+
+def _read_grids(args: Namespace) -> tuple[Table | None, list[Grid]]:
+    """Return the product list and a grid for each row, or None and the one grid of the flags."""
     from gridclear.core.axes import make_axis
     from gridclear.io.reading.ranges import with_steps
-    from gridclear.products.advising import read_questions
+    from gridclear.products.advising import read_grids
 
+    # An uncertain axis may be given by its two ends alone, but a price needs its step.
     for dim in axis_flags(args).keys() - {"p1", "p2", "capacity"}:
         setattr(args, dim, with_steps(getattr(args, dim)))
     if len(args.product or ()) > 1:
@@ -98,15 +102,16 @@ def _questions(args: Namespace) -> tuple[Table | None, list[Grid]]:
     if args.spec is not None:
         raise InputError(f"Both {args.spec} and --cases ask a question. Drop one of them.")
     flags = {dim: make_axis(dim, text) for dim, text in axis_flags(args).items()}
-    return read_questions(args.cases, flags, args.demand or ["linear"], **table_flags(args))
+    return read_grids(args.cases, flags, args.demand or ["linear"], read_options(args))
 
 
-def _names(table: Table | None, grids: Sequence[Grid]) -> list[str]:
+def _result_names(table: Table | None, grids: Sequence[Grid]) -> list[str]:
+    """Return a name for each result: its product, its line, or its stock if there are several."""
     if table is None:
         stocks = grids[0].axes["capacity"]
-        return [f"Stock of {stock:,.10g}" * (len(stocks) > 1) for stock in stocks]
+        return [f"Stock of {stock:,.10g}" for stock in stocks] if len(stocks) > 1 else [""]
     lines = [f"{table.place.title()} {line}" for line in table.lines]
-    if not (claims := table.claims.get("product")):
+    if not (candidates := table.candidates.get("product")):
         return lines
-    products = table.texts(table.found.get("product", claims[0]))
+    products = table.texts(table.assigned.get("product", candidates[0]))
     return [product.strip() or line for product, line in zip(products, lines, strict=True)]

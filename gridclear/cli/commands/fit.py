@@ -1,16 +1,9 @@
-"""The `fit` command."""
-
-from __future__ import annotations
+"""The `fit` command: the demand curve of each product in a table, and its diagnostics."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 from gridclear.cli import output
-from gridclear.cli.table_flags import add_table_flags, table_flags
-
-if TYPE_CHECKING:
-    from gridclear.estimation.summary import FitSummary
+from gridclear.cli.table_flags import add_table_flags, read_options
 
 SUMMARY = "show the demand curve of each product in a table, and how well it fits"
 
@@ -26,38 +19,29 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Fit each product, and print a row for each. Draw the fits too if a picture is asked for."""
+    import numpy as np
+
     from gridclear.demand.collection import warn_caveats
-    from gridclear.demand.curve import fit_summary_of
+    from gridclear.demand.curve import make_demands
     from gridclear.estimation.demand_table import DemandTable
 
-    options = table_flags(args)
-    fit, _ = options.pop("fit", None), options.pop("product", None)
-    table = DemandTable(args.table, **options)
-    if fit is None and table.needs_a_fit:
+    table = DemandTable(args.table, read_options(args))
+    if table.fit is None and table.observations.kind == "sales":
         output.say("These are linear fits. Other commands need --fit linear to use them.")
-        fit = "linear"
-    curves = (
-        table.curves(fit, args.product)
-        if table.products or args.product
-        else {"": table.one_curve(fit)}
-    )
-    evidence = {label: seen for label, curve in curves.items() if (seen := fit_summary_of(curve))}
-    warn_caveats({label: seen.caveats(*seen.prices[[0, -1]]) for label, seen in evidence.items()})
+        table.fit = "linear"
+    if table.products or args.product:
+        estimates = table.estimate_products(args.product)
+    else:
+        estimates = {"": table.estimate_one()}
+    caveats, rows = {}, []
+    for label, (_, summary) in estimates.items():
+        caveats[label] = summary.caveats(summary.prices[0], summary.prices[-1])
+        rows.append({"product": label, **summary.as_row()} if label else summary.as_row())
+    warn_caveats(caveats)
 
     if output.wants_picture(args):
         from gridclear.plotting.fits import draw_fits
 
-        output.save_picture(draw_fits(curves), args)
-    output.print_columns(_rows(evidence), args)
-
-
-def _rows(evidence: Mapping[str, FitSummary]) -> dict[str, Any]:
-    import numpy as np
-
-    rows = [
-        ({"product": label} if label else {})
-        | {"fit": seen.method, **seen.parameters, "rows": seen.n_rows}
-        | {"price_min": seen.prices[0], "price_max": seen.prices[-1], "r_squared": seen.r_squared}
-        for label, seen in evidence.items()
-    ]
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        output.save_picture(draw_fits(make_demands(estimates)), args)
+    output.print_columns({name: np.array([row[name] for row in rows]) for name in rows[0]}, args)

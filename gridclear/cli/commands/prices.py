@@ -1,11 +1,11 @@
-"""The `prices` command."""
+"""The `prices` command: the optimal prices, over axes or for a product list."""
 
 import math
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from gridclear.cli import output
-from gridclear.cli.case_flags import add_cases_flag, answer_table, one_number, print_cases
+from gridclear.cli.case_flags import add_cases_flag, one_number, print_cases, print_product_list
 from gridclear.cli.model_flags import AXIS_FORMS, add_model_flags, axis_flags, demand_from
 from gridclear.errors import InputError
 
@@ -24,6 +24,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Print the optimal prices for every combination of the axes, or for each row of --cases."""
     import xarray as xr
 
     from gridclear import limits
@@ -32,7 +33,7 @@ def run(args: Namespace) -> None:
 
     if args.cases is not None:
         given = {dim: one_number(dim, text) for dim, text in axis_flags(args).items()}
-        output.print_rows([answer_table(args, given, sets_prices=True)], args)
+        print_product_list(args, given, sets_prices=True)
         return
     if args.alpha is None:
         raise InputError("The share of myopic customers is missing. Add --alpha 0.5, say.")

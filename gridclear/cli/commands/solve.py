@@ -1,17 +1,10 @@
-"""The `solve` command."""
+"""The `solve` command: the outcome at given prices, for one case or for a product list."""
 
 import math
 from argparse import ArgumentParser, Namespace
 
-from gridclear.cli import output
-from gridclear.cli.case_flags import add_cases_flag, answer_table, one_number, print_cases
-from gridclear.cli.model_flags import (
-    add_model_flags,
-    axis_flags,
-    demand_from,
-    flag_of,
-    warn_if_nobody_buys,
-)
+from gridclear.cli import model_flags, output
+from gridclear.cli.case_flags import add_cases_flag, one_number, print_cases, print_product_list
 from gridclear.core.variables import REQUIRED_AXES
 from gridclear.errors import InputError
 
@@ -19,7 +12,7 @@ SUMMARY = "solve one case, or a table with a row for each product"
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add_model_flags(parser, "VALUE")
+    model_flags.add_model_flags(parser, "VALUE")
     parser.add_argument(
         "--release",
         metavar="UNITS",
@@ -36,10 +29,11 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Solve the case that the flags describe, or each row of --cases, and print the results."""
     from gridclear.cases import solving
     from gridclear.core.checks import check_markdown
 
-    flags = axis_flags(args)
+    flags = model_flags.axis_flags(args)
     theta = flags.pop("theta", None)
     given = {dim: one_number(dim, text) for dim, text in flags.items()}
     if args.cases is not None:
@@ -47,13 +41,12 @@ def run(args: Namespace) -> None:
             raise InputError("--theta applies to one case, not to --cases. Drop one of them.")
         if args.release is not None:
             given["release"] = one_number("release", args.release)
-        output.print_rows([answer_table(args, given, sets_prices=False)], args)
+        print_product_list(args, given, sets_prices=False)
         return
-    if missing := [flag_of(dim) for dim in REQUIRED_AXES if dim not in given]:
+    if missing := [model_flags.flag_of(dim) for dim in REQUIRED_AXES if dim not in given]:
         raise InputError(f"The case lacks {', '.join(missing)}. Add that, or give --cases TABLE.")
     check_markdown(given["p1"], given["p2"])
-    curve = demand_from(args, given.get("capacity", math.inf))
-    warn_if_nobody_buys(curve, given["p2"])
-    print_cases(
-        solving.solve(demand=curve, theta=theta, release=args.release, **given), curve, args
-    )
+    curve = model_flags.demand_from(args, given.get("capacity", math.inf))
+    model_flags.warn_if_nobody_buys(curve, given["p2"])
+    results = solving.solve(demand=curve, theta=theta, release=args.release, **given)
+    print_cases(results, curve, args)

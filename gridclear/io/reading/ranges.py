@@ -30,10 +30,11 @@ def with_steps(text: str) -> str:
 
 
 def read_ranges(
-    table: Table, domains: Mapping[str, str], decimal: str | None, stepped: Collection[str]
+    table: Table, domains: Mapping[str, str], need_step: Collection[str]
 ) -> dict[str, list[Floats | None]]:
     """Like `Table.numbers`, with an axis for each cell, or None. Some roles must give the step."""
-    cells = {role: table.texts(table.found[role]) for role in domains if table.use(role)}
+    decimal = table.options.decimal
+    cells = {role: table.texts(table.assigned[role]) for role in domains if table.assign(role)}
     split = {role: list(map(_split, column)) for role, column in cells.items()}
     with_commas = [
         (role, row, _marks(piece, decimal), role != "capacity" and _is_list(piece, domains[role]))
@@ -48,12 +49,16 @@ def read_ranges(
             split[role][row] = _split(cells[role][row].replace(",", ";"))
         elif many and not is_settled:
             remedy = f"part several with ; or, for one, give --decimal {marks[0]}"
-            table.note(row, role, f"{cells[role][row]!r} could be one number or several; {remedy}")
+            table.add_fault(
+                row, role, f"{cells[role][row]!r} could be one number or several; {remedy}"
+            )
 
     for role, column in cells.items():
         for row, cell in enumerate(column):
             if any("%" in part and _BARE_SHARE.search(part) for part in _BETWEEN_PARTS.split(cell)):
-                table.note(row, role, f"{cell!r} mixes shares and percentages; write all with %")
+                table.add_fault(
+                    row, role, f"{cell!r} mixes shares and percentages; write all with %"
+                )
 
     # Every number is read as if it had a cell of its own.
     pieces = replace(table, columns=list(table.columns), faults=[])
@@ -61,9 +66,9 @@ def read_ranges(
     for role, rows in split.items():
         found = [(i, text) for i, parts in enumerate(rows) for part in parts for text in part]
         found = [(i, text) for i, text in found if not text.startswith("n=")]
-        owners[table.found[role]] = [i for i, _ in found]
-        pieces.columns[table.found[role]] = [text for _, text in found]
-    values = pieces.numbers({role: domains[role] for role in split}, decimal)
+        owners[table.assigned[role]] = [i for i, _ in found]
+        pieces.columns[table.assigned[role]] = [text for _, text in found]
+    values = pieces.numbers({role: domains[role] for role in split})
     table.faults += [(owners[column][i], column, fault) for i, column, fault in pieces.faults]
     faulty = {fault[:2] for fault in table.faults}
 
@@ -76,12 +81,12 @@ def read_ranges(
                 for part in parts
             )
             try:
-                if parts and (row, table.found[role]) not in faulty:
+                if parts and (row, table.assigned[role]) not in faulty:
                     axes[role][row] = make_axis(
-                        domains[role], text if role in stepped else with_steps(text)
+                        domains[role], text if role in need_step else with_steps(text)
                     )
             except InputError as error:
-                table.note(row, role, str(error).removesuffix("."))
+                table.add_fault(row, role, str(error).removesuffix("."))
     return axes
 
 

@@ -17,6 +17,7 @@ from gridclear.errors import InputError, warn
 from gridclear.io import atomic_write
 from gridclear.io.reading.decoding import decode, name_of, read_bytes
 from gridclear.io.reading.numbers import looks_numeric
+from gridclear.io.reading.options import ReadOptions
 from gridclear.io.reading.roles import OptionalHeadings, Schema, column_flag
 from gridclear.io.reading.summary_rows import trim
 from gridclear.io.reading.table import NumberedRow, Table, TableColumn
@@ -36,13 +37,13 @@ class _Sheet(NamedTuple):
     rows: Callable[[], Iterator[NumberedRow]]
 
 
-def read_table(source: Any, schema: Schema, encoding: str | None, decimal: str | None) -> Table:
+def read_table(source: Any, schema: Schema, options: ReadOptions) -> Table:
     """A file, by its content and not its name; standard input for `-`; or a DataFrame."""
     if isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))  # noqa: PTH111 - Path's fails on ~name.csv
         if (read := atomic_write.inputs.get()) is not None:
             read.add(path.resolve())
-        table = _read_content(name_of(path), read_bytes(path), schema, encoding, decimal)
+        table = _read_content(name_of(path), read_bytes(path), schema, options)
     elif hasattr(source, "iloc"):
         from gridclear.io.reading.dataframes import table_of_frame
 
@@ -52,15 +53,14 @@ def read_table(source: Any, schema: Schema, encoding: str | None, decimal: str |
         raise InputError(f"{source!r:.60} is not a table. Give a path or a pandas DataFrame.")
     if _lacking(table.headings, schema):
         raise _no_header(table.name, [(1, table.headings)], schema)
+    table.options = options
     trim(table)
     if _lacking(table.headings, schema):  # its units can rule a column out
         raise _no_header(table.name, [(1, table.headings)], schema)
     return table
 
 
-def _read_content(
-    name: str, content: bytes, schema: Schema, encoding: str | None, decimal: str | None
-) -> Table:
+def _read_content(name: str, content: bytes, schema: Schema, options: ReadOptions) -> Table:
     if content.startswith(b"PAR1"):
         from gridclear.io.reading.dataframes import read_parquet, table_of_frame
 
@@ -69,7 +69,9 @@ def _read_content(
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         sheets = _workbook_sheets(name, content)
     else:
-        text = decode(name, content, encoding, lambda t: bool(_headers(_text_sheets(t), schema)))
+        text = decode(
+            name, content, options.encoding, lambda t: bool(_headers(_text_sheets(t), schema))
+        )
         sheets = _text_sheets(text)
 
     try:
@@ -82,7 +84,7 @@ def _read_content(
                 warn(f"{name} has several sheets with such a table. Only {sheet.name!r} is read.")
         else:
             sheet, at = max(headers, key=lambda h: len(h[0].top[h[1]][1]))
-            if table := _long_table(name, text, sheet, at, schema, decimal):
+            if table := _long_table(name, text, sheet, at, schema, options.decimal):
                 return table
         rows = list(itertools.islice(sheet.rows(), at, None))
     except csv.Error as error:
@@ -112,7 +114,7 @@ def _long_table(
     lines = np.arange(line + 1, line + 1 + len(columns[0]))
     table = _without_margins(name, schema, headings, columns, lines, sheet.name)
     if not any(isinstance(column, np.ndarray) for column in columns):  # a row may be empty
-        table.keep(np.array(list(map(_is_filled, zip(*columns, strict=True)))))
+        table.keep_rows(np.array(list(map(_is_filled, zip(*columns, strict=True)))))
     return table
 
 
@@ -197,7 +199,7 @@ def _table(path: str, rows: list[NumberedRow], schema: Schema, delimiter: str | 
         headings = headings + [""] * (max(len(cells) for _, cells in body) - len(headings))
 
     width, short = len(headings), []
-    last_needed = max((max(found) for found in schema.claims(headings).values()), default=0)
+    last_needed = max((max(found) for found in schema.candidates(headings).values()), default=0)
     for line, cells in body:
         if len(cells) == width:
             continue

@@ -75,7 +75,7 @@ class Schema:
         roles = map(self.recognise, headings)
         return [i for i, role in enumerate(roles) if role not in (None, "product", "demand")]
 
-    def claims(self, headings: Sequence[str]) -> dict[str, list[int]]:
+    def candidates(self, headings: Sequence[str]) -> dict[str, list[int]]:
         """The columns that could play each role."""
         found: dict[str, list[int]] = {}
         for position, role in enumerate(map(self.recognise, headings)):

@@ -42,7 +42,7 @@ def trim(table: Table) -> None:
         for i, column in enumerate(table.columns):
             if unit := str(column[0]).strip(" ()[]"):
                 table.headings[i] += f" ({unit})"
-        vars(table).pop("claims", None)  # units can change what a heading means
+        vars(table).pop("candidates", None)  # units can change what a heading means
     for row in _totals(table):
         is_data[row] = False
     if not is_data.all() and is_data.any():
@@ -50,7 +50,7 @@ def trim(table: Table) -> None:
         warn(
             f"{table.name}: totals or units are not data, and are left out: {table.place} {lines}."
         )
-        table.keep(is_data)
+        table.keep_rows(is_data)
 
 
 def _number_columns(table: Table) -> list[int]:
@@ -124,7 +124,7 @@ def _label(table: Table, row: int) -> str:
 
 def _labelled_totals(table: Table, cells: Sequence[str], position: int) -> list[int]:
     """Total, or "socks Total" beside socks. A product may also be called Total Care."""
-    is_product = position in table.claims.get("product", ())
+    is_product = position in table.candidates.get("product", ())
     if position > 1 and not is_product:
         return []
     distinct = {cell.strip(" :").lower(): cell for cell in dict.fromkeys(cells)}

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from gridclear.core.checks import DOMAINS, Floats, as_floats, format_value, outside_domain
 from gridclear.errors import InputError, warn
 from gridclear.io.reading import numbers
+from gridclear.io.reading.options import DEFAULT_OPTIONS, ReadOptions
 from gridclear.io.reading.roles import Schema, column_flag
 
 NumberedRow = tuple[int, list[str]]  # its line, and its cells
@@ -38,32 +39,36 @@ class Table:
     lines: NDArray[np.intp]
     is_comma_separated: bool = False
     place: str = "line"  # what `lines` count
-    found: dict[str, int] = field(default_factory=dict)  # the column of each role that is in use
+    options: ReadOptions = DEFAULT_OPTIONS
+    assigned: dict[str, int] = field(default_factory=dict)  # the column of each role that is in use
     faults: list[tuple[int, int, str]] = field(default_factory=list)  # row, column and why
 
     @cached_property
-    def claims(self) -> dict[str, list[int]]:
-        return self.schema.claims(self.headings)
+    def candidates(self) -> dict[str, list[int]]:
+        return self.schema.candidates(self.headings)
+
+    def name_row(self, row: int) -> str:
+        return f"{self.place} {self.lines[row]}"
 
     def heading(self, role: str) -> str:
-        return self.headings[self.found.get(role, self.claims[role][0])].strip()
+        return self.headings[self.assigned.get(role, self.candidates[role][0])].strip()
 
-    def use(self, role: str) -> bool:
+    def assign(self, role: str) -> bool:
         """Whether a column plays the role. Two that claim it are an error."""
-        if role not in self.found and role in self.claims:
-            if len(self.claims[role]) > 1:
-                raise self.rivalry(role, self.claims[role])
-            self.found[role] = self.claims[role][0]
-        return role in self.found
+        if role not in self.assigned and role in self.candidates:
+            if len(self.candidates[role]) > 1:
+                raise self.conflict_error(role, self.candidates[role])
+            self.assigned[role] = self.candidates[role][0]
+        return role in self.assigned
 
-    def rivalry(self, role: str, positions: Iterable[int]) -> InputError:
+    def conflict_error(self, role: str, positions: Iterable[int]) -> InputError:
         headings = [self.headings[i].strip() for i in positions]
         return InputError(
             f"{self.name}: the columns {' and '.join(map(repr, headings))} could each be {role}. "
             f"Say which, as with {column_flag(role, headings[-1])} (columns=)."
         )
 
-    def doubt(self, position: int, reason: str, role: str, otherwise: str = "") -> InputError:
+    def role_error(self, position: int, reason: str, role: str, otherwise: str = "") -> InputError:
         """The question about a column that would change the answer if it played this role."""
         heading = self.headings[position].strip()
         return InputError(
@@ -72,8 +77,8 @@ class Table:
             f"{otherwise or column_flag(role, None)}."
         )
 
-    def unclaimed(self) -> list[int]:
-        claimed = {i for positions in self.claims.values() for i in positions}
+    def unrecognised(self) -> list[int]:
+        claimed = {i for positions in self.candidates.values() for i in positions}
         return [i for i in range(len(self.headings)) if i not in claimed]
 
     def texts(self, position: int) -> Sequence[str]:
@@ -83,7 +88,7 @@ class Table:
         values = as_floats("cell", column) if column.dtype.kind == "f" else column
         return ["" if value != value else format_value(value) for value in values.tolist()]
 
-    def keep(self, rows: NDArray[np.bool_]) -> None:
+    def keep_rows(self, rows: NDArray[np.bool_]) -> None:
         if rows.all():
             return
         self.lines = self.lines[rows]
@@ -94,18 +99,18 @@ class Table:
             for column in self.columns
         ]
 
-    def report(self) -> None:
+    def log_columns(self) -> None:
         """Log the columns in use. The command line shows this."""
-        used = ", ".join(f"{role} from {self.heading(role)!r}" for role in self.found)
-        others = [h.strip() for i, h in enumerate(self.headings) if i not in self.found.values()]
+        used = ", ".join(f"{role} from {self.heading(role)!r}" for role in self.assigned)
+        others = [h.strip() for i, h in enumerate(self.headings) if i not in self.assigned.values()]
         rest = f"; not used: {', '.join(map(repr, others))}" if others else ""
         _log.info("%s", f"{self.name}: {used or 'no column is used'}{rest}.")
 
-    def numbers(self, domains: Mapping[str, str], decimal: str | None) -> dict[str, Floats]:
+    def numbers(self, domains: Mapping[str, str]) -> dict[str, Floats]:
         """The columns that are there, NaN where empty. Faults are noted for `check`."""
-        if decimal not in (None, *numbers.MARKS):
+        if (decimal := self.options.decimal) not in (None, *numbers.MARKS):
             raise InputError(f"The decimal mark cannot be {decimal!r}. Use . or ,")
-        cells = {role: self.columns[self.found[role]] for role in domains if self.use(role)}
+        cells = {role: self.columns[self.assigned[role]] for role in domains if self.assign(role)}
         texts = {role: [] if isinstance(c, np.ndarray) else c for role, c in cells.items()}
         evidence = {role: numbers.evident_marks(column) for role, column in texts.items()}
         anywhere: set[str] = set().union(*evidence.values())
@@ -124,7 +129,7 @@ class Table:
         return parsed
 
     def _parse(self, role: str, domain: str, mark: str | None, only_mark: bool) -> Floats:
-        heading, cells = self.heading(role), self.columns[self.found[role]]
+        heading, cells = self.heading(role), self.columns[self.assigned[role]]
         is_fraction = DOMAINS[domain].highest <= 1
         is_share = is_fraction or domain == "quantity"
         if _SCALE.search(heading) or ("%" in heading and not is_share):
@@ -151,19 +156,19 @@ class Table:
                 f"{format_value(cells[i]).strip()!r} is out of range; use {DOMAINS[domain].wanted}"
             )
         for i, fault in faults.items():
-            self.note(i, role, fault)
+            self.add_fault(i, role, fault)
         return values
 
     def require_filled(self, role: str, values: Floats) -> None:
-        cells = self.columns[self.found[role]]
+        cells = self.columns[self.assigned[role]]
         for i in np.flatnonzero(np.isnan(values)).tolist():
             if isinstance(cells, np.ndarray) or not cells[i].strip():
-                self.note(i, role, "is empty; give a number")
+                self.add_fault(i, role, "is empty; give a number")
 
-    def note(self, row: int, role: str, fault: str) -> None:
-        self.faults.append((row, self.found[role], fault))
+    def add_fault(self, row: int, role: str, fault: str) -> None:
+        self.faults.append((row, self.assigned[role], fault))
 
-    def check(self, skip_bad_rows: bool, among: Any = True) -> NDArray[np.bool_]:
+    def valid_rows(self, among: Any = True) -> NDArray[np.bool_]:
         """The sound rows. A fault `among` the rows is an error, unless it may be skipped."""
         sound = np.broadcast_to(among, self.lines.shape).copy()
         faults = sorted(fault for fault in self.faults if sound[fault[0]])
@@ -177,7 +182,7 @@ class Table:
             listed.append(f"and {len(faults) - _FAULTS_SHOWN:,} more")
         bad = sorted({row for row, _, _ in faults})
         sound[bad] = False
-        if not skip_bad_rows or not sound.any():
+        if not self.options.skip_bad_rows or not sound.any():
             option = " Or go on without those rows: --skip-bad-rows (skip_bad_rows=True)." * bool(
                 sound.any()
             )
