@@ -86,5 +86,5 @@ def test_long_text_is_split_quickly_and_to_the_last_bit(read, monkeypatch):
     quantities = np.arange(len(prices))[::-1]
     rows = "/".join(f"{p!r},{q}" for p, q in zip(prices.tolist(), quantities, strict=True))
     monkeypatch.setattr(reader, "_LONG_TEXT", 0)
-    monkeypatch.delattr(reader, "_table")  # the slow way
+    monkeypatch.delattr(reader, "_table_of_rows")  # the slow way
     assert read("price,quantity/" + rows) == Demand.table(prices, quantities)

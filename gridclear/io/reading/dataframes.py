@@ -1,4 +1,4 @@
-"""Tables that come through pandas: DataFrames, Parquet files, and long plain text."""
+"""Reads the tables that come through pandas: DataFrames, Parquet files and long plain text."""
 
 import io
 import warnings
@@ -16,7 +16,10 @@ from gridclear.io.reading.table import Table, TableColumn
 
 
 def table_of_frame(name: str, frame: pd.DataFrame, schema: Schema) -> Table:
-    """An index with a name, or of repeated words, is a column too. Rows are counted from 1."""
+    """Return a DataFrame as a Table, with its rows counted from 1.
+
+    An index becomes a column if it has a name, or if it holds repeated text such as product labels.
+    """
     outer = frame.index.get_level_values(0)
     if outer.name is None and outer.inferred_type == "string" and outer.has_duplicates:
         frame = frame.rename_axis(["index", *frame.index.names[1:]])
@@ -30,6 +33,7 @@ def table_of_frame(name: str, frame: pd.DataFrame, schema: Schema) -> Table:
 
 
 def _column(series: pd.Series) -> TableColumn:
+    """Return a Series as an array if it holds numbers, and otherwise as a list of text."""
     if series.dtype.kind in "iu" and not series.hasnans:
         return series.to_numpy(getattr(series.dtype, "numpy_dtype", None))
     if series.dtype.kind == "f":
@@ -42,32 +46,34 @@ def _column(series: pd.Series) -> TableColumn:
 
 
 def read_parquet(name: str, content: bytes) -> pd.DataFrame:
+    """Return the bytes of a Parquet file as a DataFrame, unless it would exceed the size limit."""
     parquet = import_optional("pyarrow.parquet", "parquet", "Reading Parquet")
     try:
-        about = parquet.read_metadata(io.BytesIO(content))
-        encoded = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        if max(encoded, 8 * about.num_rows * about.num_columns) > limits.TABLE_BYTES:
+        metadata = parquet.read_metadata(io.BytesIO(content))
+        encoded = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
+        if max(encoded, 8 * metadata.num_rows * metadata.num_columns) > limits.TABLE_BYTES:
             raise too_large(name)
         # As categories, long text that is repeated takes no more room than it does in the file.
-        texts = [c.name for c in about.schema if c.logical_type.type == "STRING"]
+        texts = [c.name for c in metadata.schema if c.logical_type.type == "STRING"]
         return parquet.read_table(io.BytesIO(content), read_dictionary=texts).to_pandas()
     except InputError:
         raise
-    except Exception as error:  # a damaged file fails in many ways
+    except Exception as error:  # A damaged file can raise almost anything.
         raise InputError(f"Cannot read {name} as Parquet ({error}). Write it again.") from error
 
 
-def split_quickly(
+def split_with_pandas(
     text: str, delimiter: str, width: int, numbers: Collection[int]
 ) -> list[TableColumn] | None:
-    """The columns, if each line is one row with every cell. Those in `numbers` may come parsed.
+    """Return the columns of the text, or None unless each line is one row of `width` cells.
 
-    Anything less regular is left to the slower reader, which can say where it is.
+    The columns at the positions in `numbers` come as arrays, if pandas can parse them all.
+    Irregular text is left to the slower reader, which can name the faulty line.
     """
     content = text.rstrip("\r\n").encode()
     options: dict[str, Any] = {"header": None, "na_filter": False, "skip_blank_lines": False}
     options["dtype"] = {i: object for i in range(width) if i not in numbers}
-    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # later ones always round rightly
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # Later ones round correctly.
         options["float_precision"] = "round_trip"
     try:
         with warnings.catch_warnings(action="error"):
@@ -75,8 +81,9 @@ def split_quickly(
     except (ValueError, Warning):
         frame = pd.DataFrame()
     if frame.shape[1] != width or any(frame[i].dtype.kind not in "fiu" for i in numbers):
-        return split_quickly(text, delimiter, width, ()) if numbers else None
+        return split_with_pandas(text, delimiter, width, ()) if numbers else None
     columns = [cells.to_numpy() if i in numbers else cells.tolist() for i, cells in frame.items()]
+    # pandas pads short rows silently, so the separators outside quotes are counted to find them.
     n_delimiters = content.count(delimiter.encode())
     if b'"' in content:
         if f'{delimiter} "' in text:

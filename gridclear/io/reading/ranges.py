@@ -1,7 +1,7 @@
-"""Cells that hold several numbers: `0.4; 0.6`, `80:120:5`, `40% to 80%` or `80 to 120 by 5`."""
+"""Reads cells with several numbers: `0.4; 0.6`, `80:120:5`, `40% to 80%` or `80 to 120 by 5`."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -12,7 +12,10 @@ from gridclear.errors import InputError
 from gridclear.io.reading import numbers
 from gridclear.io.reading.table import Table
 
-SPREAD = 11  # values in a range that has no step
+_DEFAULT_COUNT = 11  # A range with no step gets this many values.
+
+# A cell is a list of parts. Each part is one number, or the two or three pieces of a range.
+_Parts = list[list[str]]
 
 _BETWEEN_PARTS = re.compile(r"\s*[;|]\s*|,\s+")
 _WITHIN_RANGE = re.compile(
@@ -23,55 +26,30 @@ _BARE_COMMAS = re.compile(r"[\d.%]+(,[\d.%]+)+")
 
 
 def with_steps(text: str) -> str:
-    """An axis in which each `low:high` has been given evenly spaced values."""
-    return ",".join(
-        f"{part}:n={SPREAD}" if part.count(":") == 1 else part for part in text.split(",")
-    )
+    """Return the text of an axis, with a default count added to each bare `low:high`."""
+    parts = text.split(",")
+    return ",".join(f"{p}:n={_DEFAULT_COUNT}" if p.count(":") == 1 else p for p in parts)
 
 
 def read_ranges(
     table: Table, domains: Mapping[str, str], need_step: Collection[str]
 ) -> dict[str, list[Floats | None]]:
-    """Like `Table.numbers`, with an axis for each cell, or None. Some roles must give the step."""
-    decimal = table.options.decimal
-    cells = {role: table.texts(table.assigned[role]) for role in domains if table.assign(role)}
-    split = {role: list(map(_split, column)) for role, column in cells.items()}
-    with_commas = [
-        (role, row, _marks(piece, decimal), role != "capacity" and _is_list(piece, domains[role]))
-        for role, rows in split.items()
-        for row, parts in enumerate(rows)
-        for piece in chain.from_iterable(parts)
-        if _BARE_COMMAS.fullmatch(piece)
-    ]
-    is_settled = decimal or any(marks == [","] and not many for *_, marks, many in with_commas)
-    for role, row, marks, many in with_commas:
-        if many and not marks:
-            split[role][row] = _split(cells[role][row].replace(",", ";"))
-        elif many and not is_settled:
-            remedy = f"part several with ; or, for one, give --decimal {marks[0]}"
-            table.add_fault(
-                row, role, f"{cells[role][row]!r} could be one number or several; {remedy}"
-            )
+    """Return each cell's values, or None if it is empty or faulty, for the roles in `domains`.
 
+    Faults are recorded in the table. A range in one of the roles `need_step` must give its step;
+    any other gets evenly spaced values.
+    """
+    cells = {role: table.texts(table.assigned[role]) for role in domains if table.assign(role)}
+    split = _split_cells(table, cells, domains)
     for role, column in cells.items():
         for row, cell in enumerate(column):
             if any("%" in part and _BARE_SHARE.search(part) for part in _BETWEEN_PARTS.split(cell)):
-                table.add_fault(
-                    row, role, f"{cell!r} mixes shares and percentages; write all with %"
-                )
-
-    # Every number is read as if it had a cell of its own.
-    pieces = replace(table, columns=list(table.columns), faults=[])
-    owners = {}
-    for role, rows in split.items():
-        found = [(i, text) for i, parts in enumerate(rows) for part in parts for text in part]
-        found = [(i, text) for i, text in found if not text.startswith("n=")]
-        owners[table.assigned[role]] = [i for i, _ in found]
-        pieces.columns[table.assigned[role]] = [text for _, text in found]
-    values = pieces.numbers({role: domains[role] for role in split})
-    table.faults += [(owners[column][i], column, fault) for i, column, fault in pieces.faults]
+                fault = f"{cell!r} mixes shares and percentages; write all with %"
+                table.add_fault(row, role, fault)
+    values = _parse_pieces(table, split, domains)
     faulty = {fault[:2] for fault in table.faults}
 
+    # Each cell is written again with plain numbers, in the syntax of an axis.
     axes: dict[str, list[Floats | None]] = {role: [None] * len(table.lines) for role in split}
     for role, rows in split.items():
         shown = map(format_value, values[role])
@@ -80,39 +58,82 @@ def read_ranges(
                 ":".join(piece if piece.startswith("n=") else next(shown) for piece in part)
                 for part in parts
             )
+            text = text if role in need_step else with_steps(text)
             try:
                 if parts and (row, table.assigned[role]) not in faulty:
-                    axes[role][row] = make_axis(
-                        domains[role], text if role in need_step else with_steps(text)
-                    )
+                    axes[role][row] = make_axis(domains[role], text)
             except InputError as error:
                 table.add_fault(row, role, str(error).removesuffix("."))
     return axes
 
 
-def _split(cell: str) -> list[list[str]]:
-    """A cell's parts, each a number or the two or three of a range."""
+def _split_cells(
+    table: Table, cells: Mapping[str, Sequence[str]], domains: Mapping[str, str]
+) -> dict[str, list[_Parts]]:
+    """Split every cell, deciding whether a comma between digits separates two numbers.
+
+    A text such as 80,100 could be one number or two. That is a fault, unless the decimal mark is
+    given, or another cell shows that it is a comma.
+    """
+    split = {role: list(map(_split, column)) for role, column in cells.items()}
+    ambiguous, is_mark_known = [], bool(table.options.decimal)
+    for role, rows in split.items():
+        for row, parts in enumerate(rows):
+            for piece in filter(_BARE_COMMAS.fullmatch, chain.from_iterable(parts)):
+                marks = _possible_marks(piece, table.options.decimal)
+                if role == "capacity" or not _could_be_list(piece, domains[role]):
+                    is_mark_known |= marks == [","]
+                elif marks:
+                    ambiguous.append((role, row, marks[0]))
+                else:
+                    rows[row] = _split(cells[role][row].replace(",", ";"))
+    if not is_mark_known:
+        for role, row, mark in ambiguous:
+            fault = f"{cells[role][row]!r} could be one number or several"
+            remedy = f"part several with ; or, for one, give --decimal {mark}"
+            table.add_fault(row, role, f"{fault}; {remedy}")
+    return split
+
+
+def _parse_pieces(
+    table: Table, split: Mapping[str, list[_Parts]], domains: Mapping[str, str]
+) -> dict[str, Floats]:
+    """Return all the numbers in each role's cells, in order, and record their faults.
+
+    Each number gets a cell of its own in a scratch table, so that it is read as any other would be.
+    """
+    scratch = replace(table, columns=list(table.columns), faults=[])
+    row_of = {}
+    for role, rows in split.items():
+        pieces = [(row, text) for row, parts in enumerate(rows) for text in chain(*parts)]
+        pieces = [(row, text) for row, text in pieces if not text.startswith("n=")]
+        row_of[table.assigned[role]] = [row for row, _ in pieces]
+        scratch.columns[table.assigned[role]] = [text for _, text in pieces]
+    values = scratch.numbers({role: domains[role] for role in split})
+    table.faults += [(row_of[column][i], column, fault) for i, column, fault in scratch.faults]
+    return values
+
+
+def _split(cell: str) -> _Parts:
+    """Split a cell into its parts, and each part into its pieces."""
     if isinstance(cell, numbers.ExactNumber):
         return [[cell]]
     ranges = [_WITHIN_RANGE.split(part) for part in _BETWEEN_PARTS.split(cell.strip()) if part]
-    # In 40-80% the sign is for both ends.
-    return [
-        [f"{text.removesuffix('%')}%" if text[:2] != "n=" else text for text in part]
-        if any(text.endswith("%") for text in part)
-        else part
-        for part in ranges
-    ]
+    for part in ranges:
+        if any(text.endswith("%") for text in part):  # In 40-80% the sign applies to both ends.
+            part[:] = [t if t.startswith("n=") else t.removesuffix("%") + "%" for t in part]
+    return ranges
 
 
-def _marks(text: str, decimal: str | None) -> list[str]:
-    """The decimal marks with which a text is one number."""
+def _possible_marks(text: str, decimal: str | None) -> list[str]:
+    """Return the decimal marks with which a text reads as one number."""
     options = {"only_mark": True, "in_percent": False, "is_share": True}
     marks = [decimal] if decimal in numbers.MARKS else numbers.MARKS
     return [mark for mark in marks if not numbers.parse_column([text], mark, **options)[1]]
 
 
-def _is_list(text: str, domain: str) -> bool:
-    """Whether commas could part values, as in 80,100 but not in 1,050 or a share of 0,6."""
+def _could_be_list(text: str, domain: str) -> bool:
+    """Return whether commas could separate values, as in 80,100 but not 1,050 or a share 0,6."""
     with suppress(ValueError):
         largest = max(float(part.removesuffix("%")) for part in text.split(","))
         is_within = largest / (100 if "%" in text else 1) <= DOMAINS[domain].highest

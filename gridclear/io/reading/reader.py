@@ -1,4 +1,7 @@
-"""The one reader of users' tables: finds the separator, the header and the columns."""
+"""Reads a user's table from a file or a DataFrame, finding its separator and its header.
+
+The modules that need pandas or a workbook library are imported only for files that need them.
+"""
 
 import csv
 import io
@@ -19,30 +22,35 @@ from gridclear.io.reading.decoding import decode, name_of, read_bytes
 from gridclear.io.reading.numbers import looks_numeric
 from gridclear.io.reading.options import ReadOptions
 from gridclear.io.reading.roles import OptionalHeadings, Schema, column_flag
-from gridclear.io.reading.summary_rows import trim
+from gridclear.io.reading.summary_rows import drop_summary_rows
 from gridclear.io.reading.table import NumberedRow, Table, TableColumn
 
 # Where a header has one cell, the first wins: a comma in the rows below is then a decimal mark.
 _DELIMITERS = ";\t|,"
-_TITLE_ROWS = 100  # how far down the header may be
+_TITLE_ROWS = 100  # The header must be among this many rows, and this many characters.
 _TITLE_LENGTH = 2**20
-_LONG_TEXT = 2**20  # past this, importing pandas pays
+_LONG_TEXT = 2**20  # From this many characters, pandas saves more than it takes to import.
 
 
 class _Sheet(NamedTuple):
-    """One way to see a file as rows: a sheet of a workbook, or text under one separator."""
+    """One way to see a file as rows: a sheet of a workbook, or text split at one separator."""
 
-    name: str  # of the sheet, or the separator
-    top: list[NumberedRow]
-    rows: Callable[[], Iterator[NumberedRow]]
+    name: str  # The name of the sheet, or the separator.
+    top: list[NumberedRow]  # The first rows, among which the header is sought.
+    rows: Callable[[], Iterator[NumberedRow]]  # Returns all the rows that are not empty.
 
 
 def read_table(source: Any, schema: Schema, options: ReadOptions) -> Table:
-    """A file, by its content and not its name; standard input for `-`; or a DataFrame."""
+    """Return the table in a file, in standard input (`-`) or in a DataFrame.
+
+    A file's format is recognised from its content, not its name. Titles, units and totals are left
+    out. It is an error if the headings lack a role that the schema requires.
+    """
     if isinstance(source, str | os.PathLike):
-        path = Path(os.path.expanduser(source))  # noqa: PTH111 - Path's fails on ~name.csv
+        # Path.expanduser would raise for a file called ~name.csv.
+        path = Path(os.path.expanduser(source))  # noqa: PTH111
         if (read := atomic_write.inputs.get()) is not None:
-            read.add(path.resolve())
+            read.add(path.resolve())  # The command's output must not overwrite this file.
         table = _read_content(name_of(path), read_bytes(path), schema, options)
     elif hasattr(source, "iloc"):
         from gridclear.io.reading.dataframes import table_of_frame
@@ -51,89 +59,101 @@ def read_table(source: Any, schema: Schema, options: ReadOptions) -> Table:
         table = table_of_frame("the DataFrame", frame, schema)
     else:
         raise InputError(f"{source!r:.60} is not a table. Give a path or a pandas DataFrame.")
-    if _lacking(table.headings, schema):
-        raise _no_header(table.name, [(1, table.headings)], schema)
+    if _missing_roles(table.headings, schema):
+        raise _no_header_error(table.name, [(1, table.headings)], schema)
     table.options = options
-    trim(table)
-    if _lacking(table.headings, schema):  # its units can rule a column out
-        raise _no_header(table.name, [(1, table.headings)], schema)
+    drop_summary_rows(table)
+    if _missing_roles(table.headings, schema):  # A row of units can rule a column out.
+        raise _no_header_error(table.name, [(1, table.headings)], schema)
     return table
 
 
 def _read_content(name: str, content: bytes, schema: Schema, options: ReadOptions) -> Table:
-    if content.startswith(b"PAR1"):
+    """Return the table in the bytes of a Parquet file, a workbook or delimited text."""
+    if content.startswith(b"PAR1"):  # Parquet starts with these bytes.
         from gridclear.io.reading.dataframes import read_parquet, table_of_frame
 
         return table_of_frame(name, read_parquet(name, content), schema)
     text = None
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if content.startswith(
+        (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+    ):  # These start .xlsx or .ods, and .xls.
         sheets = _workbook_sheets(name, content)
     else:
-        text = decode(
-            name, content, options.encoding, lambda t: bool(_headers(_text_sheets(t), schema))
-        )
+        text = decode(name, content, options.encoding, partial(_has_header, schema))
         sheets = _text_sheets(text)
 
     try:
-        headers = _headers(sheets, schema)
+        headers = _find_headers(sheets, schema)
         if not headers:
-            return _lone_column(name, sheets, schema)
+            return _read_lone_column(name, sheets, schema)
         if text is None:
-            sheet, at = headers[0]
+            sheet, start = headers[0]
             if len(headers) > 1:
                 warn(f"{name} has several sheets with such a table. Only {sheet.name!r} is read.")
         else:
-            sheet, at = max(headers, key=lambda h: len(h[0].top[h[1]][1]))
-            if table := _long_table(name, text, sheet, at, schema, options.decimal):
+            # The right separator is the one that splits the header into the most cells.
+            sheet, start = max(headers, key=lambda h: len(h[0].top[h[1]][1]))
+            if table := _read_long_text(name, text, sheet, start, schema, options.decimal):
                 return table
-        rows = list(itertools.islice(sheet.rows(), at, None))
+        rows = list(itertools.islice(sheet.rows(), start, None))
     except csv.Error as error:
         raise InputError(
             f"{name} has a quotation mark out of place, {error}. Put quotation marks around the "
             "whole cell, and double those inside it."
         ) from None
-    return _table(name, rows, schema, None if text is None else sheet.name)
+    return _table_of_rows(name, rows, schema, None if text is None else sheet.name)
 
 
-def _long_table(
-    name: str, text: str, sheet: _Sheet, at: int, schema: Schema, decimal: str | None
+def _has_header(schema: Schema, text: str) -> bool:
+    """Return whether the text has a known header, which shows that it was decoded correctly."""
+    return bool(_find_headers(_text_sheets(text), schema))
+
+
+def _read_long_text(
+    name: str, text: str, sheet: _Sheet, start: int, schema: Schema, decimal: str | None
 ) -> Table | None:
-    """The quick way, for long and regular text."""
+    """Return the table under row `start` by way of pandas, or None for short or irregular text."""
     if len(text) < _LONG_TEXT:
         return None
-    from gridclear.io.reading.dataframes import split_quickly
+    from gridclear.io.reading.dataframes import split_with_pandas
 
-    line, headings = sheet.top[at]
+    line, headings = sheet.top[start]
     *title, body = text.split("\n", line)
-    if not title or [row for _, row in _split(title[-1], sheet.name, False)] != [headings]:
-        return None  # the header spans lines, or lines end in a lone carriage return
-    is_plain = sheet.name == "," and decimal != ","  # otherwise 1.234 may be thousands
+    if not title or [row for _, row in _split_rows(title[-1], sheet.name, False)] != [headings]:
+        return None  # The header spans lines, or lines end in a lone carriage return.
+    is_plain = sheet.name == "," and decimal != ","  # Otherwise 1.234 may mean 1234.
     numbers = schema.number_columns(headings) if is_plain else []
-    if (columns := split_quickly(body, sheet.name, len(headings), numbers)) is None:
+    if (columns := split_with_pandas(body, sheet.name, len(headings), numbers)) is None:
         return None
     lines = np.arange(line + 1, line + 1 + len(columns[0]))
-    table = _without_margins(name, schema, headings, columns, lines, sheet.name)
-    if not any(isinstance(column, np.ndarray) for column in columns):  # a row may be empty
+    table = _table_of_columns(name, schema, headings, columns, lines, sheet.name)
+    if not any(isinstance(column, np.ndarray) for column in columns):  # A row may be empty.
         table.keep_rows(np.array(list(map(_is_filled, zip(*columns, strict=True)))))
     return table
 
 
-def _lacking(headings: Sequence[str], schema: Schema) -> list[str]:
-    """The roles that a header must have and does not."""
+def _missing_roles(headings: Sequence[str], schema: Schema) -> list[str]:
+    """Return the roles that these headings lack, or [] if they make a usable header.
+
+    That is the first role whose named column is absent, or else what the likeliest required set
+    lacks.
+    """
     has = set(map(schema.recognise, headings))
-    named = [
-        role
-        for role, names in schema.named.items()
-        if names and role not in has and not isinstance(names, OptionalHeadings)
-    ]
-    return named or min(([r for r in roles if r not in has] for roles in schema.required), key=bool)
+    for role, names in schema.named.items():
+        if names and role not in has and not isinstance(names, OptionalHeadings):
+            return [role]
+    missing = [[role for role in roles if role not in has] for roles in schema.required]
+    return missing[0] if all(missing) else []
 
 
 def _is_filled(cells: Sequence[str]) -> bool:
+    """Return whether any cell is not blank. The first is tried alone, which usually suffices."""
     return bool(cells) and bool(cells[0].strip() or "".join(cells).strip())
 
 
 def _workbook_sheets(path: str, content: bytes) -> list[_Sheet]:
+    """Return the visible sheets of a workbook, without their empty rows."""
     from gridclear.io.reading.workbooks import read_sheets
 
     sheets = []
@@ -144,16 +164,17 @@ def _workbook_sheets(path: str, content: bytes) -> list[_Sheet]:
 
 
 def _text_sheets(text: str) -> list[_Sheet]:
+    """Return the text as split at each of the possible separators."""
     sheets = []
     start = text[:_TITLE_LENGTH]
     for delimiter in _DELIMITERS:
-        top = list(itertools.islice(_split(start, delimiter, False), _TITLE_ROWS))
-        sheets.append(_Sheet(delimiter, top, partial(_split, text, delimiter, True)))
+        top = list(itertools.islice(_split_rows(start, delimiter, False), _TITLE_ROWS))
+        sheets.append(_Sheet(delimiter, top, partial(_split_rows, text, delimiter, True)))
     return sheets
 
 
-def _split(text: str, delimiter: str, strict: bool) -> Iterator[NumberedRow]:
-    """The rows that are not empty."""
+def _split_rows(text: str, delimiter: str, strict: bool) -> Iterator[NumberedRow]:
+    """Yield the rows that are not empty. Bad quoting raises if `strict`, and else may end them."""
     reader = csv.reader(
         io.StringIO(text, newline=""),
         delimiter=delimiter,
@@ -171,31 +192,40 @@ def _split(text: str, delimiter: str, strict: bool) -> Iterator[NumberedRow]:
             raise csv.Error(f"from line {line} ({error})") from None
 
 
-def _headers(sheets: Sequence[_Sheet], schema: Schema) -> list[tuple[_Sheet, int]]:
-    """Each sheet that has a header, and its place among the sheet's rows."""
+def _find_headers(sheets: Sequence[_Sheet], schema: Schema) -> list[tuple[_Sheet, int]]:
+    """Return each sheet that has a header, with the header's index among its rows.
+
+    The schema's sets of required roles are tried in order, until some sheet has one.
+    """
     for required in schema.required:
         found = []
         for sheet in sheets:
             roles = (set(map(schema.recognise, row)) - {None} for _, row in sheet.top)
-            fits = [bool(has) and has.issuperset(required) for has in roles]
-            if any(fits):
-                at = fits.index(True)
-                # A title can read like the header. A row of data has numbers.
-                while fits[at + 1 : at + 2] == [True] and not any(
-                    map(looks_numeric, sheet.top[at + 1][1])
-                ):
-                    at += 1
-                found.append((sheet, at))
+            is_header = [bool(has) and has.issuperset(required) for has in roles]
+            if any(is_header):
+                start = is_header.index(True)
+                # A title can look like the header, so the last such row before any numbers is used.
+                for i in range(start + 1, len(is_header)):
+                    if not is_header[i] or any(map(looks_numeric, sheet.top[i][1])):
+                        break
+                    start = i
+                found.append((sheet, start))
         if found:
             return found
     return []
 
 
-def _table(path: str, rows: list[NumberedRow], schema: Schema, delimiter: str | None) -> Table:
+def _table_of_rows(
+    path: str, rows: list[NumberedRow], schema: Schema, delimiter: str | None
+) -> Table:
+    """Return the table whose header is the first row. `delimiter` is None for a workbook.
+
+    Short rows are padded with empty cells. A row with more cells than headings is an error.
+    """
     (_, headings), *body = rows
     if not body:
         raise InputError(f"{path} has a header but no rows. Add some.")
-    if delimiter is None:  # a sheet's rows end wherever their last cell is
+    if delimiter is None:  # The rows of a workbook end at their last filled cell.
         headings = headings + [""] * (max(len(cells) for _, cells in body) - len(headings))
 
     width, short = len(headings), []
@@ -219,10 +249,10 @@ def _table(path: str, rows: list[NumberedRow], schema: Schema, delimiter: str | 
 
     columns = list(zip(*(cells for _, cells in body), strict=True))
     lines = np.array([line for line, _ in body])
-    return _without_margins(path, schema, headings, columns, lines, delimiter)
+    return _table_of_columns(path, schema, headings, columns, lines, delimiter)
 
 
-def _without_margins(
+def _table_of_columns(
     name: str,
     schema: Schema,
     headings: list[str],
@@ -230,44 +260,42 @@ def _without_margins(
     lines: NDArray[np.intp],
     delimiter: str | None,
 ) -> Table:
-    """Margins, and separators at the end of each line, make columns with nothing in them."""
+    """Return a Table, without the empty columns that margins and trailing separators make."""
     kept = [i for i, heading in enumerate(headings) if heading.strip() or _is_filled(columns[i])]
     filled: list[TableColumn] = [columns[i] for i in kept]
     return Table(name, schema, [headings[i] for i in kept], filled, lines, delimiter == ",")
 
 
-def _lone_column(path: str, sheets: Sequence[_Sheet], schema: Schema) -> Table:
-    """One column of numbers under any heading or none, if no cell could be two numbers."""
+def _read_lone_column(path: str, sheets: Sequence[_Sheet], schema: Schema) -> Table:
+    """Read a file with no known header as one column of numbers, or raise if it is not that.
+
+    A cell with a comma, a bar or a space inside might hold two numbers, and so is refused.
+    """
     top = [row for sheet in sheets for row in sheet.top]
-    is_other_table = any(
-        schema.recognise(cell) in (*schema.required[0], *schema.named)
-        for _, cells in top
-        for cell in cells
-    )
-    if schema.lone_column and sheets and not is_other_table and not schema.named:
-        filled = (
-            (line, [cell for cell in cells if cell.strip()]) for line, cells in sheets[0].rows()
-        )
+    roles = {schema.recognise(cell) for _, cells in top for cell in cells}
+    if schema.lone_column and sheets and not schema.named and roles.isdisjoint(schema.required[0]):
+        filled = ((line, list(filter(str.strip, cells))) for line, cells in sheets[0].rows())
         rows = list(itertools.dropwhile(lambda row: not looks_numeric(row[1][0]), filled))
         if rows and all(len(c) == 1 and not re.search(r"[,|\s]", c[0].strip()) for _, c in rows):
             name = schema.lone_column
             warn(f"{path} has one column, read as a sample: head it {name!r} if that is right.")
             cells = [cells[0] for _, cells in rows]
             return Table(path, schema, [name], [cells], np.array([line for line, _ in rows]), True)
-    raise _no_header(path, top, schema)
+    raise _no_header_error(path, top, schema)
 
 
-def _no_header(name: str, rows: Sequence[NumberedRow], schema: Schema) -> InputError:
+def _no_header_error(name: str, rows: Sequence[NumberedRow], schema: Schema) -> InputError:
+    """Return the error that says what is missing from the row that is most like a header."""
     needed = " or ".join(", ".join(roles) for roles in schema.required)
     if not rows:
         return InputError(f"{name} is empty. It needs a header with {needed}, and rows.")
 
-    def likeness(row: NumberedRow) -> tuple[int, int]:
+    def header_score(row: NumberedRow) -> tuple[int, int]:
         words = [cell for cell in row[1] if cell.strip() and not looks_numeric(cell)]
         return len(set(map(schema.recognise, words)) - {None}), len(words)
 
-    headings = [cell.strip() for cell in max(rows, key=likeness)[1] if cell.strip()]
-    missing = _lacking(headings, schema)
+    headings = [cell.strip() for cell in max(rows, key=header_score)[1] if cell.strip()]
+    missing = _missing_roles(headings, schema)
     listed = f"Its headings are {', '.join(map(repr, headings)):.400}."
     if names := schema.named.get(missing[0]):
         return InputError(f"{name} has no column {names[0]!r} to be {missing[0]}. {listed}")

@@ -1,13 +1,18 @@
-"""Which column plays which role: from the user's word, or else from its heading."""
+"""Recognises the role of a column, such as price or quantity, from its heading.
+
+The user can name the column of any role. Otherwise its heading is matched against the usual ones.
+"""
 
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 from gridclear.errors import InputError, unknown_name_error
+from gridclear.io.reading.options import Headings
 
+# This matches the normalised heading of a column that identifies the product.
 PRODUCT = (
     r"(product|prod|item|article|artikel|sku|style|material)s?(id|code|name|no|nr|num[mb]er|key)?"
     r"|(sell|stock|part|model)(id|code|no|number)|plu|upc|ean|gtin|asin|barcode"
@@ -15,32 +20,52 @@ PRODUCT = (
 
 
 def normalise_heading(heading: str) -> str:
-    """A heading without its case, spacing, punctuation or bracketed units."""
+    """Return a heading without its case, spacing, punctuation or bracketed units."""
     heading = unicodedata.normalize("NFKC", heading).casefold()
     return re.sub(r"[\W_]", "", re.sub(r"(?<=.)(\([^)]*\)|\[[^]]*\])", "", heading))
 
 
-def is_spelt(heading: str, name: str) -> bool:
-    return heading.casefold().split() == name.casefold().split()
+def _is_named(heading: str, names: Sequence[str]) -> bool:
+    """Return whether a heading is one of these names, ignoring case and extra spaces."""
+    return any(heading.casefold().split() == name.casefold().split() for name in names)
 
 
 class OptionalHeadings(list[str]):
-    """Headings that play a role if the table has them. Otherwise the usual ones do."""
+    """Headings that a user gave to a role, but that a table need not have.
+
+    The role's usual headings are still recognised beside them.
+    """
 
 
 @dataclass(frozen=True)
 class Schema:
-    """The roles in a kind of table. Patterns match normalised headings, and vetoes the text."""
+    """The roles that the columns of one kind of table can have, and how to recognise them.
+
+    Attributes
+    ----------
+    patterns
+        For each role, a regular expression that matches its usual headings once normalised.
+    required
+        The alternative sets of roles that make a usable table, with the likeliest first.
+    lone_column
+        The role of a single column of numbers that has no known heading, if that is allowed.
+    weak
+        Matches the vague headings that give way to a column headed with the role's own name.
+    vetoes
+        For a role, a regular expression that rules out any raw heading in which it is found.
+    named
+        The headings that the user gave to roles. An empty list means that a role has no column.
+    """
 
     patterns: Mapping[str, str]
-    required: Sequence[Sequence[str]]  # alternatives, the likeliest first
-    lone_column: str | None = None  # what a single column of bare numbers holds
-    weak: str = ""  # headings that give way to one that is the role's own name
+    required: Sequence[Sequence[str]]
+    lone_column: str | None = None
+    weak: str = ""
     vetoes: Mapping[str, str] = field(default_factory=dict)
-    named: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by the user; none if empty
+    named: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
-    def with_columns(self, columns: Mapping[str, Any] | None) -> Self:
-        """`columns` gives each role a heading, or None for no column at all."""
+    def with_columns(self, columns: Mapping[str, Headings] | None) -> Self:
+        """Return the schema with the user's heading for each role, or None for no column."""
         if not isinstance(columns, Mapping | None):
             raise InputError(
                 f"columns is {columns!r:.60}. Map roles to headings: {{'price': 'P'}}."
@@ -50,53 +75,56 @@ class Schema:
             if role not in self.patterns:
                 raise unknown_name_error("role of a column:", role, self.patterns)
             headings = heading if isinstance(heading, list) else [heading]
-            named[role] = type(headings)(str(name) for name in headings if name is not None)
+            names = [str(name) for name in headings if name is not None]
+            is_optional = isinstance(heading, OptionalHeadings)
+            named[role] = OptionalHeadings(names) if is_optional else names
         return replace(self, named=named)
 
     def recognise(self, heading: str) -> str | None:
+        """Return the role of a heading, or None. The user's names come before the patterns."""
         word = normalise_heading(heading)
         for role, names in self.named.items():
-            if any(is_spelt(heading, name) for name in names):
+            if _is_named(heading, names):
                 return role
         for role, names in self.named.items():
-            if any(
-                word == normalise_heading(name) != "" and not re.search(r"[(\[]", name)
-                for name in names
-            ):
+            # A name with brackets must match exactly: two headings may differ only in units.
+            plain = [name for name in names if not re.search(r"[(\[]", name)]
+            if word and word in map(normalise_heading, plain):
                 return role
         for role, pattern in self.patterns.items():
             is_vetoed = role in self.vetoes and re.search(self.vetoes[role], heading, re.IGNORECASE)
-            is_open = isinstance(self.named.get(role, OptionalHeadings()), OptionalHeadings)
-            if is_open and not is_vetoed and re.fullmatch(pattern, word):
+            may_guess = isinstance(self.named.get(role, OptionalHeadings()), OptionalHeadings)
+            if may_guess and not is_vetoed and re.fullmatch(pattern, word):
                 return role
         return None
 
     def number_columns(self, headings: Sequence[str]) -> list[int]:
+        """Return the positions of the columns whose role holds numbers."""
         roles = map(self.recognise, headings)
         return [i for i, role in enumerate(roles) if role not in (None, "product", "demand")]
 
     def candidates(self, headings: Sequence[str]) -> dict[str, list[int]]:
-        """The columns that could play each role."""
+        """Return the positions of the columns that could have each role.
+
+        Among several, a heading that the user named wins. Otherwise, if one heading is the role's
+        own name, the weak ones drop out.
+        """
         found: dict[str, list[int]] = {}
         for position, role in enumerate(map(self.recognise, headings)):
             if role:
                 found.setdefault(role, []).append(position)
         for role, positions in found.items():
             names = self.named.get(role, ())
-            exact = [i for i in positions if any(is_spelt(headings[i], name) for name in names)]
-            if not exact and any(normalise_heading(headings[i]) == role for i in positions):
-                exact = [
-                    i
-                    for i in positions
-                    if not re.fullmatch(self.weak, normalise_heading(headings[i]))
-                ]
+            exact = [i for i in positions if _is_named(headings[i], names)]
+            words = {i: normalise_heading(headings[i]) for i in positions}
+            if not exact and role in words.values():
+                exact = [i for i, word in words.items() if not re.fullmatch(self.weak, word)]
             found[role] = exact or positions
         return found
 
 
 def column_flag(role: str, heading: str | None = "HEADING") -> str:
-    """The flag that gives a role to a column, or to none, ready to paste."""
+    """Return the flag that gives a role to a column, or to none, quoted for a shell."""
     text = "none" if heading is None else heading.strip()
-    return (
-        f"--column {role}={text}" if re.fullmatch(r"[\w.-]+", text) else f'--column "{role}={text}"'
-    )
+    argument = f"{role}={text}"
+    return f"--column {argument}" if re.fullmatch(r"[\w.-]+", text) else f'--column "{argument}"'

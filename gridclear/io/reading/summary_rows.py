@@ -1,11 +1,11 @@
-"""Rows that are not data: units under the header, and totals."""
+"""Finds the rows of a table that are not data: units under the header, totals and statistics."""
 
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridclear.core.checks import Floats
 from gridclear.errors import warn
@@ -18,33 +18,33 @@ _UNIT = re.compile(
     r"( ?(/|per ) ?\w+)?",
     re.IGNORECASE,
 )
-_FOOT, _BLOCK = 12, 10_000  # the most rows of summaries, and under one subtotal
+_FOOTER_ROWS = 12  # Statistics are sought only in this many rows at the bottom.
+_SUBTOTAL_ROWS = 10_000  # A subtotal is checked against at most this many rows above it.
 _TOTAL = r"((grand|sub)[ -]?)?totals?|gesamt(ergebnis|summe)?|summe|totaal|totale"
-# Max may be a person and All a segment, so these count only at the foot, and if the figure fits.
-_SUMMARIES: dict[str, Callable[[Floats], Any]] = {
+_Statistic = Callable[[Floats], ArrayLike]
+# "Max" may be a person and "All" a segment, so these labels mark a summary only at the bottom of
+# the table, and only if the row's numbers agree.
+_STATISTICS: dict[str, _Statistic] = {
     "sum|all|overall": np.sum,
     "average|avg|mean|overall": np.mean,
     "median": np.median,
     "min|minimum": np.min,
     "max|maximum": np.max,
     "count|n": len,
-    r"sd|std|st(d|andard)\.? ?dev(iation)?|stdev": lambda values: [
-        values.std(),
-        values.std(ddof=1),
-    ],
+    r"sd|std|st(d|andard)\.? ?dev(iation)?|stdev": lambda x: [x.std(), x.std(ddof=1)],
 }
 
 
-def trim(table: Table) -> None:
+def drop_summary_rows(table: Table) -> None:
+    """Remove the rows that are not data, with a warning. Units are added to the headings."""
     is_data = np.ones(len(table.lines), bool)
     if _has_units(table):
         is_data[0] = False
         for i, column in enumerate(table.columns):
             if unit := str(column[0]).strip(" ()[]"):
                 table.headings[i] += f" ({unit})"
-        vars(table).pop("candidates", None)  # units can change what a heading means
-    for row in _totals(table):
-        is_data[row] = False
+        vars(table).pop("candidates", None)  # Units can change what a heading means.
+    is_data[_summary_rows(table)] = False
     if not is_data.all() and is_data.any():
         lines = list_lines(table.lines[~is_data].tolist())
         warn(
@@ -58,116 +58,124 @@ def _number_columns(table: Table) -> list[int]:
 
 
 def _has_units(table: Table) -> bool:
+    """Return whether the first row holds units, such as "EUR", in the columns of numbers."""
     if any(isinstance(column, np.ndarray) for column in table.columns):
         return False
     cells = [cell for i in _number_columns(table) if (cell := table.columns[i][0].strip())]
     return bool({*cells} - {"-"}) and all(map(_UNIT.fullmatch, cells))
 
 
-def _totals(table: Table) -> list[int]:
-    """Rows that call themselves totals, and a last row with no label that adds up the others."""
+def _summary_rows(table: Table) -> list[int]:
+    """Return the rows labelled as totals, the statistics at the bottom, and an unlabelled total."""
     rows: set[int] = set()
     n_rows = len(table.lines)
     for position, column in enumerate(table.columns):
         if not isinstance(column, np.ndarray):
             rows.update(_labelled_totals(table, column, position))
-    foot = n_rows
-    while foot > max(2, n_rows - _FOOT) and (foot - 1 in rows or _summaries(table, foot - 1)):
-        foot -= 1
-    for row in range(foot, n_rows):
+    footer = n_rows
+    while footer > max(2, n_rows - _FOOTER_ROWS):
+        if footer - 1 not in rows and not _named_statistics(table, footer - 1):
+            break
+        footer -= 1
+    for row in range(footer, n_rows):
         above = [i for i in range(row) if i not in rows]
-        if _has_a_gap(table, row) or _sums_up(table, row, above, _summaries(table, row)):
+        statistics = _named_statistics(table, row)
+        if _lacks_a_number(table, row) or _matches_statistic(table, row, above, statistics):
             rows.add(row)
-    if foot == n_rows and _adds_up(table):
+    if footer == n_rows and _ends_with_unlabelled_total(table):
         rows.add(n_rows - 1)
     return sorted(rows)
 
 
-def _summaries(table: Table, row: int) -> list[Callable[[Floats], Any]]:
+def _named_statistics(table: Table, row: int) -> list[_Statistic]:
+    """Return the statistics that a row's label could name, unless the row above has it too."""
     label = _label(table, row).lower()
     if label == _label(table, row - 1).lower():
         return []
-    return [how for words, how in _SUMMARIES.items() if re.match(rf"({words})\b", label)]
+    return [func for words, func in _STATISTICS.items() if re.match(rf"({words})\b", label)]
 
 
 def _numbers(table: Table, position: int, rows: Iterable[int]) -> Floats:
+    """Return the numbers in these rows of a column, with NaN where a cell cannot be read."""
     cells = [str(table.columns[position][row]) for row in rows]
     return parse_column(cells, ".", only_mark=False, in_percent=False, is_share=True)[0]
 
 
-def _has_a_gap(table: Table, row: int) -> bool:
+def _lacks_a_number(table: Table, row: int) -> bool:
+    """Return whether the row has no number in a column that needs one, as summaries often do."""
     cells = (str(table.columns[i][row]) for i in _number_columns(table))
     return not all(cell != "nan" and looks_numeric(cell) for cell in cells)
 
 
-def _sums_up(
-    table: Table, row: int, above: Sequence[int], summaries: Sequence[Callable[[Floats], Any]]
+def _matches_statistic(
+    table: Table, row: int, above: Sequence[int], statistics: Sequence[_Statistic]
 ) -> bool:
-    """Whether a figure in the row is such a summary of those above, perhaps rounded."""
+    """Return whether a number in the row is such a statistic of the rows `above`, rounded."""
     for position in _number_columns(table):
         numbers = _numbers(table, position, [*above, row])
         values, figure = numbers[:-1][~np.isnan(numbers[:-1])], numbers[-1]
-        if np.isnan(figure):  # spelt in another way, so the label must do
+        if np.isnan(figure):  # The number cannot be checked, so the label is trusted.
             return True
         rounding = 0.5 if figure % 1 == 0 else 0.051
-        for summary in summaries if len(values) > 1 else ():
-            if np.any(np.abs(summary(values) - figure) <= rounding):
-                return True
+        errors = (np.abs(np.subtract(statistic(values), figure)) for statistic in statistics)
+        if len(values) > 1 and any(np.any(error <= rounding) for error in errors):
+            return True
     return False
 
 
 def _label(table: Table, row: int) -> str:
-    """The first cell with something in it."""
+    """Return the first cell of a row that is not empty."""
     cells = (str(column[row]).strip(" :") for column in table.columns)
     return next((cell for cell in cells if cell not in ("", "nan")), "")
 
 
 def _labelled_totals(table: Table, cells: Sequence[str], position: int) -> list[int]:
-    """Total, or "socks Total" beside socks. A product may also be called Total Care."""
+    """Return the rows that this column labels as totals.
+
+    A bare "Total" is enough. A longer label could be a product, such as "Total Care", so it needs
+    more evidence: the row lacks a number; or the label appears once and names another, as "socks
+    Total" does; or it appears once and the row adds up those above.
+    """
     is_product = position in table.candidates.get("product", ())
     if position > 1 and not is_product:
         return []
     distinct = {cell.strip(" :").lower(): cell for cell in dict.fromkeys(cells)}
     if not re.search(_TOTAL, "\n".join(distinct)):
         return []
-    exact: set[str] = set()
-    partial: set[str] = set()
-    for text in distinct:
-        if found := re.fullmatch(
-            rf"(?:(.+) )??(?:{_TOTAL})(?:[ :]+(?:for |of )?(?P<rest>.+))?", text
-        ):
-            subject = found[1] or found["rest"]
-            (partial if subject else exact).add(text)
-
+    pattern = re.compile(rf"(?:(.+) )??(?:{_TOTAL})(?:[ :]+(?:for |of )?(?P<rest>.+))?")
+    matches = {text: match for text in distinct if (match := pattern.fullmatch(text))}
     rows: list[int] = []
     counts = Counter(cells)
 
-    def closes_a_block(row: int) -> bool:
-        starts = [rows[-1] + 1 if rows else 0] + [0] * (row == len(cells) - 1)
-        blocks = (sorted({*range(max(start, row - _BLOCK), row)} - {*rows}) for start in starts)
-        return counts[cells[row]] == 1 and any(_sums_up(table, row, b, [np.sum]) for b in blocks)
+    def is_sum_of_group(row: int) -> bool:
+        """Return whether the row adds up the rows since the previous total."""
+        starts = [rows[-1] + 1 if rows else 0]
+        if row == len(cells) - 1:  # The last row may be a grand total.
+            starts.append(0)
+        ranges = (range(max(start, row - _SUBTOTAL_ROWS), row) for start in starts)
+        groups = (sorted({*above} - {*rows}) for above in ranges)
+        return any(_matches_statistic(table, row, group, [np.sum]) for group in groups)
 
     for row, cell in enumerate(cells):
         text = cell.strip(" :").lower()
-        if text in exact or text in partial:
-            is_label = is_product or _label(table, row).lower() == text
-            if is_label and (
-                text in exact
-                or _has_a_gap(table, row)
-                or _names_another(text, distinct, cells)
-                or closes_a_block(row)
-            ):
-                rows.append(row)
+        if text not in matches or not (is_product or _label(table, row).lower() == text):
+            continue
+        subject = re.sub(rf"\b({_TOTAL})\b( for| of)?", "", text).strip(" :")
+        is_bare = not (matches[text][1] or matches[text]["rest"])
+        if (
+            is_bare
+            or _lacks_a_number(table, row)
+            or (subject in distinct and counts[distinct[text]] == 1)
+            or (counts[cell] == 1 and is_sum_of_group(row))
+        ):
+            rows.append(row)
+    # If most rows look like totals, then they are the data.
     return rows if 2 * len(rows) <= len(cells) else []
 
 
-def _names_another(text: str, labels: dict[str, str], cells: Sequence[str]) -> bool:
-    """A spreadsheet's subtotal stands once, and is named after a product."""
-    subject = re.sub(rf"\b({_TOTAL})\b( for| of)?", "", text).strip(" :")
-    return subject in labels and list(cells).count(labels[text]) == 1
+def _ends_with_unlabelled_total(table: Table) -> bool:
+    """Return whether the last row has a blank cell, and its numbers add up the rows above."""
 
-
-def _adds_up(table: Table) -> bool:
     def is_blank(position: int, row: int) -> bool:
         return str(table.columns[position][row]).strip() in ("", "nan")
 
@@ -177,8 +185,6 @@ def _adds_up(table: Table) -> bool:
     adds_up = []
     for position in (i for i in _number_columns(table) if not is_blank(i, -1)):
         values = _numbers(table, position, range(n_rows))
-        is_sum = (
-            np.isclose(values[-1], np.nansum(values[:-1]), rtol=1e-6, atol=0) and values[-1] > 0
-        )
-        adds_up.append(is_sum)
+        total = np.nansum(values[:-1])
+        adds_up.append(values[-1] > 0 and np.isclose(values[-1], total, rtol=1e-6, atol=0))
     return bool(adds_up) and all(adds_up)

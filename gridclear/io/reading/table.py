@@ -1,10 +1,12 @@
-"""A user's table once it is read: its columns, their roles, their numbers and their faults."""
+"""A user's table once it is split into columns: their roles, their numbers and their faults."""
 
 import logging
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,45 +18,59 @@ from gridclear.io.reading import numbers
 from gridclear.io.reading.options import DEFAULT_OPTIONS, ReadOptions
 from gridclear.io.reading.roles import Schema, column_flag
 
-NumberedRow = tuple[int, list[str]]  # its line, and its cells
-TableColumn = Sequence[str] | NDArray[Any]  # text, or numbers from a format that has types
+NumberedRow = tuple[int, list[str]]  # A row's line number, and its cells.
+TableColumn = Sequence[str] | NDArray[Any]  # Text, or numbers if the format has types.
 
 _log = logging.getLogger("gridclear")
 _FAULTS_SHOWN = 10
 _LINES_SHOWN = 1000
+# This finds a multiplier in a heading, as in "Units (000s)", which would otherwise be ignored.
 _SCALE = re.compile(r"[(\[].*(000|thousand|million|\b(k|m|mn|mio|cents?)\b|¢)", re.IGNORECASE)
 
 
-def list_lines(lines: Sequence[int], most: int = _LINES_SHOWN) -> str:
-    more = f" and {len(lines) - most:,} more" if len(lines) > most else ""
-    return ", ".join(map(str, lines[:most])) + more
+def list_lines(lines: Sequence[int], limit: int = _LINES_SHOWN) -> str:
+    """Return line numbers as text, giving only a count of those past the limit."""
+    more = f" and {len(lines) - limit:,} more" if len(lines) > limit else ""
+    return ", ".join(map(str, lines[:limit])) + more
 
 
 @dataclass
 class Table:
+    """The columns of a user's table, with their roles and the faults found in their cells.
+
+    Faults are collected as the columns are read, so that `valid_rows` can report them together.
+    A row is an index into the columns, and `lines` holds the number by which the user knows it.
+    """
+
     name: str
     schema: Schema
     headings: list[str]
     columns: list[TableColumn]
     lines: NDArray[np.intp]
     is_comma_separated: bool = False
-    place: str = "line"  # what `lines` count
+    place: str = "line"  # The word for one of `lines`, which is "row" for a DataFrame.
     options: ReadOptions = DEFAULT_OPTIONS
-    assigned: dict[str, int] = field(default_factory=dict)  # the column of each role that is in use
-    faults: list[tuple[int, int, str]] = field(default_factory=list)  # row, column and why
+    assigned: dict[str, int] = field(default_factory=dict)  # The position of each role in use.
+    faults: list[tuple[int, int, str]] = field(default_factory=list)  # Row, position, reason.
 
     @cached_property
     def candidates(self) -> dict[str, list[int]]:
+        """The positions of the columns that could have each role. Callers may edit it."""
         return self.schema.candidates(self.headings)
 
     def name_row(self, row: int) -> str:
+        """Return the words for a row in a message, such as "line 7"."""
         return f"{self.place} {self.lines[row]}"
 
     def heading(self, role: str) -> str:
+        """Return the heading of the column that has this role, or of its first candidate."""
         return self.headings[self.assigned.get(role, self.candidates[role][0])].strip()
 
     def assign(self, role: str) -> bool:
-        """Whether a column plays the role. Two that claim it are an error."""
+        """Give a role to its one candidate column, and return whether the role has a column.
+
+        Several candidates are an error.
+        """
         if role not in self.assigned and role in self.candidates:
             if len(self.candidates[role]) > 1:
                 raise self.conflict_error(role, self.candidates[role])
@@ -62,6 +78,7 @@ class Table:
         return role in self.assigned
 
     def conflict_error(self, role: str, positions: Iterable[int]) -> InputError:
+        """Return the error that asks which of these columns has the role."""
         headings = [self.headings[i].strip() for i in positions]
         return InputError(
             f"{self.name}: the columns {' and '.join(map(repr, headings))} could each be {role}. "
@@ -69,7 +86,11 @@ class Table:
         )
 
     def role_error(self, position: int, reason: str, role: str, otherwise: str = "") -> InputError:
-        """The question about a column that would change the answer if it played this role."""
+        """Return the error that asks whether a column has this role, which changes the answer.
+
+        `reason` continues the words "the column …". `otherwise` says what to do if it does not have
+        the role; by default that is to give the role no column.
+        """
         heading = self.headings[position].strip()
         return InputError(
             f"{self.name}: the column {heading!r} {reason}. If it is {role}, give "
@@ -78,45 +99,52 @@ class Table:
         )
 
     def unrecognised(self) -> list[int]:
+        """Return the positions of the columns that are not a candidate for any role."""
         claimed = {i for positions in self.candidates.values() for i in positions}
         return [i for i in range(len(self.headings)) if i not in claimed]
 
     def texts(self, position: int) -> Sequence[str]:
+        """Return the cells of a column as text, with a missing number as an empty string."""
         column = self.columns[position]
         if not isinstance(column, np.ndarray):
             return column
         values = as_floats("cell", column) if column.dtype.kind == "f" else column
-        return ["" if value != value else format_value(value) for value in values.tolist()]
+        return ["" if math.isnan(value) else format_value(value) for value in values.tolist()]
 
     def keep_rows(self, rows: NDArray[np.bool_]) -> None:
+        """Drop the rows that are not marked. Recorded faults keep their old row numbers."""
         if rows.all():
             return
         self.lines = self.lines[rows]
+        is_kept = rows.tolist()
         self.columns = [
-            column[rows]
-            if isinstance(column, np.ndarray)
-            else [c for c, k in zip(column, rows.tolist(), strict=True) if k]
-            for column in self.columns
+            cells[rows] if isinstance(cells, np.ndarray) else list(compress(cells, is_kept))
+            for cells in self.columns
         ]
 
     def log_columns(self) -> None:
-        """Log the columns in use. The command line shows this."""
+        """Log which column has each role and which are unused. The command line shows this."""
         used = ", ".join(f"{role} from {self.heading(role)!r}" for role in self.assigned)
         others = [h.strip() for i, h in enumerate(self.headings) if i not in self.assigned.values()]
         rest = f"; not used: {', '.join(map(repr, others))}" if others else ""
         _log.info("%s", f"{self.name}: {used or 'no column is used'}{rest}.")
 
     def numbers(self, domains: Mapping[str, str]) -> dict[str, Floats]:
-        """The columns that are there, NaN where empty. Faults are noted for `check`."""
+        """Return the numbers of each role in `domains` that has a column, with NaN where empty.
+
+        A cell that is unreadable or outside its role's domain is recorded as a fault. The decimal
+        mark comes from the options, or else from the column's own cells, or else from the other
+        columns'. With no evidence at all, a comma-separated file has decimal points.
+        """
         if (decimal := self.options.decimal) not in (None, *numbers.MARKS):
             raise InputError(f"The decimal mark cannot be {decimal!r}. Use . or ,")
         cells = {role: self.columns[self.assigned[role]] for role in domains if self.assign(role)}
         texts = {role: [] if isinstance(c, np.ndarray) else c for role, c in cells.items()}
         evidence = {role: numbers.evident_marks(column) for role, column in texts.items()}
-        anywhere: set[str] = set().union(*evidence.values())
+        marks_in_table: set[str] = set().union(*evidence.values())
         parsed = {}
         for role, column in texts.items():
-            marks = evidence[role] or anywhere
+            marks = evidence[role] or marks_in_table
             if not marks and self.is_comma_separated and decimal is None:
                 marks = {"."}
                 if "," in "".join(column):
@@ -129,6 +157,10 @@ class Table:
         return parsed
 
     def _parse(self, role: str, domain: str, mark: str | None, only_mark: bool) -> Floats:
+        """Return the numbers in one role's column, and record its faults.
+
+        `mark` is the decimal mark, if it is known. With `only_mark`, the other is never tried.
+        """
         heading, cells = self.heading(role), self.columns[self.assigned[role]]
         is_fraction = DOMAINS[domain].highest <= 1
         is_share = is_fraction or domain == "quantity"
@@ -152,44 +184,46 @@ class Table:
                 "the % from the heading, or write it in the cells."
             )
         for i in np.flatnonzero(outside_domain(domain, values) & ~np.isnan(values)).tolist():
-            faults[i] = (
-                f"{format_value(cells[i]).strip()!r} is out of range; use {DOMAINS[domain].wanted}"
-            )
+            written = format_value(cells[i]).strip()
+            faults[i] = f"{written!r} is out of range; use {DOMAINS[domain].wanted}"
         for i, fault in faults.items():
             self.add_fault(i, role, fault)
         return values
 
     def require_filled(self, role: str, values: Floats) -> None:
+        """Record a fault for each empty cell of a role, given its parsed values."""
         cells = self.columns[self.assigned[role]]
         for i in np.flatnonzero(np.isnan(values)).tolist():
             if isinstance(cells, np.ndarray) or not cells[i].strip():
                 self.add_fault(i, role, "is empty; give a number")
 
     def add_fault(self, row: int, role: str, fault: str) -> None:
+        """Record what is wrong with the cell of this row and role."""
         self.faults.append((row, self.assigned[role], fault))
 
-    def valid_rows(self, among: Any = True) -> NDArray[np.bool_]:
-        """The sound rows. A fault `among` the rows is an error, unless it may be skipped."""
-        sound = np.broadcast_to(among, self.lines.shape).copy()
-        faults = sorted(fault for fault in self.faults if sound[fault[0]])
+    def valid_rows(self, among: NDArray[np.bool_] | bool = True) -> NDArray[np.bool_]:
+        """Return a mask of the rows in `among` that have no fault.
+
+        A fault in those rows is an error. It is only a warning if the options allow bad rows to be
+        skipped and some rows remain.
+        """
+        is_valid = np.broadcast_to(among, self.lines.shape).copy()
+        faults = sorted(fault for fault in self.faults if is_valid[fault[0]])
         if not faults:
-            return sound
+            return is_valid
         listed = [
-            f"{self.place} {self.lines[row]}, column {self.headings[column].strip()!r}: {fault}"
+            f"{self.name_row(row)}, column {self.headings[column].strip()!r}: {fault}"
             for row, column, fault in faults[:_FAULTS_SHOWN]
         ]
         if len(faults) > _FAULTS_SHOWN:
             listed.append(f"and {len(faults) - _FAULTS_SHOWN:,} more")
         bad = sorted({row for row, _, _ in faults})
-        sound[bad] = False
-        if not self.options.skip_bad_rows or not sound.any():
-            option = " Or go on without those rows: --skip-bad-rows (skip_bad_rows=True)." * bool(
-                sound.any()
-            )
-            raise InputError(f"Correct {self.name}: {'. '.join(listed)}.{option}")
+        is_valid[bad] = False
+        reasons = ". ".join(listed) + "."
+        if not (self.options.skip_bad_rows and is_valid.any()):
+            if is_valid.any():
+                reasons += " Or go on without those rows: --skip-bad-rows (skip_bad_rows=True)."
+            raise InputError(f"Correct {self.name}: {reasons}")
         lines = list_lines(self.lines[bad].tolist())
-        warn(
-            f"{self.name}: bad rows are left out, at {self.place} {lines}. Why: "
-            f"{'. '.join(listed)}."
-        )
-        return sound
+        warn(f"{self.name}: bad rows are left out, at {self.place} {lines}. Why: {reasons}")
+        return is_valid
