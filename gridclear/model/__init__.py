@@ -1,1 +1,1 @@
-"""What to compute: grids, their specs, and selections of them."""
+"""Grids of inputs, the TOML files that specify them, and selection by coordinate."""

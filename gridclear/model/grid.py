@@ -1,4 +1,8 @@
-"""A grid: axes and a demand curve. Its cells are never laid out in memory."""
+"""The Grid class, and functions that describe, count and compare grids.
+
+A *cell* is one combination of the axes' values. A grid holds only its axes and demand curves, so
+its cells take no memory.
+"""
 
 from __future__ import annotations
 
@@ -10,30 +14,20 @@ from typing import Any
 
 import numpy as np
 
-from gridclear import limits
+from gridclear import __version__, limits
 from gridclear.core.axes import AxisLike, describe_axes, describe_axis, make_axis
 from gridclear.core.checks import Floats, format_value, without_none
 from gridclear.core.variables import AXES, BEHAVIOUR_AXES
-from gridclear.demand.collection import (
-    Demands,
-    DemandsLike,
-    as_demands,
-    by_label,
-    caveats_attribute,
-    caveats_of,
-    curves_at,
-    demand_attributes,
-    describe_demand,
-    labels_of,
-    texts_of,
-)
+from gridclear.demand import collection
+from gridclear.demand.collection import Demands, DemandsLike
 from gridclear.demand.curve import Demand
 from gridclear.demand.parsing import warn_if_unsized
 from gridclear.errors import InputError, warn
 from gridclear.io.reading.options import ReadOptions
 from gridclear.model.spec import grid_arguments
 
-_TWINS = 1e-12
+# Two prices whose relative difference is at most this are probably meant to be equal.
+_ROUNDING_TOLERANCE = 1e-12
 
 
 class Grid:
@@ -89,9 +83,9 @@ class Grid:
             theta=theta, risk_aversion=risk_aversion, patience=patience, salvage=salvage
         )
         axes: dict[str, Any] = {name: make_axis(name, spec) for name, spec in specs.items()}
-        self._demand = as_demands(demand, ReadOptions(fit))
+        self._demand = collection.as_demands(demand, ReadOptions(fit))
         if not isinstance(self._demand, Demand):
-            axes["demand"] = labels_of(self._demand)
+            axes["demand"] = collection.labels_of(self._demand)
         self._axes = {name: axes[name] for name in AXES if name in axes}
         lowest_p2, highest_p1 = self._axes["p2"][0], self._axes["p1"][-1]
         if lowest_p2 >= highest_p1:
@@ -105,19 +99,19 @@ class Grid:
                 f"The grid has {self.n_cells:.3g} cells, and the limit is {limits.GRID_CELLS:.0e}. "
                 "Use coarser axes."
             )
-        _warn_of_twin_prices(self._axes["p1"], self._axes["p2"])
-        warn_if_unsized(texts_of(demand), self._axes["capacity"])
+        _warn_if_nearly_equal(self._axes["p1"], self._axes["p2"])
+        warn_if_unsized(collection.texts_of(demand), self._axes["capacity"])
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], **overrides: Any) -> Grid:
-        """A grid from a TOML file with Grid's arguments as keys.
+        """Read a grid from a TOML file whose keys are the arguments of Grid.
 
         Parameters
         ----------
         path : path
             The spec. A demand table that it names is found relative to it.
         **overrides
-            Arguments of Grid, which win over the file's.
+            Arguments of Grid, which override the file's.
 
         Returns
         -------
@@ -149,7 +143,7 @@ class Grid:
         return isinstance(other, Grid) and not differences(self, other)
 
     def __hash__(self) -> int:
-        return hash((*curves_at(self._demand, self._axes), self.n_cells))
+        return hash((*collection.curves_at(self._demand, self._axes), self.n_cells))
 
     def __repr__(self) -> str:
         lines = [f"  {name:<9} {text}" for name, text in describe_grid(self).items()]
@@ -157,30 +151,29 @@ class Grid:
 
 
 def restored_grid(axes: Mapping[str, Floats], demand: Demands) -> Grid:
-    """A grid that a cube records. It was checked, and warned of, when it was first made."""
+    """Rebuild the grid of a stored cube, without repeating the checks and warnings of `Grid`."""
     grid = Grid.__new__(Grid)
     grid._axes, grid._demand = dict(axes), demand
     return grid
 
 
 def describe_grid(grid: Grid) -> dict[str, str]:
-    """A line for each axis and one for the curve."""
-    axes = {name: describe_axis(values) for name, values in grid.axes.items()}
-    return axes | {"demand": _describe_curves(grid)}
+    """Return a line of text for each axis and one for the demand, by name."""
+    lines = {name: describe_axis(values) for name, values in grid.axes.items()}
+    if len(grid.axes.get("demand", ())) == 1:
+        return lines | {"demand": f"1 curve: {grid.axes['demand'][0]}"}
+    return lines | {"demand": collection.describe_demand(grid.demand)}
 
 
 def caveats_of_grid(grid: Grid) -> dict[str, list[str]]:
-    ends, least = (grid.axes["p2"][0], grid.axes["p1"][-1]), grid.axes["capacity"][0]
-    return {label: caveats_of(curve, ends, least) for label, curve in by_label(grid.demand).items()}
-
-
-def _describe_curves(grid: Grid) -> str:
-    is_list_of_one = len(grid.axes.get("demand", ())) == 1
-    return f"1 curve: {grid.axes['demand'][0]}" if is_list_of_one else describe_demand(grid.demand)
+    """Return, by label, the caveats about each fitted curve at this grid's prices and capacity."""
+    prices, capacity = (grid.axes["p2"][0], grid.axes["p1"][-1]), grid.axes["capacity"][0]
+    curves = collection.by_label(grid.demand).items()
+    return {label: collection.caveats_of(curve, prices, capacity) for label, curve in curves}
 
 
 def count_valid_cells(axes: Mapping[str, Floats]) -> int:
-    """How many cells over these axes have p2 < p1."""
+    """Return how many cells have p2 < p1. If either price is not an axis, all cells count."""
     if not {"p1", "p2"} <= axes.keys():
         return math.prod(map(len, axes.values()))
     n_pairs = int(np.sort(axes["p2"]).searchsorted(axes["p1"]).sum())
@@ -188,17 +181,17 @@ def count_valid_cells(axes: Mapping[str, Floats]) -> int:
 
 
 def provenance(grid: Grid) -> dict[str, Any]:
-    """The attributes of every result computed from a grid."""
-    from gridclear import __version__
-
+    """Return the attributes that record which grid, demand and version produced a result."""
     attrs = {"gridclear_version": __version__, "grid": describe_axes(grid.axes)}
     if customers := [dim for dim in BEHAVIOUR_AXES if dim in grid.axes]:
-        attrs["customer_axes"] = " ".join(customers)  # without them a slice would seem plain
-    return attrs | demand_attributes(grid.demand) | caveats_attribute(caveats_of_grid(grid))
+        # A slice that had dropped these axes would otherwise pass for the paper's plain model.
+        attrs["customer_axes"] = " ".join(customers)
+    caveats = collection.caveats_attribute(caveats_of_grid(grid))
+    return attrs | collection.demand_attributes(grid.demand) | caveats
 
 
 def differences(old: Grid, new: Grid) -> list[str]:
-    """How two grids differ, in words."""
+    """Return a phrase for each axis, or the demand, in which two grids differ."""
     found = []
     was, now = describe_grid(old), describe_grid(new)
     for name in dict.fromkeys([*was, *now]):
@@ -212,15 +205,19 @@ def differences(old: Grid, new: Grid) -> list[str]:
     return found
 
 
-def _warn_of_twin_prices(p1: Floats, p2: Floats) -> None:
-    """Arithmetic such as np.arange leaves 0.15000000000000002, which then counts as above 0.15."""
+def _warn_if_nearly_equal(p1: Floats, p2: Floats) -> None:
+    """Warn if a p1 is above a p2 only through rounding error, which makes their cells valid.
+
+    For example, np.arange gives 0.15000000000000002, which counts as above 0.15.
+    """
     below = p2[np.maximum(np.searchsorted(p2, p1) - 1, 0)]
-    twins = np.flatnonzero((below < p1) & (p1 - below <= _TWINS * p1))
-    is_meant = np.isin(below[twins], p1) & np.isin(p1[twins], p2)  # both axes list both
-    if len(twins := twins[~is_meant]):
-        high, low = format_value(p1[twins[0]]), format_value(below[twins[0]])
+    close = np.flatnonzero((below < p1) & (p1 - below <= _ROUNDING_TOLERANCE * p1))
+    # If both axes list both prices, the user means them to be distinct.
+    is_intended = np.isin(below[close], p1) & np.isin(p1[close], p2)
+    if len(close := close[~is_intended]):
+        high, low = format_value(p1[close[0]]), format_value(below[close[0]])
         warn(
             f"p1 = {high} is above p2 = {low} by rounding alone, so the pair counts as valid "
-            f"(such pairs: {len(twins):,}). Write the prices as text, which is exact, as in "
+            f"(such pairs: {len(close):,}). Write the prices as text, which is exact, as in "
             'p1="0.05:0.95:0.05".'
         )

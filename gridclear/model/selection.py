@@ -1,4 +1,9 @@
-"""Selecting by coordinate value, in spite of rounding and without snapping."""
+"""Selecting part of a cube by coordinate values.
+
+A number matches a coordinate that differs from it only by rounding error. Any other number is an
+error: it is never replaced by the nearest coordinate. A *choice* is what the user gives for one
+axis: a value, a list, a slice, or text for one of those.
+"""
 
 from __future__ import annotations
 
@@ -19,13 +24,14 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Labelled = TypeVar("Labelled", "xr.Dataset", "xr.DataArray")
-Positions = NDArray[np.intp]  # zero-dimensional where one value was asked for
+# These are indices along an axis. A zero-dimensional array means that the dimension is dropped.
+Positions = NDArray[np.intp]
 
-_RELATIVE = 1e-11
+_RELATIVE_TOLERANCE = 1e-11
 
 
 def select(cube: Labelled, /, **choices: Any) -> Labelled:
-    """A part of a cube, chosen by coordinate values, which match to within rounding.
+    """Return a part of a cube, chosen by coordinate values, which match to within rounding.
 
     Parameters
     ----------
@@ -53,15 +59,15 @@ def select(cube: Labelled, /, **choices: Any) -> Labelled:
         for name, coord in cube.coords.items()
         if coord.dims in ((), (name,))
     }
-    indexers: dict[str, Any] = {}
-    for name, found in locate_all(axes, choices).items():
+    indexers: dict[str, int | slice | Positions] = {}
+    for name, positions in locate_all(axes, choices).items():
         if name in cube.dims:
-            indexers[name] = int(found) if found.ndim == 0 else as_indexer(found)
+            indexers[name] = int(positions) if positions.ndim == 0 else as_indexer(positions)
     return cube.isel(indexers)
 
 
 def as_indexer(positions: Positions) -> slice | Positions:
-    """A slice where the positions ascend evenly, since slices copy nothing."""
+    """Return ascending positions as a slice if evenly spaced, because slicing copies no data."""
     if len(positions) and positions[-1] - positions[0] + 1 == len(positions):
         return slice(int(positions[0]), int(positions[-1]) + 1)
     if len(steps := np.diff(positions)) and steps.min() == steps.max() > 0:
@@ -69,8 +75,8 @@ def as_indexer(positions: Positions) -> slice | Positions:
     return positions
 
 
-def locate_all(axes: Mapping[str, Any], choices: Mapping[str, Any]) -> dict[str, Positions]:
-    """Ascending positions along each axis that has a choice."""
+def locate_all(axes: Mapping[str, np.ndarray], choices: Mapping[str, Any]) -> dict[str, Positions]:
+    """Return the ascending positions that each choice selects, by the name of its axis."""
     found: dict[str, Positions] = {}
     for written, choice in choices.items():
         name = written if written in axes else canonical_name(written)
@@ -81,21 +87,22 @@ def locate_all(axes: Mapping[str, Any], choices: Mapping[str, Any]) -> dict[str,
         axis = axes[name]
         if len(axis) == 0:
             raise InputError(f"The slice has no values of {name}. Widen it.")
+        # Integers may be identifiers, which must match exactly and can be too long for a float.
         is_identifier = axis.dtype.kind in "iu" and re.fullmatch(r"[\d\s,\[\]]+", str(choice))
-        at = (_locate if is_numeric(axis) and not is_identifier else _locate_labels)(
-            name, axis, choice
-        )
-        matches = np.flatnonzero(np.isin(axis, axis[at]))  # a label may stand more than once
-        found[name] = at if len(matches) == 1 and at.ndim == 0 else matches
+        locate = _locate_numbers if is_numeric(axis) and not is_identifier else _locate_labels
+        positions = locate(name, axis, choice)
+        matches = np.flatnonzero(np.isin(axis, axis[positions]))  # A coordinate may be repeated.
+        found[name] = positions if len(matches) == 1 and positions.ndim == 0 else matches
     return found
 
 
-def is_numeric(values: NDArray[Any]) -> bool:
+def is_numeric(values: np.ndarray) -> bool:
+    """Return whether an array holds floats or integers."""
     return values.dtype.kind in "fiu"
 
 
-def _locate_labels(name: str, axis: NDArray[Any], choice: Any) -> Positions:
-    """Text, dates and identifiers, which match exactly."""
+def _locate_labels(name: str, axis: np.ndarray, choice: Any) -> Positions:
+    """Return the positions of the chosen text, dates or identifiers, which must match exactly."""
     labels = list(map(str, axis))
     if isinstance(choice, slice):
         raise InputError(f"{name} has labels, not a range. List those that you want.")
@@ -117,7 +124,7 @@ def _locate_labels(name: str, axis: NDArray[Any], choice: Any) -> Positions:
 
 
 def _split_labels(text: str, labels: list[str]) -> list[str]:
-    """A list whose labels may hold commas themselves. The longest label that fits is taken."""
+    """Split a list of labels that may contain commas, taking the longest label that matches."""
     parts, found = text.split(","), []
     while parts:
         fitting = (n for n in range(len(parts), 0, -1) if ",".join(parts[:n]).strip() in labels)
@@ -127,29 +134,30 @@ def _split_labels(text: str, labels: list[str]) -> list[str]:
     return found
 
 
-def match_tolerance(axis: Floats, values: Any) -> Any:
-    """How far from a coordinate a value may be and still mean it."""
+def match_tolerance(axis: Floats, values: Floats | float) -> Floats:
+    """Return how far each value may be from a coordinate of this axis and still match it."""
     sizes = np.abs(axis[np.isfinite(axis) & (axis != 0)])
-    near_zero = sizes.min() if len(sizes) else 1.0  # 0.1 + 0.2 − 0.3 means 0
-    return np.where(np.isfinite(values), _RELATIVE * np.maximum(np.abs(values), near_zero), 0.0)
+    # The smallest coordinate sets a floor on the scale, so that 0.1 + 0.2 − 0.3 matches 0.
+    scale = np.maximum(np.abs(values), sizes.min() if len(sizes) else 1.0)
+    return np.where(np.isfinite(values), _RELATIVE_TOLERANCE * scale, 0.0)
 
 
-def _as_held(values: Floats, axis: NDArray[Any]) -> Floats:
-    """What values would become as coordinates of this axis, which may be float32."""
-    if axis.dtype.kind != "f":
-        return values
+def _round_to(name: str, values: object, dtype: np.dtype) -> Floats:
+    """Return values as float64, rounded as coordinates of this dtype, such as float32, would be."""
+    floats = as_floats(name, values)
     with np.errstate(over="ignore"):
-        return as_floats("value", values.astype(axis.dtype))
+        return as_floats(name, floats.astype(dtype)) if dtype.kind == "f" else floats
 
 
-def _locate(name: str, held: NDArray[Any], choice: Any) -> Positions:
+def _locate_numbers(name: str, coords: np.ndarray, choice: Any) -> Positions:
+    """Return the positions of the chosen numbers or range. Raise if a number is not on the axis."""
     if isinstance(choice, str) and choice.count(":") == 1:
         choice = slice(*(end.strip() or None for end in choice.split(":")))
     if isinstance(choice, slice):
-        return _locate_range(name, held, choice)
+        return _locate_range(name, coords, choice)
 
-    axis = as_floats(name, held)
-    values = _as_held(as_floats(name, unmasked(expand_axis(name, choice))), held)
+    axis = as_floats(name, coords)
+    values = _round_to(name, unmasked(expand_axis(name, choice)), coords.dtype)
     if values.ndim > 1:
         raise InputError(f"The choice for {name} has shape {values.shape}. Give a flat list.")
     if values.size == 0:
@@ -160,42 +168,42 @@ def _locate(name: str, held: NDArray[Any], choice: Any) -> Positions:
     ascending = axis[order]
     above = np.minimum(np.searchsorted(ascending, values), len(axis) - 1)
     below = np.maximum(above - 1, 0)
-    with np.errstate(invalid="ignore"):  # inf − inf
+    with np.errstate(invalid="ignore"):  # An infinite capacity gives inf − inf.
         to_above = np.where(ascending[above] == values, 0.0, np.abs(ascending[above] - values))
         to_below = np.abs(ascending[below] - values)
     absent = ~(np.fmin(to_above, to_below) <= match_tolerance(axis, values))
     if absent.any():
         value = values[absent].flat[0]
-        raise InputError(
-            f"{name} has no value {format_value(value)}. {_neighbours(ascending, value)}"
-        )
+        raise InputError(f"{name} has no value {format_value(value)}. {_suggest(axis, value)}")
     nearest = order[np.where(to_below < to_above, below, above)]
     return np.unique(nearest) if values.ndim else np.asarray(nearest)
 
 
-def _locate_range(name: str, held: NDArray[Any], choice: slice) -> Positions:
+def _locate_range(name: str, coords: np.ndarray, choice: slice) -> Positions:
+    """Return the positions within a range, with both ends included. Raise if there are none."""
     if choice.step is not None:
         raise InputError(f"The slice of {name} has a step. List the values instead.")
-    axis = as_floats(name, held)
-    low = -np.inf if choice.start is None else _as_held(as_floats(name, choice.start), held).item()
-    high = np.inf if choice.stop is None else _as_held(as_floats(name, choice.stop), held).item()
-    if low > high + match_tolerance(axis, high):
+    axis = as_floats(name, coords)
+    low = -np.inf if choice.start is None else _round_to(name, choice.start, coords.dtype).item()
+    high = np.inf if choice.stop is None else _round_to(name, choice.stop, coords.dtype).item()
+    highest = high + match_tolerance(axis, high)
+    if low > highest:
         raise InputError(
             f"{name} range {format_value(low)}:{format_value(high)} runs backward. Put the "
             "smaller end first."
         )
-    found = np.flatnonzero(
-        (axis >= low - match_tolerance(axis, low)) & (axis <= high + match_tolerance(axis, high))
-    )
+    found = np.flatnonzero((axis >= low - match_tolerance(axis, low)) & (axis <= highest))
     if len(found) == 0:
         raise InputError(
             f"{name} has no value from {format_value(low)} to {format_value(high)}. "
-            f"{_neighbours(np.sort(axis), low)}"
+            f"{_suggest(axis, low)}"
         )
     return found
 
 
-def _neighbours(ascending: Floats, value: float) -> str:
+def _suggest(axis: Floats, value: float) -> str:
+    """Return a sentence that names the coordinates on either side of an absent value."""
+    ascending = np.sort(axis)
     above = int(np.searchsorted(ascending, value))
     nearest = " or ".join(map(format_value, ascending[max(above - 1, 0) : above + 1]))
     return f"Use the nearest: {nearest}."

@@ -1,4 +1,4 @@
-"""Sweep specs: TOML files whose keys are the arguments of Grid."""
+"""Reading a *spec*: a TOML file with the arguments of Grid and options for its demand table."""
 
 import os
 import tomllib
@@ -19,37 +19,41 @@ _KEYS = (*AXES, *_TABLE_KEYS)
 def grid_arguments(
     path: str | os.PathLike[str] | None, overrides: dict[str, Any], *, one_product: bool = False
 ) -> dict[str, Any]:
-    """Arguments for Grid from a spec, if any, and from overrides, which win."""
+    """Return the arguments for Grid from the spec at `path`, if any, updated with `overrides`.
+
+    A demand table is read here, because Grid does not take the options for reading one. A table
+    that the spec names is found relative to the spec. `one_product` is passed to `as_demands`.
+    """
     spec = {} if path is None else _read_spec(Path(path))
     overrides = _checked_keys(overrides, "the arguments")
     folder = Path() if path is None or "demand" in overrides else Path(path).parent
     if "demand" in overrides:
-        spec = {k: v for k, v in spec.items() if k not in _TABLE_KEYS}  # those are the old table's
+        # The spec's table options describe the table that is being replaced.
+        spec = {key: value for key, value in spec.items() if key not in _TABLE_KEYS}
     arguments = spec | overrides
     if "columns" in spec and "columns" in overrides:
         arguments["columns"] = spec["columns"] | overrides["columns"]
 
-    missing = [key for key in REQUIRED_AXES if key not in arguments]
-    if missing:
+    if missing := [key for key in REQUIRED_AXES if key not in arguments]:
         remedy = f"Give --{missing[0]} 0.1:0.9:0.1, say"
         if path is not None:
             remedy = f'Add a line such as {missing[0]} = "0.1:0.9:0.1" to {path}'
         raise InputError(f"The grid lacks {', '.join(missing)}. {remedy}.")
     options = {key: arguments.pop(key) for key in _TABLE_KEYS if key in arguments}
     demand = arguments.get("demand", "linear")
-    if isinstance(demand, str) and not is_table_source(
-        demand
-    ):  # Grid checks text against the stock
+    # A named curve stays as text, so that Grid can warn if its market size was left out.
+    if isinstance(demand, str) and not is_table_source(demand):
         refuse_table_options(ReadOptions(**options))
         return arguments
-    if isinstance(columns := options.get("columns"), dict):  # TOML has no None
+    # TOML has no None, so "" or "none" says that no column has a role.
+    if isinstance(columns := options.get("columns"), dict):
         options["columns"] = {role: None if h in ("", "none") else h for role, h in columns.items()}
-    return arguments | {
-        "demand": as_demands(demand, ReadOptions(**options), folder, one_product=one_product)
-    }
+    demands = as_demands(demand, ReadOptions(**options), folder, one_product=one_product)
+    return arguments | {"demand": demands}
 
 
 def _read_spec(path: Path) -> dict[str, Any]:
+    """Return the keys and values of a spec, whatever its encoding and line endings."""
     text = read_text(path).replace("\r\n", "\n").replace("\r", "\n")
     try:
         return _checked_keys(tomllib.loads(text), str(path))
@@ -61,6 +65,7 @@ def _read_spec(path: Path) -> dict[str, Any]:
 
 
 def _checked_keys(given: dict[str, Any], where: str) -> dict[str, Any]:
+    """Return the values under their canonical keys. Raise for an unknown or repeated key."""
     spec: dict[str, Any] = {}
     for written, value in given.items():
         key = canonical_name(written.strip().lower())
