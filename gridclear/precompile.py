@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +15,6 @@ from gridclear.kernels.runtime.parallel import compiling_in_processes, share_out
 from gridclear.parallel.scheduling import count_threads
 from gridclear.solvers.evaluation import OUTPUT_SETS, evaluate, gaps_at
 from gridclear.store.chunk_stats import stats_of_chunk
-
-
-class Precompiled(NamedTuple):
-    """What `precompile` did."""
-
-    n_compiled: int
-    folder: Path | None  # Where the new code went. It may be None if there was nothing to add.
 
 
 def call_every_kernel() -> None:
@@ -43,10 +35,11 @@ def call_every_kernel() -> None:
     stats_of_chunk("theta_opt", np.zeros(1), bytes(4))
 
 
-def precompile(workers: int | None, report: Callable[[int, int], object]) -> Precompiled:
+def precompile(workers: int | None, report: Callable[[int, int], object]) -> Path | None:
     """Compile whatever the cache lacks, in `workers` processes.
 
-    `report` is told how many kernels are done, and of how many, as each one finishes.
+    Return the folder that the new code went to, or None if the cache was already complete. As each
+    kernel finishes, `report` is called with the number that are done and the total.
     """
     if compile_setting() == "never":
         raise InputError("GRIDCLEAR_COMPILE is never, so nothing may be compiled. Unset it.")
@@ -67,4 +60,4 @@ def precompile(workers: int | None, report: Callable[[int, int], object]) -> Pre
             f"{len(missing)} of {len(calls)} kernels did not reach the cache in {folder}. Check "
             "that its disk has room, and run again; GRIDCLEAR_DEBUG=1 shows any error."
         )
-    return Precompiled(len(calls), folder)
+    return folder if calls else None

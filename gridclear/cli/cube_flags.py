@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING
 
 from gridclear.cli.model_flags import add_model_flags, flag_of, grid_flags, grid_from
 from gridclear.cli.output import say
-from gridclear.core.variables import AXES, canonical_name
+from gridclear.core.variables import AXES, canonical_name, split_names
 from gridclear.errors import CubeError, InputError, import_optional, warn
 
 if TYPE_CHECKING:
-    from gridclear.model.grid import Grid
     from gridclear.sources.base import View
 
 _CONNECT_SECONDS = 10
@@ -53,8 +52,9 @@ def add_part_flags(parser: ArgumentParser) -> None:
 
 
 def add_variables_flag(parser: ArgumentParser, text: str) -> None:
-    """Add --variables, with `text` as its help."""
-    parser.add_argument("--variables", action="append", metavar="NAMES", help=text)
+    """Add --variables, which collects a list of names, with `text` as its help."""
+    add = parser.add_argument
+    add("--variables", action="extend", type=split_names, metavar="NAMES", help=text)
 
 
 def add_worker_flags(parser: ArgumentParser) -> None:
@@ -64,37 +64,30 @@ def add_worker_flags(parser: ArgumentParser) -> None:
     group.add_argument("--scheduler", metavar="ADDRESS", help="a dask.distributed scheduler")
 
 
-def join_repeated(names: list[str] | None) -> str | None:
-    """Return the values of a repeatable flag as one comma-separated list, or None if not given."""
-    return None if names is None else ",".join(names)
-
-
 def cube_or_grid(args: Namespace) -> "View":
-    """Return a view of the selected part of the cube or grid that the command line gives."""
+    """Return a view of the selected part of the cube or grid that the command line gives.
+
+    If a stored cube is unfinished or has caveats, the user is told so.
+    """
+    from gridclear.store.opening import as_view
+
     source, flags = args.cube, grid_flags(args)
     if source is None and not flags:
         raise InputError(
             f"Give a cube, a TOML spec, or a grid's flags. See: gridclear {args.command} --help"
         )
     if source is None or source.lower().endswith(".toml"):
-        return _open_view(grid_from(source, args), args)
-    if grid_only := [name for name in flags if name not in ("encoding", "decimal")]:
+        source = grid_from(source, args)
+    elif grid_only := [name for name in flags if name not in ("encoding", "decimal")]:
         dim, value = (grid_only[0], flags[grid_only[0]]) if grid_only[0] in AXES else ("alpha", 0.5)
         raise InputError(
             f"{flag_of(grid_only[0])} describes a grid, but {source} is a cube. To take a "
             f"part of it, use --sel, as in --sel {dim}={value}."
         )
-    return _open_view(source, args)
-
-
-def _open_view(cube: "str | Grid", args: Namespace) -> "View":
-    """Open a cube or a grid, report a cube's missing blocks and caveats, and apply --sel."""
-    from gridclear.store.opening import as_view
-
-    view = as_view(cube, args.allow_incomplete)
+    view = as_view(source, args.allow_incomplete)
     if progress := view.source.attrs.get("incomplete"):
         say(f"The cube is unfinished: only {progress} are done.")
-    if isinstance(cube, str) and (caveats := view.source.attrs.get("caveats")):
+    if isinstance(source, str) and (caveats := view.source.attrs.get("caveats")):
         warn(str(caveats))
     return view.select(_parse_selection(args.sel)) if "sel" in args else view
 

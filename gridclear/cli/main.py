@@ -1,7 +1,6 @@
 """Running a command: exit statuses, one-line errors and interrupts."""
 
 import codecs
-import contextvars
 import gc
 import io
 import logging
@@ -11,7 +10,6 @@ import sys
 import threading
 import unicodedata
 import warnings
-from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NoReturn
@@ -37,10 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parse(sys.argv[1:] if argv is None else argv)
         if getattr(args, "saved_to", None) is not None:
             check_output(args)
-        with warnings.catch_warnings(), _log_to_stderr():
+        with warnings.catch_warnings(), _command_context():
             warnings.simplefilter("default", InputWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
-            status = contextvars.copy_context().run(_run_command, args)
+            status = args.run(args) or 0
         sys.stdout.flush()
         return status
     except BrokenPipeError:  # The reader, such as head, has closed the pipe.
@@ -83,15 +81,14 @@ def run() -> NoReturn:
     sys.exit(status)
 
 
-def _run_command(args: Namespace) -> int:
-    """Run the parsed command, recording the files it reads so that it cannot overwrite them."""
-    atomic_write.inputs.set(set())
-    return args.run(args) or 0
-
-
 @contextmanager
-def _log_to_stderr() -> Iterator[None]:
-    """Show the library's log on standard error. It reports assumptions, such as columns used."""
+def _command_context() -> Iterator[None]:
+    """Set the library up for one command, and restore its state afterwards.
+
+    Its log, which reports assumptions such as the columns used, is shown on standard error. The
+    files that it reads are recorded, so that the command's output cannot overwrite them.
+    """
+    token = atomic_write.inputs.set(set())
     log, handler = logging.getLogger("gridclear"), logging.StreamHandler(sys.stderr)
     level = log.level
     log.addHandler(handler)
@@ -101,6 +98,7 @@ def _log_to_stderr() -> Iterator[None]:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
+        atomic_write.inputs.reset(token)
 
 
 def _transliterate(error: UnicodeError) -> tuple[str, int]:

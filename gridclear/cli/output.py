@@ -1,6 +1,6 @@
 """What commands print: results on standard output, and messages on standard error.
 
-Imports are inside functions so that `--help` does not load NumPy.
+Most imports are inside functions, so that `--help` does not load NumPy.
 """
 
 import math
@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 from gridclear.core.variables import PICTURE_FORMATS, in_column_order, split_names
 from gridclear.errors import InputError, import_optional, unknown_name_error
+from gridclear.io.locations import suffix
 
 if TYPE_CHECKING:
     import numpy as np
@@ -30,12 +31,7 @@ def add_format_flag(parser: ArgumentParser) -> None:
     """Add --format and --show. A format may also be named by its suffix, such as md."""
     by_suffix = {ending[1:]: name for name, ending in _FORMATS.items()}
     add = parser.add_argument
-    add(
-        "--format",
-        type=lambda word: by_suffix.get(word, word),
-        choices=tuple(_FORMATS),
-        default="table",
-    )
+    add("--format", type=lambda word: by_suffix.get(word, word), choices=_FORMATS, default="table")
     add("--show", metavar="COLUMNS", help="only these columns of the result, in this order")
     parser.set_defaults(saved_to=None)
 
@@ -52,8 +48,6 @@ def add_output_flags(parser: ArgumentParser, *, may_draw: bool = False) -> None:
 
 def wants_picture(args: Namespace) -> bool:
     """Return whether --output names a figure, for a command that can draw one."""
-    from gridclear.io.locations import suffix
-
     return args.may_draw and args.saved_to is not None and suffix(args.saved_to) in PICTURE_FORMATS
 
 
@@ -68,7 +62,6 @@ def save_picture(figure: "Figure", args: Namespace) -> None:
 
 def check_output(args: Namespace) -> None:
     """Raise if the format of --output cannot be written, so that no work is wasted on it."""
-    from gridclear.io.locations import suffix
     from gridclear.io.writing.saving import check_table_path
 
     if wants_picture(args):
@@ -188,12 +181,11 @@ def _terminal_width() -> int | None:
 
 def print_columns(columns: "Columns", args: Namespace) -> None:
     """Print one batch as `print_rows` does, except that a table of one row goes down the page."""
-    from gridclear.io.writing.aligned import write_record
-    from gridclear.io.writing.text import count_rows
+    from gridclear.io.writing import aligned, text
 
-    if is_for_reading(args) and count_rows(columns) == 1:
+    if is_for_reading(args) and text.count_rows(columns) == 1:
         row = _keep_cents(_select_columns(columns, args.show))
-        write_record(row, sys.stdout, _terminal_width() or sys.maxsize)
+        aligned.write_record(row, sys.stdout, _terminal_width() or sys.maxsize)
     else:
         print_rows([columns], args)
 

@@ -30,5 +30,5 @@ def run(args: Namespace) -> None:
         seconds = time.perf_counter() - started
         output.say(f"Compiled {n_done} of {n_kernels} kernels in {seconds:.0f} s.")
 
-    n_compiled, folder = precompile(args.workers, report)
-    output.say(f"The cache is in {folder}." if n_compiled else "The cache is already complete.")
+    folder = precompile(args.workers, report)
+    output.say(f"The cache is in {folder}." if folder else "The cache is already complete.")

@@ -2,8 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from gridclear.cli import output
-from gridclear.cli.cube_flags import add_incomplete_flag, add_source_flags, cube_or_grid
+from gridclear.cli import cube_flags, output
 from gridclear.errors import import_optional
 
 SUMMARY = "browse a cube or a grid on a local web page"
@@ -11,10 +10,10 @@ SUMMARY = "browse a cube or a grid on a local web page"
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the arguments and examples of `explore`."""
-    add_source_flags(parser)
+    cube_flags.add_source_flags(parser)
     parser.add_argument("--port", type=int, default=0, help="on 127.0.0.1 (default: a free one)")
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
-    add_incomplete_flag(parser)
+    cube_flags.add_incomplete_flag(parser)
     parser.epilog = output.examples(
         "explore paper.zarr", "explore paper.zarr --port 5006 --no-browser"
     )
@@ -26,10 +25,9 @@ def run(args: Namespace) -> None:
     from gridclear.explorer.server import serve
 
     name = args.cube or "the grid"
-    serve(
-        cube_or_grid(args),
-        name,
-        args.port,
-        announce=lambda url: output.say(f"Exploring {name} at {url} (Ctrl-C stops it)."),
-        open_browser=not args.no_browser,
-    )
+
+    def announce(url: str) -> None:
+        output.say(f"Exploring {name} at {url} (Ctrl-C stops it).")
+
+    view = cube_flags.cube_or_grid(args)
+    serve(view, name, args.port, announce=announce, open_browser=not args.no_browser)

@@ -2,14 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from gridclear.cli import output
-from gridclear.cli.cube_flags import (
-    add_part_flags,
-    add_source_flags,
-    add_variables_flag,
-    cube_or_grid,
-    join_repeated,
-)
+from gridclear.cli import cube_flags, output
 from gridclear.core.variables import choose_variables
 
 SUMMARY = "write a cube or a grid to NetCDF, CSV or Parquet"
@@ -17,10 +10,12 @@ SUMMARY = "write a cube or a grid to NetCDF, CSV or Parquet"
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the arguments and examples of `export`."""
-    add_source_flags(parser)
+    cube_flags.add_source_flags(parser)
     parser.add_argument("output", metavar="OUT", help="a name that ends in .nc, .csv or .parquet")
-    add_part_flags(parser)
-    add_variables_flag(parser, "the variables to export (default: all that a sweep stores)")
+    cube_flags.add_part_flags(parser)
+    cube_flags.add_variables_flag(
+        parser, "the variables to export (default: all that a sweep stores)"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
     parser.epilog = output.examples(
         "export paper.zarr paper.nc",
@@ -30,16 +25,11 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Export the selected part of a cube or a grid."""
-    from gridclear.analysis import exporting
+    from gridclear.analysis.exporting import export
     from gridclear.sources.base import GridSource
 
-    view = cube_or_grid(args)
+    view = cube_flags.cube_or_grid(args)
     default = choose_variables(None, view.axes) if isinstance(view.source, GridSource) else "all"
-    exporting.export(
-        view,
-        args.output,
-        variables=join_repeated(args.variables) or default,
-        overwrite=args.overwrite,
-        progress=output.shows_progress(),
-    )
+    names, progress = args.variables or default, output.shows_progress()
+    export(view, args.output, variables=names, overwrite=args.overwrite, progress=progress)
     output.say(f"Wrote {args.output}.")

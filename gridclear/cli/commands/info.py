@@ -3,15 +3,14 @@
 import math
 from argparse import ArgumentParser, Namespace
 
-from gridclear.cli import output
-from gridclear.cli.cube_flags import add_cube_argument
+from gridclear.cli import cube_flags, output
 
 SUMMARY = "show what a cube holds and how complete it is"
 
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the arguments and examples of `info`."""
-    add_cube_argument(parser)
+    cube_flags.add_cube_argument(parser)
     output.add_output_flags(parser)
     parser.epilog = output.examples("info paper.zarr", "info s3://bucket/cube.zarr --format json")
 
@@ -43,11 +42,8 @@ def run(args: Namespace) -> None:
         if is_table:
             record["size"] = "not known" if n_bytes is None else format_bytes(n_bytes)
         else:
-            record |= {
-                "bytes": math.nan if n_bytes is None else n_bytes,
-                "blocks": source.layout.n_blocks,
-                "blocks_done": source.n_done,
-            }
+            record["bytes"] = math.nan if n_bytes is None else n_bytes
+            record |= {"blocks": source.layout.n_blocks, "blocks_done": source.n_done}
     record |= {name: attrs.get(name, "") for name in ("created", "gridclear_version")}
     record["valid_cells"] = output.format_count(count_valid_cells(source.axes), args)
     if "caveats" in attrs:

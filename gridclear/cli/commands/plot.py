@@ -2,8 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from gridclear.cli import output
-from gridclear.cli.cube_flags import add_part_flags, add_source_flags, cube_or_grid
+from gridclear.cli import cube_flags, output
 
 SUMMARY = "draw a map or lines from a cube or a grid"
 
@@ -17,7 +16,7 @@ def numbers(text: str) -> int | list[float]:
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the arguments and examples of `plot`."""
-    add_source_flags(parser)
+    cube_flags.add_source_flags(parser)
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="OUT", help="a .png, .svg or .pdf file")
     add("--variable", help="default: regime; psi or pi draws the revenue curve")
@@ -36,7 +35,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--norm", choices=("linear", "log"))
     add("--levels", type=numbers, metavar="N|LIST", help="bands: how many bounds, or 0,1,10")
     add("--robust", action="store_true", help="end at the 2nd and 98th percentiles")
-    add_part_flags(parser)
+    cube_flags.add_part_flags(parser)
     parser.epilog = (
         "An axis that is neither drawn nor fixed shows its maximum for a gap, and otherwise its\n"
         "middle value.\n\n"
@@ -54,6 +53,7 @@ def run(args: Namespace) -> None:
     from gridclear.plotting import figures, plots
 
     figures.check_picture_path(args.output)
-    figure = plots.plot(cube_or_grid(args), **{name: vars(args)[name] for name in _OPTIONS.split()})
+    options = {name: vars(args)[name] for name in _OPTIONS.split()}
+    figure = plots.plot(cube_flags.cube_or_grid(args), **options)
     figures.save(figure, args.output)
     output.say(f"Wrote {args.output}.")

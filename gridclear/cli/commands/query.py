@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
-import math
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from gridclear import limits
-from gridclear.cli import output
-from gridclear.cli.cube_flags import (
-    add_part_flags,
-    add_source_flags,
-    add_variables_flag,
-    cube_or_grid,
-    join_repeated,
-)
+from gridclear.cli import cube_flags, output
+from gridclear.core.variables import split_names
 from gridclear.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,17 +23,18 @@ SUMMARY = "list, rank or count the cells of a cube or a grid"
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the arguments and examples of `query`."""
-    add_source_flags(parser)
-    add_part_flags(parser)
+    cube_flags.add_source_flags(parser)
+    cube_flags.add_part_flags(parser)
     add = parser.add_argument
     add("--where", action="append", metavar="CONDITION", help="comparisons joined by and, or, not")
     add("--top", type=int, metavar="N", help="only N rows: the first, or the best by --sort")
     add("--sort", metavar="VARIABLE", help="rank by this, largest first; needs --top")
     add("--ascending", action="store_true", help="rank the smallest first")
     add("--descending", action="store_false", dest="ascending", help="the largest, as by default")
-    add("--by", action="append", metavar="AXES", help="rank or count within these, or regime")
+    by_help = "rank or count within these, or regime"
+    add("--by", action="extend", type=split_names, metavar="AXES", help=by_help)
     add("--count", action="store_true", help="count the matches, and give their share")
-    add_variables_flag(parser, "the variables to show")
+    cube_flags.add_variables_flag(parser, "the variables to show")
     output.add_output_flags(parser)
     parser.epilog = output.examples(
         "query paper.zarr --sel p1=0.3 p2=0.1 alpha=0.8 capacity=0.8",
@@ -62,22 +56,23 @@ def run(args: Namespace) -> None:
         raise InputError("--ascending needs something to rank by. Add --sort VARIABLE.")
     if args.top is not None and args.top < 1:
         raise InputError(f"--top {args.top} asks for no rows. Use 1 or more.")
-    view = cube_or_grid(args)
+    view = cube_flags.cube_or_grid(args)
     where = args.where and " and ".join(f"({condition})" for condition in args.where)
-    is_streamed = not (args.sort or args.by) and (args.top or math.inf) > limits.TOP_ROWS
-    variables, by = join_repeated(args.variables), join_repeated(args.by)
-    query = Query(view, variables, where, top=args.top, sort=args.sort, by=by, count=args.count)
+    query = Query(
+        view, args.variables, where, top=args.top, sort=args.sort, by=args.by, count=args.count
+    )
     if args.count:
         output.print_columns(query.summary(progress=output.shows_progress()), args)
         return
 
-    batches: Iterable[Columns] = query.rows()
-    if not is_streamed:
+    # A ranking or a few rows are collected in memory. Any other result is streamed.
+    batches: Iterable[Columns]
+    if args.sort or args.by or (args.top and args.top <= limits.TOP_ROWS):
         batches = [query.summary(ascending=args.ascending, progress=output.shows_progress())]
+    else:
+        batches = _first_rows(query.rows(), args.top) if args.top else query.rows()
     batches = _report_if_empty(batches, view)
-    if args.top is not None:
-        batches = _first_rows(batches, args.top) if is_streamed else batches
-    elif sys.stdout.isatty() and args.saved_to is None:
+    if args.top is None and sys.stdout.isatty() and args.saved_to is None:
         shown = list(_first_rows(batches, _TERMINAL_ROWS + 1))
         output.print_rows(_first_rows(shown, _TERMINAL_ROWS), args)
         if sum(map(count_rows, shown)) > _TERMINAL_ROWS:
@@ -85,8 +80,8 @@ def run(args: Namespace) -> None:
                 f"These are the first {_TERMINAL_ROWS} rows. For all of them, use a pipe or a "
                 "file, as in: -o rows.csv"
             )
-        return
-    output.print_rows(batches, args)
+    else:
+        output.print_rows(batches, args)
 
 
 def _report_if_empty(batches: Iterable[Columns], view: View) -> Iterator[Columns]:

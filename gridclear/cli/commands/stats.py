@@ -7,17 +7,9 @@ import time
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
-from gridclear.cli import output
-from gridclear.cli.cube_flags import (
-    add_part_flags,
-    add_source_flags,
-    add_worker_flags,
-    cluster,
-    cube_or_grid,
-    join_repeated,
-)
+from gridclear.cli import cube_flags, output
 from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID
-from gridclear.core.variables import AXES, DEFAULT_THRESHOLDS, choose_policy, choose_stored
+from gridclear.core import variables
 
 if TYPE_CHECKING:
     from gridclear.io.writing.text import Columns
@@ -28,16 +20,18 @@ SUMMARY = "policy-gap statistics of a cube, or of a grid with nothing stored"
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the arguments and examples of `stats`."""
-    add_source_flags(parser)
+    cube_flags.add_source_flags(parser)
     add = parser.add_argument
-    add("--by", action="append", default=[], metavar="AXES", help="axes to group by")
+    add(
+        "--by", action="extend", type=variables.split_names, metavar="AXES", help="axes to group by"
+    )
     add("--policy", help="two_extreme or naive (default: both)")
-    thresholds = ",".join(f"{threshold:g}" for threshold in DEFAULT_THRESHOLDS)
+    thresholds = ",".join(f"{threshold:g}" for threshold in variables.DEFAULT_THRESHOLDS)
     add("--thresholds", default=thresholds, metavar="LIST", help=f"percent (default: {thresholds})")
     add("--quantiles", metavar="LIST", help="such as 0.5,0.99")
     add("--refine", action="store_true", help="also find the worst case between the grid's points")
-    add_part_flags(parser)
-    add_worker_flags(parser)
+    cube_flags.add_part_flags(parser)
+    cube_flags.add_worker_flags(parser)
     output.add_output_flags(parser)
     parser.epilog = f"{AXIS_FORMS}\nFrom a grid, nothing is stored.\n\n" + output.examples(
         "stats paper.zarr --by alpha,capacity --policy naive --format csv",
@@ -52,25 +46,20 @@ def run(args: Namespace) -> None:
     from gridclear.core.axes import describe_axes
     from gridclear.sources.base import GridSource
 
-    policy = None if args.policy is None else choose_policy(args.policy)
-    view = cube_or_grid(args)
+    policy = None if args.policy is None else variables.choose_policy(args.policy)
+    view = cube_flags.cube_or_grid(args)
     if policy:
-        choose_stored([f"gap_{policy}"], view.source.variables)
+        variables.choose_stored([f"gap_{policy}"], view.source.variables)
+    progress = output.shows_progress()
     started = time.perf_counter()
-    with cluster(args):
+    with cube_flags.cluster(args):
         columns = summarise(
-            view,
-            join_repeated(args.by),
-            args.thresholds,
-            args.quantiles,
-            workers=args.workers,
-            progress=output.shows_progress(),
+            view, args.by, args.thresholds, args.quantiles, workers=args.workers, progress=progress
         ).columns()
         seconds = time.perf_counter() - started
         if policy:
-            columns = {
-                name: values[columns["policy"] == policy] for name, values in columns.items()
-            }
+            is_chosen = columns["policy"] == policy
+            columns = {name: values[is_chosen] for name, values in columns.items()}
         if args.refine:
             columns |= _refine_worst_cases(view, columns, args)
     output.print_rows([columns], args)
@@ -97,7 +86,7 @@ def _refine_worst_cases(view: View, columns: Columns, args: Namespace) -> Column
     refined = {"gap": columns["gap_max"].copy()} | {
         name.removeprefix("worst_"): values.copy()
         for name, values in columns.items()
-        if name.removeprefix("worst_") in AXES.keys() - {*fixed, "theta"}
+        if name.removeprefix("worst_") in variables.AXES.keys() - {*fixed, "theta"}
     }
     for row in np.flatnonzero(columns["n_cells"]):
         part = view.select({dim: columns[dim][row] for dim in fixed})

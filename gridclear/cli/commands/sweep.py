@@ -7,8 +7,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gridclear.cli import output
-from gridclear.cli.cube_flags import add_variables_flag, add_worker_flags, cluster, join_repeated
+from gridclear.cli import cube_flags, output
 from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID, add_model_flags, grid_from
 from gridclear.core.variables import VARIABLES, choose_variables
 
@@ -25,10 +24,10 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="CUBE", help="default: outputs/<spec>.zarr")
     add_model_flags(parser, "AXIS")
     listed = ", ".join(f"{name}*" if entry.default else name for name, entry in VARIABLES.items())
-    add_variables_flag(parser, f"all, or some of (* by default): {listed}")
+    cube_flags.add_variables_flag(parser, f"all, or some of (* by default): {listed}")
     parser.add_argument("--overwrite", action="store_true", help="replace a cube at that path")
     parser.add_argument("--dry-run", action="store_true", help="estimate time and disk, and stop")
-    add_worker_flags(parser)
+    cube_flags.add_worker_flags(parser)
     output.add_format_flag(parser)
     parser.epilog = f"{AXIS_FORMS}\n\n" + output.examples(
         f"sweep {PAPER_GRID} -o paper.zarr",
@@ -48,10 +47,10 @@ def run(args: Namespace) -> None:
 
     grid = grid_from(args.spec, args)
     warn_caveats(caveats_of_grid(grid))
-    layout = Layout.plan(grid, choose_variables(join_repeated(args.variables), grid.axes))
+    layout = Layout.plan(grid, choose_variables(args.variables, grid.axes))
     default = f"outputs/{Path(args.spec or 'sweep').stem}.zarr"
     files = files_at(default if args.output is None else args.output)
-    with cluster(args):
+    with cube_flags.cluster(args):
         if args.dry_run:
             _dry_run(layout, files, args)
             return
@@ -82,11 +81,11 @@ def _dry_run(layout: Layout, files: Files, args: Namespace) -> None:
     if args.output is not None:
         header_to_keep(layout, files, args.overwrite)
     expected = estimate(layout, args.workers)
-    record: dict[str, object] = {"cells": layout.grid.n_cells, "chunks": layout.n_chunks}
-    if args.format == "table":
-        record = {name: f"{count:,}" for name, count in record.items()}
-        record |= {"time": f"about {_format_seconds(expected.seconds)}"}
-        record |= {"disk": f"about {format_bytes(expected.n_bytes)}"}
+    counts = {"cells": layout.grid.n_cells, "chunks": layout.n_chunks}
+    record: dict[str, object] = {name: output.format_count(n, args) for name, n in counts.items()}
+    if output.is_for_reading(args):
+        record["time"] = f"about {_format_seconds(expected.seconds)}"
+        record["disk"] = f"about {format_bytes(expected.n_bytes)}"
     else:
         record |= {"seconds": expected.seconds, "bytes": expected.n_bytes}
     record["valid_cells"] = output.format_count(count_valid_cells(layout.grid.axes), args)

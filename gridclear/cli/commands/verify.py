@@ -2,8 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from gridclear.cli import output
-from gridclear.cli.cube_flags import add_cube_argument, add_worker_flags, cluster
+from gridclear.cli import cube_flags, output
 from gridclear.errors import InputError
 
 SUMMARY = "check every chunk of a cube"
@@ -11,9 +10,9 @@ SUMMARY = "check every chunk of a cube"
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the arguments and examples of `verify`."""
-    add_cube_argument(parser)
+    cube_flags.add_cube_argument(parser)
     parser.add_argument("--repair", action="store_true", help="recompute what is faulty or missing")
-    add_worker_flags(parser)
+    cube_flags.add_worker_flags(parser)
     output.add_output_flags(parser)
     parser.epilog = output.examples("verify paper.zarr", "verify paper.zarr --repair")
 
@@ -31,7 +30,7 @@ def run(args: Namespace) -> int:
             f"{args.cube} is a file, and verify takes a Zarr cube. An export's checksums are "
             "tested whenever it is read."
         )
-    with cluster(args):
+    with cube_flags.cluster(args):
         check = verification.repair if args.repair else verification.verify
         found = check(files, args.workers, output.shows_progress())
 
