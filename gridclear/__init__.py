@@ -8,47 +8,29 @@ The names in `__all__` are the public interface; the modules behind them are pri
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from gridclear.errors import CubeError, InputError, InputWarning
+from gridclear.errors import CubeError as CubeError
+from gridclear.errors import InputError as InputError
+from gridclear.errors import InputWarning as InputWarning
 
 if TYPE_CHECKING:
-    from gridclear.advice.advising import advise
-    from gridclear.analysis.exporting import export
-    from gridclear.analysis.gaps import gap_stats
-    from gridclear.analysis.queries import query
-    from gridclear.analysis.worst import worst_case
-    from gridclear.cases.equilibrium import equilibria
-    from gridclear.cases.pricing import optimal_prices
-    from gridclear.cases.solving import solve
-    from gridclear.demand.curve import Demand
-    from gridclear.model.grid import Grid
-    from gridclear.model.selection import select
-    from gridclear.plotting.plots import plot
-    from gridclear.store.opening import open_cube
-    from gridclear.store.sweeping import sweep
+    from gridclear.advice.advising import advise as advise
+    from gridclear.analysis.exporting import export as export
+    from gridclear.analysis.gaps import gap_stats as gap_stats
+    from gridclear.analysis.queries import query as query
+    from gridclear.analysis.worst import worst_case as worst_case
+    from gridclear.cases.equilibrium import equilibria as equilibria
+    from gridclear.cases.pricing import optimal_prices as optimal_prices
+    from gridclear.cases.solving import solve as solve
+    from gridclear.demand.curve import Demand as Demand
+    from gridclear.model.grid import Grid as Grid
+    from gridclear.model.selection import select as select
+    from gridclear.plotting.plots import plot as plot
+    from gridclear.store.opening import open_cube as open_cube
+    from gridclear.store.sweeping import sweep as sweep
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "CubeError",
-    "Demand",
-    "Grid",
-    "InputError",
-    "InputWarning",
-    "advise",
-    "equilibria",
-    "export",
-    "gap_stats",
-    "open_cube",
-    "optimal_prices",
-    "plot",
-    "query",
-    "select",
-    "solve",
-    "sweep",
-    "worst_case",
-]
 
 # These are loaded on first use, so that `gridclear --help` does not import the numerical stack.
 _MODULES = {
@@ -68,13 +50,15 @@ _MODULES = {
     "worst_case": "analysis.worst",
 }
 
+# Type checkers cannot evaluate what follows, so they go by the `as` imports above.
+if not TYPE_CHECKING:
+    __all__ = ["CubeError", "InputError", "InputWarning", *_MODULES]
 
-def __getattr__(name: str) -> Any:
-    """Import a public name from its module on first use."""
-    if name not in _MODULES:
-        raise AttributeError(f"module 'gridclear' has no attribute {name!r}")
-    return getattr(import_module(f"gridclear.{_MODULES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        """Import a public name from its module on first use."""
+        if name not in _MODULES:
+            raise AttributeError(f"module 'gridclear' has no attribute {name!r}")
+        return getattr(import_module(f"gridclear.{_MODULES[name]}"), name)
 
-
-def __dir__() -> list[str]:
-    return sorted([*__all__, "__version__"])
+    def __dir__() -> list[str]:
+        return sorted([*__all__, "__version__"])

@@ -1,4 +1,4 @@
-"""Sizes past which a request is refused at once. docs/large-runs.md lists them."""
+"""The sizes above which a request is refused before any work. See docs/large-runs.md."""
 
 AXIS_LENGTH = 10_000_000
 GRID_CELLS = 10**15

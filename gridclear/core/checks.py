@@ -1,7 +1,7 @@
 """Converting and checking the numbers that users supply. A *domain* is a range of valid values."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from gridclear.core.variables import AXES, PRICE_DOMAIN, SHARE_DOMAIN, Domain
 from gridclear.errors import InputError
 
 Floats = NDArray[np.float64]
-
 
 DOMAINS = {name: axis.domain for name, axis in AXES.items() if axis.domain} | {
     "price": PRICE_DOMAIN,
@@ -39,7 +38,9 @@ def as_floats(name: str, values: Any) -> Floats:
         raise InputError(f"{name} has masked values. Leave those cases out, or fill them.")
     try:
         is_objects = getattr(values, "dtype", None) == np.dtype(object) and np.ndim(values) == 1
-        if (is_objects or isinstance(values, list | tuple)) and _has_narrow_floats(values):
+        is_sequence = is_objects or isinstance(values, list | tuple)
+        # NumPy would widen a float32 among other numbers in binary, so each is converted alone.
+        if is_sequence and {np.float16, np.float32} & set(map(type, values)):
             values = [as_floats(name, value) for value in values]
         array = np.asarray(values)
         if values is None or array.dtype.kind in "bcmM":
@@ -49,10 +50,6 @@ def as_floats(name: str, values: Any) -> Floats:
         return np.asarray(array, np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} is {values!r:.80}. Give a number or a list of numbers.") from None
-
-
-def _has_narrow_floats(values: Sequence[object]) -> bool:
-    return not {np.float16, np.float32}.isdisjoint(map(type, values))
 
 
 def _widen_as_decimal(narrow: NDArray[np.floating]) -> Floats:

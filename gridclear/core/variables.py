@@ -145,15 +145,15 @@ VARIABLES = {
     "units_sold": Variable("S", "units sold at both prices together", ITEMS),
 }
 
-_PRICING = {
+# This adds the results of pricing, advice and worst cases, which are labelled but never in a cube.
+_QUANTITIES: dict[str, Axis | Variable] = {
+    **AXES,
+    **VARIABLES,
     "p1_opt": Variable("p₁*", "optimal regular price", PRICE),
     "p2_opt": Variable("p₂*", "optimal clearance price", PRICE),
     "upper_bound": Variable("z̄", "Lagrangian upper bound on revenue", MONEY),
     "shadow_price": Variable("λ", "multiplier of capacity in the upper bound", PRICE),
     "gap_ignoring_strategic": Variable("", "gap from ignoring strategic customers", PERCENT),
-}
-_BASELINES = {"no_clearance": "no sale", "naive": "everything released"}
-_DECISIONS = {
     "release": Variable("q", "most units to sell at the clearance price", ITEMS),
     "theta_release": Variable("", "θ that the release brings about", RATIO),
     "revenue_release": Variable("", "revenue of the release", MONEY),
@@ -162,21 +162,17 @@ _DECISIONS = {
     "regret_max": Variable("", "largest shortfall from the best choice in hindsight", PERCENT),
     "revenue_min": Variable("", "lowest revenue among the scenarios", MONEY),
     "revenue_max": Variable("", "highest revenue among the scenarios", MONEY),
-    **{
-        f"regret_{k}": Variable("", f"largest shortfall with {v}", PERCENT)
-        for k, v in _BASELINES.items()
-    },
-    **{
-        f"revenue_{key}_{end}": Variable("", f"{word} revenue with {baseline}", MONEY)
-        for key, baseline in _BASELINES.items()
-        for end, word in (("min", "lowest"), ("max", "highest"))
-    },
+    "regret_no_clearance": Variable("", "largest shortfall with no sale", PERCENT),
+    "regret_naive": Variable("", "largest shortfall with everything released", PERCENT),
+    "revenue_no_clearance_min": Variable("", "lowest revenue with no sale", MONEY),
+    "revenue_no_clearance_max": Variable("", "highest revenue with no sale", MONEY),
+    "revenue_naive_min": Variable("", "lowest revenue with everything released", MONEY),
+    "revenue_naive_max": Variable("", "highest revenue with everything released", MONEY),
     **{
         f"worst_{name}": Variable("", f"{axis.long_name} in the worst case", axis.units)
         for name, axis in AXES.items()
     },
 }
-_QUANTITIES: dict[str, Axis | Variable] = {**AXES, **VARIABLES, **_PRICING, **_DECISIONS}
 _AXIS_ALIASES = {
     alias: name for name, axis in AXES.items() for alias in (*axis.aliases, name.replace("_", "-"))
 }
@@ -203,9 +199,8 @@ def needs_theta(name: str) -> bool:
 def in_column_order(names: Iterable[str]) -> list[str]:
     """Sort names for a table: the basic axes and θ, the results as given, then the other axes."""
     first = [*BASIC_AXES, "theta"]
-    places = dict.fromkeys([*AXES, "release"], len(first) + 1) | {
-        name: i for i, name in enumerate(first)
-    }
+    places = dict.fromkeys([*AXES, "release"], len(first) + 1)
+    places |= {name: i for i, name in enumerate(first)}
     return sorted(names, key=lambda name: places.get(name, len(first)))
 
 

@@ -8,18 +8,16 @@ import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import BinaryIO
 
 from gridclear import limits
 from gridclear.errors import InputError, warn
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# UTF-32 comes first, because one of its marks starts with a mark of UTF-16.
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
     *("cp932", "gbk", "cp949", "cp950"),
@@ -43,14 +41,16 @@ def read_bytes(path: Path) -> bytes:
     """Return the bytes of a file, or of standard input for `-`, decompressed if gzipped."""
     try:
         if str(path) == "-":
-            content = _read_within_limit(name_of(path), sys.stdin.buffer)
+            content = sys.stdin.buffer.read(limits.TABLE_BYTES + 1)
         elif path.stat().st_size > limits.TABLE_BYTES:
             raise too_large(path)
         else:
             with path.open("rb") as file:
-                content = _read_within_limit(path, file)  # A pipe has no size beforehand.
+                content = file.read(limits.TABLE_BYTES + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if len(content) > limits.TABLE_BYTES:  # The size of a pipe is known only after reading it.
+        raise too_large(name_of(path))
     if not content.startswith(b"\x1f\x8b"):
         return content
     try:
@@ -61,13 +61,6 @@ def read_bytes(path: Path) -> bytes:
         return gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"Cannot unpack {name_of(path)} ({error}). Compress it again.") from None
-
-
-def _read_within_limit(name: object, file: BinaryIO) -> bytes:
-    content = file.read(limits.TABLE_BYTES + 1)
-    if len(content) > limits.TABLE_BYTES:
-        raise too_large(name)
-    return content
 
 
 def read_text(path: Path) -> str:
@@ -105,8 +98,8 @@ def decode(
 
 def _detect_unicode(content: bytes) -> str | None:
     """Return the encoding that a byte order mark or a pattern of zero bytes shows, if any."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
+    for encoding, marks in _BYTE_ORDER_MARKS.items():
+        if content.startswith(marks):
             return encoding
     start = content[:_SAMPLE_BYTES]
     even, odd = start[0::2].count(0), start[1::2].count(0)

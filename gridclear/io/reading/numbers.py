@@ -1,7 +1,7 @@
 """Parsing numbers as people write them: 1,234.50, 1.234,50 €, 12 %.
 
 A *mark* is the decimal mark, a point or a comma. A number whose value depends on an unknown mark,
-such as 1,234, is an error and is never guessed.
+such as 1,234, is an error here: the caller must find the mark, as with `evident_marks`.
 """
 
 import math
@@ -134,8 +134,7 @@ def _parse(
 ) -> float:
     """Return one cell's value, or raise a ValueError with a message for the user.
 
-    The cell is read with each of `marks`. If the readings differ, `usual_mark` chooses between
-    them.
+    The cell is read with each of `marks`. If the readings differ, `usual_mark` decides.
     """
     if not text:
         return math.nan

@@ -44,7 +44,7 @@ def read_sheets(name: str, content: bytes) -> dict[str, list[NumberedRow]]:
                 return _ods_sheets(name, content)
             # Only the slower way of loading sees merged cells.
             read_only = not any(b"mergeCell " in archive.read(part) for part in archive.namelist())
-        with warnings.catch_warnings(action="ignore"):  # They concern styles, which we ignore.
+        with warnings.catch_warnings(action="ignore"):  # They are about styles, which are not read.
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=read_only)
             results = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
@@ -88,15 +88,19 @@ def _xlsx_rows(sheet: "Worksheet", results: "Worksheet") -> list[NumberedRow]:
 def _xlsx_text(cell: "Cell") -> str:
     """Return an .xlsx cell as text."""
     value = cell.value
-    if value is None:
-        return ""
-    if isinstance(value, bool):
-        return str(value).upper()
+    if cell.data_type == "f" and not isinstance(value, str):
+        return getattr(value, "text", None) or "=TABLE()"  # An array formula is an object.
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return exact_number(value, cell.number_format) if is_number else _plain_text(value)
+
+
+def _plain_text(value: object) -> str:
+    """Return a value that is not a number as a spreadsheet would show it, with ISO dates."""
     if isinstance(value, datetime.datetime):
         return value.isoformat(sep=" ").removesuffix(" 00:00:00")
-    if cell.data_type == "f":  # An array formula is an object that holds its text.
-        return str(value if isinstance(value, str) else getattr(value, "text", None) or "=TABLE()")
-    return exact_number(value, cell.number_format) if isinstance(value, int | float) else str(value)
+    if isinstance(value, bool):
+        return str(value).upper()
+    return "" if value is None else str(value)
 
 
 def _xls_sheets(content: bytes) -> dict[str, list[NumberedRow]]:
@@ -110,10 +114,9 @@ def _xls_sheets(content: bytes) -> dict[str, list[NumberedRow]]:
             style = book.format_map[book.xf_list[cell.xf_index].format_key]
             return exact_number(cell.value, style.format_str)
         if cell.ctype == xlrd.XL_CELL_DATE:
-            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
-            return moment.isoformat(sep=" ").removesuffix(" 00:00:00")
+            return _plain_text(xlrd.xldate_as_datetime(cell.value, book.datemode))
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
-            return str(bool(cell.value)).upper()
+            return _plain_text(bool(cell.value))
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         return cell.value
@@ -130,12 +133,10 @@ def _xls_sheets(content: bytes) -> dict[str, list[NumberedRow]]:
 
 def _ods_sheets(name: str, content: bytes) -> dict[str, list[NumberedRow]]:
     """Return the sheets of an .ods workbook by name."""
-    document = import_optional("odf.opendocument", "spreadsheets", "Reading .ods").load(
-        io.BytesIO(content)
-    )
+    opendocument = import_optional("odf.opendocument", "spreadsheets", "Reading .ods")
     from odf.table import Table
 
-    sheets = document.spreadsheet.getElementsByType(Table)
+    sheets = opendocument.load(io.BytesIO(content)).spreadsheet.getElementsByType(Table)
     return {sheet.getAttribute("name"): list(_ods_rows(name, sheet)) for sheet in sheets}
 
 

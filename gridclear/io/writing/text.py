@@ -6,7 +6,7 @@ iterable of batches, so that a large table is never in memory at once.
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TextIO
+from typing import Any, TextIO, TypeGuard
 
 import numpy as np
 import orjson
@@ -72,10 +72,9 @@ def write_json(batches: Iterable[Columns], file: TextIO) -> None:
     separator = "\n"
     file.write("[")
     for batch in split_batches(batches):
-        template = "{" + ", ".join(f"{_json_text(n).replace('%', '%%')}: %s" for n in batch) + "}"
-        cells = [
-            _exact_cells(column, _json_texts, "null", _INFINITIES) for column in batch.values()
-        ]
+        keys = (key.replace("%", "%%") for key in _json_texts(batch))
+        template = "{" + ", ".join(f"{key}: %s" for key in keys) + "}"
+        cells = [_exact_cells(each, _json_texts, "null", _INFINITIES) for each in batch.values()]
         if rows := [template % row for row in zip(*cells, strict=True)]:
             file.write(separator + ",\n".join(rows))
             separator = ",\n"
@@ -84,7 +83,7 @@ def write_json(batches: Iterable[Columns], file: TextIO) -> None:
 
 def format_cells(column: Column) -> list[str]:
     """Return cells as text for reading: floats to six digits, and "-" for a missing value."""
-    if not isinstance(column, np.ndarray) or not is_numeric(column):
+    if not is_numeric(column):
         texts = as_texts(column, "-")
         return list(map(escape_controls, texts)) if _CONTROL.search("".join(texts)) else texts
     if column.dtype.kind != "f":
@@ -102,7 +101,7 @@ def split_batches(batches: Iterable[Columns]) -> Iterator[Columns]:
             yield {name: column[start : start + _BATCH_ROWS] for name, column in batch.items()}
 
 
-def is_numeric(column: Column) -> bool:
+def is_numeric(column: Column) -> TypeGuard[np.ndarray]:
     """Return whether a column is an array of floats or integers."""
     return isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
 
@@ -114,7 +113,7 @@ def _exact_cells(
 
     `nan` and `infinities` (positive, then negative) are the format's spellings of those values.
     """
-    if not isinstance(column, np.ndarray) or not is_numeric(column):
+    if not is_numeric(column):
         return quote(as_texts(column))
     if len(column) == 0:
         return []
@@ -133,10 +132,6 @@ def _csv_texts(texts: list[str]) -> list[str]:
     return texts if _HARMLESS.fullmatch("".join(texts)) else list(map(_csv_text, texts))
 
 
-def _json_texts(texts: list[str]) -> list[str]:
-    return list(map(_json_text, texts))
-
-
 def _csv_text(text: str) -> str:
     """Quote a cell if CSV requires it, and stop a spreadsheet from running it as a formula."""
     if _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text):
@@ -144,8 +139,9 @@ def _csv_text(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-def _json_text(text: str) -> str:
-    return orjson.dumps(str(text)).decode()
+def _json_texts(texts: Iterable[str]) -> list[str]:
+    """Return each text as a JSON string."""
+    return [orjson.dumps(str(text)).decode() for text in texts]
 
 
 def escape_controls(text: str) -> str:

@@ -15,7 +15,7 @@ from gridclear.io.writing.text import Column, Columns, as_texts, count_rows, is_
 
 _SHEET_ROWS = 2**20 - 1
 _MAX_FORMATTED_ROWS = 20_000
-_WRAPPED_COLUMNS = ("advice", "caveats")
+_WRAPPED = ("advice", "caveats")  # These columns hold sentences.
 _NOTES = {
     "revenue_min": "Revenues are net of any salvage: the gain over salvaging all the stock.",
     "release_whole": "The advice has the figures of release_whole; the columns, of release.",
@@ -53,12 +53,10 @@ def save_xlsx(batches: Iterable[Columns], path: Path) -> None:
         return cell
 
     def cells(name: str, column: Column) -> Iterable[object]:
-        """Return a column's cells. Excel has no NaN or infinity, so they are empty and text."""
-        if not isinstance(column, np.ndarray) or not is_numeric(column):
+        """Return a column's cells. NaN is left empty and infinity is text, as Excel has neither."""
+        if not is_numeric(column):
             texts = map(text_cell, as_texts(column))
-            return (
-                (styled(x, alignment=wrapped) for x in texts) if name in _WRAPPED_COLUMNS else texts
-            )
+            return (styled(x, alignment=wrapped) for x in texts) if name in _WRAPPED else texts
         values = (x if math.isfinite(x) else None if x != x else str(x) for x in column.tolist())
         if (pattern := _number_format(name, column)) is None:
             return values
@@ -100,7 +98,7 @@ def save_xlsx(batches: Iterable[Columns], path: Path) -> None:
 def _width(name: str, column: Column) -> int:
     """Return a column's width in characters, judged from its heading and first cells."""
     texts = [] if is_numeric(column) else as_texts(column[:100])
-    return min(max(10, len(name), *map(len, texts)), 90 if name in _WRAPPED_COLUMNS else 40)
+    return min(max(10, len(name), *map(len, texts)), 90 if name in _WRAPPED else 40)
 
 
 def _number_format(name: str, column: np.ndarray) -> str | None:
