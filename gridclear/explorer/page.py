@@ -11,7 +11,7 @@ from bokeh import events, models
 
 from gridclear.core.variables import describe_in_words, quantity_info
 from gridclear.errors import CubeError, InputError
-from gridclear.explorer import readouts
+from gridclear.explorer import tables as readouts
 from gridclear.explorer.charts import RevenueCurve, SliceLine, SliceMap
 from gridclear.explorer.state import ViewState, drawable
 from gridclear.plotting import captions

@@ -16,7 +16,8 @@ from gridclear.core.variables import (
 )
 from gridclear.errors import InputError
 from gridclear.model.selection import is_numeric
-from gridclear.plotting import captions, marks
+from gridclear.plotting import captions
+from gridclear.plotting import drawing as marks
 from gridclear.plotting.colours import Colours
 from gridclear.plotting.facets import Facets
 from gridclear.plotting.figures import check_panels
