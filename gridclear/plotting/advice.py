@@ -1,60 +1,71 @@
-"""Revenue against the release in each scenario, with the advice marked."""
+"""The figure of `gridclear advise`: revenue against the release, with a line for each scenario."""
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gridclear.advice.advising import Advice
 from gridclear.advice.sentences import instruction, scenario_in_words
-from gridclear.plotting.figures import LINE_COLOURS, new_figure, panels_in_a_square
+from gridclear.plotting.figures import LINE_COLOURS, new_figure, new_panel_grid
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_NAMED = len(LINE_COLOURS)
-_MOST_DRAWN = 200
+_MAX_SCENARIOS = 200  # More lines than this would hide each other.
+_X_LABEL = "units put in the sale"
 
 
 def draw_advice(titled: Sequence[tuple[str, Advice]]) -> "Figure":
-    """A panel for each. One alone also shows its regrets, and names its scenarios."""
+    """Return a figure with a panel of revenues for each pair of a title and its advice.
+
+    A single piece of advice has room for more: a second panel shows its regrets, and the legend
+    names its scenarios.
+    """
     if len(titled) > 1:
-        figure, panels = panels_in_a_square(len(titled), (3.8, 3.0))
+        figure, panels = new_panel_grid(len(titled), (3.8, 3.0), _X_LABEL, "revenue")
         for panel, (title, advice) in zip(panels, titled, strict=True):
-            _draw(advice.in_whole_units(), title, panel, None)
-        figure.supylabel("revenue", fontsize="medium")
-        figure.supxlabel("units put in the sale", fontsize="medium")
+            _draw_scenarios(advice.in_whole_units(), title, panel, None)
     else:
         figure, panels = new_figure((7.5, 7), 2, sharex=True, height_ratios=[3, 2])
-        _draw(titled[0][1].in_whole_units(), titled[0][0], *panels)
+        _draw_scenarios(titled[0][1].in_whole_units(), titled[0][0], *panels)
         panels[0].set_ylabel("revenue")
-        panels[1].set(xlabel="units put in the sale", ylabel="short of the best choice (%)")
-    keys = {k: h for p in panels for h, k in zip(*p.get_legend_handles_labels(), strict=True)}
+        panels[1].set(xlabel=_X_LABEL, ylabel="short of the best choice (%)")
+    # Many lines share a label, which the legend lists once.
+    lines = {str(line.get_label()): line for panel in panels for line in panel.lines}
+    handles = [line for label, line in lines.items() if not label.startswith("_")]
     legend = figure.legend(
-        keys.values(), keys, loc="outside upper center", ncols=2, frameon=False, fontsize=9
+        handles=handles, loc="outside upper center", ncols=2, frameon=False, fontsize=9
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
     return figure
 
 
-def _draw(advice: Advice, title: str, panel: Any, regret_panel: Any) -> None:
+def _draw_scenarios(advice: Advice, title: str, panel: "Axes", regret_panel: "Axes | None") -> None:
+    """Draw each scenario's revenue, and its regret if there is a panel for that.
+
+    A dashed line marks the advised release. A few scenarios get a colour each. Otherwise they are
+    grey, except the one in which the advice has its largest regret.
+    """
     problem = advice.problem
     earned = advice.revenues([advice.release])
-    most = max(problem.scenarios.most_units.max(), advice.release) * 1.08 or 1.0
-    releases = np.union1d(np.linspace(0, most, 101 if len(earned) > 5_000 else 401), advice.release)
+    end = max(problem.scenarios.most_units.max(), advice.release) * 1.08 or 1.0
+    releases = np.union1d(np.linspace(0, end, 101 if len(earned) > 5_000 else 401), advice.release)
     revenues = advice.revenues(releases)
     regrets = 100 * problem.regrets(revenues)
     worst = int(problem.regrets(earned).argmax())
     varied = [dim for dim, values in problem.uncertain.items() if len(values) > 1] or ["alpha"]
-    spread = np.linspace(0, len(earned) - 1, _MOST_DRAWN).round().astype(int)
-    sampled = f" (about {_MOST_DRAWN} are drawn)" * (len(earned) > _MOST_DRAWN)
+    sample = np.linspace(0, len(earned) - 1, _MAX_SCENARIOS).round().astype(int)
+    note = f" (about {_MAX_SCENARIOS} are drawn)" if len(earned) > _MAX_SCENARIOS else ""
 
-    for i in np.union1d(spread, [worst, earned.argmin(), earned.argmax()]).tolist():
-        style = {"color": "0.6", "linewidth": 0.7, "label": "a scenario" + sampled}
+    # The sample always includes the scenarios with the largest regret and the extreme revenues.
+    for i in np.union1d(sample, [worst, earned.argmin(), earned.argmax()]).tolist():
+        style: dict = {"color": "0.6", "linewidth": 0.7, "label": "a scenario" + note}
         name = textwrap.fill(scenario_in_words({d: problem.scenario(i)[d] for d in varied}), 48)
-        if regret_panel and len(earned) <= _MOST_NAMED:
+        if regret_panel and len(earned) <= len(LINE_COLOURS):
             style = {"color": LINE_COLOURS[i], "label": name}
         elif i == worst and problem.regrets(earned).max() > 1e-9:
             name = f"hurts most: {name}" if regret_panel else "the scenario that hurts most"
@@ -64,14 +75,13 @@ def _draw(advice: Advice, title: str, panel: Any, regret_panel: Any) -> None:
             regret_panel.plot(releases, regrets[i], **style)
     for each in filter(None, [panel, regret_panel]):
         each.axvline(advice.release, color="black", linestyle="--", linewidth=1, label="the advice")
-    if regret_panel:  # the choice is made near the bottom, which would otherwise be a flat line
+    if regret_panel:
         largest = regrets.max(axis=0)
         regret_panel.plot(releases, largest, "k:", zorder=4, label="the largest shortfall")
         regret_panel.plot(advice.release, largest[releases == advice.release], "ko", zorder=5)
+        # The choice is made among the small regrets, which would look flat on the full scale.
         top = min(largest.max(), max(2 * largest.min(), 1.3 * largest[-1], largest.max() / 3))
         regret_panel.set_ylim(-0.03 * (top or 1), 1.05 * (top or 1))
     panel.yaxis.set_major_formatter("{x:,.6g}" if abs(revenues).max() < 1e6 else "{x:,.0f}")
-    heading = f"{title:.40}: " * bool(title) + instruction(advice)
-    panel.set_title(
-        textwrap.fill(heading, 80 if regret_panel else 38), fontsize=10, parse_math=False
-    )
+    text = f"{title:.40}: {instruction(advice)}" if title else instruction(advice)
+    panel.set_title(textwrap.fill(text, 80 if regret_panel else 38), fontsize=10, parse_math=False)

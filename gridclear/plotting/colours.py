@@ -1,90 +1,158 @@
-"""The colours that a picture gives to the values of a variable."""
+"""The colours of a plot: a scale for the values of a map, and a colour for each line."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib import cm, colormaps, ticker
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, LogNorm, Normalize
+from matplotlib.lines import Line2D
 
 from gridclear.core.checks import Floats
+from gridclear.core.variables import axis_label
 from gridclear.errors import InputError, unknown_name_error
+from gridclear.plotting.captions import symbol, typeset
+from gridclear.plotting.facets import Facets
+from gridclear.plotting.figures import LINE_COLOURS
+
+LineStyle = dict[str, Any]  # The keyword arguments of a Matplotlib line.
+
+_NORMS = {None: Normalize, "linear": Normalize, "log": LogNorm}
+_MAX_LEGEND_ENTRIES = 16
 
 
-def colour_map(cmap: Any) -> Any:
-    from matplotlib import colormaps
-
+def _colour_map(cmap: str | Colormap | None) -> Colormap:
+    """Return a Matplotlib colour map. An unknown name is an InputError that suggests another."""
     if isinstance(cmap, str) and cmap not in colormaps:
         raise unknown_name_error("colour map", cmap, colormaps)
-    return colormaps.get_cmap(cmap)
+    return colormaps.get_cmap(cmap)  # type: ignore[arg-type]  # None gives the default.
 
 
 @dataclass(frozen=True)
-class Colours:
-    """The options of a colour scale, which mean what they do in xarray."""
+class ColourScale:
+    """The user's options for the colours of a map. They mean what they do in xarray."""
 
-    cmap: Any = None
-    vmin: float | None = None
-    vmax: float | None = None
-    norm: Any = None
-    levels: int | Sequence[float] | None = None
-    robust: bool = False
+    cmap: str | Colormap | None
+    vmin: float | None
+    vmax: float | None
+    norm: str | Normalize | None
+    levels: int | Sequence[float] | None
+    robust: bool
 
     @property
     def given(self) -> set[str]:
-        return {
-            key for key, value in vars(self).items() if value is not None and value is not False
-        }
+        """The names of the options that the user has set."""
+        return {k for k, value in vars(self).items() if value is not None and value is not False}
 
-    def fitted(self, values: Floats) -> tuple[Any, Any]:
-        """The colour map and the norm for every panel."""
-        from matplotlib import colors, ticker
-
-        kinds = {None: colors.Normalize, "linear": colors.Normalize, "log": colors.LogNorm}
-        is_own = isinstance(self.norm, colors.Normalize)
-        if not is_own and self.norm not in kinds:
+    def fit(self, values: Floats) -> tuple[Colormap, Normalize]:
+        """Return the colour map and the norm for these values, which all panels then share."""
+        if isinstance(self.norm, Normalize):
+            norm = copy.deepcopy(self.norm)  # Its limits are set below, and it is the user's.
+        elif self.norm in _NORMS:
+            norm = _NORMS[self.norm]()
+        else:
             raise unknown_name_error("norm", self.norm, ["linear", "log"])
-        norm: Any = copy.deepcopy(self.norm) if is_own else kinds[self.norm]()
-        is_log, finite = isinstance(norm, colors.LogNorm), values[np.isfinite(values)]
+        is_log, finite = isinstance(norm, LogNorm), values[np.isfinite(values)]
         if is_log and (finite < 0).any():
             raise InputError(f"A log scale cannot show {finite.min():.4g}. Use a linear one.")
-        given = [b if a is None else a for a, b in ((self.vmin, norm.vmin), (self.vmax, norm.vmax))]
-        low, high, diverges = self._ends(finite[finite > 0] if is_log else finite, given)
+        vmin = norm.vmin if self.vmin is None else self.vmin
+        vmax = norm.vmax if self.vmax is None else self.vmax
+        low, high, is_diverging = self._limits(finite[finite > 0] if is_log else finite, vmin, vmax)
         if not -np.inf < low < high < np.inf or (is_log and low <= 0):
-            raise InputError(
-                f"The colour scale runs from {low:g} to {high:g}. Give a finite vmin below vmax"
-                f"{', and above 0 for a log scale' * is_log}."
-            )
-        cmap = colour_map(self.cmap or ("RdBu_r" if diverges else "viridis"))
+            remedy = "Give a finite vmin below vmax"
+            remedy += ", and above 0 for a log scale" if is_log else ""
+            raise InputError(f"The colour scale runs from {low:g} to {high:g}. {remedy}.")
+        cmap = _colour_map(self.cmap or ("RdBu_r" if is_diverging else "viridis"))
+
         levels: Any = self.levels
         if isinstance(levels, int | np.integer) and levels > 1:
+            # A count gives round bounds, unless those would move the user's limits.
             rounded = ticker.MaxNLocator(levels - 1).tick_values(low, high)
             even = (np.geomspace if is_log else np.linspace)(low, high, levels)
-            levels = rounded if given == [None, None] and not is_log else even
+            levels = rounded if vmin is None and vmax is None and not is_log else even
         if levels is not None:
             bounds = np.unique(np.asarray(levels, float))
             if not 2 <= len(bounds) < cmap.N or not np.isfinite(bounds).all():
                 raise InputError(f"levels is {self.levels}. Give a count from 2, or the bounds.")
-            low, high = bounds[[0, -1]]
-        beyond = (finite < low).any() + 2 * (finite > high).any()
-        extend: Any = ("neither", "min", "max", "both")[beyond]
-        if levels is not None:
-            norm = colors.BoundaryNorm(bounds, cmap.N, extend=extend)
-        elif not isinstance(norm, colors.BoundaryNorm):
-            norm.vmin, norm.vmax, norm.extend = low, high, extend  # a colour bar looks for extend
+            extend = _colour_bar_arrows(finite, bounds[0], bounds[-1])
+            return cmap, BoundaryNorm(bounds, cmap.N, extend=extend)
+        if not isinstance(norm, BoundaryNorm):
+            norm.vmin, norm.vmax = low, high
+            # A colour bar looks for this attribute on any norm.
+            norm.extend = _colour_bar_arrows(finite, low, high)  # type: ignore[attr-defined]
         return cmap, norm
 
-    def _ends(self, values: Floats, given: list[float | None]) -> tuple[float, float, bool]:
-        """And whether they lie either side of 0, as far from it."""
-        ends = (
-            np.percentile(values, [2, 98] if self.robust else [0, 100]) if values.size else (1, 1)
-        )
-        low, high = (b if a is None else a for a, b in zip(given, ends, strict=True))
-        if None in given and low < 0 < high:
-            reach = max([abs(end) for end in given if end is not None] or [-low, high])
-            return -reach, reach, True
-        if low >= high and given[1] is None:  # the end that is free gives way
+    def _limits(
+        self, values: Floats, vmin: float | None, vmax: float | None
+    ) -> tuple[float, float, bool]:
+        """Return the two ends of the scale, and whether it diverges symmetrically from 0.
+
+        An end that is not given comes from the values. As in xarray, the scale diverges if it spans
+        0, unless both ends are given.
+        """
+        percentiles = [2, 98] if self.robust else [0, 100]
+        low, high = np.percentile(values, percentiles) if values.size else (1, 1)
+        low, high = (low if vmin is None else vmin), (high if vmax is None else vmax)
+        if None in (vmin, vmax) and low < 0 < high:
+            radius = max([abs(end) for end in (vmin, vmax) if end is not None] or [-low, high])
+            return -radius, radius, True
+        # An empty range is widened at the end that was not given.
+        if low >= high and vmax is None:
             high = low + (abs(low) or 1)
-        elif low >= high and given[0] is None:
+        elif low >= high and vmin is None:
             low = high - (abs(high) or 2) / 2
         return low, high, False
+
+
+def _colour_bar_arrows(values: Floats, low: float, high: float) -> Any:
+    """Return Matplotlib's `extend`, which puts an arrow on each end that some value lies beyond."""
+    if (values < low).any():
+        return "both" if (values > high).any() else "min"
+    return "max" if (values > high).any() else "neither"
+
+
+class Hues:
+    """The colours of lines: one for each of the `labels` of the hue axis `dim`, if there is one.
+
+    The standard colours are used if there are enough, and otherwise samples of a colour map.
+    """
+
+    def __init__(self, dim: str | None, labels: list[str], cmap: str | Colormap | None) -> None:
+        self.dim, self.labels = dim, labels
+        self.colours: Sequence[Any] = LINE_COLOURS
+        if cmap is not None or len(labels) > len(LINE_COLOURS):
+            self.colours = list(_colour_map(cmap)(np.linspace(0, 0.9, len(labels))))
+
+    def skip_colours_used_in(self, panel: Axes) -> None:
+        """Start from the standard colour that follows those of the lines already in a panel."""
+        if self.colours is LINE_COLOURS:
+            n_used = sum(not str(line.get_label()).startswith("_") for line in panel.lines)
+            self.colours = np.roll(LINE_COLOURS, -n_used).tolist()
+
+    def line_label(self, index: int, name: str, caption: str) -> str:
+        """Return a line's full label, which tells it from the lines of other plots in its panel."""
+        hue = f"{symbol(self.dim)} = {self.labels[index]}" if self.dim else ""
+        return typeset("; ".join(filter(None, [name, hue, caption])), 60)
+
+    def add_legend(self, facets: Facets, styles: Mapping[str, LineStyle]) -> None:
+        """Add one legend for the colours and the named `styles`. Many hues get a colour bar."""
+        entries, title = {}, ""
+        if facets.is_overlay:  # The earlier lines need entries too, so use every line's own label.
+            facets.panels[0].legend(fontsize="small")
+            return
+        if self.dim and len(self.labels) > _MAX_LEGEND_ENTRIES:
+            norm = Normalize(-0.5, len(self.labels) - 0.5)
+            scale = cm.ScalarMappable(norm, ListedColormap(list(self.colours)))
+            ticks = np.linspace(0, len(self.labels) - 1, 8).round().astype(int).tolist()
+            bar = facets.add_colour_bar(scale, axis_label(self.dim))
+            bar.set_ticks(ticks, labels=[typeset(self.labels[i]) for i in ticks])
+        elif self.dim:
+            title, prefix = ("", f"{symbol(self.dim)} = ") if styles else (symbol(self.dim), "")
+            pairs = zip(self.labels, self.colours, strict=False)
+            entries = {prefix + text: Line2D([], [], color=colour) for text, colour in pairs}
+        entries |= {text: Line2D([], [], **style) for text, style in styles.items()}
+        if entries:
+            facets.add_legend(entries, title)

@@ -1,159 +1,281 @@
-"""Maps, lines and revenue curves, drawn into the panels of a plot."""
+"""Drawing a view of a cube as maps, as lines, or as single cells' revenue curves over θ."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import cycle, islice
-from typing import Any
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
+from gridclear import limits
 from gridclear.core.checks import Floats
-from gridclear.core.variables import VARIABLES, Axis, Variable, axis_label
-from gridclear.plotting.captions import symbol, typeset
-from gridclear.plotting.colours import Colours, colour_map
+from gridclear.core.variables import VARIABLES, Variable, axis_label, choose_axes, choose_stored
+from gridclear.errors import InputError
+from gridclear.model.selection import is_numeric
+from gridclear.plotting import captions, slices
+from gridclear.plotting.colours import ColourScale, Hues, LineStyle
 from gridclear.plotting.facets import Facets
-from gridclear.plotting.figures import LINE_COLOURS, REGIME_COLOURS, REGIME_NAMES
-from gridclear.plotting.scales import Scale
-from gridclear.sources.base import Labels
+from gridclear.plotting.figures import (
+    LINE_COLOURS,
+    REGIME_COLOURS,
+    REGIME_NAMES,
+    Size,
+    check_panels,
+)
+from gridclear.plotting.scales import MAX_TEXT_TICKS, AxisScale
+from gridclear.sources.base import View
 
-Along = tuple[str, Labels]  # an axis, in drawing order
-_MOST_IN_LEGEND = 16
+_CURVES = {"psi", "pi"}
+_ROLES = (
+    "row",
+    "col",
+    "hue",
+    "y",
+    "x",
+)  # The order of the dimensions of the arrays that are drawn.
+_REGIME_CODES = range(1, len(REGIME_NAMES) + 1)
 
 
-class Hues:
-    """A colour for each value of an axis, or for none."""
+@dataclass
+class Drawing:
+    """One call of `gridclear.plot`, whose arguments these fields hold.
 
-    def __init__(self, dim: str | None, labels: Sequence[str], cmap: Any) -> None:
-        self.dim, self.labels = dim, labels
-        self.colours: Sequence[Any] = LINE_COLOURS[: max(len(labels), 1)]
-        self._is_usual = cmap is None and len(labels) <= len(LINE_COLOURS)
-        if not self._is_usual:
-            self.colours = list(colour_map(cmap)(np.linspace(0, 0.9, max(len(labels), 1))))
+    `view` is the user's selection. `roles` names the axis for each of row, col, hue, y and x that
+    is in use. Drawing fills in x and y if the user left them out.
+    """
 
-    def continue_from(self, panel: Any, count: int) -> None:
-        """On a panel that has lines already, take the colours that come after theirs."""
-        if self._is_usual:
-            start = sum(not line.get_label().startswith("_") for line in panel.lines)
-            self.colours = [*islice(cycle(LINE_COLOURS), start, start + count)]
+    view: View
+    roles: dict[str, str]
+    colours: ColourScale
+    ax: Axes | None
+    col_wrap: int | None
+    figsize: Size | None
+    add_legend: bool
+    add_colorbar: bool
+    _shown: View = field(init=False)  # The part of the view that is read.
+    _facets: Facets = field(init=False)
 
-    def explain(self, facets: Facets, styles: Mapping[str, dict[str, Any]]) -> None:
-        """One key to the colours, and to any styles of line."""
-        from matplotlib import cm, colors, lines
+    def draw(self, names: list[str] | None, title: str | None) -> Figure:
+        """Draw the named variables, or the default one, and return the figure with its title."""
+        draw = self._draw_revenue_curves if self._is_over_theta(names) else self._draw_variables
+        lines = draw(names)
+        if title is not None:
+            lines = [str(title)]
+        elif self.ax is not None:  # The user's panel is short of room, and may show other plots.
+            lines = [] if self._facets.is_overlay and "y" not in self.roles else lines[1:]
+        if "incomplete" in self.view.source.attrs:
+            lines.append("UNFINISHED CUBE")
+        self._facets.set_title(lines, allow_maths=title is not None)
+        return self._facets.figure
 
-        keys, title = {}, ""
-        if facets.is_overlay:  # each line is labelled in full
-            facets.panels[0].legend(fontsize="small")
+    def _is_over_theta(self, names: list[str] | None) -> bool:
+        """Return whether to draw revenue curves: they were asked for, or nothing else varies."""
+        if "x" in self.roles or "y" in self.roles:
+            return self.roles.get("x") == "theta" and "y" not in self.roles
+        asks_for_curves = bool(names and set(names) <= _CURVES)
+        return asks_for_curves or set(self._free_axes(self.view.axes)) <= {"theta"}
+
+    def _draw_revenue_curves(self, names: list[str] | None) -> list[str]:
+        """Draw Ψ and Π over θ for the cell of each panel and hue. Return the title's two lines."""
+        if names and not set(names) <= _CURVES:
+            raise InputError(f"{names[0]} is one number here. Draw it over an axis that varies.")
+        self.roles["x"] = "theta"
+        dims = [dim for dim in self.view.axes if dim != "theta"]
+        split = choose_axes([dim for role, dim in self.roles.items() if role != "x"], dims)
+        undrawn = self._undrawn(dims)
+        shown = slices.drop_duplicates(slices.fix_at_middles(self.view, undrawn), [], split)
+        self._shown = shown
+        hues = self._choose_hues()
+        views = self._panel_views()
+        facets = self._create_facets(views)
+        hues.skip_colours_used_in(facets.panels[0])
+        caption = captions.caption(self.view, shown, undrawn, shown.attrs_of([]))
+        styles: dict[str, LineStyle] = {
+            "Ψ, without a capacity limit": {"linestyle": "--", "color": "0.45"},
+            "Π, attainable": {"linewidth": 2.5, "color": "0.3" if hues.dim else hues.colours[0]},
+            "θ̄": {"linestyle": ":", "color": "0.2"},
+            "optimum": {"linestyle": "", "marker": "*", "markersize": 14, "color": LINE_COLOURS[1]},
+        }
+        for panel, view in zip(facets.panels, views, strict=True):
+            for i, part in enumerate(self._split(view, "hue")):
+                if not part.has_valid_cells:
+                    continue
+                cell, label = slices.solve_cell(part), hues.line_label(i, "", caption)
+                colour = {"color": hues.colours[i]} if hues.dim else {}
+                psi, pi, limit, best = (style | colour for style in styles.values())
+                panel.plot(cell.theta, cell.psi, **psi)
+                panel.plot(cell.theta, cell.pi, marker="o", markevery=[0], label=label, **pi)
+                panel.axvline(float(cell.theta_max), **limit)
+                panel.plot(cell.theta_opt, cell.revenue_opt, **best)
+        facets.label_axes(axis_label("theta"), f"revenue ({VARIABLES['pi'].units})")
+        if hues.dim:
+            styles["optimum"]["color"] = "0.3"
+        elif not facets.is_faceted:  # There is only one cell, so the legend can give its numbers.
+            styles[f"θ̄ = {cell.theta_max:.4g}"] = styles.pop("θ̄")
+            optimum = f"optimum: θ* = {cell.theta_opt:.4g}, revenue {cell.revenue_opt:.6g}"
+            styles[optimum] = styles.pop("optimum")
+        if self.add_legend:
+            hues.add_legend(facets, styles)
+        return ["Revenue over θ", caption]
+
+    def _draw_variables(self, names: list[str] | None) -> list[str]:
+        """Draw maps if there is a y axis, and lines otherwise. Return the title's two lines."""
+        view, stored = self.view, self.view.source.variables
+        names = choose_stored(names or ("regime" if "regime" in stored else [*stored][:1]), stored)
+        dims = view.dims(names[0])
+        self._choose_x_and_y(dims)
+        is_map, is_regime = "y" in self.roles, slices.holds_regimes(view, names[0])
+        variables = {name: captions.describe_variable(view, name) for name in names}
+        kinds = {(variables[name].units, view.dims(name)) for name in names}
+        if len(kinds) > 1 or (len(names) > 1 and is_map):
+            raise InputError(
+                f"Cannot draw {', '.join(names)} together. A map takes one variable, and lines "
+                "take variables with the same units."
+            )
+        if is_map and is_regime and self.colours.given:
+            raise InputError("Regimes have fixed colours. Drop the options of the colour scale.")
+        drawn, undrawn = self._axes_of(*_ROLES), self._undrawn(dims)
+        if names[0].startswith("gap_"):  # A gap shows its maximum over the undrawn axes.
+            shown = slices.drop_duplicates(view, names, drawn)
+        else:
+            shown = slices.drop_duplicates(slices.fix_at_middles(view, undrawn), names, dims)
+        self._shown = shown
+        views, hues = self._panel_views(), None if is_map else self._choose_hues()
+        shape = (len(views), -1, len(shown.axes[self.roles["x"]]))
+        data = [(variables[n], slices.read_slice(shown, n, drawn).reshape(shape)) for n in names]
+        caption = captions.caption(view, shown, undrawn, shown.attrs_of(names))
+        self._create_facets(views, (self._room_for_ticks("x"), self._room_for_ticks("y")))
+        if hues is None:
+            self._draw_maps(*data[0], is_regime)
+        else:
+            self._draw_lines(data, hues, is_regime, caption)
+        subject = data[0][0].long_name if len(names) == 1 else ""
+        # A Greek letter is a symbol, whose capital would mean something else.
+        return [subject[:1].upper() + subject[1:] if subject[:1].isascii() else subject, caption]
+
+    def _draw_maps(self, variable: Variable, maps: Floats, is_regime: bool) -> None:
+        """Draw `maps`, an array over (panel, y, x), and add the key to its colours."""
+        facets = self._facets
+        regime_colours = ListedColormap(REGIME_COLOURS), Normalize(0.5, len(REGIME_NAMES) + 0.5)
+        cmap, norm = regime_colours if is_regime else self.colours.fit(maps)
+        if isinstance(norm, LogNorm):  # A log scale would leave 0 blank, like an invalid cell.
+            maps = np.where(maps == 0, np.finfo(float).tiny, maps)
+        for panel, values in zip(facets.panels, maps, strict=True):
+            x, y = self._scale(panel, "x"), self._scale(panel, "y")
+            x_edges, columns = x.mesh_cells(values.T)
+            y_edges, rows = y.mesh_cells(columns.T)
+            mesh = panel.pcolormesh(x_edges, y_edges, rows, cmap=cmap, norm=norm, rasterized=True)
+        facets.label_axes(x.title, y.title)
+        if not self.add_colorbar or (is_regime and not self.add_legend):
             return
-        if self.dim and len(self.labels) > _MOST_IN_LEGEND:
-            norm = colors.Normalize(-0.5, len(self.labels) - 0.5)
-            scale = cm.ScalarMappable(norm, colors.ListedColormap(list(self.colours)))
-            at = np.linspace(0, len(self.labels) - 1, 8).round().astype(int)
-            bar = facets.colour_bar(scale, axis_label(self.dim))
-            bar.set_ticks(at, labels=[typeset(self.labels[i]) for i in at])
-        elif self.dim:
-            title, prefix = ("", f"{symbol(self.dim)} = ") if styles else (symbol(self.dim), "")
-            pairs = zip(self.labels, self.colours, strict=True)
-            keys = {prefix + text: lines.Line2D([], [], color=colour) for text, colour in pairs}
-        keys |= {text: lines.Line2D([], [], **style) for text, style in styles.items()}
-        if keys:
-            facets.legend(keys, title)
+        if not is_regime:
+            facets.add_colour_bar(mesh, axis_label(variable))
+        elif self.ax is None:
+            patches = (Patch(color=colour) for colour in REGIME_COLOURS)
+            facets.add_legend(dict(zip(REGIME_NAMES, patches, strict=True)), "", below=True)
+        else:  # A legend would hide cells, or need room that the user's figure may not have.
+            labels = [name.replace(" ", "\n") for name in REGIME_NAMES]
+            style: dict = {"rotation": 90, "va": "center", "ma": "center", "fontsize": "small"}
+            facets.add_colour_bar(mesh, "").set_ticks(_REGIME_CODES, labels=labels, **style)
 
+    def _draw_lines(
+        self, data: list[tuple[Variable, Floats]], hues: Hues, is_regime: bool, caption: str
+    ) -> None:
+        """Draw each variable's array over (panel, hue, x) as lines, and add their legend.
 
-def draw_maps(facets: Facets, x: Along, y: Along, maps: Floats, colours: Colours | None) -> Any:
-    """`maps` is over (panel, y, x), and holds regimes if it has no `colours`. Returns a mesh."""
-    from matplotlib.colors import ListedColormap, LogNorm, Normalize
+        Variables differ in their dashes, and also in colour if there is no hue axis. Regimes are
+        categories, so they are drawn as squares that no line joins.
+        """
+        facets, styles = self._facets, {}
+        hues.skip_colours_used_in(facets.panels[0])
+        x, *_ = [self._scale(panel, "x") for panel in facets.panels]
+        order = np.argsort(x.coordinates)
+        marker = "o" if x.is_text else "." if len(order) <= 50 else None
+        looks = zip(data, itertools.cycle(["-", "--", ":", "-."]), itertools.cycle(hues.colours))
+        for (variable, array), dashes, colour in looks:
+            style: LineStyle = {"linestyle": dashes, "marker": marker}
+            if is_regime:
+                style = {"linestyle": "", "marker": "s"}
+            styles[variable.long_name] = style | {"color": "0.3" if hues.dim else colour}
+            for panel, lines in zip(facets.panels, array, strict=True):
+                for i, values in enumerate(lines):
+                    if is_regime:  # Shift each hue a little, or equal regimes would hide it.
+                        values = values + 0.5 * (i - (len(lines) - 1) / 2) / len(lines)
+                    style["color"] = hues.colours[i] if hues.dim else colour
+                    label = hues.line_label(i, variable.long_name, caption)
+                    panel.plot(x.coordinates[order], values[order], label=label, **style)
+                if is_regime:
+                    panel.set_yticks(_REGIME_CODES, REGIME_NAMES)
+        facets.label_axes(x.title, axis_label(variable) if len(data) == 1 else variable.units or "")
+        if self.add_legend:
+            hues.add_legend(facets, styles if len(styles) > 1 else {})
 
-    cmap, norm = (
-        ListedColormap(list(REGIME_COLOURS.values())),
-        Normalize(0.5, len(REGIME_NAMES) + 0.5),
-    )
-    if colours is not None:
-        cmap, norm = colours.fitted(maps)
-    if isinstance(norm, LogNorm):  # which would leave a gap of 0 blank, as if it were invalid
-        maps = np.where(maps == 0, np.finfo(float).tiny, maps)
-    for panel, whole in zip(facets.panels, maps, strict=True):
-        across, up = Scale(panel, "x", *x), Scale(panel, "y", *y)
-        x_edges, values = across.cells(whole, 1)
-        y_edges, values = up.cells(values, 0)
-        mesh = panel.pcolormesh(x_edges, y_edges, values, cmap=cmap, norm=norm, rasterized=True)
-    facets.label(across.title, up.title)
-    return mesh
+    def _choose_x_and_y(self, dims: tuple[str, ...]) -> None:
+        """Check that the roles name axes among `dims`. Without an x, take the first that vary."""
+        choose_axes(self.roles.values(), dims)
+        if "x" in self.roles:
+            return
+        if not (free := self._free_axes(dims)):
+            raise InputError("No other axis varies here. Fix fewer axes, or name one with x.")
+        self.roles["x"] = free[0]
+        if len(free) > 1 and "hue" not in self.roles:
+            self.roles.setdefault("y", free[1])
 
-
-def explain_regimes(facets: Facets, mesh: Any) -> None:
-    from matplotlib.patches import Patch
-
-    if facets.is_guest:  # a legend would hide cells, or need room that the figure may not have
-        names = [name.replace(" ", "\n") for name in REGIME_NAMES]
-        style = {"rotation": 90, "va": "center", "ma": "center", "fontsize": "small"}
-        facets.colour_bar(mesh, "").set_ticks(range(1, len(names) + 1), labels=names, **style)
-    else:
-        patches = (Patch(color=colour) for colour in REGIME_COLOURS.values())
-        facets.legend(dict(zip(REGIME_NAMES, patches, strict=True)), below=True)
-
-
-def draw_lines(
-    facets: Facets,
-    x: Along,
-    lines: Sequence[tuple[Axis | Variable, Floats]],
-    hues: Hues,
-    as_regimes: bool,
-    caption: str,
-) -> dict[str, dict[str, Any]]:
-    """Each variable is over (panel, hue, x). Returns the styles that tell variables apart."""
-    styles: dict[str, dict[str, Any]] = {}
-    hues.continue_from(facets.panels[0], len(hues.labels) or len(lines))
-    scale, *_ = (Scale(panel, "x", *x) for panel in facets.panels)
-    order = np.argsort(scale.places)
-    marker = "s" if as_regimes else "o" if scale.is_text else "." if len(order) <= 50 else None
-    looks = zip(lines, cycle(["-", "--", ":", "-."]), cycle(hues.colours))
-    for (what, panels), dashes, colour in looks:
-        style = {"linestyle": "" if as_regimes else dashes, "marker": marker}
-        styles[what.long_name] = style | {"color": "0.3" if hues.dim else colour}
-        for panel, each in zip(facets.panels, panels, strict=True):
-            for i, values in enumerate(each):
-                apart = 0.5 * (i - (len(each) - 1) / 2) / len(each) * as_regimes
-                hue = [f"{symbol(hues.dim)} = {hues.labels[i]}"] if hues.dim else []
-                text = typeset("; ".join(filter(None, [what.long_name, *hue, caption])), 60)
-                shade = hues.colours[i] if hues.dim else colour
-                panel.plot(
-                    scale.places[order], values[order] + apart, color=shade, label=text, **style
-                )
-            if as_regimes:
-                panel.set_yticks(range(1, len(REGIME_NAMES) + 1), REGIME_NAMES)
-    facets.label(scale.title, axis_label(what) if len(lines) == 1 else what.units or "")
-    return styles if len(styles) > 1 else {}
-
-
-def draw_revenue_curves(
-    facets: Facets, cells: Iterable[Sequence[Any]], hues: Hues, caption: str
-) -> dict[str, dict[str, Any]]:
-    """For each panel, a solved cell of each hue, or None. Returns the styles of the marks."""
-    hues.continue_from(facets.panels[0], max(len(hues.labels), 1))
-    styles: dict[str, dict[str, Any]] = {
-        "Ψ, without a capacity limit": {"linestyle": "--", "color": "0.45"},
-        "Π, attainable": {"linewidth": 2.5, "color": "0.3" if hues.dim else hues.colours[0]},
-        "θ̄": {"linestyle": ":", "color": "0.2"},
-        "optimum": {"linestyle": "", "marker": "*", "markersize": 14, "color": LINE_COLOURS[1]},
-    }
-    for panel, each in zip(facets.panels, cells, strict=True):
-        for cell, colour, hue in zip(each, hues.colours, hues.labels or [""], strict=True):
-            if cell is None:
-                continue
-            psi, pi, limit, best = (
-                s | {"color": colour} if hues.dim else s for s in styles.values()
+    def _choose_hues(self) -> Hues:
+        """Return the colours of the lines, after checking that the options suit lines."""
+        dim = self.roles.get("hue")
+        if self.colours.given - ({"cmap"} if dim else set()):
+            raise InputError("Lines have no colour scale. Drop its options, or add y for a map.")
+        if dim and (n_lines := len(self._shown.axes[dim])) > limits.PLOT_HUES:
+            raise InputError(
+                f"hue gives {n_lines:,} lines, and the limit is {limits.PLOT_HUES}. "
+                f"Select fewer values of {dim}, or make it y for a map."
             )
-            text = typeset(
-                "; ".join(filter(None, [hues.dim and f"{symbol(hues.dim)} = {hue}", caption])), 60
-            )
-            panel.plot(cell.theta, cell.psi, **psi)
-            panel.plot(cell.theta, cell.pi, marker="o", markevery=[0], label=text, **pi)
-            panel.axvline(float(cell.theta_max), **limit)
-            panel.plot(cell.theta_opt, cell.revenue_opt, **best)
-    facets.label(axis_label("theta"), f"revenue ({VARIABLES['pi'].units})")
-    if hues.dim:
-        styles["optimum"]["color"] = "0.3"
-    elif not facets.is_faceted:
-        styles[f"θ̄ = {cell.theta_max:.4g}"] = styles.pop("θ̄")
-        optimum = f"optimum: θ* = {cell.theta_opt:.4g}, revenue {cell.revenue_opt:.6g}"
-        styles[optimum] = styles.pop("optimum")
-    return styles
+        labels = captions.short_labels(dim, slices.sorted_labels(self._shown, dim)) if dim else []
+        return Hues(dim, labels, self.colours.cmap)
+
+    def _panel_views(self) -> list[View]:
+        """Return the part of the cube that each panel shows, row by row."""
+        check_panels(math.prod(len(self._shown.axes[dim]) for dim in self._axes_of("row", "col")))
+        return [part for row in self._split(self._shown, "row") for part in self._split(row, "col")]
+
+    def _create_facets(self, views: list[View], min_size: Size = (0, 0)) -> Facets:
+        """Create and return the panels for these views, titled with their row and column values."""
+        dims = self._axes_of("row", "col")
+        titles = [", ".join(captions.describe_fixed_axis(view, d) for d in dims) for view in views]
+        n_columns = self.col_wrap or len(self._split(self._shown, "col"))
+        self._facets = Facets(titles, n_columns, self.ax, self.figsize, min_size)
+        return self._facets
+
+    def _room_for_ticks(self, side: str) -> float:
+        """Return the inches that a panel's "x" or "y" side needs if its labels are text, or 0."""
+        if side not in self.roles or is_numeric(labels := self._shown.axes[self.roles[side]]):
+            return 0
+        return 0.2 * min(len(labels), MAX_TEXT_TICKS)
+
+    def _scale(self, panel: Axes, side: str) -> AxisScale:
+        """Fit the "x" or "y" side of a panel to the axis that has that role."""
+        dim = self.roles[side]
+        return AxisScale(panel, side, dim, slices.sorted_labels(self._shown, dim))
+
+    def _split(self, view: View, role: str) -> list[View]:
+        """Return a view for each value of the axis that has a role, or the whole if none has it."""
+        if (dim := self.roles.get(role)) is None:
+            return [view]
+        return [view.take({dim: at}) for at in slices.drawing_order(view.axes[dim])]
+
+    def _axes_of(self, *roles: str) -> list[str]:
+        """Return the axes of those of the roles that are in use."""
+        return [self.roles[role] for role in roles if role in self.roles]
+
+    def _undrawn(self, dims: Iterable[str]) -> list[str]:
+        """Return those of the axes that have no role."""
+        return [dim for dim in dims if dim not in self.roles.values()]
+
+    def _free_axes(self, dims: Iterable[str]) -> list[str]:
+        """Return those of the axes that have no role, and more than one selected value."""
+        return [dim for dim in self._undrawn(dims) if len(self.view.axes[dim]) > 1]

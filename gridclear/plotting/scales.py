@@ -1,15 +1,16 @@
-"""Where a picture puts the values of an axis, so that every one is seen.
+"""Placing the values of a cube's axis along a panel's axis, so that every one is visible.
 
-Numbers keep their own coordinates, and only the panel's scale bends. So whatever else is drawn on
+Numbers keep their own coordinates, and only the panel's scale changes. So whatever else is drawn on
 that panel, or on one that shares its axis, lands in the right place.
 """
 
 import math
 from functools import partial
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import Formatter
 
 from gridclear.core.checks import Floats
 from gridclear.core.variables import axis_label
@@ -17,93 +18,102 @@ from gridclear.model.selection import is_numeric
 from gridclear.plotting.captions import short_labels, typeset
 from gridclear.sources.base import Labels
 
-MOST_NAMED = 60  # text labels on one axis
-_MOST_NUMBERED = 8
-_FAR = 1e200  # stands for infinity
+MAX_TEXT_TICKS = 60
+_MAX_NUMBER_TICKS = 8
+_INFINITY = 1e200  # Infinity is drawn at this coordinate, because Matplotlib needs a finite one.
 
-# What an axis already shows, by its formatter, which shared axes share and a cleared one loses.
-_shown: "WeakKeyDictionary[Any, list[Any]]" = WeakKeyDictionary()
+# The labels that each Matplotlib axis already shows. Its formatter is the key, because shared axes
+# have the same formatter, and an axis that is cleared gets a new one.
+_labels_shown: WeakKeyDictionary[Formatter, list] = WeakKeyDictionary()
 
 
-class Scale:
-    """Fits a panel's axis to these labels, and to any that it has from an earlier plot."""
+class AxisScale:
+    """Sets the scale and ticks of a panel's "x" or "y" `side` for the `labels` of the axis `dim`.
 
-    def __init__(self, panel: Any, side: str, dim: str, labels: Labels) -> None:
-        """`labels` are in drawing order, and `side` is x or y."""
-        self._axis, self._set_scale = (
-            getattr(panel, f"{side}axis"),
-            getattr(panel, f"set_{side}scale"),
-        )
-        self.is_text = not is_numeric(labels)
-        own: list[Any] = list(map(str, labels)) if self.is_text else labels.tolist()
-        earlier = _shown.get(self._axis.get_major_formatter(), [])
-        earlier = [each for each in earlier if isinstance(each, str) == self.is_text]
-        every = list(dict.fromkeys([*earlier, *own]))
-        self.title = axis_label(dim)
+    The labels must be in drawing order. Labels from an earlier plot in the panel stay visible.
+    `coordinates` then says where to draw each label: text at 0, 1, 2, …, and a number at itself.
+    """
+
+    def __init__(self, panel: Axes, side: str, dim: str, labels: Labels) -> None:
+        self._axis = panel.xaxis if side == "x" else panel.yaxis
+        self._set_scale = panel.set_xscale if side == "x" else panel.set_yscale
+        self.title, self.is_text = axis_label(dim), not is_numeric(labels)
+        new = list(map(str, labels)) if self.is_text else labels.tolist()
+        earlier = _labels_shown.get(self._axis.get_major_formatter(), [])
+        earlier = [label for label in earlier if isinstance(label, str) == self.is_text]
+        shown = list(dict.fromkeys([*earlier, *new]))
         if self.is_text:
-            self.places = np.array(
-                [*map({text: i for i, text in enumerate(every)}.get, own)], float
-            )
-            stride = math.ceil(len(every) / MOST_NAMED)
-            texts = short_labels(dim, np.array(every, object))
-            self._put_ticks(np.arange(len(every))[::stride], texts[::stride])
+            positions = {text: i for i, text in enumerate(shown)}
+            self.coordinates = np.array([positions[text] for text in new], float)
+            stride = math.ceil(len(shown) / MAX_TEXT_TICKS)
+            texts = short_labels(dim, np.array(shown, object))
+            self._set_ticks(np.arange(len(shown), dtype=float)[::stride], texts[::stride])
         else:
-            self.places = np.clip(labels.astype(float), -_FAR, _FAR)
-            self._bend(dim, np.sort(np.array(every, float)))
-        _shown[self._axis.get_major_formatter()] = every
+            self.coordinates = np.clip(labels.astype(float), -_INFINITY, _INFINITY)
+            self._choose_scale(dim, np.sort(np.array(shown, float)))
+        _labels_shown[self._axis.get_major_formatter()] = shown
 
-    def cells(self, values: Floats, along: int) -> tuple[Floats, Floats]:
-        """The edges of a map's cells, and its values in their order."""
+    def mesh_cells(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the edges of a map's cells along this axis, and the values to fill them with.
+
+        `values` has a row for each label. Text labels keep the places that an earlier plot gave
+        them, so the rows may be reordered, with blank rows between them.
+        """
         if self.is_text:
-            at = self.places.astype(int)
-            spread: Floats = np.full((at.max() + 1, values.shape[1 - along]), np.nan)
-            spread[at] = np.moveaxis(values, along, 0)
-            return np.linspace(-0.5, len(spread) - 0.5, len(spread) + 1), np.moveaxis(
-                spread, 0, along
-            )
-        bend = self._axis.get_transform()
-        centres = bend.transform(self.places).ravel()
+            rows = self.coordinates.astype(int)
+            placed = np.full((rows.max() + 1, values.shape[1]), np.nan)
+            placed[rows] = values
+            return np.linspace(-0.5, len(placed) - 0.5, len(placed) + 1), placed
+        # Edges lie halfway between the centres as they appear on the page, whatever the scale.
+        transform = self._axis.get_transform()
+        centres = transform.transform(self.coordinates).ravel()
         middles = (centres[:-1] + centres[1:]) / 2
         if len(centres) == 1:
             middles = centres + np.array([1, -1]) * (abs(centres[0]) or 1) / 20
         outer = 2 * centres[[0, -1]] - middles[[0, -1]]
         edges = np.hstack([outer[0], middles[: len(centres) - 1], outer[1]])
-        return bend.inverted().transform(edges).ravel(), values
+        return transform.inverted().transform(edges).ravel(), values
 
-    def _bend(self, dim: str, values: Floats) -> None:
+    def _choose_scale(self, dim: str, values: Floats) -> None:
+        """Use the first scale that separates the sorted values: linear, log or piecewise linear."""
         finite = values[np.isfinite(values)]
-        is_even = _is_even(finite)
+        is_linear = _are_separated(finite)
         if len(finite) == len(values) and self._axis.get_scale() != "function":
-            if is_even:
+            if is_linear:
                 return
-            if finite[0] > 0 and _is_even(np.log(finite)):
+            if finite[0] > 0 and _are_separated(np.log(finite)):
                 self._set_scale("log")
                 return
-        spots = np.arange(len(values), dtype=float)
-        if is_even and len(finite) > 1:  # to scale, with infinity one step beyond
-            step = np.ptp(finite) / min(len(finite) - 1, _MOST_NUMBERED)
-            spots = np.clip(values, finite[0] - step, finite[-1] + step)
-        self.title += ", not to scale" * (not is_even)
-        places = np.clip(values, -_FAR, _FAR)
-        ends = (places, spots) if len(values) > 1 else (np.array([0, _FAR]), np.array([0.0, 1.0]))
-        self._set_scale("function", functions=(partial(_join, *ends), partial(_join, *ends[::-1])))
-        kept = [len(values) - 1]  # the last value always has a tick, and none crowds another
-        for i in range(0, len(values) - 1, math.ceil(len(values) / _MOST_NUMBERED))[::-1]:
-            kept += [i] * bool(spots[kept[-1]] - spots[i] >= np.ptp(spots) / 10)
-        self._put_ticks(places[kept[::-1]], short_labels(dim, values[kept[::-1]]))
+        offsets = np.arange(len(values), dtype=float)  # Where each value appears along the axis.
+        if not is_linear:
+            self.title += ", not to scale"
+        elif len(finite) > 1:  # Finite values stay to scale, with infinity one step beyond them.
+            step = np.ptp(finite) / min(len(finite) - 1, _MAX_NUMBER_TICKS)
+            offsets = np.clip(values, finite[0] - step, finite[-1] + step)
+        coordinates = np.clip(values, -_INFINITY, _INFINITY)
+        xs, ys = (coordinates, offsets) if len(values) > 1 else np.array([[0, _INFINITY], [0, 1]])
+        functions = partial(_piecewise_linear, xs, ys), partial(_piecewise_linear, ys, xs)
+        self._set_scale("function", functions=functions)
+        ticks = [len(values) - 1]  # The last value always has a tick, and no tick crowds the next.
+        for i in reversed(range(0, len(values) - 1, math.ceil(len(values) / _MAX_NUMBER_TICKS))):
+            if offsets[ticks[0]] - offsets[i] >= np.ptp(offsets) / 10:
+                ticks.insert(0, i)
+        self._set_ticks(coordinates[ticks], short_labels(dim, values[ticks]))
 
-    def _put_ticks(self, places: Any, texts: list[str]) -> None:
-        is_crowded = self._axis.axis_name == "x" and len(texts) * max(map(len, texts)) > 36
-        slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-        self._axis.set_ticks(places, [typeset(text, 30) for text in texts], **slant)
+    def _set_ticks(self, coordinates: Floats, texts: list[str]) -> None:
+        """Set the ticks, and slant their labels if they would overlap along a horizontal axis."""
+        is_horizontal = self._axis is self._axis.axes.xaxis
+        slant: dict = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        style = slant if is_horizontal and len(texts) * max(map(len, texts)) > 36 else {}
+        self._axis.set_ticks(coordinates, [typeset(text, 30) for text in texts], **style)
 
 
-def _is_even(values: Floats) -> bool:
-    """Enough so that, to scale, each is seen."""
+def _are_separated(values: Floats) -> bool:
+    """Return whether sorted values are spaced evenly enough to tell apart on a linear scale."""
     return len(values) < 3 or np.diff(values).min() >= np.ptp(values) / max(40, 3 * len(values))
 
 
-def _join(xs: Floats, ys: Floats, x: Floats) -> Floats:
-    """Straight lines between the points, and on beyond them."""
+def _piecewise_linear(xs: Floats, ys: Floats, x: Floats) -> Floats:
+    """Interpolate like `np.interp`, but extend the end segments, as a panel's margins need."""
     i = np.clip(np.searchsorted(xs, x, side="right"), 1, len(xs) - 1)
     return ys[i - 1] + (x - xs[i - 1]) / (xs[i] - xs[i - 1]) * (ys[i] - ys[i - 1])

@@ -1,12 +1,10 @@
-"""The part of a cube that a picture shows, and nothing more."""
+"""Choosing and reading the part of a cube that a plot or the explorer shows."""
 
 import math
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from gridclear import limits
 from gridclear.cases.solving import solve
@@ -23,7 +21,10 @@ from gridclear.sources.base import Labels, View
 
 
 def fix_at_middles(view: View, dims: Collection[str]) -> View:
-    """Fix these axes at their middle values; a price, at the middle of those that are valid."""
+    """Return the view with each of these axes fixed at its middle value.
+
+    A price takes the middle of those that leave p2 below p1, so that the picture is not blank.
+    """
     for dim in (dim for dim in view.axes if dim in dims):
         axes = view.axes
         valid = axes[dim]
@@ -36,16 +37,20 @@ def fix_at_middles(view: View, dims: Collection[str]) -> View:
     return view
 
 
-def without_repeats(view: View, names: Sequence[str], dims: Iterable[str]) -> View:
-    """Each label of these axes once. Where one is repeated, its cells must agree."""
+def drop_duplicates(view: View, names: Sequence[str], dims: Iterable[str]) -> View:
+    """Return the view with each label of these axes once, since a label has one place in a picture.
+
+    Concatenated cubes can repeat a label. It is an InputError if the named variables then differ.
+    """
     for dim in dims:
         labels = view.axes[dim] if is_numeric(view.axes[dim]) else view.axes[dim].astype(str)
-        _, firsts, which = np.unique(labels, return_index=True, return_inverse=True)
+        _, firsts, inverse = np.unique(labels, return_index=True, return_inverse=True)
         for later in np.setdiff1d(np.arange(len(labels)), firsts):
-            one, other = view.take({dim: firsts[which[later]]}), view.take({dim: later})
+            one, other = view.take({dim: firsts[inverse[later]]}), view.take({dim: later})
             for name in (name for name in names if dim in view.dims(name)):
                 for block in one.tiling(one.edges(name)):
                     a, b = one.read(name, block), other.read(name, block)
+                    # Invalid cells are NaN, which differs from itself.
                     if not ((a == b) | ((a != a) & (b != b))).all():
                         raise InputError(
                             f"{dim} = {format_value(labels[later])} stands more than once, with "
@@ -58,20 +63,26 @@ def without_repeats(view: View, names: Sequence[str], dims: Iterable[str]) -> Vi
 
 
 def holds_regimes(view: View, name: str) -> bool:
+    """Return whether a variable holds regime codes, and not something derived from them."""
     return is_regime(name, view.source.variables[name].dtype)
 
 
 def drawing_order(labels: Labels) -> Positions:
-    """Numbers ascend. Other labels keep their order."""
+    """Return the positions of labels in drawing order: numbers ascending, and text as given."""
     return np.argsort(labels, kind="stable") if is_numeric(labels) else np.arange(len(labels))
 
 
-def in_drawing_order(view: View, dim: str) -> Labels:
+def sorted_labels(view: View, dim: str) -> Labels:
+    """Return the labels of one of the view's axes in drawing order."""
     return view.axes[dim][drawing_order(view.axes[dim])]
 
 
-def read_picture(view: View, name: str, drawn: Sequence[str]) -> Floats:
-    """A variable over the drawn axes, each in drawing order, as its maximum over any others."""
+def read_slice(view: View, name: str, drawn: Sequence[str]) -> Floats:
+    """Return a variable over the `drawn` axes, in that order, with each one in drawing order.
+
+    Any other axis is reduced to its maximum a block at a time, so that memory holds little more
+    than the result. Invalid cells are NaN.
+    """
     dims = view.dims(name)
     kept = [dim for dim in dims if dim in drawn]
     shape = [len(view.axes[dim]) for dim in kept]
@@ -83,27 +94,31 @@ def read_picture(view: View, name: str, drawn: Sequence[str]) -> Floats:
     if view.source.variables[name].dtype.kind not in "fiub":
         raise InputError(f"{name} does not hold numbers. Draw another variable.")
     others = tuple(i for i, dim in enumerate(dims) if dim not in drawn)
-    picture = np.full(shape, np.nan)
+    result = np.full(shape, np.nan)
 
-    def place(block: Block, values: NDArray[Any]) -> None:
-        part = picture[tuple(block.slices[dim] for dim in kept)]
+    def keep_maximum(block: Block, values: Floats) -> None:
+        part = result[tuple(block.slices[dim] for dim in kept)]
         np.fmax(part, values, out=part)
 
     blocks = view.tiling(view.edges(name))
     largest = Job(lambda block: np.fmax.reduce(view.read(name, block), others), blocks.n_blocks)
-    run_on_threads(largest, blocks, place)
+    run_on_threads(largest, blocks, keep_maximum)
     if holds_regimes(view, name):
-        picture[regime_codes(picture) <= 0] = np.nan
-    picture = picture[np.ix_(*(drawing_order(view.axes[dim]) for dim in kept))]
-    return picture.transpose([kept.index(dim) for dim in drawn])
+        result[regime_codes(result) <= 0] = np.nan
+    result = result[np.ix_(*(drawing_order(view.axes[dim]) for dim in kept))]
+    return result.transpose([kept.index(dim) for dim in drawn])
 
 
 def solve_cell(view: View) -> xr.Dataset:
-    """The results for a view of one cell, with Ψ and Π over a fine θ axis through θ̄ and θ*."""
+    """Solve a view's only cell again, with Ψ and Π over a fine θ axis that includes θ̄ and θ*.
+
+    This gives a smooth revenue curve even where the cube has a coarse θ axis, or none.
+    """
     view.require_axes(BASIC_AXES)
     cell = {dim: view.axes[dim][0].item() for dim in CASE_AXES if dim in view.axes}
     check_markdown(cell["p1"], cell["p2"])
-    View(view.source).demand()  # one cell may be the same under another curve
+    # Check the recorded curve against the whole cube, since one cell may suit a wrong curve too.
+    View(view.source).demand()
     demand = curves_at(view.demand(), view.axes)[0]
     solved = solve(**cell, demand=demand)
     thetas = np.append(np.linspace(0, 1, 401), [solved.theta_max, solved.theta_opt])
