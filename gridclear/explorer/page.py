@@ -1,168 +1,141 @@
 """The explorer's page: its controls, and what happens when they change."""
 
 import math
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable
 from html import escape
-from typing import Any
 
 import numpy as np
 from bokeh import events, models
+from bokeh.document import Document
 
 from gridclear.core.variables import describe_in_words, quantity_info
 from gridclear.errors import CubeError, InputError
-from gridclear.explorer import tables as readouts
+from gridclear.explorer import tables
 from gridclear.explorer.charts import RevenueCurve, SliceLine, SliceMap
-from gridclear.explorer.state import ViewState, drawable
-from gridclear.plotting import captions
-from gridclear.plotting.slices import (
-    drawing_order,
-    holds_regimes,
-    read_picture,
-    solve_cell,
-    without_repeats,
-)
-from gridclear.sources.base import View
+from gridclear.explorer.state import Arguments, ViewState, drawable_variables
+from gridclear.model.selection import Positions
+from gridclear.plotting import captions, slices
 
-_MOST_DRAWN = 600  # values of an axis; the map has no more pixels than that
+_MAX_DRAWN = 600  # The map has no more pixels than this along an axis, so it skips other values.
 _TABLE_STYLE = """
 .bk-clearfix, table { width: 100% } table { border-collapse: collapse; font-variant: tabular-nums }
 th, td { padding: 2px 8px 2px 0; text-align: left; border-bottom: 1px solid #eee }
 th + th, td + td { text-align: right } p { margin: 0 0 6px; overflow-wrap: anywhere }
 """
-_KEEP_IN_ADDRESS = "history.replaceState(null, '', '?' + address.text)"
+# Only the browser can change its URL or start a download. These scripts read the query string from
+# a hidden element, which the server keeps up to date.
+_UPDATE_URL = "history.replaceState(null, '', '?' + address.text)"
 _DOWNLOAD = """
 const link = {href: `${file}?${address.text}`, download: file}
 Object.assign(document.createElement('a'), link).click()
 """
 
 
-def _text(name: str, **options: Any) -> Any:
-    options = {"render_as_text": True, "sizing_mode": "stretch_width"} | options
-    return models.Div(css_classes=[name], disable_math=True, **options)
-
-
-def _html(name: str) -> Any:
-    return _text(name, render_as_text=False, stylesheets=[_TABLE_STYLE])
-
-
-def _described(view: View, name: str) -> Any:
-    return quantity_info(name) if holds_regimes(view, name) else captions.quantity(view, name)
-
-
-def _flowing(*children: Any) -> Any:
-    styles = {"flex-wrap": "wrap", "align-items": "flex-start"}
-    return models.Row(children=list(children), sizing_mode="stretch_width", styles=styles)
-
-
-def _panel(grows: int, least_width: int, *children: Any) -> Any:
-    style = f":host {{ flex: {grows} 1 {least_width}px !important; min-width: 0 !important }}"
-    return models.Column(children=list(children), margin=(0, 8, 8, 0), stylesheets=[style])
-
-
 class Page:
-    """One visitor's page. Every change reads just the slice that is shown."""
+    """One visitor's page, built in a Bokeh `document`. A change reads only the slice that is shown.
+
+    The page opens in the `initial` state, as amended by the `arguments` of the visitor's URL.
+    """
 
     def __init__(
-        self, document: Any, opening: ViewState, title: str, address: Mapping[str, list[bytes]]
+        self, document: Document, initial: ViewState, title: str, arguments: Arguments
     ) -> None:
-        self._sight, self._is_updating = opening, False
-        self._view = view = opening.view  # the whole of its source
-        self._orders = {dim: drawing_order(labels) for dim, labels in view.axes.items()}
-        self._drawn: dict[str, Any] = {}  # the positions that the chart has, in its order
+        self._state, self._is_updating = initial, False
+        self._view = view = initial.view
+        # For each axis: its positions in drawing order, and each position's rank in that order.
+        self._orders = {dim: slices.drawing_order(labels) for dim, labels in view.axes.items()}
+        self._ranks = {dim: np.argsort(order) for dim, order in self._orders.items()}
+        self._drawn: dict[str, Positions] = {}  # The positions that the chart has, in its order.
 
-        names = [
-            (name, describe_in_words(captions.quantity(view, name))) for name in drawable(view)
-        ]
-        self._variable = models.Select(title="variable", options=names)
-        self._x, self._y = (models.Select(title=title) for title in ("horizontal", "vertical"))
+        variables = {n: captions.describe_variable(view, n) for n in drawable_variables(view)}
+        options = [(name, describe_in_words(variable)) for name, variable in variables.items()]
+        self._variable = models.Select(title="variable", options=options)
+        self._x, self._y = models.Select(title="horizontal"), models.Select(title="vertical")
         for select in (self._variable, self._x, self._y):
             select.width = 220
-            select.on_change("value", self._on_change(self._choose_axes))
+            select.on_change("value", lambda attr, old, new: self._update(self._on_select))
         self._sliders = {dim: self._slider(dim) for dim in view.axes if len(view.axes[dim]) > 1}
 
-        self._map, self._line, self._curve = (
-            SliceMap(self._click),
-            SliceLine(self._click),
-            RevenueCurve(),
-        )
-        self._status = _text("status", styles={"color": "#AA3377"})
-        self._advice, self._statistics = _html("advice"), _html("statistics")
-        self._address = _text("address", visible=False)
-        keep = models.CustomJS(args={"address": self._address}, code=_KEEP_IN_ADDRESS)
-        self._address.js_on_change("text", keep)
-        document.js_on_event(events.DocumentReady, keep)
-        self._save_statistics = self._download("Download these statistics", "gap_stats.csv")
-        save_slice = self._download("Download this slice", "slice.csv")
+        self._map, self._line, self._curve = SliceMap(), SliceLine(), RevenueCurve()
+        for chart in (self._map.chart, self._line.chart):
+            chart.on_event(events.Tap, self._on_click)
+        self._status = _div("status", styles={"color": "#AA3377"})
+        self._advice = _div("advice", is_html=True, stylesheets=[_TABLE_STYLE])
+        self._statistics = _div("statistics", is_html=True, stylesheets=[_TABLE_STYLE])
+        self._address = _div("address", visible=False)
+        update_url = models.CustomJS(args={"address": self._address}, code=_UPDATE_URL)
+        self._address.js_on_change("text", update_url)
+        document.js_on_event(events.DocumentReady, update_url)
+        self._save_statistics = self._download_button("Download these statistics", "gap_stats.csv")
+        save_slice = self._download_button("Download this slice", "slice.csv")
 
-        panels = _flowing(
+        panels = _wrapping_row(
             _panel(3, 560, self._map.chart, self._line.chart, self._status),
             _panel(1, 350, self._curve.chart, self._advice),
-            _panel(1, 320, self._statistics, _flowing(save_slice, self._save_statistics)),
+            _panel(1, 320, self._statistics, _wrapping_row(save_slice, self._save_statistics)),
         )
-        controls = _flowing(self._variable, self._x, self._y, *self._sliders.values())
-        heading = _text("heading", text=self._heading(title), styles={"font-size": "1.3em"})
+        controls = _wrapping_row(self._variable, self._x, self._y, *self._sliders.values())
+        heading = _div("heading", text=self._heading(title), styles={"font-size": "1.3em"})
+        root = models.Column(sizing_mode="stretch_width", styles={"padding": "10px"})
+        root.children = [heading, self._address, controls, panels]
         document.title = "gridclear explorer"
-        document.add_root(
-            models.Column(
-                children=[heading, self._address, controls, panels],
-                sizing_mode="stretch_width",
-                styles={"padding": "10px"},
-            )
-        )
-        complaint = ""
+        document.add_root(root)
+        warning = ""
         try:
-            self._sight = opening.following(address)
+            self._state = initial.with_arguments(arguments)
         except InputError as error:
-            complaint = f"{error} This is the opening view."
-        self._update(self._show_all)
-        self._status.text = f"{complaint} {self._status.text}".strip()
+            warning = f"{error} This is the opening view."
+        self._update(self._show_chart, self._show_tables)
+        self._status.text = f"{warning} {self._status.text}".strip()
 
     def _heading(self, title: str) -> str:
+        """Return the title, followed by what no control shows: the fixed axes and the curve."""
         view, attrs = self._view, self._view.source.attrs
-        notes = [captions.setting(view, dim) for dim in view.axes if dim not in self._sliders]
+        notes = [captions.describe_fixed_axis(view, d) for d in view.axes if d not in self._sliders]
         if "demand" in attrs and "demand" not in view.axes:
             notes.append(captions.name_curve(str(attrs["demand"])))
-        notes += [f"unfinished: {attrs.get('incomplete')}"] * ("incomplete" in attrs)
+        if "incomplete" in attrs:
+            notes.append(f"unfinished: {attrs['incomplete']}")
         return f"{title} ({', '.join(notes)})" if notes else title
 
-    def _download(self, label: str, file: str) -> Any:
-        button = models.Button(label=label)
-        arguments = {"file": file, "address": self._address}
-        button.js_on_click(models.CustomJS(args=arguments, code=_DOWNLOAD))
-        return button
+    def _download_button(self, label: str, file: str) -> models.Button:
+        """Return a button that downloads a file from the server, for the state that is shown."""
+        script = models.CustomJS(args={"file": file, "address": self._address}, code=_DOWNLOAD)
+        return models.Button(label=label, js_event_callbacks={"button_click": [script]})
 
-    def _slider(self, dim: str) -> Any:
-        """A column of its title and the slider."""
-        order, title = self._orders[dim], _text("title", margin=(5, 12, 0, 12))
-        slider = models.Slider(
-            start=0, end=len(order) - 1, value=0, show_value=False, width=276, margin=(4, 12)
-        )
+    def _slider(self, dim: str) -> models.Column:
+        """Return a title above a slider, whose value is the rank of a label of the axis.
 
-        def retitle() -> None:
-            setting = captions.setting(self._view.take({dim: order[round(slider.value)]}), dim)
-            name = f"{quantity_info(dim).long_name}, " * bool(quantity_info(dim).symbol)
-            title.text = name + setting
+        The title follows the slider as it is dragged. The cube is read only when it is released.
+        """
+        order, title = self._orders[dim], _div("title", margin=(5, 12, 0, 12))
+        slider = models.Slider(start=0, end=len(order) - 1, value=0, show_value=False)
+        slider.update(width=276, margin=(4, 12))
 
-        def move() -> None:
-            self._sight = self._sight.at({dim: int(order[round(slider.value_throttled)])})
-            self._show_chart()  # which then reaches the visitor without waiting for the tables
+        def set_title() -> None:
+            part = self._view.take({dim: order[round(slider.value)]})
+            axis, text = quantity_info(dim), captions.describe_fixed_axis(part, dim)
+            title.text = f"{axis.long_name}, {text}" if axis.symbol else text
+
+        def on_release() -> None:
+            self._state = self._state.with_cell({dim: int(order[round(slider.value_throttled)])})
+            self._show_chart()
+            # The tables come on the next tick, so that the visitor gets the chart without waiting.
             slider.document.add_next_tick_callback(lambda: self._update(self._show_tables))
 
-        retitle()
-        slider.on_change("value", lambda attr, old, new: retitle())
-        slider.on_change("value_throttled", self._on_change(move))
+        set_title()
+        slider.on_change("value", lambda attr, old, new: set_title())
+        slider.on_change("value_throttled", lambda attr, old, new: self._update(on_release))
         return models.Column(children=[title, slider], width=300, css_classes=[f"slider-{dim}"])
 
-    def _on_change(self, step: Callable[[], None]) -> Callable[[str, Any, Any], None]:
-        return lambda attr, old, new: self._update(step)
-
-    def _update(self, step: Callable[[], None]) -> None:
-        if self._is_updating:  # a control that the page itself has just set
+    def _update(self, *steps: Callable[[], None]) -> None:
+        """Run steps that change the page. If one fails, show its error in place of the charts."""
+        if self._is_updating:  # The page has just set a control itself, which fired its callback.
             return
         self._is_updating = True
         try:
-            step()
+            for step in steps:
+                step()
         except (CubeError, InputError) as error:
             self._status.text = str(error)
             self._map.chart.visible = self._line.chart.visible = False
@@ -171,80 +144,96 @@ class Page:
         finally:
             self._is_updating = False
 
-    def _choose_axes(self) -> None:
-        self._sight = self._sight.showing(self._variable.value, self._x.value, self._y.value)
-        self._show_all()
-
-    def _click(self, *places: float) -> None:
-        with suppress(IndexError):  # beside the cells
-            if min(map(round, places)) >= 0:
-                at = zip(self._drawn.items(), map(round, places), strict=False)
-                self._sight = self._sight.at({dim: int(shown[i]) for (dim, shown), i in at})
-                self._update(self._set_controls)
-                self._update(self._show_cell)
-
-    def _set_controls(self) -> None:
-        sight = self._sight
-        choices = [(dim, describe_in_words(dim)) for dim in sight.choices(sight.variable)]
-        others = [choice for choice in choices if choice[0] != sight.x]
-        self._variable.value = sight.variable
-        self._x.update(options=choices, value=sight.x)
-        self._y.update(options=[*others, ("", "none: draw a line")], value=sight.y)
-        for dim, box in self._sliders.items():
-            is_used = dim != "theta" or dim in self._view.dims(sight.variable)
-            box.visible, slider = is_used and dim not in sight.drawn, box.children[1]
-            slider.value = self._rank(dim)
-            slider.set_from_json("value_throttled", slider.value)  # or a move back goes unseen
-        self._address.text = sight.address
-
-    def _rank(self, dim: str) -> int:
-        return int(np.flatnonzero(self._orders[dim] == self._sight.cell[dim])[0])
-
-    def _show_all(self) -> None:
+    def _on_select(self) -> None:
+        """Show the variable and the axes that the three menus now name."""
+        self._state = self._state.with_chart(self._variable.value, self._x.value, self._y.value)
         self._show_chart()
         self._show_tables()
 
+    def _on_click(self, event: events.Tap) -> None:
+        """Select the cell of the chart that was clicked. A click beside the cells does nothing."""
+        indices = dict(zip(self._drawn, (round(event.x), round(event.y)), strict=False))
+        if all(0 <= i < len(self._drawn[dim]) for dim, i in indices.items()):
+            cell = {dim: int(self._drawn[dim][i]) for dim, i in indices.items()}
+            self._state = self._state.with_cell(cell)
+            self._update(self._set_controls, self._show_cell)
+
+    def _set_controls(self) -> None:
+        """Make the menus, the sliders and the URL agree with the state."""
+        state = self._state
+        options = [(dim, describe_in_words(dim)) for dim in state.drawable_axes(state.variable)]
+        others = [option for option in options if option[0] != state.x]
+        self._variable.value = state.variable
+        self._x.update(options=options, value=state.x)
+        self._y.update(options=[*others, ("", "none: draw a line")], value=state.y)
+        for dim, column in self._sliders.items():
+            # Every axis but θ affects the cell's advice, even if the variable lacks it.
+            is_used = dim != "theta" or dim in self._view.dims(state.variable)
+            column.visible, slider = is_used and dim not in state.drawn, column.children[1]
+            slider.value = int(self._ranks[dim][state.cell[dim]])
+            # Otherwise a drag back to the value of the last release would fire no callback.
+            slider.set_from_json("value_throttled", slider.value)
+        self._address.text = state.query_string()
+
     def _show_chart(self) -> None:
+        """Update the controls, then read the slice and show it as a map or a line."""
         self._set_controls()
-        sight = self._sight
-        steps = {dim: math.ceil(len(self._orders[dim]) / _MOST_DRAWN) for dim in sight.drawn}
-        shown = self._view.take(
-            {**sight.cell, **{dim: np.sort(self._orders[dim][::n]) for dim, n in steps.items()}}
-        )
-        shown = without_repeats(shown, [sight.variable], sight.drawn)
-        self._drawn = {dim: shown.chosen[dim][drawing_order(shown.axes[dim])] for dim in steps}
-        values = read_picture(shown, sight.variable, sight.drawn[::-1])
-        chart = self._map if sight.y else self._line
-        chart.show(
-            _described(shown, sight.variable),
-            {d: self._view.axes[d][at] for d, at in self._drawn.items()},
-            values,
-        )
-        self._map.chart.visible, self._line.chart.visible = bool(sight.y), not sight.y
-        thinned = [f"one value of {captions.symbol(d)} in {n}" for d, n in steps.items() if n > 1]
-        self._status.text = f"The chart shows {' and '.join(thinned)}." * bool(thinned)
+        state, name = self._state, self._state.variable
+        steps = {dim: math.ceil(len(self._orders[dim]) / _MAX_DRAWN) for dim in state.drawn}
+        sample = {dim: np.sort(self._orders[dim][::step]) for dim, step in steps.items()}
+        shown = slices.drop_duplicates(state.slice.take(sample), [name], state.drawn)
+        self._drawn = {d: shown.chosen[d][slices.drawing_order(shown.axes[d])] for d in steps}
+        values = slices.read_slice(shown, name, state.drawn[::-1])
+        is_regime = slices.holds_regimes(shown, name)
+        variable = quantity_info(name) if is_regime else captions.describe_variable(shown, name)
+        axes = {dim: slices.sorted_labels(shown, dim) for dim in state.drawn}
+        (self._map if state.y else self._line).show(variable, axes, values)
+        self._map.chart.visible, self._line.chart.visible = bool(state.y), not state.y
+        skips = [f"one value of {captions.symbol(d)} in {n}" for d, n in steps.items() if n > 1]
+        self._status.text = f"The chart shows {' and '.join(skips)}." if skips else ""
 
     def _show_tables(self) -> None:
+        """Show the slice's gap statistics, and then the selected cell."""
         try:
-            self._statistics.text = readouts.gap_table(statistics := self._sight.statistics())
-        except InputError as error:  # as for a difference of cubes, whose chart still holds
+            self._statistics.text = tables.gap_table(statistics := self._state.statistics())
+        except InputError as error:  # A difference of cubes has no statistics, but has a chart.
             self._statistics.text, statistics = escape(str(error)), None
         self._save_statistics.visible = statistics is not None
         self._show_cell()
 
     def _show_cell(self) -> None:
-        sight = self._sight
-        ranks = {dim: np.argsort(self._orders[dim])[at] for dim, at in self._drawn.items()}
-        places = [int(np.abs(each - self._rank(dim)).argmin()) for dim, each in ranks.items()]
-        (self._map if sight.y else self._line).mark(*places)
-        view = self._view.take(sight.cell)
+        """Ring the selected cell in the chart, and show its revenue curve and its advice."""
+        state, nearest = self._state, []
+        for dim, drawn in self._drawn.items():  # The chart may have skipped the cell itself.
+            ranks = self._ranks[dim]
+            nearest.append(int(np.abs(ranks[drawn] - ranks[state.cell[dim]]).argmin()))
+        (self._map if state.y else self._line).mark(nearest)
+        view = self._view.take(state.cell)
         try:
             if not view.has_valid_cells:
                 raise InputError("This cell is invalid: p₂ is not below p₁. Click another.")
-            cell = solve_cell(view)
-        except InputError as error:  # the chart still holds
+            cell = slices.solve_cell(view)
+        except InputError as error:  # The chart is still right, so it stays.
             self._curve.show(None)
-            self._advice.text = readouts.stored_values(view, str(error))
-            return
-        self._curve.show(cell)
-        self._advice.text = readouts.advice(view, cell)
+            self._advice.text = tables.stored_values_table(view, str(error))
+        else:
+            self._curve.show(cell)
+            self._advice.text = tables.advice_table(view, cell)
+
+
+def _div(css_class: str, is_html: bool = False, **options: object) -> models.Div:
+    """Return a block of text. It is literal by default, since a cube's text may hold markup."""
+    options |= {"render_as_text": not is_html, "disable_math": True, "sizing_mode": "stretch_width"}
+    return models.Div(css_classes=[css_class], **options)
+
+
+def _wrapping_row(*children: models.UIElement) -> models.Row:
+    """Return a row that continues on the next line when the window is narrow."""
+    styles = {"flex-wrap": "wrap", "align-items": "flex-start"}
+    return models.Row(children=list(children), sizing_mode="stretch_width", styles=styles)
+
+
+def _panel(weight: int, width: int, *children: models.UIElement) -> models.Column:
+    """Return a column `width` pixels wide, which takes a share of spare room by its `weight`."""
+    style = f":host {{ flex: {weight} 1 {width}px !important; min-width: 0 !important }}"
+    return models.Column(children=list(children), margin=(0, 8, 8, 0), stylesheets=[style])

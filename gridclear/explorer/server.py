@@ -1,9 +1,11 @@
-"""Serving the explorer to this machine alone. Bokeh serves its own scripts, so it works offline."""
+"""The explorer's web server, which answers only this machine.
+
+Bokeh's scripts are served from here too, so the page works offline.
+"""
 
 import io
 import webbrowser
 from collections.abc import Callable
-from typing import Any
 
 from bokeh.application import Application
 from bokeh.application.handlers import FunctionHandler
@@ -12,6 +14,7 @@ from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
 from bokeh.settings import settings
 from tornado.httpserver import HTTPServer
+from tornado.httputil import HTTPMessageDelegate, HTTPServerRequest
 from tornado.ioloop import IOLoop
 from tornado.iostream import StreamClosedError
 from tornado.netutil import bind_sockets
@@ -24,38 +27,43 @@ from gridclear.io.writing.text import write_csv
 from gridclear.sources.base import View
 
 _LOOPBACK = "127.0.0.1"
-_OWN_NAMES = (_LOOPBACK, "localhost")
+_LOCAL_HOSTS = (_LOOPBACK, "localhost")
 
 
-class _LocalSite(BokehTornado):
-    """Any port will do, since a tunnel may change it. No other site's page gets an answer."""
+class _LocalApplication(BokehTornado):
+    """A Bokeh application that refuses requests for other hosts, or from other sites' pages.
 
-    def find_handler(self, request: Any, **options: Any) -> Any:
-        own = f"http://{request.host}"
-        if request.host_name in _OWN_NAMES and request.headers.get("Origin", own) == own:
+    This stops a web page from reading the cube. Any port is accepted, since a tunnel may change it.
+    """
+
+    def find_handler(self, request: HTTPServerRequest, **options: object) -> HTTPMessageDelegate:
+        """Route a local request as usual, and answer any other with 403 Forbidden."""
+        origin = f"http://{request.host}"
+        if request.host_name in _LOCAL_HOSTS and request.headers.get("Origin", origin) == origin:
             return super().find_handler(request, **options)
         return self.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
 
 
-class _Download(RequestHandler):
-    """The rows or the statistics of the slice in the address, a batch at a time."""
+class _DownloadHandler(RequestHandler):
+    """Serves the rows or the gap statistics of the slice that the URL describes, as CSV."""
 
-    def initialize(self, opening: ViewState) -> None:
-        self._opening = opening
+    def initialize(self, initial: ViewState) -> None:
+        self._initial = initial
 
     async def get(self, file: str) -> None:
-        is_begun = False
+        """Send the file a batch at a time. A thread reads each, so that pages stay responsive."""
+        has_started = False
         try:
-            sight = self._opening.following(self.request.arguments)
-            batches = sight.rows() if file == "slice" else filter(None, [sight.statistics()])
+            state = self._initial.with_arguments(self.request.arguments)
+            batches = state.rows() if file == "slice" else filter(None, [state.statistics()])
             self.set_header("Content-Type", "text/csv; charset=utf-8")
             while batch := await IOLoop.current().run_in_executor(None, next, batches, None):
-                write_csv([batch], text := io.StringIO(), has_header=not is_begun)
+                write_csv([batch], text := io.StringIO(), has_header=not has_started)
                 self.write(text.getvalue())
-                is_begun = True
+                has_started = True
                 await self.flush()
         except (CubeError, InputError, StreamClosedError) as error:
-            if is_begun:  # so that the browser does not take a part for the whole
+            if has_started:  # Break the connection, or the browser would keep a partial file.
                 self.detach().close()
                 return
             self.set_status(400)
@@ -66,32 +74,35 @@ class _Download(RequestHandler):
 def serve(
     view: View, title: str, port: int, *, announce: Callable[[str], None], open_browser: bool
 ) -> None:
-    """Serve until interrupted."""
+    """Serve the explorer for a view until interrupted. Port 0 means any free port.
+
+    `announce` is called with the URL once the server is ready.
+    """
     if not 0 <= port <= 65_535:
         raise InputError(f"There is no port {port}. Use 1 to 65535, or leave it out.")
     try:
         sockets = bind_sockets(port, _LOOPBACK)
     except OSError as error:
         raise OSError(f"Cannot use port {port}: {error.strerror}. Choose another --port.") from None
-    port = sockets[0].getsockname()[1]
+    url = f"http://{_LOOPBACK}:{sockets[0].getsockname()[1]}/"
+    initial = ViewState.initial(view)
 
-    opening = ViewState.opening(view)
-
-    def build_page(document: Any) -> None:
-        Page(document, opening, title, document.session_context.request.arguments)
+    def build_page(document: Document) -> None:
+        Page(document, initial, title, document.session_context.request.arguments)
 
     settings.resources = "server"
-    Page(Document(), opening, title, {})  # compiles the kernels now, and not while a visitor waits
-    application = _LocalSite(
+    # A first page that nobody sees compiles the kernels now, and not while a visitor waits.
+    Page(Document(), initial, title, {})
+    application = _LocalApplication(
         Application(FunctionHandler(build_page)),
-        extra_websocket_origins=list(_OWN_NAMES),
-        extra_patterns=[(r"/(slice|gap_stats)\.csv", _Download, {"opening": opening})],
+        extra_websocket_origins=list(_LOCAL_HOSTS),
+        extra_patterns=[(r"/(slice|gap_stats)\.csv", _DownloadHandler, {"initial": initial})],
     )
     http = HTTPServer(application)
     http.add_sockets(sockets)
     loop = IOLoop.current()
     BaseServer(loop, application, http).start()
-    announce(f"http://{_LOOPBACK}:{port}/")
+    announce(url)
     if open_browser:
-        loop.run_in_executor(None, webbrowser.open, f"http://{_LOOPBACK}:{port}/")
+        loop.run_in_executor(None, webbrowser.open, url)
     loop.start()

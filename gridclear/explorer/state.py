@@ -1,4 +1,4 @@
-"""What a visitor is looking at, which the page's address holds."""
+"""What the explorer's page shows, and how that is written in the page's URL."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -16,109 +16,128 @@ from gridclear.model.selection import is_numeric
 from gridclear.plotting.slices import drawing_order, fix_at_middles
 from gridclear.sources.base import Labels, View
 
-_SEARCHED_PRICES, _SEARCHED_OTHERS = 48, 5  # values of each axis, in looking for a telling cell
+Arguments = Mapping[str, list[bytes]]  # A URL's query string, as Tornado parses it.
+
+# About this many values of each axis are searched for the cell that the page opens on.
+_SEARCHED_PRICES, _SEARCHED_OTHERS = 48, 5
 
 
 @dataclass(frozen=True)
 class ViewState:
+    """The variable, the drawn axes and the selected cell that a visitor has chosen in a cube."""
+
     view: View
     variable: str
     x: str
-    y: str  # empty for a line
-    cell: Mapping[str, int]  # the chosen cell's position along every axis
+    y: str  # This is empty when a line is drawn.
+    cell: Mapping[str, int]  # The selected cell's position along every axis.
 
     @classmethod
-    def opening(cls, view: View) -> "ViewState":
-        """The map of regimes, at a cell where the choice of policy matters."""
-        if not (names := drawable(view)):
+    def initial(cls, view: View) -> "ViewState":
+        """Return the state that a page opens in: the regimes, at a cell where policies differ."""
+        if not (names := drawable_variables(view)):
             raise InputError("The cube has no variable with an axis to draw. Use query.")
         name = "regime" if "regime" in names else names[0]
         labels = {dim: values[0] for dim, values in fix_at_middles(view, view.axes).axes.items()}
-        labels |= _telling_cell(view)
+        labels |= _cell_with_large_gap(view)
         cell = {dim: list(view.axes[dim]).index(label) for dim, label in labels.items()}
-        return cls(view, name, "", "", cell).showing(name, "", None)
+        return cls(view, name, "", "", cell).with_chart(name, "", None)
 
-    def showing(self, variable: str, x: str, y: str | None) -> "ViewState":
-        """An axis that the variable lacks, or None, gives way to the first that varies."""
-        dims = self.choices(variable)
+    def with_chart(self, variable: str, x: str, y: str | None) -> "ViewState":
+        """Return the state that draws a variable over x and y, or over x alone if y is empty.
+
+        An axis that is None, or that the variable lacks, is replaced by the first that varies.
+        Moving the vertical axis to x swaps the two.
+        """
+        dims = self.drawable_axes(variable)
         x = x if x in dims else dims[0]
         others = [dim for dim in dims if dim != x]
         if y is None or (y and y not in others):
             y = self.x if y == x and self.x in others else next(iter(others), "")
         return replace(self, variable=variable, x=x, y=y)
 
-    def choices(self, variable: str) -> list[str]:
+    def with_cell(self, positions: Mapping[str, int]) -> "ViewState":
+        """Return the state with the selected cell moved to these positions along some axes."""
+        return replace(self, cell={**self.cell, **positions})
+
+    def with_arguments(self, arguments: Arguments) -> "ViewState":
+        """Return the state that a URL describes. Anything that the cube lacks is an InputError."""
+        asked = {key: values[-1].decode(errors="replace") for key, values in arguments.items()}
+        variable = asked.pop("variable", self.variable)
+        x, y = asked.pop("x", self.x), asked.pop("y", self.y)
+        unknown = [] if variable in drawable_variables(self.view) else [variable]
+        unknown += [dim for dim in (x, y) if dim not in ["none", "", *self.cell]]
+        cell = {dim: _position(self.view.axes[dim], asked[dim]) for dim in asked.keys() & self.cell}
+        unknown += [f"{dim} = {asked[dim]}" for dim, position in cell.items() if position < 0]
+        if unknown:
+            raise InputError(f"The address names {', '.join(unknown):.200}, which this cube lacks.")
+        return self.with_cell(cell).with_chart(variable, x, "" if y == "none" else y)
+
+    def query_string(self) -> str:
+        """Return the query string from which `with_arguments` restores this state."""
+        labels = {dim: str(self.view.axes[dim][at]) for dim, at in self.cell.items()}
+        return urlencode(labels | {"variable": self.variable, "x": self.x, "y": self.y or "none"})
+
+    def drawable_axes(self, variable: str) -> list[str]:
+        """Return the axes of a variable that have several values, or else its first axis."""
         dims = self.view.dims(variable)
         return [dim for dim in dims if len(self.view.axes[dim]) > 1] or [dims[0]]
 
-    def at(self, positions: Mapping[str, int]) -> "ViewState":
-        return replace(self, cell={**self.cell, **positions})
-
     @property
     def drawn(self) -> list[str]:
+        """The axes of the chart: the horizontal one, then any vertical one."""
         return [self.x, self.y] if self.y else [self.x]
 
     @property
     def slice(self) -> View:
+        """The part of the cube that passes through the selected cell along the drawn axes."""
         return self.view.take({dim: at for dim, at in self.cell.items() if dim not in self.drawn})
 
-    @property
-    def address(self) -> str:
-        labels = {dim: str(self.view.axes[dim][at]) for dim, at in self.cell.items()}
-        return urlencode(labels | {"variable": self.variable, "x": self.x, "y": self.y or "none"})
-
-    def following(self, address: Mapping[str, list[bytes]]) -> "ViewState":
-        """As a request's arguments say. One that does not suit this cube is an InputError."""
-        asked = {key: values[-1].decode(errors="replace") for key, values in address.items()}
-        variable = asked.pop("variable", self.variable)
-        dims = self.choices(variable) if variable in drawable(self.view) else []
-        x, y = asked.pop("x", self.x), asked.pop("y", self.y)
-        strays = [variable] * (not dims) + [d for d in (x, y) if d not in ["none", "", *self.cell]]
-        cell = {dim: _position(self.view.axes[dim], asked[dim]) for dim in asked.keys() & self.cell}
-        strays += [f"{dim} = {asked[dim]}" for dim, at in cell.items() if at < 0]
-        if strays:
-            raise InputError(f"The address names {', '.join(strays):.200}, which this cube lacks.")
-        return self.at(cell).showing(variable, x, "" if y == "none" else y)
-
     def rows(self) -> Iterator[Columns]:
+        """Return the slice's cells as batches of rows, for download."""
         return Query(self.slice, default_variables(self.view, [self.variable])).rows()
 
     def statistics(self) -> Columns | None:
-        if not (gaps := _gaps(self.view)):
+        """Return the slice's gap statistics, a row for each policy, or None if it has no gaps."""
+        if not (gaps := _gap_variables(self.view)):
             return None
         fixed = [dim for dim in self.view.dims(gaps[0]) if dim not in self.drawn]
         return summarise(self.slice, fixed).columns()
 
 
-def drawable(view: View) -> list[str]:
-    fields = view.source.variables.items()
-    return [name for name, field in fields if field.dims and field.dtype.kind in "fiub"]
+def drawable_variables(view: View) -> list[str]:
+    """Return the names of the variables that hold numbers and have at least one axis."""
+    variables = view.source.variables.items()
+    return [name for name, info in variables if info.dims and info.dtype.kind in "fiub"]
 
 
-def _gaps(view: View) -> list[str]:
+def _gap_variables(view: View) -> list[str]:
+    """Return the names of the policy gaps that the cube holds."""
     return [f"gap_{policy}" for policy in POLICIES if f"gap_{policy}" in view.source.variables]
 
 
-def _telling_cell(view: View) -> dict[str, object]:
-    """Where a simple policy loses most, among a spread of cells that is quick to read."""
-    spread = {}
+def _cell_with_large_gap(view: View) -> dict[str, object]:
+    """Return the labels of the cell where a simple policy loses most, or none if none loses.
+
+    Only an even sample of each long axis is searched, so that a large cube opens quickly.
+    """
+    sample = {}
     for dim, labels in view.axes.items():
-        most = _SEARCHED_PRICES if dim in ("p1", "p2") else _SEARCHED_OTHERS
-        step = math.ceil(len(labels) / most) if len(labels) > 2 * most else 1
-        spread[dim] = np.sort(drawing_order(labels)[step // 2 :: step])
-    for gap in _gaps(view):
-        best = Query(view.take(spread), gap, f"{gap} > 1e-9", top=1, sort=gap).summary()
+        count = _SEARCHED_PRICES if dim in ("p1", "p2") else _SEARCHED_OTHERS
+        step = math.ceil(len(labels) / count) if len(labels) > 2 * count else 1
+        sample[dim] = np.sort(drawing_order(labels)[step // 2 :: step])
+    for gap in _gap_variables(view):
+        best = Query(view.take(sample), gap, f"{gap} > 1e-9", top=1, sort=gap).summary()
         if count_rows(best):
             return {dim: best[dim][0] for dim in view.dims(gap)}
     return {}
 
 
 def _position(labels: Labels, text: str) -> int:
+    """Return the position of the label that text from a URL stands for, or -1 if there is none."""
     try:
-        return (
-            list(labels).index(float(text))
-            if is_numeric(labels)
-            else [*map(str, labels)].index(text)
-        )
+        if is_numeric(labels):
+            return list(labels).index(float(text))
+        return list(map(str, labels)).index(text)
     except ValueError:
         return -1

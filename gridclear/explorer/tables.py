@@ -1,22 +1,17 @@
-"""The explorer's two tables, in words: one cell's advice, and a slice's gaps."""
+"""The explorer's two HTML tables: the results of one cell, and the policy gaps of a slice."""
 
 from html import escape
-from typing import Any
+
+import numpy as np
+import xarray as xr
 
 from gridclear.cases.shares import describe_release, worse_outcome
-from gridclear.core.variables import (
-    PERCENT,
-    REGIMES,
-    Axis,
-    Variable,
-    describe_in_words,
-    quantity_info,
-)
+from gridclear.core.variables import PERCENT, REGIMES, VARIABLES, Variable, describe_in_words
 from gridclear.demand.collection import curves_at
-from gridclear.explorer.state import drawable
+from gridclear.explorer.state import drawable_variables
 from gridclear.io.writing.markup import html_table
 from gridclear.io.writing.text import Columns, format_cells
-from gridclear.plotting.captions import quantity, setting, symbol
+from gridclear.plotting.captions import describe_fixed_axis, describe_variable, symbol
 from gridclear.sources.base import View
 
 _ADVICE = {
@@ -44,33 +39,33 @@ _STATISTICS = {
 }
 
 
-def advice(view: View, cell: Any) -> str:
-    """For a view of one cell, and its solution."""
-    text = _ADVICE[REGIMES[int(cell.regime)]].format(release=describe_release(cell))
+def advice_table(view: View, cell: xr.Dataset) -> str:
+    """Return what to do in a view's only cell, and its results. `cell` is its solution."""
+    results = {str(name): cell[name] for name in cell.variables}
+    text = _ADVICE[REGIMES[int(cell.regime)]].format(release=describe_release(results))
     (curve,) = curves_at(View(view.source).demand(), view.axes)
-    if (lowest := worse_outcome(curve, cell)) is not None:
+    if (lowest := worse_outcome(curve, results)) is not None:
         text += f" Act on the units: the share β alone can also earn {lowest:.6g}."
-    return _about_cell(view, text, [(quantity_info(name), cell[name].values) for name in _RESULTS])
+    return _cell_table(view, text, [(VARIABLES[name], cell[name].values) for name in _RESULTS])
 
 
-def stored_values(view: View, reason: str) -> str:
-    """For a cell that cannot be solved again."""
-    names = [name for name in drawable(view) if name != "regime" and view.has_valid_cells]
-    return _about_cell(view, reason, [(quantity(view, name), view.read(name)) for name in names])
+def stored_values_table(view: View, reason: str) -> str:
+    """Return the `reason` why a view's only cell cannot be solved, and the values stored for it."""
+    names = [name for name in drawable_variables(view) if name != "regime" and view.has_valid_cells]
+    return _cell_table(view, reason, [(describe_variable(view, n), view.read(n)) for n in names])
 
 
-def _about_cell(view: View, text: str, values: list[tuple[Axis | Variable, Any]]) -> str:
-    where = ", ".join(setting(view, dim) for dim in view.axes if dim != "theta")
-    table = {
-        "result": [
-            describe_in_words(what) + " (%)" * (what.units == PERCENT) for what, _ in values
-        ],
-        "value": [format_cells(value.reshape(1))[0] for _, value in values],
-    }
-    return f"<p>At {escape(where)}:<br><b>{escape(text)}</b></p>" + html_table(table) * bool(values)
+def _cell_table(view: View, text: str, results: list[tuple[Variable, np.ndarray]]) -> str:
+    """Return the cell's coordinates and a message, above a row for each variable and its value."""
+    where = ", ".join(describe_fixed_axis(view, dim) for dim in view.axes if dim != "theta")
+    names = [describe_in_words(v) + (" (%)" if v.units == PERCENT else "") for v, _ in results]
+    values = [format_cells(value.reshape(1))[0] for _, value in results]
+    table = html_table({"result": names, "value": values}) if results else ""
+    return f"<p>At {escape(where)}:<br><b>{escape(text)}</b></p>{table}"
 
 
 def gap_table(statistics: Columns | None) -> str:
+    """Return gap statistics with a column for each policy, which suits a narrow panel."""
     if statistics is None:
         return "This cube holds no policy gaps."
     rows = {}
@@ -79,8 +74,7 @@ def gap_table(statistics: Columns | None) -> str:
         headings = {"above": f"with a gap above {rest}%", "worst": f"largest gap at {symbol(rest)}"}
         if heading := _STATISTICS.get(name) or headings.get(kind):
             rows[heading] = format_cells(column)
-    policies = [str(policy).replace("_", "-") for policy in statistics["policy"]]
-    table = {"policy": list(rows)} | dict(
-        zip(policies, zip(*rows.values(), strict=True), strict=True)
-    )
+    table = {"policy": list(rows)}
+    for i, policy in enumerate(statistics["policy"]):
+        table[str(policy).replace("_", "-")] = [cells[i] for cells in rows.values()]
     return f"<p><b>What simple policies lose in this slice</b></p>{html_table(table)}"
