@@ -1,4 +1,4 @@
-"""Tables 1 and 2, and the same for exponential demand, which the paper leaves out."""
+"""The paper's Tables 1 and 2, of what two simple policies lose: as printed, and recomputed."""
 
 import csv
 from collections.abc import Iterator
@@ -6,30 +6,29 @@ from importlib import resources
 
 import xarray as xr
 
-import gridclear
-from gridclear.paper.checks import Check
+from gridclear import Grid, gap_stats, sweep
 
 TABLE_OF = {"two_extreme": "Table 1", "naive": "Table 2"}
 STATISTICS = {
     "two_extreme": ("n_zero", "above_0.1", "above_1", "gap_max"),
     "naive": ("n_zero", "above_0.1", "above_1", "above_10", "above_40", "above_70", "gap_max"),
 }
-_MISPRINTS = {("naive", 0.2, 0.6, "n_zero"): "115"}
 
-Key = tuple[str, float, float, str]  # policy, α, capacity, statistic
+Key = tuple[str, float, float, str]  # An entry of a table: its policy, α, capacity and statistic.
 
 
-def paper_grid(demand: str) -> gridclear.Grid:
-    return gridclear.Grid(
-        "0.05:0.95:0.05", "0.05:0.9:0.05", "0.2,0.5,0.8", "0.1:1:0.1", demand=demand
-    )
+def paper_grid(demand: str) -> Grid:
+    """Return the grid of p1, p2, α and capacity that the tables cover, for a demand curve."""
+    return Grid("0.05:0.95:0.05", "0.05:0.9:0.05", "0.2,0.5,0.8", "0.1:1:0.1", demand=demand)
 
 
 def statistics(demand: str) -> xr.Dataset:
-    return gridclear.gap_stats(gridclear.sweep(paper_grid(demand)), by=["alpha", "capacity"])
+    """Return the gap statistics over all pairs of prices, for each α and capacity."""
+    return gap_stats(sweep(paper_grid(demand)), by=["alpha", "capacity"])
 
 
 def value(stats: xr.Dataset, key: Key) -> float:
+    """Return one entry of a table from the result of `statistics`."""
     policy, alpha, capacity, statistic = key
     group = stats.sel(policy=policy, alpha=alpha, capacity=capacity)
     if statistic.startswith("above_"):
@@ -37,28 +36,16 @@ def value(stats: xr.Dataset, key: Key) -> float:
     return float(group[statistic])
 
 
-def in_words(statistic: str) -> str:
+def describe_statistic(statistic: str) -> str:
+    """Return a statistic's name, such as `above_10`, in words."""
     words = {"n_zero": "price pairs with no gap", "gap_max": "largest gap"}
     return words.get(statistic) or f"price pairs with a gap above {statistic.partition('_')[2]}%"
 
 
 def printed_values() -> Iterator[tuple[Key, str]]:
+    """Yield each entry's key and its text as printed, from the CSV file in this package."""
     text = resources.files("gridclear.paper").joinpath("printed_tables.csv").read_text("utf-8")
     header, *rows = csv.reader(line for line in text.splitlines() if not line.startswith("#"))
     for policy, alpha, statistic, *cells in rows:
         for capacity, printed in zip(header[3:], cells, strict=True):
             yield (policy, float(alpha), float(capacity), statistic), printed
-
-
-def table_checks(stats: xr.Dataset) -> dict[Key, Check]:
-    return {
-        key: Check(
-            TABLE_OF[key[0]],
-            f"{key[0].replace('_', '-')} policy, linear demand, α = {key[1]:g}, c = {key[2]:g}: "
-            + in_words(key[3]),
-            printed,
-            value(stats, key),
-            _MISPRINTS.get(key),
-        )
-        for key, printed in printed_values()
-    }

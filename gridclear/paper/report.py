@@ -1,4 +1,4 @@
-"""The report: one self-contained HTML page, with its CSV, PNG and PDF files beside it."""
+"""The report of `gridclear paper`: one self-contained HTML page, with CSV, PNG and PDF files."""
 
 import base64
 from collections import Counter
@@ -17,10 +17,8 @@ from gridclear.io.writing.text import Columns
 from gridclear.kernels.runtime.choice import Job
 from gridclear.kernels.runtime.parallel import compiling_ahead
 from gridclear.paper import gap_tables
-from gridclear.paper.beyond import draw_findings
-from gridclear.paper.checks import Check
-from gridclear.paper.examples import example_checks
-from gridclear.paper.figures import Drawn, draw_figures
+from gridclear.paper.checks import Check, example_checks, table_checks
+from gridclear.paper.figures import ReportFigure, draw_figures, draw_findings
 from gridclear.plotting.figures import save
 from gridclear.solvers.evaluation import gaps_at
 
@@ -37,11 +35,6 @@ img { width: 100% }
 """
 
 
-def write_report(folder: str) -> tuple[str, list[Check]]:
-    with compiling_ahead(_rehearse, 1):
-        return _write_report(folder)
-
-
 def _rehearse() -> None:
     """Call the kernels that the report spends its time in, on one case each and in its order.
 
@@ -55,11 +48,13 @@ def _rehearse() -> None:
     Job(optimal_prices, 1_600)(0.5, demand=["linear", "exponential"], risk_aversion=0.5)
 
 
-def _write_report(folder: str) -> tuple[str, list[Check]]:
+@compiling_ahead(_rehearse, 1)
+def write_report(folder: str) -> tuple[str, list[Check]]:
+    """Recompute the paper, write the report into a folder, and return its path and its checks."""
     linear = gap_tables.statistics("linear")
-    in_tables, in_text = gap_tables.table_checks(linear), example_checks()
+    in_tables, in_text = table_checks(linear), example_checks()
     checks = [*in_tables.values(), *in_text]
-    _save_csv(join(folder, "checks.csv"), _check_columns(checks))
+    save_table([_check_columns(checks)], join(folder, "checks.csv"))
 
     counts = Counter(check.verdict for check in checks)
     parts = [
@@ -95,11 +90,8 @@ def _write_report(folder: str) -> tuple[str, list[Check]]:
     return page, checks
 
 
-def _save_csv(path: str, columns: Columns) -> None:
-    save_table([columns], path)
-
-
 def _check_columns(checks: list[Check]) -> Columns:
+    """Return the checks as a table with a row for each."""
     return {
         "where": [check.where for check in checks],
         "what": [check.what for check in checks],
@@ -110,50 +102,50 @@ def _check_columns(checks: list[Check]) -> Columns:
 
 
 def _check_table(checks: list[Check]) -> str:
-    columns = _check_columns(checks)
+    """Return the checks as HTML, with the printed value highlighted where it does not agree."""
     marks = {("printed", i): c.verdict for i, c in enumerate(checks) if c.verdict != "agrees"}
-    return f"<section>{html_table(columns, marks)}</section>"
+    return f"<section>{html_table(_check_columns(checks), marks)}</section>"
 
 
 def _gap_tables(
     folder: str, stats: xr.Dataset, demand: str, checks: Mapping[gap_tables.Key, Check]
 ) -> Iterator[str]:
+    """Save Tables 1 and 2 for a demand curve as CSV files, and yield them as HTML.
+
+    An entry that has a check also shows its printed value, and is highlighted if the two differ.
+    """
     for policy, table in gap_tables.TABLE_OF.items():
         rows = [(a, name) for a in stats.alpha.values for name in gap_tables.STATISTICS[policy]]
-        labels: Columns = {
-            "alpha": np.array([a for a, _ in rows]),
-            "statistic": [n for _, n in rows],
-        }
-        numbers, marks = dict(labels), {}
-        texts = {
-            "α": labels["alpha"],
-            "": [gap_tables.in_words(name).split(" with ")[-1] for _, name in rows],
-        }
+        alphas, names = np.array([alpha for alpha, _ in rows]), [name for _, name in rows]
+        words = [gap_tables.describe_statistic(name).split(" with ")[-1] for name in names]
+        numbers: Columns = {"alpha": alphas, "statistic": names}
+        texts: Columns = {"α": alphas, "": words}
+        marks = {}
         for capacity in stats.capacity.values:
-            keys = [(policy, alpha, capacity, name) for alpha, name in rows]
-            numbers[f"{capacity:g}"] = values = np.array([gap_tables.value(stats, k) for k in keys])
-            texts[f"{capacity:g}"] = cells = []
-            for row, (key, value) in enumerate(zip(keys, values, strict=True)):
-                cells.append(f"{value:.2f}" if key[3] == "gap_max" else f"{value:.0f}")
+            column, keys = f"{capacity:g}", [(policy, a, capacity, name) for a, name in rows]
+            numbers[column] = np.array([gap_tables.value(stats, key) for key in keys])
+            texts[column] = cells = []
+            for row, (key, value) in enumerate(zip(keys, numbers[column], strict=True)):
+                cells.append(f"{value:.2f}" if names[row] == "gap_max" else f"{value:.0f}")
                 if check := checks.get(key):
                     cells[-1] += f" ({check.printed})"
                     if check.verdict != "agrees":
                         cells[-1] += " *"
-                        marks[f"{capacity:g}", row] = check.verdict
-        _save_csv(join(folder, f"{table.lower().replace(' ', '')}_{demand}.csv"), numbers)
+                        marks[column, row] = check.verdict
+        save_table([numbers], join(folder, f"{table.lower().replace(' ', '')}_{demand}.csv"))
         note = "computed (printed); * marks a difference" if checks else "not in the paper"
         yield f"<h3>{table}, {policy.replace('_', '-')} policy, {demand} demand: {note}</h3>"
         yield f"<section>{html_table(texts, marks)}</section>"
 
 
-def _figures(folder: str, figures: Iterable[Drawn], title: str, stem: str) -> Iterator[str]:
+def _figures(folder: str, figures: Iterable[ReportFigure], title: str, stem: str) -> Iterator[str]:
+    """Save each numbered figure as PNG, PDF and CSV, and yield HTML that embeds the PNG."""
     for number, (caption, figure, data) in enumerate(figures, start=1):
-        picture = save(figure, join(folder, f"{stem}{number}.png"))
-        save(figure, join(folder, f"{stem}{number}.pdf"))
+        path = join(folder, f"{stem}{number}")
+        picture = save(figure, f"{path}.png")
+        save(figure, f"{path}.pdf")
         frame = data.to_dataframe().reset_index()
-        _save_csv(
-            join(folder, f"{stem}{number}.csv"), {name: frame[name].to_numpy() for name in frame}
-        )
+        save_table([{name: frame[name].to_numpy() for name in frame}], f"{path}.csv")
         source = "data:image/png;base64," + base64.b64encode(picture).decode()
         yield (
             f'<figure><img alt="{title}{number}" src="{source}">'

@@ -4,7 +4,7 @@ import xarray as xr
 from scipy import optimize
 
 from gridclear import Demand, optimal_prices, solve
-from gridclear.paper.examples import two_hump_demand
+from gridclear.paper.checks import two_hump_demand
 from tests import oracle
 
 ALPHA = xr.DataArray([0, 0.3, 0.7, 1], dims="alpha")

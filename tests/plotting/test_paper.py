@@ -3,7 +3,6 @@ from pathlib import Path
 
 import pytest
 
-from gridclear.paper import gap_tables
 from tests.helpers import EXAMPLES, ROOT, rows_of
 
 pytestmark = pytest.mark.slow
@@ -40,6 +39,6 @@ def test_the_report_marks_each_correction(cli):
 
 
 def test_any_other_mismatch_fails(cli, monkeypatch):
-    monkeypatch.setattr(gap_tables, "_MISPRINTS", {})
+    monkeypatch.setattr("gridclear.paper.checks._MISPRINTS", {})
     monkeypatch.setattr("gridclear.paper.report.draw_findings", list)
     assert "Table 2: printed 125, computed 115" in cli("paper", "-o", "out", status=1).err
