@@ -1,6 +1,7 @@
 """The public `plot` function, which checks its arguments and opens the cube for drawing."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -89,6 +90,8 @@ def plot(
     >>> gridclear.plot(grid, "gap_naive", x="capacity", hue="alpha").savefig("gaps.png")
     """
     roles = _check_roles({"row": row, "col": col, "hue": hue, "y": y, "x": x}, col_wrap)
+    if figsize and not all(0 < side < math.inf for side in figsize[:2]):
+        raise InputError("figsize is a width and a height in inches. Give finite numbers above 0.")
     # Matplotlib is optional, so the modules that need it are imported only here.
     import_optional("matplotlib", "plot", "Plotting")
     from gridclear.plotting.colours import ColourScale
