@@ -1,1 +1,1 @@
-"""What the results say: statistics, queries and exports."""
+"""Analysis of a cube or a grid: gap statistics, queries, the worst case and exports."""

@@ -1,12 +1,10 @@
-"""A cube as one file: NetCDF-4, or CSV or Parquet with a row for each valid cell."""
+"""Exporting a cube to one file: NetCDF-4, or CSV or Parquet with a row for each valid cell."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gridclear import __version__
 from gridclear.analysis.queries import Query
@@ -24,8 +22,6 @@ from gridclear.store.opening import open_view
 
 if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
-
-Advance = Callable[[float], object]
 
 
 def export(
@@ -60,56 +56,51 @@ def export(
     >>> open("cells.csv").readline()
     'p1,p2,alpha,capacity,regime\\n'
     """
-    write = _WRITERS.get(suffix(path))
-    if write is None:
+    if (ending := suffix(path)) not in (".nc", ".csv", ".parquet"):
         raise InputError(f"Cannot export to {path}. End the name in .nc, .csv or .parquet.")
     with open_view(cube, allow_incomplete) as view:
         names = _with_coordinates(view, choose_stored(variables, view.source.variables))
         n_cells = math.prod(map(len, view.axes.values()))
         with (
-            atomic_write(path, overwrite=overwrite) as partial_file,
+            atomic_write(path, overwrite=overwrite) as file,
             progress_bar(progress, n_cells, 1) as advance,
         ):
-            write(view, names, partial_file, advance)
+            if ending == ".nc":
+                from gridclear.store.netcdf import write_netcdf
+
+                write_netcdf(view, names, file, advance, lambda: _attributes(view, names))
+            elif ending == ".csv":
+                save_csv(_batches(view, names, advance), file)
+            else:
+                save_parquet(_batches(view, names, advance), file, lambda: _metadata(view, names))
 
 
 def _with_coordinates(view: View, names: list[str]) -> list[str]:
-    """Coordinates go with the variables that they label."""
+    """Return these variables, followed by the auxiliary coordinates that label their axes."""
     dims = view.axes_of(names).keys()
-    fields = view.source.variables.items()
-    labels = [name for name, field in fields if field.is_coordinate and dims >= {*field.dims}]
-    return list(dict.fromkeys([*names, *labels]))
+    stored = view.source.variables.items()
+    coordinates = [name for name, info in stored if info.is_coordinate and dims >= {*info.dims}]
+    return list(dict.fromkeys([*names, *coordinates]))
 
 
-def _attributes(view: View, names: list[str]) -> dict[str, Any]:
-    """To be asked once the values are read, since they may disprove the recorded curve."""
+def _attributes(view: View, names: list[str]) -> dict[str, object]:
+    """Return the global attributes of the file.
+
+    Call it after reading the values, which may show that the recorded demand curve is wrong.
+    """
     attrs = {"gridclear_version": __version__} | view.attrs_of(names)
     return attrs | {"grid": describe_axes(view.axes_of(names))}
 
 
-def _batches(view: View, names: list[str], advance: Advance) -> Iterator[Columns]:
+def _metadata(view: View, names: list[str]) -> dict[str, object]:
+    """Return the metadata of a Parquet file: the global attributes, and each variable's."""
+    variables = {name: view.source.variables[name].attrs for name in names}
+    return {"gridclear": _attributes(view, names), "variables": variables}
+
+
+def _batches(view: View, names: list[str], advance: Callable[[float], object]) -> Iterator[Columns]:
+    """Yield the rows in batches, and call `advance` with each batch's share of all the rows."""
     n_rows = count_valid_cells(view.axes_of(names))
     for batch in Query(view, names, keeps_masked=True).rows():
         yield batch
         advance(count_rows(batch) / max(n_rows, 1))
-
-
-def _write_csv(view: View, names: list[str], path: Path, advance: Advance) -> None:
-    save_csv(_batches(view, names, advance), path)
-
-
-def _write_parquet(view: View, names: list[str], path: Path, advance: Advance) -> None:
-    def describe() -> dict[str, Any]:
-        variables = {name: view.source.variables[name].attrs for name in names}
-        return {"gridclear": _attributes(view, names), "variables": variables}
-
-    save_parquet(_batches(view, names, advance), path, describe)
-
-
-def _write_netcdf(view: View, names: list[str], path: Path, advance: Advance) -> None:
-    from gridclear.store.netcdf import write_netcdf
-
-    write_netcdf(view, names, path, advance, partial(_attributes, view, names))
-
-
-_WRITERS = {".nc": _write_netcdf, ".csv": _write_csv, ".parquet": _write_parquet}

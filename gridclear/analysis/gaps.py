@@ -1,4 +1,7 @@
-"""Statistics of the policy gaps, grouped by any axes."""
+"""Statistics of the policy gaps, grouped by any axes.
+
+A *gap* is the percentage of the optimal revenue that a simple policy loses.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from numpy.typing import NDArray
 
 from gridclear import limits
 from gridclear.analysis import quantiles as quantile_search
-from gridclear.analysis.reduction import Reduction, Totals, not_a_gap
+from gridclear.analysis.reduction import GapReduction, GapTotals, not_a_gap_error
 from gridclear.core.axes import AxisLike, make_axis
 from gridclear.core.checks import Floats, format_value
 from gridclear.core.variables import (
@@ -24,7 +27,7 @@ from gridclear.core.variables import (
     in_column_order,
 )
 from gridclear.errors import InputError
-from gridclear.sources.base import View
+from gridclear.sources.base import Labels, View
 from gridclear.store.opening import open_view
 
 if TYPE_CHECKING:
@@ -32,47 +35,48 @@ if TYPE_CHECKING:
 
     from gridclear.store.opening import CubeLike
 
-ZERO_GAP = 1e-9  # a gap counts as zero up to this, and as above t only past t + this
-_OWN_DIMS = ("policy", "threshold", "quantile")
+ZERO_GAP = 1e-9  # A gap counts as zero up to this, and as above t only past t + this.
+_RESULT_DIMS = ("policy", "threshold", "quantile")
 
 
 class Statistic(NamedTuple):
-    values: NDArray[Any]  # over (policy, *by), then over `along`
-    attrs: dict[str, Any]
-    along: tuple[str, ...] = ()
+    """One statistic for every policy and group, with its attributes."""
+
+    values: NDArray[Any]  # The axes are (policy, *by, *extra_dims).
+    attrs: dict[str, object]
+    extra_dims: tuple[str, ...] = ()
 
 
-class Summary(NamedTuple):
+class GapSummary(NamedTuple):
     """Gap statistics as plain arrays, ready to become a Dataset or a table."""
 
-    groups: dict[str, NDArray[Any]]  # policy and the `by` axes
-    levels: dict[str, Floats]  # thresholds and quantiles
+    groups: dict[str, Labels]  # These are the policies, and the coordinates of the `by` axes.
+    levels: dict[str, Floats]  # These are the thresholds, and any quantiles.
     statistics: dict[str, Statistic]
-    attrs: dict[str, Any]
+    attrs: dict[str, object]
 
     def dataset(self) -> xr.Dataset:
+        """Return the statistics as a Dataset. Only this needs xarray, which is slow to import."""
         import xarray as xr
 
-        coords = {
-            name: (name, values, cf_attributes(name))
-            for name, values in (self.groups | self.levels).items()
-        }
+        axes = self.groups | self.levels
+        coords = {name: (name, values, cf_attributes(name)) for name, values in axes.items()}
         data = {
-            name: ((*self.groups, *statistic.along), statistic.values, statistic.attrs)
+            name: ((*self.groups, *statistic.extra_dims), statistic.values, statistic.attrs)
             for name, statistic in self.statistics.items()
         }
         return xr.Dataset(data, coords, self.attrs)
 
     def columns(self) -> dict[str, NDArray[Any]]:
-        """A row for each policy and group."""
+        """Return a table with a row for each policy and group, and a column for each level."""
         labels = np.meshgrid(*self.groups.values(), indexing="ij")
         columns = {name: values.ravel() for name, values in zip(self.groups, labels, strict=True)}
-        for name, (values, _, along) in self.statistics.items():
-            if not along:
+        for name, (values, _, extra_dims) in self.statistics.items():
+            if not extra_dims:
                 columns[name] = values.ravel()
                 continue
             prefix = "above" if name == "n_above" else "quantile"
-            for i, level in enumerate(self.levels[along[0]]):
+            for i, level in enumerate(self.levels[extra_dims[0]]):
                 columns[f"{prefix}_{format_value(level)}"] = values[..., i].ravel()
         return columns
 
@@ -87,7 +91,7 @@ def gap_stats(
     progress: bool = False,
     workers: int | None = None,
 ) -> xr.Dataset:
-    """How much two simple policies lose, in percent of the optimal revenue.
+    """Return how much two simple policies lose, in percent of the optimal revenue.
 
     The naive policy releases everything. The two-extreme policy releases everything or nothing.
 
@@ -134,7 +138,8 @@ def summarise(
     *,
     workers: int | None = None,
     progress: bool = False,
-) -> Summary:
+) -> GapSummary:
+    """Return the statistics of `gap_stats` for an open view, as plain arrays."""
     policies = tuple(policy for policy in POLICIES if f"gap_{policy}" in view.source.variables)
     if not policies:
         raise InputError(
@@ -144,23 +149,29 @@ def summarise(
     dims, *others = {view.dims(f"gap_{policy}") for policy in policies}
     if others:
         raise InputError("The two gaps have different dimensions. Pass each on its own.")
-    by = choose_axes(() if by is None else by, [dim for dim in dims if dim not in _OWN_DIMS])
-    kept = tuple(dim for dim in dims if dim in by)
-    cuts, levels = _levels("threshold", thresholds), _levels("quantile", quantiles)
-    shape = (len(policies), *(len(view.axes[dim]) for dim in kept))
-    _check_size(shape, by, len(cuts) + 10 + quantile_search.numbers_per_group(len(levels)))
+    by = choose_axes(() if by is None else by, [dim for dim in dims if dim not in _RESULT_DIMS])
+    group_dims = tuple(dim for dim in dims if dim in by)
+    cuts, levels = _parse_levels("threshold", thresholds), _parse_levels("quantile", quantiles)
+    shape = (len(policies), *(len(view.axes[dim]) for dim in group_dims))
+    per_group = len(cuts) + 10 + quantile_search.numbers_per_group(len(levels))
+    if (n_numbers := math.prod(shape) * per_group) > limits.STATISTICS_NUMBERS:
+        raise InputError(
+            f"Statistics by {', '.join(by) or 'policy'} need {n_numbers:.3g} numbers, and the "
+            f"limit is {limits.STATISTICS_NUMBERS:,}. Group by fewer axes, select a part, or "
+            "ask for fewer thresholds and quantiles."
+        )
 
     # The gaps of a cube that was written over may be negative, so it is validated before the pass.
     names = [f"gap_{policy}" for policy in policies]
     is_trusted = view.is_trusted(names)
     windows = quantile_search.coarse_windows(shape, len(levels) > 0)
-    reduction = Reduction(
-        view, policies, kept, np.append(0.0, cuts) + ZERO_GAP, windows, is_trusted
-    )
+    with_zero = np.append(0.0, cuts) + ZERO_GAP
+    reduction = GapReduction(view, policies, group_dims, with_zero, windows, is_trusted)
     totals = reduction.run(workers, progress)
-    for policy, largest in zip(policies, totals.largest, strict=True):
-        if largest.max() == np.inf or (len(levels) and largest.max() > 100):  # past the last bin
-            raise not_a_gap(f"gap_{policy}", f"{largest.max():.6g}")
+    for name, largest in zip(names, totals.largest, strict=True):
+        # The histograms for quantiles have no bin above 100.
+        if largest.max() == np.inf or (len(levels) and largest.max() > 100):
+            raise not_a_gap_error(name, f"{largest.max():.6g}")
     statistics = _basic_statistics(totals)
     if len(levels):
         values = quantile_search.refine(
@@ -169,18 +180,18 @@ def summarise(
         attrs = {"long_name": "quantile of the gap", "units": PERCENT, "relative_error": 2.0**-12}
         statistics["gap_quantile"] = Statistic(values, attrs, ("quantile",))
 
-    found = totals.n_cells > 0
-    indices = reduction.tiling.indices(np.where(found, totals.largest_at, 0))
+    has_cells = totals.n_cells > 0
+    indices = reduction.tiling.indices(np.where(has_cells, totals.largest_at, 0))
     for dim in in_column_order(indices):
-        if dim not in kept:
-            attrs = cf_attributes(dim) | {
-                "long_name": f"{dim} of the first cell with the largest gap"
-            }
+        if dim not in group_dims:
+            attrs = {"long_name": f"{dim} of the first cell with the largest gap"}
             labels = view.axes[dim][indices[dim]]
             labels = labels if labels.dtype.kind in "fiu" else labels.astype(str).astype(object)
-            statistics[f"worst_{dim}"] = Statistic(np.where(found, labels, np.nan), attrs)
+            values = np.where(has_cells, labels, np.nan)
+            statistics[f"worst_{dim}"] = Statistic(values, cf_attributes(dim) | attrs)
 
-    order = [1 + kept.index(dim) for dim in by]
+    # The reduction has the groups in the order of the axes, and the result in the order of `by`.
+    order = [1 + group_dims.index(dim) for dim in by]
     for name, statistic in statistics.items():
         values = np.moveaxis(statistic.values, order, range(1, 1 + len(by)))
         statistics[name] = statistic._replace(values=values)
@@ -188,40 +199,25 @@ def summarise(
     coords = {"threshold": cuts} | ({"quantile": levels} if len(levels) else {})
     recorded = ("gridclear_version", "demand", "demand_tolerance", "incomplete", "caveats")
     attrs = {key: value for key, value in view.attrs_of(names).items() if key in recorded}
-    return Summary(groups, coords, statistics, attrs)
+    return GapSummary(groups, coords, statistics, attrs)
 
 
-def _levels(name: str, spec: AxisLike | None) -> Floats:
+def _parse_levels(name: str, spec: AxisLike | None) -> Floats:
+    """Return the thresholds or the quantiles as an array. Unlike an axis, it may be empty."""
     if spec is None or (isinstance(spec, str | list | tuple) and not spec):
         return np.empty(0)
     return make_axis(name, spec)
 
 
-def _check_size(shape: tuple[int, ...], by: list[str], per_group: int) -> None:
-    n_numbers = math.prod(shape) * per_group
-    if n_numbers > limits.STATISTICS_NUMBERS:
-        raise InputError(
-            f"Statistics by {', '.join(by) or 'policy'} need {n_numbers:.3g} numbers, and the "
-            f"limit is {limits.STATISTICS_NUMBERS:,}. Group by fewer axes, select a part, or "
-            "ask for fewer thresholds and quantiles."
-        )
-
-
-def _basic_statistics(totals: Totals) -> dict[str, Statistic]:
-    found = totals.n_cells > 0
-    mean = totals.total / np.maximum(totals.n_cells, 1)
+def _basic_statistics(totals: GapTotals) -> dict[str, Statistic]:
+    """Return the counts, the maximum and the mean. The last two are NaN for an empty group."""
+    n_cells, n_above = totals.n_cells, totals.n_above[..., 1:]
+    largest = np.where(n_cells > 0, totals.largest, np.nan)
+    mean = np.where(n_cells > 0, totals.total / np.maximum(n_cells, 1), np.nan)
     return {
-        "n_cells": Statistic(totals.n_cells, {"long_name": "valid cells"}),
-        "n_zero": Statistic(
-            totals.n_cells - totals.n_above[..., 0], {"long_name": "cells with no gap"}
-        ),
-        "n_above": Statistic(
-            totals.n_above[..., 1:], {"long_name": "cells with a larger gap"}, ("threshold",)
-        ),
-        "gap_max": Statistic(
-            np.where(found, totals.largest, np.nan), {"long_name": "largest gap", "units": PERCENT}
-        ),
-        "gap_mean": Statistic(
-            np.where(found, mean, np.nan), {"long_name": "mean gap", "units": PERCENT}
-        ),
+        "n_cells": Statistic(n_cells, {"long_name": "valid cells"}),
+        "n_zero": Statistic(n_cells - totals.n_above[..., 0], {"long_name": "cells with no gap"}),
+        "n_above": Statistic(n_above, {"long_name": "cells with a larger gap"}, ("threshold",)),
+        "gap_max": Statistic(largest, {"long_name": "largest gap", "units": PERCENT}),
+        "gap_mean": Statistic(mean, {"long_name": "mean gap", "units": PERCENT}),
     }

@@ -1,7 +1,10 @@
-"""The best cells of each group, and the count of each, in one pass and in bounded memory."""
+"""Counting the matching cells of each group, and finding its top k, in bounded memory.
+
+A cell's *position* is its index among all the cells of the view, in C order.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import takewhile
 from typing import Any
 
@@ -9,78 +12,92 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear import limits
-from gridclear.analysis.scans import BlockCells, Scan
+from gridclear.analysis.conditions import Mask
+from gridclear.analysis.scans import BlockReader, Scan
 from gridclear.core.checks import Floats
 from gridclear.core.variables import REGIMES, VARIABLES
 from gridclear.errors import InputError
 from gridclear.io.writing.text import Columns, regime_codes
+from gridclear.kernels.records import Integers
 from gridclear.kernels.runtime.choice import Job
+from gridclear.model.selection import Positions
 from gridclear.parallel.progress import progress_bar
 from gridclear.parallel.scheduling import batches, run_on_threads
 from gridclear.parallel.tiling import Block
 
-_NOWHERE = np.iinfo(np.intp).max
-_EARLY_BLOCKS = 32
-Found = tuple[NDArray[np.intp], Floats, NDArray[np.intp]]  # groups; their scores and positions
+_NO_POSITION = np.iinfo(np.intp).max  # It marks an empty slot, and loses every tie.
+_UNSORTED_ROUND_BLOCKS = 32
+# The numbers of some groups, then a row of scores and a row of positions for each of them.
+Candidates = tuple[Positions, Floats, Positions]
 
 
 class Groups:
-    """Every combination of some axes and perhaps `regime`, numbered in C order."""
+    """The groups of a query: every combination of the `by` axes, and perhaps of `regime`.
 
-    def __init__(self, scan: Scan, by: Sequence[str], rows_each: int = 1) -> None:
+    They are numbered in C order. It raises InputError if the result would have too many rows.
+    """
+
+    def __init__(self, scan: Scan, by: Sequence[str], rows_per_group: int = 1) -> None:
         self.scan, self.by = scan, by
         self._regimes = np.arange(1, len(REGIMES), dtype=np.int8)
         self.labels = {name: scan.view.axes.get(name, self._regimes) for name in by}
-        self.shape = tuple(map(len, self.labels.values()))
-        self.size = math.prod(self.shape)
-        if self.size * rows_each > limits.TOP_ROWS:
+        shape = tuple(map(len, self.labels.values()))
+        self.size = math.prod(shape)
+        if (n_rows := self.size * rows_per_group) > limits.TOP_ROWS:
             raise InputError(
-                f"That makes {self.size * rows_each:,} rows, and the limit is {limits.TOP_ROWS:,}. "
+                f"That makes {n_rows:,} rows, and the limit is {limits.TOP_ROWS:,}. "
                 "Ask for fewer, group by fewer axes, or select a part."
             )
-        # A block's arrays gain a first dimension, for the regimes if they are groups.
+        # A block's arrays gain a first axis, which has length 1 unless `by` includes the regime.
         dims = ["regime", *scan.tiling.dims]
-        self.kept = tuple(i for i, dim in enumerate(dims) if dim in by or i == 0)
-        self.reduced = tuple(i for i in range(len(dims)) if i not in self.kept)
-        self._kept_dims = [dims[i] for i in self.kept]
-        numbers = np.arange(self.size).reshape(self.shape)
-        numbers = numbers.transpose([by.index(dim) for dim in self._kept_dims if dim in by])
+        self.group_axes = tuple(i for i, dim in enumerate(dims) if dim in by or i == 0)
+        self.reduced_axes = tuple(i for i in range(len(dims)) if i not in self.group_axes)
+        self._group_dims = [dim for dim in scan.tiling.dims if dim in by]
+        numbers = np.arange(self.size).reshape(shape)
+        numbers = numbers.transpose([by.index(dim) for dim in dims if dim in by])
         self._numbers = numbers if "regime" in by else numbers[None]
 
-    def numbers(self, block: Block) -> NDArray[np.intp]:
-        """Of the groups that a block touches, over its kept dimensions."""
-        return self._numbers[:, *(block.slices[dim] for dim in self._kept_dims[1:])]
+    def numbers(self, block: Block) -> Positions:
+        """Return the numbers of the groups that a block touches, over its `group_axes`."""
+        return self._numbers[:, *(block.slices[dim] for dim in self._group_dims)]
 
-    def spread(self, cells: BlockCells, mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def split_by_regime(self, reader: BlockReader, mask: Mask) -> Mask:
+        """Return a block's mask with a new first axis, over the regimes if they are groups."""
         if "regime" not in self.by:
             return mask[None]
-        codes = cells.values("regime")
+        codes = reader.values("regime")
         codes = codes if codes.dtype == np.int8 else regime_codes(codes)
         return mask & (codes == self._regimes.reshape(-1, *[1] * codes.ndim))
 
 
-def counts(groups: Groups, progress: bool) -> Columns:
-    """The matches of each group, and their share of the valid cells at its values of the axes."""
+def count_matches(groups: Groups, progress: bool) -> Columns:
+    """Return a table of each group's count of matches, and their share of the valid cells.
+
+    The share is of all the valid cells at the group's values of the axes, whatever their regime.
+    """
     scan = groups.scan
     matched, valid = np.zeros((2, groups.size), np.int64)
+    may_match = set(scan.candidate_numbers().tolist()) if scan.can_prune else None
 
-    def totals(block: Block, mask: NDArray[np.bool_]) -> NDArray[np.int64]:
-        repeats = math.prod(block.shape[i - 1] for i in groups.reduced if mask.shape[i] == 1)
-        return np.count_nonzero(mask, axis=groups.reduced) * repeats
+    def per_group(block: Block, mask: Mask) -> Integers:
+        # A mask has length 1 along the axes that it does not depend on.
+        repeats = math.prod(block.shape[i - 1] for i in groups.reduced_axes if mask.shape[i] == 1)
+        return np.count_nonzero(mask, axis=groups.reduced_axes) * repeats
 
-    def count(block: Block) -> tuple[Any, Any]:
-        cells = scan.cells(block, {*scan.tested, *groups.by})
-        mask = scan.mask(cells) if may_match is None or block.number in may_match else None
-        found = 0 if mask is None else totals(block, groups.spread(cells, mask))
-        return found, totals(block, scan.valid(cells)[None])
+    def count(block: Block) -> tuple[Integers | int, Integers]:
+        reader = scan.reader(block, {*scan.condition_names, *groups.by})
+        is_valid = scan.valid(reader)
+        is_pruned = may_match is not None and block.number not in may_match
+        mask = None if is_pruned else scan.matching(reader, is_valid)
+        n_matched = 0 if mask is None else per_group(block, groups.split_by_regime(reader, mask))
+        return n_matched, per_group(block, is_valid[None])
 
-    def add(block: Block, found: tuple[Any, Any]) -> None:
+    def add(block: Block, counts: tuple[Integers | int, Integers]) -> None:
         numbers = groups.numbers(block)
-        matched[numbers] += found[0]
-        valid[numbers] += found[1]
+        matched[numbers] += counts[0]
+        valid[numbers] += counts[1]
         advance(block.n_cells)
 
-    may_match = set(scan.places().tolist()) if scan.is_surveyed else None
     with progress_bar(progress, math.prod(scan.tiling.shape), scan.tiling.n_cells) as advance:
         run_on_threads(Job(count, scan.tiling.n_blocks), scan.tiling, add)
     labels = (values.ravel() for values in np.meshgrid(*groups.labels.values(), indexing="ij"))
@@ -89,118 +106,134 @@ def counts(groups: Groups, progress: bool) -> Columns:
 
 
 class GroupedTopK:
-    """The cells with the highest scores in each group. A tie goes to the lowest position."""
+    """Finds the `count` matching cells with the highest scores in each group.
+
+    A cell's score is `sign` times its value of `key`, so a sign of −1 finds the lowest values. A
+    tie goes to the lowest position. With no key all cells tie, so it finds the first.
+    """
 
     def __init__(self, groups: Groups, count: int, key: str | None, sign: float) -> None:
-        """With no key, all cells tie."""
         self._groups, self._scan, self._key, self._sign = groups, groups.scan, key, sign
         is_float = key in VARIABLES and VARIABLES[key].dtype == "float64"
         is_whole = self._scan.view.source.has_model_layout and not self._scan.has_condition
-        self._is_masked = is_float and is_whole and "regime" not in groups.by  # by NaN, already
+        # If the key is already NaN in just the cells to leave out, it needs no masking.
+        self._invalid_is_nan = is_float and is_whole and "regime" not in groups.by
         self._scores = np.full((groups.size, count), -np.inf)
-        self._positions = np.full((groups.size, count), _NOWHERE)
-        # What a cell must beat. Threads read it, so it is replaced whole.
-        self._bar = np.full(groups.size, -np.inf), np.full(groups.size, _NOWHERE)
+        self._positions = np.full((groups.size, count), _NO_POSITION)
+        # The score and the position of each group's last cell, which a new cell must beat. Other
+        # threads read the pair, so it is replaced and never modified.
+        self._cutoff = np.full(groups.size, -np.inf), np.full(groups.size, _NO_POSITION)
 
-    def find(self, progress: bool) -> tuple[NDArray[np.intp], Floats]:
-        """Their positions and keys, group by group and best first."""
+    def find(self, progress: bool) -> tuple[Positions, Floats]:
+        """Return the positions and the keys of the top cells, group by group and best first."""
         tiling = self._scan.tiling
+        job = Job(self._candidates, tiling.n_blocks)
+
+        def add(block: Block, candidates: Candidates | None) -> None:
+            advance(block.n_cells)
+            if candidates is not None:
+                self._merge(*candidates)
+
         with progress_bar(progress, math.prod(tiling.shape), tiling.n_cells) as advance:
-
-            def add(block: Block, found: Found | None) -> None:
-                advance(block.n_cells)
-                if found is not None:
-                    self._add(*found)
-
-            candidates = Job(self._candidates, tiling.n_blocks)
             for blocks in self._rounds():
-                run_on_threads(candidates, blocks, add)
-        is_found = self._positions < _NOWHERE
+                run_on_threads(job, blocks, add)
+        is_found = self._positions < _NO_POSITION
         return self._positions[is_found], self._sign * self._scores[is_found]
 
-    def _rounds(self) -> Iterator[Iterator[Block]]:
-        """The most promising blocks first, and then only those that could still have a leader."""
+    def _rounds(self) -> Iterator[Iterable[Block]]:
+        """Yield the blocks to read, in rounds. Each round is chosen after the last is merged.
+
+        The blocks with the highest bounds on the score come first. They raise the cutoff, so that
+        most other blocks are never read.
+        """
         scan = self._scan
-        if self._key is None:  # blocks come in the order of their first cells
-            early = takewhile(lambda b: self._first_of(b) < self._bar[1].max(), scan.blocks())
-            yield from map(iter, batches(early, _EARLY_BLOCKS))
+        if self._key is None:
+            # Blocks come in the order of their first cells, so the first that is too late ends it.
+            early = takewhile(lambda b: self._start(b) < self._cutoff[1].max(), scan.blocks())
+            yield from batches(early, _UNSORTED_ROUND_BLOCKS)
             return
-        if not scan.is_surveyed:
+        if not scan.can_prune:
             yield scan.blocks()
             return
-        low, high, _ = scan.span(self._key)
-        ceiling = np.broadcast_to(high if self._sign > 0 else -low, scan.tiling.counts).ravel()
-        ceiling = np.where(np.isnan(ceiling), np.inf, ceiling)
-        numbers = scan.places()
-        numbers, size = numbers[np.argsort(-ceiling[numbers], kind="stable")], 2
-        while len(numbers := numbers[ceiling[numbers] >= self._bar[0].min()]):
+        low, high, _ = scan.bounds(self._key)
+        best = np.broadcast_to(high if self._sign > 0 else -low, scan.tiling.counts).ravel()
+        best = np.where(np.isnan(best), np.inf, best)
+        numbers = scan.candidate_numbers()
+        numbers, size = numbers[np.argsort(-best[numbers], kind="stable")], 2
+        while len(numbers := numbers[best[numbers] >= self._cutoff[0].min()]):
             blocks = scan.blocks(numbers[:size])
-            yield (b for b in blocks if self._may_lead(b, ceiling[b.number]).any())
+            yield (block for block in blocks if self._may_enter(block, best[block.number]).any())
             numbers, size = numbers[size:], 4 * size
 
-    def _may_lead(self, block: Block, best: Any) -> NDArray[np.bool_]:
-        """For each group of a block, whether its best score there could be a leader's."""
-        numbers, (scores, positions) = self._groups.numbers(block), self._bar
-        first = self._first_of(block)
+    def _may_enter(self, block: Block, best: Floats) -> Mask:
+        """Return, for each group of a block, whether a score of `best` could beat the cutoff."""
+        numbers, (scores, positions) = self._groups.numbers(block), self._cutoff
+        first = self._start(block)
         return (best > scores[numbers]) | ((best == scores[numbers]) & (first < positions[numbers]))
 
-    def _first_of(self, block: Block) -> int:
+    def _start(self, block: Block) -> int:
+        """Return the position of a block's first cell."""
         corner = [part.start for part in block.slices.values()]
         return int(np.ravel_multi_index(corner, self._scan.tiling.shape)) if corner else 0
 
-    def _candidates(self, block: Block) -> Found | None:
-        groups = self._groups
-        cells = self._scan.cells(block, {self._key, *groups.by, *self._scan.tested})
-        if (mask := self._scan.mask(cells)) is None:
+    def _candidates(self, block: Block) -> Candidates | None:
+        """Return a block's top cells for the groups whose cutoff it may beat, or None if none."""
+        groups, scan = self._groups, self._scan
+        reader = scan.reader(block, {self._key, *groups.by, *scan.condition_names})
+        if (mask := scan.matching(reader, scan.valid(reader))) is None:
             return None
-        keys = cells.values(self._key) if self._key else np.zeros([1] * mask.ndim)
-        mask, keys = groups.spread(cells, mask), keys[None].astype(float, copy=False)
-        scores = keys if self._is_masked or mask.all() else np.where(mask, keys, np.nan)
+        keys = reader.values(self._key) if self._key else np.zeros([1] * mask.ndim)
+        mask, keys = groups.split_by_regime(reader, mask), keys[None].astype(float, copy=False)
+        scores = keys if self._invalid_is_nan or mask.all() else np.where(mask, keys, np.nan)
         shape = (len(mask), *block.shape)
         reduce = (np.fmax if self._sign > 0 else np.fmin).reduce
-        best = self._sign * reduce(scores, axis=groups.reduced)
-        is_open = self._may_lead(block, best)
-        if not is_open.any():  # as in most blocks
+        best = self._sign * reduce(scores, axis=groups.reduced_axes)
+        may_enter = self._may_enter(block, best)
+        if not may_enter.any():  # Most blocks end here.
             return None
+        axes = groups.group_axes + groups.reduced_axes
 
         def by_group(values: NDArray[Any]) -> NDArray[Any]:
-            ordered = np.broadcast_to(values, shape).transpose(*groups.kept, *groups.reduced)
-            return ordered[is_open].reshape(is_open.sum(), -1)
+            """Return a row of the block's values for each group in `may_enter`."""
+            ordered = np.broadcast_to(values, shape).transpose(axes)
+            return ordered[may_enter].reshape(may_enter.sum(), -1)
 
-        if (count := self._scores.shape[1]) == 1:  # truth values are quicker to rearrange
-            is_best = scores == np.expand_dims(self._sign * best, groups.reduced)
+        if (count := self._scores.shape[1]) == 1:  # Booleans are quicker to transpose than floats.
+            is_best = scores == np.expand_dims(self._sign * best, groups.reduced_axes)
             columns = by_group(is_best).argmax(axis=1, keepdims=True)
-            found = np.broadcast_to(best, is_open.shape)[is_open][:, None]
+            top = np.broadcast_to(best, may_enter.shape)[may_enter][:, None]
         else:
             rows = self._sign * by_group(scores)
-            columns = _highest(rows, count)
-            found = np.take_along_axis(rows, columns, axis=1)
-        indices: list[Any] = [index[:, None] for index in np.nonzero(is_open)]
-        indices += (
-            np.unravel_index(columns, [shape[i] for i in groups.reduced]) if groups.reduced else []
-        )
-        within = np.ravel_multi_index(
-            [indices[i] for i in np.argsort(groups.kept + groups.reduced)], shape
-        )
-        positions = self._scan.tiling.flat_positions(block, within.ravel() % block.n_cells)
-        positions = np.where(np.isnan(found), _NOWHERE, positions.reshape(found.shape))
-        return groups.numbers(block)[is_open], np.fmax(found, -np.inf), positions
+            columns = _top_columns(rows, count)
+            top = np.take_along_axis(rows, columns, axis=1)
+        # Convert each row and column back to a position in the block, and then in the view.
+        indices = [index[:, None] for index in np.nonzero(may_enter)]
+        if groups.reduced_axes:
+            indices += np.unravel_index(columns, [shape[i] for i in groups.reduced_axes])
+        within = np.ravel_multi_index([indices[i] for i in np.argsort(axes)], shape)
+        positions = scan.tiling.flat_positions(block, within.ravel() % block.n_cells)
+        positions = np.where(np.isnan(top), _NO_POSITION, positions.reshape(top.shape))
+        return groups.numbers(block)[may_enter], np.fmax(top, -np.inf), positions
 
-    def _add(self, numbers: NDArray[np.intp], scores: Floats, positions: NDArray[np.intp]) -> None:
+    def _merge(self, numbers: Positions, scores: Floats, positions: Positions) -> None:
+        """Merge a block's candidates into the top cells of their groups, and update the cutoff."""
         scores = np.hstack([self._scores[numbers], scores])
         positions = np.hstack([self._positions[numbers], positions])
         order = np.lexsort((positions, -scores))[:, : self._scores.shape[1]]
         self._scores[numbers] = np.take_along_axis(scores, order, axis=1)
         self._positions[numbers] = np.take_along_axis(positions, order, axis=1)
-        self._bar = self._scores[:, -1].copy(), self._positions[:, -1].copy()
+        self._cutoff = self._scores[:, -1].copy(), self._positions[:, -1].copy()
 
 
-def _highest(rows: Floats, count: int) -> NDArray[np.intp]:
-    """The columns of each row's highest values. Of equals the first are taken, and NaN last."""
+def _top_columns(rows: Floats, count: int) -> Positions:
+    """Return the columns of each row's `count` highest values, without sorting the rows.
+
+    Of equal values the first are taken. NaN ranks last.
+    """
     if count >= rows.shape[1]:
         return np.broadcast_to(np.arange(rows.shape[1]), rows.shape)
     least = -np.partition(-rows, count - 1, axis=1)[:, count - 1 : count]
-    is_short = np.isnan(least)  # of values
+    is_short = np.isnan(least)  # The row has fewer than `count` values that are not NaN.
     above = np.where(is_short, rows == rows, rows > least)
     equal = np.where(is_short, ~above, rows == least)
     room = count - above.sum(axis=1, keepdims=True)

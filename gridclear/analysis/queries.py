@@ -1,4 +1,4 @@
-"""A view's valid cells as rows: filtered, ranked or counted, in bounded memory."""
+"""Queries, which list, rank or count the valid cells of a view, in bounded memory."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -6,11 +6,11 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from gridclear import limits
-from gridclear.analysis.grouping import GroupedTopK, Groups, counts
-from gridclear.analysis.scans import BlockCells, Scan
+from gridclear.analysis.grouping import GroupedTopK, Groups, count_matches
+from gridclear.analysis.scans import BlockReader, Scan
 from gridclear.core.variables import (
     REGIMES,
     VARIABLES,
@@ -23,6 +23,7 @@ from gridclear.errors import InputError
 from gridclear.io.writing.text import Columns, with_regime_names
 from gridclear.kernels.runtime.choice import Job
 from gridclear.model.grid import count_valid_cells
+from gridclear.model.selection import Positions
 from gridclear.parallel.scheduling import batches, count_threads, for_each
 from gridclear.parallel.tiling import Block
 from gridclear.sources.base import GridSource, View
@@ -33,10 +34,8 @@ if TYPE_CHECKING:
 
     from gridclear.store.opening import CubeLike
 
-Part = dict[str, NDArray[Any]]
-
-_SORTED_ROWS = 2**19
-_POSITION = ""  # among the names of a gathered part; no variable has this one
+_SORTED_ROWS = 2**19  # A stream of rows is sorted about this many at a time.
+_POSITION = ""  # This names the column of cell positions. No variable can have this name.
 
 
 def query(
@@ -52,7 +51,7 @@ def query(
     allow_incomplete: bool = False,
     progress: bool = False,
 ) -> "pd.DataFrame":
-    """The valid cells that meet a condition, or the best of them, as rows.
+    """Return the valid cells that meet a condition, or the best of them, as rows.
 
     Parameters
     ----------
@@ -94,21 +93,25 @@ def query(
     import pandas as pd
 
     with open_view(cube, allow_incomplete) as view:
-        asked = Query(view, variables, where, top=top, sort=sort, by=by, count=count)
+        request = Query(view, variables, where, top=top, sort=sort, by=by, count=count)
         if count or top is not None:
-            rows = pd.DataFrame(asked.summary(ascending=ascending, progress=progress))
+            rows = pd.DataFrame(request.summary(ascending=ascending, progress=progress))
         else:
-            rows = pd.DataFrame(asked.all_rows(), copy=False)
+            rows = pd.DataFrame(request.all_rows(), copy=False)
         rows.attrs = {k: v for k, v in view.source.attrs.items() if k in ("incomplete", "caveats")}
-    if asked.sort is not None and top is None:
-        keys = rows.pop(asked.sort) if asked.sort in asked.hidden else rows[asked.sort]
-        keys = keys.map(REGIMES.index) if asked.sort == "regime" else keys
+    if request.sort is not None and top is None:
+        keys = rows.pop(request.sort) if request.sort in request.unshown else rows[request.sort]
+        keys = keys.map(REGIMES.index) if request.sort == "regime" else keys
         rows = rows.loc[keys.dropna().sort_values(ascending=ascending, kind="stable").index]
     return rows.reset_index(drop=True)
 
 
 def default_variables(view: View, used: Iterable[str | None] = ()) -> list[str]:
-    """Variables over θ would repeat every row, so they come only when θ is in question."""
+    """Return the variables to show when the user names none.
+
+    `used` are the names that the query sorts or groups by. Variables over θ would repeat each row
+    for every θ, so they are included only if θ is selected or used, or if there are no others.
+    """
     used, names = {*used}, list(view.source.variables)
     if isinstance(view.source, GridSource) and names == list(choose_variables("all", view.axes)):
         names = [name for name in names if VARIABLES[name].default or name in used]
@@ -118,7 +121,11 @@ def default_variables(view: View, used: Iterable[str | None] = ()) -> list[str]:
 
 
 class Query:
-    """Rows have the axes, then the chosen variables. Only chunks that can matter are read."""
+    """A checked query of a view. Its arguments are those of `query` and of `Scan`.
+
+    Its rows have the axes, and then the chosen variables. Only chunks that may hold a match are
+    read. `unshown` are the variables that it sorts or groups by, but was not asked to show.
+    """
 
     def __init__(
         self,
@@ -143,9 +150,10 @@ class Query:
         )
         self._scan = Scan(view, self._variables, used, where, keeps_masked)
         self._job = Job(self._matches, self._scan.tiling.n_blocks)
-        self.hidden = [name for name in used if name in stored and name not in self._variables]
+        self.unshown = [name for name in used if name in stored and name not in self._variables]
 
-    def _check(self, variables: Any) -> None:
+    def _check(self, variables: str | Iterable[str] | None) -> None:
+        """Raise InputError if the options contradict each other, or the sort key is unusable."""
         top, sort, view = self._top, self.sort, self._view
         if top is not None and (not isinstance(top, Integral) or top < 1):
             raise InputError(f"top = {top!r} is no number of rows. Use 1 or more.")
@@ -156,36 +164,41 @@ class Query:
                 "by groups a ranking or a count. Add --top (top=) or --count (count=)."
             )
         if sort is not None and sort not in view.axes:
-            choose_stored([sort], view.source.variables)
-        fields: dict[str, Any] = {**view.source.variables, **view.axes}
-        if sort is not None and fields[sort].dtype.kind not in "fiub":
+            choose_stored([sort], view.source.variables)  # This raises if it is not stored.
+        if sort is not None and (view.source.variables | view.axes)[sort].dtype.kind not in "fiub":
             raise InputError(f"{sort} has labels, which have no rank. Sort by a number.")
 
     def summary(self, *, ascending: bool = False, progress: bool = False) -> Columns:
-        """The counts, or the top rows of each group."""
+        """Return the count of each group or, if `top` was given, its top rows."""
         groups = Groups(self._scan, self._by, self._top or 1)
         if self._top is None:
-            return with_regime_names(counts(groups, progress))
-        leaders = GroupedTopK(groups, self._top, self.sort, -1.0 if ascending else 1.0)
-        positions, keys = leaders.find(progress)
-        fields = self._view.source.variables
-        known = {n: keys for n in self._variables if n == self.sort and fields[n].dtype == float}
+            return with_regime_names(count_matches(groups, progress))
+        top_k = GroupedTopK(groups, self._top, self.sort, -1.0 if ascending else 1.0)
+        positions, keys = top_k.find(progress)
+        # The search has read the sort key as floats. Other variables are read only at its cells.
+        stored = self._view.source.variables
+        known = {n: keys for n in self._variables if n == self.sort and stored[n].dtype == float}
         unread = [name for name in self._variables if name not in known]
 
-        def gather(found: tuple[Block, NDArray[np.intp]]) -> Part:
-            return self._gather(self._scan.cells(found[0], unread), found[1])
+        def gather(block_and_cells: tuple[Block, Positions]) -> Columns:
+            block, within = block_and_cells
+            return self._gather(self._scan.reader(block, unread), within)
 
         parts = for_each(gather, list(self._scan.tiling.blocks_of(positions)))
-        ranks = np.argsort(np.argsort(positions))
+        ranks = np.argsort(np.argsort(positions))  # This undoes the sorting by position.
         columns = {name: values[ranks] for name, values in self._columns(parts, unread).items()}
         return {n: (columns | known)[n] for n in [*self._scan.tiling.dims, *self._variables]}
 
     def rows(self) -> Iterator[Columns]:
-        """Batches of rows, at least one. Rows ascend, unless there are too many to sort at once."""
+        """Yield the matching rows in batches. The first is empty, and gives the columns' types.
+
+        Rows are in the order of the axes, unless there are too many to sort at once.
+        """
         yield self._columns([])
+        # Only blocks with the same range of the first axis have rows that interleave.
         for _, slab in itertools.groupby(self._scan.blocks(), lambda block: block.place[:1]):
             parts, n_rows = [], 0
-            for part in self._in_order(slab):
+            for part in self._matches_in_order(slab):
                 parts.append(part)
                 n_rows += len(part[_POSITION])
                 if n_rows >= _SORTED_ROWS:
@@ -195,50 +208,57 @@ class Query:
                 yield self._columns(parts)
 
     def all_rows(self) -> Columns:
-        """In ascending order, with the variable that they are to be sorted by."""
-        self._variables += self.hidden
+        """Return all matching rows in the order of the axes, with the `unshown` variables too.
+
+        If there are too many it raises InputError, before reading if their number is known.
+        """
+        self._variables += self.unshown
         axes = {dim: self._view.axes[dim] for dim in self._scan.tiling.dims}
         is_whole = self._view.source.has_model_layout
         expected = count_valid_cells(axes) if self._where is None and is_whole else 0
-        parts, n_rows = [], 0
-        for part in self._in_order(self._scan.blocks()) if expected <= limits.FRAME_ROWS else ():
+        parts: list[Columns] = []
+        n_rows, matches = 0, self._matches_in_order(self._scan.blocks())
+        while max(expected, n_rows) <= limits.FRAME_ROWS:
+            if (part := next(matches, None)) is None:
+                return self._columns(parts)
             parts.append(part)
-            if (n_rows := n_rows + len(part[_POSITION])) > limits.FRAME_ROWS:
-                break
-        if max(expected, n_rows) > limits.FRAME_ROWS:
-            raise InputError(
-                f"More than {limits.FRAME_ROWS:,} rows match, too many for a DataFrame. Narrow "
-                "the query, or write them with gridclear.export or gridclear query -o rows.parquet."
-            )
-        return self._columns(parts)
+            n_rows += len(part[_POSITION])
+        raise InputError(
+            f"More than {limits.FRAME_ROWS:,} rows match, too many for a DataFrame. Narrow "
+            "the query, or write them with gridclear.export or gridclear query -o rows.parquet."
+        )
 
-    def _in_order(self, blocks: Iterable[Block]) -> Iterator[Part]:
-        """Each block's matching rows, a few blocks at a time."""
+    def _matches_in_order(self, blocks: Iterable[Block]) -> Iterator[Columns]:
+        """Yield the matching rows of each block in turn, reading a few at a time on threads."""
         for few in batches(blocks, 2 * count_threads(None)):
             yield from filter(None, for_each(self._job, few))
 
-    def _matches(self, block: Block) -> Part | None:
-        cells = self._scan.cells(block, self._scan.tested or self._variables)
-        if (mask := self._scan.mask(cells)) is None:
+    def _matches(self, block: Block) -> Columns | None:
+        """Return the positions and the variables of a block's matching cells, or None if none."""
+        reader = self._scan.reader(block, self._scan.condition_names or self._variables)
+        if (mask := self._scan.matching(reader, self._scan.valid(reader))) is None:
             return None
-        cells.wanted = self._variables
-        return self._gather(cells, np.flatnonzero(np.broadcast_to(mask, block.shape)))
+        reader.wanted = self._variables
+        return self._gather(reader, np.flatnonzero(np.broadcast_to(mask, block.shape)))
 
-    def _gather(self, cells: BlockCells, within: NDArray[np.intp]) -> Part:
-        positions = self._scan.tiling.flat_positions(cells.block, within)
-        return {_POSITION: positions} | {name: cells.at(name, within) for name in cells.wanted}
+    def _gather(self, reader: BlockReader, within: Positions) -> Columns:
+        """Return the positions in the view, and the wanted variables, of some cells of a block."""
+        positions = self._scan.tiling.flat_positions(reader.block, within)
+        return {_POSITION: positions} | {name: reader.take(name, within) for name in reader.wanted}
 
-    def _columns(self, parts: list[Part], names: list[str] | None = None) -> Columns:
-        """Gathered parts as labelled rows, in ascending order."""
+    def _columns(self, parts: list[Columns], names: list[str] | None = None) -> Columns:
+        """Join results of `_gather` into one table, sorted by position and with the axes added.
 
-        def joined(name: str, dtype: Any) -> NDArray[Any]:
+        It empties the parts as it goes, to free their memory.
+        """
+
+        def concatenate(name: str, dtype: DTypeLike) -> NDArray[Any]:
             return np.concatenate([np.empty(0, dtype), *(part.pop(name) for part in parts)])
 
-        positions = joined(_POSITION, np.intp)
+        positions = concatenate(_POSITION, np.intp)
         order = np.argsort(positions, kind="stable")
         indices = self._scan.tiling.indices(positions[order])
         columns: Columns = {dim: self._view.axes[dim][index] for dim, index in indices.items()}
-        fields = self._view.source.variables
         for name in self._variables if names is None else names:
-            columns[name] = joined(name, fields[name].dtype)[order]
+            columns[name] = concatenate(name, self._view.source.variables[name].dtype)[order]
         return with_regime_names(columns)

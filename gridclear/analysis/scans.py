@@ -1,5 +1,10 @@
-"""The blocks of a view that can meet a condition, and the cells in them that do."""
+"""Finding the cells of a view that meet a condition, while reading as little as possible.
 
+To *prune* is to skip a block because the bounds on its values show that no cell in it can match.
+The bounds come from the axes, and from the minimum and maximum that a cube records for each chunk.
+"""
+
+import math
 from collections.abc import Collection, Iterator
 from functools import cache
 from typing import Any
@@ -7,144 +12,138 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.analysis.conditions import UNKNOWN, Condition, Span
+from gridclear.analysis.conditions import UNKNOWN, Condition, Interval, Mask
 from gridclear.core.variables import VARIABLES
-from gridclear.model.selection import is_numeric
-from gridclear.parallel.tiling import Block
+from gridclear.model.selection import Positions, is_numeric
+from gridclear.parallel.tiling import Block, regular_edges
 from gridclear.sources.base import View
 from gridclear.sources.validation import is_present, is_valid
 
-_FEW = 8  # values of an axis to a block, where no variable that has it sets the blocks
-_MOST_SURVEYED = 2**22  # blocks whose ranges are held at once
+_DEFAULT_BLOCK_LENGTH = 8  # This is for an axis that the variable which sets the blocks lacks.
+_MAX_PRUNED_BLOCKS = 2**22  # Pruning holds the bounds of all the blocks in memory at once.
 
 
 class Scan:
-    """`shown` are the variables of the result, and `used` any other names that it depends on.
+    """The blocks of a view that a query must read, and the cells in them that match.
 
-    A cell that is masked in every variable, or not yet swept, is no cell, unless `keeps_masked`.
+    `shown` are the variables of the result, `used` are the names that it is sorted or grouped by,
+    and `where` is the condition. A cell that is masked in every variable, or not yet swept, counts
+    as invalid unless `keeps_masked`.
     """
 
     def __init__(
-        self,
-        view: View,
-        shown: Collection[str],
-        used: Collection[str],
-        where: str | None,
-        keeps_masked: bool,
+        self, view: View, shown: list[str], used: list[str], where: str | None, keeps_masked: bool
     ) -> None:
         self.view, self._keeps_masked = view, keeps_masked
-        self._condition = (
-            None if where is None else Condition(where, view.axes, view.source.variables)
-        )
-        self.tested = self._condition.names if self._condition else set()
+        self._condition = None if where is None else Condition(where, view)
+        self.condition_names = self._condition.names if self._condition else set()
         self.has_condition = where is not None
-        names = {*shown, *used, *self.tested}
-        self.variables = [name for name in view.source.variables if name in names]
+        source, names = view.source, {*shown, *used, *self.condition_names}
+        self.variables = [name for name in source.variables if name in names]
         dims = names.union(*map(view.dims, self.variables))
+        # The blocks are the chunks of the variable that has the most dimensions.
         edges = view.edges(max(self.variables, key=lambda name: len(view.dims(name))))
-        self.edges = {
-            dim: edges.get(dim, np.append(np.arange(0, len(values), _FEW), len(values)))
-            for dim, values in view.axes.items()
-            if dim in dims
-        }
+        lengths = {dim: _DEFAULT_BLOCK_LENGTH for dim in view.axes if dim in dims}
+        self.edges = {**regular_edges(view.axes, lengths), **edges}
         self.tiling = view.tiling(self.edges)
-        self.is_surveyed = (
-            len(self.edges) > 0 and np.prod(self.tiling.counts, dtype=float) <= _MOST_SURVEYED
-        )
-        self.span = cache(self._span)
-        source = view.source
+        self.can_prune = len(self.edges) > 0 and math.prod(self.tiling.counts) <= _MAX_PRUNED_BLOCKS
+        self.bounds = cache(self._bounds)
         names = {name for name in source.variables if {*view.dims(name)} <= dims}
         if keeps_masked:
             names &= {*shown}
-        # The variables that show where the cells are. Their owner may have added or masked some.
-        self._marks = sorted(names & VARIABLES.keys() or names & {*shown})
+        # A user may have added or masked cells. A cell exists where one of these has a value.
+        self._presence_variables = sorted(names & VARIABLES.keys() or names & {*shown})
         if source.has_model_layout and (keeps_masked or "incomplete" not in source.attrs):
-            self._marks = []
+            self._presence_variables = []
 
-    def _span(self, name: str) -> Span:
-        """The range of an axis or a variable in each block, shaped to broadcast over the blocks."""
+    def _bounds(self, name: str) -> Interval:
+        """Return bounds on an axis or a variable in each block, to broadcast over the blocks."""
         if name not in self.view.axes:
             known = self.view.chunk_ranges(name, self.edges)
-            return UNKNOWN if known is None else Span(*known, has_holes=name == "pi")
+            # Only pi can be NaN in a valid cell, which it is where θ cannot be attained.
+            return UNKNOWN if known is None else Interval(*known, may_be_nan=name == "pi")
         labels, cuts = self.view.axes[name], self.edges[name]
         if is_numeric(labels):
             low, high = (end.reduceat(labels, cuts[:-1]) for end in (np.minimum, np.maximum))
-        else:
+        else:  # Labels have no order, so only a block with a single label has known bounds.
             low = labels[cuts[:-1]]
             high = np.where(np.diff(cuts) == 1, low, np.array(None))
         shape = [-1 if dim == name else 1 for dim in self.edges]
-        return Span(low.reshape(shape), high.reshape(shape))
+        return Interval(low.reshape(shape), high.reshape(shape))
 
-    def places(self) -> NDArray[np.intp]:
-        """The numbers of the blocks that can matter, ascending. For a scan that `is_surveyed`."""
+    def candidate_numbers(self) -> Positions:
+        """Return the numbers of the blocks that may match, in order. It needs `can_prune`."""
         may_match = np.ones(self.tiling.counts, bool)
         if self.view.source.has_model_layout:
-            may_match &= self.span("p2").low < self.span("p1").high
+            may_match &= self.bounds("p2").low < self.bounds("p1").high
         if self._condition:
-            may_match &= self._condition.may_hold(self.span)
+            may_match &= self._condition.may_hold(self.bounds)
         return np.flatnonzero(may_match)
 
-    def blocks(self, numbers: NDArray[np.intp] | None = None) -> Iterator[Block]:
-        if not self.is_surveyed:
+    def blocks(self, numbers: Positions | None = None) -> Iterator[Block]:
+        """Yield the blocks with these numbers, or by default all that may hold a match."""
+        if not self.can_prune:
             yield from self.tiling
             return
-        places = np.unravel_index(self.places() if numbers is None else numbers, self.tiling.counts)
-        for place in zip(*places, strict=True):
+        numbers = self.candidate_numbers() if numbers is None else numbers
+        for place in zip(*np.unravel_index(numbers, self.tiling.counts), strict=True):
             yield self.tiling.block(tuple(map(int, place)))
 
-    def valid(self, cells: "BlockCells") -> NDArray[np.bool_]:
-        priced = is_valid(self.view.block_axes(cells.block))
-        mask = priced & (self._keeps_masked or not self._marks)
-        for name in self._marks:
+    def valid(self, reader: "BlockReader") -> Mask:
+        """Return which cells of a block are valid, shaped to broadcast over the block."""
+        has_markdown = is_valid(self.view.block_axes(reader.block))
+        mask = has_markdown & (self._keeps_masked or not self._presence_variables)
+        for name in self._presence_variables:
             if mask.all():
                 break
-            present = is_present(name, cells.values(name))
-            mask = mask | (present if {"p1", "p2"} <= {*self.view.dims(name)} else present & priced)
+            present = is_present(name, reader.values(name))
+            has_prices = {"p1", "p2"} <= {*self.view.dims(name)}
+            mask = mask | (present if has_prices else present & has_markdown)
         return mask
 
-    def mask(self, cells: "BlockCells") -> NDArray[np.bool_] | None:
-        """The valid cells that meet the condition, to broadcast; or None if there are none."""
-        mask = self.valid(cells)
+    def matching(self, reader: "BlockReader", valid: Mask) -> Mask | None:
+        """Return which of a block's `valid` cells meet the condition, or None if none does."""
         if self._condition:
-
-            def on_axes(name: str) -> Span:
-                return (
-                    Span(cells.values(name), cells.values(name))
-                    if name in self.view.axes
-                    else UNKNOWN
-                )
-
-            if not (mask & self._condition.may_hold(on_axes)).any():  # which spares the reading
+            # The axes alone may rule out every cell, and then no variable has to be read.
+            if not (valid & self._condition.may_hold(reader.axis_bounds)).any():
                 return None
-            mask = mask & self._condition.holds(cells.values)
-        return mask if mask.any() else None
+            valid = valid & self._condition.holds(reader.values)
+        return valid if valid.any() else None
 
-    def cells(self, block: Block, wanted: Collection[str | None]) -> "BlockCells":
-        return BlockCells(self.view, block, [name for name in self.variables if name in wanted])
+    def reader(self, block: Block, wanted: Collection[str | None]) -> "BlockReader":
+        """Return a reader of a block. Names in `wanted` that are not variables are ignored."""
+        return BlockReader(self.view, block, [name for name in self.variables if name in wanted])
 
 
-class BlockCells:
-    """One block's axes and variables, each read at most once and shaped to broadcast.
+class BlockReader:
+    """Reads the axes and variables of one block on demand, each at most once.
 
-    Any of the `wanted` variables that come for free with another are kept.
+    Some variables are computed together. Reading one of those also keeps any that are `wanted`.
     """
 
     def __init__(self, view: View, block: Block, wanted: list[str]) -> None:
         self._view, self.block, self.wanted = view, block, wanted
-        self._read: dict[str, NDArray[Any]] = {}
+        self._cache: dict[str, NDArray[Any]] = {}
 
     def values(self, name: str) -> NDArray[Any]:
+        """Return the values of an axis or a variable, shaped to broadcast over the block."""
         view = self._view
         if name in view.axes:
-            self._read[name] = view.axes[name][self.block.slices[name]]
-        elif name not in self._read:
-            unread = [other for other in self.wanted if other not in (name, *self._read)]
-            self._read |= view.read_together(
-                view.source.variable_groups([name, *unread])[0], self.block
-            )
-        own = (name,) if name in view.axes else view.dims(name)
+            self._cache[name] = view.axes[name][self.block.slices[name]]
+        elif name not in self._cache:
+            unread = [other for other in self.wanted if other not in (name, *self._cache)]
+            together = view.source.variable_groups([name, *unread])[0]
+            self._cache |= view.read_together(together, self.block)
+        dims = (name,) if name in view.axes else view.dims(name)
         sizes = zip(self.block.slices, self.block.shape, strict=True)
-        return self._read[name].reshape([n if dim in own else 1 for dim, n in sizes])
+        return self._cache[name].reshape([n if dim in dims else 1 for dim, n in sizes])
 
-    def at(self, name: str, within: NDArray[np.intp]) -> NDArray[Any]:
+    def axis_bounds(self, name: str) -> Interval:
+        """Return bounds for each cell that need no reading: exact for an axis, else unknown."""
+        if name not in self._view.axes:
+            return UNKNOWN
+        return Interval(self.values(name), self.values(name))
+
+    def take(self, name: str, within: Positions) -> NDArray[Any]:
+        """Return the values at these positions within the block, in C order."""
         return np.broadcast_to(self.values(name), self.block.shape).ravel()[within]

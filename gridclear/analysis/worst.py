@@ -1,4 +1,8 @@
-"""The largest gap anywhere within a grid's bounds, between its points too."""
+"""Searching for the largest gap within a grid's bounds, between its points too.
+
+The search starts from the grid's worst cells and from the best of a random sample. It climbs from
+all of them, and polishes the highest few by differential evolution. Its seed is fixed.
+"""
 
 from __future__ import annotations
 
@@ -31,20 +35,20 @@ from gridclear.store.opening import open_view
 if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
 
-Objective = Callable[[Floats], Floats]  # of rows of points in the unit box
+GapFunction = Callable[[Floats], Floats]  # It maps rows of points in the unit cube to their gaps.
 
-_SCAN_POINTS = 2**17
+_RANDOM_POINTS = 2**17
 _GRID_STARTS = 8
-_CLIMBERS = 64
-_APART = 0.04  # of each axis's range
-_FINALISTS = 4
+_RANDOM_STARTS = 64
+_MIN_DISTANCE = 0.04  # Starting points differ by this share of the range of some axis.
+_POLISHED_POINTS = 4
 _POPULATION = 48
 
 
 def worst_case(
     grid: CubeLike, policy: str = "two_extreme", *, workers: int | None = None
 ) -> xr.Dataset:
-    """The largest gap of a policy that a search finds, between a grid's points too.
+    """Return the largest gap of a policy that a search finds, between a grid's points too.
 
     It is a true gap, and never below the grid's own; a rough curve may hide a larger one.
 
@@ -72,21 +76,20 @@ def worst_case(
         (name,) = choose_stored([f"gap_{policy}"], view.source.variables)
         view.require_axes(BASIC_AXES)
         curves = view.demand()
-        parts = (
-            [view] if isinstance(curves, Demand) else [view.select({"demand": k}) for k in curves]
-        )
-        found = list(filter(None, (_worst_of_one_curve(part, policy, workers) for part in parts)))
-    if not found:
+        views = [view]
+        if not isinstance(curves, Demand):
+            views = [view.select({"demand": label}) for label in curves]
+        points = [point for one in views if (point := _worst_of_one_curve(one, policy, workers))]
+    if not points:
         raise InputError(NO_VALID_CELL)
-    worst = max(found, key=lambda point: point["gap"])
-    data = {
-        key: ((), worst[key], cf_attributes(name if key == "gap" else key))
-        for key in ("gap", *in_column_order(list(worst)[1:]))
-    }
+    worst = max(points, key=lambda point: point["gap"])
+    data = {"gap": ((), worst.pop("gap"), cf_attributes(name))}
+    data |= {dim: ((), worst[dim], cf_attributes(dim)) for dim in in_column_order(worst)}
     return xr.Dataset(data, {"policy": policy}, demand_attributes(curves))
 
 
 def _worst_of_one_curve(view: View, policy: str, workers: int | None) -> dict[str, Any] | None:
+    """Return the largest `gap` found and its value of each axis, or None if no cell is valid."""
     name, dims = f"gap_{policy}", [dim for dim in CASE_AXES if dim in view.axes]
     cells = _worst_cells(view, policy, dims, workers)
     if len(cells) == 0:
@@ -97,14 +100,17 @@ def _worst_of_one_curve(view: View, policy: str, workers: int | None) -> dict[st
     (demand,) = curves_at(curves, {"demand": view.axes.get("demand", ())[:1]})
 
     def gaps(points: Floats) -> Floats:
+        """Return the gap at each row of points, or −1 where the point is invalid."""
         solved = gaps_at(demand, dict(zip(dims, points.T, strict=True)))
         return np.nan_to_num(getattr(solved, name), nan=-1.0)
 
-    high[-1] = max(low[-1], min(high[-1], demand(low[1])))  # more capacity changes nothing
+    # Capacity is the last axis. More of it than the demand at the lowest p2 changes nothing.
+    high[-1] = max(low[-1], min(high[-1], demand(low[1])))
     free = high > low
     span = high[free] - low[free]
 
-    def placed(unit_points: Floats) -> Floats:
+    def from_unit_cube(unit_points: Floats) -> Floats:
+        """Scale points to the bounds, and add the coordinates of the axes that are fixed."""
         points = np.tile(low, (len(unit_points), 1))
         points[:, free] = np.minimum(low[free] + unit_points * span, high[free])
         return points
@@ -112,15 +118,19 @@ def _worst_of_one_curve(view: View, policy: str, workers: int | None) -> dict[st
     points = cells
     if free.any():
         starts = ((cells[:, free] - low[free]) / span).clip(0, 1)
-        points = np.vstack([cells, placed(_search(lambda unit: gaps(placed(unit)), starts))])
+        maxima = _search(lambda unit_points: gaps(from_unit_cube(unit_points)), starts)
+        points = np.vstack([cells, from_unit_cube(maxima)])
     values = gaps(points)
     label = {} if isinstance(curves, Demand) else {"demand": view.axes["demand"][0]}
     return {"gap": values.max()} | dict(zip(dims, points[values.argmax()], strict=True)) | label
 
 
 def _bounds(view: View, name: str, searched: list[str]) -> tuple[Floats, Floats]:
-    """The ends of each axis or, under a mask, of the labels that still have a value."""
-    kept = dict(view.axes)
+    """Return the lowest and the highest value of each searched axis.
+
+    If the user has masked cells, only coordinates at which `name` still has a value count.
+    """
+    axes = dict(view.axes)
     if not view.source.has_model_layout:
         dims, is_masked = view.dims(name), False
         has_value = {dim: np.zeros(len(view.axes[dim]), bool) for dim in dims}
@@ -131,13 +141,13 @@ def _bounds(view: View, name: str, searched: list[str]) -> tuple[Floats, Floats]
                 others = tuple(k for k in range(len(dims)) if k != i)
                 has_value[dim][block.slices[dim]] |= present.any(others)
         if is_masked:
-            kept |= {dim: view.axes[dim][has_value[dim]] for dim in dims}
-    low = [kept[dim].min(initial=math.inf) for dim in searched]
-    return np.array(low), np.array([kept[dim].max(initial=0.0) for dim in searched])
+            axes |= {dim: view.axes[dim][has_value[dim]] for dim in dims}
+    low = [axes[dim].min(initial=math.inf) for dim in searched]
+    return np.array(low), np.array([axes[dim].max(initial=0.0) for dim in searched])
 
 
 def _worst_cells(view: View, policy: str, searched: list[str], workers: int | None) -> Floats:
-    """The worst cell of each of the worst few values of α, as rows."""
+    """Return a row of coordinates for the worst cell at each of the worst few values of α."""
     columns = summarise(view, "alpha", (), workers=workers).columns()
     rows = np.flatnonzero((columns["policy"] == policy) & (columns["n_cells"] > 0))
     rows = rows[np.argsort(-columns["gap_max"][rows], kind="stable")[:_GRID_STARTS]]
@@ -145,22 +155,25 @@ def _worst_cells(view: View, policy: str, searched: list[str], workers: int | No
     return np.column_stack([columns[name][rows] for name in names])
 
 
-def _search(objective: Objective, starts: Floats) -> Floats:
-    """High points. It needs no derivatives, because the worst case tends to lie on a kink."""
+def _search(gaps: GapFunction, starts: Floats) -> Floats:
+    """Return a few local maxima of `gaps` in the unit cube, from `starts` and random points.
+
+    It uses no derivatives, because the worst case tends to lie on a kink.
+    """
     random, n_dims = np.random.default_rng(0), starts.shape[1]
-    # The scan overshoots and is clipped, so that it covers faces and corners too.
-    scan = random.uniform(-0.05, 1.05, (_SCAN_POINTS, n_dims)).clip(0, 1)
-    ranked = scan[np.argsort(-objective(scan))[:4000]]
-    climbed = _climb(objective, np.vstack([starts, _far_apart(ranked, _CLIMBERS)]), random)
-    summits = []
-    for start in _far_apart(climbed, _FINALISTS):
-        population = (start + random.normal(0, _APART / 2, (_POPULATION, n_dims))).clip(0, 1)
-        found = optimize.differential_evolution(
-            lambda points: -objective(points.T),
+    # The sample overshoots and is clipped, so that it covers faces and corners too.
+    sample = random.uniform(-0.05, 1.05, (_RANDOM_POINTS, n_dims)).clip(0, 1)
+    ranked = sample[np.argsort(-gaps(sample))[:4000]]
+    climbed = _hill_climb(gaps, np.vstack([starts, _far_apart(ranked, _RANDOM_STARTS)]), random)
+    maxima = []
+    for start in _far_apart(climbed, _POLISHED_POINTS):
+        population = (start + random.normal(0, _MIN_DISTANCE / 2, (_POPULATION, n_dims))).clip(0, 1)
+        result = optimize.differential_evolution(
+            lambda points: -gaps(points.T),
             [(0, 1)] * n_dims,
             strategy="currenttobest1bin",
             init=np.vstack([start, population]),
-            recombination=1.0,  # whole steps can follow a slanting ridge
+            recombination=1.0,  # Steps in all coordinates at once can follow a slanting ridge.
             tol=1e-9,
             maxiter=400,
             polish=False,
@@ -168,26 +181,28 @@ def _search(objective: Objective, starts: Floats) -> Floats:
             updating="deferred",
             seed=random,
         )
-        summits.append(found.x)
-    return np.array(summits)
+        maxima.append(result.x)
+    return np.array(maxima)
 
 
-def _climb(objective: Objective, points: Floats, random: np.random.Generator) -> Floats:
-    """All the points at once, uphill by random steps that shrink. Returns them, highest first."""
+def _hill_climb(gaps: GapFunction, points: Floats, random: np.random.Generator) -> Floats:
+    """Move all the points uphill by random steps that shrink, and return them highest first."""
     rows = np.arange(len(points))
-    for reach in np.geomspace(2 * _APART, 1e-3, 40):
-        steps = random.normal(0, reach, (len(points), _POPULATION, points.shape[1]))
-        steps *= random.random(steps.shape) < 0.7  # a ridge at a knot runs along an axis
-        steps[:, 0] = 0
-        tries = (points[:, None] + steps).clip(0, 1)
-        values = objective(tries.reshape(-1, points.shape[1])).reshape(len(points), -1)
-        points = tries[rows, values.argmax(1)]
+    for step_size in np.geomspace(2 * _MIN_DISTANCE, 1e-3, 40):
+        steps = random.normal(0, step_size, (len(points), _POPULATION, points.shape[1]))
+        # A knot of the curve makes a ridge along an axis, so some coordinates are held still.
+        steps *= random.random(steps.shape) < 0.7
+        steps[:, 0] = 0  # One trial stays where it is, so no point moves downhill.
+        trials = (points[:, None] + steps).clip(0, 1)
+        values = gaps(trials.reshape(-1, points.shape[1])).reshape(len(points), -1)
+        points = trials[rows, values.argmax(1)]
     return points[np.argsort(-values.max(1), kind="stable")]
 
 
 def _far_apart(ranked: Floats, count: int) -> Floats:
+    """Return the first `count` points that are not within `_MIN_DISTANCE` of one already taken."""
     chosen: list[Floats] = []
     while len(ranked) and len(chosen) < count:
         chosen.append(ranked[0])
-        ranked = ranked[np.abs(ranked - ranked[0]).max(1) > _APART]
+        ranked = ranked[np.abs(ranked - ranked[0]).max(1) > _MIN_DISTANCE]
     return np.array(chosen)

@@ -76,7 +76,7 @@ def test_every_route_agrees(paper_grid, paper_path, paper_cube, monkeypatch, by)
     for route in routes:
         assert_same(gap_stats(route, **options), expected)
     for n_cells, workers in ((7, 3), (333, 1)):
-        monkeypatch.setattr(reduction, "_FEWEST_TASK_CELLS", n_cells)
+        monkeypatch.setattr(reduction, "_MIN_TASK_CELLS", n_cells)
         assert_same(gap_stats(paper_grid, **options, workers=workers), expected)
 
 
