@@ -19,7 +19,7 @@ from benchmarks import (
 )
 from benchmarks.harness import Settings, keep_freed_memory
 
-_USUAL = (  # within five minutes
+_DEFAULT_SUITES = (  # Together these take under five minutes.
     sweeps.stored,
     sweeps.storeless,
     sweeps.from_a_cube,
@@ -31,7 +31,7 @@ _USUAL = (  # within five minutes
     behaviour.risk_aversion,
     advice.advice,
 )
-_ON_REQUEST = (
+_OPTIONAL_SUITES = (
     any_curve.free_prices,
     histories.history,
     processes.growth,
@@ -53,17 +53,18 @@ _ON_REQUEST = (
     processes.case_table,
     processes.large,
 )
-SUITES = {suite.__name__: suite for suite in (*_USUAL, *_ON_REQUEST)}
+SUITES = {suite.__name__: suite for suite in (*_DEFAULT_SUITES, *_OPTIONAL_SUITES)}
 
 
 def main() -> None:
+    """Run the chosen suites, print each result as it comes, and save them all in outputs/."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"{', '.join(SUITES)}")
     parser.add_argument("--quick", action="store_true", help="check the answers, and time nothing")
     parser.add_argument("--baseline", default="5f60383", metavar="COMMIT", help="to compare with")
     args = parser.parse_args()
-    if strangers := set(args.suites) - set(SUITES):
-        parser.error(f"unknown suite {strangers.pop()!r}; choose from {', '.join(SUITES)}")
+    if unknown := set(args.suites) - set(SUITES):
+        parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
 
     keep_freed_memory()
     os.environ["GRIDCLEAR_COMPILE"] = "always"  # Only `first_runs` times the interpreter.
@@ -73,7 +74,7 @@ def main() -> None:
         print(", ".join(f"{key} {value}" for key, value in report.machine().items()), end="\n\n")
         print(report.HEADER)
     results = []
-    for name in args.suites or list(SUITES)[: None if args.quick else len(_USUAL)]:
+    for name in args.suites or list(SUITES)[: None if args.quick else len(_DEFAULT_SUITES)]:
         with tempfile.TemporaryDirectory(dir=outputs) as folder:
             for result in SUITES[name](
                 Settings(args.quick, Path(folder).absolute(), args.baseline)

@@ -1,6 +1,7 @@
-"""The closed forms as array code, for NumPy or JAX, with a = b = 1.
+"""The model's closed forms as array code, which is what a user of NumPy or JAX would write.
 
-Inputs broadcast, so whatever does not depend on capacity is computed once for each row.
+The demand curves have a = b = 1. `xp` is the array module, and `c` is the capacity. Inputs
+broadcast, so whatever does not depend on capacity is computed once for each row.
 """
 
 from collections.abc import Callable
@@ -9,30 +10,36 @@ from typing import Any
 import numpy as np
 from scipy.special import lambertw
 
-Array = Any
+Array = Any  # This is a NumPy array, a JAX array or a number.
 DEFAULT = ("theta_max", "theta_opt", "revenue_opt", "gap_two_extreme", "gap_naive", "regime")
 GAPS = ("gap_two_extreme", "gap_naive")
 
-_TIE = 4e-15
+_TIE = 4e-15  # Revenues that are this close, relatively, count as equal.
 
 
 def _linear(xp: Any, p1: Array, p2: Array, alpha: Array, c: Array) -> tuple[Array, ...]:
+    """Return the quantities from which `solve` finds every result, for linear demand.
+
+    They are the demand at p1 and at p2, the largest attainable θ and the early sales there, and the
+    θ at which revenue peaks and the early sales there.
+    """
     d1, d2, markdown = xp.maximum(1 - p1, 0), xp.maximum(1 - p2, 0), p1 - p2
 
     def early(theta: Array) -> Array:
         return alpha * d1 + (1 - alpha) * xp.fmax(d2 - markdown / (1 - theta), 0)
 
-    limit = xp.fmin((c - d1) / (alpha * markdown), (c - alpha * d1) / (d2 - alpha * d1))
-    limit = xp.clip(limit, 0, 1)
+    theta_max = xp.fmin((c - d1) / (alpha * markdown), (c - alpha * d1) / (d2 - alpha * d1))
+    theta_max = xp.clip(theta_max, 0, 1)
     peak = xp.clip(1 - xp.sqrt((1 - alpha) * markdown / (alpha * p2)), 0, d1 / d2)
-    return d1, d2, limit, early(limit), peak, early(peak)
+    return d1, d2, theta_max, early(theta_max), peak, early(peak)
 
 
 def _exponential(xp: Any, p1: Array, p2: Array, alpha: Array, c: Array) -> tuple[Array, ...]:
+    """Return what `_linear` does, for exponential demand. It works only with NumPy."""
     d1, d2, markdown = np.exp(-p1), np.exp(-p2), p1 - p2
     late, strategic = d2 - alpha * d1, (1 - alpha) * d2
 
-    binds = (c > d1) & (c < d2)  # Lambert's function is dear, so only where it is needed
+    binds = (c > d1) & (c < d2)  # Lambert's W is slow, so it is evaluated only here.
 
     def where_binding(values: Array) -> Array:
         return np.broadcast_to(values, shape)[binding]
@@ -42,16 +49,25 @@ def _exponential(xp: Any, p1: Array, p2: Array, alpha: Array, c: Array) -> tuple
     per_k = where_binding(markdown / (d2 - c))
     a_over_k = where_binding(late) * per_k
     z = a_over_k + lambertw(-where_binding(strategic) * per_k * np.exp(-a_over_k)).real
-    limit = np.broadcast_to(c >= d2, shape).astype(float)
-    limit[binding] = 1 - where_binding(markdown) / z
-    at_limit = np.where(binds, d2 - (d2 - c) / (1 - limit), np.where(c >= d2, alpha * d1, d1))
+    theta_max = np.broadcast_to(c >= d2, shape).astype(float)
+    theta_max[binding] = 1 - where_binding(markdown) / z
+    early_at_max = np.where(
+        binds, d2 - (d2 - c) / (1 - theta_max), np.where(c >= d2, alpha * d1, d1)
+    )
 
     r = np.broadcast_to((p1 + 2) / 2, late.shape)
-    for _ in range(8):  # Newton's method, kept within (p1, 2)
+    for _ in range(8):  # This is Newton's method, kept within (p1, 2).
         tail = (1 - alpha) * np.exp(-r)
         step = (tail * (p2 + r * (r - p2)) - p2 * late) / (tail * (r - p2) * (2 - r))
         r = np.clip(r - step, p1, (r + 2) / 2)
-    return d1, d2, limit, at_limit, 1 - markdown / (r - p2), alpha * d1 + (1 - alpha) * np.exp(-r)
+    return (
+        d1,
+        d2,
+        theta_max,
+        early_at_max,
+        1 - markdown / (r - p2),
+        alpha * d1 + (1 - alpha) * np.exp(-r),
+    )
 
 
 _FAMILIES: dict[str, Callable[..., tuple[Array, ...]]] = {
@@ -63,40 +79,44 @@ _FAMILIES: dict[str, Callable[..., tuple[Array, ...]]] = {
 def solve(
     p1: Array, p2: Array, alpha: Array, c: Array, family: str, names: tuple[str, ...], xp: Any = np
 ) -> tuple[Array, ...]:
-    """The named variables; only those are computed."""
+    """Return the named variables, skipping the costlier ones that are not asked for."""
     with np.errstate(all="ignore"):
         valid = p2 < p1
-        p1 = xp.where(valid, p1, np.nan)  # NaN then spreads to every float result for free
-        d1, d2, limit, at_limit, peak, at_peak = _FAMILIES[family](xp, p1, p2, alpha, c)
+        p1 = xp.where(valid, p1, np.nan)  # The NaN then propagates to every float result.
+        d1, d2, theta_max, early_at_max, peak, early_at_peak = _FAMILIES[family](
+            xp, p1, p2, alpha, c
+        )
         peak = xp.where(peak > 1e-9, peak, np.nan)
         sold_out = c <= d1
-        none = p1 * xp.minimum(d1, c)
-        naive = xp.where(sold_out, none, p2 * xp.minimum(c, d2) + (p1 - p2) * at_limit)
-        two_extreme = xp.maximum(none, naive)
-        rationed = p1 * at_peak + peak * p2 * (d2 - at_peak)
-        rations = (peak < limit) & (rationed * (1 - _TIE) > two_extreme)
+        no_clearance = p1 * xp.minimum(d1, c)
+        naive = xp.where(sold_out, no_clearance, p2 * xp.minimum(c, d2) + (p1 - p2) * early_at_max)
+        two_extreme = xp.maximum(no_clearance, naive)
+        rationed = p1 * early_at_peak + peak * p2 * (d2 - early_at_peak)
+        rations = (peak < theta_max) & (rationed * (1 - _TIE) > two_extreme)
         best = xp.where(rations, rationed, two_extreme)
         percent = 100 / best
         results = {
             "revenue_opt": best,
             "gap_two_extreme": (best - two_extreme) * percent,
             "gap_naive": (best - naive) * percent,
-            "revenue_no_clearance": none,
+            "revenue_no_clearance": no_clearance,
             "revenue_naive": naive,
             "revenue_two_extreme": two_extreme,
         }
         if "regime" in names:
-            clears = naive > none * (1 + _TIE)
-            limit = limit + 0 * p1
-            results["theta_max"] = limit
-            results["theta_opt"] = theta = xp.where(rations, peak, limit * clears)
+            clears = naive > no_clearance * (1 + _TIE)
+            theta_max = theta_max + 0 * p1
+            results["theta_max"] = theta_max
+            results["theta_opt"] = theta = xp.where(rations, peak, theta_max * clears)
             open_regime = xp.where(rations, np.int8(3), xp.where(clears, np.int8(4), np.int8(2)))
             results["regime"] = xp.where(sold_out, np.int8(1), open_regime) * valid
         if "beta_opt" in names:
-            results["clearance_units"] = units = theta * (d2 - xp.where(rations, at_peak, at_limit))
-            results["beta_opt"] = xp.where(rations, units / (c - at_peak), clears + 0 * p1)
+            results["clearance_units"] = units = theta * (
+                d2 - xp.where(rations, early_at_peak, early_at_max)
+            )
+            results["beta_opt"] = xp.where(rations, units / (c - early_at_peak), clears + 0 * p1)
             results["units_sold"] = units + xp.where(
-                rations, at_peak, xp.where(clears, at_limit, xp.minimum(d1, c))
+                rations, early_at_peak, xp.where(clears, early_at_max, xp.minimum(d1, c))
             )
     return tuple(results[name] for name in names)
 
@@ -104,12 +124,12 @@ def solve(
 def revenue_curves(
     p1: Array, p2: Array, alpha: Array, c: Array, theta: Array
 ) -> tuple[Array, Array]:
-    """Ψ and Π for linear demand."""
+    """Return the revenue at each θ for linear demand: Ψ ignores capacity, and Π respects it."""
     with np.errstate(divide="ignore"):
         d1, d2 = np.maximum(1 - p1, 0), np.maximum(1 - p2, 0)
         early = alpha * d1 + (1 - alpha) * np.maximum(d2 - (p1 - p2) / (1 - theta), 0)
     cleared = theta * (d2 - early)
     psi = p1 * early + p2 * cleared
     pi = np.where(early + cleared <= c, psi, np.nan)
-    pi[..., :1] = p1 * np.minimum(d1, c)  # θ = 0 is always attainable
+    pi[..., :1] = p1 * np.minimum(d1, c)  # θ = 0 is always attainable.
     return psi, pi

@@ -1,4 +1,8 @@
-"""Timing rivals side by side: check that they agree, then interleave their runs."""
+"""Timing gridclear and its rivals side by side.
+
+A *rival* is another way to get the same answer. A *side* is one of the functions that are timed
+together. A *suite* is a function that checks that its sides agree, times them and yields results.
+"""
 
 import ctypes
 import gc
@@ -22,9 +26,11 @@ Choice = TypeVar("Choice")
 
 @dataclass(frozen=True)
 class Settings:
-    quick: bool  # tiny sizes and one round: it checks answers, and its times mean nothing
-    folder: Path  # for cubes; emptied afterwards
-    baseline: str  # the commit that `first_runs` and `warm_runs` compare with
+    """The options that every suite is given."""
+
+    quick: bool  # Use tiny sizes and one round. That checks the answers, but times mean nothing.
+    folder: Path  # This holds the cubes of a suite, and is deleted afterwards.
+    baseline: str  # This is the commit that `first_runs` and `warm_runs` compare with.
 
     def rounds(self, usual: int) -> int:
         return 1 if self.quick else usual
@@ -33,14 +39,14 @@ class Settings:
         return tiny if self.quick else usual
 
     def grid(self, demand: Any = "linear", *, alphas: int = 48) -> Grid:
-        """The standard grid: 128 × 128 × 48 × 128, with both prices over one range."""
+        """Return the standard grid: 128 × 128 × 48 × 128, with both prices over one range."""
         prices = f"0.005:0.995:n={self.size(128, 24)}"
         alpha = f"0.01:0.99:n={self.size(alphas, max(alphas // 12, 2))}"
         return Grid(prices, prices, alpha, "0.004:0.997:n=128", demand=demand)
 
 
 class Result(NamedTuple):
-    """A figure with its spread, and the target that it is held to."""
+    """A measurement with its range, and any target that it must meet."""
 
     work: str
     measure: str
@@ -54,25 +60,33 @@ class Result(NamedTuple):
 
     @property
     def met(self) -> bool | None:
+        """Whether the median meets the target, or None if there is no target."""
         if self.at_least is not None:
             return self.median >= self.at_least
         return None if self.at_most is None else self.median <= self.at_most
 
 
 def figure(work: str, measure: str, value: float, unit: str, **target: Any) -> Result:
-    """A result from one measurement."""
+    """Return the result of a single measurement, which has no range."""
     return Result(work, measure, value, value, value, unit, **target)
 
 
 def seconds_of(run: Callable[[], object]) -> float:
+    """Return how long a call takes. Earlier garbage is collected first, so it does not count."""
     gc.collect()
     started = time.perf_counter()
     run()
     return time.perf_counter() - started
 
 
-class Race:
-    """Each round runs every side once. A ratio is taken within a round, so drift cancels."""
+class Timings:
+    """The times of several sides, which are run when it is constructed.
+
+    Each round runs every side once, and ratios are taken within a round, so that drift in the
+    machine's speed cancels. `between` is called around each run, and is not timed. `units` is each
+    side's amount of work, if times are to be per unit. With `sides_time_themselves`, each side
+    returns the seconds that count.
+    """
 
     def __init__(
         self,
@@ -84,10 +98,6 @@ class Race:
         between: Callable[[], object] = lambda: None,
         sides_time_themselves: bool = False,
     ) -> None:
-        """`units` is the amount of work of each side, if their times are to be per unit.
-
-        With `sides_time_themselves`, each side returns the seconds that count.
-        """
         self.work = work
         self._times: dict[str, list[float]] = {name: [] for name in sides}
         for _ in range(rounds):
@@ -97,19 +107,25 @@ class Race:
                 self._times[name].append(seconds / (units[name] if units else 1))
         between()
 
-    def ratio(self, measure: str, over: str, under: str, **target: Any) -> Result:
-        ratios = [a / b for a, b in zip(self._times[over], self._times[under], strict=True)]
+    def ratio(self, measure: str, numerator: str, denominator: str, **target: Any) -> Result:
+        """Return one side's time divided by another's: the median and the range over rounds."""
+        ratios = [
+            a / b for a, b in zip(self._times[numerator], self._times[denominator], strict=True)
+        ]
         detail = ", ".join(
-            f"{name} {show_seconds(statistics.median(self._times[name]))}" for name in (under, over)
+            f"{name} {show_seconds(statistics.median(self._times[name]))}"
+            for name in (denominator, numerator)
         )
         spread = statistics.median(ratios), min(ratios), max(ratios)
         return Result(self.work, measure, *spread, detail=detail, **target)
 
     def speedup(self, rival: str, at_least: float | None = None) -> Result:
+        """Return how many times as fast as a rival the side named "gridclear" is."""
         return self.ratio(f"speed against {rival}", rival, "gridclear", at_least=at_least)
 
 
 def show_seconds(seconds: float) -> str:
+    """Format a duration to three digits, in the unit that suits it."""
     for unit, length in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
         if seconds >= length:
             return f"{seconds / length:.3g} {unit}"
@@ -117,20 +133,23 @@ def show_seconds(seconds: float) -> str:
 
 
 def fastest(choices: Sequence[Choice], run: Callable[[Choice], object], rounds: int = 2) -> Choice:
-    """The choice, such as a chunk size, with which a rival does best."""
+    """Return the choice, such as a chunk size, with which a rival runs fastest."""
     times = [[seconds_of(partial(run, choice)) for choice in choices] for _ in range(rounds)]
     return choices[int(np.min(times, axis=0).argmin())]
 
 
 def assert_agree(ours: Mapping[Any, Any], theirs: Mapping[Any, Any]) -> None:
-    """Each of the rival's arrays equals ours. The margin is for the rival's cruder arithmetic."""
+    """Check that each of a rival's arrays equals ours, allowing for its cruder arithmetic."""
     assert len(theirs) > 0
     for name, values in theirs.items():
         np.testing.assert_allclose(values, ours[name], rtol=1e-7, atol=1e-7, err_msg=str(name))
 
 
 def keep_freed_memory() -> None:
-    """Otherwise glibc returns NumPy's temporaries to the system, and rivals pay for page faults."""
+    """Stop glibc from returning freed memory to the system.
+
+    Otherwise the rivals would pay for page faults on each of NumPy's temporary arrays.
+    """
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, top_pad, mmap_threshold = -1, -2, -3
         for option, size in ((trim_threshold, 2**30), (top_pad, 2**26), (mmap_threshold, 2**25)):

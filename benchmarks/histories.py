@@ -1,4 +1,4 @@
-"""From a long sales history to a price for each product."""
+"""A benchmark of reading a long sales history, fitting demand, and pricing each product."""
 
 import gzip
 import warnings
@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Race, Result, Settings, figure, seconds_of
-from benchmarks.processes import measured
+from benchmarks.harness import Result, Settings, Timings, figure, seconds_of
+from benchmarks.processes import measure_process
 from benchmarks.sweeps import Sides
 from gridclear import Demand, InputError, limits
 from gridclear.io.reading.options import ReadOptions
@@ -18,6 +18,7 @@ from gridclear.products.solving import answer_product_list
 
 
 def history(settings: Settings) -> Iterator[Result]:
+    """Time pricing against pandas, measure its memory, and time the refusal of a huge file."""
     random, n_products = np.random.default_rng(0), settings.size(10_000, 50)
     skus = np.array([f"SKU{i:05}" for i in range(n_products)])
     product, week = np.tile(np.arange(n_products), 100), np.arange(100).repeat(n_products)
@@ -35,12 +36,12 @@ def history(settings: Settings) -> Iterator[Result]:
     pd.DataFrame({"sku": skus, "alpha": 0.6, "stock": stock}).to_csv(cases, index=False)
 
     def ours() -> Any:
-        with warnings.catch_warnings(action="ignore"):  # some prices lie outside the data
+        with warnings.catch_warnings(action="ignore"):  # Some prices lie outside the data.
             options = ReadOptions(fit="linear", scale=12)
             return answer_product_list(cases, {}, str(path), options, sets_prices=True)
 
     def with_pandas() -> pd.DataFrame:
-        """Lines from grouped sums, which is far faster than a fit for each group."""
+        """Fit lines from grouped sums, which is far faster than a fit for each group."""
         rows = pd.read_csv(path)
         rows = rows.assign(squares=rows.price**2, products=rows.price * rows.units)
         means = rows.groupby("sku", sort=False)[["price", "units", "squares", "products"]].mean()
@@ -57,20 +58,20 @@ def history(settings: Settings) -> Iterator[Result]:
     work = "a million rows for 10,000 products: read, fitted and priced"
     sides: Sides = {"gridclear": ours, "pandas with grouped sums": with_pandas}
     sides["pandas with a fit for each group"] = group_by_group
-    race = Race(work, sides, settings.rounds(5))
+    timings = Timings(work, sides, settings.rounds(5))
     for rival in list(sides)[1:]:
-        yield race.ratio(f"time against {rival}", "gridclear", rival, at_most=5)
+        yield timings.ratio(f"time against {rival}", "gridclear", rival, at_most=5)
     if settings.quick:
         return
     command = ["prices", "--cases", cases, "--demand", path, "--fit=linear", "--format=csv"]
-    yield measured(work, "-m", "gridclear", *command)[1]._replace(at_most=2048)
+    yield measure_process(work, "-m", "gridclear", *command)[1]._replace(at_most=2048)
 
-    with gzip.open(packed := settings.folder / "huge.csv.gz", "wb", compresslevel=1) as file:
+    with gzip.open(compressed := settings.folder / "huge.csv.gz", "wb", compresslevel=1) as file:
         for _ in range(2 * limits.TABLE_BYTES // 2**24):
             file.write(b"10,20,3\n" * 2**21)
 
     def refuse() -> None:
         with suppress(InputError):
-            Demand.read(packed)
+            Demand.read(compressed)
 
     yield figure("a gzipped gigabyte", "time to refuse it", seconds_of(refuse), " s")

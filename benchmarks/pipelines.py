@@ -1,4 +1,7 @@
-"""The usual xarray pipeline. It solves invalid cells too, and makes a pass for each statistic."""
+"""A rival written the usual way with xarray and Dask.
+
+It solves the invalid cells too, and makes a pass for each statistic.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -22,10 +25,11 @@ CHUNKINGS: tuple[Chunks, ...] = (
 )
 
 
-warnings.filterwarnings("ignore", "Increasing number of chunks")  # broadcasting is the point
+warnings.filterwarnings("ignore", "Increasing number of chunks")  # Broadcasting is intended.
 
 
 def lazy_cube(grid: Grid, family: str, names: tuple[str, ...], chunks: Chunks) -> xr.Dataset:
+    """Return a Dask-backed Dataset that applies the NumPy formulas to the grid's axes."""
     axes = [
         xr.DataArray(values, {dim: values}).chunk(chunks.get(dim, -1))
         for dim, values in grid.axes.items()
@@ -42,17 +46,17 @@ def lazy_cube(grid: Grid, family: str, names: tuple[str, ...], chunks: Chunks) -
 
 
 def store(cube: xr.Dataset, path: Path) -> None:
-    """With gridclear's codecs, which are faster here than Zarr's default."""
+    """Write a cube to Zarr with gridclear's codecs, which are faster here than Zarr's default."""
     encoding = {name: {"compressors": zarr_compressors()} for name in cube}
     with warnings.catch_warnings(action="ignore"):
         cube.to_zarr(path, encoding=encoding, consolidated=False)
 
 
 def statistics(cube: xr.Dataset) -> dict[str, Any]:
-    """Gap statistics by α. Finding the worst cell is left out."""
+    """Return gap statistics by α. Unlike `gap_stats`, it does not locate the worst cell."""
     others = ["p1", "p2", "capacity"]
 
-    def of(gap: xr.DataArray) -> xr.Dataset:
+    def summarise(gap: xr.DataArray) -> xr.Dataset:
         above = [(gap > threshold + 1e-9).sum(others) for threshold in DEFAULT_THRESHOLDS]
         return xr.Dataset(
             {
@@ -64,6 +68,6 @@ def statistics(cube: xr.Dataset) -> dict[str, Any]:
             }
         )
 
-    with warnings.catch_warnings(action="ignore"):  # about chunks that are all NaN
-        per_policy = dask.compute(*(of(cube[name]) for name in formulas.GAPS))
+    with warnings.catch_warnings(action="ignore"):  # NumPy warns of chunks that are all NaN.
+        per_policy = dask.compute(*(summarise(cube[name]) for name in formulas.GAPS))
     return {str(name): array.values for name, array in xr.concat(per_policy, "policy").items()}

@@ -1,4 +1,4 @@
-"""Whole processes: start-up, memory, queries and very large grids."""
+"""Benchmarks of whole processes: start-up time, peak memory, and very large grids."""
 
 import csv
 import io
@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Race, Result, Settings, figure
-from benchmarks.sweeps import Sides, empty
+from benchmarks.harness import Result, Settings, Timings, figure
+from benchmarks.sweeps import Sides, clear_folder
 from gridclear import Grid, gap_stats, query, sweep
 from gridclear.store.files import LocalFiles
 from gridclear.store.opening import as_view
@@ -28,10 +28,9 @@ from gridclear.cli.main import main
 main(sys.argv[1:])
 print(*(name for name, module in sys.modules.items() if getattr(module, "__file__", None)))
 """
-_IMPORT = (
-    "import gc; gc.set_threshold(200_000, 1_000); import {}; gc.freeze()"  # as the command does
-)
-# A child inherits its parent's peak, so a small process in between does the measuring.
+# This sets up the garbage collector as the gridclear command does.
+_IMPORT = "import gc; gc.set_threshold(200_000, 1_000); import {}; gc.freeze()"
+# A child inherits its parent's peak memory, so a small process in between does the measuring.
 _MEASURE = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
@@ -45,8 +44,9 @@ assert lazy.gap_naive.sel(alpha=0.5, capacity=0.5).count() == 499_500
 
 
 def _python(*arguments: object, **environment: str) -> str:
+    """Run Python in a new process with these extra environment variables, and return its output."""
     command = [sys.executable, *map(str, arguments)]
-    environment["PYTHONDONTWRITEBYTECODE"] = ""  # a warm start has bytecode, as libraries do
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # Cache our bytecode, as the libraries have theirs.
     return subprocess.run(
         command, check=True, capture_output=True, text=True, env=os.environ | environment
     ).stdout
@@ -57,11 +57,12 @@ def _gridclear(*arguments: object, **environment: str) -> str:
 
 
 def flags_of(grid: Grid) -> list[str]:
+    """Return the command-line flags for a grid whose axes are evenly spaced."""
     return [f"--{dim}={v[0]}:{v[-1]}:n={len(v)}" for dim, v in grid.axes.items()]
 
 
-def measured(work: str, *arguments: object) -> tuple[float, Result]:
-    """The seconds and the peak memory of a Python process."""
+def measure_process(work: str, *arguments: object) -> tuple[float, Result]:
+    """Run Python with these arguments, and return its seconds and a result for its peak memory."""
     started = time.perf_counter()
     peak = int(_python("-c", _MEASURE, sys.executable, *arguments))
     mebibytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
@@ -71,6 +72,7 @@ def measured(work: str, *arguments: object) -> tuple[float, Result]:
 
 
 def start_up(settings: Settings) -> Iterator[Result]:
+    """Time a small command against merely importing the libraries that it uses."""
     stats = partial(_gridclear, "stats", _PAPER)
     assert "2.4772" in stats()
     # Numba imports much of itself, and SciPy, only when the first kernel loads.
@@ -81,26 +83,36 @@ def start_up(settings: Settings) -> Iterator[Result]:
         "its imports": partial(_python, "-c", _IMPORT.format(", ".join(libraries))),
         "three imports": partial(_python, "-c", _IMPORT.format("numpy, numba, dask")),
     }
-    race = Race("`gridclear stats`, the paper's grid, whole process", sides, settings.rounds(9))
-    yield race.ratio("time against its libraries' imports", "gridclear", "its imports", at_most=1.3)
-    yield race.ratio("time against `import numpy, numba, dask`", "gridclear", "three imports")
+    timings = Timings(
+        "`gridclear stats`, the paper's grid, whole process", sides, settings.rounds(9)
+    )
+    yield timings.ratio(
+        "time against its libraries' imports", "gridclear", "its imports", at_most=1.3
+    )
+    yield timings.ratio("time against `import numpy, numba, dask`", "gridclear", "three imports")
 
 
 def growth(settings: Settings) -> Iterator[Result]:
+    """Measure how time and peak memory grow with ten times the cells."""
     grids = {"10⁸": settings.grid(), "10⁹": settings.grid(alphas=480)}
-    path, tidy = settings.folder / "c.zarr", partial(empty, settings.folder)
+    path, clean_up = settings.folder / "c.zarr", partial(clear_folder, settings.folder)
     jobs: dict[str, Any] = {"statistics": gap_stats, "stored sweep": partial(sweep, store=path)}
     for job, run in jobs.items():
         sides: Sides = {size: partial(run, grid) for size, grid in grids.items()}
-        race = Race(f"{job}, ten times the cells", sides, settings.rounds(3), between=tidy)
-        yield race.ratio("time", "10⁹", "10⁸", at_most=11)
+        timings = Timings(
+            f"{job}, ten times the cells", sides, settings.rounds(3), between=clean_up
+        )
+        yield timings.ratio("time", "10⁹", "10⁸", at_most=11)
         for size, grid in grids.items():
             command = ["stats"] if job == "statistics" else ["sweep", "-o", path]
-            yield measured(f"{job}, {size} cells", "-m", "gridclear", *command, *flags_of(grid))[1]
-            tidy()
+            yield measure_process(
+                f"{job}, {size} cells", "-m", "gridclear", *command, *flags_of(grid)
+            )[1]
+            clean_up()
 
 
 def point(settings: Settings) -> Iterator[Result]:
+    """Time opening a cube and querying one cell, which should not depend on the cube's size."""
     paths = {size: settings.folder / f"{i}.zarr" for i, size in enumerate(("10⁷", "10⁹"))}
     for path, alphas in zip(paths.values(), (5, 480), strict=True):
         sweep(settings.grid(alphas=alphas), path)
@@ -111,11 +123,12 @@ def point(settings: Settings) -> Iterator[Result]:
 
     assert revenue(paths["10⁷"]) == revenue(paths["10⁹"])
     sides: Sides = {size: partial(revenue, path) for size, path in paths.items()}
-    race = Race("opening a cube and querying a point", sides, settings.rounds(15))
-    yield race.ratio("time at 10⁹ cells against 10⁷", "10⁹", "10⁷", at_most=2)
+    timings = Timings("opening a cube and querying a point", sides, settings.rounds(15))
+    yield timings.ratio("time at 10⁹ cells against 10⁷", "10⁹", "10⁷", at_most=2)
 
 
 def case_table(settings: Settings) -> Iterator[Result]:
+    """Time the `solve` command on a CSV file of a million cases."""
     n_rows, path = settings.size(1_000_000, 1_000), settings.folder / "cases.csv"
     values = np.random.default_rng(0).random((n_rows, 4))
     columns = np.column_stack([np.arange(n_rows), values[:, 0] + values[:, 1], values[:, 1:]])
@@ -130,7 +143,10 @@ def case_table(settings: Settings) -> Iterator[Result]:
 
 
 def large(settings: Settings) -> Iterator[Result]:
-    """Only under `make bench-large`: it takes minutes, and 15 GB of disk."""
+    """Measure time and memory on very large grids, and check the estimates of `--dry-run`.
+
+    It takes minutes and 15 GB of disk. `make bench-large` runs it.
+    """
 
     def cubic(length: int) -> list[str]:
         return flags_of(Grid(*[f"0.001:0.999:n={settings.size(length, 20)}"] * 4))
@@ -158,13 +174,13 @@ def large(settings: Settings) -> Iterator[Result]:
         "lazy sweep of 10¹² cells, one price map": ("-c", _LAZY_SLICE),
     }
     for work, arguments in runs.items():
-        seconds, memory = measured(work, *arguments)
+        seconds, memory = measure_process(work, *arguments)
         yield figure(work, "time, whole process", seconds, " s")
         yield memory
         if work.startswith("stored"):
             used = LocalFiles(str(path), path).used_bytes()
             for name, actual in (("seconds", seconds), ("bytes", used)):
-                miss = max(actual / float(expected[name]), float(expected[name]) / actual)
-                yield figure(work, f"error of `--dry-run` in {name}", miss, "×", at_most=2)
+                error_factor = max(actual / float(expected[name]), float(expected[name]) / actual)
+                yield figure(work, f"error of `--dry-run` in {name}", error_factor, "×", at_most=2)
     shutil.rmtree(path)
     export.unlink()

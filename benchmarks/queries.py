@@ -1,4 +1,4 @@
-"""Queries of stored cubes, and statistics of their slices."""
+"""Benchmarks of queries of stored cubes, and of statistics of their slices."""
 
 import shutil
 import warnings
@@ -11,28 +11,29 @@ import dask
 import numpy as np
 import xarray as xr
 
-from benchmarks.harness import Race, Result, Settings, fastest
+from benchmarks.harness import Result, Settings, Timings, fastest
 from benchmarks.sweeps import Sides
 from gridclear import gap_stats, query, select, sweep
 
 
 def selective(settings: Settings) -> Iterator[Result]:
-    kept, bare = settings.folder / "kept.zarr", settings.folder / "bare.zarr"
-    sweep(settings.grid(alphas=480), kept)
-    without_record = shutil.ignore_patterns("extremes.*")
-    shutil.copytree(kept, bare, copy_function=_link, ignore=without_record)
-    high = 0.99 * query(kept, top=1, sort="gap_two_extreme").gap_two_extreme.item()
-    questions: dict[str, dict[str, Any]] = {
+    """Time queries that can skip chunks against a copy of the cube with no chunk statistics."""
+    with_stats, without_stats = settings.folder / "kept.zarr", settings.folder / "bare.zarr"
+    sweep(settings.grid(alphas=480), with_stats)
+    ignore_stats = shutil.ignore_patterns("extremes.*")
+    shutil.copytree(with_stats, without_stats, copy_function=_link, ignore=ignore_stats)
+    high = 0.99 * query(with_stats, top=1, sort="gap_two_extreme").gap_two_extreme.item()
+    queries: dict[str, dict[str, Any]] = {
         "top 10": {"top": 10, "sort": "gap_naive"},
         "a rare condition": {"where": f"gap_two_extreme > {high}"},
     }
-    for name, options in questions.items():
+    for name, options in queries.items():
         sides: Sides = {
-            "gridclear": partial(query, kept, **options),
-            "a full scan": partial(query, bare, **options),
+            "gridclear": partial(query, with_stats, **options),
+            "a full scan": partial(query, without_stats, **options),
         }
         assert sides["gridclear"]().equals(sides["a full scan"]())
-        yield Race(f"{name}, 10⁹ cells", sides, settings.rounds(3)).speedup("a full scan", 10)
+        yield Timings(f"{name}, 10⁹ cells", sides, settings.rounds(3)).speedup("a full scan", 10)
 
 
 def _link(source: str, target: str) -> None:
@@ -40,16 +41,17 @@ def _link(source: str, target: str) -> None:
 
 
 def grouped(settings: Settings) -> Iterator[Result]:
+    """Time finding the best prices in each group against xarray's `idxmax`."""
     path = settings.folder / "c.zarr"
     sweep(settings.grid(), path)
 
     def with_xarray(factor: int) -> Any:
-        """Both prices in one pass, which is quicker than stacking them."""
+        """Find both prices in one pass, which is quicker than stacking them."""
         stored = xr.open_zarr(path).revenue_opt.encoding["preferred_chunks"]
         chunks = {dim: factor * stored[dim] for dim in ("p1", "p2")}
         revenue = xr.open_zarr(path, chunks=chunks).revenue_opt
         over_p2 = revenue.max("p2")
-        with warnings.catch_warnings(action="ignore"):  # about chunks that are all NaN
+        with warnings.catch_warnings(action="ignore"):  # NumPy warns of chunks that are all NaN.
             return dask.compute(
                 over_p2.idxmax("p1"), revenue.max("p1").idxmax("p2"), over_p2.max("p1")
             )
@@ -64,11 +66,12 @@ def grouped(settings: Settings) -> Iterator[Result]:
         "gridclear": ours,
         "xarray's idxmax": partial(with_xarray, fastest((1, 2, 4), with_xarray, rounds=1)),
     }
-    race = Race("best prices for each α and capacity", sides, settings.rounds(5))
-    yield race.speedup("xarray's idxmax", 3)
+    timings = Timings("best prices for each α and capacity", sides, settings.rounds(5))
+    yield timings.speedup("xarray's idxmax", 3)
 
 
 def slices(settings: Settings) -> Iterator[Result]:
+    """Time the statistics of slices, and computing a lazy sweep's variables together."""
     cube = sweep(settings.grid(), settings.folder / "c.zarr")
     parts = {
         "the whole cube": cube,
@@ -78,16 +81,18 @@ def slices(settings: Settings) -> Iterator[Result]:
     }
     units = {name: float(gap_stats(part).n_cells[0]) for name, part in parts.items()}
     sides: Sides = {name: partial(gap_stats, part) for name, part in parts.items()}
-    race = Race("statistics of a slice, per valid cell", sides, settings.rounds(7), units=units)
+    timings = Timings(
+        "statistics of a slice, per valid cell", sides, settings.rounds(7), units=units
+    )
     for name in list(parts)[1:]:
-        yield race.ratio(f"time with {name}", name, "the whole cube", at_most=1.3)
+        yield timings.ratio(f"time with {name}", name, "the whole cube", at_most=1.3)
 
     lazy = sweep(settings.grid("exponential", alphas=12))
     sides = {
         "together": lambda: lazy.max().compute(),
         "one by one": lambda: [array.max().compute() for array in lazy.values()],
     }
-    together, apart = (run() for run in sides.values())
-    assert together.equals(xr.merge(apart))
-    race = Race("maxima of a lazy sweep's six variables", sides, settings.rounds(3))
-    yield race.ratio("speed against computing them one by one", "one by one", "together")
+    together, separately = (run() for run in sides.values())
+    assert together.equals(xr.merge(separately))
+    timings = Timings("maxima of a lazy sweep's six variables", sides, settings.rounds(3))
+    yield timings.ratio("speed against computing them one by one", "one by one", "together")

@@ -13,7 +13,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import Race, Result, Settings, seconds_of
+from benchmarks.harness import Result, Settings, Timings, seconds_of
 from benchmarks.warm_jobs import JOBS
 
 _ROOT = Path(__file__).parent.parent
@@ -94,8 +94,8 @@ def first_runs(settings: Settings) -> Iterator[Result]:
                 "gridclear": partial(ours.gridclear, command, cold=True),
                 warm: partial(theirs.gridclear, command),
             }
-            race = Race(f"first run of {work}", sides, 3)
-            yield race.ratio(f"time against {warm}", "gridclear", warm, at_most=2.5)
+            timings = Timings(f"first run of {work}", sides, 3)
+            yield timings.ratio(f"time against {warm}", "gridclear", warm, at_most=2.5)
     if settings.quick:
         return
 
@@ -109,8 +109,8 @@ def first_runs(settings: Settings) -> Iterator[Result]:
             "gridclear": partial(ours.python, *arguments, cold=True),
             cold: partial(theirs.python, *arguments, cold=True),
         }
-        race = Race(f"first run of {work}", sides, rounds)
-        yield race.ratio(f"time against {cold}", "gridclear", cold, at_most=at_most)
+        timings = Timings(f"first run of {work}", sides, rounds)
+        yield timings.ratio(f"time against {cold}", "gridclear", cold, at_most=at_most)
 
 
 def _compile_times(
@@ -129,8 +129,8 @@ def _compile_times(
         installation.remove_cube()
         installation.gridclear(command)
     sides = {"gridclear": partial(extra_seconds, ours), baseline: partial(extra_seconds, theirs)}
-    race = Race(f"first run of {work}", sides, 3, sides_time_themselves=True)
-    return race.ratio(f"time compiling against {baseline}", "gridclear", baseline, at_most=0.75)
+    timings = Timings(f"first run of {work}", sides, 3, sides_time_themselves=True)
+    return timings.ratio(f"time compiling against {baseline}", "gridclear", baseline, at_most=0.75)
 
 
 def warm_runs(settings: Settings) -> Iterator[Result]:
@@ -159,8 +159,8 @@ def warm_runs(settings: Settings) -> Iterator[Result]:
             if not settings.quick:
                 sides = dict(zip(("gridclear", settings.baseline), runs, strict=True))
                 rounds = int(min(max(5 / runs[0](), 9), 41))
-                race = Race(name, sides, rounds, sides_time_themselves=True)
-                yield race.ratio(f"time against {settings.baseline}", *sides, at_most=1.05)
+                timings = Timings(name, sides, rounds, sides_time_themselves=True)
+                yield timings.ratio(f"time against {settings.baseline}", *sides, at_most=1.05)
 
 
 def _ask(server: subprocess.Popen[str], job: str) -> float:

@@ -1,4 +1,4 @@
-"""Results as a Markdown table, JSON and a chart."""
+"""Reporting benchmark results as a Markdown table, as JSON and as a chart."""
 
 import json
 import os
@@ -21,6 +21,7 @@ HEADER = (
 
 
 def machine() -> dict[str, Any]:
+    """Return a description of the processor, the system and the versions of the libraries."""
     features = llvmlite.binding.get_host_cpu_features()
     return {
         "processor": f"{platform.machine()} {llvmlite.binding.get_host_cpu_name()}",
@@ -38,6 +39,7 @@ def _number(value: float) -> str:
 
 
 def table_row(result: Result) -> str:
+    """Return a result as a row of the Markdown table that `HEADER` begins."""
     target = ""
     if result.met is not None:
         bound = f"≥ {result.at_least:,}" if result.at_least is not None else f"≤ {result.at_most:,}"
@@ -48,6 +50,7 @@ def table_row(result: Result) -> str:
 
 
 def write(results: Sequence[Result], stem: Path) -> None:
+    """Save the results as `stem`.json, and a chart of any speed-ups as `stem`.png."""
     stem.parent.mkdir(parents=True, exist_ok=True)
     rows = [result._asdict() | {"met": result.met} for result in results]
     document = json.dumps({"machine": machine(), "results": rows}, indent=1, ensure_ascii=False)
@@ -57,6 +60,7 @@ def write(results: Sequence[Result], stem: Path) -> None:
 
 
 def _chart(results: Sequence[Result]) -> Figure:
+    """Draw each speed-up with its range and its target, on a logarithmic scale."""
     figure = Figure((11, 1.5 + 0.3 * len(results)), layout="constrained")
     panel = figure.add_subplot()
     for row, result in enumerate(results):

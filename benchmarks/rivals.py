@@ -1,4 +1,4 @@
-"""What a careful user would write: valid cells only, cache-sized pieces, and one pass."""
+"""Rivals as a careful user would write them: valid cells only, cache-sized pieces, one pass."""
 
 import itertools
 import math
@@ -19,26 +19,30 @@ from gridclear.store.codec import zarr_compressors
 
 Array = Any
 Item = TypeVar("Item")
-_CUTS = np.array([0.0, *DEFAULT_THRESHOLDS]) + 1e-9
+_THRESHOLDS = np.array([0.0, *DEFAULT_THRESHOLDS]) + 1e-9
 
 
 def on_threads(task: Callable[[Item], Any], items: Iterable[Item]) -> list[Any]:
+    """Return the results of a task for each item, on as many threads as gridclear uses."""
     with ThreadPoolExecutor(count_threads(None)) as pool:
         return list(pool.map(task, items))
 
 
 class _Tally:
-    """Gap statistics by α. Finding the worst cell is left out."""
+    """Running gap statistics by α. Unlike `gap_stats`, it does not locate the worst cell."""
 
     def __init__(self, n_alpha: int) -> None:
         self.n_cells = np.zeros(n_alpha, int)
-        self.n_above = np.zeros((2, n_alpha, len(_CUTS)), int)
+        self.n_above = np.zeros((2, n_alpha, len(_THRESHOLDS)), int)
         self.total, self.largest = np.zeros((2, 2, n_alpha))
 
     def add(self, policy: int, gaps: Array, alphas: slice = slice(None)) -> None:
-        """`gaps` has α first. Most gaps are 0, so thresholds are counted among the rest."""
+        """Add one policy's gaps, whose first axis is α.
+
+        Most gaps are 0, so the thresholds are compared only with the rest.
+        """
         gaps = gaps.reshape(len(gaps), -1)
-        found = np.flatnonzero(gaps > _CUTS[0])
+        found = np.flatnonzero(gaps > _THRESHOLDS[0])
         values = gaps.ravel()[found]
         ends = np.searchsorted(found, np.arange(len(gaps) + 1) * gaps.shape[1])
         if len(values):
@@ -47,11 +51,14 @@ class _Tally:
             self.total[policy, rows] += np.add.reduceat(values, starts)
             largest = np.maximum.reduceat(values, starts)
             self.largest[policy, rows] = np.maximum(self.largest[policy, rows], largest)
-            for k, cut in enumerate(_CUTS[largest.max() > _CUTS]):
-                self.n_above[policy, rows, k] += np.add.reduceat(values > cut, starts, dtype=int)
+            for k, threshold in enumerate(_THRESHOLDS[largest.max() > _THRESHOLDS]):
+                self.n_above[policy, rows, k] += np.add.reduceat(
+                    values > threshold, starts, dtype=int
+                )
 
 
 def _summary(tallies: list[_Tally]) -> dict[str, Array]:
+    """Merge tallies into arrays that are named and shaped as in the result of `gap_stats`."""
     n_cells = np.sum([[tally.n_cells] * 2 for tally in tallies], axis=0)
     n_above = np.sum([tally.n_above for tally in tallies], axis=0)
     return {
@@ -63,16 +70,19 @@ def _summary(tallies: list[_Tally]) -> dict[str, Array]:
     }
 
 
-def numpy_statistics(grid: Grid, family: str, piece: int) -> dict[str, Array]:
-    """Capacities that are sold out at p1 have no gap, so they are counted and not solved."""
+def numpy_statistics(grid: Grid, family: str, piece_cells: int) -> dict[str, Array]:
+    """Return gap statistics by α, solving about `piece_cells` cells at a time with NumPy.
+
+    Capacities that sell out at p1 have no gap, so they are counted but not solved.
+    """
     p1s, p2s, alpha, capacity = grid.axes.values()
     tally = _Tally(len(alpha))
     for p1, demand1 in zip(p1s, grid.demand(p1s), strict=True):
-        lower, open_capacity = p2s[p2s < p1], capacity[capacity > demand1]
+        lower, spare_capacity = p2s[p2s < p1], capacity[capacity > demand1]
         tally.n_cells += len(lower) * len(capacity)
-        step = max(piece // (len(alpha) * max(len(open_capacity), 1)), 1)
+        step = max(piece_cells // (len(alpha) * max(len(spare_capacity), 1)), 1)
         for start in range(0, len(lower), step):
-            a, p2, c = np.ix_(alpha, lower[start : start + step], open_capacity)
+            a, p2, c = np.ix_(alpha, lower[start : start + step], spare_capacity)
             for policy, gaps in enumerate(formulas.solve(p1, p2, a, c, family, formulas.GAPS)):
                 tally.add(policy, gaps)
     return _summary([tally])
@@ -82,6 +92,7 @@ def numpy_statistics(grid: Grid, family: str, piece: int) -> dict[str, Array]:
 def _linear_loop(
     p1s: Array, p2s: Array, alphas: Array, cs: Array, n_above: Array, total: Array, largest: Array
 ) -> None:
+    """Solve each valid cell under linear demand, and add its gaps to the last three arrays."""
     for p1 in p1s:
         for p2 in p2s[p2s < p1]:
             d1, d2, markdown = 1 - p1, 1 - p2, p1 - p2
@@ -102,12 +113,12 @@ def _linear_loop(
                             gap = 100 * (best - earned) / best
                             total[policy, i] += gap
                             largest[policy, i] = max(largest[policy, i], gap)
-                            for k in range(len(_CUTS)):
-                                n_above[policy, i, k] += gap > _CUTS[k]
+                            for k in range(len(_THRESHOLDS)):
+                                n_above[policy, i, k] += gap > _THRESHOLDS[k]
 
 
 def numba_statistics(grid: Grid) -> dict[str, Array]:
-    """A plain loop, for linear demand."""
+    """Return gap statistics by α for linear demand, from a plain loop compiled by Numba."""
     p1, p2, alpha, capacity = grid.axes.values()
     tally = _Tally(len(alpha))
     tally.n_cells += (p2 < p1[:, None]).sum() * len(capacity)
@@ -116,7 +127,7 @@ def numba_statistics(grid: Grid) -> dict[str, Array]:
 
 
 def _blocks(axes: Iterable[Array], chunks: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    """The chunks that hold a valid cell."""
+    """Yield the slices of each chunk that holds a valid cell."""
     p1, p2, *_ = axes = list(axes)
     cuts = [
         [slice(start, start + size) for start in range(0, len(axis), size)]
@@ -126,7 +137,7 @@ def _blocks(axes: Iterable[Array], chunks: tuple[int, ...]) -> Iterator[tuple[sl
 
 
 def numpy_sweep(grid: Grid, family: str, path: Path, chunks: tuple[int, ...]) -> None:
-    """Blocks that are not blank, on threads, into Zarr arrays with gridclear's codecs."""
+    """Solve the chunks that hold a valid cell on threads, and store them with our codecs."""
     axes, group = list(grid.axes.values()), zarr.create_group(path)
     arrays = [
         group.create_array(
@@ -136,7 +147,7 @@ def numpy_sweep(grid: Grid, family: str, path: Path, chunks: tuple[int, ...]) ->
             dtype=VARIABLES[name].dtype,
             fill_value=VARIABLES[name].fill,
             compressors=zarr_compressors(),
-            config={"write_empty_chunks": True},  # spares Zarr a pass over each chunk
+            config={"write_empty_chunks": True},  # This spares Zarr a pass over each chunk.
         )
         for name in formulas.DEFAULT
     ]
@@ -145,7 +156,7 @@ def numpy_sweep(grid: Grid, family: str, path: Path, chunks: tuple[int, ...]) ->
         p1, p2, alpha, capacity = np.ix_(*(axis[s] for axis, s in zip(axes, at, strict=True)))
         shape = (p1.size, p2.size, alpha.size, capacity.size)
         block = [np.empty(shape, array.dtype) for array in arrays]
-        for i in range(len(p1)):  # a chunk is larger than the cache
+        for i in range(len(p1)):  # A whole chunk would not fit in the cache.
             results = formulas.solve(p1[i], p2[0], alpha[0], capacity[0], family, formulas.DEFAULT)
             for values, part in zip(block, results, strict=True):
                 values[i] = part
@@ -161,7 +172,7 @@ def _stored_blocks(cube: Any) -> Iterator[tuple[slice, ...]]:
 
 
 def zarr_statistics(path: Path) -> dict[str, Array]:
-    """The chunks that are not blank, read by Zarr on threads."""
+    """Return gap statistics by α, reading the chunks that hold a valid cell with Zarr."""
     cube: Any = zarr.open_group(path, mode="r")
     arrays = [cube[name] for name in formulas.GAPS]
 

@@ -1,4 +1,4 @@
-"""Numerical searches with SciPy, for a user who has no closed form."""
+"""Rivals that search numerically with SciPy, as a user with no closed form would."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +17,7 @@ def _sales_and_revenue(
     patience: float = 1,
     salvage: float = 0,
 ) -> Callable[[float], tuple[float, float]]:
+    """Return a function from the fill rate θ to the units sold and the revenue."""
     myopic, demand2 = alpha * demand(p1), demand(p2)
 
     def at(theta: float) -> tuple[float, float]:
@@ -29,7 +30,10 @@ def _sales_and_revenue(
 
 
 def best_revenue(demand: Curve, p1: float, p2: float, alpha: float, capacity: float) -> float:
-    """One root search and one bounded search. On a bumpy curve it can miss the best peak."""
+    """Return the best revenue at fixed prices, from one root search and one bounded search.
+
+    On a curve with several peaks it can miss the highest.
+    """
     if capacity <= demand(p1):
         return p1 * capacity
     at = _sales_and_revenue(demand, p1, p2, alpha)
@@ -41,7 +45,10 @@ def best_revenue(demand: Curve, p1: float, p2: float, alpha: float, capacity: fl
 def best_priced_revenue(
     demand: Curve, top_price: float, alpha: float, capacity: float, *customers: float
 ) -> float:
-    """Differential evolution over θ and both prices; overselling scores worst."""
+    """Return the best revenue that differential evolution finds over θ and both prices.
+
+    A point that sells more than the capacity scores worse than any that does not.
+    """
 
     def loss(point: Any) -> float:
         theta, p1, share = point.tolist()

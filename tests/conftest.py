@@ -1,3 +1,5 @@
+"""Fixtures that all the tests share."""
+
 import os
 import shutil
 import subprocess
@@ -23,7 +25,7 @@ def paper_grid():
 
 @pytest.fixture(scope="session")
 def paper_path(paper_grid, tmp_path_factory):
-    """The paper's cube in many ragged chunks. Tests must not change it."""
+    """The path of the paper's cube, in many chunks of uneven size. Tests must not change it."""
     path = tmp_path_factory.mktemp("cubes") / "paper.zarr"
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(layout, "_CHUNK_CELLS", 400)
@@ -33,22 +35,25 @@ def paper_path(paper_grid, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def paper_cube(paper_path):
+    """The paper's cube, loaded into memory."""
     return gridclear.open_cube(paper_path).load()
 
 
 @pytest.fixture
 def cube_copy(paper_path, tmp_path):
+    """The path of a copy of the paper's cube, which a test may change."""
     return shutil.copytree(paper_path, tmp_path / "copy.zarr")
 
 
 @pytest.fixture
 def small_chunks(monkeypatch):
+    """Make sweeps use tiny chunks, so that a small grid has many."""
     monkeypatch.setattr(layout, "_CHUNK_CELLS", 400)
 
 
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
-    """Runs a command in this process, in an empty folder, and checks its exit status."""
+    """A function that runs a command in this process, in an empty folder, and checks its status."""
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments, status=0):
@@ -62,7 +67,7 @@ def cli(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def spawn():
-    """Starts processes, which are killed when the test ends."""
+    """A function that starts a process, which is killed when the test ends."""
     started = []
 
     def start(*command, **options):

@@ -1,3 +1,5 @@
+"""Paths and small functions that the tests share."""
+
 import csv
 import io
 import socket
@@ -13,16 +15,19 @@ COMMAND = [sys.executable, "-m", "gridclear"]
 
 
 def rows_of(text):
+    """Return the rows of CSV text as dictionaries."""
     return list(csv.DictReader(io.StringIO(text, newline="")))
 
 
 def run_command(*arguments, timeout=240, **options):
+    """Run gridclear in a new process, and capture its output."""
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options
     )
 
 
 def wait_for(condition, seconds=120):
+    """Wait until `condition()` is true, and fail if that takes too long."""
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "timed out"
@@ -41,10 +46,11 @@ def is_listening(port):
 
 
 def contents(folder):
-    """Every file below a folder, by relative path."""
+    """Return the bytes of every file below a folder, by relative path."""
     files = (path for path in Path(folder).rglob("*") if path.is_file())
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
 def chunks_of(cube):
+    """Return the bytes of every chunk of a stored cube, by key."""
     return {key: data for key, data in contents(cube).items() if "/c." in key}

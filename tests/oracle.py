@@ -17,7 +17,7 @@ def table(prices, quantities):
 
 
 def random_table(rng, n_knots):
-    """A falling table from (0, 1) to (1, 0), with cliffs and plateaus."""
+    """Return the knots of a falling curve from (0, 1) to (1, 0), with steep and flat parts."""
     prices = np.concatenate([[0], np.sort(rng.random(n_knots - 2)), [1]])
     drops = rng.random(n_knots - 1) ** 3 * (rng.random(n_knots - 1) > 0.15)
     drops[-1] += 0.01
@@ -25,6 +25,11 @@ def random_table(rng, n_knots):
 
 
 class Market:
+    """One case of the model, as functions of the fill rate θ in the clearance period.
+
+    `kinks` are the prices at which the demand curve bends. The searches sample θ there too.
+    """
+
     def __init__(
         self,
         demand,
@@ -46,21 +51,25 @@ class Market:
         self.thetas = np.unique(np.concatenate([np.linspace(0, 1, 2001), at_kinks, near_zero]))
 
     def d1(self, theta):
+        """Return the demand in the first period, at the regular price."""
         chance = (self.patience * np.asarray(theta, float)) ** (1 / self.gamma)
         with np.errstate(divide="ignore"):
             r = self.p2 + (self.p1 - self.p2) / (1 - chance)
         return self.alpha * self.demand(self.p1) + (1 - self.alpha) * self.demand(r)
 
     def d2(self, theta):
+        """Return the demand that is left for the clearance period."""
         return self.demand(self.p2) - self.d1(theta)
 
     def sales(self, theta):
         return self.d1(theta) + theta * self.d2(theta)
 
     def psi(self, theta):
+        """Return the revenue Ψ, which ignores capacity."""
         return (self.p1 - self.salvage) * self.d1(theta) + self._clearance(theta)
 
     def pi(self, theta):
+        """Return the revenue Π, in which first-period sales are limited by capacity."""
         early = np.minimum(self.d1(theta), self.capacity)
         return (self.p1 - self.salvage) * early + self._clearance(theta)
 
@@ -68,6 +77,7 @@ class Market:
         return theta * (self.p2 - self.salvage) * self.d2(theta)
 
     def theta_max(self):
+        """Return the first θ at which sales reach the capacity, or else 0 or 1."""
         if self.capacity <= self.demand(self.p1) or self.p2 < self.salvage:
             return 0.0
         if self.capacity >= self.demand(self.p2):
@@ -76,7 +86,7 @@ class Market:
         return self._root(lambda t: self.sales(t) - self.capacity, first - 1)
 
     def best_revenue(self):
-        """The maximum of Π over every attainable θ, past the first crossing too."""
+        """Return the maximum of Π over every attainable θ, beyond `theta_max` too."""
         if self.p2 < self.salvage:
             return self.pi(0.0)
         excess = self.sales(self.thetas) - self.capacity
@@ -96,6 +106,8 @@ class Market:
         return self.pi(np.array(candidates)).max()
 
     def equilibria(self, beta):
+        """Return every θ that fulfils itself when a share `beta` of leftover stock is released."""
+
         def excess(theta):
             leftover = np.maximum(self.capacity - self.d1(theta), 0)
             return theta - np.minimum(beta * leftover / self.d2(theta), 1)
@@ -105,11 +117,12 @@ class Market:
         return sorted([*self.thetas[values == 0], *(self._root(excess, i) for i in crossings)])
 
     def _root(self, function, i):
+        """Return the root of a function between the sampled θ at `i` and the next."""
         return optimize.brentq(function, *self.thetas[i : i + 2], xtol=1e-16, rtol=1e-15)
 
 
 def best_priced_revenue(demand, alpha, capacity, prices):
-    """The best feasible revenue with p2 ≤ p1 ≤ r among `prices`, or with everyone served."""
+    """Return the best feasible revenue with p2 < p1 ≤ r among `prices`, or with everyone served."""
     p2, p1, r = np.meshgrid(prices, prices, np.append(prices, 1e15), indexing="ij", sparse=True)
     with np.errstate(divide="ignore", invalid="ignore"):
         theta = (r - p1) / (r - p2)
@@ -120,14 +133,14 @@ def best_priced_revenue(demand, alpha, capacity, prices):
 
 
 def lagrangian(demand, alpha, capacity, cost, prices):
-    """(31) of the paper, with both prices among `prices`."""
+    """Return equation (31) of the paper, with both prices among `prices`."""
     p2, p1 = np.meshgrid(prices, prices[demand(prices) <= capacity], sparse=True)
     profit = (p2 - cost) * demand(p2) + alpha * np.maximum(p1 - p2, 0) * demand(p1)
     return profit.max() + cost * capacity
 
 
 def release_revenues(market, releases):
-    """What each release earns: θ is the lesser of θ̄ and the θ at which θ·d2 is the release."""
+    """Return what each release earns. Its θ solves θ·d2 = release, but is at most `theta_max`."""
     releases = np.asarray(releases, float)
     low, high = np.zeros_like(releases), np.full_like(releases, market.theta_max())
     for _ in range(60):

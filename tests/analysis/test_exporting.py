@@ -1,3 +1,5 @@
+"""Exports to NetCDF, CSV and Parquet."""
+
 import json
 
 import netCDF4

@@ -1,3 +1,5 @@
+"""Gap statistics agree with the paper and with NumPy, from every kind of source."""
+
 import itertools
 
 import numpy as np

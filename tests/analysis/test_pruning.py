@@ -1,4 +1,4 @@
-"""Queries give what pandas gives, whatever the record of extremes lets them skip."""
+"""Queries give what pandas gives, whichever chunks the chunk statistics let them skip."""
 
 import os
 import shutil
@@ -48,7 +48,9 @@ def random_condition(random, frame, depth=2):
         term = f"{random.choice(TERMS[:5])} {random.choice(list('+-*/'))} {term}"
     values = frame.eval(term, engine="python").to_numpy()
     values = np.unique(values[np.isfinite(values)])
-    value = float(random.choice([values[0], values[-1], *random.choice(values, 2)]))  # so, ties
+    value = float(
+        random.choice([values[0], values[-1], *random.choice(values, 2)])
+    )  # This makes ties.
     return f"{term} {random.choice(['<', '<=', '>', '>=', '==', '!='])} {value!r}"
 
 
@@ -100,22 +102,24 @@ def test_few_chunks_are_read(paper_path, paper_cube, chunk_reads):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("harm", ["flipped", "cut", "missing", "another sweep's"])
-def test_a_bad_record_only_costs_time(cli, cube_copy, paper_path, paper_grid, small_chunks, harm):
+@pytest.mark.parametrize("damage", ["flipped", "cut", "missing", "another sweep's"])
+def test_bad_chunk_statistics_only_cost_time(
+    cli, cube_copy, paper_path, paper_grid, small_chunks, damage
+):
     page = cube_copy / "_gridclear" / "extremes.0"
     data = page.read_bytes()
-    if harm == "missing":
+    if damage == "missing":
         page.unlink()
-    elif harm == "another sweep's":
+    elif damage == "another sweep's":
         sweep(Grid(**paper_grid.axes, demand="exponential"), "other.zarr")
         shutil.copy("other.zarr/_gridclear/extremes.0", page)
     else:
         page.write_bytes(
-            data[:30] if harm == "cut" else data[:90] + bytes([~data[90] & 255]) + data[91:]
+            data[:30] if damage == "cut" else data[:90] + bytes([~data[90] & 255]) + data[91:]
         )
     asked = {"where": "gap_naive > 70", "top": 9, "sort": "revenue_opt"}
     pd.testing.assert_frame_equal(query(cube_copy, **asked), query(paper_path, **asked))
-    is_damaged = harm in ("flipped", "cut")
+    is_damaged = damage in ("flipped", "cut")
     assert ("extremes.0" in str(cli("verify", cube_copy, status=int(is_damaged)))) == is_damaged
     cli("verify", cube_copy, "--repair")
     cli("verify", cube_copy)
@@ -123,7 +127,7 @@ def test_a_bad_record_only_costs_time(cli, cube_copy, paper_path, paper_grid, sm
 
 
 @pytest.mark.slow
-def test_verify_finds_a_record_that_is_false(cli, paper_grid, monkeypatch):
+def test_verify_finds_false_chunk_statistics(cli, paper_grid, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(
             "gridclear.store.writer.stats_of_chunk",
@@ -145,7 +149,7 @@ def test_a_value_written_by_xarray_is_found(cube_copy):
 
 
 @pytest.mark.slow
-def test_the_record_survives_a_kill(tmp_path, spawn, chunk_reads):
+def test_chunk_statistics_survive_a_kill(tmp_path, spawn, chunk_reads):
     path, axes = tmp_path / "c.zarr", ["0.01:0.99:n=64"] * 2 + ["0:1:n=64", "0:1:n=512"]
     flags = [f"--{dim}={text}" for dim, text in zip(["p1", "p2", "alpha", "c"], axes, strict=True)]
     process = spawn(*COMMAND, "sweep", *flags, "-o", path, "--workers=1")
@@ -186,14 +190,14 @@ def test_too_many_rows_for_a_frame(paper_path, monkeypatch):
         query(Grid(*["0.001:1:0.001"] * 4))
 
 
-def test_masked_cells_are_no_cells(paper_cube):
+def test_masked_cells_are_left_out(paper_cube):
     masked = paper_cube.where(paper_cube.gap_naive > 10)
     for cube in (masked, masked.gap_naive):
         assert query(cube, count=True)["count"].item() == len(query(cube)) == masked.regime.count()
     assert query(masked, count=True, by="regime").share.sum() == pytest.approx(1)
 
 
-def test_unfinished_cells_are_no_cells(cube_copy):
+def test_unfinished_cells_are_left_out(cube_copy):
     root, done = (zarr.open(cube_copy / key, mode="r+") for key in ("", "_gridclear/done"))
     root.attrs["complete"], done[10:] = 0, 0
     counted = query(cube_copy, count=True, allow_incomplete=True)

@@ -1,3 +1,5 @@
+"""The query command: conditions, rankings and what it reads."""
+
 import io
 import json
 

@@ -1,4 +1,4 @@
-"""Datasets that users have worked on, with plain xarray as the oracle."""
+"""Analysis of Datasets that users have edited, with plain xarray as the oracle."""
 
 import json
 
@@ -177,7 +177,7 @@ def test_a_curve_that_does_not_give_the_values_is_never_used(paper_cube, exponen
     assert (stats.worst_curve, stats.gap_max.round(3)) == ("exp", 2.612)
 
 
-def test_every_variable_bears_out_its_own_curve():
+def test_every_variable_validates_against_its_own_curve():
     grid = Grid("0.2:0.8:0.2", "0:0.6:0.2", [0, 0.6], "0.5,inf", "0:1:0.5", "exponential")
     for name, variable in sweep(grid, variables="all").load().items():
         alone = variable.to_dataset().assign_attrs(sweep(grid).attrs)
@@ -200,7 +200,7 @@ def test_what_is_not_a_gap_or_a_regime_is_refused(paper_cube, exponential, tmp_p
 
 
 @pytest.mark.slow
-def test_a_hole_that_plain_xarray_read_may_be_a_lost_chunk(cube_copy):
+def test_a_missing_value_that_plain_xarray_read_may_be_a_lost_chunk(cube_copy):
     assert gap_stats(xr.open_zarr(cube_copy).gap_naive).n_cells == 5130
     (cube_copy / "gap_naive/c.2.0.0.0").unlink()
     gaps = xr.open_zarr(cube_copy).gap_naive
@@ -274,7 +274,7 @@ def test_float32_labels_mean_what_was_written(paper_cube):
     assert select(thirds, alpha=2 / 3) == 2
 
 
-def test_tests_and_counts_of_regimes_are_plain_numbers(paper_cube, tmp_path):
+def test_masks_and_counts_of_regimes_are_plain_numbers(paper_cube, tmp_path):
     is_rationed = paper_cube.regime == 3
     assert not plot(is_rationed).legends
     export(is_rationed.sum("alpha"), tmp_path / "x.csv")

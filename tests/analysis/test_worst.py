@@ -1,3 +1,5 @@
+"""The search for the largest gap, checked against the oracle."""
+
 import numpy as np
 import pytest
 from scipy import optimize

@@ -174,7 +174,7 @@ def test_that_work_reaches_every_kernel(monkeypatch):
 
 
 @pytest.mark.parametrize("settings", [("never", "always"), ("always", "never")], ids="-".join)
-def test_a_cube_begun_one_way_goes_on_the_other(settings, cli, small_chunks, monkeypatch):
+def test_a_cube_resumes_across_interpreter_and_compiler(settings, cli, small_chunks, monkeypatch):
     flags = ["--p1=0.2:1:0.2", "--p2=0:0.8:0.2", "--alpha=0.3,0.8", "--capacity=0:1:0.1"]
     flags += ["--risk-aversion=0,0.5", "--theta=0,0.5", "--demand=linear", "--demand=exponential"]
     monkeypatch.setenv("GRIDCLEAR_COMPILE", settings[0])

@@ -56,7 +56,7 @@ def source_with(kernels, text):
     return path
 
 
-def test_only_an_edit_that_can_change_a_kernel_renews_it(probe, kernels, tmp_path):
+def test_only_an_edit_that_can_change_a_kernel_recompiles_it(probe, kernels, tmp_path):
     assert probe() == COMPILED
     callee = source_with(kernels, "curve.a - curve.b * price")
     edit(callee, "\n@inline\n", "\n# A comment moves every line.\n@inline\n")
@@ -108,7 +108,7 @@ def test_only_settings_that_change_the_code_are_in_the_key(probe):
 
 
 @pytest.mark.parametrize("ending", ["nbi", "nbc"])
-def test_a_damaged_cache_is_made_again(probe, tmp_path, ending):
+def test_a_damaged_cache_is_rebuilt(probe, tmp_path, ending):
     probe()
     (path,) = tmp_path.rglob(f"*.{ending}")
     path.write_bytes(b"")
@@ -133,7 +133,7 @@ def test_a_change_to_numbas_private_parts_costs_only_the_cache(probe, private):
     assert probe(change + PROBE) == COMPILED
 
 
-def test_a_cache_that_numba_can_no_longer_read_is_passed_over(probe):
+def test_a_cache_that_numba_can_no_longer_read_is_ignored(probe):
     probe()
     change = "from numba.core.compiler import CompileResult; del CompileResult._rebuild\n"
     assert probe(change + PROBE) == COMPILED

@@ -81,7 +81,7 @@ def test_a_job_of_many_small_blocks_compiles_at_its_first(job, compiler, cli, mo
     compiling_takes(0.01, monkeypatch)  # That is about ten blocks.
     JOBS[job](Grid("0.5:0.8:n=8", "0.1:0.4:n=8", "0:1:n=4", "0.1:1:n=8"))
     assert "solve_block" in compiler.compiled
-    # A stored sweep rehearses on one cell, and a ranking ends by solving one cell in full.
+    # A stored sweep first tries one cell, and a ranking ends by solving one cell in full.
     assert compiler.interpreted["solve_block"] == (job in ("stored", "top"))
 
 
