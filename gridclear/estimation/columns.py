@@ -141,7 +141,7 @@ def _read_valuations(table: Table) -> Observations:
     named, candidates = table.schema.named, table.candidates
     if "price" in candidates and "valuation" not in named:
         raise InputError(
-            f"{table.name} roles valuations, and also {table.heading('price')!r}. To use the "
+            f"{table.name} has valuations, and also {table.heading('price')!r}. To use the "
             f"valuations alone, give {column_flag('valuation', table.heading('valuation'))} "
             "(columns=)."
         )
