@@ -28,11 +28,11 @@ def call_every_kernel() -> None:
             gaps_at(curve, grid.axes)
             solve(0.5, 0.2, 0.5, demand=curve, risk_aversion=aversion)
             optimal_prices(0.5, demand=curve, risk_aversion=aversion)
-        gap_stats(Grid(0.5, "0:0.4:n=16", 0.5, "0:1:n=16", demand=curve))  # Long axes are sparse.
-    optimal_prices(0, 1, Demand.table([0, 0.2, 1], [3, 0.4, 0]))  # Rationing pays here.
+        gap_stats(Grid(0.5, "0:0.4:n=16", 0.5, "0:1:n=16", demand=curve))  # Long axes skip cells.
+    optimal_prices(0, 1, Demand.table([0, 0.2, 1], [3, 0.4, 0]))  # This needs the search over θ.
     advise(Grid(0.5, 0.2, [0.2, 0.8], 0.6))
-    Demand.table([1, 2], [2, 1], "linear")
-    stats_of_chunk("theta_opt", np.zeros(1), bytes(4))
+    Demand.table([1, 2, 3], [2, 1, 0], "linear")  # The fit of a line has a kernel too.
+    stats_of_chunk("theta_opt", np.zeros(1), checksum=bytes(4))
 
 
 def precompile(workers: int | None, report: Callable[[int, int], object]) -> Path | None:

@@ -22,9 +22,8 @@ def format_amount(value: float) -> str:
 
 def format_price(value: float) -> str:
     """Return a price with every digit, since one cent can decide whether a customer buys."""
-    return (
-        f"{value:,.2f}" if round(value, 10) == round(value, 1) != round(value) else f"{value:,.12g}"
-    )
+    has_one_decimal = round(value, 10) == round(value, 1) != round(value)  # 12.5 reads as 12.50.
+    return f"{value:,.2f}" if has_one_decimal else f"{value:,.12g}"
 
 
 def format_percent(value: float) -> str:

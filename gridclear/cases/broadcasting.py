@@ -106,18 +106,21 @@ def for_each_curve(
         )
     curves = as_demands(demand)
     warn_if_unsized(texts_of(demand), capacity, sets_prices=sets_prices)
-    solve = Job(solve, len(by_label(curves)))
+    solve = Job(solve, len(by_label(curves)))  # All the curves count in the choice to compile.
     solved = {label: solve(curve) for label, curve in by_label(curves).items()}
     caveats = {}
     for (label, part), curve in zip(solved.items(), by_label(curves).values(), strict=True):
         prices = (part[name].values for name in ("p1", "p2", "p1_opt", "p2_opt") if name in part)
         caveats[label] = caveats_of(curve, prices, capacity)
-    results, *_ = parts = list(solved.values())
+    parts = list(solved.values())
+    results = parts[0]
     if not isinstance(curves, Demand):
         if "demand" in {*parts[0].dims, *parts[0].coords}:
             raise InputError("An input has a demand dimension of its own. Select one curve's part.")
         labels = labels_of(curves).repeat([part.sizes.get(along, 1) for part in parts])
-        results = xr.concat(parts, along, "all", "minimal", "override", join="override")
+        results = xr.concat(
+            parts, along, data_vars="all", coords="minimal", compat="override", join="override"
+        )
         results = results.assign_coords(demand=(along, labels, cf_attributes("demand")))
     attrs = {"gridclear_version": __version__} | demand_attributes(curves) | warn_caveats(caveats)
     return results.assign_attrs(attrs)

@@ -71,7 +71,10 @@ def has_mask(values: object) -> bool:
 
 
 def unmasked(values: Any) -> Any:
-    """Return a flat masked array without its masked values, or anything else unchanged."""
+    """Return a flat masked array without its masked values, or anything else unchanged.
+
+    It is for the values of an axis or a selection, where a missing one can simply be left out.
+    """
     return values.compressed() if has_mask(values) and values.ndim == 1 else values
 
 

@@ -110,6 +110,7 @@ class AxisScale:
 
 def _are_separated(values: Floats) -> bool:
     """Return whether sorted values are spaced evenly enough to tell apart on a linear scale."""
+    # By eye, a gap shows if it is a fortieth of the axis, or a third of an even share of it.
     return len(values) < 3 or np.diff(values).min() >= np.ptp(values) / max(40, 3 * len(values))
 
 

@@ -116,12 +116,13 @@ def gaps_at(demand: Demand, cells: Cells) -> Results:
 
 
 def variable_at(demand: Demand, name: str, cells: Cells) -> NDArray[Any]:
-    """Return any one variable at separate cells."""
+    """Return any one variable at a list of cells, such as a sample drawn to check stored values."""
     if name in Results._fields:
         return getattr(fixed_prices.solve_cells(demand, cells), name)
     if name == "gap_pricing":
         best = best_prices(demand, cells)["revenue_opt"]
         return percent_lost(best, variable_at(demand, "revenue_opt", cells))
+    # What is left is `psi`, the revenue at each θ, or `pi`, which is NaN where stock rules θ out.
     thetas = fixed_prices.axis_values(cells, "theta").reshape(-1, 1)
     psi, pi = np.empty((2, *thetas.shape))
     fixed_prices.fill_curves(demand, cells, thetas, psi, pi)

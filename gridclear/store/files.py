@@ -1,7 +1,7 @@
 """Access to the files of a cube, in a local folder or at a URL.
 
-The two classes have the same methods. A *key* is the path of a file within the cube. A write lands
-whole or not at all, and a failure is a CubeError that names the remedy.
+The two classes read and write through the same methods. A *key* is the path of a file within the
+cube. A write lands whole or not at all, and a failure is a CubeError that names the remedy.
 """
 
 import errno
@@ -237,7 +237,7 @@ class RemoteFiles:
             self._store.get_file(self._root + self._query, str(path))
 
     def mapper(self) -> MutableMapping[str, bytes]:
-        """Return the cube as a mapping that Zarr can read."""
+        """Return the files as a mapping, so that Zarr can read a copy that xarray wrote."""
         return self._store.get_mapper(self._root)
 
     def used_bytes(self) -> int | None:

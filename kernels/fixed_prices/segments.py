@@ -1,7 +1,7 @@
 """Sales and revenue along one smooth segment of a curve, for risk-averse or impatient customers.
 
-θ is the chance of being served at p2, Δ is p1 − p2, and d1 and d2 are the demands at p1 and p2. S
-is the units sold, and Ψ the revenue. ρ is risk aversion, δ patience and s salvage.
+θ is the chance of being served at p2, and Δ is p1 − p2. d1 customers buy early, at p1, and d2 wait
+for p2. S is the units sold, and Ψ the revenue. ρ is risk aversion, δ patience and s salvage.
 
 With γ = 1 − ρ, a strategic customer buys early at a valuation above p1 + x, where x/z = φ =
 (δ·θ)^(1/γ) and z = x + Δ. Write m = −dd1/dx (the *descent*), and k = Δ/(p2 − s) for Ψ or 0 for S.
@@ -120,9 +120,10 @@ def _point_at_odds(curve: KernelCurve, segment: Segment, log_odds: float) -> tup
 
 @inline
 def peak_bracket(curve: KernelCurve, segment: Segment, end: float) -> Bracket:
-    """Return the first bracket for a peak before x = `end`.
+    """Return the first bracket, with its guess at the low end, for a peak before x = `end`.
 
-    The unknown is ln(x/Δ), in which the equation is nearly linear at both extremes.
+    The unknown is ln(x/Δ), in which the equation is nearly linear at both extremes. The bracket
+    stops at x = 2/b, past which the curvature condition has changed. A flat segment has no peak.
     """
     low = larger(log(segment.start / segment.markdown), _MIN_LOG_ODDS)
     high = log(smaller(end, 2.0 / decay_rate(curve)) / segment.markdown)
