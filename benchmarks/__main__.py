@@ -9,6 +9,7 @@ from benchmarks import (
     advice,
     any_curve,
     behaviour,
+    estimation,
     histories,
     in_memory,
     processes,
@@ -34,6 +35,8 @@ _DEFAULT_SUITES = (  # Together these take under five minutes.
 _OPTIONAL_SUITES = (
     any_curve.free_prices,
     histories.history,
+    estimation.simulated_shop,
+    estimation.order_lines,
     processes.growth,
     behaviour.behaviour_memory,
     advice.advice_memory,

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from gridclear.cases.pricing import optimal_prices as optimal_prices
     from gridclear.cases.solving import solve as solve
     from gridclear.demand.curve import Demand as Demand
+    from gridclear.demand.fitting import fit_demand as fit_demand
     from gridclear.model.grid import Grid as Grid
     from gridclear.model.selection import select as select
     from gridclear.plotting.plots import plot as plot
@@ -39,6 +40,7 @@ _MODULES = {
     "advise": "advice.advising",
     "equilibria": "cases.equilibrium",
     "export": "analysis.exporting",
+    "fit_demand": "demand.fitting",
     "gap_stats": "analysis.gaps",
     "open_cube": "store.opening",
     "optimal_prices": "cases.pricing",

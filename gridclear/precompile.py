@@ -31,8 +31,8 @@ def call_every_kernel() -> None:
         gap_stats(Grid(0.5, "0:0.4:n=16", 0.5, "0:1:n=16", demand=curve))  # Long axes skip cells.
     optimal_prices(0, 1, Demand.table([0, 0.2, 1], [3, 0.4, 0]))  # This needs the search over θ.
     advise(Grid(0.5, 0.2, [0.2, 0.8], 0.6))
-    Demand.table([1, 2, 3], [2, 1, 0], "linear")  # The fit of a line has a kernel too.
-    stats_of_chunk("theta_opt", np.zeros(1), checksum=bytes(4))
+    Demand.table([1, 2, 3], [2, 1, 0], "linear")
+    stats_of_chunk("theta_opt", np.zeros(1), bytes(4))
 
 
 def precompile(workers: int | None, report: Callable[[int, int], object]) -> Path | None:

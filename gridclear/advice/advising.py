@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
 from gridclear.core.checks import Floats
-from gridclear.core.variables import cf_attributes
-from gridclear.demand.collection import by_label, caveats_of, warn_caveats
+from gridclear.core.variables import AXES, cf_attributes
+from gridclear.demand.collection import (
+    Demands,
+    by_label,
+    caveats_of,
+    cost_of,
+    labels_of,
+    warn_caveats,
+    with_edge_curves,
+)
 from gridclear.errors import InputError
+from gridclear.estimation.summary import cost_caveats
 from gridclear.kernels.fixed_prices.releases import REGRET_TOLERANCE
 from gridclear.kernels.runtime.choice import Job
 from gridclear.model.grid import Grid, provenance
@@ -33,6 +43,7 @@ class Advice(NamedTuple):
     p1: float
     p2: float
     release: float
+    demand: Demands  # These are the curves of the question, before any scenarios were added.
 
     @property
     def capacity(self) -> float:
@@ -70,15 +81,23 @@ class Advice(NamedTuple):
         better = np.lexsort((regrets.mean(axis=0), regrets.max(axis=0).round(10)))[0]
         return self._replace(release=float(wholes[better]))
 
-    def caveats(self) -> dict[str, list[str]]:
-        """Return, by each curve's label, the warnings about its data that apply to this advice."""
+    def caveats(self, cost: float = math.nan) -> dict[str, list[str]]:
+        """Return, by each curve's label, the warnings about its data that apply to this advice.
+
+        `cost` is that of one unit. By default it comes from each curve's own table.
+        """
+        price = self.p2 if self.release > 0 else self.p1
+        salvage = self.problem.uncertain.get("salvage", [0.0])[0]
         return {
             label: caveats_of(curve, [self.p1, self.p2], self.capacity)
-            for label, curve in by_label(self.problem.demand).items()
+            + cost_caveats(price, cost_of(curve) if math.isnan(cost) else cost, salvage)
+            for label, curve in by_label(self.demand).items()
         }
 
 
-def advise(grid: Grid, *, progress: bool = False, workers: int | None = None) -> "xr.Dataset":
+def advise(
+    grid: Grid, *, confidence: float = 0.9, progress: bool = False, workers: int | None = None
+) -> "xr.Dataset":
     """Return the prices and the release that are good in every scenario.
 
     A choice's regret in a scenario is the percentage by which it earns less than the best choice on
@@ -90,6 +109,9 @@ def advise(grid: Grid, *, progress: bool = False, workers: int | None = None) ->
     grid : Grid
         The question. `p1` and `p2` are the prices on offer, and each `capacity` is a stock to
         advise on. Every combination of the other axes is a scenario; `theta` plays no part.
+    confidence : float
+        For each curve from a Poisson fit, add four scenarios from the edge of the region that holds
+        the true curve with this probability: steeper, flatter, higher and lower. 0 adds none.
     progress : bool
         Show a progress bar.
     workers : int, optional
@@ -117,7 +139,7 @@ def advise(grid: Grid, *, progress: bool = False, workers: int | None = None) ->
     rows = []
     caveats: dict[str, list[str]] = {}
     with progress_bar(progress, checked_size(grid), 1) as advance:
-        for advice in iter_advice([grid], advance, workers):
+        for advice in iter_advice([grid], confidence, advance, workers):
             rows.append(advice.metrics())
             caveats |= {label: found for label, found in advice.caveats().items() if found}
     data = {
@@ -147,22 +169,32 @@ def checked_size(grid: Grid) -> int:
 
 
 def iter_advice(
-    grids: Sequence[Grid], advance: Callable[[float], object], workers: int | None = None
+    grids: Sequence[Grid],
+    confidence: float,
+    advance: Callable[[float], object],
+    workers: int | None = None,
 ) -> Iterator[Advice]:
     """Return the advice for each capacity of each grid, as it is found.
 
     `advance` is called with each share of a grid's work as it is done.
     """
     count_threads(workers)
+    if not (isinstance(confidence, Real) and 0 <= confidence < 1):
+        raise InputError(
+            f"confidence = {confidence!r} is out of range. Use 0 to below 1, such as 0.9."
+        )
     solve = Job(MinimaxRegretProblem.solve, sum(len(grid.axes["capacity"]) for grid in grids))
 
     def for_each_stock(grid: Grid) -> Iterator[Advice]:
-        axes = {dim: values for dim, values in grid.axes.items() if dim != "theta"}
+        demand = with_edge_curves(grid.demand, confidence)
+        given: Any = grid.axes | ({"demand": labels_of(demand)} if isinstance(demand, dict) else {})
+        axes = {dim: given[dim] for dim in AXES if dim in given and dim != "theta"}
         stocks = axes["capacity"]
         for stock in stocks[:, None]:
-            problem = MinimaxRegretProblem(grid.demand, axes | {"capacity": stock})
+            problem = MinimaxRegretProblem(demand, axes | {"capacity": stock})
             choice = solve(problem, lambda share: advance(share / len(stocks)), workers)
-            yield Advice(problem, *map(float, choice[:3]))
+            p1, p2, release = map(float, choice[:3])
+            yield Advice(problem, p1, p2, release, grid.demand)
 
     return chain.from_iterable(map(for_each_stock, grids))
 

@@ -17,6 +17,7 @@ from gridclear.demand.collection import (
     as_demands,
     by_label,
     caveats_of,
+    cost_of,
     demand_attributes,
     labels_of,
     texts_of,
@@ -25,6 +26,7 @@ from gridclear.demand.collection import (
 from gridclear.demand.curve import Demand
 from gridclear.demand.parsing import warn_if_unsized
 from gridclear.errors import InputError
+from gridclear.estimation.summary import cost_caveats
 from gridclear.kernels.runtime.choice import Job
 
 
@@ -112,8 +114,11 @@ def for_each_curve(
     for (label, part), curve in zip(solved.items(), by_label(curves).values(), strict=True):
         prices = (part[name].values for name in ("p1", "p2", "p1_opt", "p2_opt") if name in part)
         caveats[label] = caveats_of(curve, prices, capacity)
-    parts = list(solved.values())
-    results = parts[0]
+        if sets_prices and part["p1_opt"].size:
+            charged = part["p2_opt"].where(part["clearance_units"] > 0, part["p1_opt"])
+            salvage = float(part["salvage"].min()) if "salvage" in part else 0.0
+            caveats[label] += cost_caveats(float(charged.min()), cost_of(curve), salvage)
+    results, *_ = parts = list(solved.values())
     if not isinstance(curves, Demand):
         if "demand" in {*parts[0].dims, *parts[0].coords}:
             raise InputError("An input has a demand dimension of its own. Select one curve's part.")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from gridclear.cli.table_flags import add_table_flags, read_options
 from gridclear.core.variables import AXES, NUMERIC_AXES
 from gridclear.errors import warn
+from gridclear.io.reading.options import DEFAULT_OPTIONS
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -60,7 +61,7 @@ def demand_flag(args: Namespace) -> str | list[str] | None:
 def grid_flags(args: Namespace) -> dict[str, Any]:
     """Return the flags that were given, under their keys in a spec."""
     flags = axis_flags(args) | {"demand": demand_flag(args)} | vars(read_options(args))
-    return {key: value for key, value in flags.items() if value is not None and value is not False}
+    return {key: value for key, value in flags.items() if value != vars(DEFAULT_OPTIONS).get(key)}
 
 
 def grid_from(spec: str | None, args: Namespace, *, one_product: bool = False) -> "Grid":

@@ -2,21 +2,26 @@
 
 from argparse import ArgumentParser, Namespace
 
-from gridclear.core.variables import FITS, canonical_name
+from gridclear.core.variables import FITS, PERIODS, canonical_name
 from gridclear.errors import InputError
-from gridclear.io.reading.options import ReadOptions
+from gridclear.io.reading.options import DEFAULT_OPTIONS, ReadOptions
 
 
 def add_table_flags(parser: ArgumentParser) -> None:
     """Add a flag for each field of `ReadOptions`."""
     add = parser.add_argument_group("your tables").add_argument
-    add("--fit", choices=FITS, help="fit a curve to sales (the first three) or to offers")
+    add(
+        "--fit",
+        choices=FITS,
+        help="fit a curve to sales (the first four; poisson suits a history) or to offers",
+    )
     add(
         "--column",
         action="append",
         default=[],
         metavar="ROLE=HEADING",
-        help="say what a column is, such as price=AveragePrice; product=none pools the products",
+        help="say what a column is, such as price=AveragePrice; product=none pools the products, "
+        "and control=promotion may be repeated",
     )
     add("--product", action="append", metavar="NAME", help="one product of a history; repeatable")
     add(
@@ -24,6 +29,20 @@ def add_table_flags(parser: ArgumentParser) -> None:
         type=float,
         metavar="N",
         help="multiply the quantities, as by the weeks of a season",
+    )
+    add(
+        "--period", choices=PERIODS, help="sum sales by this (default: the dates' spacing, or week)"
+    )
+    add(
+        "--no-shrink",
+        dest="shrink",
+        action="store_false",
+        help="fit each product alone, without borrowing from the others",
+    )
+    add(
+        "--date-order",
+        choices=("dmy", "mdy", "ymd"),
+        help="how to read 01/02/26 (default: detected)",
     )
     add("--skip-bad-rows", action="store_true", help="go on without them, and list them")
     add("--encoding", help="a table's encoding, such as cp1250 (default: detected)")
@@ -33,7 +52,7 @@ def add_table_flags(parser: ArgumentParser) -> None:
 def read_options(args: Namespace) -> ReadOptions:
     """Return the options that the flags of `add_table_flags` give."""
     product = args.product[0] if len(args.product or ()) == 1 else args.product
-    same_name = ("fit", "scale", "skip_bad_rows", "encoding", "decimal")
+    same_name = vars(DEFAULT_OPTIONS).keys() - {"columns", "product"}
     options = {name: getattr(args, name) for name in same_name}
     return ReadOptions(columns=_parse_columns(args.column) or None, product=product, **options)
 
@@ -49,7 +68,7 @@ def _parse_columns(flags: list[str]) -> dict[str, list[str]]:
             )
         role = canonical_name(role.lower())
         # A product list and its history may have different headings for the product.
-        if role in columns and role != "product":
+        if role in columns and role not in ("product", "control"):
             raise InputError(f"--column names {role} twice. Keep one.")
         columns.setdefault(role, []).extend([] if heading in ("", "none") else [heading])
     return columns

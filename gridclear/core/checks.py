@@ -12,6 +12,7 @@ from gridclear.core.variables import AXES, PRICE_DOMAIN, SHARE_DOMAIN, Domain
 from gridclear.errors import InputError
 
 Floats = NDArray[np.float64]
+Integers = NDArray[np.intp]
 
 DOMAINS = {name: axis.domain for name, axis in AXES.items() if axis.domain} | {
     "price": PRICE_DOMAIN,
@@ -20,6 +21,8 @@ DOMAINS = {name: axis.domain for name, axis in AXES.items() if axis.domain} | {
     "release": Domain(np.inf, "a number of units, 0 or more, or inf for everything"),
     "quantile": SHARE_DOMAIN,
     "quantity": Domain(limits.MAGNITUDE, "a finite quantity of 0 or more"),
+    "net quantity": Domain(limits.MAGNITUDE, "a finite number", -limits.MAGNITUDE),
+    "net amount": Domain(limits.MAGNITUDE, "a finite amount", -limits.MAGNITUDE),
     "parameter": Domain(limits.MAGNITUDE, "a finite number above 0", 1 / limits.MAGNITUDE),
     "threshold": Domain(100.0, "a percentage from 0 to 100"),
 }

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 REGIMES = ("invalid", "sold_out", "no_clearance", "rationed", "full_clearance")
 POLICIES = ("two_extreme", "naive")
-QUANTITY_FITS = ("isotonic", "linear", "exponential")
+PERIODS = ("day", "week", "month")
+QUANTITY_FITS = ("poisson", "isotonic", "linear", "exponential")
 OFFER_FITS = ("isotonic", "logistic", "normal", "lognormal")
 FITS = tuple(dict.fromkeys(QUANTITY_FITS + OFFER_FITS))
 PICTURE_FORMATS = (".png", ".svg", ".pdf")

@@ -29,6 +29,7 @@ from gridclear.demand.curve import (
 from gridclear.demand.parsing import DemandLike
 from gridclear.errors import InputError, warn
 from gridclear.estimation.demand_table import DemandTable
+from gridclear.estimation.fits import ClosedForm
 from gridclear.io.reading.options import DEFAULT_OPTIONS, ReadOptions
 
 Demands = Demand | Mapping[str, Demand]
@@ -90,7 +91,7 @@ def as_demands(
 
 def refuse_table_options(options: ReadOptions) -> None:
     """Raise if an option that needs a table is set. The caller has found that there is none."""
-    for name in ("fit", "product", "scale", "columns"):
+    for name in ("fit", "product", "scale", "columns", "period"):
         if getattr(options, name):
             raise InputError(
                 f"A {name} applies only to a table of demand, and none is named. Drop the {name}."
@@ -135,6 +136,25 @@ def caveats_of(demand: Demand, prices: Iterable[ArrayLike], capacity: ArrayLike)
     used = used[np.isfinite(used)]
     least_stock = np.min(capacity, initial=np.inf)
     return summary.caveats(used.min(initial=np.inf), used.max(initial=0), least_stock)
+
+
+def cost_of(demand: Demand) -> float:
+    """Return the cost of one unit in the table that a curve was estimated from, or NaN."""
+    summary = fit_summary_of(demand)
+    return summary.cost if summary else np.nan
+
+
+def with_edge_curves(demand: Demands, confidence: float) -> Demands:
+    """Return the curves, each Poisson fit with four from the edge of its confidence region."""
+    curves = {}
+    for label, curve in by_label(demand).items():
+        curves[label or "as estimated"] = curve
+        if confidence and (summary := fit_summary_of(curve)) and summary.uncertainty:
+            a, b = summary.parameters.values()
+            for name, parameters in summary.uncertainty.edge_curves(a, b, confidence).items():
+                edge = make_demand(ClosedForm("exponential", *parameters))
+                curves[f"{label}, {name} than estimated".removeprefix(", ")] = edge
+    return curves if len(curves) > len(by_label(demand)) else demand
 
 
 def caveats_attribute(caveats: Mapping[str, list[str]]) -> dict[str, str]:

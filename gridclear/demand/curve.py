@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +18,7 @@ from gridclear.estimation.demand_table import DemandTable
 from gridclear.estimation.fits import ClosedForm
 from gridclear.estimation.knots import TableCurve, checked_columns
 from gridclear.estimation.summary import FitSummary
-from gridclear.io.reading.options import ReadOptions
+from gridclear.io.reading.options import Headings, ReadOptions
 from gridclear.kernels.demand.exponential import Exponential
 from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.demand.linear import Linear
@@ -105,8 +106,9 @@ class Demand:
         ----------
         prices, quantities : array-like
             The points, in any order.
-        fit : "isotonic", "linear" or "exponential", optional
-            By least squares in the quantity. Points that rise need one.
+        fit : "isotonic", "linear", "exponential" or "poisson", optional
+            The first three are by least squares in the quantity, and the last takes each point as
+            one period's sales. Points that rise need a fit.
 
         Returns
         -------
@@ -118,6 +120,13 @@ class Demand:
         25.0
         """
         x, q = checked_columns(prices=prices, quantities=quantities)
+        if fit == "poisson":
+            import pandas as pd  # It is slow to import.
+
+            curve, summary = DemandTable(
+                pd.DataFrame({"p": x, "q": q}), ReadOptions(fit)
+            ).estimate_one()
+            return make_demand(curve, replace(summary, period=""))
         curve, summary = from_data.from_sales(x, q, fit, lambda i: f"row {i + 1}")
         # Without a fit the points define the curve, so results need no caveats about data.
         return make_demand(curve, summary if fit else None)
@@ -128,9 +137,12 @@ class Demand:
         source: Any = None,
         fit: str | None = None,
         *,
-        columns: Mapping[str, str | None] | None = None,
+        columns: Mapping[str, Headings] | None = None,
         product: Any = None,
         scale: float = 1,
+        period: str | None = None,
+        shrink: bool = True,
+        date_order: str | None = None,
         skip_bad_rows: bool = False,
         encoding: str | None = None,
         decimal: str | None = None,
@@ -143,15 +155,22 @@ class Demand:
         source : path or DataFrame
             Delimited text, perhaps gzipped; a workbook; or Parquet. `path` is another name for it.
         fit : str, optional
-            As in `table` for sales, and as in `from_offers` for offers.
+            As in `table` for sales, and as in `from_offers` for offers. "poisson" suits a history
+            of sales, which gets it if it needs a fit and none is named.
         columns : mapping, optional
-            From roles to headings, such as {"price": "AveragePrice"}. The roles are price,
-            quantity, product, valuation, weight, accepted, refused and offered. None gives a role
-            no column, so {"product": None} pools the products.
+            From roles to headings, such as {"price": "AveragePrice"}. docs/files.md lists the
+            roles. "control" takes a list. None gives a role no column, so {"product": None} pools
+            the products.
         product : optional
             The one to read, from a table of several.
         scale : float
             Multiplies the quantities: the periods in a season, or the market over the sample.
+        period : "day", "week" or "month", optional
+            What to sum sales by. By default, the spacing of regular dates, or else weeks.
+        shrink : bool
+            Let a Poisson fit borrow from the table's other products where its own data are weak.
+        date_order : "dmy", "mdy" or "ymd", optional
+            Needed only where dates such as 01/02/2026 can be read two ways.
         skip_bad_rows : bool
             Go on without rows that cannot be read, and list them.
         encoding, decimal : str, optional
@@ -167,7 +186,18 @@ class Demand:
         >>> round(gridclear.Demand.read(history, "linear", product="J-007", scale=12)(100))
         761
         """
-        options = ReadOptions(fit, columns, product, scale, skip_bad_rows, encoding, decimal)
+        options = ReadOptions(
+            fit,
+            columns,
+            product,
+            scale,
+            skip_bad_rows,
+            encoding,
+            decimal,
+            period,
+            shrink,
+            date_order,
+        )
         return make_demand(*DemandTable(path if source is None else source, options).estimate_one())
 
     @classmethod
@@ -176,7 +206,7 @@ class Demand:
         source: Any,
         fit: str | None = None,
         *,
-        columns: Mapping[str, str | None] | None = None,
+        columns: Mapping[str, Headings] | None = None,
         scale: float = 1,
         **reading: Any,
     ) -> dict[str, Demand]:
@@ -185,7 +215,7 @@ class Demand:
         Parameters
         ----------
         source, fit, columns, scale, **reading
-            As in `read`. `skip_bad_rows` also leaves out a product that no curve fits.
+            As in `read`. A product that no curve fits is left out, with a warning.
 
         Returns
         -------

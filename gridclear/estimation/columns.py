@@ -13,34 +13,56 @@ from numpy.typing import NDArray
 from gridclear.core.checks import Floats
 from gridclear.errors import InputError
 from gridclear.io.reading.numbers import CURRENCY, looks_numeric
-from gridclear.io.reading.roles import PRODUCT, Schema, column_flag, normalise_heading
+from gridclear.io.reading.roles import COST, PRODUCT, Schema, column_flag, normalise_heading
 from gridclear.io.reading.table import Table
 
 # Patterns match headings after `normalise_heading`, so they have no spaces or capitals.
 _HOW_MANY = r"((total|n|no|num|number|count)(of)?)?"
 _ASKED = rf"{_HOW_MANY}(respondents|asked|offered|surveyed|interviewed|responses)|samplesize"
+OUT_OF_STOCK = r"outofstock|stockouts?|soldout|^oos$"
+_PRICE_OR_TOTAL = r"(item|line|total)price|(net|gross|total)?amount|(sub)?total|value"
 SCHEMA = Schema(
     {
-        "price": r"p|(unit|sales?|selling|list|retail|net|actual|average|avg|mean|offer|offered)?"
+        "price": r"p|(lineitem)?"
+        r"(unit|sales?|selling|list|retail|net|actual|average|avg|mean|offer|offered)?"
         r"prices?(per\w+|in\w+|usd|eur|gbp|paid|offered)?|bid(amount|price)?",
-        "quantity": rf"[qd]|{_HOW_MANY}(order|ordered|weekly|daily|monthly|unit|sales)?"
+        "quantity": rf"[qd]|{_HOW_MANY}(order|ordered|weekly|daily|monthly|unit|sales|lineitem)?"
         r"(quantity|quantities|qty|units|demand|buyers|customers|volume|sales|itemssold)"
-        r"(sold|demanded|ordered|per\w+)?",
+        r"(sold|demanded|ordered|purchased|per\w+)?|(net|item|line)(quantity|qty|units)",
         "product": PRODUCT,
         "valuation": r"valuations?|(max|maximum)?(wtp|willingnesstopay)|reservationprices?",
         "offered": _ASKED,
-        "weight": r"n|counts?|number|freq(uency)?|(survey|sample|sampling)?weights?|wgt|share"
-        rf"|percent|{_HOW_MANY}(people|persons|votes|answers)|anzahl",
+        "weight": r"n|counts?|number|freq(uency)?|\w*(weights?|wgt|wght)\d*|\w{0,6}wt\d*|share"
+        rf"|(weight|wgt|wt)\w+|percent|{_HOW_MANY}(people|persons|votes|answers)|anzahl",
         "accepted": rf"y|{_HOW_MANY}(yes|accept(s|ed)?|bought|purchased?)"
         r"|(would|will)?buy|answer|response",
         "refused": rf"no|{_HOW_MANY}(no|refused|declined|rejected)",
+        "revenue": r"(gross|net|total|line|sales)?(revenue|turnover|takings|sales)(value|amount)?"
+        rf"(usd|eur|gbp)?|line(total|amount|value)|ext(ended)?(price|amount)|{_PRICE_OR_TOTAL}",
+        "date": r"(order|invoice|sales?|purchase|transaction|calendar|business|fiscal|iso|year)?"
+        r"(date|datetime|timestamp|datum|day|week|wk|month|quarter|year|period)"
+        r"(id|no|nr|num|number|key|start(ing)?|end(ing)?|commencing|of(sale|year)|date)*"
+        r"|(created|ordered|sold|purchased)(at|on)",
+        "store": r"(store|shop|branch|outlet|location|site|region|(sales)?channel|warehouse)"
+        r"(id|no|nr|num|number|code|name|key)?",
+        "order": r"(amazon|sales)?(order|invoice|transaction|receipt|basket)"
+        r"(id|no|nr|num|number|ref)?",
+        "in_stock": r"(is)?(instock|available)|availability|(closing|ending|end|remaining)?"
+        rf"(stock|inventory|onhand)(level|units|qty|left|remaining|onhand|status)?|(is)?({OUT_OF_STOCK})",
+        "control": "(?!)",  # Only the user can say that a column is one.
+        "cost": COST,
     },
-    required=[("price", "quantity"), ("price", "accepted"), ("valuation",)],
+    required=[
+        ("price", "quantity"),
+        ("price", "accepted"),
+        ("valuation",),
+        ("revenue", "quantity"),
+    ],
     lone_column="valuation",
     weak=r"[pqd]|(list|retail|average|avg|mean)prices?|(total)?sales|customers|units",
     vetoes={
         "quantity": rf"(?<![a-z])({CURRENCY}|dollars?|euros?|value)(?![a-z])|cumul",
-        "weight": r"cumul|\b(k?g|lbs?|oz)\b",
+        "weight": r"cumul|\b(k?g|lbs?|oz)\b|body|birth|ship|pack",
         "refused": r"\.\s*$",
     },
 )
@@ -70,6 +92,8 @@ def read_observations(table: Table) -> Observations:
     roles, named = table.candidates.keys(), table.schema.named
     if "valuation" in roles and (named.get("valuation") or not {"price", "quantity"} <= roles):
         return _read_valuations(table)
+    if "price" not in roles:
+        return _read_sales(table)
     if "quantity" not in roles or named.get("accepted"):
         return _read_offers(table, "accepted")
     if named.get("offered") or named.get("refused"):
@@ -79,7 +103,7 @@ def read_observations(table: Table) -> Observations:
         counts_buyers = re.search("buyers|customers", normalise_heading(table.heading("quantity")))
         if "offered" in roles and counts_buyers:
             return _read_offers(table, "quantity")
-        visitors = table.candidates.get("weight") or _unrecognised_like(
+        visitors = table.candidates.get("weight") or unrecognised_like(
             table, "visitors|visits|shown|views"
         )
         if suspects := table.candidates.get("offered") or (counts_buyers and visitors):
@@ -87,7 +111,7 @@ def read_observations(table: Table) -> Observations:
             raise table.role_error(
                 suspects[0], "may count those who were asked", "offered", settled
             )
-    if not named.get("price") and (suspects := _unrecognised_like(table, _PAID)):
+    if not named.get("price") and (suspects := unrecognised_like(table, _PAID)):
         raise InputError(
             f"{table.name}: the column {table.headings[suspects[0]].strip()!r} may change the "
             "price that was paid. Name the column that holds what customers paid, as with "
@@ -96,7 +120,7 @@ def read_observations(table: Table) -> Observations:
     return _read_sales(table)
 
 
-def _unrecognised_like(table: Table, pattern: str) -> list[int]:
+def unrecognised_like(table: Table, pattern: str) -> list[int]:
     """Return the positions of the columns that have no role and whose heading matches."""
     headings = {i: normalise_heading(table.headings[i]) for i in table.unrecognised()}
     return [i for i, heading in headings.items() if re.fullmatch(pattern, heading)]
@@ -111,8 +135,29 @@ def _required_numbers(table: Table, **domains: str) -> list[Floats]:
 
 
 def _read_sales(table: Table) -> Observations:
-    """Read prices and units sold, or raise if the quantities seem to be revenue."""
-    prices, quantities = _required_numbers(table, price="price", quantity="quantity")
+    """Read prices and units sold, or raise if a column of either seems to hold revenue.
+
+    A return has negative units. A row that sold nothing needs no price, and then has NaN.
+    """
+    role = price_role(table)
+    heading = normalise_heading(table.heading(role))
+    if (
+        role == "revenue"
+        and role not in table.schema.named
+        and re.fullmatch(_PRICE_OR_TOTAL, heading)
+    ):
+        reason = "could be the total of a row, or the price of one unit"
+        other = column_flag("price", table.heading(role))
+        raise table.role_error(table.candidates[role][0], reason, role, other)
+    amounts, quantities = table.numbers({role: "net amount", "quantity": "net quantity"}).values()
+    table.require_filled("quantity", quantities)
+    table.require_filled(role, np.where(quantities == 0, 0.0, amounts))
+    for row in np.flatnonzero((amounts < 0) & (quantities >= 0)).tolist():
+        remedy = "use a finite price of 0 or more, and a negative quantity for a return"
+        table.add_fault(row, role, f"'{amounts[row]:g}' is out of range; {remedy}")
+    prices = np.abs(amounts)
+    if role == "revenue":
+        prices /= np.where(quantities == 0, np.nan, np.abs(quantities))
     if "quantity" not in table.schema.named:
         position = table.assigned["quantity"]
         other = f"name the units with {column_flag('quantity')}"
@@ -124,6 +169,11 @@ def _read_sales(table: Table) -> Observations:
             reason = "is always a multiple of the price, as revenue is"
             raise table.role_error(position, reason, "quantity", other)
     return Observations("sales", prices, quantities)
+
+
+def price_role(table: Table) -> str:
+    """Return the role of the column that the prices of sales come from."""
+    return "price" if "price" in table.candidates else "revenue"
 
 
 def _looks_like_revenue(prices: Floats, quantities: Floats) -> bool:
@@ -153,7 +203,7 @@ def _read_valuations(table: Table) -> Observations:
         if counts := candidates.pop("weight", []) + candidates.pop("offered", []):
             candidates["weight"] = counts
         else:
-            for position in table.unrecognised():
+            for position in [*table.unrecognised(), *candidates.get("revenue", ())]:
                 if re.search(r"cumul|^\W*(%|total)\W*$", table.headings[position], re.IGNORECASE):
                     other = f"{column_flag('weight', None)}. Running totals are price and quantity"
                     raise table.role_error(position, "may count customers", "weight", other)
@@ -207,7 +257,14 @@ def _read_offers(table: Table, role: str) -> Observations:
 
 def has_periods(table: Table) -> bool:
     """Return whether a column holds dates or periods, as in a history of sales."""
-    return bool(_unrecognised_like(table, _PERIOD))
+    return bool(date_like_columns(table))
+
+
+def date_like_columns(table: Table) -> list[int]:
+    """Return the candidates for the date, or else the columns that sound like one."""
+    if "date" in table.candidates or "date" in table.schema.named:
+        return table.candidates.get("date", [])
+    return unrecognised_like(table, _PERIOD)
 
 
 def read_products(table: Table, prices: Floats) -> tuple[list[str], NDArray[np.intp]]:
@@ -216,10 +273,10 @@ def read_products(table: Table, prices: Floats) -> tuple[list[str], NDArray[np.i
     A row with no label gets −1. A table with no column of products has no labels.
     """
     if "product" not in table.candidates:
-        if "product" not in table.schema.named and "price" in table.assigned:
+        if "product" not in table.schema.named and "valuation" not in table.assigned:
             _check_for_unnamed_products(table, prices)
         return [], np.zeros(len(prices), np.intp)
-    (labels, codes), *others = (_factorize(table, i) for i in table.candidates["product"])
+    (labels, codes), *others = (factorize(table, i) for i in table.candidates["product"])
     if any(not np.array_equal(codes, other) for _, other in others):
         raise table.conflict_error("product", table.candidates["product"])
     table.assigned["product"] = table.candidates["product"][0]
@@ -228,7 +285,7 @@ def read_products(table: Table, prices: Floats) -> tuple[list[str], NDArray[np.i
     return labels, codes
 
 
-def _factorize(table: Table, position: int) -> tuple[list[str], NDArray[np.intp]]:
+def factorize(table: Table, position: int) -> tuple[list[str], NDArray[np.intp]]:
     """Return the distinct labels in a column, and each row's index among them, or −1 if empty.
 
     If a label never follows another of the same, the column is read as a pivot table's: each label
@@ -255,7 +312,7 @@ def _check_for_unnamed_products(table: Table, prices: Floats) -> None:
         heading = normalise_heading(table.headings[position])
         if re.fullmatch(_PERIOD, heading):
             continue
-        labels, codes = _factorize(table, position)
+        labels, codes = factorize(table, position)
         if not 2 <= len(labels) <= len(codes) / 2:
             continue
         # Each label gets its range of prices. The extra, last place takes the rows with code −1.

@@ -1,14 +1,15 @@
-"""Estimates a demand curve for each product in a user's table."""
+"""Estimates a demand curve for each product in a user's table, by the method that suits it."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gridclear.core.checks import format_value, positive_parameter
+from gridclear.core.checks import Floats, Integers, format_value, positive_parameter
 from gridclear.errors import InputError, unknown_name_error, warn
-from gridclear.estimation import columns, from_data
+from gridclear.estimation import columns, from_data, other_columns
 from gridclear.estimation.from_data import Estimate
 from gridclear.estimation.knots import TableCurve
 from gridclear.io.reading.options import ReadOptions
@@ -16,136 +17,286 @@ from gridclear.io.reading.reader import read_table
 from gridclear.io.reading.roles import column_flag
 from gridclear.kernels.runtime.choice import Job
 
+if TYPE_CHECKING:
+    from gridclear.estimation.history import History
+
+Outcome = Estimate | InputError  # A product's curve, or the reason why it has none.
+_Outcomes = Iterator[tuple[int, Outcome]]
+
 _log = logging.getLogger("gridclear")
 _MOST_PRODUCTS_NAMED = 5
+_NO_SALES = (
+    "It has no sales to fit, once faulty rows, returns and periods out of stock are left out. Add "
+    f"periods in which it sold; if the stock is misread, give {column_flag('in_stock', None)}."
+)
 
 
 class DemandTable:
     """A table of sales, valuations or offers whose columns have been identified.
 
     Fitting is a separate step, so that only the products that are asked for need valid rows.
-    `products` lists their labels, and is empty if the table has no column of products.
+    `products` lists their labels, and is empty if the table has no column of products. After
+    fitting, `notes` says how rows were summed and what was left out. `advance` is called with each
+    share of the work as it is done.
     """
 
-    def __init__(self, source: object, options: ReadOptions) -> None:
+    def __init__(
+        self,
+        source: object,
+        options: ReadOptions,
+        advance: Callable[[float], object] = lambda share: None,
+    ) -> None:
         self._scale = 1.0 if options.scale is None else positive_parameter("scale", options.scale)
-        self._table = read_table(source, columns.SCHEMA.with_columns(options.columns), options)
-        self.name, self.fit = self._table.name, options.fit
-        self.observations = columns.read_observations(self._table)
-        self.products, self._codes = columns.read_products(self._table, self.observations.prices)
-        self._has_periods = columns.has_periods(self._table)
-        self._table.log_columns()
+        self._table = table = read_table(
+            source, columns.SCHEMA.with_columns(options.columns), options
+        )
+        advance(0.4)
+        self.name, self._advance = table.name, advance
+        self.notes: list[str] = []
+        self._data = columns.read_observations(table)
+        self.products, self._codes = columns.read_products(table, self._data.prices)
+        self._is_dated = columns.has_periods(table)
+        self._history: History | None = None
+        if self._data.kind == "sales":
+            from gridclear.estimation import history  # It needs pandas, which is slow to import.
+
+            self._history = history.History(table, self._data, self._codes)
+        elif options.period:
+            raise InputError(f"{self.name} holds no sales, so it has no periods. Drop the period.")
+        if table.schema.named.get("control") and options.fit not in (None, "poisson"):
+            raise InputError(f"The {options.fit} fit takes no controls. Use --fit poisson (fit=).")
+        advance(0.2)
 
     def estimate_one(self) -> Estimate:
         """Return the estimate for the product that the options name, or for the whole table."""
-        if (product := self._table.options.product) is not None:
-            return self.estimate_products([product]).popitem()[1]
-        if len(self.products) > 1:
+        product = self._table.options.product
+        if product is None and len(self.products) > 1:
             raise InputError(
                 f"{self.name}: the column {self._table.heading('product')!r} has "
                 f"{len(self.products):,} products, such as {self.products[0]!r}. Choose one with "
                 "--product (product=), read them all with Demand.read_many, or pool them with "
                 f"{column_flag('product', None)}."
             )
-        estimate = self._estimate(np.flatnonzero(self._table.valid_rows()), warn_if_extended=True)
-        self._report_assumptions({"": estimate})
+        (estimate,) = self.successes(self.outcomes(None if product is None else [product])).values()
         return estimate
 
-    def estimate_products(
-        self,
-        products: Iterable[object] | None = None,
-        on_failure: Callable[[str, str], None] | None = None,
-    ) -> dict[str, Estimate]:
-        """Return an estimate for each of these products, or for all of them, by label.
-
-        If no curve fits a product, `on_failure` is called with its label and the reason. Without
-        `on_failure` that is an error, unless the options allow bad rows to be skipped.
-        """
+    def estimate_products(self, products: Iterable[object] | None = None) -> dict[str, Estimate]:
+        """Return an estimate for each of these products that has one, or for all, by label."""
         if not self.products:
-            raise InputError(
-                f"{self.name} has no column of products. Name it with {column_flag('product')} "
-                "(columns=), or read the table as one curve."
-            )
-        labels = self.products if products is None else [format_value(p).strip() for p in products]
-        rows_of = self._rows_by_product(labels)
-        estimates, failures, estimate = {}, {}, Job(self._estimate, len(rows_of))
-        for label, rows in rows_of.items():
-            try:
-                estimates[label] = estimate(rows, warn_if_extended=len(rows_of) == 1)
-            except InputError as error:
-                failures[label] = str(error)
-                if on_failure:
-                    on_failure(label, str(error))
-        if failures and not on_failure:
-            self._report_failures(failures, has_others=bool(estimates))
-        self._report_assumptions(estimates)
-        return estimates
+            raise self._no_products_error()
+        return self.successes(self.outcomes(products))
 
-    def _rows_by_product(self, labels: list[str]) -> dict[str, NDArray[np.intp]]:
-        """Return the indices of each product's valid rows."""
-        codes = {label: code for code, label in enumerate(self.products)}
-        if unknown := [label for label in labels if label not in codes]:
-            raise unknown_name_error(f"product in {self.name}:", unknown[0], self.products)
-        # A row with no product (code −1) could belong to any of them, so its fault always counts.
-        is_wanted = np.isin(self._codes, [-1, *(codes[label] for label in labels)])
-        rows = np.flatnonzero(self._table.valid_rows(is_wanted))
-        # NumPy uses a radix sort for narrow integers, which is faster.
-        narrow = self._codes[rows].astype(np.min_scalar_type(len(codes)))
-        rows = rows[np.argsort(narrow, kind="stable")]
-        starts = np.searchsorted(self._codes[rows], np.arange(len(codes) + 1)).tolist()
-        return {label: rows[starts[codes[label]] : starts[codes[label] + 1]] for label in labels}
-
-    def _estimate(self, rows: NDArray[np.intp], warn_if_extended: bool) -> Estimate:
-        """Return the estimate from these rows, by the method that suits the kind of table."""
-        data, fit = self.observations, self.fit
-        prices, counts = data.prices[rows], data.counts[rows]
-        if data.kind == "valuations":
-            if fit is not None:
-                raise InputError(
-                    f"{self.name} holds valuations, which need no fit. Leave the fit out."
-                )
-            return from_data.from_valuations(prices, counts, self._scale)
-        if data.offered is not None:
-            size = self._scale * (offered := data.offered[rows]).sum()
-            return from_data.from_offers(prices, counts, offered, fit, size, warn_if_extended)
-        # Dates or repeated prices suggest that each row is one period, and not a whole season.
-        is_history = self._has_periods or (fit is not None and len({*prices.tolist()}) < len(rows))
-        return from_data.from_sales(
-            prices,
-            counts * self._scale,
-            fit,
-            lambda i: self._table.name_row(rows[i]),
-            is_per_row=is_history and self._scale == 1,
-            warn_if_extended=warn_if_extended,
+    def _no_products_error(self) -> InputError:
+        return InputError(
+            f"{self.name} has no column of products. Name it with {column_flag('product')} "
+            "(columns=), or read the table as one curve."
         )
 
-    def _report_failures(self, failures: Mapping[str, str], has_others: bool) -> None:
-        """Raise for the products that no curve fits, or warn if they may be skipped."""
-        (first, why), *rest = failures.items()
-        if not (self._table.options.skip_bad_rows and has_others):
-            more = f" and {len(rest):,} more" if rest else ""
-            if has_others:
-                why += " Or go on without them: --skip-bad-rows (skip_bad_rows=True)."
-            raise InputError(f"{self.name}, product {first!r}{more}: {why}")
-        warn(f"{self.name}: no curve fits {', '.join(map(repr, failures))}. For {first!r}: {why}")
+    def successes(self, outcomes: Mapping[str, Outcome]) -> dict[str, Estimate]:
+        """Return the estimates, and warn of the other products. If there are none, raise."""
+        estimates = {k: found for k, found in outcomes.items() if not isinstance(found, InputError)}
+        if failed := [label for label in outcomes if label not in estimates]:
+            first, why = failed[0], outcomes[failed[0]]
+            if not estimates:
+                more = f" and {len(failed) - 1:,} more" if len(failed) > 1 else ""
+                raise InputError(f"{self.name}, product {first!r}{more}: {why}" if first else why)
+            warn(f"{self.name}: no curve fits {_list_products(failed)}. For {first!r}: {why}")
+        return estimates
 
-    def _report_assumptions(self, estimates: Mapping[str, Estimate]) -> None:
+    def outcomes(
+        self, products: Iterable[object] | None = None, *, prefers_linear: bool = False
+    ) -> dict[str, Outcome]:
+        """Return the outcome for each of these products, or for all of them, by label.
+
+        A table without products has the one label "". Where the options name no fit, sales are
+        followed exactly, or with `prefers_linear` by a line; a history that this does not suit gets
+        the Poisson fit.
+        """
+        codes = {label: code for code, label in enumerate(self.products or [""])}
+        if products is not None:
+            if not self.products:
+                raise self._no_products_error()
+            labels = [format_value(product).strip() for product in products]
+            if unknown := [label for label in labels if label not in codes]:
+                raise unknown_name_error(f"product in {self.name}:", unknown[0], self.products)
+            codes = {label: codes[label] for label in labels}
+        wanted, fit = [*codes.values()], self._table.options.fit
+        if self._history is None:
+            found = dict(self._fit_answers(wanted, fit))
+        elif fit == "poisson" or self._table.schema.named.get("control"):
+            found = dict(self._fit_poisson(self._history, wanted))
+        elif fit:
+            found = dict(self._fit_least_squares(self._history, wanted, fit))
+        else:
+            found = self._fit_by_default(
+                self._history, wanted, "linear" if prefers_linear else None
+            )
+
+        self._table.log_columns()
+        # A row with no product (code −1) could belong to any of them, so its fault always counts.
+        self._table.valid_rows(np.isin(self._codes, [-1, *wanted]))
+        outcomes = {label: found[code] for label, code in codes.items()}
+        self._report(outcomes)
+        return outcomes
+
+    def _fit_by_default(
+        self, history: "History", wanted: list[int], fit: str | None
+    ) -> dict[int, Outcome]:
+        """Return the outcomes of `fit` if all are sound, and otherwise those of the Poisson fit."""
+        found = {}
+        may_fail = self._table.options.skip_bad_rows and fit and not history.needs_summing
+        for code, outcome in self._fit_least_squares(history, wanted, fit):
+            found[code] = outcome
+            if isinstance(outcome, InputError):
+                is_sound = may_fail or not self._is_history(self._data.prices[self._codes == code])
+            else:
+                is_sound = outcome[1].has_slope or not (fit and history.needs_summing)
+            if not is_sound:
+                found = dict(self._fit_poisson(history, wanted))
+                self.notes.insert(0, "no fit was named, so these are Poisson fits")
+                return found
+        if fit:
+            self.notes.insert(
+                0,
+                "these are linear fits. Other commands need --fit linear to use them. For a "
+                "history of sales --fit poisson is better, and says how sure it is",
+            )
+        return found
+
+    def _is_history(self, prices: Floats) -> bool:
+        """Return whether dates or repeated prices suggest that rows are periods, not a curve."""
+        return self._is_dated or len({*prices.tolist()}) < len(prices)
+
+    def _each_product(
+        self, wanted: list[int], codes: Integers, estimate: Callable[[Integers], Estimate]
+    ) -> _Outcomes:
+        """Yield the outcome of `estimate` on the positions at which `codes` has each product."""
+        # NumPy uses a radix sort for narrow integers, which is faster. The code −1 sorts first.
+        order = np.argsort(
+            (codes + 1).astype(np.min_scalar_type(len(self.products) + 1)), kind="stable"
+        )
+        starts = np.searchsorted(codes[order], np.arange(len(self.products) + 2)).tolist()
+        estimate = Job(estimate, len(wanted))
+        for code in wanted:
+            try:
+                yield code, estimate(order[starts[code] : starts[code + 1]])
+            except InputError as error:
+                yield code, error
+
+    def _fit_answers(self, wanted: list[int], fit: str | None) -> _Outcomes:
+        """Yield the outcomes for a table of valuations or of answers to offers."""
+        data = self._data
+        if data.kind == "valuations" and fit is not None:
+            raise InputError(f"{self.name} holds valuations, which need no fit. Leave the fit out.")
+
+        def estimate(rows: Integers) -> Estimate:
+            prices, counts = data.prices[rows], data.counts[rows]
+            if data.offered is None:
+                return from_data.from_valuations(prices, counts, self._scale)
+            size = self._scale * (offered := data.offered[rows]).sum()
+            return from_data.from_offers(prices, counts, offered, fit, size, len(wanted) == 1)
+
+        return self._each_product(
+            wanted, np.where(self._table.faultless_rows(), self._codes, -1), estimate
+        )
+
+    def _fit_least_squares(
+        self, history: "History", wanted: list[int], fit: str | None
+    ) -> _Outcomes:
+        """Yield the outcomes of a fit to one point for each period, or of passing through them."""
+        codes = np.where(self._table.faultless_rows(), self._codes, -1)
+        prices, units, is_out = self._data.prices, self._data.counts, history.is_out
+        period, name_row, self.notes = "row", self._table.name_row, []
+        if history.needs_summing:
+            sales = history.summed(by_store=False)
+            names = ("product", "price", "units", "is_out")
+            codes, prices, units, is_out = (sales.rows[name].to_numpy() for name in names)
+            period, name_row, self.notes = sales.period, lambda row: "a period", sales.notes
+        elif history.has_stores:
+            self.notes.append("each row counts as a period, so the curve is for an average store")
+        self._note_stock_outs(n_out := int(is_out.sum()))
+
+        def estimate(rows: Integers) -> Estimate:
+            left_out = None
+            if n_out and (out := rows[is_out[rows]]).size:
+                rows, left_out = rows[~is_out[rows]], (prices[out], units[out] * self._scale)
+                if not rows.size:
+                    raise InputError(_NO_SALES)
+            return from_data.from_sales(
+                prices[rows],
+                units[rows] * self._scale,
+                fit,
+                lambda i: name_row(rows[i]),
+                is_noisy=bool(fit or history.needs_summing),
+                is_dated=self._is_dated,
+                period=period if self._scale == 1 else "",
+                warn_if_extended=len(wanted) == 1,
+                left_out=left_out,
+            )
+
+        yield from self._with_costs(self._each_product(wanted, codes, estimate))
+
+    def _fit_poisson(self, history: "History", wanted: list[int]) -> _Outcomes:
+        """Yield the outcomes of the Poisson fit, which draws on every product in the table."""
+        from gridclear.estimation.poisson_curves import PoissonFit
+
+        sales = history.summed(by_store=True)
+        self._advance(0.2)
+        shrinks = self._table.options.shrink
+        fitted = PoissonFit(sales, self._scale, shrinks, lambda share: self._advance(0.2 * share))
+        self.notes = sales.notes
+        self._note_stock_outs(int(sales.rows["is_out"].sum()))
+        self.notes += fitted.notes + other_columns.suggest_controls(self._table)
+        n_rows = np.bincount(self._codes + 1, self._table.faultless_rows())[1:]
+        period = sales.period if self._scale == 1 else ""
+        found = []
+        for code in wanted:
+            outcome = fitted.outcomes.get(code) or InputError(_NO_SALES)
+            if not isinstance(outcome, InputError):
+                outcome = outcome[0], replace(outcome[1], n_rows=int(n_rows[code]), period=period)
+            found.append((code, outcome))
+        return self._with_costs(found)
+
+    def _note_stock_outs(self, count: int) -> None:
+        if count:
+            self.notes.append(f"periods left out because stock ran out: {count:,}")
+
+    def _with_costs(self, outcomes: Iterable[tuple[int, Outcome]]) -> _Outcomes:
+        """Yield the outcomes with each product's cost in its summary, if the table has costs."""
+        costs = other_columns.read_costs(self._table, self._codes, self._data.counts)
+        for code, outcome in outcomes:
+            if code in costs and not isinstance(outcome, InputError):
+                outcome = outcome[0], replace(outcome[1], cost=costs[code])
+            yield code, outcome
+
+    def _report(self, outcomes: Mapping[str, Outcome]) -> None:
         """Tell the user of assumptions once for the table, rather than once for each product."""
-        if any(summary.is_per_row for _, summary in estimates.values()):
-            message = "%s: demand is per row, such as one week's. --scale gives a season's."
-            _log.info(message, self.name)
+        estimates = {k: found for k, found in outcomes.items() if not isinstance(found, InputError)}
+        if period := next(
+            (summary.period for _, summary in estimates.values() if summary.period), ""
+        ):
+            unit = "row, such as one week's" if period == "row" else period
+            self.notes.append(f"demand is per {unit}. --scale gives a season's")
+        self.notes = [f"{note[0].upper()}{note[1:]}." for note in self.notes]
+        for note in self.notes:
+            _log.info("  %s", note)
         extended = [
-            repr(label)
+            label
             for label, (curve, summary) in estimates.items()
             if summary.method in ("table", "isotonic")
             and isinstance(curve, TableCurve)
             and curve.prices[-1] > summary.prices[-1]
         ]
-        if extended and len(estimates) > 1:
-            if len(extended) > _MOST_PRODUCTS_NAMED:
-                extended[_MOST_PRODUCTS_NAMED:] = ["…"]
+        if extended and len(outcomes) > 1:
             warn(
-                f"{self.name}: demand is still above 0 at the last price of {', '.join(extended)}. "
-                "It continues at its average slope. To choose the end yourself, add a row with the "
-                "quantity 0."
+                f"{self.name}: demand is still above 0 at the last price of "
+                f"{_list_products(extended)}. It continues at its average slope. To choose the end "
+                "yourself, add a row with the quantity 0."
             )
+
+
+def _list_products(labels: Sequence[str]) -> str:
+    """Return the first few labels as text, with a count of the others."""
+    n_others = len(labels) - _MOST_PRODUCTS_NAMED
+    more = f" and {n_others:,} more" if n_others > 0 else ""
+    return ", ".join(map(repr, labels[:_MOST_PRODUCTS_NAMED])) + more

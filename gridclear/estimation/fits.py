@@ -34,13 +34,27 @@ def isotonic(prices: Floats, quantities: Floats, weights: Floats | None = None) 
 def linear(prices: Floats, quantities: Floats) -> tuple[float, float]:
     """Return a and b of max(a − b·p, 0), by least squares.
 
-    The points at prices where the fitted curve is 0 have no influence on the line.
+    Above the last price with steady sales, points where the curve is 0 have no influence.
     """
     line = _least_squares_line(prices, quantities)
-    n_rows = count_rows_on_line(prices, quantities)
-    return (
-        line if n_rows == len(prices) else _least_squares_line(prices[:n_rows], quantities[:n_rows])
-    )
+    n_steady = count_steady_rows(prices, quantities)
+    if n_steady == len(prices):
+        return line
+    n_rows = count_rows_on_line(prices, quantities, n_steady)
+    return _least_squares_line(prices[:n_rows], quantities[:n_rows])
+
+
+def count_steady_rows(prices: Floats, quantities: Floats) -> int:
+    """Return the number of points up to the last price with steady sales.
+
+    Sales at a price are steady if it sold twice, or if it and the next lower price both sold.
+    """
+    if np.count_nonzero(quantities) == len(quantities):
+        return len(prices)
+    distinct, which = np.unique(prices, return_inverse=True)
+    n_sold = np.bincount(which, quantities > 0)
+    is_steady = (n_sold > 1) | ((n_sold > 0) & np.append(True, n_sold[:-1] > 0))
+    return int(np.searchsorted(prices, distinct[is_steady].max(initial=-1), "right"))
 
 
 def _least_squares_line(prices: Floats, quantities: Floats) -> tuple[float, float]:
@@ -49,14 +63,16 @@ def _least_squares_line(prices: Floats, quantities: Floats) -> tuple[float, floa
     centred = prices - mean_price
     b = -(centred @ (quantities - mean_quantity)) / (centred @ centred)
     if not b > 0:
-        raise _not_falling_error("quantities")
+        raise _not_falling_error(
+            "quantities", ", or let --fit poisson borrow other products' slopes"
+        )
     return mean_quantity + b * mean_price, b
 
 
-def _not_falling_error(what: str) -> InputError:
+def _not_falling_error(what: str, remedy: str = "") -> InputError:
     return InputError(
         f"On the whole the {what} do not fall with price, so no demand curve fits them. Check that "
-        "the columns are not swapped."
+        f"the columns are not swapped{remedy}."
     )
 
 
@@ -66,11 +82,20 @@ def exponential(prices: Floats, quantities: Floats) -> tuple[float, float]:
 
     _least_squares_line(prices, quantities)  # This raises if the quantities do not fall.
     lowest, span = prices.min(), np.ptp(prices)
-    # Both axes are scaled to [0, 1], so that one starting point suits any units.
-    x, q = (prices - lowest) / span, quantities / quantities.max()
+    x, q = (prices - lowest) / span, quantities / quantities.max()  # Both now lie in [0, 1].
+
+    # The error can have several minima. At a given rate the best height has a closed form, so a
+    # scan of the rate finds the lowest one for the optimiser to start in.
+    distinct, which = np.unique(x, return_inverse=True)
+    totals, counts = np.bincount(which, q), np.bincount(which)
+    scanned = []
+    for rate in np.geomspace(1e-3, min(40 / distinct[1], 1e6), 200):
+        shape = np.exp(-rate * distinct)
+        height = (shape @ totals) / (shape**2 @ counts)
+        scanned.append((height * (shape @ totals), height, rate))
     height, rate = optimize.least_squares(
-        lambda t: t[0] * np.exp(-t[1] * x) - q, [1.0, 1.0], bounds=(0, np.inf), xtol=1e-14,
-        ftol=1e-14, gtol=1e-14,
+        lambda t: t[0] * np.exp(-t[1] * x) - q, max(scanned)[1:], bounds=(0, np.inf),
+        xtol=1e-14, ftol=1e-14, gtol=1e-14,
     ).x  # fmt: skip
     with np.errstate(over="ignore"):
         return height * quantities.max() * np.exp(rate * lowest / span), rate / span

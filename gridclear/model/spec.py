@@ -2,6 +2,7 @@
 
 import os
 import tomllib
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ from gridclear.errors import InputError, unknown_name_error
 from gridclear.io.reading.decoding import read_text
 from gridclear.io.reading.options import ReadOptions
 
-_TABLE_KEYS = ("fit", "columns", "product", "scale", "skip_bad_rows", "encoding", "decimal")
-_KEYS = (*AXES, *_TABLE_KEYS)
+_TABLE_KEYS = tuple(field.name for field in fields(ReadOptions))
+_KEYS = (*AXES, *_TABLE_KEYS, "confidence")
 
 
 def grid_arguments(
@@ -24,7 +25,8 @@ def grid_arguments(
     A demand table is read here, because Grid does not take the options for reading one. A table
     that the spec names is found relative to the spec. `one_product` is passed to `as_demands`.
     """
-    spec = {} if path is None else _read_spec(Path(path))
+    spec = {} if path is None else read_spec(Path(path))
+    spec.pop("confidence", None)  # It is for the advise command, and is no part of a grid.
     overrides = _checked_keys(overrides, "the arguments")
     folder = Path() if path is None or "demand" in overrides else Path(path).parent
     if "demand" in overrides:
@@ -52,7 +54,7 @@ def grid_arguments(
     return arguments | {"demand": demands}
 
 
-def _read_spec(path: Path) -> dict[str, Any]:
+def read_spec(path: Path) -> dict[str, Any]:
     """Return the keys and values of a spec, whatever its encoding and line endings."""
     text = read_text(path).replace("\r\n", "\n").replace("\r", "\n")
     try:

@@ -6,24 +6,25 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress_bar(
-    show: bool, n_cells: int, total: int, done: int = 0
+    show: bool, n_cells: int | None, total: int, done: int = 0
 ) -> Iterator[Callable[[float], object]]:
     """Show a bar on standard error, and yield a function to call with each amount of work done.
 
     Work is counted in the caller's own units, up to `total`, of which `done` is finished already.
-    The bar shows it as a share of `n_cells`. Without `show`, the function does nothing.
+    If that work is `n_cells` cells, the bar shows a speed. Without `show`, nothing is shown.
     """
     if not show or total == 0:
         yield lambda amount: None
         return
     from tqdm import tqdm
 
+    size, speed = n_cells or 1000, "{rate_fmt}, " if n_cells else ""
     with tqdm(
-        total=n_cells,
-        initial=n_cells * done // total,
+        total=size,
+        initial=size * done // total,
         unit=" cells",
         unit_scale=True,
         leave=False,
-        bar_format="{percentage:3.0f}% |{bar}| {rate_fmt}, {remaining} left",
+        bar_format="{percentage:3.0f}% |{bar}| " + speed + "{remaining} left",
     ) as bar:
-        yield lambda amount: bar.update(int(n_cells * amount / total))
+        yield lambda amount: bar.update(int(size * amount / total))

@@ -21,7 +21,13 @@ def draw_fits(curves: Mapping[str, Demand]) -> "Figure":
     figure, panels = new_panel_grid(len(curves), (3.2, 2.5), "price", "quantity")
     for panel, (label, curve) in zip(panels, curves.items(), strict=True):
         _draw_fit(panel, label, curve)
-    figure.legend(handles=panels[0].lines, loc="outside upper center", ncols=3, frameon=False)
+    legend = {
+        text: key for p in panels for key, text in zip(*p.get_legend_handles_labels(), strict=True)
+    }
+    n_columns = 2 if len(panels) == 1 else 3 if len(panels) < 5 else 5
+    figure.legend(
+        legend.values(), legend, loc="outside upper center", ncols=n_columns, frameon=False
+    )
     return figure
 
 
@@ -29,19 +35,33 @@ def _draw_fit(panel: "Axes", label: str, curve: Demand) -> None:
     """Draw a curve and its data. The curve is dotted where it extrapolates from the data."""
     fit = fit_summary_of(curve)
     assert fit is not None
-    low, high = fit.prices[[0, -1]]
-    margin = _MARGIN * (high - low)
+    low, high = fit.seen_prices
+    margin = _MARGIN * (high - low) if high > 1.1 * low or not fit.uncertainty else 0.25 * high
     prices = np.union1d(np.linspace(max(low - margin, 0), high + margin, 800), [low, high])
-    observed = prices if fit.is_complete else prices[(low <= prices) & (prices <= high)]
-    blue, purple = LINE_COLOURS[:2]
-    (dots,) = panel.plot(fit.prices, fit.quantities, "o", color=blue, alpha=0.8, label="data")
+    is_sample = fit.answers is not None  # A sample of valuations gives demand at every price.
+    observed = prices if is_sample else prices[(low <= prices) & (prices <= high)]
+    blue, purple, *_, red = LINE_COLOURS
+    data = "sales, adjusted" if fit.uncertainty else "data"
+    (dots,) = panel.plot(fit.prices, fit.quantities, "o", color=blue, alpha=0.8, label=data)
     dots.set(markersize=6, markeredgewidth=0)
     if len(fit.prices) > 100:  # Many large dots would hide each other, and swell a PDF.
         dots.set(markersize=3, alpha=0.3, rasterized=True)
+    if fit.left_out is not None:
+        is_near = fit.left_out[0] <= 2 * high  # A mistyped price would squash the rest.
+        x, y = np.where(is_near, fit.left_out[0], prices[-1]), fit.left_out[1]
+        panel.plot(x, y, "x", color=red, markersize=5, clip_on=False, label="left out")
     panel.plot(observed, curve(observed), color=purple, linewidth=2, label="curve")
-    if not fit.is_complete:
+    if not is_sample:
         panel.plot(prices, curve(prices), ":", color=purple, label="beyond the data")
+    panel.set_ylim(0, panel.get_ylim()[1])  # A wide band must not change the scale.
+
     title = fit.method if math.isnan(fit.r_squared) else f"{fit.method}, R² = {fit.r_squared:.2f}"
+    if known := fit.uncertainty:
+        factor = known.band(prices)
+        edges = curve(prices) / factor, np.minimum(curve(prices) * factor, 2 * panel.get_ylim()[1])
+        panel.fill_between(prices, *edges, color=purple, alpha=0.15, linewidth=0, label="90% band")
+        title = f"elasticity {fit.as_row()['elasticity']:.1f}"
+        if known.borrowed > 0.5:
+            title += f",\n{known.borrowed:.0%} borrowed"
     panel.set_title(f"{label:.28}: {title}" if label else title, fontsize=10, parse_math=False)
     panel.locator_params("x", nbins=4)
-    panel.set_ylim(bottom=0)

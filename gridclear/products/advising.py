@@ -19,7 +19,7 @@ from gridclear.io.reading.table import Table
 from gridclear.model.grid import Grid
 from gridclear.parallel.progress import progress_bar
 from gridclear.products import list_columns
-from gridclear.products.row_curves import find_curves
+from gridclear.products.row_curves import find_curves, keep_valid_rows
 
 # For each role, the values in each row's cell, or None where the cell is empty or faulty.
 _Ranges = Mapping[str, Sequence[Floats | None]]
@@ -27,16 +27,17 @@ _Ranges = Mapping[str, Sequence[Floats | None]]
 
 def read_grids(
     source: object, flags: Mapping[str, Floats], demands: Sequence[str], options: ReadOptions
-) -> tuple[Table, list[Grid]]:
+) -> tuple[Table, list[Grid | None]]:
     """Return the valid rows of a product list, and each one's grid of prices and scenarios.
 
+    A row whose product has no curve has None.
     `flags` stand in for columns that the list lacks, and `demands` for its empty demand cells.
     """
     table = list_columns.read_product_list(source, flags, options, unused=["release"])
     ranges = _read_axes(table, flags)
     curves = _curves_by_row(table, ranges, flags, demands)
-    faulty_rows, grids = {row for row, _, _ in table.faults}, {}
-    for row in sorted(curves.keys() - faulty_rows):
+    is_sound, grids = table.faultless_rows() & ~np.isin(table.lines, [*table.problems]), {}
+    for row in sorted(row for row in curves if is_sound[row]):
         own = {dim: column[row] for dim, column in ranges.items() if dim in CASE_AXES}
         axes: Any = {dim: DEFAULTS[dim] if axis is None else axis for dim, axis in own.items()}
         try:
@@ -47,9 +48,9 @@ def read_grids(
                 raise
             role = "p2" if "p2" in table.assigned else next(iter(table.assigned))
             table.add_fault(row, role, str(error).removesuffix("."))
-    table.log_columns()
-    table.keep_rows(is_valid := table.valid_rows())
-    return table, [grids[row] for row in np.flatnonzero(is_valid).tolist()]
+    list_columns.read_costs(table)  # The column then counts as used.
+    is_valid = keep_valid_rows(table, may_skip_problems=False)
+    return table, [grids.get(row) for row in np.flatnonzero(is_valid).tolist()]
 
 
 def _read_axes(table: Table, flags: Mapping[str, Floats]) -> _Ranges:
@@ -104,7 +105,12 @@ def _demand_of_row(curves: dict[str, Demand], ranges: _Ranges, row: int) -> Dema
     return texts if len(texts) > 1 else texts[0]
 
 
-def advise_each(grids: Sequence[Grid], progress: bool, workers: int | None) -> Iterator[Advice]:
-    """Yield the advice for each stock of each grid, under one progress bar."""
-    with progress_bar(progress, sum(map(checked_size, grids)), len(grids)) as advance:
-        yield from iter_advice(grids, advance, workers)
+def advise_each(
+    grids: Sequence[Grid | None], confidence: float, progress: bool, workers: int | None
+) -> Iterator[Advice | None]:
+    """Yield the advice for each stock of each grid, and None for None, under one progress bar."""
+    given = [grid for grid in grids if grid is not None]
+    with progress_bar(progress, sum(map(checked_size, given)), len(given)) as advance:
+        found = iter_advice(given, confidence, advance, workers)
+        for grid in grids:
+            yield from [None] if grid is None else islice(found, len(grid.axes["capacity"]))

@@ -13,10 +13,11 @@ from gridclear.core.checks import Floats
 from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES, canonical_name
 from gridclear.errors import InputError, unknown_name_error
 from gridclear.estimation import columns as demand_columns
+from gridclear.estimation import other_columns
 from gridclear.io.reading import roles
 from gridclear.io.reading.options import ReadOptions
 from gridclear.io.reading.reader import read_table
-from gridclear.io.reading.roles import PRODUCT, Schema, column_flag, normalise_heading
+from gridclear.io.reading.roles import COST, PRODUCT, Schema, column_flag, normalise_heading
 from gridclear.io.reading.table import Table
 
 # Patterns match headings after `normalise_heading`, so they have no spaces or capitals.
@@ -39,6 +40,7 @@ SCHEMA = Schema(
         "demand": r"demand(curve|function|model|type)?",
         "release": r"(units|qty|quantity)?(to)?release(units|qty|quantity)?",
         "product": PRODUCT,
+        "cost": COST,
         "a": r"a",
         "b": r"b",
     },
@@ -94,9 +96,9 @@ def named_columns(schema: Schema, options: ReadOptions) -> dict[str, Any]:
     One set of `--column` flags serves both a product list and its tables of demand.
     """
     columns = {role: h for role, h in (options.columns or {}).items() if role in schema.patterns}
-    # Both tables have a column of products, and the flag may be meant for only one of them.
-    if headings := columns.get("product"):
-        columns["product"] = roles.OptionalHeadings(headings)
+    for role in ("product", "cost"):  # Both tables have these, and a flag may be meant for one.
+        if headings := columns.get(role):
+            columns[role] = roles.OptionalHeadings(headings)
     return columns
 
 
@@ -116,6 +118,11 @@ def _check_for_ambiguous_columns(table: Table, flags: Collection[str]) -> None:
         if is_similar and re.search(r"\d", "".join(table.texts(position))):
             reason = f"looks like {role}, which would change the answer"
             raise table.role_error(position, reason, role)
+
+
+def read_costs(table: Table) -> dict[int, float]:
+    """Return the cost of one unit by line, for the rows of a product list that give it."""
+    return other_columns.read_costs(table, table.lines)
 
 
 def read_inputs(table: Table, flags: Mapping[str, float]) -> dict[str, Floats]:

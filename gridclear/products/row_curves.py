@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
 from gridclear.demand import parsing
@@ -17,6 +18,7 @@ from gridclear.estimation.columns import SCHEMA as DEMAND_SCHEMA
 from gridclear.estimation.demand_table import DemandTable
 from gridclear.io.reading.roles import column_flag
 from gridclear.io.reading.table import Table
+from gridclear.products.list_columns import SCHEMA as LIST_SCHEMA
 from gridclear.products.list_columns import named_columns
 
 
@@ -51,7 +53,7 @@ def find_curves(
         named += [(cell, name, rows) for name in list(filter(None, parts)) or defaults]
     if not any(parsing.is_table_source(name) for _, name, _ in named):
         columns = named_columns(DEMAND_SCHEMA, table.options)
-        columns.pop("product", None)  # The list has this role too.
+        columns = {role: h for role, h in columns.items() if role not in LIST_SCHEMA.patterns}
         refuse_table_options(replace(table.options, columns=columns))
 
     groups: list[CurveGroup] = []
@@ -111,13 +113,30 @@ def _fit_history(table: Table, rows: list[int], name: str, folder: Path) -> Iter
     table.assigned["product"] = best
     rows_of = _rows_by_text(table.texts(best), rows)
 
-    def add_faults(label: str, reason: str) -> None:
-        fault = f"{label!r} in {history.name}: {reason.removesuffix('.')}"
-        for row in rows_of[label]:
-            table.add_fault(row, "product", fault)
-
     for label in rows_of.keys() - known:
-        add_faults(label, "there is no such product; correct it, or give --product")
-    wanted = [label for label in rows_of if label in known]
-    for label, estimate in history.estimate_products(wanted, add_faults).items():
-        yield CurveGroup(make_demand(*estimate), rows_of[label], name)
+        for row in rows_of[label]:
+            fault = "there is no such product; correct it, or give --product"
+            table.add_fault(row, "product", f"{label!r} in {history.name}: {fault}")
+    for label, outcome in history.outcomes(label for label in rows_of if label in known).items():
+        if isinstance(outcome, InputError):
+            lines = table.lines[rows_of[label]].tolist()
+            table.problems |= dict.fromkeys(lines, f"{label!r} in {history.name}: {outcome}")
+        else:
+            yield CurveGroup(make_demand(*outcome), rows_of[label], name)
+
+
+def keep_valid_rows(table: Table, *, may_skip_problems: bool) -> NDArray[np.bool_]:
+    """Drop the faulty rows of a product list, or raise for them, and return which rows are kept.
+
+    A row whose product has no curve stays, with its entry in `table.problems`. It counts as faulty
+    if no row can be answered, or if `may_skip_problems` and the user asked to skip bad rows.
+    """
+    has_problem = np.isin(table.lines, [*table.problems])
+    is_skipped = table.options.skip_bad_rows and may_skip_problems
+    is_refused = table.faults and not table.options.skip_bad_rows
+    if is_skipped or is_refused or not (table.faultless_rows() & ~has_problem).any():
+        for row in np.flatnonzero(has_problem).tolist():
+            table.add_fault(row, "product", table.problems.pop(table.lines[row]).removesuffix("."))
+    table.log_columns()
+    table.keep_rows(is_valid := table.valid_rows())
+    return is_valid

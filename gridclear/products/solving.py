@@ -15,12 +15,13 @@ from gridclear.core.checks import Floats
 from gridclear.core.variables import ITEMS, MONEY, PRICE, quantity_info
 from gridclear.demand.curve import Demand, closed_form, count_knots, fit_summary_of
 from gridclear.errors import warn
+from gridclear.estimation.summary import cost_caveats
 from gridclear.io.reading.options import ReadOptions
 from gridclear.io.reading.table import Table, list_lines
 from gridclear.io.writing.text import Columns, with_regime_names
 from gridclear.kernels.runtime.choice import Job
 from gridclear.products import list_columns
-from gridclear.products.row_curves import CurveGroup, find_curves
+from gridclear.products.row_curves import CurveGroup, find_curves, keep_valid_rows
 from gridclear.solvers.fixed_prices import Cells, solve_cells
 from gridclear.solvers.releases import release_results
 
@@ -41,9 +42,8 @@ def answer_product_list(
     table = list_columns.read_product_list(source, flags, options, unused)
     inputs = list_columns.read_inputs(table, flags)
     groups = find_curves(table, inputs, [demand], sets_prices=sets_prices)
-    table.log_columns()
-    if not (is_valid := table.valid_rows()).all():
-        table.keep_rows(is_valid)
+    costs = list_columns.read_costs(table) if sets_prices else {}
+    if not (is_valid := keep_valid_rows(table, may_skip_problems=True)).all():
         inputs = {name: values[is_valid] for name, values in inputs.items()}
         groups = _keep_rows(groups, is_valid)
 
@@ -57,8 +57,12 @@ def answer_product_list(
         is_unsold = could_sell & (results["units_sold"] == 0)
         advice = "Check their demand, a and b; the default curve is 1 − p"
         _warn_of_rows(table, is_unsold, "nobody buys at either price", advice)
-    caveats = _caveats(table, groups, np.column_stack([p2, p1, inputs["capacity"]]))
+    charged = np.where(sets_prices, np.where(results["clearance_units"] > 0, p2, p1), np.inf)
+    cases = np.broadcast_arrays(p2, p1, inputs["capacity"], charged, inputs.get("salvage", 0.0))
+    caveats = _caveats(table, groups, np.column_stack(cases), costs)
     shown = results if sets_prices else with_regime_names(results)
+    if table.problems and "regime" in shown:
+        shown["regime"][np.isin(table.lines, [*table.problems])] = None
     return output_columns(table, inputs, shown, caveats)
 
 
@@ -86,8 +90,10 @@ def _solve_groups(
     for curve, rows, units in batches:
         cells = {dim: inputs[dim][rows] / units.get(quantity_info(dim).units, 1) for dim in dims}
         for name, values in solve(curve, cells).items():
-            column = results.setdefault(name, np.empty(len(inputs["alpha"]), values.dtype))
-            column[rows] = values * units.get(quantity_info(name).units, 1)
+            if name not in results:  # A row that has no curve keeps the blank.
+                blank = np.nan if values.dtype.kind == "f" else 0
+                results[name] = np.full(len(inputs["alpha"]), blank, values.dtype)
+            results[name][rows] = values * units.get(quantity_info(name).units, 1)
     return results
 
 
@@ -119,19 +125,24 @@ def _warn_of_rows(table: Table, where: NDArray[np.bool_], fault: str, advice: st
         warn(f"{table.name}: {fault} on {table.place} {list_lines(lines, 5)}. {advice}.")
 
 
-def _caveats(table: Table, groups: list[CurveGroup], cases: Floats) -> Columns:
-    """Return a column of caveats, or none if no curve was estimated from data.
+def _caveats(
+    table: Table, groups: list[CurveGroup], cases: Floats, costs: Mapping[int, float]
+) -> Columns:
+    """Return a column of caveats, or none if no curve was estimated and no price is below cost.
 
-    Each row of `cases` holds the lowest price, the highest price and the stock.
+    Each row of `cases` holds the lowest price, the highest price, the stock, the lowest advised
+    price and the salvage. `costs` are the list's own, by line.
     """
-    estimated = [(summary, g.rows) for g in groups if (summary := fit_summary_of(g.curve))]
-    if not estimated:
+    summaries = {row: found for g in groups if (found := fit_summary_of(g.curve)) for row in g.rows}
+    if not (summaries or costs):
         return {}
-    notes, arguments = [""] * len(cases), cases.tolist()
-    for summary, rows in estimated:
-        for row in rows:
-            notes[row] = "; ".join(summary.caveats(*arguments[row]))
-    return caveats_column(table, notes)
+    notes = []
+    for row, (*used, advised, salvage) in enumerate(cases.tolist()):
+        summary = summaries.get(row)
+        cost = costs.get(table.lines[row], summary.cost if summary else np.nan)
+        found_here = summary.caveats(*used) if summary else []
+        notes.append("; ".join(found_here + cost_caveats(advised, cost, salvage)))
+    return caveats_column(table, notes) if summaries or any(notes) else {}
 
 
 def caveats_column(table: Table, notes: list[str]) -> Columns:
@@ -145,12 +156,17 @@ def caveats_column(table: Table, notes: list[str]) -> Columns:
 def output_columns(
     table: Table, inputs: dict[str, Floats], results: Columns, caveats: Columns
 ) -> Columns:
-    """Return the list's own columns, followed by the results and the caveats.
+    """Return the list's own columns, followed by the results, the caveats and any problems.
 
     A column that the model used is named for its role, and holds the numbers as they were read. Any
     other stays as written, but gains the suffix `_input` if its heading is taken.
     """
     roles = {i: role for role, i in table.assigned.items() if role in (*inputs, "demand")}
+    if table.problems:
+        problems = [table.problems.get(line, "") for line in table.lines.tolist()]
+        remedy = f"See the column problem. For the first, {next(filter(None, problems), '')[:-1]}"
+        _warn_of_rows(table, np.array(problems, object) != "", "no curve fits the product", remedy)
+        caveats = caveats | {"problem": problems}
     taken = {*roles.values(), *inputs, *results, *caveats}
     columns: Columns = {}
     for position, (heading, cells) in enumerate(zip(table.headings, table.columns, strict=True)):

@@ -60,7 +60,7 @@ _COSTS = {
     "tally_block": _Cost(4.5, 8, _block_units),
     "tally_sparsely": _Cost(3.5, 3, _block_units),
     "find_range": _Cost(0.6, 0.7, lambda values, _: len(values)),
-    "count_rows_on_line": _Cost(0.7, 3, lambda prices, _: len(prices)),
+    "count_rows_on_line": _Cost(0.7, 3, lambda prices, *_: len(prices)),
     "solve_unrationed_prices": _Cost(
         2.0, 100, lambda curve, alphas, *_: len(curve.prices) * len(alphas)
     ),

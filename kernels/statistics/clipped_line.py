@@ -5,7 +5,7 @@ from gridclear.kernels.records import Floats
 
 
 @kernel
-def count_rows_on_line(prices: Floats, quantities: Floats) -> int:
+def count_rows_on_line(prices: Floats, quantities: Floats, least: int) -> int:
     """Return how many observations lie where the best fit of max(a − b·p, 0) is above zero.
 
     That fit is the ordinary least-squares line through those first observations alone, and each
@@ -18,6 +18,8 @@ def count_rows_on_line(prices: Floats, quantities: Floats) -> int:
         The observed prices (currency/item), ascending.
     quantities : ndarray
         The quantity (items) observed at each.
+    least : int
+        The fewest observations that the line may be fitted to.
     """
     later_squares = 0.0
     for quantity in quantities:
@@ -34,7 +36,7 @@ def count_rows_on_line(prices: Floats, quantities: Floats) -> int:
         products += price_step * (quantities[i] - mean_quantity)
         quantity_squares += quantity_step * (quantities[i] - mean_quantity)
         later_squares -= quantities[i] * quantities[i]
-        if not products < 0.0:
+        if i + 1 < least or not products < 0.0:
             continue
         slope = products / price_squares
         is_last = i + 1 == len(prices)

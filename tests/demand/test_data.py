@@ -30,7 +30,8 @@ def test_a_sample_invents_no_buyers():
     values = np.repeat([10, 15, 20, 25, 500], [30, 30, 20, 19, 1])
     curve = Demand.from_valuations(values)
     assert curve(100) == 1
-    assert optimal_prices(0.5, demand=curve).revenue_opt == pytest.approx(1292.5, rel=1e-7)
+    with pytest.warns(InputWarning, match="rests on 1 of 100 answers"):
+        assert optimal_prices(0.5, demand=curve).revenue_opt == pytest.approx(1292.5, rel=1e-7)
     counted = Demand.from_valuations(
         [10, 20, 30, 40, 50, 100], weights=[100, 200, 300, 200, 150, 50]
     )
@@ -65,10 +66,24 @@ def test_no_clipped_line_fits_better(seed):
     rng = np.random.default_rng(seed)
     prices = rng.integers(1, 30, 25).astype(float)
     sold = rng.poisson(200 * np.exp(-prices / rng.uniform(2, 20))) * (rng.random(25) < 0.9)
-    shapes = np.maximum(np.linspace(prices.min() + 0.01, 120, 20_000)[:, None] - prices, 0)
-    lines = shapes * (shapes @ sold / (shapes**2).sum(1))[:, None]
-    error = ((Demand.table(prices, sold, "linear")(prices) - sold) ** 2).sum()
-    assert error <= ((lines - sold) ** 2).sum(1).min() * (1 + 1e-12)
+    distinct = np.unique(prices)
+    n_sold = [np.count_nonzero(sold[prices == price]) for price in distinct]
+    steady = max(
+        p for i, p in enumerate(distinct) if n_sold[i] + bool(n_sold[i] and n_sold[i - 1]) > 1
+    )
+
+    def errors(choke_prices):
+        shapes = np.maximum(choke_prices[:, None] - prices, 0)
+        return ((shapes * (shapes @ sold / (shapes**2).sum(1))[:, None] - sold) ** 2).sum(1)
+
+    allowed = errors(np.linspace(steady, 120, 20_000))
+    try:
+        curve = Demand.table(prices, sold, "linear")
+    except InputError as error:
+        assert "sales there are steady" in str(error)  # noqa: PT017
+        assert allowed.argmin() == 0  # The best line would end before the steady sales do.
+    else:
+        assert ((curve(prices) - sold) ** 2).sum() <= allowed.min() * (1 + 1e-12)
 
 
 @pytest.mark.filterwarnings("ignore:Demand is still")

@@ -121,7 +121,7 @@ def advice(curve, random):
 
 def line_fit(curve, random):
     x = draw(random, 40, 0, 1)
-    sold = curve(x) * random.choice([0.9, 1, 1.1], 40)
+    sold = curve(x) * random.choice([0.9, 1, 1.1], 40) * (x < 0.7)
     fitted = Demand.read(pd.DataFrame({"price": x, "quantity": sold}), "linear")
     return [{"fit": fitted([0, 0.5])}]
 

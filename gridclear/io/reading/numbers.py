@@ -117,6 +117,12 @@ def parse_column(
     return values, errors
 
 
+def parse_leniently(cells: Sequence[str], mark: str | None) -> tuple[Floats, dict[int, str]]:
+    """Return `parse_column` for numbers that need not be exact, taking a point if in doubt."""
+    mark = mark or ("," if evident_marks(cells) == {","} else ".")
+    return parse_column(cells, mark, only_mark=False, in_percent=False, is_share=True)
+
+
 def _parse_plain(cells: Sequence[str], mark: str | None) -> Floats | None:
     """Parse a column in one step if it has only plain numbers and empty cells, or return None."""
     text = "\n".join(cells)

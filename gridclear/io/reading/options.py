@@ -20,6 +20,9 @@ class ReadOptions:
     skip_bad_rows: bool = False
     encoding: str | None = None
     decimal: str | None = None
+    period: str | None = None
+    shrink: bool = True
+    date_order: str | None = None
 
 
 DEFAULT_OPTIONS = ReadOptions()

@@ -9,6 +9,7 @@ import itertools
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from gridclear.io import atomic_write
 from gridclear.io.reading.decoding import decode, name_of, read_bytes
 from gridclear.io.reading.numbers import looks_numeric
 from gridclear.io.reading.options import ReadOptions
-from gridclear.io.reading.roles import OptionalHeadings, Schema, column_flag
+from gridclear.io.reading.roles import OptionalHeadings, Schema, column_flag, normalise_heading
 from gridclear.io.reading.summary_rows import drop_summary_rows
 from gridclear.io.reading.table import NumberedRow, Table, TableColumn
 
@@ -140,6 +141,9 @@ def _missing_roles(headings: Sequence[str], schema: Schema) -> list[str]:
     lacks.
     """
     has = set(map(schema.recognise, headings))
+    written = set(map(normalise_heading, headings))
+    if any(normalise_heading(name) not in written for name in schema.named.get("control", ())):
+        return ["control"]  # Other roles list alternatives, but every control is needed.
     for role, names in schema.named.items():
         if names and role not in has and not isinstance(names, OptionalHeadings):
             return [role]
@@ -197,11 +201,11 @@ def _find_headers(sheets: Sequence[_Sheet], schema: Schema) -> list[tuple[_Sheet
 
     The schema's sets of required roles are tried in order, until some sheet has one.
     """
+    roles = [[set(map(schema.recognise, row)) - {None} for _, row in s.top] for s in sheets]
     for required in schema.required:
         found = []
-        for sheet in sheets:
-            roles = (set(map(schema.recognise, row)) - {None} for _, row in sheet.top)
-            is_header = [bool(has) and has.issuperset(required) for has in roles]
+        for sheet, roles_in_rows in zip(sheets, roles, strict=True):
+            is_header = [bool(has) and has.issuperset(required) for has in roles_in_rows]
             if any(is_header):
                 start = is_header.index(True)
                 # A title can look like the header, so the last such row before any numbers is used.
@@ -275,7 +279,11 @@ def _read_lone_column(path: str, sheets: Sequence[_Sheet], schema: Schema) -> Ta
     roles = {schema.recognise(cell) for _, cells in top for cell in cells}
     if schema.lone_column and sheets and not schema.named and roles.isdisjoint(schema.required[0]):
         filled = ((line, list(filter(str.strip, cells))) for line, cells in sheets[0].rows())
-        rows = list(itertools.dropwhile(lambda row: not looks_numeric(row[1][0]), filled))
+        rows = []
+        with suppress(
+            csv.Error
+        ):  # Quotation marks suggest several columns under another separator.
+            rows = list(itertools.dropwhile(lambda row: not looks_numeric(row[1][0]), filled))
         if rows and all(len(c) == 1 and not re.search(r"[,|\s]", c[0].strip()) for _, c in rows):
             name = schema.lone_column
             warn(f"{path} has one column, read as a sample: head it {name!r} if that is right.")
@@ -294,11 +302,13 @@ def _no_header_error(name: str, rows: Sequence[NumberedRow], schema: Schema) -> 
         words = [cell for cell in row[1] if cell.strip() and not looks_numeric(cell)]
         return len(set(map(schema.recognise, words)) - {None}), len(words)
 
-    headings = [cell.strip() for cell in max(rows, key=header_score)[1] if cell.strip()]
+    candidates = [row for row in rows if '{"' not in "".join(row[1])] or rows  # JSON is no header.
+    headings = [cell.strip() for cell in max(candidates, key=header_score)[1] if cell.strip()]
     missing = _missing_roles(headings, schema)
     listed = f"Its headings are {', '.join(map(repr, headings)):.400}."
     if names := schema.named.get(missing[0]):
-        return InputError(f"{name} has no column {names[0]!r} to be {missing[0]}. {listed}")
+        absent = next((given for given in names if given not in headings), names[0])
+        return InputError(f"{name} has no column {absent!r} to be {missing[0]}. {listed}")
     return InputError(
         f"{name} has no column {', '.join(missing)}. {listed} It needs {needed}. Say which heading "
         f"is which, as with {column_flag(missing[0])} (columns=); the roles are "

@@ -14,9 +14,12 @@ from gridclear.io.reading.options import Headings
 
 # This matches the normalised heading of a column that identifies the product.
 PRODUCT = (
-    r"(product|prod|item|article|artikel|sku|style|material)s?(id|code|name|no|nr|num[mb]er|key)?"
+    r"(line|lineitem|variant|seller)?(product|prod|item|article|artikel|sku|style|material)s?(id|code|name|no|nr|num[mb]er|key)?"
     r"|(sell|stock|part|model)(id|code|no|number)|plu|upc|ean|gtin|asin|barcode"
 )
+COST = r"(unit|item|purchase|average|avg|landed|variable)?costs?(price|per(unit|item))?|cogs"
+# The columns of these roles may hold words, and are never read as numbers in advance.
+_TEXT_ROLES = ("product", "demand", "date", "store", "order", "in_stock", "control", "cost")
 
 
 def normalise_heading(heading: str) -> str:
@@ -74,7 +77,7 @@ class Schema:
         for role, heading in (columns or {}).items():
             if role not in self.patterns:
                 raise unknown_name_error("role of a column:", role, self.patterns)
-            headings = heading if isinstance(heading, list) else [heading]
+            headings = heading if isinstance(heading, list | tuple) else [heading]
             names = [str(name) for name in headings if name is not None]
             is_optional = isinstance(heading, OptionalHeadings)
             named[role] = OptionalHeadings(names) if is_optional else names
@@ -92,16 +95,17 @@ class Schema:
             if word and word in map(normalise_heading, plain):
                 return role
         for role, pattern in self.patterns.items():
-            is_vetoed = role in self.vetoes and re.search(self.vetoes[role], heading, re.IGNORECASE)
-            may_guess = isinstance(self.named.get(role, OptionalHeadings()), OptionalHeadings)
-            if may_guess and not is_vetoed and re.fullmatch(pattern, word):
-                return role
+            if re.fullmatch(pattern, word):
+                veto = self.vetoes.get(role)
+                may_guess = isinstance(self.named.get(role, OptionalHeadings()), OptionalHeadings)
+                if may_guess and not (veto and re.search(veto, heading, re.IGNORECASE)):
+                    return role
         return None
 
     def number_columns(self, headings: Sequence[str]) -> list[int]:
         """Return the positions of the columns whose role holds numbers."""
         roles = map(self.recognise, headings)
-        return [i for i, role in enumerate(roles) if role not in (None, "product", "demand")]
+        return [i for i, role in enumerate(roles) if role and role not in _TEXT_ROLES]
 
     def candidates(self, headings: Sequence[str]) -> dict[str, list[int]]:
         """Return the positions of the columns that could have each role.
@@ -119,7 +123,7 @@ class Schema:
             words = {i: normalise_heading(headings[i]) for i in positions}
             if not exact and role in words.values():
                 exact = [i for i, word in words.items() if not re.fullmatch(self.weak, word)]
-            found[role] = exact or positions
+            found[role] = positions if role == "control" else exact or positions
         return found
 
 

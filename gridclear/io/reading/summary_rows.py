@@ -45,6 +45,10 @@ def drop_summary_rows(table: Table) -> None:
                 table.headings[i] += f" ({unit})"
         vars(table).pop("candidates", None)  # Units can change what a heading means.
     is_data[_summary_rows(table)] = False
+    # A survey export may follow its header with the questions, and then with a row of JSON.
+    for row in range(min(2, len(is_data))):
+        if all(str(column[row]).startswith('{"') for column in table.columns):
+            is_data[: row + 1] = False
     if not is_data.all() and is_data.any():
         lines = list_lines(table.lines[~is_data].tolist())
         warn(
@@ -136,12 +140,11 @@ def _labelled_totals(table: Table, cells: Sequence[str], position: int) -> list[
     more evidence: the row lacks a number; or the label appears once and names another, as "socks
     Total" does; or it appears once and the row adds up those above.
     """
-    is_product = position in table.candidates.get("product", ())
-    if position > 1 and not is_product:
+    is_label = any(position in table.candidates.get(role, ()) for role in ("product", "store"))
+    text = "\n".join(cells).lower() if position <= 1 or is_label else ""
+    if not any(word in text for word in ("total", "totaal", "gesamt", "summe")):  # This is quick.
         return []
     distinct = {cell.strip(" :").lower(): cell for cell in dict.fromkeys(cells)}
-    if not re.search(_TOTAL, "\n".join(distinct)):
-        return []
     pattern = re.compile(rf"(?:(.+) )??(?:{_TOTAL})(?:[ :]+(?:for |of )?(?P<rest>.+))?")
     matches = {text: match for text in distinct if (match := pattern.fullmatch(text))}
     rows: list[int] = []
@@ -158,7 +161,7 @@ def _labelled_totals(table: Table, cells: Sequence[str], position: int) -> list[
 
     for row, cell in enumerate(cells):
         text = cell.strip(" :").lower()
-        if text not in matches or not (is_product or _label(table, row).lower() == text):
+        if text not in matches or not (is_label or _label(table, row).lower() == text):
             continue
         subject = re.sub(rf"\b({_TOTAL})\b( for| of)?", "", text).strip(" :")
         is_bare = not (matches[text][1] or matches[text]["rest"])

@@ -51,6 +51,10 @@ class Table:
     place: str = "line"  # The word for one of `lines`, which is "row" for a DataFrame.
     options: ReadOptions = DEFAULT_OPTIONS
     assigned: dict[str, int] = field(default_factory=dict)  # The position of each role in use.
+    also_used: dict[int, str] = field(default_factory=dict)  # Roles that take several columns.
+    problems: dict[int, str] = field(
+        default_factory=dict
+    )  # By line, why a sound row has no result.
     faults: list[tuple[int, int, str]] = field(default_factory=list)  # Row, position, reason.
 
     @cached_property
@@ -64,7 +68,9 @@ class Table:
 
     def heading(self, role: str) -> str:
         """Return the heading of the column that has this role, or of its first candidate."""
-        return self.headings[self.assigned.get(role, self.candidates[role][0])].strip()
+        return self.headings[
+            self.assigned[role] if role in self.assigned else self.candidates[role][0]
+        ].strip()
 
     def assign(self, role: str) -> bool:
         """Give a role to its one candidate column, and return whether the role has a column.
@@ -108,8 +114,10 @@ class Table:
         column = self.columns[position]
         if not isinstance(column, np.ndarray):
             return column
-        values = as_floats("cell", column) if column.dtype.kind == "f" else column
-        return ["" if math.isnan(value) else format_value(value) for value in values.tolist()]
+        distinct, which = np.unique(column, return_inverse=True)  # Each is formatted only once.
+        values = as_floats("cell", distinct) if column.dtype.kind == "f" else distinct
+        texts = ["" if math.isnan(value) else format_value(value) for value in values.tolist()]
+        return np.array(texts, object)[which].tolist()
 
     def keep_rows(self, rows: NDArray[np.bool_]) -> None:
         """Drop the rows that are not marked. Recorded faults keep their old row numbers."""
@@ -124,8 +132,9 @@ class Table:
 
     def log_columns(self) -> None:
         """Log which column has each role and which are unused. The command line shows this."""
-        used = ", ".join(f"{role} from {self.heading(role)!r}" for role in self.assigned)
-        others = [h.strip() for i, h in enumerate(self.headings) if i not in self.assigned.values()]
+        roles = {i: role for role, i in self.assigned.items()} | self.also_used
+        used = ", ".join(f"{role} from {self.headings[i].strip()!r}" for i, role in roles.items())
+        others = [h.strip() for i, h in enumerate(self.headings) if i not in roles]
         rest = f"; not used: {', '.join(map(repr, others))}" if others else ""
         _log.info("%s", f"{self.name}: {used or 'no column is used'}{rest}.")
 
@@ -163,7 +172,7 @@ class Table:
         """
         heading, cells = self.heading(role), self.columns[self.assigned[role]]
         is_fraction = DOMAINS[domain].highest <= 1
-        is_share = is_fraction or domain == "quantity"
+        is_share = is_fraction or domain.endswith("quantity")
         if _SCALE.search(heading) or ("%" in heading and not is_share):
             raise InputError(
                 f"{self.name}: the heading {heading!r} gives its numbers a scale. Write them as "
@@ -200,6 +209,10 @@ class Table:
     def add_fault(self, row: int, role: str, fault: str) -> None:
         """Record what is wrong with the cell of this row and role."""
         self.faults.append((row, self.assigned[role], fault))
+
+    def faultless_rows(self) -> NDArray[np.bool_]:
+        """Return a mask of the rows in which no fault has been found so far."""
+        return ~np.isin(np.arange(len(self.lines)), [row for row, _, _ in self.faults])
 
     def valid_rows(self, among: NDArray[np.bool_] | bool = True) -> NDArray[np.bool_]:
         """Return a mask of the rows in `among` that have no fault.
