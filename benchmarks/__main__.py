@@ -17,6 +17,7 @@ from benchmarks import (
     releases,
     report,
     sweeps,
+    workbooks,
 )
 from benchmarks.harness import Settings, keep_freed_memory
 
@@ -37,6 +38,7 @@ _OPTIONAL_SUITES = (
     histories.history,
     estimation.simulated_shop,
     estimation.order_lines,
+    workbooks.workbook,
     processes.growth,
     behaviour.behaviour_memory,
     advice.advice_memory,

@@ -38,7 +38,7 @@ def history(settings: Settings) -> Iterator[Result]:
     def ours() -> Any:
         with warnings.catch_warnings(action="ignore"):  # Some prices lie outside the data.
             options = ReadOptions(fit="linear", scale=12)
-            return answer_product_list(cases, {}, str(path), options, sets_prices=True)
+            return answer_product_list(cases, {}, str(path), options, sets_prices=True)[0]
 
     def with_pandas() -> pd.DataFrame:
         """Fit lines from grouped sums, which is far faster than a fit for each group."""

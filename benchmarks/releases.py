@@ -73,7 +73,7 @@ class _Installation:
         shutil.rmtree(self.folder / "cube.zarr", ignore_errors=True)
 
 
-def _installations(settings: Settings) -> tuple[_Installation, _Installation]:
+def installations(settings: Settings) -> tuple[_Installation, _Installation]:
     """Return this checkout and the baseline. A quick run needs no history, and has this twice."""
     baseline = _ROOT
     if not settings.quick:
@@ -85,7 +85,7 @@ def _installations(settings: Settings) -> tuple[_Installation, _Installation]:
 
 def first_runs(settings: Settings) -> Iterator[Result]:
     """Whole processes. It takes about a quarter of an hour, most of it the baseline's compiling."""
-    ours, theirs = _installations(settings)
+    ours, theirs = installations(settings)
     warm, cold = f"{settings.baseline} warm", f"{settings.baseline} cold"
     for work, command in _SMALL_COMMANDS.items():
         assert ours.gridclear(command, cold=True) == theirs.gridclear(command)
@@ -137,7 +137,7 @@ def warm_runs(settings: Settings) -> Iterator[Result]:
     """gridclear's side of the other suites, in two processes that take turns."""
     with ExitStack() as stack:
         servers = []
-        for installation in _installations(settings)[: 1 if settings.quick else 2]:
+        for installation in installations(settings)[: 1 if settings.quick else 2]:
             environment = installation.environment | {"GRIDCLEAR_COMPILE": "always"}
             if settings.quick:  # The checkout's own cache spares it the compiling.
                 environment["NUMBA_CACHE_DIR"] = os.environ.get("NUMBA_CACHE_DIR", "")

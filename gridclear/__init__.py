@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from gridclear.model.grid import Grid as Grid
     from gridclear.model.selection import select as select
     from gridclear.plotting.plots import plot as plot
+    from gridclear.products.decisions import advise_products as advise_products
     from gridclear.store.opening import open_cube as open_cube
     from gridclear.store.sweeping import sweep as sweep
 
@@ -38,6 +39,7 @@ _MODULES = {
     "Demand": "demand.curve",
     "Grid": "model.grid",
     "advise": "advice.advising",
+    "advise_products": "products.decisions",
     "equilibria": "cases.equilibrium",
     "export": "analysis.exporting",
     "fit_demand": "demand.fitting",

@@ -77,8 +77,12 @@ class Market:
         return theta * (self.p2 - self.salvage) * self.d2(theta)
 
     def theta_max(self):
+        """Return θ̄ of the policies, none of which holds a sale below salvage."""
+        return 0.0 if self.p2 < self.salvage else self.first_crossing()
+
+    def first_crossing(self):
         """Return the first θ at which sales reach the capacity, or else 0 or 1."""
-        if self.capacity <= self.demand(self.p1) or self.p2 < self.salvage:
+        if self.capacity <= self.demand(self.p1):
             return 0.0
         if self.capacity >= self.demand(self.p2):
             return 1.0
@@ -140,9 +144,9 @@ def lagrangian(demand, alpha, capacity, cost, prices):
 
 
 def release_revenues(market, releases):
-    """Return what each release earns. Its θ solves θ·d2 = release, but is at most `theta_max`."""
+    """Return what each release earns. Its θ solves θ·d2 = release, up to the first crossing."""
     releases = np.asarray(releases, float)
-    low, high = np.zeros_like(releases), np.full_like(releases, market.theta_max())
+    low, high = np.zeros_like(releases), np.full_like(releases, market.first_crossing())
     for _ in range(60):
         middle = (low + high) / 2
         is_short = middle * market.d2(middle) < releases

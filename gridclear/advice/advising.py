@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridclear import limits
+from gridclear.core.axes import make_axis, marked_down
 from gridclear.core.checks import Floats
 from gridclear.core.variables import AXES, cf_attributes
 from gridclear.demand.collection import (
@@ -36,6 +37,31 @@ if TYPE_CHECKING:
 _FEWEST_CUSTOMERS = 10  # In a smaller market, such as the paper's, units are shares of it.
 
 
+class Offer(NamedTuple):
+    """The prices on offer, the stocks and the scenarios."""
+
+    grid: Grid
+    pairs: NDArray[np.bool_] | None = None  # Over (p1, p2), those on offer; by default, all.
+
+
+def make_offer(markdown: Floats | None = None, **arguments: Any) -> Offer:
+    """Return the offer of a Grid's arguments, in which markdowns may stand in for p2.
+
+    Each p1 is then offered only with its own markdowns.
+    """
+    if markdown is None:
+        return Offer(Grid(**arguments))
+    if not markdown.any():
+        raise InputError("A markdown of 0 is no sale. Give one such as 20%.")
+    prices = marked_down(make_axis("p1", arguments["p1"])[:, None], markdown[markdown > 0])
+    arguments["p2"] = prices.ravel()
+    grid = Grid(**arguments)
+    checked_size(grid)
+    pairs = np.zeros((len(prices), len(grid.axes["p2"])), bool)
+    np.put_along_axis(pairs, np.searchsorted(grid.axes["p2"], prices), True, axis=1)
+    return Offer(grid, pairs)
+
+
 class Advice(NamedTuple):
     """The chosen prices and release for one stock, with the problem that they solve."""
 
@@ -52,7 +78,7 @@ class Advice(NamedTuple):
 
     def revenues(self, releases: ArrayLike) -> Floats:
         """Return the revenue over (scenario, release) at the advised prices."""
-        return self.problem.scenarios.outcomes(releases)[1]
+        return self.problem.scenarios.outcomes(releases).revenue
 
     def metrics(self) -> dict[str, Any]:
         """Return the variables of `advise`: the choice, and what it and simple policies earn."""
@@ -139,7 +165,7 @@ def advise(
     rows = []
     caveats: dict[str, list[str]] = {}
     with progress_bar(progress, checked_size(grid), 1) as advance:
-        for advice in iter_advice([grid], confidence, advance, workers):
+        for advice in iter_advice([Offer(grid)], confidence, advance, workers):
             rows.append(advice.metrics())
             caveats |= {label: found for label, found in advice.caveats().items() if found}
     data = {
@@ -169,37 +195,38 @@ def checked_size(grid: Grid) -> int:
 
 
 def iter_advice(
-    grids: Sequence[Grid],
+    offers: Sequence[Offer],
     confidence: float,
     advance: Callable[[float], object],
     workers: int | None = None,
 ) -> Iterator[Advice]:
-    """Return the advice for each capacity of each grid, as it is found.
+    """Return the advice for each capacity of each offer, as it is found.
 
-    `advance` is called with each share of a grid's work as it is done.
+    `advance` is called with each share of an offer's work as it is done.
     """
     count_threads(workers)
     if not (isinstance(confidence, Real) and 0 <= confidence < 1):
         raise InputError(
             f"confidence = {confidence!r} is out of range. Use 0 to below 1, such as 0.9."
         )
-    solve = Job(MinimaxRegretProblem.solve, sum(len(grid.axes["capacity"]) for grid in grids))
+    solve = Job(MinimaxRegretProblem.solve, sum(len(o.grid.axes["capacity"]) for o in offers))
 
-    def for_each_stock(grid: Grid) -> Iterator[Advice]:
+    def for_each_stock(offer: Offer) -> Iterator[Advice]:
+        grid = offer.grid
         demand = with_edge_curves(grid.demand, confidence)
         given: Any = grid.axes | ({"demand": labels_of(demand)} if isinstance(demand, dict) else {})
         axes = {dim: given[dim] for dim in AXES if dim in given and dim != "theta"}
         stocks = axes["capacity"]
         for stock in stocks[:, None]:
-            problem = MinimaxRegretProblem(demand, axes | {"capacity": stock})
+            problem = MinimaxRegretProblem(demand, axes | {"capacity": stock}, offer.pairs)
             choice = solve(problem, lambda share: advance(share / len(stocks)), workers)
             p1, p2, release = map(float, choice[:3])
             yield Advice(problem, p1, p2, release, grid.demand)
 
-    return chain.from_iterable(map(for_each_stock, grids))
+    return chain.from_iterable(map(for_each_stock, offers))
 
 
-def rows_to_columns(rows: list[dict[str, float | str]]) -> dict[str, NDArray[Any]]:
+def rows_to_columns(rows: list[dict[str, Any]]) -> dict[str, NDArray[Any]]:
     """Return rows as an array for each column. A row that lacks a column has NaN there."""
     names = dict.fromkeys(name for row in rows for name in row)
     columns = {name: [row.get(name, math.nan) for row in rows] for name in names}

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
 from gridclear.cli import output
-from gridclear.cli.model_flags import demand_flag, flag_of
+from gridclear.cli.model_flags import axis_flags, demand_flag, flag_of
 from gridclear.cli.table_flags import read_options
 from gridclear.errors import InputError
 
@@ -23,6 +23,21 @@ def add_cases_flag(parser: ArgumentParser, required: str) -> None:
         help=f"a product list with the columns {required}, and optionally product, capacity, "
         "risk_aversion, patience, salvage, demand, a and b; a flag can stand in for a column",
     )
+
+
+def add_markdown_flag(parser: ArgumentParser, example: str) -> None:
+    """Add --markdown, which stands in for --p2."""
+    text = f"how far the sale price is below p1, such as {example}, in place of --p2"
+    parser.add_argument("--markdown", metavar="PERCENT", help=text.replace("%", "%%"))
+
+
+def price_flags(args: Namespace) -> dict[str, str]:
+    """Return the text of the axis flags and of --markdown."""
+    if args.markdown is None:
+        return axis_flags(args)
+    if args.p2 is not None:
+        raise InputError("Both --p2 and --markdown give the sale price. Drop one of them.")
+    return axis_flags(args) | {"markdown": args.markdown}
 
 
 def one_number(dim: str, text: str) -> float:
@@ -58,10 +73,12 @@ def print_cases(dataset: "Dataset", demand: "Demands", args: Namespace) -> None:
 
 def print_product_list(args: Namespace, given: dict[str, float], *, sets_prices: bool) -> None:
     """Print the list that --cases names, with each row's results. `given` applies to every row."""
-    from gridclear.products.solving import answer_product_list
+    from gridclear.products.solving import answer_product_list, with_own_types
 
     demand = demand_flag(args) or "linear"
     if not isinstance(demand, str) or len(args.product or ()) > 1:
         raise InputError("With --cases each row has one curve. Give one, or a column of them.")
-    columns = answer_product_list(args.cases, given, demand, read_options(args), sets_prices)
-    output.print_rows([columns], args)
+    columns, table = answer_product_list(args.cases, given, demand, read_options(args), sets_prices)
+    output.print_rows(
+        [with_own_types(table, columns) if output.wants_workbook(args) else columns], args
+    )

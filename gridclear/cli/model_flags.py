@@ -64,12 +64,12 @@ def grid_flags(args: Namespace) -> dict[str, Any]:
     return {key: value for key, value in flags.items() if value != vars(DEFAULT_OPTIONS).get(key)}
 
 
-def grid_from(spec: str | None, args: Namespace, *, one_product: bool = False) -> "Grid":
+def grid_from(spec: str | None, args: Namespace) -> "Grid":
     """Return the grid that a spec and the flags describe. The flags override the spec."""
     from gridclear.model.grid import Grid
     from gridclear.model.spec import grid_arguments
 
-    grid = Grid(**grid_arguments(spec, grid_flags(args), one_product=one_product))
+    grid = Grid(**grid_arguments(spec, grid_flags(args)))
     warn_if_nobody_buys(grid.demand, grid.axes["p2"][0])
     return grid
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from gridclear.io.writing.text import Column, Columns
+    from gridclear.io.writing.xlsx import Report
 
 _MIN_TERMINAL_WIDTH = 30
 _FORMATS = {"table": "", "csv": ".csv", "json": ".json", "markdown": ".md", "latex": ".tex"}
@@ -49,6 +50,11 @@ def add_output_flags(parser: ArgumentParser, *, may_draw: bool = False) -> None:
 def wants_picture(args: Namespace) -> bool:
     """Return whether --output names a figure, for a command that can draw one."""
     return args.may_draw and args.saved_to is not None and suffix(args.saved_to) in PICTURE_FORMATS
+
+
+def wants_workbook(args: Namespace) -> bool:
+    """Return whether --output names an Excel workbook."""
+    return args.saved_to is not None and suffix(args.saved_to) == ".xlsx"
 
 
 def save_picture(figure: "Figure", args: Namespace) -> None:
@@ -115,16 +121,23 @@ def format_count(count: int, args: Namespace) -> int | str:
     return f"{count:,}" if is_for_reading(args) else count
 
 
-def print_rows(batches: Iterable["Columns"], args: Namespace) -> None:
-    """Print batches of rows in the format of --format, or save them to the file of --output."""
+def print_rows(
+    batches: Iterable["Columns"], args: Namespace, report: "Report | None" = None
+) -> None:
+    """Print batches of rows in the format of --format, or save them to the file of --output.
+
+    A workbook also gets the `report`.
+    """
     from gridclear.io.writing import aligned, markup, saving, text
 
     batches = (_select_columns(batch, args.show) for batch in batches)
     if _rounds_numbers(args):
         batches = map(_keep_cents, batches)
     if args.saved_to is not None:
-        saving.save_table(batches, args.saved_to)
-        say(f"Wrote {args.saved_to}.")
+        saving.save_table(batches, args.saved_to, report)
+        # Excel reads CSV in the encoding and with the separators of its own country.
+        hint = " It is UTF-8 with commas; .xlsx suits Excel better."
+        say(f"Wrote {args.saved_to}.{hint if suffix(args.saved_to) == '.csv' else ''}")
         return
     writers: dict[str, Callable[..., None]] = {
         "table": partial(aligned.write_table, width=_terminal_width()),
@@ -190,12 +203,24 @@ def print_columns(columns: "Columns", args: Namespace) -> None:
         print_rows([columns], args)
 
 
-def print_paragraphs(texts: Iterable[str]) -> None:
-    """Print paragraphs with blank lines between them, wrapped if the output is a terminal."""
+def print_paragraphs(texts: Iterable[str], widest: int | None = None) -> None:
+    """Print paragraphs with blank lines between them, wrapped to `widest` or to a terminal."""
     from gridclear.io.writing.text import escape_controls
 
-    width = min(_terminal_width() or 0, 100) or sys.maxsize
-    print("\n\n".join(textwrap.fill(escape_controls(text), width) for text in texts))
+    width = min(_terminal_width() or widest or 0, widest or 100) or sys.maxsize
+    print(
+        "\n\n".join(
+            textwrap.fill(escape_controls(text), width, break_on_hyphens=False) for text in texts
+        )
+    )
+
+
+def print_summary(columns: "Columns", widest: int) -> None:
+    """Print a table after a blank line, no wider than `widest` or the terminal."""
+    from gridclear.io.writing import aligned
+
+    print()
+    aligned.write_table([columns], sys.stdout, min(_terminal_width() or widest, widest))
 
 
 def print_record(record: Mapping[str, object], args: Namespace) -> None:

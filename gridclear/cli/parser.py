@@ -34,6 +34,7 @@ _COMMANDS = (
 )
 _HINTS = {
     "solve": "A table goes after --cases. ",
+    "prices": "A table goes after --cases. ",
     "stats": "Lists take commas. ",
     "query": "Lists take commas. ",
 }

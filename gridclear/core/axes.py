@@ -50,6 +50,11 @@ def expand_axis(name: str, spec: Any) -> Any:
     return np.concatenate(parts)
 
 
+def marked_down(prices: ArrayLike, markdowns: ArrayLike) -> Floats:
+    """Return prices less a share of them, without the rounding error that 1 − 0.7 would add."""
+    return np.round(np.asarray(prices, float) * (1 - np.asarray(markdowns, float)), 10)
+
+
 def describe_axis(values: np.ndarray) -> str:
     """Return a short axis's values as text, or a long one's length and ends."""
     if len(values) <= 5:

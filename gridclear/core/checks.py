@@ -19,6 +19,7 @@ DOMAINS = {name: axis.domain for name, axis in AXES.items() if axis.domain} | {
     "valuation": PRICE_DOMAIN,
     "beta": SHARE_DOMAIN,
     "release": Domain(np.inf, "a number of units, 0 or more, or inf for everything"),
+    "markdown": Domain(1.0, "a share of the price from 0 to 1, or a percentage such as 20%"),
     "quantile": SHARE_DOMAIN,
     "quantity": Domain(limits.MAGNITUDE, "a finite quantity of 0 or more"),
     "net quantity": Domain(limits.MAGNITUDE, "a finite number", -limits.MAGNITUDE),

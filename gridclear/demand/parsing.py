@@ -15,6 +15,7 @@ from gridclear.core.checks import format_value
 from gridclear.demand.curve import Demand, make_demand
 from gridclear.errors import InputError, unknown_name_error, warn
 from gridclear.estimation.tabulation import DISTRIBUTIONS, tabulate_named_distribution
+from gridclear.io.reading.decoding import check_not_url
 
 DemandLike = Demand | str | os.PathLike[str]
 
@@ -57,6 +58,7 @@ def table_path(demand: object, folder: Path) -> object:
             f"demand is {demand!r:.80}. Give a Demand, a name such as 'linear', or a table's "
             "path. For a function, use Demand.from_function."
         )
+    check_not_url(demand)
     # Path.expanduser would raise for a file called ~name.csv.
     path = folder / os.path.expanduser(demand)  # noqa: PTH111
     if isinstance(demand, str) and not set(_family(demand)) & set("./\\") and not path.is_file():

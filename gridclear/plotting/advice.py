@@ -1,12 +1,13 @@
-"""The figure of `gridclear advise`: revenue against the release, with a line for each scenario."""
+"""The figure of `gridclear advise`: regret against the release, with a line for each scenario."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gridclear.advice.advising import Advice
+from gridclear.advice.decision import Decision
 from gridclear.advice.sentences import instruction, scenario_in_words
 from gridclear.plotting.figures import LINE_COLOURS, new_figure, new_panel_grid
 
@@ -15,24 +16,24 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_SCENARIOS = 200  # More lines than this would hide each other.
-_X_LABEL = "units put in the sale"
+_X_LABEL, _REGRET_LABEL = "units put in the sale", "short of the best choice (%)"
 
 
-def draw_advice(titled: Sequence[tuple[str, Advice]]) -> "Figure":
-    """Return a figure with a panel of revenues for each pair of a title and its advice.
+def draw_advice(titled: Sequence[tuple[str, Decision]]) -> "Figure":
+    """Return a figure with a panel of regrets for each pair of a title and its decision.
 
-    A single piece of advice has room for more: a second panel shows its regrets, and the legend
-    names its scenarios.
+    The advice is where the largest regret is lowest. A single decision has room for more: another
+    panel shows its revenues, and the legend names its scenarios.
     """
     if len(titled) > 1:
-        figure, panels = new_panel_grid(len(titled), (3.8, 3.0), _X_LABEL, "revenue")
-        for panel, (title, advice) in zip(panels, titled, strict=True):
-            _draw_scenarios(advice.in_whole_units(), title, panel, None)
+        figure, panels = new_panel_grid(len(titled), (3.8, 3.0), _X_LABEL, _REGRET_LABEL)
+        for panel, (title, decision) in zip(panels, titled, strict=True):
+            _draw_scenarios(decision, title, None, panel)
     else:
         figure, panels = new_figure((7.5, 7), 2, sharex=True, height_ratios=[3, 2])
-        _draw_scenarios(titled[0][1].in_whole_units(), titled[0][0], *panels)
+        _draw_scenarios(titled[0][1], titled[0][0], *panels)
         panels[0].set_ylabel("revenue")
-        panels[1].set(xlabel=_X_LABEL, ylabel="short of the best choice (%)")
+        panels[1].set(xlabel=_X_LABEL, ylabel=_REGRET_LABEL)
     # Many lines share a label, which the legend lists once.
     lines = {str(line.get_label()): line for panel in panels for line in panel.lines}
     handles = [line for label, line in lines.items() if not label.startswith("_")]
@@ -44,44 +45,50 @@ def draw_advice(titled: Sequence[tuple[str, Advice]]) -> "Figure":
     return figure
 
 
-def _draw_scenarios(advice: Advice, title: str, panel: "Axes", regret_panel: "Axes | None") -> None:
-    """Draw each scenario's revenue, and its regret if there is a panel for that.
+def _draw_scenarios(
+    decision: Decision, title: str, revenue_panel: "Axes | None", panel: "Axes"
+) -> None:
+    """Draw each scenario's regret on `panel`, and its revenue if there is a panel for that.
 
     A dashed line marks the advised release. A few scenarios get a colour each. Otherwise they are
     grey, except the one in which the advice has its largest regret.
     """
-    problem = advice.problem
+    advice, problem = decision.advice, decision.advice.problem
     earned = advice.revenues([advice.release])
-    end = max(problem.scenarios.most_units.max(), advice.release) * 1.08 or 1.0
-    releases = np.union1d(np.linspace(0, end, 101 if len(earned) > 5_000 else 401), advice.release)
+    most = problem.scenarios.most_units.max()
+    advised = most if math.isinf(advice.release) else advice.release
+    end = max(most, advised) * 1.08 or 1.0
+    releases = np.union1d(np.linspace(0, end, 101 if len(earned) > 5_000 else 401), advised)
     revenues = advice.revenues(releases)
     regrets = 100 * problem.regrets(revenues)
     worst = int(problem.regrets(earned).argmax())
     varied = [dim for dim, values in problem.uncertain.items() if len(values) > 1] or ["alpha"]
     sample = np.linspace(0, len(earned) - 1, _MAX_SCENARIOS).round().astype(int)
     note = f" (about {_MAX_SCENARIOS} are drawn)" if len(earned) > _MAX_SCENARIOS else ""
+    drawn = {panel: regrets} | ({revenue_panel: revenues} if revenue_panel else {})
 
     # The sample always includes the scenarios with the largest regret and the extreme revenues.
     for i in np.union1d(sample, [worst, earned.argmin(), earned.argmax()]).tolist():
         style: dict = {"color": "0.6", "linewidth": 0.7, "label": "a scenario" + note}
         name = textwrap.fill(scenario_in_words({d: problem.scenario(i)[d] for d in varied}), 48)
-        if regret_panel and len(earned) <= len(LINE_COLOURS):
+        if revenue_panel and len(earned) <= len(LINE_COLOURS):
             style = {"color": LINE_COLOURS[i], "label": name}
         elif i == worst and problem.regrets(earned).max() > 1e-9:
-            name = f"hurts most: {name}" if regret_panel else "the scenario that hurts most"
+            name = f"hurts most: {name}" if revenue_panel else "the scenario that hurts most"
             style = {"color": LINE_COLOURS[1], "zorder": 3, "label": name}
-        panel.plot(releases, revenues[i], **style)
-        if regret_panel:
-            regret_panel.plot(releases, regrets[i], **style)
-    for each in filter(None, [panel, regret_panel]):
-        each.axvline(advice.release, color="black", linestyle="--", linewidth=1, label="the advice")
-    if regret_panel:
-        largest = regrets.max(axis=0)
-        regret_panel.plot(releases, largest, "k:", zorder=4, label="the largest shortfall")
-        regret_panel.plot(advice.release, largest[releases == advice.release], "ko", zorder=5)
-        # The choice is made among the small regrets, which would look flat on the full scale.
-        top = min(largest.max(), max(2 * largest.min(), 1.3 * largest[-1], largest.max() / 3))
-        regret_panel.set_ylim(-0.03 * (top or 1), 1.05 * (top or 1))
-    panel.yaxis.set_major_formatter("{x:,.6g}" if abs(revenues).max() < 1e6 else "{x:,.0f}")
-    text = f"{title:.40}: {instruction(advice)}" if title else instruction(advice)
-    panel.set_title(textwrap.fill(text, 80 if regret_panel else 38), fontsize=10, parse_math=False)
+        for each, values in drawn.items():
+            each.plot(releases, values[i], **style)
+    for each in drawn:
+        each.axvline(advised, color="black", linestyle="--", linewidth=1, label="the advice")
+    largest = regrets.max(axis=0)
+    panel.plot(releases, largest, "k:", zorder=4, label="the largest shortfall")
+    panel.plot(advised, largest[releases == advised], "ko", zorder=5)
+    # The choice is made among the small regrets, which would look flat on the full scale.
+    top = min(largest.max(), max(2 * largest.min(), 1.3 * largest[-1], largest.max() / 3))
+    panel.set_ylim(-0.03 * (top or 1), 1.05 * (top or 1))
+    if revenue_panel:
+        digits = "{x:,.6g}" if abs(revenues).max() < 1e6 else "{x:,.0f}"
+        revenue_panel.yaxis.set_major_formatter(digits)
+    text = f"{title:.40}: {instruction(decision)}" if title else instruction(decision)
+    text = textwrap.fill(text, 80 if revenue_panel else 38)
+    (revenue_panel or panel).set_title(text, fontsize=10, parse_math=False)

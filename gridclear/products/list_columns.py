@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from gridclear.core.axes import marked_down
 from gridclear.core.checks import Floats
 from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES, canonical_name
 from gridclear.errors import InputError, unknown_name_error
 from gridclear.estimation import columns as demand_columns
 from gridclear.estimation import other_columns
 from gridclear.io.reading import roles
+from gridclear.io.reading.numbers import CURRENCY
 from gridclear.io.reading.options import ReadOptions
 from gridclear.io.reading.reader import read_table
 from gridclear.io.reading.roles import COST, PRODUCT, Schema, column_flag, normalise_heading
@@ -29,6 +31,7 @@ SCHEMA = Schema(
         "p1": r"p1|price1?|msrp|rrp"
         r"|(regular|full|list|original|initial|normal|base|retail|ticket)price",
         "p2": r"p2|price2|(clearance|sale|markdown|discount|discounted|reduced|promo|outlet)price",
+        "markdown": r"(markdown|discount)s?(percent(age)?|pct|depth)?|(percent|pct)?off",
         "alpha": rf"alpha|α|{_SHARE}myopic(customers)?{_SHARE}",
         "strategic": rf"{_SHARE}(strategic(customers)?|{_WAITING}){_SHARE}",
         "capacity": rf"capacity|c|soh"
@@ -48,8 +51,12 @@ SCHEMA = Schema(
     weak=r"c|price|(list|retail|base|ticket)price|msrp|rrp",
 )
 # The domain in which the numbers of each role must lie.
-DOMAINS = {dim: dim for dim in (*CASE_AXES, "release")}
+DOMAINS = {dim: dim for dim in (*CASE_AXES, "release", "markdown")}
 DOMAINS |= {"strategic": "alpha", "a": "parameter", "b": "parameter"}
+_STAND_INS = {"p2": ["p2", "markdown"], "alpha": ["alpha", "strategic"]}
+# These find a unit in a heading's brackets that is not one item, as in "Stock (cases)".
+_PACKS = r"cases?|packs?|cartons?|boxe?s?|pallets?|dozens?|doz|crates?|bundles?"
+_NOT_ITEMS = rf"{_PACKS}|weeks?|wks|days?|months?|cover|value|cost|retail|{CURRENCY}"
 # A column with such a heading may hold an axis that would otherwise silently take its default.
 _LOOKALIKES = {
     "capacity": rf".*({_STOCK}|capacit|onhand|availab|supply|remaining|left|balance|bestand).*"
@@ -73,12 +80,14 @@ def read_product_list(
     columns = named_columns(SCHEMA, options)
     if twice := [dim for dim in flags if columns.get(dim)]:
         raise InputError(f"{twice[0]} is both a flag and a --column. Drop one of them.")
-    needed = [dim for dim in REQUIRED_AXES if dim not in (*flags, *unused)]
-    otherwise = ["strategic" if dim == "alpha" else dim for dim in needed]
-    schema = replace(SCHEMA, required=[needed, otherwise] if needed != otherwise else [needed])
+    if {"p2", "markdown"} <= {*flags}:
+        raise InputError("Both p2 and a markdown give the sale price. Drop one of them.")
+    given = {*flags, *(["p2"] if "markdown" in flags else [])}
+    needed = [_STAND_INS.get(dim, [dim]) for dim in REQUIRED_AXES if dim not in (*given, *unused)]
+    schema = replace(SCHEMA, required=list(itertools.product(*needed)))
     table = read_table(source, schema.with_columns(dict.fromkeys(unused) | columns), options)
     # A flag overrules a guess from a heading, but not a heading that is the axis's own name.
-    for dim in flags:
+    for dim in given:
         headings = [normalise_heading(table.headings[i]) for i in table.candidates.pop(dim, ())]
         if dim.replace("_", "") in map(canonical_name, headings):
             raise InputError(
@@ -86,6 +95,10 @@ def read_product_list(
             )
     if "alpha" in flags:
         table.candidates.pop("strategic", None)
+    if columns.get("markdown"):
+        table.candidates.pop("p2", None)
+    elif "p2" in {*given, *table.candidates}:  # A markdown beside a sale price only restates it.
+        table.candidates.pop("markdown", None)
     _check_for_ambiguous_columns(table, flags)
     return table
 
@@ -98,7 +111,9 @@ def named_columns(schema: Schema, options: ReadOptions) -> dict[str, Any]:
     columns = {role: h for role, h in (options.columns or {}).items() if role in schema.patterns}
     for role in ("product", "cost"):  # Both tables have these, and a flag may be meant for one.
         if headings := columns.get(role):
-            columns[role] = roles.OptionalHeadings(headings)
+            columns[role] = roles.OptionalHeadings(
+                [headings] if isinstance(headings, str) else headings
+            )
     return columns
 
 
@@ -110,6 +125,20 @@ def _check_for_ambiguous_columns(table: Table, flags: Collection[str]) -> None:
         if "alpha" not in named and re.search("strateg|wait", heading, re.IGNORECASE):
             reason = "could be α, the myopic share, or 1 − α, the share who wait"
             raise table.role_error(position, reason, "alpha", column_flag("strategic", heading))
+    for role, units in {
+        "capacity": _NOT_ITEMS,
+        "release": _PACKS,
+        "p1": _PACKS,
+        "p2": _PACKS,
+    }.items():
+        for position in table.candidates.get(role, ()) if role not in named else ():
+            heading = table.headings[position].strip()
+            if re.search(rf"[(\[].*(?<![a-z])({units})(?![a-z])", heading, re.IGNORECASE):
+                raise InputError(
+                    f"{table.name}: the column {heading!r} may not be in the units that the "
+                    f"demand counts. Convert it; or if it is, give "
+                    f"{column_flag(role, heading)} (columns=)."
+                )
     absent = [role for role in _LOOKALIKES if role not in {*table.candidates, *flags, *named}]
     for role, position in itertools.product(absent, table.unrecognised()):
         word = normalise_heading(table.headings[position])
@@ -125,13 +154,22 @@ def read_costs(table: Table) -> dict[int, float]:
     return other_columns.read_costs(table, table.lines)
 
 
+def stock_caveats(table: Table | None, row: int) -> list[str]:
+    """Return a caveat if a row's stock is empty, which may be an oversight."""
+    if table is None or "capacity" not in table.assigned:
+        return []
+    if str(table.columns[table.assigned["capacity"]][row]).strip() not in ("", "nan"):
+        return []
+    return ["the stock is empty, and is taken as unlimited; write inf if that is meant"]
+
+
 def read_inputs(table: Table, flags: Mapping[str, float]) -> dict[str, Floats]:
     """Return each row's value of each axis, and of a and b, from the columns and the flags.
 
     An empty cell takes the axis's default. A fault in a single cell is recorded in the table.
     """
     inputs = table.numbers(DOMAINS)
-    for role in inputs.keys() & {*REQUIRED_AXES, "strategic"}:
+    for role in inputs.keys() & {*REQUIRED_AXES, "strategic", "markdown"}:
         table.require_filled(role, inputs[role])
     if "strategic" in inputs:
         alpha = np.round(1 - inputs.pop("strategic"), 15)
@@ -144,4 +182,7 @@ def read_inputs(table: Table, flags: Mapping[str, float]) -> dict[str, Floats]:
     for dim in inputs.keys() & DEFAULTS.keys():
         inputs[dim][np.isnan(inputs[dim])] = DEFAULTS[dim]
     absent = {"capacity": DEFAULTS["capacity"], **flags}
-    return {dim: np.full(len(table.lines), value) for dim, value in absent.items()} | inputs
+    inputs = {dim: np.full(len(table.lines), value) for dim, value in absent.items()} | inputs
+    if "markdown" in inputs:
+        inputs["p2"] = marked_down(inputs["p1"], inputs["markdown"])
+    return inputs

@@ -3,13 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.core.checks import Floats
+from gridclear.core.checks import Floats, format_value
 from gridclear.demand import parsing
 from gridclear.demand.collection import as_demands, by_label, refuse_table_options
 from gridclear.demand.curve import Demand, make_demand
@@ -33,15 +34,15 @@ class CurveGroup(NamedTuple):
 def find_curves(
     table: Table,
     inputs: Mapping[str, Floats],
-    defaults: Sequence[str],
+    defaults: Sequence[Any],
     *,
     sets_prices: bool = False,
     allow_several: bool = False,
 ) -> list[CurveGroup]:
     """Return the curves that the rows use. A row whose curve cannot be made gets a fault.
 
-    `defaults` name the curves for empty demand cells. `inputs` has each row's capacity, and its a
-    and b if the list has them. With `allow_several`, a cell may name more than one curve,
+    `defaults` are the curves or histories for empty demand cells. `inputs` has each row's capacity,
+    and its a and b if the list has them. With `allow_several`, a cell may name more than one curve,
     separated by semicolons or given by a range.
     """
     rows_of = {"": list(range(len(table.lines)))}
@@ -62,10 +63,14 @@ def find_curves(
             if is_table := parsing.is_table_source(name):
                 # A path in a cell is relative to the list, and a path in a flag is not.
                 folder = Path(table.name).parent if cell else Path()
-                groups += _fit_history(table, rows, name, folder)
+                found = _curves_of_products(table, rows, name, folder)
+                label = str(name) if isinstance(name, str | PathLike) else "the given demand"
+                groups += [CurveGroup(curve, own, label) for curve, own in found]
             else:
                 curves = as_demands(name) if allow_several else parsing.as_demand(name)
-                new = [CurveGroup(c, rows, label) for label, c in by_label(curves, name).items()]
+                new = [
+                    CurveGroup(c, rows, label) for label, c in by_label(curves, str(name)).items()
+                ]
                 groups += new
         except InputError as error:
             if not cell:
@@ -78,7 +83,7 @@ def find_curves(
             for key in inputs.keys() & {"a", "b"}:
                 for row in np.array(rows)[~np.isnan(inputs[key][rows])].tolist():
                     table.add_fault(row, key, fault)
-        if "a" not in inputs:
+        if "a" not in inputs and isinstance(name, str):
             parsing.warn_if_unsized([name], inputs["capacity"][rows], sets_prices=sets_prices)
     return groups
 
@@ -91,20 +96,46 @@ def _rows_by_text(cells: Sequence[str], rows: Iterable[int]) -> dict[str, list[i
     return rows_of
 
 
-def _fit_history(table: Table, rows: list[int], name: str, folder: Path) -> Iterator[CurveGroup]:
-    """Yield the curves for these rows from the table of demand `name`, joined on the product.
+def _curves_of_products(
+    table: Table, rows: list[int], source: Any, folder: Path
+) -> Iterator[tuple[Demand, list[int]]]:
+    """Yield each curve of a table of demand or of a mapping, with the rows that name its product.
 
     A table with only one curve serves every row.
     """
-    options = replace(table.options, columns=named_columns(DEMAND_SCHEMA, table.options))
-    history = DemandTable(parsing.table_path(name, folder), options)
-    known, candidates = set(history.products), table.candidates.get("product")
-    if options.product is not None or not known or (len(known) == 1 and not candidates):
-        yield CurveGroup(make_demand(*history.estimate_one()), rows, name)
+    if isinstance(source, Mapping):
+        curves = {format_value(product).strip(): curve for product, curve in source.items()}
+        for label, own in _join(table, rows, {*curves}, "the given demand").items():
+            yield parsing.as_demand(curves[label]), own
         return
-    if not candidates:
+    options = replace(table.options, columns=named_columns(DEMAND_SCHEMA, table.options))
+    history = DemandTable(parsing.table_path(source, folder), options)
+    known, candidates = set(history.products), table.candidates.get("product", ())
+    if options.product is not None or not known or (len(known) == 1 and not candidates):
+        texts = map(table.texts, candidates)
+        listed = {cells[row].strip() for cells in texts for row in rows}
+        if others := sorted(listed & known - {format_value(options.product).strip()}):
+            raise InputError(
+                f"{table.name} lists {others[0]!r}, which would be given the curve of "
+                f"{options.product!r}. Leave out --product (product=), and each row gets its own."
+            )
+        yield make_demand(*history.estimate_one()), rows
+    else:
+        rows_of = _join(table, rows, known, history.name)
+        for label, outcome in history.outcomes(rows_of).items() if rows_of else ():
+            if isinstance(outcome, InputError):
+                lines = table.lines[rows_of[label]].tolist()
+                table.problems |= dict.fromkeys(lines, f"{label!r} in {history.name}: {outcome}")
+            else:
+                yield make_demand(*outcome), rows_of[label]
+    table.notes += [f"Demand comes from {history.name}.", *history.notes]
+
+
+def _join(table: Table, rows: list[int], known: set[str], source: str) -> dict[str, list[int]]:
+    """Return the rows of each known product, and record a problem for the other rows."""
+    if not (candidates := table.candidates.get("product")):
         raise InputError(
-            f"{history.name} has {len(known):,} products, and {table.name} has no column that says "
+            f"{source} has {len(known):,} products, and {table.name} has no column that says "
             f"which each row is. Name it with {column_flag('product')}, or choose one with "
             "--product."
         )
@@ -112,17 +143,10 @@ def _fit_history(table: Table, rows: list[int], name: str, folder: Path) -> Iter
     best = max(candidates, key=lambda i: len(known.intersection(map(str.strip, table.texts(i)))))
     table.assigned["product"] = best
     rows_of = _rows_by_text(table.texts(best), rows)
-
     for label in rows_of.keys() - known:
-        for row in rows_of[label]:
-            fault = "there is no such product; correct it, or give --product"
-            table.add_fault(row, "product", f"{label!r} in {history.name}: {fault}")
-    for label, outcome in history.outcomes(label for label in rows_of if label in known).items():
-        if isinstance(outcome, InputError):
-            lines = table.lines[rows_of[label]].tolist()
-            table.problems |= dict.fromkeys(lines, f"{label!r} in {history.name}: {outcome}")
-        else:
-            yield CurveGroup(make_demand(*outcome), rows_of[label], name)
+        problem = f"{label!r} in {source}: there is no such product. Correct it, or add its sales."
+        table.problems |= dict.fromkeys(table.lines[rows_of.pop(label)].tolist(), problem)
+    return rows_of
 
 
 def keep_valid_rows(table: Table, *, may_skip_problems: bool) -> NDArray[np.bool_]:

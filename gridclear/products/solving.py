@@ -16,8 +16,9 @@ from gridclear.core.variables import ITEMS, MONEY, PRICE, quantity_info
 from gridclear.demand.curve import Demand, closed_form, count_knots, fit_summary_of
 from gridclear.errors import warn
 from gridclear.estimation.summary import cost_caveats
+from gridclear.io.reading.cells import with_types
 from gridclear.io.reading.options import ReadOptions
-from gridclear.io.reading.table import Table, list_lines
+from gridclear.io.reading.table import Table, TableColumn, list_lines
 from gridclear.io.writing.text import Columns, with_regime_names
 from gridclear.kernels.runtime.choice import Job
 from gridclear.products import list_columns
@@ -32,13 +33,13 @@ _Batch = tuple[Demand, NDArray[np.intp], dict[str | None, Floats]]
 
 def answer_product_list(
     source: object, flags: Mapping[str, float], demand: str, options: ReadOptions, sets_prices: bool
-) -> Columns:
-    """Return a product list's columns, followed by the results for each row.
+) -> tuple[Columns, Table]:
+    """Return a product list's columns, followed by the results for each row; and the list itself.
 
     With `sets_prices` the results are the optimal prices; otherwise they are at the list's own.
     `flags` stand in for columns that the list lacks, and `demand` for its empty demand cells.
     """
-    unused = ("p1", "p2", "release") if sets_prices else ()
+    unused = ("p1", "p2", "markdown", "release") if sets_prices else ()
     table = list_columns.read_product_list(source, flags, options, unused)
     inputs = list_columns.read_inputs(table, flags)
     groups = find_curves(table, inputs, [demand], sets_prices=sets_prices)
@@ -61,9 +62,12 @@ def answer_product_list(
     cases = np.broadcast_arrays(p2, p1, inputs["capacity"], charged, inputs.get("salvage", 0.0))
     caveats = _caveats(table, groups, np.column_stack(cases), costs)
     shown = results if sets_prices else with_regime_names(results)
+    problems = [table.problems.get(line, "") for line in table.lines.tolist()]
     if table.problems and "regime" in shown:
         shown["regime"][np.isin(table.lines, [*table.problems])] = None
-    return output_columns(table, inputs, shown, caveats)
+    warn_of_problems(table)
+    added = {"problem": problems} if table.problems else {}
+    return output_columns(table, inputs, shown, caveats, added), table
 
 
 def _keep_rows(groups: list[CurveGroup], is_kept: NDArray[np.bool_]) -> list[CurveGroup]:
@@ -134,13 +138,16 @@ def _caveats(
     price and the salvage. `costs` are the list's own, by line.
     """
     summaries = {row: found for g in groups if (found := fit_summary_of(g.curve)) for row in g.rows}
-    if not (summaries or costs):
+    may_lack_stock = "capacity" in table.assigned and np.isinf(cases[:, 2]).any()
+    if not (summaries or costs or may_lack_stock):
         return {}
     notes = []
     for row, (*used, advised, salvage) in enumerate(cases.tolist()):
         summary = summaries.get(row)
         cost = costs.get(table.lines[row], summary.cost if summary else np.nan)
-        found_here = summary.caveats(*used) if summary else []
+        found_here = list_columns.stock_caveats(table, row) + (
+            summary.caveats(*used) if summary else []
+        )
         notes.append("; ".join(found_here + cost_caveats(advised, cost, salvage)))
     return caveats_column(table, notes) if summaries or any(notes) else {}
 
@@ -153,31 +160,60 @@ def caveats_column(table: Table, notes: list[str]) -> Columns:
     return {"caveats": notes}
 
 
+def warn_of_problems(table: Table) -> None:
+    """Give one warning for all the rows that have no curve, if there are any."""
+    has_problem = np.isin(table.lines, [*table.problems])
+    if has_problem.any():
+        first = table.problems[table.lines[has_problem][0]].removesuffix(".")
+        _warn_of_rows(table, has_problem, "there is no curve", f"For the first, {first}")
+
+
 def output_columns(
-    table: Table, inputs: dict[str, Floats], results: Columns, caveats: Columns
+    table: Table, inputs: dict[str, Floats], results: Columns, caveats: Columns, added: Columns
 ) -> Columns:
-    """Return the list's own columns, followed by the results, the caveats and any problems.
+    """Return the list's own columns, followed by the results, the caveats and the `added` columns.
 
     A column that the model used is named for its role, and holds the numbers as they were read. Any
-    other stays as written, but gains the suffix `_input` if its heading is taken.
+    other stays as written, but gains the suffix `_input` if a result has its heading. The `added`
+    columns came in later releases, so in a clash it is they that gain a suffix.
     """
     roles = {i: role for role, i in table.assigned.items() if role in (*inputs, "demand")}
-    if table.problems:
-        problems = [table.problems.get(line, "") for line in table.lines.tolist()]
-        remedy = f"See the column problem. For the first, {next(filter(None, problems), '')[:-1]}"
-        _warn_of_rows(table, np.array(problems, object) != "", "no curve fits the product", remedy)
-        caveats = caveats | {"problem": problems}
     taken = {*roles.values(), *inputs, *results, *caveats}
     columns: Columns = {}
+
+    def unused(name: str, suffix: str) -> str:
+        while name in taken:
+            name += suffix
+        taken.add(name)
+        return name
+
     for position, (heading, cells) in enumerate(zip(table.headings, table.columns, strict=True)):
         if position in roles:
             columns[roles[position]] = inputs.get(roles[position], cells)
-            continue
-        name = heading if heading.strip() else f"column {position + 1}"
-        while name in taken:
-            name += "_input"
-        taken.add(name)
-        columns[name] = cells
+        else:
+            columns[unused(heading if heading.strip() else f"column {position + 1}", "_input")] = (
+                cells
+            )
     basic = {dim: inputs[dim] for dim in variables.BASIC_AXES if dim in inputs}
     further = {dim: inputs[dim] for dim in (*variables.BEHAVIOUR_AXES, "release") if dim in inputs}
-    return columns | basic | results | further | caveats
+    last = {unused(name, "_result"): column for name, column in added.items()}
+    return columns | basic | results | further | caveats | last
+
+
+def typed_column(table: Table, position: int) -> TableColumn:
+    """Return a column of a text file with the types of its cells. Other formats have their own.
+
+    Products are labels, even where they are made of digits.
+    """
+    cells = table.columns[position]
+    is_label = position in table.candidates.get("product", ())
+    if isinstance(cells, np.ndarray) or is_label or not table.is_text:
+        return cells
+    return with_types(cells, table.options.decimal or ("." if table.is_comma_separated else None))
+
+
+def with_own_types(table: Table, columns: Columns) -> Columns:
+    """Return the `output_columns` with the list's own columns typed, for a workbook."""
+    own = {name: i for i, name in enumerate(columns) if i < len(table.columns)}
+    kept = {name: i for name, i in own.items() if columns[name] is table.columns[i]}
+    return columns | {name: typed_column(table, i) for name, i in kept.items()}

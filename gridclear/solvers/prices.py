@@ -76,6 +76,9 @@ def best_prices(demand: Demand, cells: Cells) -> dict[str, Floats]:
             "p1_opt": searched["p1"],
             "p2_opt": searched["p2"],
         }
+        # On the steep step of a sample of valuations, rounding can sell more than the stock.
+        excess = np.maximum(solved["units_sold"] - capacity[cases], 0.0)
+        solved["revenue_opt"] -= excess * (searched["p2"] - salvage[cases])
         is_no_worse = solved["revenue_opt"] >= best["revenue_opt"][cases] * (1 - 1e-12)
         for name in solved.keys() & best.keys():
             best[name][cases[is_no_worse]] = solved[name][is_no_worse]

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
 from gridclear.demand.collection import Demands, curves_at
@@ -50,11 +51,12 @@ class MinimaxRegretProblem:
     """The choice of prices and a release across scenarios.
 
     `axes` has the prices on offer, one capacity, and the uncertain axes. Scenarios are numbered in
-    C order.
+    C order. `is_offered`, over (p1, p2), may rule out some pairs of prices.
     """
 
     demand: Demands
     axes: BlockAxes
+    is_offered: NDArray[np.bool_] | None = None
 
     def __post_init__(self) -> None:
         self.uncertain = {d: v for d, v in self.axes.items() if d not in ("p1", "p2", "capacity")}
@@ -63,6 +65,9 @@ class MinimaxRegretProblem:
             zip(self.uncertain, np.indices(shape).reshape(len(shape), -1), strict=True)
         )
         self.n_scenarios = math.prod(shape)
+        self.pairs = self.axes["p2"] < self.axes["p1"][:, None]  # These can be chosen.
+        if self.is_offered is not None:
+            self.pairs &= self.is_offered
         cells = {dim: self.axes[dim][at] for dim, at in self._indices.items()}
         for dim in ("p1", "p2", "capacity"):
             cells[dim] = np.full(self.n_scenarios, self.axes[dim][0])
@@ -77,7 +82,11 @@ class MinimaxRegretProblem:
 
     def regrets(self, revenues: Floats) -> Floats:
         """Return the regrets, as shares, of revenues over (scenario, choice)."""
-        return np.where(self.best[:, None] > 0, _shortfalls(self.best[:, None], revenues), 0.0)
+        return np.where(self.best[:, None] > 0, self.shortfalls(revenues), 0.0)
+
+    def shortfalls(self, revenues: Floats) -> Floats:
+        """Return `regrets`, but also in the scenarios where the best choice earns nothing."""
+        return _shortfalls(self.best[:, None], revenues)
 
     def solve(self, advance: Callable[[float], object], workers: int | None) -> Choice:
         """Return the best choice, and leave `scenarios` at its prices.
@@ -147,13 +156,20 @@ class MinimaxRegretProblem:
             np.maximum(bounds[prices], result[0], out=bounds[prices])
             totals[prices] += result[1]
 
+        def most_on_offer(block: Block) -> Floats:
+            revenues = optima(block)
+            if self.is_offered is None:  # Invalid pairs are NaN, and need no slow mask.
+                return np.fmax.reduce(revenues, axis=(0, 1))
+            offered = revenues[self.pairs[tuple(block.slices.values())[:2]]]
+            return np.fmax.reduce(offered, initial=-np.inf)
+
         run(
-            lambda block: np.fmax.reduce(optima(block), axis=(0, 1)),
+            most_on_offer,
             lambda _, scenarios, most: np.fmax(best[scenarios], most, out=best[scenarios]),
         )
         best[np.abs(best) <= 1e-300] = 0.0  # No share of so small a revenue can be computed.
         run(losses, add_losses)
-        bounds[self.axes["p2"] >= self.axes["p1"][:, None]] = np.inf
+        bounds[~self.pairs] = np.inf
         return np.array([bounds.ravel(), totals.ravel() / self.n_scenarios])
 
     def _try_prices(self, p1: float, p2: float, bound: float, chosen: Choice) -> Choice:
@@ -161,7 +177,7 @@ class MinimaxRegretProblem:
         self.scenarios.set_prices(p1, p2)
         to_beat = chosen.regret
         if to_beat == math.inf:
-            to_beat = self.regrets(self.scenarios.outcomes(np.zeros(1))[1]).max()
+            to_beat = self.regrets(self.scenarios.outcomes(np.zeros(1)).revenue).max()
         regret, release = self.scenarios.least_regret(
             self.best, bound, max(to_beat, bound) + REGRET_TOLERANCE
         )
@@ -185,8 +201,8 @@ class MinimaxRegretProblem:
 
     def _best_among(self, choice: Choice, releases: Floats, margin: float = 0.0) -> Choice:
         """Return the choice with the release that has the least shortfall and no more regret."""
-        revenues = self.scenarios.outcomes(releases)[1]
-        means = _shortfalls(self.best[:, None], revenues).mean(axis=0)
+        revenues = self.scenarios.outcomes(releases).revenue
+        means = self.shortfalls(revenues).mean(axis=0)
         means[self.regrets(revenues).max(axis=0) > choice.regret + REGRET_TOLERANCE] = np.inf
         if means[i := means.argmin()] >= choice.shortfall + margin:
             return choice

@@ -1,6 +1,7 @@
 """What a release earns: a limit on the units that are sold at the clearance price."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +11,18 @@ from gridclear.demand.curve import Demand, kernel_curve
 from gridclear.kernels.demand.packed import pack_curves
 from gridclear.kernels.fixed_prices.releases import Scenarios, least_regret, solve_releases
 from gridclear.kernels.records import Integers, Results
-from gridclear.solvers.fixed_prices import Cells, axis_values, kernel_rows, take_cells
+from gridclear.solvers.fixed_prices import Cells, axis_values, kernel_rows, solve_cells, take_cells
 from gridclear.solvers.prices import percent_lost
 
 RELEASE_RESULTS = ("theta_release", "revenue_release", "gap_release")
+
+
+class ReleaseOutcomes(NamedTuple):
+    """Arrays over (cell, release)."""
+
+    theta: Floats
+    units_sold: Floats
+    revenue: Floats
 
 
 class ReleaseScenarios:
@@ -24,7 +33,7 @@ class ReleaseScenarios:
 
     def __init__(self, curves: Sequence[Demand], cells: Cells, curve_numbers: Integers) -> None:
         self._curves = pack_curves(list(map(kernel_curve, curves)))
-        results = np.empty((2, len(curve_numbers)))
+        results = np.empty((3, len(curve_numbers)))
         self._scenarios = Scenarios(
             kernel_rows(cells), axis_values(cells, "capacity"), curve_numbers, *results
         )
@@ -40,16 +49,16 @@ class ReleaseScenarios:
         """The units that each cell sells at p2 with no limit, as of the last `outcomes`."""
         return self._scenarios.most_units
 
-    def outcomes(self, releases: ArrayLike) -> tuple[Floats, Floats]:
-        """Return θ and the revenue over (cell, release).
+    def outcomes(self, releases: ArrayLike) -> ReleaseOutcomes:
+        """Return what each release leads to in each cell.
 
         `releases` has a row for each cell, or one for all. θ is infinite where the release is more
         than the cell can sell.
         """
         releases = np.array(releases, np.float64, ndmin=2, order="C")
-        thetas, revenues = np.empty((2, len(self.most_units), releases.shape[1]))
-        solve_releases(self._curves, self._scenarios, releases, thetas, revenues)
-        return thetas, revenues
+        found = ReleaseOutcomes(*np.empty((3, len(self.most_units), releases.shape[1])))
+        solve_releases(self._curves, self._scenarios, releases, *found)
+        return found
 
     def least_regret(self, best: Floats, low: float, high: float) -> tuple[float, float]:
         """Return the smallest largest regret between `low` and `high`, and the release that has it.
@@ -73,16 +82,21 @@ def release_results(demand: Demand, cells: Cells, solved: Results) -> dict[str, 
     # The kernel would read outside a curve's table for an invalid cell.
     is_asked = (cells["p2"] < cells["p1"]) & ~np.isnan(cells["release"])
     release, solved = cells["release"][is_asked], Results(*(values[is_asked] for values in solved))
-    scenarios = ReleaseScenarios(
-        [demand], take_cells(cells, is_asked), np.zeros(len(release), np.int64)
-    )
-    theta, revenue = (values[:, 0] for values in scenarios.outcomes(release[:, None]))
+    cells = take_cells(cells, is_asked)
+    scenarios = ReleaseScenarios([demand], cells, np.zeros(len(release), np.int64))
+    theta, _, revenue = (values[:, 0] for values in scenarios.outcomes(release[:, None]))
+    # Below salvage no policy holds a sale, so `solved` has θ̄ = 0. A release is honoured all the
+    # same, up to the θ̄ at which the stock runs out.
+    is_loss, theta_max = cells["p2"] < axis_values(cells, "salvage"), solved.theta_max.copy()
+    if is_loss.any():
+        losing = take_cells(cells, is_loss) | {"salvage": np.zeros(is_loss.sum())}
+        theta_max[is_loss] = solve_cells(demand, losing).theta_max
     # Releasing nothing or everything must give exactly the revenue of that policy. Rounding must
     # not lift any release above the optimum.
-    is_everything = (theta >= solved.theta_max) & (release > 0)
-    theta = np.where(is_everything, solved.theta_max, np.where(release > 0, theta, 0.0))
-    revenue = np.where(release > 0, revenue, solved.revenue_no_clearance)
-    revenue = np.minimum(np.where(is_everything, solved.revenue_naive, revenue), solved.revenue_opt)
+    is_everything = (theta >= theta_max) & (release > 0)
+    theta = np.where(is_everything, theta_max, np.where(release > 0, theta, 0.0))
+    exact = np.minimum(np.where(is_everything, solved.revenue_naive, revenue), solved.revenue_opt)
+    revenue = np.where(release > 0, np.where(is_loss, revenue, exact), solved.revenue_no_clearance)
     results = np.full((len(RELEASE_RESULTS), len(is_asked)), np.nan)
     results[:, is_asked] = theta, revenue, percent_lost(solved.revenue_opt, revenue)
     return dict(zip(RELEASE_RESULTS, results, strict=True))

@@ -1,8 +1,9 @@
 """What a release earns, and the release with the smallest largest regret.
 
 A *release* is a limit on the units sold at p2. It fixes θ, the chance of being served at p2, up to
-θ̄, where the stock runs out. d1 and d2 are the demands at p1 and p2. A *scenario* is one cell that
-may be the true one, and its *regret* is the share of its best revenue that is lost.
+θ̄, where the stock runs out. It is a commitment, and is honoured even where p2 is below salvage.
+d1 and d2 are the demands at p1 and p2. A *scenario* is one cell that may be the true one, and its
+*regret* is the share of its best revenue that is lost.
 
 A regret of at most t requires some revenue of each scenario, which it earns on a union of intervals
 of the release. The scenarios take turns to raise the release to their next interval, until all are
@@ -40,7 +41,8 @@ class Scenarios(NamedTuple):
     capacity: Floats
     curve: Integers  # This is the position of the scenario's curve among the packed curves.
     most_units: Floats  # The kernels fill in the units that sell at p2 at θ̄. It is NaN until then.
-    naive: Floats  # They fill in the revenue at θ̄ at the same time.
+    naive: Floats  # They fill in the revenue at θ̄ at the same time,
+    least_early: Floats  # and the units that then sell at p1.
 
 
 class Outcome(NamedTuple):
@@ -129,7 +131,7 @@ def _load_scenario(curves: PackedCurves, scenarios: Scenarios, i: int) -> tuple[
     if math.isnan(scenarios.most_units[i]):
         row = start.row
         limit = Point(0.0, min(row.demand1, capacity))
-        if row.p2 >= 0.0 and not policies.is_sold_out(row, capacity):
+        if not policies.is_sold_out(row, capacity):
             end = move_to_segment(curve, start, last_segment(curve, start)).right
             limit = Point(1.0, end.early)
             if not policies.is_ample(row, capacity):
@@ -137,7 +139,7 @@ def _load_scenario(curves: PackedCurves, scenarios: Scenarios, i: int) -> tuple[
                 crossing = _next_crossing(curve, start, origin, 1.0, capacity, row.slack2)
                 limit = crossing if crossing.theta < 1.0 else limit
         scenarios.most_units[i] = _weighted_value(start, 0.0, limit)
-        scenarios.naive[i] = policies.revenue_at(row, limit)
+        scenarios.naive[i], scenarios.least_early[i] = policies.revenue_at(row, limit), limit.early
     return curve, start
 
 
@@ -149,9 +151,14 @@ def _revenue(walk: Walk, outcome: Outcome, release: float) -> float:
 
 @kernel
 def solve_releases(
-    curves: PackedCurves, scenarios: Scenarios, releases: Floats, thetas: Floats, revenues: Floats
+    curves: PackedCurves,
+    scenarios: Scenarios,
+    releases: Floats,
+    thetas: Floats,
+    sales: Floats,
+    revenues: Floats,
 ) -> None:
-    """Compute the θ and the revenue that each release leads to in each scenario.
+    """Compute the θ, the sales and the revenue that each release leads to in each scenario.
 
     This goes beyond the paper, whose seller chooses a share β of the leftover stock (§5).
 
@@ -164,18 +171,20 @@ def solve_releases(
         and curve. p2 must be below p1. `most_units` and `naive` are overwritten.
     releases : ndarray
         The releases (items). The first axis has an entry for each scenario, or one for all.
-    thetas, revenues : ndarray
-        Arrays to fill with θ (share) and revenue (currency), over (scenario, release). θ is
-        infinite where the release is at least what the scenario can sell.
+    thetas, sales, revenues : ndarray
+        Arrays to fill with θ (share), the sales at both prices (items) and revenue (currency), over
+        (scenario, release). θ is infinite where the release is at least what the scenario can sell.
     """
     for i in range(len(scenarios.curve)):
         scenarios.most_units[i] = math.nan
         curve, start = _load_scenario(curves, scenarios, i)
         for k, release in enumerate(releases[i if len(releases) > 1 else 0]):
             thetas[i, k], revenues[i, k] = math.inf, scenarios.naive[i]
+            sales[i, k] = scenarios.least_early[i] + scenarios.most_units[i]
             if release < scenarios.most_units[i]:
                 outcome = _outcome(curve, start, release)
                 thetas[i, k], revenues[i, k] = outcome.theta, _revenue(start, outcome, release)
+                sales[i, k] = outcome.early + release
 
 
 @inline

@@ -96,7 +96,7 @@ def test_the_workbook(cli, tmp_path):
     (tmp_path / "list.csv").write_text("sku,p1,stock\n=1+1,90:120:10,800\n007,100,500\n")
     flags = ["--cases=list.csv", "--p2=40:80:10", "--alpha=0.3:0.9", "--demand", JACKETS]
     cli("advise", *flags, "-o", "advice.xlsx")
-    results, key = openpyxl.load_workbook(tmp_path / "advice.xlsx")
+    results, key, _ = openpyxl.load_workbook(tmp_path / "advice.xlsx")
     header, *rows = results.values
     first = dict(zip(header, rows[0], strict=True))
     expected = advise(Grid("90:120:10", "40:80:10", "0.3:0.9:n=11", 800, demand=JACKETS))
@@ -140,8 +140,8 @@ def test_a_flag_overrules_a_guessed_heading(cli, tmp_path, flag):
 @pytest.mark.parametrize(
     ("flag", "words"),
     [
-        ("--salvage=0", "releasing everything earns as much as the advice"),
-        ("--salvage=0,70", "hold no sale if salvage proves above 60"),
+        ("--salvage=0", "mark down whatever is left to 60"),
+        ("--salvage=0,70", "if an unsold unit is worth"),
         ("--salvage=120", "Salvage the stock"),
     ],
 )

@@ -4,7 +4,14 @@ import math
 from argparse import ArgumentParser, Namespace
 
 from gridclear.cli import model_flags, output
-from gridclear.cli.case_flags import add_cases_flag, one_number, print_cases, print_product_list
+from gridclear.cli.case_flags import (
+    add_cases_flag,
+    add_markdown_flag,
+    one_number,
+    price_flags,
+    print_cases,
+    print_product_list,
+)
 from gridclear.core.variables import REQUIRED_AXES
 from gridclear.errors import InputError
 
@@ -18,6 +25,7 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="UNITS",
         help="also show what this many, or each of a range, earn in the clearance",
     )
+    add_markdown_flag(parser, "30%")
     add_cases_flag(parser, "p1, p2, alpha")
     output.add_output_flags(parser)
     parser.epilog = output.examples(
@@ -31,9 +39,10 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     """Solve the case that the flags describe, or each row of --cases, and print the results."""
     from gridclear.cases import solving
+    from gridclear.core.axes import marked_down
     from gridclear.core.checks import check_markdown
 
-    flags = model_flags.axis_flags(args)
+    flags = price_flags(args)
     theta = flags.pop("theta", None)
     given = {dim: one_number(dim, text) for dim, text in flags.items()}
     if args.cases is not None:
@@ -43,6 +52,8 @@ def run(args: Namespace) -> None:
             given["release"] = one_number("release", args.release)
         print_product_list(args, given, sets_prices=False)
         return
+    if "markdown" in given:
+        given["p2"] = float(marked_down(given.get("p1", 0), given.pop("markdown")))
     if missing := [model_flags.flag_of(dim) for dim in REQUIRED_AXES if dim not in given]:
         raise InputError(f"The case lacks {', '.join(missing)}. Add that, or give --cases TABLE.")
     check_markdown(given["p1"], given["p2"])

@@ -1,5 +1,6 @@
 """Reads the tables that come through pandas: DataFrames, Parquet files and long plain text."""
 
+import datetime
 import io
 import warnings
 from collections.abc import Collection
@@ -10,9 +11,13 @@ import pandas as pd
 
 from gridclear import limits
 from gridclear.errors import InputError, import_optional
+from gridclear.io.reading.cells import typed_cell
 from gridclear.io.reading.decoding import too_large
+from gridclear.io.reading.numbers import TypedCell
 from gridclear.io.reading.roles import Schema
 from gridclear.io.reading.table import Table, TableColumn
+
+_MOST_TYPED = 100_000  # A column of more different times is a log, which is never written back.
 
 
 def table_of_frame(name: str, frame: pd.DataFrame, schema: Schema) -> Table:
@@ -29,7 +34,7 @@ def table_of_frame(name: str, frame: pd.DataFrame, schema: Schema) -> Table:
         raise InputError(f"{name} has no rows. Add some.")
     columns = [_column(series) for _, series in frame.items()]
     lines = np.arange(1, len(frame) + 1)
-    return Table(name, schema, list(map(str, frame.columns)), columns, lines, True, "row")
+    return Table(name, schema, list(map(str, frame.columns)), columns, lines, True, place="row")
 
 
 def _column(series: pd.Series) -> TableColumn:
@@ -38,11 +43,31 @@ def _column(series: pd.Series) -> TableColumn:
         return series.to_numpy(getattr(series.dtype, "numpy_dtype", None))
     if series.dtype.kind == "f":
         return series.to_numpy(getattr(series.dtype, "numpy_dtype", None), na_value=np.nan)
-    codes, distinct = pd.factorize(series)
-    texts = [
-        repr(value).removesuffix(".0") if type(value) is float else str(value) for value in distinct
-    ]
-    return np.array([*texts, ""], object)[codes].tolist()
+    try:
+        codes, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError):  # A list or a record cannot be hashed.
+        codes, distinct = np.where(series.isna(), -1, np.arange(len(series))), series
+    if series.dtype.kind == "M" and len(distinct) > _MOST_TYPED:
+        distinct = distinct.astype(str)
+    texts = np.full(len(distinct) + 1, "", object)
+    for i, value in enumerate(distinct.tolist()):  # An array made from a list would lose the types.
+        texts[i] = value if type(value) is str else _cell(value)
+    return texts[codes].tolist()
+
+
+def _cell(value: object) -> str:
+    """Return a value of a DataFrame as a cell. A list reads as several values."""
+    if isinstance(value, list | tuple | np.ndarray):
+        return "; ".join(map(_cell, value))
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    if isinstance(value, bool | datetime.datetime):
+        cell = typed_cell(value)
+        return (
+            TypedCell(str(value), value, cell.number_format)
+            if isinstance(cell, TypedCell)
+            else str(value)
+        )
+    return typed_cell(value)
 
 
 def read_parquet(name: str, content: bytes) -> pd.DataFrame:
@@ -54,7 +79,7 @@ def read_parquet(name: str, content: bytes) -> pd.DataFrame:
         if max(encoded, 8 * metadata.num_rows * metadata.num_columns) > limits.TABLE_BYTES:
             raise too_large(name)
         # As categories, long text that is repeated takes no more room than it does in the file.
-        texts = [c.name for c in metadata.schema if c.logical_type.type == "STRING"]
+        texts = [c.path for c in metadata.schema if c.logical_type.type == "STRING"]
         return parquet.read_table(io.BytesIO(content), read_dictionary=texts).to_pandas()
     except InputError:
         raise

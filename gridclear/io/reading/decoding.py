@@ -37,6 +37,14 @@ def name_of(path: Path) -> str:
     return "standard input" if str(path) == "-" else str(path)
 
 
+def check_not_url(source: object) -> None:
+    """Raise if a table's source is a URL, which would otherwise be reported as a missing file."""
+    if isinstance(source, str) and re.match(r"\w{2,}://", source):
+        raise InputError(
+            f"{source} is a URL, and tables are read only from files. Download it first."
+        )
+
+
 def read_bytes(path: Path) -> bytes:
     """Return the bytes of a file, or of standard input for `-`, decompressed if gzipped."""
     try:
@@ -48,6 +56,11 @@ def read_bytes(path: Path) -> bytes:
             with path.open("rb") as file:
                 content = file.read(limits.TABLE_BYTES + 1)
     except OSError as error:
+        if path.is_dir():
+            raise InputError(
+                f"{path} is a folder. Name one file; for a folder of Parquet files, join them "
+                "first, as with pandas.read_parquet."
+            ) from None
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(content) > limits.TABLE_BYTES:  # The size of a pipe is known only after reading it.
         raise too_large(name_of(path))

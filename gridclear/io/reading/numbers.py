@@ -9,7 +9,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -56,25 +56,20 @@ _EVIDENCE = {mark: _evidence(mark) for mark in MARKS}
 _PLAIN = {mark: re.compile(rf"[0-9eE+\-\n{mark}]*") for mark in MARKS}
 
 
-class ExactNumber(str):
-    """The text of a spreadsheet's numeric cell, with its value, which needs no parsing."""
+class TypedCell(str):
+    """The text of a cell, with the value and the spreadsheet format that it stands for."""
 
-    value: float
+    value: Any
+    number_format: str
 
-    def __new__(cls, text: str, value: float) -> Self:
-        number = super().__new__(cls, text)
-        number.value = float(value)
-        return number
+    def __new__(cls, text: str, value: object, number_format: str) -> Self:
+        cell = super().__new__(cls, text)
+        cell.value, cell.number_format = value, number_format
+        return cell
 
 
-def exact_number(value: float, number_format: str) -> ExactNumber:
-    """Return a spreadsheet's number as text that keeps its leading zeros or percent sign."""
-    shown = repr(value).removesuffix(".0")
-    if re.fullmatch("0+", number_format):  # The format pads with zeros, as in 007.
-        shown = shown.zfill(len(number_format))
-    elif "%" in re.sub(r'"[^"]*"|\\.', "", number_format):
-        shown = f"{value * 100:.15g}%"
-    return ExactNumber(shown, value)
+class ExactNumber(TypedCell):
+    """A cell whose value is a number, and so needs no parsing."""
 
 
 def evident_marks(cells: Sequence[str]) -> set[str]:

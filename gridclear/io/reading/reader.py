@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from gridclear.errors import InputError, warn
 from gridclear.io import atomic_write
-from gridclear.io.reading.decoding import decode, name_of, read_bytes
+from gridclear.io.reading.decoding import check_not_url, decode, name_of, read_bytes
 from gridclear.io.reading.numbers import looks_numeric
 from gridclear.io.reading.options import ReadOptions
 from gridclear.io.reading.roles import OptionalHeadings, Schema, column_flag, normalise_heading
@@ -48,6 +48,7 @@ def read_table(source: Any, schema: Schema, options: ReadOptions) -> Table:
     out. It is an error if the headings lack a role that the schema requires.
     """
     if isinstance(source, str | os.PathLike):
+        check_not_url(source)
         # Path.expanduser would raise for a file called ~name.csv.
         path = Path(os.path.expanduser(source))  # noqa: PTH111
         if (read := atomic_write.inputs.get()) is not None:
@@ -82,6 +83,13 @@ def _read_content(name: str, content: bytes, schema: Schema, options: ReadOption
         sheets = _workbook_sheets(name, content)
     else:
         text = decode(name, content, options.encoding, partial(_has_header, schema))
+        if re.match(
+            r"\s*(<(!doctype|html|table|head|meta|\?xml)|MIME-Version)", text, re.IGNORECASE
+        ):
+            raise InputError(
+                f"{name} is a web page or XML, whatever its name says. Open it in a spreadsheet "
+                "program, and save it as xlsx or CSV."
+            )
         sheets = _text_sheets(text)
 
     try:
@@ -103,7 +111,20 @@ def _read_content(name: str, content: bytes, schema: Schema, options: ReadOption
             f"{name} has a quotation mark out of place, {error}. Put quotation marks around the "
             "whole cell, and double those inside it."
         ) from None
+    if text and not text.endswith(("\n", "\r")):
+        _check_last_row(name, rows, schema)
     return _table_of_rows(name, rows, schema, None if text is None else sheet.name)
+
+
+def _check_last_row(name: str, rows: list[NumberedRow], schema: Schema) -> None:
+    """Raise if a row with no line end is the only one that stops before a column of numbers."""
+    *earlier, (line, cells) = rows
+    needed = max(schema.number_columns(rows[0][1]), default=0)
+    if earlier and len(cells) <= needed < min(len(row) for _, row in earlier):
+        raise InputError(
+            f"{name} seems to be cut short: it ends within line {line}. Export it again, or "
+            "complete that line."
+        )
 
 
 def _has_header(schema: Schema, text: str) -> bool:
@@ -267,7 +288,9 @@ def _table_of_columns(
     """Return a Table, without the empty columns that margins and trailing separators make."""
     kept = [i for i, heading in enumerate(headings) if heading.strip() or _is_filled(columns[i])]
     filled: list[TableColumn] = [columns[i] for i in kept]
-    return Table(name, schema, [headings[i] for i in kept], filled, lines, delimiter == ",")
+    return Table(
+        name, schema, [headings[i] for i in kept], filled, lines, delimiter == ",", bool(delimiter)
+    )
 
 
 def _read_lone_column(path: str, sheets: Sequence[_Sheet], schema: Schema) -> Table:

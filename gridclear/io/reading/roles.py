@@ -19,7 +19,17 @@ PRODUCT = (
 )
 COST = r"(unit|item|purchase|average|avg|landed|variable)?costs?(price|per(unit|item))?|cogs"
 # The columns of these roles may hold words, and are never read as numbers in advance.
-_TEXT_ROLES = ("product", "demand", "date", "store", "order", "in_stock", "control", "cost")
+_TEXT_ROLES = (
+    "product",
+    "demand",
+    "date",
+    "store",
+    "order",
+    "in_stock",
+    "control",
+    "cost",
+    "markdown",
+)
 
 
 def normalise_heading(heading: str) -> str:

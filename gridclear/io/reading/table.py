@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -23,7 +24,7 @@ TableColumn = Sequence[str] | NDArray[Any]  # Text, or numbers if the format has
 
 _log = logging.getLogger("gridclear")
 _FAULTS_SHOWN = 10
-_LINES_SHOWN = 1000
+_LINES_SHOWN = 5
 # This finds a multiplier in a heading, as in "Units (000s)", which would otherwise be ignored.
 _SCALE = re.compile(r"[(\[].*(000|thousand|million|\b(k|m|mn|mio|cents?)\b|¢)", re.IGNORECASE)
 
@@ -48,6 +49,7 @@ class Table:
     columns: list[TableColumn]
     lines: NDArray[np.intp]
     is_comma_separated: bool = False
+    is_text: bool = False  # It comes from a text file, whose cells have no types.
     place: str = "line"  # The word for one of `lines`, which is "row" for a DataFrame.
     options: ReadOptions = DEFAULT_OPTIONS
     assigned: dict[str, int] = field(default_factory=dict)  # The position of each role in use.
@@ -55,6 +57,7 @@ class Table:
     problems: dict[int, str] = field(
         default_factory=dict
     )  # By line, why a sound row has no result.
+    notes: list[str] = field(default_factory=list)  # How other tables were read for this one.
     faults: list[tuple[int, int, str]] = field(default_factory=list)  # Row, position, reason.
 
     @cached_property
@@ -178,7 +181,8 @@ class Table:
                 f"{self.name}: the heading {heading!r} gives its numbers a scale. Write them as "
                 f"plain amounts, under the heading {role!r}."
             )
-        in_percent = is_fraction and "%" in heading
+        percent = "%|percent|pct" if role == "markdown" else "%"
+        in_percent = is_fraction and bool(re.search(percent, heading, re.IGNORECASE))
         faults: dict[int, str] = {}
         if isinstance(cells, np.ndarray):
             values, has_signs = as_floats(role, cells) / (100 if in_percent else 1), False
@@ -224,19 +228,32 @@ class Table:
         faults = sorted(fault for fault in self.faults if is_valid[fault[0]])
         if not faults:
             return is_valid
-        listed = [
-            f"{self.name_row(row)}, column {self.headings[column].strip()!r}: {fault}"
-            for row, column, fault in faults[:_FAULTS_SHOWN]
-        ]
-        if len(faults) > _FAULTS_SHOWN:
-            listed.append(f"and {len(faults) - _FAULTS_SHOWN:,} more")
         bad = sorted({row for row, _, _ in faults})
         is_valid[bad] = False
-        reasons = ". ".join(listed) + "."
-        if not (self.options.skip_bad_rows and is_valid.any()):
-            if is_valid.any():
-                reasons += " Or go on without those rows: --skip-bad-rows (skip_bad_rows=True)."
-            raise InputError(f"Correct {self.name}: {reasons}")
-        lines = list_lines(self.lines[bad].tolist())
-        warn(f"{self.name}: bad rows are left out, at {self.place} {lines}. Why: {reasons}")
-        return is_valid
+        if self.options.skip_bad_rows and is_valid.any():
+            count = "1 bad row is" if len(bad) == 1 else f"{len(bad):,} bad rows are"
+            lines = f"{self.place} {list_lines(self.lines[bad].tolist())}"
+            warn(f"{self.name}: {count} left out, at {lines}. Why: {self._summarise(faults)}")
+            return is_valid
+        reasons = ". ".join(map(self.describe_fault, faults[:_FAULTS_SHOWN])) + "."
+        if len(faults) > _FAULTS_SHOWN:
+            reasons += f" There are {len(faults) - _FAULTS_SHOWN:,} more."
+        if is_valid.any():
+            reasons += " Or go on without those rows: --skip-bad-rows (skip_bad_rows=True)."
+        raise InputError(f"Correct {self.name}: {reasons}")
+
+    def describe_fault(self, fault: tuple[int, int, str]) -> str:
+        """Return the words for one of `faults`, with its line and column."""
+        row, column, reason = fault
+        return f"{self.name_row(row)}, column {self.headings[column].strip()!r}: {reason}"
+
+    def _summarise(self, faults: Sequence[tuple[int, int, str]]) -> str:
+        """Return the first fault of each kind, with a count of the others like it."""
+        kinds = defaultdict(list)
+        for fault in faults:  # Faults of one kind differ only in the text that they quote.
+            kinds[fault[1], re.sub(r"'.*'|[\d.]+", "", fault[2])].append(fault)
+        reasons = [
+            self.describe_fault(first) + (f" (and {len(rest):,} more like it)" if rest else "")
+            for first, *rest in kinds.values()
+        ]
+        return ". ".join(reasons[:_FAULTS_SHOWN]) + "."

@@ -14,7 +14,7 @@ from gridclear.io.atomic_write import atomic_write
 from gridclear.io.locations import Location, suffix
 from gridclear.io.writing.markup import write_latex, write_markdown
 from gridclear.io.writing.text import Column, Columns, as_texts, write_csv
-from gridclear.io.writing.xlsx import save_xlsx
+from gridclear.io.writing.xlsx import Report, save_xlsx
 
 
 def check_table_path(location: Location) -> None:
@@ -26,10 +26,13 @@ def check_table_path(location: Location) -> None:
         )
 
 
-def save_table(batches: Iterable[Columns], location: Location) -> None:
-    """Save rows to a path or a URL, so that the file appears whole or not at all."""
+def save_table(
+    batches: Iterable[Columns], location: Location, report: Report | None = None
+) -> None:
+    """Save rows to a path or a URL, whole or not at all. With a `report`, it is a workbook."""
+    write = partial(save_xlsx, report=report) if report else _WRITERS[suffix(location)]
     with atomic_write(location) as temporary:
-        _WRITERS[suffix(location)](batches, temporary)
+        write(batches, temporary)
 
 
 def _save_text(write: Callable[..., None], batches: Iterable[Columns], path: Path) -> None:

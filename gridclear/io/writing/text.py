@@ -64,6 +64,8 @@ def write_csv(batches: Iterable[Columns], file: TextIO, *, has_header: bool = Tr
         if i == 0 and has_header:
             file.write(",".join(_csv_texts(list(batch))) + "\n")
         cells = [_exact_cells(column, _csv_texts, "", ("inf", "-inf")) for column in batch.values()]
+        if len(cells) == 1:  # Readers would drop a blank line.
+            cells = [[cell or '""' for cell in cells[0]]]
         file.write("\n".join([*map(",".join, zip(*cells, strict=True)), ""]))
 
 

@@ -2,20 +2,22 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridclear.core.variables import ITEMS, MONEY, PERCENT, axis_label, cf_attributes, quantity_info
 from gridclear.errors import InputError
-from gridclear.io.reading.numbers import ExactNumber
+from gridclear.io.reading.cells import has_too_many_digits
+from gridclear.io.reading.numbers import TypedCell
 from gridclear.io.writing.text import Column, Columns, as_texts, count_rows, is_numeric
 
 _SHEET_ROWS = 2**20 - 1
 _MAX_FORMATTED_ROWS = 20_000
-_WRAPPED = ("advice", "caveats")  # These columns hold sentences.
+_WRAPPED = ("advice", "caveats", "problem")  # These columns hold sentences.
 _NOTES = {
     "revenue_min": "Revenues are net of any salvage: the gain over salvaging all the stock.",
     "release_whole": "The advice has the figures of release_whole; the columns, of release.",
@@ -24,81 +26,175 @@ _CELL_LENGTH = 2**15 - 1
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
-def save_xlsx(batches: Iterable[Columns], path: Path) -> None:
-    """Save rows to a sheet of results, with a second sheet that explains the known columns."""
+class ReportColumn(NamedTuple):
+    """A column of a `Report`."""
+
+    heading: str
+    cells: Sequence[object]
+    width: int  # This is in characters.
+    number_format: str | None = None  # A column without one holds text, which wraps.
+    total: object = None
+
+
+class Report(NamedTuple):
+    """A sheet for a person to read and print: a table, its totals, and notes below them."""
+
+    title: str
+    columns: Sequence[ReportColumn]
+    notes: Mapping[str, Sequence[str]]  # These are lines of text under their headings.
+
+
+def save_xlsx(batches: Iterable[Columns], path: Path, report: Report | None = None) -> None:
+    """Save rows to a sheet of results, with a second sheet that explains the known columns.
+
+    A `report` comes last, so that programs find the results first, but the workbook opens at it.
+    """
     import openpyxl
-    from openpyxl.cell import Cell, WriteOnlyCell
-    from openpyxl.styles import Alignment, Font
-    from openpyxl.utils import get_column_letter
 
     book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("results")
-    wrapped = Alignment(wrap_text=True)
+    try:
+        names = _write_results(_Sheet(book, "results"), batches)
+        if known := [name for name in names if cf_attributes(name)]:
+            legend = _Sheet(book, "what the columns mean")
+            legend.write_header(["column", "meaning"], [28, 72])
+            notes = [(None, note) for name, note in _NOTES.items() if name in names]
+            for row in [*((name, axis_label(name)) for name in known), *notes]:
+                legend.sheet.append(row)
+        if report:
+            _write_report(_Sheet(book, report.title), report)
+            book.active = len(book.worksheets) - 1
+    except BaseException:
+        for sheet in book.worksheets:
+            sheet.close()
+        raise
+    book.save(path)
 
-    def text_cell(text: str) -> Cell | float | None:
-        """Return a cell that holds text literally, or None for empty text."""
-        if isinstance(text, ExactNumber) and text == repr(text.value).removesuffix(".0"):
-            return text.value  # It was a number in the user's own sheet.
-        if len(text) > _CELL_LENGTH:
-            raise InputError(f"A cell has {len(text):,} characters, too many for .xlsx. Use .csv.")
-        cell = WriteOnlyCell(sheet, _NOT_IN_XML.sub(lambda match: repr(match[0])[1:-1], text))
-        cell.data_type = "s"  # It stays text even if it looks like a formula or an error.
-        return cell if text else None
 
-    def styled(value: object, **style: object) -> Cell:
-        """Return a value or a cell as a cell with these style attributes."""
-        cell = value if isinstance(value, Cell) else WriteOnlyCell(sheet, value)
-        for key, setting in style.items():
-            setattr(cell, key, setting)
+class _Sheet:
+    """A sheet that is written row by row."""
+
+    def __init__(self, book: Any, title: str) -> None:
+        from openpyxl.cell import WriteOnlyCell
+
+        self.sheet, self._book, self._new_cell = book.create_sheet(title), book, WriteOnlyCell
+
+    def style(self, name: str, **attributes: object) -> str:
+        """Define a named style, and return its name. It is far quicker to apply than its parts."""
+        from openpyxl.styles import DEFAULT_FONT, NamedStyle
+
+        if name not in self._book.named_styles:
+            self._book.add_named_style(NamedStyle(name, **{"font": DEFAULT_FONT, **attributes}))
+        return name
+
+    def cell(self, value: Any, style: str | None = None) -> Any:
+        """Return a cell. NaN is left empty and infinity is text, as Excel has neither."""
+        number_format = None
+        if isinstance(value, TypedCell) and not has_too_many_digits(value.value):
+            value, number_format = value.value, value.number_format
+        if isinstance(value, float) and not math.isfinite(value):
+            value = None if math.isnan(value) else str(value)
+        if not (isinstance(value, str) or has_too_many_digits(value) or style or number_format):
+            return value
+        if is_text := isinstance(value, str) or has_too_many_digits(value):
+            if len(text := str(value)) > _CELL_LENGTH:
+                raise InputError(
+                    f"A cell has {len(text):,} characters, too many for .xlsx. Use .csv."
+                )
+            value = _NOT_IN_XML.sub(lambda match: repr(match[0])[1:-1], text) or None
+        cell = self._new_cell(self.sheet, value)
+        if is_text and value:
+            cell.data_type = "s"  # It stays text even if it looks like a formula or an error.
+        if style:
+            cell.style = style
+        if number_format:
+            cell.number_format = number_format
         return cell
 
-    def cells(name: str, column: Column) -> Iterable[object]:
-        """Return a column's cells. NaN is left empty and infinity is text, as Excel has neither."""
-        if not is_numeric(column):
-            texts = map(text_cell, as_texts(column))
-            return (styled(x, alignment=wrapped) for x in texts) if name in _WRAPPED else texts
-        values = (x if math.isfinite(x) else None if x != x else str(x) for x in column.tolist())
-        if (pattern := _number_format(name, column)) is None:
-            return values
-        return (styled(value, number_format=pattern) for value in values)
+    def write_header(
+        self, names: Sequence[str], widths: Iterable[int], style: str = "", frozen: str = "A2"
+    ) -> None:
+        """Set the widths of the columns, and add a frozen row of headings."""
+        from openpyxl.styles import Font
+        from openpyxl.utils import get_column_letter
 
-    def write_header(target: Any, names: Sequence[str], widths: Iterable[int]) -> None:
-        """Set the widths of a sheet's columns, and add a bold, frozen row of headings."""
-        target.freeze_panes = "A2"
+        self.sheet.freeze_panes = frozen
         for k, width in enumerate(widths, start=1):
-            target.column_dimensions[get_column_letter(k)].width = width + 2
-        target.append([styled(text_cell(name or " "), font=Font(bold=True)) for name in names])
+            self.sheet.column_dimensions[get_column_letter(k)].width = width
+        style = style or self.style("bold", font=Font("Calibri", 11, bold=True))
+        self.sheet.append([self.cell(name or " ", style) for name in names])
+
+
+def _write_results(out: _Sheet, batches: Iterable[Columns]) -> list[str]:
+    """Write the rows, and return the names of their columns."""
+    from openpyxl.styles import Alignment
+
+    def cells(name: str, column: Column) -> Iterable[object]:
+        style = (
+            out.style("wrapped", alignment=Alignment(wrap_text=True)) if name in _WRAPPED else None
+        )
+        if not is_numeric(column):
+            return (out.cell(text, style) for text in as_texts(column))
+        if pattern := _number_format(name, column):
+            style = out.style(pattern, number_format=pattern)
+        return (out.cell(value, style) for value in column.tolist())
 
     n_rows, names = 0, []
-    try:
-        for i, batch in enumerate(batches):
-            if i == 0:
-                names = list(map(str, batch))
-                write_header(sheet, names, map(_width, names, batch.values()))
-            if (n_rows := n_rows + count_rows(batch)) > _SHEET_ROWS:
-                raise InputError(
-                    f"A sheet holds {_SHEET_ROWS:,} rows, too few. Use .csv or .parquet."
-                )
-            for row in zip(*map(cells, names, batch.values()), strict=True):
-                sheet.append(row)
-    except BaseException:
-        sheet.close()
-        raise
-    if known := [name for name in names if cf_attributes(name)]:
-        legend = book.create_sheet("what the columns mean")
-        write_header(legend, ["column", "meaning"], [26, 70])
-        for name in known:
-            legend.append([name, axis_label(name)])
-        for name, note in _NOTES.items():
-            if name in names:
-                legend.append([None, note])
-    book.save(path)
+    for i, batch in enumerate(batches):
+        if i == 0:
+            names = list(map(str, batch))
+            out.write_header(names, map(_width, names, batch.values()))
+        if (n_rows := n_rows + count_rows(batch)) > _SHEET_ROWS:
+            raise InputError(f"A sheet holds {_SHEET_ROWS:,} rows, too few. Use .csv or .parquet.")
+        for row in zip(*map(cells, names, batch.values()), strict=True):
+            out.sheet.append(row)
+    return names
+
+
+def _write_report(out: _Sheet, report: Report) -> None:
+    """Write a report with filters and frozen headings, so that it prints one page across."""
+    from openpyxl.styles import Alignment, Border, Font, PatternFill, Side
+    from openpyxl.utils import get_column_letter
+    from openpyxl.worksheet.page import PageMargins
+
+    sheet, columns, bold = out.sheet, report.columns, Font("Calibri", 11, bold=True)
+    sheet.sheet_properties.pageSetUpPr.fitToPage = sheet.sheet_view.tabSelected = True
+    sheet.page_setup.orientation, sheet.page_setup.fitToHeight = "landscape", 0
+    sheet.page_setup.fitToWidth, sheet.print_title_rows = 1, "1:1"
+    sheet.page_margins = PageMargins(0.4, 0.4, 0.5, 0.5)
+    sheet.auto_filter.ref = f"A1:{get_column_letter(len(columns))}{len(columns[0].cells) + 1}"
+    sheet.row_dimensions[1].height = 62  # This leaves room for three lines and a filter's button.
+
+    def style(kind: str, column: ReportColumn, **attributes: object) -> str:
+        side = "right" if column.number_format else "left"
+        place = Alignment(side, "top", wrap_text=True, indent=side == "left")
+        pattern = column.number_format or "General"
+        return out.style(f"{kind} {pattern}", alignment=place, number_format=pattern, **attributes)
+
+    centred = Alignment("center", "top", wrap_text=True)
+    heading = out.style(
+        "heading", font=bold, fill=PatternFill("solid", "DDE6F0"), alignment=centred
+    )
+    out.write_header([c.heading for c in columns], [c.width for c in columns], heading, "B2")
+    styles = [style("row", c, border=Border(bottom=Side("thin", "D0D0D0"))) for c in columns]
+    for row in zip(*(column.cells for column in columns), strict=True):
+        sheet.append([*map(out.cell, row, styles)])
+    sheet.append([])  # Excel would otherwise take the totals into the filter when it sorts.
+    line = Border(top=Side("thin"))
+    sheet.append([out.cell(c.total, style("total", c, font=bold, border=line)) for c in columns])
+
+    width = sum(column.width for column in columns)
+    for title, notes in report.notes.items():
+        sheet.append([])
+        sheet.append([out.cell(title, out.style("bold", font=bold))])
+        for note in notes:
+            for part in textwrap.wrap(note, width, subsequent_indent="    "):
+                sheet.append([out.cell(part)])
 
 
 def _width(name: str, column: Column) -> int:
     """Return a column's width in characters, judged from its heading and first cells."""
     texts = [] if is_numeric(column) else as_texts(column[:100])
-    return min(max(10, len(name), *map(len, texts)), 90 if name in _WRAPPED else 40)
+    return 2 + min(max(10, len(name), *map(len, texts)), 90 if name in _WRAPPED else 40)
 
 
 def _number_format(name: str, column: np.ndarray) -> str | None:

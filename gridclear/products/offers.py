@@ -1,12 +1,13 @@
-"""Turns each row of a product list, whose cells may hold ranges, into a grid to advise on."""
+"""Turns each row of a product list, whose cells may hold ranges, into an offer to advise on."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from itertools import islice, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridclear.advice.advising import Advice, checked_size, iter_advice
+from gridclear.advice.advising import Offer, checked_size, make_offer
 from gridclear.core.checks import Floats, format_value
 from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES
 from gridclear.demand.collection import DemandsLike
@@ -16,8 +17,6 @@ from gridclear.errors import InputError
 from gridclear.io.reading.options import ReadOptions
 from gridclear.io.reading.ranges import read_ranges
 from gridclear.io.reading.table import Table
-from gridclear.model.grid import Grid
-from gridclear.parallel.progress import progress_bar
 from gridclear.products import list_columns
 from gridclear.products.row_curves import find_curves, keep_valid_rows
 
@@ -25,39 +24,67 @@ from gridclear.products.row_curves import find_curves, keep_valid_rows
 _Ranges = Mapping[str, Sequence[Floats | None]]
 
 
-def read_grids(
-    source: object, flags: Mapping[str, Floats], demands: Sequence[str], options: ReadOptions
-) -> tuple[Table, list[Grid | None]]:
-    """Return the valid rows of a product list, and each one's grid of prices and scenarios.
+class ListedOffers(NamedTuple):
+    """What `gridclear advise` is asked about: the valid rows of a product list, or one grid."""
 
-    A row whose product has no curve has None.
+    table: Table | None
+    offers: list[Offer | None]  # A row whose product has no curve has None.
+    names: list[str]  # There is one for each stock of each offer.
+    costs: Mapping[int, float] = {}  # These are by line.
+    skipped: Sequence[tuple[str, str]] = ()  # These are the name and the faults of each bad row.
+
+
+def single_offer(offer: Offer) -> ListedOffers:
+    """Return one offer as a list. Its results are named for their stock, if there are several."""
+    stocks = offer.grid.axes["capacity"]
+    return ListedOffers(
+        None, [offer], [f"Stock of {s:,.10g}" for s in stocks] if len(stocks) > 1 else [""]
+    )
+
+
+def read_offers(
+    source: object, flags: Mapping[str, Floats], demands: Sequence[Any], options: ReadOptions
+) -> ListedOffers:
+    """Return the prices and the scenarios of each valid row of a product list.
+
     `flags` stand in for columns that the list lacks, and `demands` for its empty demand cells.
     """
     table = list_columns.read_product_list(source, flags, options, unused=["release"])
     ranges = _read_axes(table, flags)
     curves = _curves_by_row(table, ranges, flags, demands)
-    is_sound, grids = table.faultless_rows() & ~np.isin(table.lines, [*table.problems]), {}
+    is_sound, offers = table.faultless_rows() & ~np.isin(table.lines, [*table.problems]), {}
     for row in sorted(row for row in curves if is_sound[row]):
-        own = {dim: column[row] for dim, column in ranges.items() if dim in CASE_AXES}
-        axes: Any = {dim: DEFAULTS[dim] if axis is None else axis for dim, axis in own.items()}
+        own = {
+            dim: column[row] for dim, column in ranges.items() if dim in (*CASE_AXES, "markdown")
+        }
+        axes: dict[str, Any] = {
+            dim: DEFAULTS[dim] if axis is None else axis for dim, axis in own.items()
+        }
         try:
-            grids[row] = Grid(**axes | flags, demand=_demand_of_row(curves[row], ranges, row))
-            checked_size(grids[row])
+            offers[row] = make_offer(
+                **{**axes, **flags}, demand=_demand_of_row(curves[row], ranges, row)
+            )
+            checked_size(offers[row].grid)
         except InputError as error:
             if not table.assigned:  # Every axis came from a flag, so no cell is to blame.
                 raise
-            role = "p2" if "p2" in table.assigned else next(iter(table.assigned))
+            role = next(r for r in ("p2", "markdown", *table.assigned) if r in table.assigned)
             table.add_fault(row, role, str(error).removesuffix("."))
-    list_columns.read_costs(table)  # The column then counts as used.
-    is_valid = keep_valid_rows(table, may_skip_problems=False)
-    return table, [grids.get(row) for row in np.flatnonzero(is_valid).tolist()]
+    costs, names, reasons = list_columns.read_costs(table), _product_names(table), defaultdict(list)
+    for fault in sorted(table.faults):
+        reasons[fault[0]].append(f"Correct {table.describe_fault(fault)}.")
+    kept = np.flatnonzero(keep_valid_rows(table, may_skip_problems=False)).tolist()
+    skipped = [(names[row], " ".join(found)) for row, found in reasons.items()]
+    return ListedOffers(
+        table, [*map(offers.get, kept)], [names[row] for row in kept], costs, skipped
+    )
 
 
 def _read_axes(table: Table, flags: Mapping[str, Floats]) -> _Ranges:
     """Return the values in each cell. A row that lacks an axis or has two stocks gets a fault."""
-    ranges = read_ranges(table, list_columns.DOMAINS, need_step=("p1", "p2"))
+    ranges = read_ranges(table, list_columns.DOMAINS, need_step=("p1", "p2", "markdown"))
     faulty = {fault[:2] for fault in table.faults}
-    for role in ranges.keys() & {*REQUIRED_AXES, "strategic"}:
+    for role in ranges.keys() & {*REQUIRED_AXES, "strategic", "markdown"}:
         for row, axis in enumerate(ranges[role]):
             if axis is None and (row, table.assigned[role]) not in faulty:
                 table.add_fault(row, role, "is empty; give a number or a range")
@@ -75,7 +102,7 @@ def _read_axes(table: Table, flags: Mapping[str, Floats]) -> _Ranges:
 
 
 def _curves_by_row(
-    table: Table, ranges: _Ranges, flags: Mapping[str, Floats], demands: Sequence[str]
+    table: Table, ranges: _Ranges, flags: Mapping[str, Floats], demands: Sequence[Any]
 ) -> dict[int, dict[str, Demand]]:
     """Return the curves of each row that has any, by name."""
 
@@ -85,7 +112,7 @@ def _curves_by_row(
 
     inputs = {key: first_values(key, np.nan) for key in ranges.keys() & {"a", "b"}}
     inputs["capacity"] = first_values("capacity", np.inf)
-    defaults = [name for text in demands for name in expand_ranges(text)]
+    defaults = [each for d in demands for each in (expand_ranges(d) if isinstance(d, str) else [d])]
     curves: dict[int, dict[str, Demand]] = {}
     for curve, rows, name in find_curves(table, inputs, defaults, allow_several=True):
         for row in rows:
@@ -105,12 +132,10 @@ def _demand_of_row(curves: dict[str, Demand], ranges: _Ranges, row: int) -> Dema
     return texts if len(texts) > 1 else texts[0]
 
 
-def advise_each(
-    grids: Sequence[Grid | None], confidence: float, progress: bool, workers: int | None
-) -> Iterator[Advice | None]:
-    """Yield the advice for each stock of each grid, and None for None, under one progress bar."""
-    given = [grid for grid in grids if grid is not None]
-    with progress_bar(progress, sum(map(checked_size, given)), len(given)) as advance:
-        found = iter_advice(given, confidence, advance, workers)
-        for grid in grids:
-            yield from [None] if grid is None else islice(found, len(grid.axes["capacity"]))
+def _product_names(table: Table) -> list[str]:
+    """Return each row's product, or else its line."""
+    lines = [f"{table.place.title()} {line}" for line in table.lines]
+    if not (candidates := table.candidates.get("product")):
+        return lines
+    products = table.texts(table.assigned.get("product", candidates[0]))
+    return [product.strip() or line for product, line in zip(products, lines, strict=True)]

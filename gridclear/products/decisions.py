@@ -1,0 +1,188 @@
+"""The table of `gridclear advise`: a row for each product or stock, with its decision."""
+
+import math
+from collections.abc import Callable, Mapping
+from itertools import chain, islice
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from gridclear.advice import sentences
+from gridclear.advice.advising import checked_size, iter_advice, rows_to_columns
+from gridclear.advice.decision import Decision, decide
+from gridclear.core.axes import AxisLike, make_axis
+from gridclear.core.checks import Floats, without_none
+from gridclear.demand.collection import warn_caveats
+from gridclear.io.reading.numbers import TypedCell
+from gridclear.io.reading.options import ReadOptions
+from gridclear.io.reading.ranges import with_steps
+from gridclear.io.writing.text import Columns
+from gridclear.parallel.progress import progress_bar
+from gridclear.products import list_columns
+from gridclear.products.offers import ListedOffers, read_offers
+from gridclear.products.solving import (
+    caveats_column,
+    output_columns,
+    typed_column,
+    warn_of_problems,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DECISION_COLUMNS = ("action", "sale_price", "markdown_percent", "units_left_min", "units_left_max")
+
+
+class ProductDecision(NamedTuple):
+    """What is shown of one product's decision. Without advice it has only a name and a problem."""
+
+    name: str
+    problem: str = ""
+    figures: Mapping[str, Any] = {}  # These are the columns of the table, and a few more.
+    caveats: str = ""  # These are reasons to doubt the data.
+    remarks: str = ""  # These are about selling out, leftovers and the chance of a loss.
+
+
+class AdviceTable(NamedTuple):
+    """The result of `advise_offers`."""
+
+    columns: Columns
+    decisions: list[ProductDecision]
+
+
+def advise_products(
+    cases: Any,
+    demand: Any = None,
+    *,
+    p1: AxisLike | None = None,
+    p2: AxisLike | None = None,
+    markdown: AxisLike | None = None,
+    alpha: AxisLike | None = None,
+    capacity: float | None = None,
+    risk_aversion: AxisLike | None = None,
+    patience: AxisLike | None = None,
+    salvage: AxisLike | None = None,
+    confidence: float = 0.9,
+    progress: bool = False,
+    workers: int | None = None,
+    **reading: Any,
+) -> "pd.DataFrame":
+    """Advise on each row of a product list, as `gridclear advise --cases` does.
+
+    Parameters
+    ----------
+    cases : path or DataFrame
+        The list. A cell may hold several values, such as "50; 60" or "20% to 45%".
+    demand : optional
+        For rows that name no curve: a history of sales, as a path or a DataFrame, or a mapping from
+        products to curves, which are joined on the product; or one curve, or a list of scenarios.
+    p1, p2, markdown, alpha, capacity, risk_aversion, patience, salvage : optional
+        Values for every row, in place of a column. `markdown`, such as "20%,30%", stands in for p2.
+    confidence, progress, workers
+        As in `advise`.
+    **reading
+        As in `Demand.read`, such as `fit`, `scale`, `columns` and `skip_bad_rows`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The list's own columns; the variables of `advise`; the `advice` in sentences and any
+        `caveats`; and `action`, `sale_price`, `markdown_percent`, `units_left_min`,
+        `units_left_max` and, for a row that has no advice, `problem`.
+
+    Examples
+    --------
+    >>> table = gridclear.advise_products("examples/stock.csv", "examples/history.csv", scale=12)
+    >>> table["action"].iloc[-1]
+    'hold no sale'
+    """
+    import pandas as pd  # It is slow to import.
+
+    given = without_none(p1=p1, p2=p2, markdown=markdown, alpha=alpha, capacity=capacity)
+    given |= without_none(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
+    demands = (
+        demand if isinstance(demand, list | tuple) else ["linear" if demand is None else demand]
+    )
+    listed = read_offers(cases, axes_of_flags(given), demands, ReadOptions(**reading))
+    columns = advise_offers(listed, confidence, progress, workers).columns
+    assert listed.table is not None
+    for position, name in enumerate([*columns][: len(listed.table.columns)]):
+        if isinstance(cases, pd.DataFrame) and len(listed.table.columns) == cases.shape[1]:
+            columns[name] = cases.iloc[listed.table.lines - 1, position].reset_index(drop=True)
+        elif not isinstance(columns[name], np.ndarray):
+            cells = typed_column(listed.table, position)
+            columns[name] = [c.value if isinstance(c, TypedCell) else c or None for c in cells]
+    return pd.DataFrame(columns)
+
+
+def axes_of_flags(flags: Mapping[str, Any]) -> dict[str, Floats]:
+    """Return the values of flags. An uncertain axis may be just two ends, but a price may not."""
+    needs_step = ("p1", "p2", "markdown", "capacity")
+    return {
+        dim: make_axis(dim, with_steps(v) if isinstance(v, str) and dim not in needs_step else v)
+        for dim, v in flags.items()
+    }
+
+
+def advise_offers(
+    listed: ListedOffers,
+    confidence: float,
+    progress: bool,
+    workers: int | None,
+    on_decision: Callable[[tuple[str, Decision]], object] = lambda named: None,
+) -> AdviceTable:
+    """Return the table and the decisions for each stock of each offer.
+
+    A Decision holds arrays of scenarios, so it goes to `on_decision` with its name, and not kept.
+    """
+    table, offers = listed.table, [offer for offer in listed.offers if offer]
+    rows: list[dict[str, Any]] = []
+    labelled_caveats: dict[str, list[str]] = {}
+    decisions = []
+    with progress_bar(progress, sum(checked_size(o.grid) for o in offers), len(offers)) as advance:
+        found = iter_advice(offers, confidence, advance, workers)
+        each = (islice(found, len(o.grid.axes["capacity"])) if o else [None] for o in listed.offers)
+        for i, advice in enumerate(chain.from_iterable(each)):
+            name, line = listed.names[i], table.lines[i] if table else 0
+            if advice is None:
+                rows.append({})
+                decisions.append(ProductDecision(name, table.problems[line] if table else ""))
+                continue
+            decision = decide(advice)
+            on_decision((name, decision))
+            row = {"capacity": advice.capacity, "p1": advice.p1, "p2": advice.p2}
+            row["release_whole"] = decision.release_whole
+            rows.append(row | {"advice": sentences.describe_decision(decision)} | advice.metrics())
+            caveats = advice.caveats(listed.costs.get(line, math.nan))
+            labelled_caveats |= {label: reasons for label, reasons in caveats.items() if reasons}
+            doubts = dict.fromkeys(chain(list_columns.stock_caveats(table, i), *caveats.values()))
+            figures = rows[-1] | _figures(decision)
+            remarks = " ".join(sentences.remarks(decision, with_losses=True))
+            decisions.append(ProductDecision(name, "", figures, "; ".join(doubts), remarks))
+
+    added = rows_to_columns(
+        [{k: d.figures.get(k, math.nan) for k in _DECISION_COLUMNS} for d in decisions]
+    )
+    added["problem"] = np.array([decision.problem for decision in decisions], object)
+    results = rows_to_columns(rows)
+    if table is None:
+        warn_caveats(labelled_caveats)
+        return AdviceTable(results | added, decisions)
+    if "capacity" in table.assigned:
+        del results["capacity"]
+    notes = [decision.caveats for decision in decisions]
+    warn_of_problems(table)
+    caveats_part = caveats_column(table, notes) if any(notes) else {}
+    columns = output_columns(table, {}, results, caveats_part, added)
+    return AdviceTable(columns, decisions + [ProductDecision(*row) for row in listed.skipped])
+
+
+def _figures(decision: Decision) -> dict[str, object]:
+    """Return the columns of a decision, and the further figures of the decision sheet."""
+    return decision.as_row() | {
+        "units": decision.advice.release if decision.has_sale else math.nan,
+        "revenue_low": decision.revenue.min(),
+        "revenue_high": decision.revenue.max(),
+        "gain_over_no_sale": decision.gain_over_no_sale.mean(),
+        "gain_over_everything": decision.gain_over_everything.mean(),
+    }
