@@ -113,9 +113,11 @@ class Advice(NamedTuple):
         `cost` is that of one unit. By default it comes from each curve's own table.
         """
         price = self.p2 if self.release > 0 else self.p1
+        can_sell = self.problem.scenarios.most_units.max() > 0
         salvage = self.problem.uncertain.get("salvage", [0.0])[0]
         return {
-            label: caveats_of(curve, [self.p1, self.p2], self.capacity)
+            # Demand at p2 is of no account if the stock sells out before the sale.
+            label: caveats_of(curve, [self.p1, self.p2 if can_sell else self.p1], self.capacity)
             + cost_caveats(price, cost_of(curve) if math.isnan(cost) else cost, salvage)
             for label, curve in by_label(self.demand).items()
         }

@@ -42,7 +42,7 @@ SCHEMA = Schema(
         "date": r"(order|invoice|sales?|purchase|transaction|calendar|business|fiscal|iso|year)?"
         r"(date|datetime|timestamp|datum|day|week|wk|month|quarter|year|period)"
         r"(id|no|nr|num|number|key|start(ing)?|end(ing)?|commencing|of(sale|year)|date)*"
-        r"|(created|ordered|sold|purchased)(at|on)",
+        r"|(created|ordered|sold|purchased)(at|on)|fy",
         "store": r"(store|shop|branch|outlet|location|site|region|(sales)?channel|warehouse)"
         r"(id|no|nr|num|number|code|name|key)?",
         "order": r"(amazon|sales)?(order|invoice|transaction|receipt|basket)"
@@ -69,7 +69,8 @@ SCHEMA = Schema(
 # These match columns that have no role, but that may change what the others mean.
 _GROUPING = r"name|description|title|category|brand|type|variant|model|code|id|index"
 _PAID = r"(promo\w*|discount\w*|markdown|clearance|reduced)price|(amount)?paid|discount|markdown"
-_PERIOD = r".*(date|week|day|month|period|year|quarter|time).*"
+_PERIOD = r".*(date|week|day|month|period|year|quarter|time).*|when|\w+ed(at|on)|paid(at|on)"
+_SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP"}
 _YES = ("yes", "y", "true", "1", "1.0", "accept", "accepted")
 _NO = ("no", "n", "false", "0", "0.0", "refuse", "refused", "reject", "rejected")
 _ANSWERS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
@@ -150,6 +151,7 @@ def _read_sales(table: Table) -> Observations:
         other = column_flag("price", table.heading(role))
         raise table.role_error(table.candidates[role][0], reason, role, other)
     amounts, quantities = table.numbers({role: "net amount", "quantity": "net quantity"}).values()
+    _check_one_currency(table, table.assigned[role])
     table.require_filled("quantity", quantities)
     table.require_filled(role, np.where(quantities == 0, 0.0, amounts))
     for row in np.flatnonzero((amounts < 0) & (quantities >= 0)).tolist():
@@ -169,6 +171,19 @@ def _read_sales(table: Table) -> Observations:
             reason = "is always a multiple of the price, as revenue is"
             raise table.role_error(position, reason, "quantity", other)
     return Observations("sales", prices, quantities)
+
+
+def _check_one_currency(table: Table, position: int) -> None:
+    """Raise if the amounts in a column are in several currencies, by their signs or by a column."""
+    cells = table.columns[position]
+    texts = "" if isinstance(cells, np.ndarray) else "\n".join(dict.fromkeys(cells))
+    found = [{_SIGNS.get(sign, sign) for sign in re.findall(CURRENCY, texts)}]
+    found += [{*factorize(table, i)[0]} for i in unrecognised_like(table, r"\w*currency(code)?")]
+    if mixed := next((sorted(each) for each in found if len(each) > 1), None):
+        raise InputError(
+            f"{table.name} has amounts in {mixed[0]} and in {mixed[1]}. Convert them to one "
+            "currency, or put each in a file of its own."
+        )
 
 
 def price_role(table: Table) -> str:
@@ -264,7 +279,7 @@ def date_like_columns(table: Table) -> list[int]:
     """Return the candidates for the date, or else the columns that sound like one."""
     if "date" in table.candidates or "date" in table.schema.named:
         return table.candidates.get("date", [])
-    return unrecognised_like(table, _PERIOD)
+    return [i for i in unrecognised_like(table, _PERIOD) if i not in table.also_used]
 
 
 def read_products(table: Table, prices: Floats) -> tuple[list[str], NDArray[np.intp]]:

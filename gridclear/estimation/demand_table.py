@@ -144,6 +144,8 @@ class DemandTable:
     ) -> dict[int, Outcome]:
         """Return the outcomes of `fit` if all are sound, and otherwise those of the Poisson fit."""
         found = {}
+        if not fit and history.are_dated_orders:
+            return self._fall_back_to_poisson(history, wanted)
         may_fail = self._table.options.skip_bad_rows and fit and not history.needs_summing
         for code, outcome in self._fit_least_squares(history, wanted, fit):
             found[code] = outcome
@@ -152,15 +154,18 @@ class DemandTable:
             else:
                 is_sound = outcome[1].has_slope or not (fit and history.needs_summing)
             if not is_sound:
-                found = dict(self._fit_poisson(history, wanted))
-                self.notes.insert(0, "no fit was named, so these are Poisson fits")
-                return found
+                return self._fall_back_to_poisson(history, wanted)
         if fit:
             self.notes.insert(
                 0,
                 "these are linear fits. Other commands need --fit linear to use them. For a "
                 "history of sales --fit poisson is better, and says how sure it is",
             )
+        return found
+
+    def _fall_back_to_poisson(self, history: "History", wanted: list[int]) -> dict[int, Outcome]:
+        found = dict(self._fit_poisson(history, wanted))
+        self.notes.insert(0, "no fit was named, so these are Poisson fits")
         return found
 
     def _is_history(self, prices: Floats) -> bool:

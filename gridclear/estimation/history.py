@@ -19,6 +19,7 @@ from gridclear.io.reading.table import Table
 
 _FEW_REPEATS = 0.05  # A table of totals may have this share of rows that repeat a period.
 _MOST_LEVELS = 60  # This is the most different words in one control, which allows a year's weeks.
+_ALL_STORES = re.compile(r"all( (stores|shops|branches|regions|channels))?|total ?\w*", re.I)
 _NO = ("no", "n", "false", "f", "out", "out of stock", "sold out", "unavailable", "none")
 _YES = ("yes", "y", "true", "t", "x", "in", "in stock", "available", "low", "low stock", "ok")
 
@@ -37,14 +38,17 @@ class History:
 
     def __init__(self, table: Table, sales: columns.Observations, products: Integers) -> None:
         self._table, self._sales, self._products = table, sales, products
-        self._dates = DateColumns(table) if columns.has_periods(table) else None
-        if self._dates and not self._dates.positions:
-            self._dates = None
-        self._stores = np.zeros(len(products), np.intp)
+        self._statuses = other_columns.read_statuses(table, sales.counts)
+        self._dates = _usable_dates(table, products)
+        self._stores, self._is_subtotal = (
+            np.zeros(len(products), np.intp),
+            np.zeros(len(products), bool),
+        )
         for position in table.candidates.get("store", ()):
             labels, codes = columns.factorize(table, position)
             self._stores = pd.factorize(self._stores * (len(labels) + 1) + codes)[0]
-        self._statuses = other_columns.read_statuses(table, sales.counts)
+            totals = [i for i, label in enumerate(labels) if _ALL_STORES.fullmatch(label)]
+            self._is_subtotal |= np.isin(codes, totals) & (len(totals) < len(labels))
         self.is_out = self._read_stock_outs()
         if self._dates is None:
             self._check_undated_rows()
@@ -84,8 +88,9 @@ class History:
         if re.search(columns.OUT_OF_STOCK, heading):
             return values > 0
         if "in_stock" not in table.schema.named and np.nanmax(values, initial=0) > 1:
-            if (pd.Series(values).groupby(self._products).nunique() <= 1).all():
-                del table.assigned["in_stock"]  # It is today's stock, repeated on every row.
+            # It is no closing stock if there are no periods, or if it is the same in all of them.
+            if not self._dates or (pd.Series(values).groupby(self._products).nunique() <= 1).all():
+                del table.assigned["in_stock"]
                 return np.zeros(len(values), bool)
             if heading in ("stock", "inventory", "onhand") and not self.are_orders:
                 return (values <= 0) | (values == self._sales.counts)  # It may be opening stock.
@@ -142,6 +147,11 @@ class History:
         lacks_prices = (~(prices > 0) & (units == 0)).any()
         asked = self._table.options.period is not None or np.any(self._statuses)
         return bool(self._dates and (self.are_orders or asked or lacks_prices or (units < 0).any()))
+
+    @property
+    def are_dated_orders(self) -> bool:
+        """Whether the rows are orders with full dates, which no exact table could describe."""
+        return bool(self._dates and self.are_orders and not self._dates.are_numbered)
 
     @property
     def has_stores(self) -> bool:
@@ -207,7 +217,7 @@ class History:
                 "is_out": self.is_out,
                 **controls,
             }
-        )[table.faultless_rows() & ~is_free & ~is_void]
+        )[table.faultless_rows() & ~is_free & ~is_void & ~self._is_subtotal]
         if not (rows["units"] > 0).any():
             table.valid_rows()
             raise InputError(f"{table.name} has no row that sold anything. Check its columns.")
@@ -228,11 +238,20 @@ class History:
             "returns that were netted": counts["returns"],
             "periods with no row that count as no sales": counts["empty"],
             "stores that were summed, since they sell too seldom": counts["sparse"],
+            "rows left out as totals of all stores": self._is_subtotal.sum(),
             "rows left out as free of charge": is_free.sum(),
             "rows left out as cancelled or refunded": is_void.sum(),
         }
         notes += [f"{remark}: {count:,}" for remark, count in remarks.items() if count]
         return SummedSales(summed, [*controls], periods.name, notes)
+
+
+def _usable_dates(table: Table, products: Integers) -> DateColumns | None:
+    """Return the columns of dates, unless there are none or each product has only one."""
+    if not columns.has_periods(table) or not (dates := DateColumns(table)).positions:
+        return None
+    is_constant = (pd.Series(dates.labels).groupby(products).nunique() <= 1).all()
+    return None if is_constant and "order" not in table.candidates else dates
 
 
 def _numbers_or_flags(table: Table, position: int) -> tuple[Floats, dict[int, str]]:

@@ -17,7 +17,7 @@ from gridclear.io.reading.roles import column_flag
 from gridclear.io.reading.table import Table
 
 _PROMOTION = r"(is|on|has)?(deal|feat(ured?)?|promo(tion|ted)?|advert\w*|ad|display|holiday)(flag)?"
-_VOID = r"cancell?ed|void(ed)?|failed|refunded|returned"
+_VOID = r"(wc-)?(cancell?ed|void(ed)?|failed|refunded|returned)\b.*"
 _SAMPLE_ROWS = 100_000
 
 
@@ -89,6 +89,9 @@ def read_statuses(table: Table, units: Floats) -> tuple[NDArray[np.bool_], NDArr
             marked |= np.isin(codes, matches) & (units > 0)
             if matches:
                 table.also_used[position] = "status"
+    for position in unrecognised_like(table, r"(cancell?ed|voided)(at|on|date)"):
+        table.also_used[position] = "status"
+        is_void |= np.array([bool(text.strip()) for text in table.texts(position)]) & (units > 0)
     return is_void, is_return
 
 

@@ -16,6 +16,7 @@ from gridclear.io.reading.roles import normalise_heading
 from gridclear.io.reading.table import Table
 
 _UNITS = ("year", "quarter", "month", "week", "day")
+_FEWEST_DAYS = 4  # Totals whose dates are all this far apart each cover a week or more.
 _REGULAR = 0.9  # Daily dates are regular if this share of them follow the day before.
 
 
@@ -25,6 +26,7 @@ class Periods(NamedTuple):
     numbers: Integers  # These count from 0 in order of time, and are −1 where a date is faulty.
     name: str  # This follows the word "one", as in "one week".
     from_monday: bool = False  # Days were grouped into weeks.
+    holds_whole_dates: bool = False  # Each date is the total of a period of several days.
 
 
 class DateColumns:
@@ -50,8 +52,8 @@ class DateColumns:
 
     @property
     def has_clock_times(self) -> bool:
-        """Whether the rows have times that vary within the hour, as orders do."""
-        return any(self._stamps[i].has_minutes for i in self._calendars)
+        """Whether the rows have different times of day, as orders do."""
+        return any(self._stamps[i].has_times for i in self._calendars)
 
     @property
     def are_long(self) -> bool:
@@ -85,14 +87,18 @@ class DateColumns:
         self._table.assigned["date"] = position = self.positions[-1]
         self._table.also_used |= dict.fromkeys(self.positions, "date")
         stamps = self._stamps[position]
-        found = self._by_calendar(stamps, period) if self._calendars else self._by_label(period)
-        if period and are_totals and self._calendars:
-            own = self._by_calendar(stamps, None)
-            if own.name not in (period, "day") and np.array_equal(own.numbers, found.numbers):
+        if not self._calendars:
+            found = self._by_label(period)
+        elif are_totals and (own := self._by_calendar(stamps, None, True)).holds_whole_dates:
+            # Totals of several days cannot be split, and weeks do not fit into months.
+            if period not in (None, own.name):
                 raise InputError(
-                    f"{self._table.name} has one total for each {own.name}, which cannot be split "
-                    f"by {period}. Leave out --period (period=)."
+                    f"{self._table.name} has one total for each {own.name}, which cannot be "
+                    f"regrouped by {period}. Leave out --period (period=)."
                 )
+            found = own
+        else:
+            found = own if are_totals and not period else self._by_calendar(stamps, period, False)
         for row in np.flatnonzero(found.numbers < 0).tolist():
             text = stamps.days[stamps.hours[row]]
             fault = f"{text!r:.40} is not a date like the others" if text else "is empty"
@@ -103,7 +109,7 @@ class DateColumns:
         """Return the periods of labels such as week numbers, which cannot be regrouped."""
         table, heading = self._table, self._table.heading("date")
         name = [*_UNITS, "period"][_unit_rank(heading)]
-        if any(stamps.has_minutes for stamps in self._stamps.values()) or period not in (
+        if any(stamps.has_times for stamps in self._stamps.values()) or period not in (
             None,
             name,
         ):
@@ -117,29 +123,35 @@ class DateColumns:
             is_empty |= np.array([not text for text in stamps.days])[stamps.hours]
         return Periods(_renumber(self.labels, is_empty), name)
 
-    def _by_calendar(self, stamps: dates.Timestamps, period: str | None) -> Periods:
+    def _by_calendar(
+        self, stamps: dates.Timestamps, period: str | None, are_totals: bool
+    ) -> Periods:
         """Return the periods of full dates. It asks for their order if that changes the periods."""
         readings = dates.read_days(stamps.days, self._order)
-        first, *others = (_group_days(days, period, stamps) for days in readings.values())
-        if others:
-            day_first, month_first = readings.values()
-            at = np.argmax((day_first != month_first) & ~np.isnat(day_first))
+        first, *others = (_group_days(d, period, stamps, are_totals) for d in readings.values())
+        if others and not (are_totals and self._table.options.period):
+            (one, days), *_, (other, other_days) = readings.items()
+            at = np.argmax((days != other_days) & ~np.isnat(days))
             cause = (
                 f"{self._table.name}: the dates in the column {self._table.heading('date')!r} are "
-                f"ambiguous: {stamps.days[at]!r} could be {day_first[at]} (day first) or "
-                f"{month_first[at]} (month first)."
+                f"ambiguous: {stamps.days[at]!r} could be {days[at]} ({dates.ORDERS[one]}) or "
+                f"{other_days[at]} ({dates.ORDERS[other]})."
             )
-            remedy = "Say which, with --date-order dmy or --date-order mdy (date_order=)."
-            if not np.array_equal(first.numbers, others[0].numbers):
+            flags = " or ".join(f"--date-order {order}" for order in readings)
+            remedy = f"Say which, with {flags} (date_order=)."
+            if any(not np.array_equal(first.numbers, each.numbers) for each in others):
                 raise InputError(f"{cause} {remedy}")
             warn(f"{cause} Either way the rows fall into the same periods. {remedy}")
             first = first if first.name == others[0].name else first._replace(name="period")
+        elif others:  # The order is asked for when the rows are grouped by the user's period.
+            first = first._replace(holds_whole_dates=False)
         return first._replace(numbers=first.numbers[stamps.hours])
 
 
 def _unit_rank(heading: str) -> int:
     """Return the position in `_UNITS` of the unit that a heading names, or else a higher number."""
     word = normalise_heading(heading).replace("weekday", "day").replace("wk", "week")
+    word = "year" if word == "fy" else word
     found = re.search("|".join(_UNITS), word)
     return _UNITS.index(found[0]) if found else len(_UNITS)
 
@@ -159,13 +171,21 @@ def _ranks(labels: list[str]) -> Integers:
     return np.array([place[key] for key in keys])
 
 
-def _group_days(days: dates.Days, period: str | None, stamps: dates.Timestamps) -> Periods:
+def _group_days(
+    days: dates.Days, period: str | None, stamps: dates.Timestamps, are_totals: bool
+) -> Periods:
     """Return the period of each day. NaT has none."""
     is_missing, numbers = np.isnat(days), days.astype(np.int64)
+    gaps = np.diff(np.unique(numbers[~is_missing]))
+    if are_totals and len(gaps) and gaps.min() >= _FEWEST_DAYS:
+        # A holiday may shift a date, and fiscal months differ in length.
+        usual = np.sort(gaps)[(len(gaps) - 1) // 2]
+        name = "week" if gaps.min() <= 7 else "month" if 28 <= usual <= 35 else ""
+        name = name or f"period of {'about ' if np.ptp(gaps) else ''}{usual} days"
+        return Periods(_renumber(numbers, is_missing), name, holds_whole_dates=True)
     months = days.astype("datetime64[M]").astype(np.int64)
     name = period or _spacing(np.unique(numbers[~is_missing]), len(np.unique(months[~is_missing])))
-    has_times = stamps.has_minutes or len(set(stamps.days)) < len(stamps.days)
-    if not period and has_times and name == "day":
+    if not period and stamps.has_times and name == "day":
         name = "week"  # Sales at different times of day are not a daily series.
     # Day 0 was a Thursday, so this starts each week on a Monday.
     keys = {"week": (numbers + 3) // 7, "month": months}.get(name, numbers)

@@ -29,6 +29,7 @@ class Panel(NamedTuple):
     period: Integers
     units: Floats
     price: Floats
+    is_open: Floats  # This is 1 for a series that still sells, and so counts in the level; or 0.
     controls: Floats  # This has a row for each control.
 
 
@@ -189,7 +190,7 @@ def estimate_levels(panel: Panel, b: Floats) -> Levels:
     model = _Regression(panel, panel.controls, -b[product] * panel.price)
     centre = model.by_product(model.fitted * panel.price) / model.by_product(model.fitted)
     at_centre = model.fitted * np.exp(np.minimum(b[product] * (panel.price - centre[product]), 200))
-    contribution = at_centre / model.by_series(np.ones(len(product)))
+    contribution = panel.is_open * at_centre / model.by_series(np.ones(len(product)))
     demand = model.by_product(contribution)
     weight = contribution / demand[product]
 

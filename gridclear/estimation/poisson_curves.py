@@ -51,6 +51,11 @@ class PoissonFit:
         is_left_out = rows["is_out"] | is_stray
         rows = rows.assign(sold=rows["units"].mask(is_left_out, 0))
         has_sold = rows.groupby(["product", "store"])["sold"].transform("sum") > 0
+        rows["is_open"] = _is_open(rows[has_sold])
+        if n_closed := rows.loc[rows["is_open"].eq(False), "store"].nunique():
+            self.notes.append(
+                f"stores left out of a curve, since its sales there ended: {n_closed:,}"
+            )
         self._used, self._left_out = rows[has_sold & ~is_left_out], rows[has_sold & is_left_out]
         if len(self._used):
             self._fit(shrinks)
@@ -61,11 +66,14 @@ class PoissonFit:
         product = pd.factorize(used["product"])[0]
         series = used.groupby(["product", "store"]).ngroup().to_numpy()
         period, units, price = (used[name].to_numpy() for name in ("period", "units", "price"))
+        is_open = used["is_open"].to_numpy(float)
         controls = used[self._sales.controls].to_numpy(float).T
         starts = np.unique(np.searchsorted(product, product[::_BATCH_ROWS]))
         for rows in map(slice, starts, [*starts[1:], len(product)]):
             numbers = product[rows] - product[rows][0], series[rows] - series[rows][0], period[rows]
-            panel = poisson.Panel(*numbers, units[rows], price[rows], controls[:, rows])
+            panel = poisson.Panel(
+                *numbers, units[rows], price[rows], is_open[rows], controls[:, rows]
+            )
             yield slice(product[rows][0], product[rows][-1] + 1), panel
             self._advance(len(panel.units) / len(product) / 2)
 
@@ -180,6 +188,14 @@ def _refusal(b: float, lowest: float, highest: float, shrinks: bool) -> InputErr
     if not shrinks:
         others = "leave out --no-shrink (shrink=) to borrow the slope of other products"
     return InputError(f"{cause}. Add periods at other prices, or {others}.")
+
+
+def _is_open(rows: pd.DataFrame) -> pd.Series:
+    """Return whether each row's series lasts into the final quarter of its product's history."""
+    periods = rows.groupby("product")["period"]
+    first, last = periods.transform("min"), periods.transform("max")
+    ended = last - rows.groupby(["product", "store"])["period"].transform("max")
+    return (ended < 2) | (4 * ended <= last - first + 1)
 
 
 def _has_stray_price(rows: pd.DataFrame) -> pd.Series:

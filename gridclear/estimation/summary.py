@@ -13,6 +13,7 @@ from gridclear.core.checks import Floats
 Z_90 = NormalDist().inv_cdf(0.95)  # A 90% interval reaches this many standard errors each way.
 POOR_FIT = 0.5  # A least-squares fit with a lower R² than this gets a caveat.
 _RANGE_TOLERANCE = 1e-6  # A price this close to the data, relatively, counts as within them.
+_HALF_CENT = 0.00501  # A markdown in percent is not rounded as the prices in the data were.
 _FEW_ANSWERS, _SMALL_SHARE = 10, 0.05  # A price that fewer would pay, on both counts, is doubtful.
 
 
@@ -122,7 +123,7 @@ class FitSummary:
                 ]
             return []
         caveats, outside, (first, last) = [], [], self.seen_prices
-        if lowest < first * (1 - _RANGE_TOLERANCE):
+        if lowest < first * (1 - _RANGE_TOLERANCE) - min(_HALF_CENT, 1e-3 * first):
             outside.append(f"{lowest:.6g}")
         if highest > last * (1 + _RANGE_TOLERANCE) and (
             self.uncertainty or self.quantities[-1] > 0

@@ -123,7 +123,7 @@ def as_report(
         meanings.append("Name: as in your list.")
     n_sales = sum(not math.isnan(row.figures.get("sale_price", math.nan)) for row in rows)
     columns.append(
-        ReportColumn("Action", actions, 22, total=f"{n_sales:,} of {len(rows):,} on sale")
+        ReportColumn("Action", actions, 31, total=f"{n_sales:,} of {len(rows):,} on sale")
     )
     meanings.append(
         "Action: what to do once the weeks at the full price are over. Holding stock back pays "

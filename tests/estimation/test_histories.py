@@ -32,6 +32,7 @@ def orders(heading, line):
     [
         ("order id,date,price,quantity", "{n},{day},{p},{q}"),
         ("date,price,quantity", "{day},{p},{q}"),
+        ("Paid at,price,quantity", "{day} 10:{n:02},{p},{q}"),
         ("customer,day,Qty,Net Sales", "c{n},{day},{q},{total}"),
         (
             "Name,Created at,Lineitem quantity,Lineitem price,Lineitem sku,Total,Lineitem discount",
@@ -64,7 +65,7 @@ def test_order_lines_are_summed_under_every_fit(table, fit, heading, line):
             "--column revenue=revenue --column price=none",
             {"revenue": "revenue", "price": None},
         ),
-        ("order id,when,price,qty", "{n},{day},{p},{q}", "--column date=", {"date": "when"}),
+        ("order id,Tag,price,qty", "{n},{day},{p},{q}", "--column date=", {"date": "Tag"}),
     ],
 )
 def test_a_heading_that_could_mean_two_things_is_asked_about(
@@ -91,6 +92,8 @@ def test_a_price_that_is_a_lines_total_is_asked_about(table):
         "week,price,units / 1,20,60 / 2,30,40 / 3,40,920 / 4,40,-900",
         "week,price,units,type / 1,20,64,sale / 1,20,4,Return / 2,30,40,sale / 2,30,9,Cancelled",
         "order,week,price,units / a,1,20,60 / b,1,0,500 / c,2,30,40",
+        "price,quantity,stock / 20,60,0 / 30,40,5 / 40,20,50",
+        "date,price,quantity / 2026-03-02,20,60 / 2026-03-02,30,40 / 2026-03-02,40,20",
         "Qty,Gross Sales / 60,1200 / 40,1200 / 20,800",
         "week,price,units,in stock / 1,20,60,yes / 2,20,60,yes / 3,30,40,y / 4,40,20,Y / 5,40,0,no",
         "week,price,units,Closing stock / 1,20,60,200 / 2,30,40,160 / 3,40,20,140 / 4,10,3,0",
@@ -124,6 +127,10 @@ def test_histories_that_follow_one_line(table, lines):
         ("week,p,q / 1,2,6 / 2,3,4 / 3,4,2 / 1,2,7 / 2,3,4 / 3,4,2", {}, "starts again"),
         ("week,p,q,in stock / 1,2,6,yes / 2,3,4,perhaps", {}, "line 3.*not yes, no or a number"),
         ("week,p,q,in stock / 1,2,6,no / 2,3,4,no", {}, "no sales to fit"),
+        ("week,p,q,currency / 1,2,6,EUR / 2,9,4,PLN", {}, "in EUR and in PLN"),
+        ("week,p,q / 1,2 EUR,6 / 2,9 PLN,4", {}, "in EUR and in PLN"),
+        ("date,p,q / 2026-03-23,2,6 / 2026-03-30,4,2", {"period": "month"}, "total"),
+        ("date,p,q / 25-01-06,2,6 / 25-01-13,4,2 / 25-02-03,2,6", {}, "--date-order ymd"),
         ("WTP / 1 / 2", {"period": "day"}, "no periods"),
     ],
 )
@@ -172,6 +179,7 @@ def test_stores_that_sell_seldom_are_summed():
     [
         "%Y-%m-%d", "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S.%f+09:00", "%Y/%m/%d %H:%M", "%Y%m%d",
         "%d/%m/%Y", "%d.%m.%y %H:%M", "%m/%d/%Y %I:%M %p", "%m-%d-%y", "%d-%b-%y", "%Y%m%dT%H%M%S",
+        "%Y%m%d%H%M%S", "%Y-%m-%d %H:00",
         "%B %d, %Y at %I:%M%p", "%a, %d %b %Y %H:%M:%S -0800", "excel", "unix",
     ],
 )  # fmt: skip
@@ -232,3 +240,18 @@ def test_a_history_that_needs_a_fit_gets_the_poisson_fit(table):
 def test_the_example_comes_from_its_script(tmp_path):
     runpy.run_path(shutil.copy(EXAMPLES / "make_orders.py", tmp_path), run_name="__main__")
     assert (tmp_path / "orders.csv").read_text() == (EXAMPLES / "orders.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "week,store,price,units / 1,A,20,60 / 2,A,40,20 / 3,B,20,60 / 4,B,40,20",
+        "FY,week,price,units / 2024,1,20,60 / 2024,2,40,20 / 2025,1,20,60 / 2025,2,40,20",
+        "date,p,q / 2026-03-02,20,60 / 2026-03-08,40,20 / 2026-03-16,20,60 / 2026-03-23,40,20",
+        "week,store,p,q / 1,A,20,60 / 2,A,40,20 / 1,All stores,20,60 / 2,Total US,40,20",
+        "order,week,p,q,status / a,1,20,60,wc-completed / b,2,40,20, / c,2,40,9,wc-cancelled",
+        "order,week,p,q,Cancelled at / a,1,20,60, / b,2,40,20, / c,2,40,9,2026-03-09",
+    ],
+)
+def test_nothing_is_counted_twice(table, lines):
+    assert Demand.read(table(lines), "poisson")([20, 40]) == pytest.approx([60, 20])

@@ -22,7 +22,9 @@ MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", 
 
 _HOUR = re.compile(r"(?:T|[\s,_-]+(?:at )?)\d{1,2}:$")
 _MINUTES = re.compile(r":\d\d(?::\d\d)?")
-_TIME_WITHOUT_COLON = re.compile(r"(?<=\d)T\d{4,6}.*|\s+\d{1,2} ?[ap]m$|(?<=\d)Z$", re.IGNORECASE)
+_TIME_WITHOUT_COLON = re.compile(
+    r"(?<=\d)T\d{4,6}.*|(?<=^\d{8})\d{4}(\d\d)?$|\s+\d{1,2} ?[ap]m$|(?<=\d)Z$", re.IGNORECASE
+)
 _SAMPLE = 1000
 # A number in one of these ranges is a date. Each has its units in a day, and its day at 1970-01-01.
 _COUNTS = {
@@ -37,7 +39,7 @@ class Timestamps(NamedTuple):
 
     hours: Integers  # Rows that have the same number here are in the same hour of the same day.
     days: list[str]  # This is the text of each hour's day.
-    has_minutes: bool  # The times vary within the hour, as those of orders do.
+    has_times: bool  # The time of day varies, as that of orders does.
 
 
 def split_timestamps(cells: Sequence[str]) -> Timestamps:
@@ -52,7 +54,11 @@ def split_timestamps(cells: Sequence[str]) -> Timestamps:
     hours = [cell[: cell.find(":") + 1] or cell for cell in cells] if minutes else cells
     numbers, distinct = pd.factorize(np.array(hours, object))
     days = [_TIME_WITHOUT_COLON.sub("", _HOUR.sub("", text.strip())) for text in distinct]
-    return Timestamps(numbers, days, len(minutes) > 1)
+    times = {
+        text.strip().removeprefix(day) for text, day in zip(distinct, days, strict=True) if day
+    }
+    # Daylight saving can give regular totals two different hours.
+    return Timestamps(numbers, days, len(minutes) > 1 or len(times) > 2)
 
 
 def _number(text: str) -> float:
@@ -66,7 +72,8 @@ def read_days(texts: Sequence[str], order: str | None = None) -> dict[str, Days]
     """Return the days under each of the `ORDERS` that reads the most texts, with NaT for the rest.
 
     Orders that give the same days are listed once, so several entries mean that the texts are
-    ambiguous. Few people write a short year first, so that order is tried only if it reads more.
+    ambiguous. Few people write a short year first, so that order counts only if it reads more,
+    or if the others scatter the days over a far longer time.
     """
     numbers, distinct = pd.factorize(np.array(texts, object))
     readings: dict[str, Days] = {}
@@ -76,9 +83,17 @@ def read_days(texts: Sequence[str], order: str | None = None) -> dict[str, Days]
         n_read = int(np.count_nonzero(~np.isnat(days)))
         if n_read > most:
             readings, most = {each: days}, n_read
-        elif n_read == most and each == "mdy" and days.tobytes() != readings["dmy"].tobytes():
+        elif n_read == most > 0 and all(
+            _is_rival(each, days, other) for other in readings.values()
+        ):
             readings[each] = days
     return readings
+
+
+def _is_rival(order: str, days: Days, other: Days) -> bool:
+    """Return whether a reading in this order is a plausible alternative to another."""
+    own_span, other_span = (np.nanmax(each) - np.nanmin(each) for each in (days, other))
+    return days.tobytes() != other.tobytes() and (order != "ymd" or bool(3 * own_span < other_span))
 
 
 def _read_day(text: str, order: str) -> date | None:

@@ -22,6 +22,7 @@ _NOTES = {
     "revenue_min": "Revenues are net of any salvage: the gain over salvaging all the stock.",
     "release_whole": "The advice has the figures of release_whole; the columns, of release.",
 }
+_TALLEST_ROW = 409  # Excel allows this many points.
 _CELL_LENGTH = 2**15 - 1
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
@@ -176,7 +177,13 @@ def _write_report(out: _Sheet, report: Report) -> None:
     )
     out.write_header([c.heading for c in columns], [c.width for c in columns], heading, "B2")
     styles = [style("row", c, border=Border(bottom=Side("thin", "D0D0D0"))) for c in columns]
-    for row in zip(*(column.cells for column in columns), strict=True):
+    for number, row in enumerate(zip(*(column.cells for column in columns), strict=True), start=2):
+        # Not every program makes a row tall enough for its wrapped text.
+        texts = (
+            (cell, c.width) for cell, c in zip(row, columns, strict=True) if isinstance(cell, str)
+        )
+        n_lines = max(len(textwrap.wrap(text, width - 4)) for text, width in [*texts, ("x", 9)])
+        sheet.row_dimensions[number].height = min(15 * n_lines + 2, _TALLEST_ROW)
         sheet.append([*map(out.cell, row, styles)])
     sheet.append([])  # Excel would otherwise take the totals into the filter when it sorts.
     line = Border(top=Side("thin"))
