@@ -22,7 +22,7 @@ _PHRASES = {
 
 def format_amount(value: float) -> str:
     """Return a revenue or a number of units, to four digits or as a whole number."""
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value + 0.0:.4g}"  # −0 + 0 is 0.
 
 
 def format_price(value: float) -> str:
@@ -140,9 +140,7 @@ def remarks(decision: Decision, *, with_losses: bool = False) -> list[str]:
         )
     loss = -decision.gain_over_no_sale
     if with_losses and (loss > _NOTABLE_LOSS * np.abs(decision.revenue)).any():
-        found.append(
-            f"The sale could earn up to {format_amount(loss.max())} less than holding none."
-        )
+        found.append(f"The sale could earn up to {format_amount(loss.max())} less than no sale.")
     return found
 
 

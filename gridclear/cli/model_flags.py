@@ -4,7 +4,7 @@ The numerical modules are imported inside functions, so that `--help` starts qui
 """
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from gridclear.cli.table_flags import add_table_flags, read_options
@@ -87,8 +87,10 @@ def demand_from(args: Namespace, capacity: "ArrayLike", *, sets_prices: bool = F
 
 def warn_if_nobody_buys(demand: "Demands", lowest_price: float) -> None:
     """Warn if a curve has no buyers at the lowest price, as the default has at real prices."""
-    for curve in demand.values() if isinstance(demand, Mapping) else [demand]:
-        if curve(lowest_price) < 1e-9 * curve(0.0):
+    from gridclear.demand.collection import by_label, has_no_buyers
+
+    for curve in by_label(demand).values():
+        if has_no_buyers(curve, lowest_price):
             warn(
                 f"Under {curve} next to nobody buys at {lowest_price:g}, the lowest price. Give "
                 "your own curve, such as --demand linear:a=2000,b=10."

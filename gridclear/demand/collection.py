@@ -138,6 +138,11 @@ def caveats_of(demand: Demand, prices: Iterable[ArrayLike], capacity: ArrayLike)
     return summary.caveats(used.min(initial=np.inf), used.max(initial=0), least_stock)
 
 
+def has_no_buyers(curve: Demand, price: float) -> bool:
+    """Return whether next to nobody buys at a price, as under the default curve at real prices."""
+    return bool(curve(price) < 1e-9 * curve(0.0))
+
+
 def cost_of(demand: Demand) -> float:
     """Return the cost of one unit in the table that a curve was estimated from, or NaN."""
     summary = fit_summary_of(demand)

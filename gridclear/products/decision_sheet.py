@@ -1,7 +1,6 @@
 """The decisions as a merchandiser reads them: on a sheet of the workbook, and in a terminal."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,14 +10,12 @@ from gridclear.advice.decision import Action
 from gridclear.advice.sentences import format_amount, format_price
 from gridclear.demand.collection import with_edge_curves
 from gridclear.io.reading.options import ReadOptions
-from gridclear.io.reading.roles import normalise_heading
 from gridclear.io.writing.text import Columns
 from gridclear.io.writing.xlsx import Report, ReportColumn
 from gridclear.products.decisions import ProductDecision
 from gridclear.products.offers import ListedOffers
 
 _NO_ADVICE, _ALL_LEFT = "no advice", "all left"
-_DESCRIPTION = r"(product|item|article|style)?(name|description|title)"
 _PRICE, _AMOUNT, _PERCENT = "#,##0.00", "#,##0", "0%"
 
 
@@ -68,8 +65,8 @@ _FIGURES = (
         "Gain over no sale",
         "gain_over_no_sale",
         _AMOUNT,
-        "how much more this earns than holding no sale, on average over the scenarios. The rows "
-        "are in this order.",
+        "how much more this earns than holding no sale, on average over the scenarios; 0 where "
+        "that is the advice. The rows are in this order.",
     ),
     _Figure(
         "Gain over marking all down",
@@ -117,8 +114,7 @@ def as_report(
     actions = [row.figures.get("action", _NO_ADVICE).capitalize() for row in rows]
     columns = [_text_column("Product", [row.name for row in rows], 28, "Total")]
     meanings = ["Product: as in your list, or else its line there."]
-    if descriptions := _descriptions(listed):
-        descriptions += [""] * (len(decisions) - len(descriptions))
+    if descriptions := listed.descriptions:
         columns.append(_text_column("Name", [descriptions[i] for i in order], 26))
         meanings.append("Name: as in your list.")
     n_sales = sum(not math.isnan(row.figures.get("sale_price", math.nan)) for row in rows)
@@ -127,21 +123,25 @@ def as_report(
     )
     meanings.append(
         "Action: what to do once the weeks at the full price are over. Holding stock back pays "
-        "where the fear of missing out makes customers buy at the full price."
+        "where the fear of missing out makes customers buy at the full price; what is held back "
+        "is not marked down later."
     )
     for figure in _FIGURES:
         columns.append(_number_column(figure, rows))
         meanings.append(f"{figure.heading}: {figure.meaning}")
-    trust = [_NO_ADVICE if row.problem else "doubtful" if row.caveats else "sound" for row in rows]
+    trust = list(map(_evidence, rows))
     n_doubtful = trust.count("doubtful")
     columns.append(ReportColumn("Evidence", trust, 12, total=f"{n_doubtful:,} doubtful"))
     columns.append(
         ReportColumn("Be careful of, or why there is no advice", [*map(_caution, rows)], 58)
     )
     meanings += [
-        'Evidence: "doubtful" if the data behind the advice are weak. Check those before you act.',
+        'Evidence: "doubtful" if the data behind the advice are weak, so check them before you '
+        'act; "assumed" if demand was given as a formula, and not estimated from data.',
         "Be careful of: why it is doubtful, what else to expect, or why there is no advice.",
     ]
+    if listed.table is None:  # The rows are alternative stocks of one product.
+        columns = [column._replace(total=None) for column in columns]
     notes = {
         "What the columns mean": meanings,
         "Assumptions": _assumptions(listed, flags, options, confidence),
@@ -151,16 +151,6 @@ def as_report(
 
 def _text_column(heading: str, cells: list[str], widest: int, total: str = "") -> ReportColumn:
     return ReportColumn(heading, cells, min(max(10, *map(len, cells)) + 4, widest), total=total)
-
-
-def _descriptions(listed: ListedOffers) -> list[str]:
-    """Return the list's column of names, if it has one beside its column of products."""
-    if (table := listed.table) is None:
-        return []
-    words = enumerate(map(normalise_heading, table.headings))
-    columns = (table.texts(i) for i, word in words if re.fullmatch(_DESCRIPTION, word))
-    stripped = ([text.strip() for text in column] for column in columns)
-    return next((texts for texts in stripped if texts != listed.names), [])
 
 
 def _number_column(figure: _Figure, rows: Sequence[ProductDecision]) -> ReportColumn:
@@ -177,6 +167,13 @@ def _number_column(figure: _Figure, rows: Sequence[ProductDecision]) -> ReportCo
     total = float(finite.sum()) if figure.has_total and len(finite) else None
     width = max(11, len(f"{np.abs(finite).sum():,.0f}") + 3)
     return ReportColumn(figure.heading, cells, width, pattern, total)
+
+
+def _evidence(row: ProductDecision) -> str:
+    """Return one word on how far a row's advice can be trusted."""
+    if row.problem:
+        return _NO_ADVICE
+    return "doubtful" if row.caveats else "sound" if row.figures["has_data"] else "assumed"
 
 
 def _caution(row: ProductDecision) -> str:
@@ -196,7 +193,8 @@ def _assumptions(
         "A scenario is one combination of what is uncertain, such as the share of customers who "
         "wait. The advice is the choice that falls least short of the best one, whichever is true.",
         "Revenue is before costs. If unsold units have a salvage value, it is the gain over "
-        "salvaging all the stock. Totals leave out products that have no advice.",
+        "salvaging all the stock. Totals leave out products that have no advice, and stock that "
+        "has no limit.",
     ]
     if listed.table:
         found.append(
@@ -205,7 +203,7 @@ def _assumptions(
         )
         found += [" ".join(dict.fromkeys(listed.table.notes))] if listed.table.notes else []
     if options.scale:
-        found.append(f"The season is {options.scale:g} times one period of those sales.")
+        found.append(f"The season is {options.scale:g} times as long as one period of the sales.")
     demands = (offer.grid.demand for offer in listed.offers if offer)
     if any(with_edge_curves(demand, confidence) is not demand for demand in demands):
         found.append(

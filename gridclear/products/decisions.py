@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from gridclear.advice import sentences
-from gridclear.advice.advising import checked_size, iter_advice, rows_to_columns
+from gridclear.advice.advising import Advice, checked_size, iter_advice, rows_to_columns
 from gridclear.advice.decision import Decision, decide
 from gridclear.core.axes import AxisLike, make_axis
 from gridclear.core.checks import Floats, without_none
-from gridclear.demand.collection import warn_caveats
+from gridclear.demand.collection import by_label, has_no_buyers, warn_caveats
+from gridclear.demand.curve import fit_summary_of
+from gridclear.errors import InputError
 from gridclear.io.reading.numbers import TypedCell
 from gridclear.io.reading.options import ReadOptions
 from gridclear.io.reading.ranges import with_steps
@@ -98,17 +100,22 @@ def advise_products(
     """
     import pandas as pd  # It is slow to import.
 
+    from gridclear.io.reading.dataframes import with_index_as_columns
+
     given = without_none(p1=p1, p2=p2, markdown=markdown, alpha=alpha, capacity=capacity)
     given |= without_none(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
     demands = (
         demand if isinstance(demand, list | tuple) else ["linear" if demand is None else demand]
     )
+    if not demands:
+        raise InputError("demand is an empty list. Give a history or a curve, or leave it out.")
     listed = read_offers(cases, axes_of_flags(given), demands, ReadOptions(**reading))
     columns = advise_offers(listed, confidence, progress, workers).columns
     assert listed.table is not None
     for position, name in enumerate([*columns][: len(listed.table.columns)]):
-        if isinstance(cases, pd.DataFrame) and len(listed.table.columns) == cases.shape[1]:
-            columns[name] = cases.iloc[listed.table.lines - 1, position].reset_index(drop=True)
+        if isinstance(cases, pd.DataFrame):
+            own = with_index_as_columns(cases).iloc[listed.table.lines - 1, position]
+            columns[name] = own.reset_index(drop=True)
         elif not isinstance(columns[name], np.ndarray):
             cells = typed_column(listed.table, position)
             columns[name] = [c.value if isinstance(c, TypedCell) else c or None for c in cells]
@@ -155,7 +162,8 @@ def advise_offers(
             rows.append(row | {"advice": sentences.describe_decision(decision)} | advice.metrics())
             caveats = advice.caveats(listed.costs.get(line, math.nan))
             labelled_caveats |= {label: reasons for label, reasons in caveats.items() if reasons}
-            doubts = dict.fromkeys(chain(list_columns.stock_caveats(table, i), *caveats.values()))
+            of_list = [*list_columns.stock_caveats(table, i), *_default_curve_caveats(advice)]
+            doubts = dict.fromkeys(chain(of_list if table else (), *caveats.values()))
             figures = rows[-1] | _figures(decision)
             remarks = " ".join(sentences.remarks(decision, with_losses=True))
             decisions.append(ProductDecision(name, "", figures, "; ".join(doubts), remarks))
@@ -177,10 +185,19 @@ def advise_offers(
     return AdviceTable(columns, decisions + [ProductDecision(*row) for row in listed.skipped])
 
 
+def _default_curve_caveats(advice: Advice) -> list[str]:
+    """Return a caveat if nobody buys under a curve, as happens when a list is given no demand."""
+    lowest = advice.problem.axes["p2"][0]
+    if not any(has_no_buyers(curve, lowest) for curve in by_label(advice.demand).values()):
+        return []
+    return [f"under its demand curve nobody buys even at {lowest:g}, so check or give --demand"]
+
+
 def _figures(decision: Decision) -> dict[str, object]:
     """Return the columns of a decision, and the further figures of the decision sheet."""
     return decision.as_row() | {
         "units": decision.advice.release if decision.has_sale else math.nan,
+        "has_data": any(map(fit_summary_of, by_label(decision.advice.demand).values())),
         "revenue_low": decision.revenue.min(),
         "revenue_high": decision.revenue.max(),
         "gain_over_no_sale": decision.gain_over_no_sale.mean(),

@@ -160,7 +160,7 @@ def stock_caveats(table: Table | None, row: int) -> list[str]:
         return []
     if str(table.columns[table.assigned["capacity"]][row]).strip() not in ("", "nan"):
         return []
-    return ["the stock is empty, and is taken as unlimited; write inf if that is meant"]
+    return ["no stock is given, so it is taken as unlimited (write inf if that is meant)"]
 
 
 def read_inputs(table: Table, flags: Mapping[str, float]) -> dict[str, Floats]:

@@ -1,5 +1,6 @@
 """Turns each row of a product list, whose cells may hold ranges, into an offer to advise on."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import islice, product
@@ -16,10 +17,12 @@ from gridclear.demand.parsing import expand_ranges
 from gridclear.errors import InputError
 from gridclear.io.reading.options import ReadOptions
 from gridclear.io.reading.ranges import read_ranges
+from gridclear.io.reading.roles import normalise_heading
 from gridclear.io.reading.table import Table
 from gridclear.products import list_columns
 from gridclear.products.row_curves import find_curves, keep_valid_rows
 
+_DESCRIPTION = r"(product|item|article|style)?(name|description|title)"
 # For each role, the values in each row's cell, or None where the cell is empty or faulty.
 _Ranges = Mapping[str, Sequence[Floats | None]]
 
@@ -32,6 +35,7 @@ class ListedOffers(NamedTuple):
     names: list[str]  # There is one for each stock of each offer.
     costs: Mapping[int, float] = {}  # These are by line.
     skipped: Sequence[tuple[str, str]] = ()  # These are the name and the faults of each bad row.
+    descriptions: Sequence[str] = ()  # If the list has them: the valid rows', then the bad rows'.
 
 
 def single_offer(offer: Offer) -> ListedOffers:
@@ -73,10 +77,12 @@ def read_offers(
     costs, names, reasons = list_columns.read_costs(table), _product_names(table), defaultdict(list)
     for fault in sorted(table.faults):
         reasons[fault[0]].append(f"Correct {table.describe_fault(fault)}.")
+    described = _descriptions(table, names)
     kept = np.flatnonzero(keep_valid_rows(table, may_skip_problems=False)).tolist()
     skipped = [(names[row], " ".join(found)) for row, found in reasons.items()]
+    described = described and [described[row] for row in (*kept, *reasons)]
     return ListedOffers(
-        table, [*map(offers.get, kept)], [names[row] for row in kept], costs, skipped
+        table, [*map(offers.get, kept)], [names[row] for row in kept], costs, skipped, described
     )
 
 
@@ -139,3 +145,11 @@ def _product_names(table: Table) -> list[str]:
         return lines
     products = table.texts(table.assigned.get("product", candidates[0]))
     return [product.strip() or line for product, line in zip(products, lines, strict=True)]
+
+
+def _descriptions(table: Table, names: list[str]) -> list[str]:
+    """Return the list's column of names, if it has one beside its column of products."""
+    words = enumerate(map(normalise_heading, table.headings))
+    columns = (table.texts(i) for i, word in words if re.fullmatch(_DESCRIPTION, word))
+    stripped = ([text.strip() for text in column] for column in columns)
+    return next((texts for texts in stripped if texts != names), [])

@@ -128,7 +128,7 @@ def _curves_of_products(
                 table.problems |= dict.fromkeys(lines, f"{label!r} in {history.name}: {outcome}")
             else:
                 yield make_demand(*outcome), rows_of[label]
-    table.notes += [f"Demand comes from {history.name}.", *history.notes]
+    table.notes += [f"Demand is estimated from {history.name}.", *history.notes]
 
 
 def _join(table: Table, rows: list[int], known: set[str], source: str) -> dict[str, list[int]]:
@@ -144,7 +144,9 @@ def _join(table: Table, rows: list[int], known: set[str], source: str) -> dict[s
     table.assigned["product"] = best
     rows_of = _rows_by_text(table.texts(best), rows)
     for label in rows_of.keys() - known:
-        problem = f"{label!r} in {source}: there is no such product. Correct it, or add its sales."
+        problem = (
+            f"{label!r} in {source}: there is no such product. Check its code, or add its sales."
+        )
         table.problems |= dict.fromkeys(table.lines[rows_of.pop(label)].tolist(), problem)
     return rows_of
 

@@ -186,9 +186,10 @@ class MinimaxRegretProblem:
         found = self._best_among(Choice(p1, p2, release, regret, math.inf), np.array([release]))
 
         # A scenario that has sold all it can earns the same from any larger release. Other releases
-        # may then have the same largest regret, and a lower mean.
+        # may then have the same largest regret, and a lower mean. The search stops just short.
         low, high = release, self.scenarios.most_units.max()
-        for _ in range(_ZOOMS if self.scenarios.most_units.min() <= release < high else 0):
+        has_sold_all = self.scenarios.most_units.min() <= release * (1 + 1e-6)
+        for _ in range(_ZOOMS if has_sold_all and release < high else 0):
             found = self._best_among(found, np.linspace(low, high, _SAMPLES))
             step = (high - low) / (_SAMPLES - 1)
             low, high = max(found.release - step, low), min(found.release + step, high)

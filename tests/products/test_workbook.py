@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow.parquet
 import pytest
 
-from gridclear import Demand, InputWarning, advise_products, solve
+from gridclear import Demand, InputError, InputWarning, advise_products, solve
 from tests.helpers import EXAMPLES, rows_of
 
 CURVE = "--demand=linear:a=1540,b=7.8"
@@ -220,7 +221,7 @@ def test_stock_that_is_empty_or_in_cases(cli, command):
     flags = [command, "--cases=l.csv", CURVE, "--format=csv"]
     assert '--column "capacity=Stock (cases)"' in cli(*flags, status=2).err
     rows = rows_of(cli(*flags, "--column=capacity=Stock (cases)").out)
-    assert ["the stock is empty" in row["caveats"] for row in rows] == [False, True, False]
+    assert ["no stock is given" in row["caveats"] for row in rows] == [False, True, False]
 
 
 def test_mistaken_commands_are_put_right(cli):
@@ -232,3 +233,54 @@ def test_mistaken_commands_are_put_right(cli):
 def test_the_picture_of_a_list_shows_regret(cli):
     cli("advise", *WORKED, "-o", "a.svg")
     assert "short of the best choice" in Path("a.svg").read_text()
+
+
+def test_marking_everything_down_agrees_with_the_released_columns():
+    (row,) = advise_products(
+        pd.DataFrame({"stock": [1000]}),
+        Demand.read(EXAMPLES / "jackets.csv"),
+        p1=[140, 160],
+        markdown="10%,60%",
+        alpha=[0.1, 0.8],
+        salvage=[0, 90],
+    ).to_dict("records")
+    assert (row["action"] == "mark down whatever is left") == (
+        row["revenue_min"] == pytest.approx(row["revenue_naive_min"])
+    )
+    assert row["release"] > 126  # That has the same largest regret, but a larger mean.
+
+
+def test_the_evidence_of_a_formula_and_of_a_forgotten_demand(cli):
+    Path("l.csv").write_text("sku,name,price,stock\nA,Hat,100,500\nB,Cap,lots,5\n")
+    flags = ["advise", "--cases=l.csv", "--p2=60", "--alpha=0.5", "--skip-bad-rows", "-o", "a.xlsx"]
+    cli(*flags, CURVE)
+    assert [(row["Name"], row["Evidence"]) for row in decisions("a.xlsx")] == [
+        ("Hat", "assumed"),
+        ("Cap", "no advice"),
+    ]
+    assert "nobody buys even at 60" in cli(*flags).err
+    assert decisions("a.xlsx")[0]["Evidence"] == "doubtful"
+    with pytest.raises(InputError, match="empty list"):
+        advise_products("l.csv", [], p2=60, alpha=0.5)
+
+
+def test_alternative_stocks_are_not_added_up(cli):
+    cli("advise", "--p1=100", "--p2=60", "--alpha=0.5", "--capacity=5,900", CURVE, "-o", "a.xlsx")
+    assert "Total" not in [row[0] for row in openpyxl.load_workbook("a.xlsx").active.values]
+
+
+def test_what_a_spreadsheet_cannot_hold_stays_text(cli):
+    flags = ["--p1=100", "--p2=60", "--alpha=0.5", CURVE, "-o", "a.xlsx"]
+    Path("l.csv").write_text("sku,rate,founded\nA,0.12345678901234567,1851-05-01\n")
+    cli("advise", "--cases=l.csv", *flags)
+    assert [value for value, _ in own_cells("a.xlsx", 3)[1:]] == [
+        "0.12345678901234567",
+        "1851-05-01",
+    ]
+    codes = pd.DataFrame({"sku": ["A", "B"], "ean": pd.array([2**60 + 1, None], "Int64")})
+    table = pyarrow.Table.from_pandas(codes).replace_schema_metadata()
+    pyarrow.parquet.write_table(table, "l.parquet")
+    cli("advise", "--cases=l.parquet", *flags)
+    assert own_cells("a.xlsx", 2)[1][0] == str(2**60 + 1)
+    found = advise_products(codes.set_index("sku"), CURVE[9:], p1=100, p2=60, alpha=0.5)
+    pd.testing.assert_frame_equal(found[["sku", "ean"]], codes)

@@ -35,7 +35,7 @@ def typed_cell(value: object, number_format: str = "General") -> str:
         return ExactNumber(shown, value, number_format)
     text = str(value).removesuffix(" 00:00:00")
     is_time = isinstance(value, datetime.date | datetime.time | datetime.timedelta)
-    if not is_time or getattr(value, "tzinfo", None):  # A spreadsheet has no time zones.
+    if not is_time or not _fits_a_sheet(value):
         return text
     if number_format == "General" and isinstance(value, datetime.date):
         number_format = "yyyy-mm-dd hh:mm:ss" if " " in text else "yyyy-mm-dd"
@@ -65,7 +65,7 @@ def with_types(cells: Sequence[str], decimal: str | None) -> Sequence[str]:
     mark = marks.pop() if len(marks) == 1 else decimal
     values, _ = numbers.parse_column(texts, mark, only_mark=True, in_percent=False, is_share=True)
     for match, value in zip(found, values.tolist(), strict=True):
-        if value == value and len(re.sub(r"\D", "", match["digits"]).strip("0")) <= _DIGITS + 2:
+        if value == value and len(re.sub(r"\D", "", match["digits"]).strip("0")) <= _DIGITS:
             typed[match[0]] = ExactNumber(match[0], value, _format_of(match, mark or "."))
     return [typed.get(cell, cell) for cell in cells]
 
@@ -96,4 +96,9 @@ def _dates(texts: list[str]) -> dict[str, Any]:
         for text, day in zip(others, () if other_readings else days.tolist(), strict=False):
             if day:
                 typed[text] = TypedCell(text, day, "yyyy-mm-dd")
-    return typed
+    return {text: cell for text, cell in typed.items() if _fits_a_sheet(cell.value)}
+
+
+def _fits_a_sheet(time: Any) -> bool:
+    """Return whether a spreadsheet can hold a date or time. It has no zones, and starts in 1900."""
+    return not getattr(time, "tzinfo", None) and getattr(time, "year", 1900) >= 1900

@@ -20,16 +20,18 @@ from gridclear.io.reading.table import Table, TableColumn
 _MOST_TYPED = 100_000  # A column of more different times is a log, which is never written back.
 
 
-def table_of_frame(name: str, frame: pd.DataFrame, schema: Schema) -> Table:
-    """Return a DataFrame as a Table, with its rows counted from 1.
-
-    An index becomes a column if it has a name, or if it holds repeated text such as product labels.
-    """
+def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a DataFrame whose index is a column, if that has a name or holds repeated labels."""
     outer = frame.index.get_level_values(0)
     if outer.name is None and outer.inferred_type == "string" and outer.has_duplicates:
         frame = frame.rename_axis(["index", *frame.index.names[1:]])
     levels = [level for level in frame.index.names if level is not None and level not in frame]
-    frame = frame.reset_index(levels) if levels else frame
+    return frame.reset_index(levels) if levels else frame
+
+
+def table_of_frame(name: str, frame: pd.DataFrame, schema: Schema) -> Table:
+    """Return a DataFrame as a Table, with its rows counted from 1."""
+    frame = with_index_as_columns(frame)
     if frame.empty:
         raise InputError(f"{name} has no rows. Add some.")
     columns = [_column(series) for _, series in frame.items()]
@@ -80,7 +82,8 @@ def read_parquet(name: str, content: bytes) -> pd.DataFrame:
             raise too_large(name)
         # As categories, long text that is repeated takes no more room than it does in the file.
         texts = [c.path for c in metadata.schema if c.logical_type.type == "STRING"]
-        return parquet.read_table(io.BytesIO(content), read_dictionary=texts).to_pandas()
+        table = parquet.read_table(io.BytesIO(content), read_dictionary=texts)
+        return table.to_pandas(integer_object_nulls=True)  # As floats, long codes would be rounded.
     except InputError:
         raise
     except Exception as error:  # A damaged file can raise almost anything.

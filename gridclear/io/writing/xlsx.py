@@ -21,6 +21,7 @@ _WRAPPED = ("advice", "caveats", "problem")  # These columns hold sentences.
 _NOTES = {
     "revenue_min": "Revenues are net of any salvage: the gain over salvaging all the stock.",
     "release_whole": "The advice has the figures of release_whole; the columns, of release.",
+    "action": "Where the action is to salvage, it earns 0; the revenues are those of selling.",
 }
 _TALLEST_ROW = 409  # Excel allows this many points.
 _CELL_LENGTH = 2**15 - 1
@@ -185,9 +186,12 @@ def _write_report(out: _Sheet, report: Report) -> None:
         n_lines = max(len(textwrap.wrap(text, width - 4)) for text, width in [*texts, ("x", 9)])
         sheet.row_dimensions[number].height = min(15 * n_lines + 2, _TALLEST_ROW)
         sheet.append([*map(out.cell, row, styles)])
-    sheet.append([])  # Excel would otherwise take the totals into the filter when it sorts.
-    line = Border(top=Side("thin"))
-    sheet.append([out.cell(c.total, style("total", c, font=bold, border=line)) for c in columns])
+    if any(column.total for column in columns):
+        sheet.append([])  # Excel would otherwise take the totals into the filter when it sorts.
+        line = Border(top=Side("thin"))
+        sheet.append(
+            [out.cell(c.total, style("total", c, font=bold, border=line)) for c in columns]
+        )
 
     width = sum(column.width for column in columns)
     for title, notes in report.notes.items():
