@@ -92,7 +92,7 @@ def read_days(texts: Sequence[str], order: str | None = None) -> dict[str, Days]
 
 def _is_rival(order: str, days: Days, other: Days) -> bool:
     """Return whether a reading in this order is a plausible alternative to another."""
-    own_span, other_span = (np.nanmax(each) - np.nanmin(each) for each in (days, other))
+    own_span, other_span = (np.ptp(d[~np.isnat(d)].astype(int)) for d in (days, other))
     return days.tobytes() != other.tobytes() and (order != "ymd" or bool(3 * own_span < other_span))
 
 
