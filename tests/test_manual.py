@@ -5,6 +5,7 @@ import inspect
 import re
 import shlex
 import shutil
+from contextlib import nullcontext
 
 import pytest
 
@@ -24,7 +25,8 @@ def run_python(code, names):
         exec(code, names)
         return
     example = doctest.DocTestParser().get_doctest(code, names, "page", None, 0)
-    doctest.DebugRunner(optionflags=LENIENT).run(example, clear_globs=False)
+    with pytest.warns(gridclear.InputWarning) if "# It warns" in code else nullcontext():
+        doctest.DebugRunner(optionflags=LENIENT).run(example, clear_globs=False)
     names.update(example.globs)
 
 

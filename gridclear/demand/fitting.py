@@ -58,7 +58,7 @@ def fit_demand(
     --------
     >>> fits = gridclear.fit_demand("examples/history.csv", scale=12)
     >>> fits["elasticity"].round(1).tolist()
-    [-1.2, -0.9, -1.2]
+    [-1.1, -0.9, -1.1]
     """
     options = ReadOptions(fit, columns, product, scale, period=period, shrink=shrink, **reading)
     return fit_table(source, options, progress).rows

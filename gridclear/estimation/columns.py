@@ -309,12 +309,15 @@ def factorize(table: Table, position: int) -> tuple[list[str], NDArray[np.intp]]
     import pandas as pd  # It is slow to import.
 
     cells, texts = pd.factorize(np.array(table.texts(position), object))
-    stripped, labels = pd.factorize(np.array([text.strip() or None for text in texts], object))
-    codes = stripped[cells]
+    # Labels that differ only in their spaces, such as a no-break space, look alike and are one.
+    words = [" ".join(text.split()) or None for text in texts]
+    merged, distinct = pd.factorize(np.array(words, object))
+    spelling = dict(zip(reversed(words), reversed(texts), strict=True))
+    codes = merged[cells]
     is_written = codes >= 0
     if not (is_written[1:] & (codes[1:] == codes[:-1])).any():
         codes = codes[np.maximum.accumulate(np.where(is_written, np.arange(len(codes)), 0))]
-    return labels.tolist(), codes
+    return [spelling[label].strip() for label in distinct], codes
 
 
 def _check_for_unnamed_products(table: Table, prices: Floats) -> None:

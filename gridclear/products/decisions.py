@@ -96,7 +96,7 @@ def advise_products(
     --------
     >>> table = gridclear.advise_products("examples/stock.csv", "examples/history.csv", scale=12)
     >>> table["action"].iloc[-1]
-    'hold no sale'
+    'mark down whatever is left'
     """
     import pandas as pd  # It is slow to import.
 

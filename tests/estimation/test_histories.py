@@ -255,3 +255,9 @@ def test_the_example_comes_from_its_script(tmp_path):
 )
 def test_nothing_is_counted_twice(table, lines):
     assert Demand.read(table(lines), "poisson")([20, 40]) == pytest.approx([60, 20])
+
+
+def test_a_store_is_one_whatever_spaces_its_name_has():
+    stores = ["High St", "High\u00a0St", "High  St", "High St"]
+    sales = {"week": [1, 2, 3, 4], "store": stores, "price": [20, 40] * 2, "units": [60, 20] * 2}
+    assert Demand.read(pd.DataFrame(sales), "poisson")([20, 40]) == pytest.approx([60, 20])
