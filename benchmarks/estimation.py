@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -101,9 +102,10 @@ def _with_pandas_and_statsmodels(path: Path) -> pd.DataFrame:
     for sku, rows in weeks.groupby("sku", observed=True).indices.items():
         if np.ptp(design[rows, 0]) > 0.01:
             model = sm.GLM(units[rows], design[rows], sm.families.Poisson())
-            with warnings.catch_warnings(action="ignore"):
+            # It is singular if a product was advertised never, or just when it was marked down.
+            with warnings.catch_warnings(action="ignore"), suppress(np.linalg.LinAlgError):
                 fit = model.fit(cov_type="cluster", cov_kwds={"groups": week[rows]})
-            found[sku] = fit.params[0], fit.bse[0], len(rows)
+                found[sku] = fit.params[0], fit.bse[0], len(rows)
     return pd.DataFrame.from_dict(found, "index", columns=["b", "b_standard_error", "n_totals"])
 
 

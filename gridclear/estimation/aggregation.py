@@ -69,7 +69,11 @@ def _sum(rows: pd.DataFrame, controls: Sequence[str]) -> pd.DataFrame:
     """Return one row for each series and period."""
     how = dict.fromkeys(["units", "revenue", "n_sales", "n_rows", *controls], "sum")
     how |= {"lowest": "min", "highest": "max", "is_out": "max"}
-    return rows.groupby(_KEYS, as_index=False).agg(how).astype({"is_out": float})
+    # One integer key is grouped twice as fast as three. A product or a store may be −1.
+    sizes = rows[_KEYS].max().to_numpy() + 2
+    sums = rows.groupby(np.ravel_multi_index(tuple(rows[key] + 1 for key in _KEYS), sizes)).agg(how)
+    keys = dict(zip(_KEYS, np.subtract(np.unravel_index(sums.index, sizes), 1), strict=True))
+    return sums.reset_index(drop=True).assign(**keys).astype({"is_out": float})
 
 
 def _span(cells: pd.DataFrame, keys: list[str]) -> pd.Series:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from gridclear.core.checks import Floats
 from gridclear.errors import InputError
 from gridclear.io.reading.numbers import CURRENCY, looks_numeric
+from gridclear.io.reading.packed_text import factorize_text
 from gridclear.io.reading.roles import COST, PRODUCT, Schema, column_flag, normalise_heading
 from gridclear.io.reading.table import Table
 
@@ -308,7 +309,7 @@ def factorize(table: Table, position: int) -> tuple[list[str], NDArray[np.intp]]
     """
     import pandas as pd  # It is slow to import.
 
-    cells, texts = pd.factorize(np.array(table.texts(position), object))
+    cells, texts = factorize_text(table.texts(position))
     # Labels that differ only in their spaces, such as a no-break space, look alike and are one.
     words = [" ".join(text.split()) or None for text in texts]
     merged, distinct = pd.factorize(np.array(words, object))

@@ -14,6 +14,7 @@ from gridclear.estimation import columns, other_columns
 from gridclear.estimation.aggregation import sum_by_period
 from gridclear.estimation.periods import DateColumns, Periods
 from gridclear.io.reading import numbers
+from gridclear.io.reading.packed_text import factorize_text
 from gridclear.io.reading.roles import column_flag, normalise_heading
 from gridclear.io.reading.table import Table
 
@@ -250,15 +251,17 @@ def _usable_dates(table: Table, products: Integers) -> DateColumns | None:
     """Return the columns of dates, unless there are none or each product has only one."""
     if not columns.has_periods(table) or not (dates := DateColumns(table)).positions:
         return None
-    is_constant = (pd.Series(dates.labels).groupby(products).nunique() <= 1).all()
-    return None if is_constant and "order" not in table.candidates else dates
+    if "order" in table.candidates:
+        return dates
+    by_product = pd.Series(dates.labels).groupby(products)
+    return None if by_product.min().equals(by_product.max()) else dates
 
 
 def _numbers_or_flags(table: Table, position: int) -> tuple[Floats, dict[int, str]]:
     """Return a column as numbers, with yes as 1 and no as 0, and the text of each other cell."""
     if isinstance(cells := table.columns[position], np.ndarray):
         return cells.astype(float), {}
-    codes, distinct = pd.factorize(np.array(cells, object))
+    codes, distinct = factorize_text(cells)
     words = dict.fromkeys(_YES, "1") | dict.fromkeys(_NO, "0")
     texts = [words.get(text.strip().lower(), text) for text in distinct]
     values, errors = numbers.parse_leniently(texts, table.options.decimal)

@@ -1,7 +1,12 @@
+import csv
+
+import numpy as np
 import openpyxl
 import pytest
 
 from gridclear import Demand, InputError, InputWarning, limits
+from gridclear.io.reading.dataframes import split_with_pandas
+from gridclear.io.reading.packed_text import factorize_text, mentions, up_to
 
 CLEAN = Demand.table([0.5, 20, 1250.75], [12000, 950, 0])
 COMMAS = "price,quantity\n0.5,12000\n20,950\n1250.75,0\n"
@@ -140,3 +145,16 @@ def test_a_file_past_the_limit_is_not_read(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "TABLE_BYTES", (tmp_path / "packed.xlsx").stat().st_size + 1)
     with pytest.raises(InputError, match="limit"):
         Demand.read(tmp_path / "packed.xlsx")
+
+
+@pytest.mark.parametrize("late", ["é", "é" * 3, "é" * 4, "x" * 7, "x" * 8, "x" * 60, '"a,b"', ""])
+def test_long_text_keeps_cells_that_are_longer_than_its_first(late):
+    rows = [f"{i % 7},{i},2026-03-{1 + i % 28:02} 9:{i % 60:02}" for i in range(3000)]
+    columns = split_with_pandas("\n".join([*rows, f"{late},5,soon"]), ",", 3, [1])
+    expected = list(zip(*csv.reader([*rows, f"{late},5,soon"]), strict=True))
+    for column, cells in zip(columns[::2], expected[::2], strict=True):
+        assert tuple(column) == cells
+        for found, plain in ((column, cells), (up_to(column, ":"), up_to(cells, ":"))):
+            np.testing.assert_equal(factorize_text(found), factorize_text(plain))
+    assert mentions(columns[2], ["total", "soon"])
+    assert not mentions(columns[2], ["total", "noos"])

@@ -14,10 +14,13 @@ from gridclear.errors import InputError, import_optional
 from gridclear.io.reading.cells import typed_cell
 from gridclear.io.reading.decoding import too_large
 from gridclear.io.reading.numbers import TypedCell
+from gridclear.io.reading.packed_text import WORD_BYTES, PackedText
 from gridclear.io.reading.roles import Schema
 from gridclear.io.reading.table import Table, TableColumn
 
 _MOST_TYPED = 100_000  # A column of more different times is a log, which is never written back.
+_SAMPLE_ROWS = 2000
+_WIDEST_PACKED = 48  # Python's strings take less memory for longer text, since they share repeats.
 
 
 def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
@@ -98,24 +101,58 @@ def split_with_pandas(
     The columns at the positions in `numbers` come as arrays, if pandas can parse them all.
     Irregular text is left to the slower reader, which can name the faulty line.
     """
-    content = text.rstrip("\r\n").encode()
-    options: dict[str, Any] = {"header": None, "na_filter": False, "skip_blank_lines": False}
-    options["dtype"] = {i: object for i in range(width) if i not in numbers}
+    content = text.encode().rstrip(b"\r\n")
+    texts = [i for i in range(width) if i not in numbers]
+    sample = _read_csv(content, delimiter, dtype=object, nrows=_SAMPLE_ROWS)
+    if sample.shape[1] != width:
+        return None
+    types = {i: _packed_type(sample[i]) for i in texts}
+    frame = _read_csv(content, delimiter, dtype=types)
+    if frame.shape[1] != width or any(frame[i].dtype.kind not in "fiu" for i in numbers):
+        return split_with_pandas(text, delimiter, width, ()) if numbers else None
+    columns: list[TableColumn] = [cells.to_numpy() for _, cells in frame.items()]
+    for i in texts:
+        packed = (
+            None if types[i] is object else PackedText(np.ascontiguousarray(frame[i], types[i]))
+        )
+        if packed is None:
+            columns[i] = frame[i].tolist()
+        elif packed.as_matrix(np.uint8)[:, -1].any():  # A longer cell may have been cut off.
+            columns[i] = _read_csv(content, delimiter, dtype=object, usecols=[i])[i].tolist()
+        else:
+            columns[i] = packed
+    # pandas pads short rows silently, so the separators outside quotes are counted to find them.
+    letters = np.frombuffer(content, np.uint8)
+    n_delimiters, n_breaks = (np.count_nonzero(letters == ord(c)) for c in (delimiter, "\n"))
+    if b'"' in content:
+        if f'{delimiter} "' in text:
+            return None
+        n_delimiters -= sum(_count(columns[i], delimiter) for i in texts)
+    is_regular = (n_breaks + 1, n_delimiters) == (len(frame), frame.size - len(frame))
+    return columns if is_regular else None
+
+
+def _read_csv(content: bytes, delimiter: str, **options: Any) -> pd.DataFrame:
+    """Return the cells of text as they are written, or an empty DataFrame if pandas objects."""
+    options |= {"header": None, "na_filter": False, "skip_blank_lines": False}
     if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # Later ones round correctly.
         options["float_precision"] = "round_trip"
     try:
         with warnings.catch_warnings(action="error"):
-            frame = pd.read_csv(io.BytesIO(content), sep=delimiter, **options)
+            return pd.read_csv(io.BytesIO(content), sep=delimiter, **options)
     except (ValueError, Warning):
-        frame = pd.DataFrame()
-    if frame.shape[1] != width or any(frame[i].dtype.kind not in "fiu" for i in numbers):
-        return split_with_pandas(text, delimiter, width, ()) if numbers else None
-    columns = [cells.to_numpy() if i in numbers else cells.tolist() for i, cells in frame.items()]
-    # pandas pads short rows silently, so the separators outside quotes are counted to find them.
-    n_delimiters = content.count(delimiter.encode())
-    if b'"' in content:
-        if f'{delimiter} "' in text:
-            return None
-        n_delimiters -= sum("".join(c).count(delimiter) for c in columns if isinstance(c, list))
-    is_regular = (content.count(b"\n") + 1, n_delimiters) == (len(frame), frame.size - len(frame))
-    return columns if is_regular else None
+        return pd.DataFrame()
+
+
+def _packed_type(sample: pd.Series) -> str | type[object]:
+    """Return a type of bytes with room for somewhat longer cells than these, if they are short."""
+    longest = max(len(cell.encode()) for cell in sample.fillna(""))
+    width = WORD_BYTES * (1 + (longest + 2) // WORD_BYTES)
+    return f"S{width}" if width <= _WIDEST_PACKED else object
+
+
+def _count(cells: Any, letter: str) -> int:
+    """Return how often a character occurs in a column of text."""
+    if isinstance(cells, PackedText):
+        return int(np.count_nonzero(cells.as_matrix(np.uint8) == ord(letter)))
+    return "".join(cells).count(letter)

@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gridclear.core.checks import Integers
+from gridclear.io.reading.packed_text import factorize_text, up_to
 
 Days = NDArray[np.datetime64]
 
@@ -51,8 +52,7 @@ def split_timestamps(cells: Sequence[str]) -> Timestamps:
             times = pd.Series(pd.to_datetime(days, unit="D", errors="coerce").round("s"))
             return split_timestamps(times.astype(str).fillna("").replace("NaT", "").tolist())
     minutes = {found[0] for cell in sample if (found := _MINUTES.search(cell))}
-    hours = [cell[: cell.find(":") + 1] or cell for cell in cells] if minutes else cells
-    numbers, distinct = pd.factorize(np.array(hours, object))
+    numbers, distinct = factorize_text(up_to(cells, ":") if minutes else cells)
     days = [_TIME_WITHOUT_COLON.sub("", _HOUR.sub("", text.strip())) for text in distinct]
     times = {
         text.strip().removeprefix(day) for text, day in zip(distinct, days, strict=True) if day

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from gridclear.core.checks import Floats
 from gridclear.errors import warn
 from gridclear.io.reading.numbers import CURRENCY, looks_numeric, parse_column
+from gridclear.io.reading.packed_text import mentions
 from gridclear.io.reading.table import Table, list_lines
 
 _UNIT = re.compile(
@@ -141,8 +142,9 @@ def _labelled_totals(table: Table, cells: Sequence[str], position: int) -> list[
     Total" does; or it appears once and the row adds up those above.
     """
     is_label = any(position in table.candidates.get(role, ()) for role in ("product", "store"))
-    text = "\n".join(cells).lower() if position <= 1 or is_label else ""
-    if not any(word in text for word in ("total", "totaal", "gesamt", "summe")):  # This is quick.
+    if not (
+        (position <= 1 or is_label) and mentions(cells, ("total", "totaal", "gesamt", "summe"))
+    ):
         return []
     distinct = {cell.strip(" :").lower(): cell for cell in dict.fromkeys(cells)}
     pattern = re.compile(rf"(?:(.+) )??(?:{_TOTAL})(?:[ :]+(?:for |of )?(?P<rest>.+))?")

@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from gridclear.core.checks import DOMAINS, Floats, as_floats, format_value, outs
 from gridclear.errors import InputError, warn
 from gridclear.io.reading import numbers
 from gridclear.io.reading.options import DEFAULT_OPTIONS, ReadOptions
+from gridclear.io.reading.packed_text import select_rows
 from gridclear.io.reading.roles import Schema, column_flag
 
 NumberedRow = tuple[int, list[str]]  # A row's line number, and its cells.
@@ -127,9 +127,8 @@ class Table:
         if rows.all():
             return
         self.lines = self.lines[rows]
-        is_kept = rows.tolist()
         self.columns = [
-            cells[rows] if isinstance(cells, np.ndarray) else list(compress(cells, is_kept))
+            cells[rows] if isinstance(cells, np.ndarray) else select_rows(cells, rows)
             for cells in self.columns
         ]
 
