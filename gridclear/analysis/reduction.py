@@ -103,7 +103,7 @@ class GapReduction:
         view = self.view
         if not isinstance(view.source, GridSource) or self.windows.first_bins.size > 0:
             return False
-        return can_tally_sparsely(view.source.grid.demand, view.axes, self.group_dims)
+        return can_tally_sparsely(view.axes, self.group_dims)
 
     @cached_property
     def _is_grouped(self) -> tuple[bool, ...]:

@@ -143,20 +143,20 @@ def evaluate_into_tallies(
             tally_gaps(values.reshape(-1), runs, tally)
         return
     problem = kernel_curve(curve), fixed_prices.kernel_axes(axes), scratch.tile
-    if sparsely and not count_knots(curve):
+    if sparsely:
         tally_sparsely(*problem, scratch.gap_batch, runs, tallies)
     else:
         gaps = _one_curve.results(_GAPS, max(FUSED_CELLS, len(axes["capacity"])))
         tally_block(*problem, gaps, runs, tallies)
 
 
-def can_tally_sparsely(demand: Demands, axes: BlockAxes, grouped_by: Collection[str]) -> bool:
+def can_tally_sparsely(axes: BlockAxes, grouped_by: Collection[str]) -> bool:
     """Return whether it is possible, and pays, to solve only the cells that can have a gap."""
     is_long = all(
         len(axes[dim]) >= _SHORTEST_SPARSE_AXIS and dim not in grouped_by
         for dim in ("p2", "capacity")
     )
-    return is_long and is_plain(axes) and not all(map(count_knots, curves_at(demand, axes)))
+    return is_long and is_plain(axes)
 
 
 def compiling_for(

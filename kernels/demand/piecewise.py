@@ -215,23 +215,43 @@ def _skip(
 
 
 @inline
+def _shortfall(row: Row, capacity: float) -> float:
+    """Return how far below D(p2) sales are when they reach the capacity, to within rounding."""
+    return -math.inf if is_ample(row, capacity) else row.demand2 - capacity + row.slack2
+
+
+@inline
+def crosses_by(curve: Piecewise, row: Row, cursor: Cursor, capacity: float) -> bool:
+    """Return whether sales reach the capacity by the end of the cursor's segment."""
+    is_last = cursor.knot >= len(curve.prices)
+    return is_last or _reaches(curve, row, cursor.knot, _shortfall(row, capacity))
+
+
+@inline
+def move_to(curve: Piecewise, row: Row, cursor: Cursor, capacity: float) -> Cursor:
+    """Return the cursor on the segment where sales first reach a capacity that is not sold out."""
+    if crosses_by(curve, row, cursor, capacity):
+        return cursor
+    knot, best, shortfall = cursor.knot, cursor.best_within, _shortfall(row, capacity)
+    if knot + _FAR < len(curve.prices) and not _reaches(curve, row, knot + _FAR, shortfall):
+        knot, best = _skip(curve, row, knot, best, shortfall)
+    return _walk(curve, row, knot, best, shortfall)
+
+
+@inline
 def advance(
     curve: Piecewise, row: Row, cursor: Cursor, capacity: float
 ) -> tuple[Cursor, Point, Point]:
     """Return the next cursor, the point where sales first reach the capacity, and the best peak."""
-    # A knot that touches the capacity to within rounding reaches it.
-    shortfall = -math.inf if is_ample(row, capacity) else row.demand2 - capacity + row.slack2
-    has_choice = row.p2 < row.p1 and not is_sold_out(row, capacity)
-    if (
-        has_choice
-        and cursor.knot < len(curve.prices)
-        and not _reaches(curve, row, cursor.knot, shortfall)
-    ):
-        knot, best = cursor.knot, cursor.best_within
-        if knot + _FAR < len(curve.prices) and not _reaches(curve, row, knot + _FAR, shortfall):
-            knot, best = _skip(curve, row, knot, best, shortfall)
-        cursor = _walk(curve, row, knot, best, shortfall)
+    if row.p2 < row.p1 and not is_sold_out(row, capacity):
+        cursor = move_to(curve, row, cursor, capacity)
+    crossing, peak = crossing_on(cursor, capacity)
+    return cursor, crossing, peak
 
+
+@inline
+def crossing_on(cursor: Cursor, capacity: float) -> tuple[Point, Point]:
+    """Return the crossing on the cursor's segment, and the best peak before it."""
     # θ, sales and (1 − θ)·d1 are linear in each other along a segment.
     left, right = cursor.left, cursor.right
     share = clip((capacity - left.sales) * (1.0 / (right.sales - left.sales)), 0.0, 1.0)
@@ -240,7 +260,7 @@ def advance(
     weight = clip(weight / (weight + share * right.unserved), 0.0, 1.0)
     early = right.early + weight * (left.early - right.early)
     peak = cursor.best_within if cursor.best_within.theta < theta else cursor.best_before
-    return cursor, Point(theta, early), peak
+    return Point(theta, early), peak
 
 
 @inline

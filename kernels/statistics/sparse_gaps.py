@@ -1,4 +1,4 @@
-"""Gap statistics for linear or exponential demand, which solve only cells that can have a gap.
+"""Gap statistics for the plain model, which solve only the cells that can have a gap.
 
 A *gap* is the percentage of the optimal revenue that a policy loses. As its capacity c rises, a row
 (p1, p2, α) is first *sold out* at p1, then *binding*, and then *ample* for all who would pay p2. A
@@ -6,25 +6,38 @@ sold-out cell has no gap. All the ample cells of a row have the same gap. In a b
 releasing everything earns at least p2·c + (p1 − p2)·α·D(p1), so both gaps are zero once that
 exceeds what the other policies earn.
 
-The vector lanes run across p2, whose lowest values keep a gap longest. Gaps are collected in a
-*batch* of scratch memory, and then added to the statistics together.
+With closed forms, the vector lanes run across p2, whose lowest values keep a gap longest. A table
+is walked row by row. Gaps are collected in a *batch* of scratch memory, and then added to the
+statistics together.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gridclear.kernels import policies
 from gridclear.kernels.arithmetic import larger, smaller
-from gridclear.kernels.demand.families import KernelCurve, advance, find_peaks, make_row, start
+from gridclear.kernels.demand.families import (
+    KernelCurve,
+    advance,
+    by_form,
+    find_peaks,
+    make_row,
+    start,
+)
+from gridclear.kernels.demand.piecewise import Piecewise, crosses_by, crossing_on, move_to
 from gridclear.kernels.fixed_prices.plain import LANES
 from gridclear.kernels.jit import inline, inline_ir, kernel, routine
 from gridclear.kernels.records import (
     TILE_ROWS,
     Axes,
+    Floats,
     Integers,
+    Point,
     Record,
     Results,
+    Row,
     Scratch,
     Tile,
     aligned_empty,
@@ -64,6 +77,12 @@ def _flush(batch: GapBatch, n: int, weights: Integers | None, group: int, tallie
     add_scattered(batch.naive[:n], weights, batch.cell, group, tallies[1])
 
 
+@inline
+def _best_other(row: Row, peak: Point) -> float:
+    """Return a revenue above which releasing everything beats both the peak and holding no sale."""
+    return larger(policies.revenue_at(row, peak), row.p1 * row.demand1) * (1.0 + 1e-12)
+
+
 @routine
 def _solve_ample(tile: Tile, batch: GapBatch, n_rows: int, end: int, stride: int) -> None:
     """Put each row's gaps at ample capacity in the batch, and set its `gap_limit`.
@@ -75,8 +94,7 @@ def _solve_ample(tile: Tile, batch: GapBatch, n_rows: int, end: int, stride: int
         row, peak = get_row(tile, i), get_peak(tile, i)
         first_ample = end + i * stride - batch.n_ample[i]
         _put(batch, i, first_ample, policies.ample(row, math.inf, peak), batch.n_ample[i] > 0)
-        best_other = larger(policies.revenue_at(row, peak), row.p1 * row.demand1) * (1.0 + 1e-12)
-        break_even = (best_other - (row.p1 - row.p2) * row.alpha * row.demand1) / row.p2
+        break_even = (_best_other(row, peak) - (row.p1 - row.p2) * row.alpha * row.demand1) / row.p2
         batch.gap_limit[i] = smaller(break_even, row.demand2)
 
 
@@ -128,6 +146,97 @@ def _fill_rows(
     return n_rows
 
 
+class _Rows(NamedTuple):
+    """The rows in the tile, which differ only in p2, and where their cells are in the block."""
+
+    n_valid: int
+    n_padded: int
+    first: int  # This is the position of the first row's first cell.
+    stride: int  # This is the distance between rows.
+    low: int  # This many capacities are sold out.
+    group: int
+
+
+@inline_ir
+def _tally_ample(
+    tile: Tile, batch: GapBatch, rows: _Rows, n_capacity: int, tallies: Tallies
+) -> None:
+    """Add the gaps of the rows' ample cells to the statistics. The tile must have their peaks."""
+    _solve_ample(tile, batch, rows.n_padded, rows.first + n_capacity, rows.stride)
+    _flush(batch, rows.n_padded, batch.n_ample, rows.group, tallies)
+
+
+@inline
+def _tally_across_rows(
+    curve: KernelCurve,
+    capacities: Floats,
+    tile: Tile,
+    batch: GapBatch,
+    rows: _Rows,
+    tallies: Tallies,
+) -> None:
+    """Add the gaps of the rows to the statistics, one capacity at a time."""
+    find_peaks(curve, tile, rows.n_padded)
+    _tally_ample(tile, batch, rows, len(capacities), tallies)
+    n_open, held = rows.n_valid, 0
+    for k in range(rows.low, len(capacities)):
+        while n_open > 0 and batch.gap_limit[np.uintp(n_open - 1)] < capacities[k]:
+            n_open -= 1
+        n = n_open + -n_open % LANES
+        _solve_binding(curve, tile, batch, held, n, capacities[k], rows.first + k, rows.stride)
+        held += n
+        if held >= _BATCH_CELLS or n == 0 or k == len(capacities) - 1:
+            _flush(batch, held, None, rows.group, tallies)
+            held = 0
+        if n == 0:
+            break
+
+
+@inline
+def _tally_along_rows(
+    curve: Piecewise,
+    capacities: Floats,
+    tile: Tile,
+    batch: GapBatch,
+    rows: _Rows,
+    tallies: Tallies,
+) -> None:
+    """Add the gaps of the rows to the statistics, with one walk along a table for each row."""
+    held = 0
+    for i in range(rows.n_valid):
+        row, high = get_row(tile, i), len(capacities) - batch.n_ample[i]
+        cursor = start(curve, row, get_peak(tile, i))
+        k = rows.low
+        while k < len(capacities):
+            c = capacities[np.uintp(k)] if k < high else math.inf
+            cursor = move_to(curve, row, cursor, c)
+            if k == high:
+                tile.peak_theta[i], tile.peak_early[i] = crossing_on(cursor, c)[1]
+                break
+            # No fewer customers buy early at a crossing than at the end of its segment.
+            needed = _best_other(row, cursor.best_within) - (row.p1 - row.p2) * cursor.right.early
+            first, stop, n = k, min(high, k + TILE_ROWS), 0
+            while k == first or (
+                k < stop and crosses_by(curve, row, cursor, capacities[np.uintp(k)])
+            ):
+                n += row.p2 * capacities[np.uintp(k)] <= needed
+                k += 1
+            for j in range(n):
+                c = capacities[np.uintp(first + j)]
+                crossing, peak = crossing_on(cursor, c)
+                results = policies.compare(row, c, c, crossing, peak)
+                _put(batch, held + j, rows.first + i * rows.stride + first + j, results, True)
+            held += n
+            if held >= _BATCH_CELLS:
+                _flush(batch, held, None, rows.group, tallies)
+                held = 0
+    _flush(batch, held, None, rows.group, tallies)
+    _tally_ample(tile, batch, rows, len(capacities), tallies)
+
+
+_tally_rows = by_form(_tally_across_rows, _tally_along_rows)
+
+
 @kernel
 def tally_sparsely(
     curve: KernelCurve, axes: Axes, scratch: Scratch, batches: Scratch, runs: Runs, tallies: Tallies
@@ -139,7 +248,7 @@ def tally_sparsely(
 
     Parameters
     ----------
-    curve : Linear or Exponential
+    curve : Linear, Exponential or Piecewise
         The demand curve, which gives items for a price in currency/item.
     axes : Axes
         Ascending values of p1 and p2 (currency/item), α (share) and capacity (items).
@@ -169,18 +278,5 @@ def tally_sparsely(
                         tally.largest[group], tally.largest_at[group] = 0.0, first
 
                 tile.alpha[:padded] = axes.alpha[i_alpha] + 0.0
-                find_peaks(curve, tile, padded)
-                _solve_ample(tile, batch, padded, first + n_capacity, stride)
-                _flush(batch, padded, batch.n_ample, group, tallies)
-                n_open, held = n_rows, 0
-                for k in range(low, n_capacity):
-                    while n_open > 0 and batch.gap_limit[np.uintp(n_open - 1)] < axes.capacity[k]:
-                        n_open -= 1
-                    n = n_open + -n_open % LANES
-                    _solve_binding(curve, tile, batch, held, n, axes.capacity[k], first + k, stride)
-                    held += n
-                    if held >= _BATCH_CELLS or n == 0 or k == n_capacity - 1:
-                        _flush(batch, held, None, group, tallies)
-                        held = 0
-                    if n == 0:
-                        break
+                rows = _Rows(n_rows, padded, first, stride, low, group)
+                _tally_rows(curve, axes.capacity, tile, batch, rows, tallies)

@@ -48,9 +48,11 @@ def test_the_bucket_index_finds_each_segment(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("demand", ["linear", "exponential", "linear:a=1.3,b=2"])
+@pytest.mark.parametrize("demand", ["linear", "exponential", "linear:a=1.3,b=2", "bumpy", *CURVES])
 @pytest.mark.parametrize("by", [None, "alpha", "p1", ["alpha", "p1"]])
 def test_statistics_that_skip_cells_are_those_of_every_cell(demand, by):
+    bumpy = Demand.table([0, 0.4, 0.6, 0.7, 0.8, 1], [1, 0.6, 0.6, 0.1, 0.08, 0])
+    demand = bumpy if demand == "bumpy" else CURVES[demand]() if demand in CURVES else demand
     grid = Grid("0:1.2:0.1", "0:1.2:0.004", "0:1:0.25", "0:1:0.04,inf", demand=demand)
     found, expected = gap_stats(grid, by), gap_stats(sweep(grid).load(), by)
     np.testing.assert_allclose(found.gap_mean, expected.gap_mean, rtol=1e-12)
