@@ -196,14 +196,14 @@ class GroupedTopK:
         def by_group(values: NDArray[Any]) -> NDArray[Any]:
             """Return a row of the block's values for each group in `may_enter`."""
             ordered = np.broadcast_to(values, shape).transpose(axes)
-            return ordered[may_enter].reshape(may_enter.sum(), -1)
+            return (ordered if may_enter.all() else ordered[may_enter]).reshape(may_enter.sum(), -1)
 
         if (count := self._scores.shape[1]) == 1:  # Booleans are quicker to transpose than floats.
             is_best = scores == np.expand_dims(self._sign * best, groups.reduced_axes)
             columns = by_group(is_best).argmax(axis=1, keepdims=True)
             top = np.broadcast_to(best, may_enter.shape)[may_enter][:, None]
         else:
-            rows = self._sign * by_group(scores)
+            rows = by_group(scores) if self._sign > 0 else -by_group(scores)
             columns = _top_columns(rows, count)
             top = np.take_along_axis(rows, columns, axis=1)
         # Convert each row and column back to a position in the block, and then in the view.
@@ -232,9 +232,14 @@ def _top_columns(rows: Floats, count: int) -> Positions:
     """
     if count >= rows.shape[1]:
         return np.broadcast_to(np.arange(rows.shape[1]), rows.shape)
-    least = -np.partition(-rows, count - 1, axis=1)[:, count - 1 : count]
-    is_short = np.isnan(least)  # The row has fewer than `count` values that are not NaN.
-    above = np.where(is_short, rows == rows, rows > least)
-    equal = np.where(is_short, ~above, rows == least)
-    room = count - above.sum(axis=1, keepdims=True)
-    return np.nonzero(above | (equal & (equal.cumsum(axis=1) <= room)))[1].reshape(-1, count)
+    negated = -rows  # Partitioning puts NaN last.
+    negated.partition(count - 1, axis=1)
+    least = -negated[:, count - 1 : count]
+    above, equal = rows > least, rows == least
+    for row in np.flatnonzero(np.isnan(least)):  # It has fewer than `count` numbers.
+        equal[row] = np.isnan(rows[row])
+        above[row] = ~equal[row]
+    room = count - np.count_nonzero(above, axis=1, keepdims=True)
+    if (np.count_nonzero(equal, axis=1, keepdims=True) > room).any():
+        equal &= equal.cumsum(axis=1) <= room
+    return np.flatnonzero(above | equal).reshape(-1, count) % rows.shape[1]

@@ -6,7 +6,7 @@ cube's chunks, which makes a top-10 query about 25 times as fast.
 
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 import xarray as xr
@@ -92,15 +92,11 @@ def _selects(variable: xr.Variable, layer: str, region: Region) -> bool:
     if array.name == layer:
         return variable.dims == tuple(edges)
     shape = [cuts[-1] for cuts in edges.values()]
-    strides = np.cumprod([1, *reversed(shape[1:])])[::-1]
-
-    def cell_numbers(at: Iterable[Positions]) -> Positions:
-        terms = [i * stride for i, stride in zip(at, strides, strict=True)]
-        return reduce(lambda inner, outer: np.add.outer(outer, inner), terms[::-1])
+    strides = tuple(np.cumprod([1, *reversed(shape[1:])])[::-1].tolist())
 
     def numbered_chunk(*place: int) -> Positions:
-        spans = (cuts[i : i + 2] for cuts, i in zip(edges.values(), place, strict=True))
-        return cell_numbers(np.arange(*span) for span in spans)
+        spans = (range(*cuts[i : i + 2]) for cuts, i in zip(edges.values(), place, strict=True))
+        return _numbered_chunk(tuple(spans), strides)
 
     def line(k: int, along: int | slice) -> tuple[int | slice, ...]:
         """Return an index that is `along` on axis k, and 0 on the others."""
@@ -123,7 +119,19 @@ def _selects(variable: xr.Variable, layer: str, region: Region) -> bool:
     found = get(tasks, [[("line", k, key) for key in keys] for k, keys in enumerate(lines)])
     for k, parts in enumerate(found):
         along = variable.dims[k : k + 1]
-        expected = cell_numbers(region[dim] if dim in along else region[dim][:1] for dim in edges)
+        at = (region[dim] if dim in along else region[dim][:1] for dim in edges)
+        expected = _cell_numbers(at, strides)
         if not np.array_equal(np.concatenate(parts), expected.ravel()):
             return False
     return True
+
+
+def _cell_numbers(at: Iterable[Positions], strides: tuple[int, ...]) -> Positions:
+    """Return the numbers of the cells at every combination of these positions along each axis."""
+    terms = [i * stride for i, stride in zip(at, strides, strict=True)]
+    return reduce(lambda inner, outer: np.add.outer(outer, inner), terms[::-1])
+
+
+@lru_cache(maxsize=1)  # Each variable of a point or a thin slice asks for the same chunk.
+def _numbered_chunk(spans: tuple[range, ...], strides: tuple[int, ...]) -> Positions:
+    return _cell_numbers((np.arange(span.start, span.stop) for span in spans), strides)
