@@ -14,7 +14,7 @@ from gridclear.kernels.runtime.choice import compile_setting, variants_to_compil
 from gridclear.kernels.runtime.parallel import compiling_in_processes, share_out
 from gridclear.parallel.scheduling import count_threads
 from gridclear.solvers.evaluation import OUTPUT_SETS, evaluate, gaps_at
-from gridclear.store.chunk_stats import stats_of_chunk
+from gridclear.store.codec import encode_floats
 
 
 def call_every_kernel() -> None:
@@ -32,7 +32,7 @@ def call_every_kernel() -> None:
     optimal_prices(0, 1, Demand.table([0, 0.2, 1], [3, 0.4, 0]))  # This needs the search over θ.
     advise(Grid(0.5, 0.2, [0.2, 0.8], 0.6))
     Demand.table([1, 2, 3], [2, 1, 0], "linear")
-    stats_of_chunk("theta_opt", np.zeros(1), bytes(4))
+    encode_floats(np.zeros(1))
 
 
 def precompile(workers: int | None, report: Callable[[int, int], object]) -> Path | None:

@@ -1,5 +1,7 @@
 """Fixtures that all the tests share."""
 
+import functools
+import math
 import os
 import shutil
 import subprocess
@@ -10,6 +12,7 @@ import pytest
 import gridclear
 from gridclear.cli.main import main
 from gridclear.store import layout
+from gridclear.store.shards import ChunkFiles
 from tests.helpers import EXAMPLES
 
 
@@ -24,19 +27,37 @@ def paper_grid():
 
 
 @pytest.fixture(scope="session")
-def paper_path(paper_grid, tmp_path_factory):
-    """The path of the paper's cube, in many chunks of uneven size. Tests must not change it."""
-    path = tmp_path_factory.mktemp("cubes") / "paper.zarr"
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(layout, "_CHUNK_CELLS", 400)
-        gridclear.sweep(paper_grid, path)
-    return path
+def paper_paths(paper_grid, tmp_path_factory):
+    """A function that gives the path of the paper's cube, with or without shards."""
+
+    @functools.cache
+    def path_of(shards):
+        path = tmp_path_factory.mktemp("cubes") / "paper.zarr"
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(layout, "_CHUNK_CELLS", 400)
+            gridclear.sweep(paper_grid, path, shards=shards)
+        return path
+
+    return path_of
 
 
 @pytest.fixture(scope="session")
-def paper_cube(paper_path):
+def paper_path(paper_paths):
+    """The path of the paper's cube, in many chunks of uneven size. Tests must not change it."""
+    return paper_paths(False)
+
+
+@pytest.fixture(scope="session")
+def paper_cube(paper_paths):
     """The paper's cube, loaded into memory."""
-    return gridclear.open_cube(paper_path).load()
+    return gridclear.open_cube(paper_paths(False)).load()
+
+
+@pytest.fixture(params=[False, True], ids=["chunks", "shards"])
+def shards(request, monkeypatch):
+    """Whether cubes have shards. This process's sweeps follow it, whatever their size."""
+    monkeypatch.setattr(layout, "_FEWEST_SHARDED_BLOCKS", 0 if request.param else math.inf)
+    return request.param
 
 
 @pytest.fixture
@@ -83,15 +104,12 @@ def spawn():
 
 @pytest.fixture
 def chunk_reads(monkeypatch):
-    """The keys of the result chunks that are read from local cubes."""
-    from gridclear.store.files import LocalFiles
+    """The keys of the result chunks that are read from cubes."""
+    keys, get = [], ChunkFiles.get
 
-    keys, get = [], LocalFiles.get
+    def recording_get(self, name, place):
+        keys.append(layout.chunk_key(name, place))
+        return get(self, name, place)
 
-    def recording_get(self, key):
-        if key.count(".") >= 4:
-            keys.append(key)
-        return get(self, key)
-
-    monkeypatch.setattr(LocalFiles, "get", recording_get)
+    monkeypatch.setattr(ChunkFiles, "get", recording_get)
     return keys

@@ -54,3 +54,7 @@ def contents(folder):
 def chunks_of(cube):
     """Return the bytes of every chunk of a stored cube, by key."""
     return {key: data for key, data in contents(cube).items() if "/c." in key}
+
+
+def shards_flag(shards):
+    return "--shards" if shards else "--no-shards"

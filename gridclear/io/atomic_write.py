@@ -8,7 +8,14 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from gridclear.errors import InputError
-from gridclear.io.locations import Location, connect, local_path, remote_errors, rename_over
+from gridclear.io.locations import (
+    Location,
+    connect,
+    local_path,
+    make_folder,
+    remote_errors,
+    rename_over,
+)
 
 # An interrupted command exits without running `finally`, so it deletes these files itself.
 temporary_paths: set[Path] = set()
@@ -38,6 +45,7 @@ def atomic_write(location: Location, *, overwrite: bool = True) -> Iterator[Path
         yield partial
         if path is None:
             with remote_errors(name, "write"):
+                make_folder(store, key.rpartition("/")[0])
                 store.put_file(str(partial), key)
         else:
             rename_over(partial, path)

@@ -27,6 +27,8 @@ def local_path(location: Location) -> Path | None:
         raise InputError(f"{location!r:.80} is not a location. Give a path or a URL.")
     text = os.fspath(location)
     if url := _URL.match(text):
+        if url[0].lower() == "local://":  # This is fsspec's name for a plain path.
+            return local_path(text[url.end() :])
         if url[0].lower() != "file://":
             return None
         from urllib.request import url2pathname
@@ -82,6 +84,16 @@ def connect(url: str, *, to_write: bool = False) -> tuple["AbstractFileSystem", 
         return fsspec.url_to_fs(url, use_listings_cache=False)
     except ValueError as error:
         raise InputError(f"Cannot use {url}: {error}. Give a path or an s3:// URL.") from None
+
+
+def make_folder(store: "AbstractFileSystem", path: str) -> None:
+    """Create a folder on a file system that has real ones, such as SFTP or HDFS.
+
+    The object stores, which are fsspec's asynchronous file systems, need none, and would create a
+    misspelt bucket.
+    """
+    if not getattr(store, "fs", store).async_impl:  # A cache or a prefix wraps another as `fs`.
+        store.makedirs(path, exist_ok=True)
 
 
 @contextmanager

@@ -5,8 +5,10 @@ Items are drawn only as needed, so memory and graph size do not grow with their 
 
 import itertools
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, TypeVar
@@ -25,6 +27,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _BATCH_PER_THREAD = 128
+_run_has_ended: ContextVar[threading.Event | None] = ContextVar("has_ended", default=None)
 
 
 def active_client(workers: int | None) -> "Client | None":
@@ -100,7 +103,8 @@ def run_on_threads(
         # Dask keeps each result until its batch ends. Emptying the list frees the memory now.
         collect(*holder.pop())
 
-    pool = ThreadPoolExecutor(n_threads, "gridclear")
+    has_ended = threading.Event()
+    pool = ThreadPoolExecutor(n_threads, "gridclear", _run_has_ended.set, (has_ended,))
     try:
         for batch in batches(items, _BATCH_PER_THREAD * n_threads):
             graph = {("block", i): (partial(run_one, item),) for i, item in enumerate(batch)}
@@ -108,7 +112,14 @@ def run_on_threads(
             callbacks = [(None, None, None, collect_one, None)]
             get_async(pool.submit, 2 * n_threads, graph, list(graph), callbacks=callbacks)
     finally:
+        has_ended.set()
         pool.shutdown(cancel_futures=True)
+
+
+def stop_if_cancelled() -> None:
+    """End a long task early, if its run on threads was interrupted or has failed elsewhere."""
+    if (has_ended := _run_has_ended.get()) and has_ended.is_set():
+        raise CancelledError
 
 
 def for_each(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

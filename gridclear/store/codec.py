@@ -4,6 +4,9 @@ These are standard Zarr codecs, so any Zarr reader can decode them. Calling them
 Zarr's cost for each call, and its copies.
 """
 
+import math
+import struct
+import threading
 from typing import Any
 
 import google_crc32c
@@ -11,10 +14,31 @@ import numpy as np
 from numcodecs import VLenUTF8, blosc
 from numpy.typing import NDArray
 
-_LEVEL = 1  # At level 5 a sweep takes over a tenth longer, for 4% fewer bytes.
+from gridclear.kernels.compression import Output, compress_floats, new_output
+
+Encoded = bytes | memoryview
+
+_LEVEL = 1  # Level 5 takes over a third longer, for 4% fewer bytes.
 _BLOSC_BLOCK = 2**16
 CHECKSUM_BYTES = 4
 _HEADER_BYTES = 16
+# This starts a Blosc frame: the versions of Blosc's and LZ4's formats; the flags for LZ4 with no
+# shuffle and no split of a block; the size of an item; and five sizes.
+_FRAME, _FRAME_FORMAT = struct.Struct("<4B5I"), (2, 1, 0x30, 1)
+
+
+class _Scratch(threading.local):
+    """Each thread's memory for compression. Fresh memory would cost page faults."""
+
+    _n_floats = 0
+
+    def output(self, n_floats: int) -> Output:
+        if n_floats > self._n_floats:
+            self._n_floats, self._output = n_floats, new_output(n_floats)
+        return self._output
+
+
+_scratch = _Scratch()
 
 
 def zarr_compressors() -> list[dict[str, Any]]:
@@ -24,8 +48,22 @@ def zarr_compressors() -> list[dict[str, Any]]:
     return [{"name": "blosc", "configuration": settings}, {"name": "crc32c"}]
 
 
-def encode(chunk: NDArray[Any]) -> tuple[bytes, bytes]:
-    """Return the compressed bytes of a chunk and their checksum, which together are its file.
+def zarr_codecs(dtype: str, chunk_in_shard: tuple[int, ...] | None = None) -> list[dict[str, Any]]:
+    """Return the whole list of an array's codecs. With shards, it needs the shape of a chunk."""
+    little_endian: dict[str, Any] = {"name": "bytes", "configuration": {"endian": "little"}}
+    first = {"name": "bytes"} if dtype.endswith("int8") else little_endian
+    if dtype == "string":
+        first = {"name": "vlen-utf8", "configuration": {}}
+    codecs = [first, *zarr_compressors()]
+    if chunk_in_shard is None:
+        return codecs
+    sharding = {"chunk_shape": chunk_in_shard, "codecs": codecs, "index_location": "end"}
+    sharding["index_codecs"] = [little_endian, {"name": "crc32c"}]
+    return [{"name": "sharding_indexed", "configuration": sharding}]
+
+
+def encode(chunk: NDArray[Any]) -> bytes:
+    """Return the compressed bytes of a chunk, followed by their checksum.
 
     There is no shuffle, because it would break up the long runs of equal values in a cube.
     """
@@ -36,22 +74,43 @@ def encode(chunk: NDArray[Any]) -> tuple[bytes, bytes]:
     packed = blosc.compress(
         chunk.reshape(-1).view(np.uint8), b"lz4", _LEVEL, blosc.NOSHUFFLE, _BLOSC_BLOCK
     )
-    return packed, _checksum(packed)
+    return with_checksum(packed)
+
+
+def encode_floats(chunk: NDArray[np.float64]) -> tuple[Encoded, float, float]:
+    """Return what `encode` does, but faster, with the least and the largest value or else NaN.
+
+    The bytes are in this thread's buffer, which its next call overwrites. Copying them would hold
+    the GIL, and so keep the other workers waiting.
+    """
+    floats = np.require(chunk, np.float64, ["C", "W", "A"]).reshape(-1)
+    out = _scratch.output(len(floats))
+    end, low, high = compress_floats(floats, floats.view(np.uint64), out, _FRAME.size)
+    ends = (low, high) if low <= high else (math.nan, math.nan)
+    if end >= floats.nbytes:  # Blosc stores such a chunk as it is.
+        return encode(chunk), *ends
+    # The frame has one block. These are the sizes of the chunk, the block and the frame, and then
+    # where the block starts and its size once compressed.
+    sizes = floats.nbytes, floats.nbytes, end, _FRAME.size - 4, end - _FRAME.size
+    encoded = out.octets.data[: end + CHECKSUM_BYTES]
+    _FRAME.pack_into(encoded, 0, *_FRAME_FORMAT, *sizes)
+    encoded[end:] = checksum(out.octets[:end])
+    return encoded, *ends
 
 
 def find_damage(stored: bytes | None) -> str | None:
-    """Return what is wrong with a chunk's file, such as "is missing", or None if it is intact."""
+    """Return what is wrong with an encoded chunk, such as "is missing", or None if it is intact."""
     if stored is None:
         return "is missing"
     if len(stored) < _HEADER_BYTES + CHECKSUM_BYTES:
         return "is cut short"
-    if _checksum(stored[:-CHECKSUM_BYTES]) != stored[-CHECKSUM_BYTES:]:
+    if checksum(np.frombuffer(stored, np.uint8)[:-CHECKSUM_BYTES]) != stored[-CHECKSUM_BYTES:]:
         return "fails its checksum"
     return None
 
 
 def decode(stored: bytes | None, shape: tuple[int, ...], dtype: str) -> NDArray[Any]:
-    """Return the chunk in a file. Raise ValueError, saying what is wrong, if it is damaged."""
+    """Return a chunk's values. Raise ValueError, saying what is wrong, if it is damaged."""
     if damage := find_damage(stored):
         raise ValueError(damage)
     assert stored is not None
@@ -64,10 +123,16 @@ def decode(stored: bytes | None, shape: tuple[int, ...], dtype: str) -> NDArray[
     return chunk
 
 
-def checksum_as_int(checksum: bytes) -> int:
-    """Return the four bytes of a checksum as an integer."""
-    return int.from_bytes(checksum, "little")
-
-
-def _checksum(data: bytes) -> bytes:
+def checksum(data: bytes | NDArray[np.uint8]) -> bytes:
+    """Return the CRC32C of some bytes."""
     return google_crc32c.value(data).to_bytes(CHECKSUM_BYTES, "little")
+
+
+def with_checksum(data: bytes) -> bytes:
+    """Return some bytes followed by their checksum."""
+    return data + checksum(data)
+
+
+def checksum_of(stored: Encoded) -> int:
+    """Return the checksum that an encoded chunk ends in, without testing it."""
+    return int.from_bytes(stored[-CHECKSUM_BYTES:], "little")

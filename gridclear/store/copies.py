@@ -1,5 +1,6 @@
 """Cubes that are read through xarray: NetCDF exports, and Zarr that another program wrote."""
 
+import asyncio
 import atexit
 import shutil
 import tempfile
@@ -10,6 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import xarray as xr
+from zarr.abc.buffer import Buffer, BufferPrototype
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
+from zarr.storage import FsspecStore, LocalStore
 
 from gridclear.errors import CubeError, InputError, InputWarning
 from gridclear.io.locations import netcdf_path
@@ -18,7 +22,7 @@ from gridclear.sources.base import Region, Values
 from gridclear.sources.dataset import DatasetSource
 from gridclear.store.detect import ROOT
 from gridclear.store.edits import Snapshot
-from gridclear.store.files import Files, LocalFiles
+from gridclear.store.files import Files, LocalFiles, RemoteFiles
 from gridclear.store.header import repair_command
 
 _MAKE_AGAIN = "Make it again from its cube."
@@ -52,6 +56,28 @@ class _Copy(DatasetSource):
         self.opened.close()
 
 
+class _Remote(FsspecStore):
+    """A Zarr store that reads as a cube is read: with a link's query, and by portable ranges."""
+
+    def __init__(self, files: RemoteFiles) -> None:
+        listing = FsspecStore.from_mapper(files.mapper())
+        super().__init__(listing.fs, read_only=True, path=listing.path)
+        self._files = files
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        content = await asyncio.to_thread(self._read, key, byte_range)
+        return None if content is None else prototype.buffer.from_bytes(content)
+
+    def _read(self, key: str, wanted: ByteRequest | None) -> bytes | None:
+        if isinstance(wanted, RangeByteRequest):
+            return self._files.part(key, wanted.start, wanted.end - wanted.start)
+        if wanted is None or isinstance(wanted, OffsetByteRequest):
+            return (content := self._files.get(key)) and content[wanted.offset if wanted else 0 :]
+        return (content := self._files.tail(key, wanted.suffix)) and content[-wanted.suffix :]
+
+
 def open_netcdf(files: Files) -> DatasetSource:
     """Open a NetCDF export. One at a URL is downloaded to a file that lasts until Python exits."""
     if isinstance(files, LocalFiles):
@@ -74,11 +100,9 @@ def open_zarr(files: Files, attrs: Mapping[str, object]) -> DatasetSource:
 
     For an amended cube, `attrs` restores the attributes that xarray may have dropped from it.
     """
-    from zarr.storage import LocalStore
-
     folder = files.root if isinstance(files, LocalFiles) else None
     store = (
-        LocalStore(files.root, read_only=True) if isinstance(files, LocalFiles) else files.mapper()
+        LocalStore(files.root, read_only=True) if isinstance(files, LocalFiles) else _Remote(files)
     )
     with _reporting_damage(files), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated|Object at")

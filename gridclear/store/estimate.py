@@ -11,7 +11,7 @@ from gridclear.kernels.runtime.choice import Job
 from gridclear.parallel import scheduling
 from gridclear.parallel.tiling import Block
 from gridclear.store.files import Files
-from gridclear.store.layout import BlockTask, Layout, VariableGroup
+from gridclear.store.layout import Layout, VariableGroup
 from gridclear.store.writer import encode_block
 
 _SAMPLE_BLOCKS = 48
@@ -50,8 +50,8 @@ def _estimate_group(layout: Layout, group: VariableGroup, workers: int | None) -
     """Return the cost of one group of variables, scaled up from a sample of its blocks."""
 
     def size_of(block: Block) -> int:
-        chunks = encode_block(layout, BlockTask(0, group.variables, block))
-        return sum(len(part) for chunk in chunks.values() for part in chunk.parts)
+        chunks = encode_block(layout, group.variables, block)
+        return sum(len(content) for _, content, _ in chunks)
 
     sample = group.tiling.sample(_SAMPLE_BLOCKS)
     task = Job(size_of, group.tiling.n_blocks)  # The sample runs as the whole sweep would.
@@ -69,7 +69,7 @@ def check_room(files: Files, layout: Layout, workers: int | None) -> None:
     What the cube holds now counts as free, because the sweep reuses or deletes it.
     """
     free = files.free_bytes()
-    uncompressed = layout.n_chunks * _DISK_BLOCK + sum(
+    uncompressed = layout.n_files * _DISK_BLOCK + sum(
         group.tiling.n_cells * np.dtype(VARIABLES[name].dtype).itemsize
         for group in layout.groups.values()
         for name in group.variables

@@ -9,23 +9,45 @@ import os
 import posixpath
 import shutil
 import sys
+import tempfile
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from io import FileIO
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 from gridclear.errors import CubeError, InputError
-from gridclear.io.locations import Location, connect, is_web, local_path, remote_errors, rename_over
+from gridclear.io.locations import (
+    Location,
+    connect,
+    is_web,
+    local_path,
+    make_folder,
+    remote_errors,
+    rename_over,
+)
+
+if TYPE_CHECKING:
+    from fsspec import FSMap
 
 PRIVATE = "_gridclear"  # This folder of a cube holds gridclear's own records.
 LOCK = f"{PRIVATE}/lock"
 PARTIAL = r"\.\d+-\d+\.partial"  # A file's name ends so while it is being written.
 
 _DELETES_AT_ONCE = 16
+_SPOOLED_BYTES = 2**22  # A larger file waits on the local disk until it is uploaded.
 _LOCK_IS_TAKEN = (errno.EAGAIN, errno.EWOULDBLOCK, errno.EACCES, errno.EDEADLK)
+
+
+class NewFile(NamedTuple):
+    """A file that is being written. No reader sees any of it before `commit`."""
+
+    write: Callable[[bytes | memoryview], object]
+    commit: Callable[[], None]
 
 
 def files_at(location: Location) -> "Files":
@@ -45,37 +67,63 @@ class LocalFiles:
 
     def get(self, key: str) -> bytes | None:
         """Return the content of a file, or None if there is none."""
+        return self._read(key, lambda file: FileIO(file, closefd=False).readall())
+
+    def part(self, key: str, offset: int, length: int) -> bytes | None:
+        """Return a range of a file's bytes, cut off at its end, or None if there is no file."""
+        return self._read(key, lambda file: _read_at(file, length, offset))
+
+    def tail(self, key: str, length: int) -> bytes | None:
+        """Return the last bytes of a file, or None if there is none."""
+        return self._read(
+            key, lambda file: _read_at(file, length, max(os.fstat(file).st_size - length, 0))
+        )
+
+    def _read(self, key: str, read: Callable[[int], bytes]) -> bytes | None:
+        """Return what `read` gets from a file's descriptor.
+
+        A file object makes more system calls, and after each a thread must wait for the GIL.
+        """
         try:
-            with open(f"{self.root}/{key}", "rb", buffering=0) as file:  # noqa: PTH123 - hot path
-                return file.readall()
+            descriptor = os.open(f"{self.root}/{key}", os.O_RDONLY | getattr(os, "O_BINARY", 0))
+            try:
+                return read(descriptor)
+            finally:
+                os.close(descriptor)
         except (FileNotFoundError, NotADirectoryError):
             return None
         except OSError as error:
             raise CubeError(f"Cannot read {self.name}/{key}: {error.strerror}.") from error
 
-    def tail(self, key: str, length: int) -> bytes:
-        """Return the last bytes of a file, or no bytes if it cannot be read."""
-        with suppress(OSError), open(f"{self.root}/{key}", "rb", buffering=0) as file:  # noqa: PTH123
-            file.seek(-length, os.SEEK_END)
-            return file.read(length)
-        return b""
-
     def holds(self, key: str, content: bytes) -> bool:
         """Return whether a file has exactly this content."""
-        return self.get(key) == content
+        return self.part(key, 0, len(content) + 1) == content
 
-    def put(self, key: str, *parts: bytes) -> None:
-        """Write a file under a temporary name and rename it, so that no reader sees half of it."""
+    def put(self, key: str, content: bytes) -> None:
+        """Write a file."""
+        with self.create(key) as file:
+            file.write(content)
+            file.commit()
+
+    @contextmanager
+    def create(self, key: str) -> Iterator[NewFile]:
+        """Yield a file to write in parts. Until its commit it has a temporary name."""
         path = f"{self.root}/{key}"
         partial = f"{path}.{os.getpid()}-{threading.get_ident()}.partial"
+
+        def commit() -> None:
+            file.close()
+            rename_over(partial, path)
+
         try:
             with open(partial, "wb") as file:  # noqa: PTH123 - hot path
-                file.writelines(parts)
-            rename_over(partial, path)
-        except OSError as error:
+                yield NewFile(file.write, commit)
+        except BaseException as error:
             with suppress(OSError):
                 Path(partial).unlink()
-            raise self._cannot_write(error) from error
+            if isinstance(error, OSError):
+                raise self._cannot_write(error) from error
+            raise
 
     def make_folder(self, key: str) -> None:
         """Create a folder and its parents, if they do not exist."""
@@ -167,17 +215,40 @@ class RemoteFiles:
     def get(self, key: str) -> bytes | None:
         with remote_errors(self.name):
             try:
-                return bytes(self._store.cat_file(f"{self._root.rstrip('/')}/{key}{self._query}"))
+                return bytes(self._store.cat_file(self._path(key)))
             except Exception as error:
                 # A web server that lists nothing may answer Forbidden for what it lacks.
-                if isinstance(error, FileNotFoundError) or getattr(error, "status", 0) == 403:
+                is_absent = isinstance(error, FileNotFoundError | NotADirectoryError)
+                if is_absent or getattr(error, "status", 0) == 403:
                     return None
                 raise
 
-    def tail(self, key: str, length: int) -> bytes:
-        with remote_errors(self.name), suppress(FileNotFoundError):
-            return bytes(self._store.cat_file(f"{self._root}/{key}", start=-length))
-        return b""
+    def part(self, key: str, offset: int, length: int) -> bytes | None:
+        content = self._get_range(key, lambda path: (offset, offset + length))
+        return content[offset : offset + length] if content and len(content) > length else content
+
+    def tail(self, key: str, length: int) -> bytes | None:
+        """Return the last bytes of a file, or all of it if the server ignores ranges."""
+
+        def last_bytes(path: str) -> tuple[int, int | None]:
+            # A range from the end saves a request, but some stores, such as Azure's, take none.
+            if "s3" in self._store.protocol:
+                return -length, None
+            size = self._store.size(path)
+            return max(size - length, 0), size
+
+        return self._get_range(key, last_bytes)
+
+    def _get_range(self, key: str, find: Callable[[str], tuple[int, int | None]]) -> bytes | None:
+        """Return the range of a file that `find` gives for its path, or else the whole file."""
+        # Stores report a missing file or a range past its end in many ways, and `get` settles it.
+        with suppress(Exception):
+            start, end = find(path := self._path(key))
+            return bytes(self._store.cat_file(path, start=start, end=end))
+        return self.get(key)
+
+    def _path(self, key: str) -> str:
+        return f"{self._root.rstrip('/')}/{key}{self._query}"
 
     def holds(self, key: str, content: bytes) -> bool:
         """Return whether a file had this content within the last `pause`, to save requests."""
@@ -188,7 +259,7 @@ class RemoteFiles:
             self._confirmed[key, content] = now
         return True
 
-    def put(self, key: str, *parts: bytes) -> None:
+    def put(self, key: str, content: bytes) -> None:
         """Upload a file, after waiting out the `pause` if the same key was just written."""
         with self._lock:
             stale = time.monotonic() - self.pause
@@ -197,12 +268,28 @@ class RemoteFiles:
             wait = self._written.pop(key, stale) - stale
         time.sleep(max(wait, 0.0))
         with remote_errors(self.name, "write"):
-            self._store.pipe_file(f"{self._root}/{key}", b"".join(parts))
+            self._store.pipe_file(self._path(key), content)
         with self._lock:
             self._written[key] = time.monotonic()
 
+    @contextmanager
+    def create(self, key: str) -> Iterator[NewFile]:
+        def commit() -> None:
+            file.seek(0)
+            self.put(key, file.read())
+
+        try:
+            with tempfile.SpooledTemporaryFile(_SPOOLED_BYTES) as file:
+                yield NewFile(file.write, commit)
+        except OSError as error:
+            raise CubeError(
+                f"Cannot write in {tempfile.gettempdir()}: {error.strerror}. Make room or set "
+                "TMPDIR, and run the same sweep again; finished blocks are kept."
+            ) from error
+
     def make_folder(self, key: str) -> None:
-        """Do nothing, because object stores have no folders."""
+        with remote_errors(self.name, "write"):
+            make_folder(self._store, posixpath.join(self._root, key))
 
     def remove(self, folder: str, names: Sequence[str]) -> None:
         """Delete files one by one: fsspec's `rm` expands wildcards and hides some errors."""
@@ -236,8 +323,8 @@ class RemoteFiles:
         with remote_errors(self.name):
             self._store.get_file(self._root + self._query, str(path))
 
-    def mapper(self) -> MutableMapping[str, bytes]:
-        """Return the files as a mapping, so that Zarr can read a copy that xarray wrote."""
+    def mapper(self) -> "FSMap":
+        """Return the files as a mapping, so that Zarr can list them."""
         return self._store.get_mapper(self._root)
 
     def used_bytes(self) -> int | None:
@@ -253,6 +340,7 @@ class RemoteFiles:
     def exclusive(self) -> Iterator[None]:
         """Check that the store can be written. It has no locks, so the lease uses a token."""
         connect(self.name, to_write=True)
+        self.make_folder(PRIVATE)
         yield
 
 
@@ -264,6 +352,13 @@ def _cannot_delete(cube: str, folder: str, name: str, cause: object) -> CubeErro
         f"Cannot delete {posixpath.join(cube, folder, name)}: {cause}. Get the right to delete "
         "there and run again, or choose another output path."
     )
+
+
+def _read_at(descriptor: int, length: int, offset: int) -> bytes:
+    if sys.platform == "win32":
+        os.lseek(descriptor, offset, os.SEEK_SET)
+        return os.read(descriptor, length)
+    return os.pread(descriptor, length, offset)
 
 
 def _open_lock_file(path: Path) -> int | None:

@@ -4,8 +4,8 @@ That is everything but the results. The header alone is enough to compute the cu
 """
 
 import json
+import math
 import shlex
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -24,7 +24,7 @@ from gridclear.store.files import PRIVATE, Files
 from gridclear.store.layout import Layout, Shape, chunk_key
 from gridclear.store.ledger import LEDGER, Ledger, page_size
 
-FORMAT = 2  # This is the newest cube format that can be read.
+FORMAT = 3  # This is the newest cube format that can be read.
 
 
 class NewerFormatError(CubeError):
@@ -61,13 +61,15 @@ class Header:
     def create(cls, layout: Layout) -> Self:
         """Return the header of a new, unfinished cube. Nothing is written."""
         lengths = {name: len(values) for name, values in layout.grid.axes.items()}
+        described: Document = {"axes": lengths, "chunks": layout.chunks}
+        described |= {"shards": layout.shards} if layout.shards else {}
         attrs = {
             "title": "Clearance sales with strategic customers (Zhang and Cooper, 2008)",
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "complete": 0,
             **provenance(layout.grid),
             "gridclear_format": layout.format,
-            "gridclear_layout": json.dumps({"axes": lengths, "chunks": layout.chunks}),
+            "gridclear_layout": json.dumps(described),
             "gridclear_fingerprint": layout.fingerprint,
         }
         return cls(layout, _root_document(layout, attrs))
@@ -107,8 +109,11 @@ class Header:
             described = json.loads(attrs["gridclear_layout"])
             lengths = described["axes"].items()
             axes = {dim: _read_axis(files, dim, length, use_spares) for dim, length in lengths}
-            chunks = {name: tuple(shape) for name, shape in described["chunks"].items()}
-            layout = Layout(restored_grid(axes, recorded_demand(attrs)), chunks)
+            chunks, shards = (
+                {name: tuple(shape) for name, shape in shapes.items()}
+                for shapes in (described["chunks"], described.get("shards", {}))
+            )
+            layout = Layout(restored_grid(axes, recorded_demand(attrs)), chunks, shards)
             labels_match = "demand" not in axes or list(axes["demand"]) == list(layout.grid.demand)
             is_same = labels_match and layout.fingerprint == attrs["gridclear_fingerprint"]
             if not is_same or "complete" not in attrs:
@@ -188,7 +193,7 @@ class Header:
         for key, document in self.documents().items():
             yield key, _as_json(document)
         for name, values in self.layout.grid.axes.items():
-            encoded = b"".join(codec.encode(values))
+            encoded = codec.encode(values)
             yield chunk_key(name, (0,)), encoded
             yield spare_axis_key(name), encoded
         yield ROOT, _as_json(self.root)
@@ -229,35 +234,46 @@ def _read_axis(files: Files, name: str, length: int, use_spare: bool) -> Labels:
 
 
 def _root_document(layout: Layout, attrs: dict[str, Any]) -> Document:
-    """Return the root metadata of a cube, by having Zarr create the empty cube in memory."""
-    import zarr
+    """Return the root metadata of a cube, with that of its arrays.
 
-    memory: dict[str, Any] = {}
-    group = zarr.create_group(memory, attributes=attrs, zarr_format=3)
+    Having Zarr create them would take longer than a small sweep, and keep every worker waiting.
+    """
     lengths = {name: len(values) for name, values in layout.grid.axes.items()}
-
-    def add(name: str, sizes: dict[str, int], chunks: Shape, dtype: str, fill: object) -> None:
-        group.create_array(
-            name,
-            shape=tuple(sizes.values()),
-            dimension_names=tuple(sizes),
-            chunks=chunks,
-            dtype=str if dtype == "str" else dtype,
-            fill_value=fill,
-            attributes=None if name == LEDGER else cf_attributes(name),
-            compressors=codec.zarr_compressors(),
-            chunk_key_encoding={"name": "default", "separator": "."},
-        )
-
+    group = {"attributes": {}, "zarr_format": 3, "node_type": "group"}
+    nodes = {PRIVATE: _with_nodes(group, {})}
     for name, length in lengths.items():
-        dtype, fill = ("str", "") if name == "demand" else ("float64", "NaN")
-        add(name, {name: length}, (length,), dtype, fill)
+        dtype, fill = ("string", "") if name == "demand" else ("float64", math.nan)
+        nodes[name] = _array_document(name, {name: length}, (length,), dtype, fill)
     for name, chunks in layout.chunks.items():
         sizes = {dim: lengths[dim] for dim in dims_of(name, lengths)}
-        add(name, sizes, chunks, VARIABLES[name].dtype, VARIABLES[name].fill)
-    add(LEDGER, {"block": layout.n_all_blocks}, (page_size(layout.n_all_blocks),), "uint8", 0)
-    with warnings.catch_warnings():
-        # Zarr warns that this is not in its specification, but xarray warns if it is absent.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(memory)
-    return dict(json.loads(memory[ROOT].to_bytes()))
+        shard = tuple(layout.file_sizes(name).values()) if layout.shards else None
+        variable = VARIABLES[name]
+        nodes[name] = _array_document(name, sizes, chunks, variable.dtype, variable.fill, shard)
+    n_blocks = layout.n_all_blocks
+    nodes[LEDGER] = _array_document(LEDGER, {"block": n_blocks}, (page_size(n_blocks),), "uint8", 0)
+    # This makes lists of the tuples, so that the result equals what is read back.
+    return dict(json.loads(json.dumps(_with_nodes(group | {"attributes": attrs}, nodes))))
+
+
+def _array_document(
+    name: str,
+    sizes: dict[str, int],
+    chunk: Shape,
+    dtype: str,
+    fill: object,
+    shard: Shape | None = None,
+) -> Document:
+    """Return the Zarr v3 metadata of one array."""
+    return {
+        "shape": list(sizes.values()),
+        "data_type": dtype,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": shard or chunk}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "fill_value": fill if fill == fill else "NaN",
+        "codecs": codec.zarr_codecs(dtype, chunk if shard else None),
+        "attributes": {} if name == LEDGER else cf_attributes(name),
+        "dimension_names": list(sizes),
+        "zarr_format": 3,
+        "node_type": "array",
+        "storage_transformers": [],
+    }

@@ -1,15 +1,18 @@
 """How a cube's variables are cut into chunks, and how the chunks are numbered as blocks.
 
 A *chunk* is one stored part of one variable. A *block* is one unit of work: the chunks of all the
-variables that cover the same cells. A *blank* block has only invalid cells, and is not stored.
+variables that cover the same cells. A *blank* block has only invalid cells, and is not stored. A
+*shard* is a file that holds several chunks of one variable; without shards, each chunk is a file.
 docs/cube-format.md describes the files.
 """
 
 import hashlib
+import itertools
 import json
 import math
+import operator
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -20,8 +23,11 @@ from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
 from gridclear.solvers.evaluation import cells_per_task, choose_block
 
 _CHUNK_CELLS = 2**18  # That is 2 MiB of float64, so a block's variables fit in the L3 cache.
+_FEWEST_SHARDED_BLOCKS = 128  # A smaller cube has few files, and older releases can read it.
+_SHARD_CHUNKS = (8, 64)  # These bound the chunks in a shard, and so the work that a kill loses.
 
 Shape = tuple[int, ...]
+Place = tuple[int, ...]  # The position of a chunk or a shard along each axis.
 
 
 class VariableGroup(NamedTuple):
@@ -30,18 +36,20 @@ class VariableGroup(NamedTuple):
     variables: tuple[str, ...]
     tiling: PriceTiling
     first_number: int  # Blocks are numbered through all the groups in turn.
+    files: PriceTiling  # This has a block for each file of a variable.
 
 
-class BlockTask(NamedTuple):
-    """One block, with the variables to compute or check in it."""
+class FileTask(NamedTuple):
+    """The blocks whose chunks share a file, with the variables to write or check for them."""
 
-    number: int  # Its position in the cube's record of finished blocks.
     variables: tuple[str, ...]
-    block: Block
+    place: Place
+    blocks: tuple[Block, ...]  # Their numbers are those in the cube's record of finished blocks.
+    is_repair: bool = False  # The intact chunks of the old files are kept.
 
 
-def chunk_key(name: str, place: tuple[int, ...]) -> str:
-    """Return the path of a chunk's file within the cube."""
+def chunk_key(name: str, place: Place) -> str:
+    """Return the path of a chunk's or a shard's file within the cube."""
     return f"{name}/c.{'.'.join(map(str, place))}"
 
 
@@ -50,17 +58,24 @@ class Layout:
     """A grid, and the shape of the chunks of each variable that is stored for it."""
 
     grid: Grid
-    chunks: dict[str, Shape]  # The shape of a chunk of each variable.
+    chunks: dict[str, Shape]  # The shape of a chunk of each variable, in cells.
+    shards: dict[str, Shape] = field(default_factory=dict)  # If any, their shapes in chunks.
 
     @classmethod
-    def plan(cls, grid: Grid, variables: tuple[str, ...]) -> Self:
-        """Return the layout for a new cube with these variables."""
+    def plan(cls, grid: Grid, variables: tuple[str, ...], shards: bool | None = None) -> Self:
+        """Return the layout for a new cube. By default it has shards if it is large."""
         n_cells = min(_CHUNK_CELLS, 4 * cells_per_task(grid.demand, grid.axes))
         chunks = {}
         for name in variables:
             sizes = {dim: len(grid.axes[dim]) for dim in dims_of(name, grid.axes)}
             chunks[name] = tuple(choose_block(sizes, n_cells).values())
-        return cls(grid, chunks)
+        plain = cls(grid, chunks)
+        if not (plain.n_blocks >= _FEWEST_SHARDED_BLOCKS if shards is None else shards):
+            return plain
+        tilings = {
+            name: group.tiling for group in plain.groups.values() for name in group.variables
+        }
+        return cls(grid, chunks, {name: _choose_shard(tilings[name]) for name in chunks})
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -71,11 +86,33 @@ class Layout:
     def format(self) -> int:
         """The oldest cube format that can hold this, so that older releases read all they can."""
         needs_format_2 = {*BEHAVIOUR_AXES, "demand", "units_sold"} & {*self.grid.axes, *self.chunks}
-        return 2 if needs_format_2 else 1
+        return 3 if self.shards else 2 if needs_format_2 else 1
 
     def chunk_sizes(self, name: str) -> dict[str, int]:
         """Return the length of a variable's chunks along each of its dimensions."""
         return dict(zip(dims_of(name, self.grid.axes), self.chunks[name], strict=True))
+
+    def chunks_per_file(self, name: str) -> Shape:
+        """Return how many chunks a file of a variable holds along each of its dimensions."""
+        return self.shards.get(name) or (1,) * len(self.chunks[name])
+
+    def file_sizes(self, name: str) -> dict[str, int]:
+        """Return how many cells a file of a variable holds along each of its dimensions."""
+        sizes = zip(self.chunk_sizes(name).items(), self.chunks_per_file(name), strict=True)
+        return {dim: size * count for (dim, size), count in sizes}
+
+    def n_slots(self, name: str) -> int | None:
+        """Return how many chunks a shard of a variable has room for, or None without shards."""
+        return math.prod(self.shards[name]) if self.shards else None
+
+    def locate(self, name: str, place: Place) -> tuple[str, int]:
+        """Return the key of the file that holds a chunk, and its slot there, counted in C order."""
+        if not self.shards:
+            return chunk_key(name, place), 0
+        slot, shard = 0, self.shards[name]
+        for i, count in zip(place, shard, strict=True):
+            slot = slot * count + i % count
+        return chunk_key(name, tuple(map(operator.floordiv, place, shard))), slot
 
     @cached_property
     def groups(self) -> dict[tuple[str, ...], VariableGroup]:
@@ -84,15 +121,25 @@ class Layout:
         for dims in dict.fromkeys(dims_of(name, axes) for name in self.chunks):
             names = tuple(name for name in self.chunks if dims_of(name, axes) == dims)
             tiling = PriceTiling(axes, regular_edges(axes, self.chunk_sizes(names[0])))
-            groups[dims] = VariableGroup(names, tiling, first_number)
+            files = PriceTiling(axes, regular_edges(axes, self.file_sizes(names[0])))
+            groups[dims] = VariableGroup(names, tiling, first_number, files)
             first_number += math.prod(tiling.counts)
         return groups
 
-    def tasks(self) -> Iterator[BlockTask]:
-        """Yield every block that is not blank."""
-        for group in self.groups.values():
-            for block in group.tiling:
-                yield BlockTask(group.first_number + block.number, group.variables, block)
+    def tasks(self) -> Iterator[FileTask]:
+        """Yield every block that is not blank, file by file."""
+        for names, tiling, first_number, files in self.groups.values():
+            shape = self.chunks_per_file(names[0])
+            for file in files:
+                ranges = (
+                    range(i * size, min((i + 1) * size, count))
+                    for i, size, count in zip(file.place, shape, tiling.counts, strict=True)
+                )
+                places = itertools.filterfalse(tiling.is_blank, itertools.product(*ranges))
+                blocks = (
+                    b._replace(number=first_number + b.number) for b in map(tiling.block, places)
+                )
+                yield FileTask(names, file.place, tuple(blocks))
 
     @property
     def n_all_blocks(self) -> int:
@@ -106,15 +153,36 @@ class Layout:
 
     @property
     def n_chunks(self) -> int:
-        """The number of chunk files in a complete cube."""
+        """The number of chunks in a complete cube."""
         return sum(g.tiling.n_blocks * len(g.variables) for g in self.groups.values())
+
+    @property
+    def n_files(self) -> int:
+        """The number of files that hold those chunks."""
+        return sum(g.files.n_blocks * len(g.variables) for g in self.groups.values())
 
     @cached_property
     def fingerprint(self) -> str:
         """A digest of everything that decides what the chunks hold. It identifies the sweep."""
         digest = hashlib.sha256(demand_json(self.grid.demand).encode())
         digest.update(json.dumps(self.chunks).encode())
+        if self.shards:
+            digest.update(json.dumps(self.shards).encode())
         for name, values in self.grid.axes.items():
             if name != "demand":  # Its labels are already in the JSON of the curves.
                 digest.update(name.encode() + values.astype("<f8").tobytes())
         return digest.hexdigest()
+
+
+def _choose_shard(tiling: PriceTiling) -> Shape:
+    """Return the shape of a shard in chunks.
+
+    One worker writes a whole shard, so its size grows only as the square root of the cube's, which
+    leaves enough shards to keep many workers busy. It spans the last axes first and the prices
+    last, so that few of its chunks are blank.
+    """
+    room, shape = min(max(math.isqrt(tiling.n_blocks), _SHARD_CHUNKS[0]), _SHARD_CHUNKS[1]), []
+    for count in reversed(tiling.counts):
+        shape.append(math.ceil(count / math.ceil(count / room)))  # The axis is shared evenly.
+        room //= shape[-1]
+    return tuple(reversed(shape))

@@ -8,8 +8,8 @@ the earlier one stops when it notices.
 import re
 import time
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from gridclear.core.variables import AXES, VARIABLES
@@ -18,7 +18,7 @@ from gridclear.parallel import scheduling
 from gridclear.store.chunk_stats import CHUNK_STATS
 from gridclear.store.detect import ROOT, SPARE_ROOT
 from gridclear.store.edits import FINGERPRINT
-from gridclear.store.files import PARTIAL, PRIVATE, Files
+from gridclear.store.files import PARTIAL, PRIVATE, Files, NewFile
 from gridclear.store.header import spare_axis_key
 from gridclear.store.layout import Layout
 from gridclear.store.ledger import LEDGER
@@ -45,21 +45,39 @@ class Lease:
         if self.files.get(_TOKEN) != self.token:
             raise self._lost()
 
-    def put(self, contents: Iterable[tuple[str, *tuple[bytes, ...]]]) -> None:
-        """Write files, each given as its key and the parts of its content.
+    def put(self, contents: Iterable[tuple[str, bytes]]) -> None:
+        """Write files in order, each given as its key and its content."""
+        with self._publishing() as keys:
+            for key, content in contents:
+                self.files.put(key, content)
+                keys.append(key)
+
+    @contextmanager
+    def create(self, keys: Sequence[str]) -> Iterator[list[NewFile]]:
+        """Yield files to write in parts, which are committed if the `with` body succeeds."""
+        with ExitStack() as stack:
+            yield (new_files := [stack.enter_context(self.files.create(key)) for key in keys])
+            with self._publishing() as published:
+                for key, file in zip(keys, new_files, strict=True):
+                    file.commit()
+                    published.append(key)
+
+    @contextmanager
+    def _publishing(self) -> Iterator[list[str]]:
+        """Check the lease around a change. Yield a list for the keys of the files written.
 
         If another sweep took over meanwhile, the files may have landed in its cube, where they
         would pass their checksums. So they are deleted again, which that cube reports as damage.
         """
         self.check()
-        keys = []
-        for key, *parts in contents:
-            self.files.put(key, *parts)
-            keys.append(key)
-        if self.files.get(_TOKEN) != self.token:
-            if FINGERPRINT in keys or self.files.get(FINGERPRINT) != self.fingerprint:
-                self._remove(keys)
-            raise self._lost()
+        keys: list[str] = []
+        try:
+            yield keys
+        finally:  # A write also fails if the new writer has deleted its temporary file.
+            if self.files.get(_TOKEN) != self.token:
+                if FINGERPRINT in keys or self.files.get(FINGERPRINT) != self.fingerprint:
+                    self._remove(keys)
+                raise self._lost()
 
     def clear(self) -> None:
         """Delete a cube's own files, and nothing else that is in its folder.

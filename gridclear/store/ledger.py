@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 
 from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files
+from gridclear.store.layout import FileTask
 
-# A function that writes files, each given as its key and the parts of its content.
-Put = Callable[[list[tuple[str, bytes, bytes]]], None]
+# A function that writes files, each given as its key and its content.
+Put = Callable[[list[tuple[str, bytes]]], None]
 
 LEDGER = f"{PRIVATE}/done"
 _PAGE = 2**16
-_SAVE_SECONDS = 0.1
+_SAVE_SECONDS = 0.5
 
 
 def page_size(n_all_blocks: int) -> int:
@@ -39,6 +40,10 @@ class Ledger:
     def __contains__(self, number: int) -> bool:
         page, within = divmod(number, self._size)
         return bool(self._page(page)[within])
+
+    def has_finished(self, task: FileTask) -> bool:
+        """Return whether all the blocks of a file are marked. A kill can leave only some."""
+        return all(block.number in self for block in task.blocks)
 
     def count(self) -> int:
         """Return how many blocks are finished. This reads every page, so later answers agree."""
@@ -65,7 +70,7 @@ class Ledger:
 
     def save(self, put: Put) -> None:
         """Write the pages that have new marks."""
-        put([(self._key(page), *codec.encode(self._page(page))) for page in sorted(self._unsaved)])
+        put([(self._key(page), codec.encode(self._page(page))) for page in sorted(self._unsaved)])
         self._unsaved.clear()
         self._next_save = time.monotonic() + max(_SAVE_SECONDS, self._files.pause)
 

@@ -1,7 +1,7 @@
 """Reading a stored cube, so that a missing or damaged chunk is an error and never a number."""
 
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -21,18 +21,27 @@ from gridclear.store.files import Files
 from gridclear.store.header import Header, damage_error
 from gridclear.store.layout import Layout, chunk_key
 from gridclear.store.ledger import Ledger
+from gridclear.store.shards import ChunkFiles
 
 ALLOW_INCOMPLETE = "or read it as it is with allow_incomplete=True (--allow-incomplete)"
 
 
 def check_chunks_exist(files: Files, layout: Layout, names: Collection[str]) -> None:
     """Raise CubeError if a chunk of these variables is missing, which xarray would read as NaN."""
-    for group in layout.groups.values() if files.can_list else ():
-        for name in set(group.variables).intersection(names):
-            present = {f"{name}/{entry}" for entry in files.entries(name)}
-            for block in group.tiling:
-                if (key := chunk_key(name, block.place)) not in present:
-                    raise damage_error(files, key, "is missing")
+    chunk_files = ChunkFiles(files, layout)
+    present = {f"{name}/{entry}" for name in names for entry in files.entries(name)}
+    for task in layout.tasks() if files.can_list else ():
+        for name in set(task.variables).intersection(names):
+            if (key := chunk_key(name, task.place)) not in present:
+                raise damage_error(files, key, "is missing")
+            if not layout.shards:
+                continue
+            try:
+                index = chunk_files.index(name, key)
+                for block in task.blocks:
+                    index.span(layout.locate(name, block.place)[1])
+            except ValueError as fault:
+                raise damage_error(files, key, fault) from None
 
 
 def describe_progress(n_done: int, n_blocks: int) -> str:
@@ -57,6 +66,7 @@ class StoredCube(Source):
     format: int
     ledger: Ledger | None  # Only an unfinished cube needs its record of finished blocks.
     snapshot: Snapshot
+    chunk_files: ChunkFiles
 
     @classmethod
     def open(cls, files: Files, header: Header, *, allow_incomplete: bool = False) -> Self:
@@ -79,7 +89,8 @@ class StoredCube(Source):
         # This copies the grid's mapping proxy, which cannot be pickled for Dask workers.
         demand = restrict_curves(layout.grid.demand, axes)
         variables = model_variables(layout.variables, axes)
-        return cls(axes, variables, attrs, demand, files, layout, version, ledger, snapshot)
+        stored = files, layout, version, ledger, snapshot, ChunkFiles(files, layout)
+        return cls(axes, variables, attrs, demand, *stored)
 
     @property
     def n_done(self) -> int:
@@ -100,7 +111,7 @@ class StoredCube(Source):
 
     def read(self, name: str, region: Region) -> Values:
         sizes = self.layout.chunk_sizes(name)
-        by_axis = [list(_split_by_chunk(region[dim], size)) for dim, size in sizes.items()]
+        by_axis = [_split_by_chunk(region[dim], size) for dim, size in sizes.items()]
         if all(len(spans) == 1 for spans in by_axis):  # One chunk needs no copy.
             values = self._read_chunk(name, [spans[0] for spans in by_axis])
         else:
@@ -120,22 +131,26 @@ class StoredCube(Source):
         ):
             return blank_values(name, [s.in_result.stop - s.in_result.start for s in spans])
 
-        key, dtype = chunk_key(name, place), VARIABLES[name].dtype
         try:
-            part = chunk = codec.decode(self.files.get(key), self.layout.chunks[name], dtype)
+            stored = self.chunk_files.get(name, place)
+            part = chunk = codec.decode(stored, self.layout.chunks[name], VARIABLES[name].dtype)
         except ValueError as fault:
             self.snapshot.check()  # A cube that was replaced must not be reported as damaged.
-            raise damage_error(self.files, key, fault) from None
+            raise damage_error(self.files, self.layout.locate(name, place)[0], fault) from None
         for axis, span in enumerate(spans):
             part = part[(slice(None),) * axis + (span.in_chunk,)]
         return part if part.size == chunk.size else part.copy()  # The copy frees the rest.
 
 
-def _split_by_chunk(positions: Positions, size: int) -> Iterator[_Span]:
+def _split_by_chunk(positions: Positions, size: int) -> list[_Span]:
     """Split ascending positions along an axis among the chunks, of this size, that hold them."""
-    cuts = [0, len(positions)]
-    if positions[0] // size != positions[-1] // size:
-        cuts[1:1] = (np.flatnonzero(np.diff(positions // size)) + 1).tolist()
-    for start, stop in itertools.pairwise(cuts):
-        in_chunk = as_indexer(positions[start:stop] % size)
-        yield _Span(int(positions[start]) // size, in_chunk, slice(start, stop))
+    (chunk, first), count = divmod(positions.item(0), size), len(positions)
+    if positions.item(-1) == chunk * size + first + count - 1 and first + count <= size:
+        return [
+            _Span(chunk, slice(first, first + count), slice(0, count))
+        ]  # This is the usual case.
+    cuts = [0, *(np.flatnonzero(np.diff(positions // size)) + 1).tolist(), count]
+    return [
+        _Span(positions.item(a) // size, as_indexer(positions[a:b] % size), slice(a, b))
+        for a, b in itertools.pairwise(cuts)
+    ]

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from gridclear import __version__
 from gridclear.core.variables import AXES, VARIABLES, choose_variables
 from gridclear.errors import CubeError, InputError
@@ -43,6 +45,7 @@ def sweep(
     overwrite: bool = False,
     progress: bool = False,
     workers: int | None = None,
+    shards: bool | None = None,
 ) -> xr.Dataset:
     """Solve every cell of a grid, into a store or as it is read.
 
@@ -60,6 +63,8 @@ def sweep(
         Show a progress bar.
     workers : int, optional
         The number of threads. By default an active distributed Client does the work, or all cores.
+    shards : bool, optional
+        Store several chunks in each file. By default a cube of over about 50 million cells does.
 
     Returns
     -------
@@ -77,43 +82,54 @@ def sweep(
 
     if not isinstance(grid, Grid):
         raise InputError(f"sweep takes a Grid, not {grid!r:.60}. See Grid and Grid.from_file.")
+    if not isinstance(shards, bool | np.bool_ | None):
+        raise InputError(f"shards = {shards!r:.60}. Use True, False, or None to decide by size.")
     names = choose_variables(variables, grid.axes)
     source: Source = GridSource.from_grid(grid, names)
     if store is not None:
-        write_cube(Layout.plan(grid, names), files_at(store), overwrite, workers, progress)
+        layout = Layout.plan(grid, names, shards)
+        write_cube(layout, files_at(store), overwrite, workers, progress, shards)
         source = open_source(store, allow_incomplete=False)
     return as_dataset(View(source))
 
 
 def write_cube(
-    layout: Layout, files: Files, overwrite: bool, workers: int | None, progress: bool
+    layout: Layout,
+    files: Files,
+    overwrite: bool,
+    workers: int | None,
+    progress: bool,
+    shards: bool | None,
 ) -> SweepReport:
     """Sweep a layout into a location: start a cube, resume one, or leave a finished one alone."""
     count_threads(workers)  # This refuses a bad count before anything is written.
-    header = header_to_keep(layout, files, overwrite)
+    header = header_to_keep(layout, files, overwrite, shards)
     if header and header.is_complete:  # This needs no lease, so it works on read-only storage.
         return SweepReport(header.layout.n_blocks, 0, header.layout.variables)
     check_room(files, layout, workers)
 
     with acquire_lease(files, layout, workers) as lease:
         # Another run may have changed the cube before the lease was taken.
-        header = header_to_keep(layout, files, overwrite)
+        header = header_to_keep(layout, files, overwrite, shards)
         if header is None:
             lease.clear()
             header = Header.create(layout).with_added_arrays(files)
             n_computed = complete_cube(lease, header, workers, progress, restart=True)
         elif overwrite or has_other_fingerprint(files, header.layout):
             found = repair_leased(lease, header, workers, progress)  # It keeps intact blocks.
-            n_computed = found.n_unfinished + len(found.to_redo)
+            n_computed = found.n_unfinished + sum(len(task.blocks) for task in found.to_redo)
         else:  # The cube keeps its own layout, even if this release would choose other chunks.
             n_computed = complete_cube(lease, header, workers, progress)
     return SweepReport(header.layout.n_blocks, n_computed, header.layout.variables)
 
 
-def header_to_keep(layout: Layout, files: Files, overwrite: bool) -> Header | None:
+def header_to_keep(
+    layout: Layout, files: Files, overwrite: bool, shards: bool | None
+) -> Header | None:
     """Return the header of the cube that a sweep should continue, or None if it starts afresh.
 
-    Raise an error if the location holds something that the sweep may not replace.
+    Raise an error if the location holds something that the sweep may not replace. `shards` is what
+    the user asked for; with None, a cube is continued whether or not it has them.
     """
     if files.name.lower().endswith((".nc", ".csv", ".parquet", ".xlsx")):
         raise InputError(
@@ -144,6 +160,8 @@ def header_to_keep(layout: Layout, files: Files, overwrite: bool) -> Header | No
     if header.layout.variables != layout.variables and (overwrite or not is_older_all):
         held, asked = ", ".join(header.layout.variables), ", ".join(layout.variables)
         changes.append(f"its variables are {held}, not {asked}")
+    if shards is not None and shards != bool(header.layout.shards):
+        changes.append("it has no shards" if shards else "it has shards")
     if changes:
         problem = f"holds another sweep: {'; '.join(changes)}"
         _protect_added_arrays(files, added_arrays(files, header.layout), problem)

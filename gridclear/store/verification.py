@@ -8,16 +8,18 @@ from gridclear.core.variables import VARIABLES
 from gridclear.kernels.runtime.choice import Job
 from gridclear.parallel import scheduling
 from gridclear.parallel.progress import progress_bar
+from gridclear.parallel.tiling import Block
 from gridclear.sources.validation import find_mismatch, has_holes
 from gridclear.store import codec, edits
 from gridclear.store.chunk_stats import ChunkEntry, ChunkStats, stats_of_chunk
 from gridclear.store.detect import ROOT, SPARE_ROOT, detect_contents, read_document, require_cube
 from gridclear.store.files import Files
 from gridclear.store.header import Header, spare_axis_key
-from gridclear.store.layout import BlockTask, Layout, chunk_key
+from gridclear.store.layout import FileTask, Layout, chunk_key
 from gridclear.store.lease import Lease, acquire_lease
 from gridclear.store.ledger import Ledger
-from gridclear.store.writer import BLOCKS_PER_BUNDLE, complete_cube
+from gridclear.store.shards import ChunkFiles
+from gridclear.store.writer import bundle_size, complete_cube
 
 _CELLS_CHECKED = 64  # This many cells of each chunk are compared with the model.
 _WRITTEN_OVER = "does not hold the model's values; a repair keeps it, and notes that it is yours"
@@ -27,7 +29,7 @@ class Findings(NamedTuple):
     """What the check of a cube found."""
 
     faults: dict[str, str]  # What is wrong with each faulty file, by key.
-    to_redo: list[BlockTask]  # Each has just the variables whose chunks are damaged.
+    to_redo: list[FileTask]  # Each has just the variables whose files are damaged.
     n_unfinished: int
     added: list[str]  # The arrays that another program added.
     stats: ChunkStats  # The statistics of the chunks, corrected but not yet saved.
@@ -64,7 +66,8 @@ def repair_leased(lease: Lease, header: Header, workers: int | None, progress: b
         # The cube must be marked as unfinished before the right fingerprint validates its chunks.
         lease.put([(ROOT, header.root_bytes(complete=False))])
         header = header.with_attrs(complete=0)
-    elif _WRITTEN_OVER in found.faults.values():  # The values are the user's own from now on.
+    elif any(_WRITTEN_OVER in fault for fault in found.faults.values()):
+        # The values are the user's own from now on.
         header = header.with_attrs(**{edits.AMENDED: 1})
     header, to_redo = header.regenerated(lease.files), [] if restart else found.to_redo
     complete_cube(lease, header, workers, progress, restart, to_redo, found.stats)
@@ -77,59 +80,77 @@ def _read_header(files: Files) -> Header:
     return Header.read(files, use_spares=True)
 
 
-def _check_block(
-    files: Files, layout: Layout | None, n_cells: int, task: BlockTask
-) -> dict[str, _ChunkCheck]:
-    """Check the chunk of each variable in a block, comparing `n_cells` of each with the model.
+def _check_files(
+    files: Files, layout: Layout, n_cells: int | None, task: FileTask
+) -> dict[str, list[_ChunkCheck]]:
+    """Check each variable's chunk of each block, comparing `n_cells` of it with the model.
 
-    With no layout the values may be the user's own, so only the checksums are tested.
+    With None the values may be the user's own, so only the checksums are tested.
     """
 
-    def check_chunk(name: str) -> _ChunkCheck:
-        stored = files.get(chunk_key(name, task.block.place))
-        if layout is None or stored is None:
-            return _ChunkCheck(codec.find_damage(stored))
+    def check_chunk(name: str, block: Block, stored: bytes | None) -> _ChunkCheck:
+        if n_cells is None or stored is None:
+            return _ChunkCheck(codec.find_damage(stored) if stored is not None else "lacks a chunk")
         try:
             chunk = codec.decode(stored, layout.chunks[name], VARIABLES[name].dtype)
         except ValueError as fault:
             return _ChunkCheck(str(fault))
-        grid, values = layout.grid, chunk[tuple(map(slice, task.block.shape))]
-        axes = {dim: grid.axes[dim][part] for dim, part in task.block.slices.items()}
+        grid, values = layout.grid, chunk[tuple(map(slice, block.shape))]
+        axes = {dim: grid.axes[dim][part] for dim, part in block.slices.items()}
         if has_holes(name, axes, values) or find_mismatch(grid.demand, name, axes, values, n_cells):
             return _ChunkCheck(_WRITTEN_OVER)
-        return _ChunkCheck(entry=stats_of_chunk(name, values, stored[-codec.CHECKSUM_BYTES :]))
+        return _ChunkCheck(entry=stats_of_chunk(name, values, stored))
 
-    job = Job(check_chunk, len(task.variables))
-    return {name: job(name) for name in task.variables}
+    def check_file(name: str) -> list[_ChunkCheck]:
+        try:
+            chunks, fault = ChunkFiles(files, layout).get_all(name, chunk_key(name, task.place))
+        except ValueError as error:
+            return [_ChunkCheck(str(error))] * len(task.blocks)
+        checks = []
+        for block in task.blocks:
+            scheduling.stop_if_cancelled()
+            checks.append(job(name, block, chunks.get(layout.locate(name, block.place)[1])))
+        return [check._replace(fault=check.fault or fault) for check in checks]
+
+    job = Job(check_chunk, len(task.variables) * len(task.blocks))
+    return {name: check_file(name) for name in task.variables}
 
 
 def _check_cube(files: Files, header: Header, workers: int | None, progress: bool) -> Findings:
     """Check the header, every finished block, and the statistics of the chunks."""
     layout, ledger = header.layout, Ledger(files, header.layout.n_all_blocks)
     faults = dict(_header_faults(files, header, ledger))
-    to_redo: list[BlockTask] = []
+    to_redo: list[FileTask] = []
     stats = ChunkStats(files, layout)
     n_written = layout.n_blocks if header.is_complete else ledger.count()
-    written = (task for task in layout.tasks() if header.is_complete or task.number in ledger)
+    written = (task for task in layout.tasks() if header.is_complete or ledger.has_finished(task))
 
-    def collect(task: BlockTask, checks: dict[str, _ChunkCheck]) -> None:
-        advance(1)
+    def chunk_fault(task: FileTask, name: str, block: Block, check: _ChunkCheck) -> str | None:
+        """Return a chunk's fault, and correct the record of its statistics."""
         # A sample can miss a small edit, so a chunk whose checksum has changed is checked in full.
-        entries = {name: check.entry for name, check in checks.items() if check.entry}
-        if changed := tuple(n for n in entries if stats.has_changed(task, n, entries[n])):
-            again = task._replace(variables=changed)
-            checks |= _check_block(files, layout, task.block.n_cells, again)
-        for name, (fault, entry) in checks.items():
-            if entry:
-                stats.check(task, name, entry)
-            if fault:
-                faults[chunk_key(name, task.block.place)] = fault
-        if damaged := tuple(n for n in checks if checks[n].fault not in (None, _WRITTEN_OVER)):
-            to_redo.append(task._replace(variables=damaged))
+        if check.entry and stats.has_changed(block.number, name, check.entry):
+            alone = FileTask((name,), task.place, (block,))
+            (check,) = _check_files(files, layout, block.n_cells, alone)[name]
+        if check.entry:
+            stats.check(block.number, name, check.entry)
+        return check.fault
 
-    check = partial(_check_block, files, None if header.is_amended else layout, _CELLS_CHECKED)
+    def collect(task: FileTask, checks: dict[str, list[_ChunkCheck]]) -> None:
+        advance(len(task.blocks))
+        damaged = []
+        for name, of_blocks in checks.items():
+            found = {*map(partial(chunk_fault, task, name), task.blocks, of_blocks)}
+            if named := sorted(filter(None, found)):
+                faults[chunk_key(name, task.place)] = ", and ".join(named)
+            if found - {None, _WRITTEN_OVER}:
+                damaged.append(name)
+        if damaged:
+            to_redo.append(task._replace(variables=tuple(damaged), is_repair=True))
+
+    check = partial(_check_files, files, layout, None if header.is_amended else _CELLS_CHECKED)
     with progress_bar(progress, layout.grid.n_cells, n_written) as advance:
-        scheduling.run(Job(check, n_written), written, collect, workers, bundle=BLOCKS_PER_BUNDLE)
+        job = Job(check, n_written * layout.n_files / layout.n_chunks)
+        scheduling.run(job, written, collect, workers, bundle=bundle_size(layout))
     n_unfinished, added = layout.n_blocks - n_written, edits.added_arrays(files, layout)
     return Findings(faults | stats.faults, to_redo, n_unfinished, added, stats)
 

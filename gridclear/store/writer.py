@@ -1,10 +1,9 @@
 """Solving the blocks of a cube and writing their chunks, on threads or on a cluster."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
-from itertools import chain
-from typing import NamedTuple
+from itertools import chain, filterfalse
 
 import numpy as np
 
@@ -13,46 +12,74 @@ from gridclear.errors import CubeError
 from gridclear.kernels.runtime.choice import Job
 from gridclear.parallel import scheduling
 from gridclear.parallel.progress import progress_bar
+from gridclear.parallel.tiling import Block
 from gridclear.solvers.evaluation import compiling_for, evaluate
 from gridclear.store import codec
 from gridclear.store.chunk_stats import ChunkEntry, ChunkStats, stats_of_chunk
+from gridclear.store.codec import Encoded
 from gridclear.store.detect import ROOT
 from gridclear.store.header import Header
-from gridclear.store.layout import BlockTask, Layout, chunk_key
+from gridclear.store.layout import FileTask, Layout, chunk_key
 from gridclear.store.lease import Lease
 from gridclear.store.ledger import Ledger
+from gridclear.store.shards import ChunkFiles, ChunkFileWriter
 
-BLOCKS_PER_BUNDLE = 8  # A cluster is sent this many blocks in each task.
+_BLOCKS_PER_BUNDLE = 8
 
-
-class EncodedChunk(NamedTuple):
-    """A chunk that is ready to write: its key, its file's two parts, and its statistics."""
-
-    key: str
-    parts: tuple[bytes, bytes]
-    entry: ChunkEntry
+Entries = dict[int, dict[str, ChunkEntry]]  # The statistics of chunks, by block and variable.
 
 
-def encode_block(layout: Layout, task: BlockTask) -> dict[str, EncodedChunk]:
-    """Solve one block, and return the encoded chunk of each of its variables."""
-    axes = {dim: layout.grid.axes[dim][part] for dim, part in task.block.slices.items()}
-    chunks, find_entry = {}, Job(stats_of_chunk, len(task.variables))
-    for name, values in evaluate(layout.grid.demand, axes, task.variables).items():
+def bundle_size(layout: Layout) -> int:
+    """Return how many FileTasks to send to a cluster at once. A shard is enough work by itself."""
+    return 1 if layout.shards else _BLOCKS_PER_BUNDLE
+
+
+def encode_block(
+    layout: Layout, names: Sequence[str], block: Block
+) -> Iterator[tuple[str, Encoded, ChunkEntry]]:
+    """Solve a block, and yield each variable's name, chunk and statistics.
+
+    The next chunk overwrites the bytes of the last.
+    """
+    axes = {dim: layout.grid.axes[dim][part] for dim, part in block.slices.items()}
+    encode_floats = Job(codec.encode_floats, len(names))
+    for name, values in evaluate(layout.grid.demand, axes, names).items():
         if values.shape != layout.chunks[name]:  # Zarr stores a chunk at the edge in full.
             padded = np.full(layout.chunks[name], VARIABLES[name].fill, values.dtype)
             padded[tuple(map(slice, values.shape))] = values
             values = padded
-        parts = codec.encode(values)
-        key = chunk_key(name, task.block.place)
-        chunks[name] = EncodedChunk(key, parts, find_entry(name, values, parts[1]))
-    return chunks
+        if values.dtype == np.float64:
+            content, low, high = encode_floats(values)
+            yield name, content, (low, high, codec.checksum_of(content))
+        else:
+            yield name, (whole := codec.encode(values)), stats_of_chunk(name, values, whole)
 
 
-def _write_block(lease: Lease, layout: Layout, task: BlockTask) -> dict[str, ChunkEntry]:
-    """Solve and write one block, and return the statistics of each of its chunks."""
-    chunks = encode_block(layout, task)
-    lease.put([(chunk.key, *chunk.parts) for chunk in chunks.values()])
-    return {name: chunk.entry for name, chunk in chunks.items()}
+def _write_files(lease: Lease, layout: Layout, task: FileTask) -> Entries:
+    """Solve a task's blocks into a file for each variable, and return their chunks' statistics."""
+    old_chunks, first = ChunkFiles(lease.files, layout), task.variables[0]
+
+    def write(block: Block) -> dict[str, ChunkEntry]:
+        scheduling.stop_if_cancelled()
+        (_, slot), lacking, entries = layout.locate(first, block.place), [*task.variables], {}
+        for name in task.variables if task.is_repair else ():
+            with suppress(ValueError):  # An intact chunk may hold the user's own values.
+                kept = old_chunks.get(name, block.place) or b""
+                codec.decode(kept, layout.chunks[name], VARIABLES[name].dtype)
+                writers[name].add(slot, kept)
+                lacking.remove(name)
+        for name, content, entry in encode_block(layout, lacking, block):
+            writers[name].add(slot, content)
+            entries[name] = entry
+        return entries
+
+    with lease.create([chunk_key(name, task.place) for name in task.variables]) as files:
+        new = (ChunkFileWriter(file, layout.n_slots(first)) for file in files)
+        writers, job = dict(zip(task.variables, new, strict=True)), Job(write, len(task.blocks))
+        by_block = {block.number: job(block) for block in task.blocks}
+        for writer in writers.values():
+            writer.finish()
+    return by_block
 
 
 def complete_cube(
@@ -61,13 +88,13 @@ def complete_cube(
     workers: int | None,
     progress: bool,
     restart: bool = False,
-    to_redo: Sequence[BlockTask] = (),
+    to_redo: Sequence[FileTask] = (),
     stats: ChunkStats | None = None,
 ) -> int:
     """Write a cube's header and its unfinished blocks, and return how many blocks were computed.
 
     A new sweep, a resumed one and a repair all end here. With `restart`, every block counts as
-    unfinished. A repair also gives the damaged blocks `to_redo`, and the `stats` that it corrected.
+    unfinished. A repair also gives the damaged files `to_redo`, and the `stats` that it corrected.
     Progress is saved as it goes and on any failure, so that the sweep can resume.
     """
     layout, ledger = header.layout, Ledger(lease.files, header.layout.n_all_blocks)
@@ -75,7 +102,8 @@ def complete_cube(
         ledger.forget()
     elif header.is_complete:  # The ledger itself may be what is damaged.
         for task in layout.tasks():
-            ledger.mark(task.number)
+            for block in task.blocks:
+                ledger.mark(block.number)
     lease.remove_partials()
     for key in header.documents():
         lease.files.make_folder(key.rpartition("/")[0])
@@ -89,27 +117,32 @@ def complete_cube(
         ledger.save(lease.put)
 
     grid, total = layout.grid, layout.n_blocks
-    n_tasks = len(to_redo) + total - ledger.count()
-    tasks = chain(to_redo, (task for task in layout.tasks() if task.number not in ledger))
+    n_to_do = sum(len(task.blocks) for task in to_redo) + total - ledger.count()
+    tasks = chain(to_redo, filterfalse(ledger.has_finished, layout.tasks()))
     compiling: AbstractContextManager[None] = nullcontext()
-    if not scheduling.active_client(workers):
-        compiling = compiling_for(grid.demand, grid.axes, layout.variables, n_tasks / total)
-    with compiling, progress_bar(progress, grid.n_cells, total, total - n_tasks) as advance:
+    if not (is_on_cluster := scheduling.active_client(workers) is not None):
+        compiling = compiling_for(grid.demand, grid.axes, layout.variables, n_to_do / total)
+    with compiling, progress_bar(progress, grid.n_cells, total, total - n_to_do) as advance:
 
-        def finished(task: BlockTask, entries: dict[str, ChunkEntry]) -> None:
-            stats.note(task, entries)
-            ledger.mark(task.number)
+        def finished(task: FileTask, entries: Entries) -> None:
+            for number, of_block in entries.items():
+                stats.note(number, of_block)
+                ledger.mark(number)
             if ledger.is_due:
                 save()
-            advance(1)
+            advance(len(task.blocks))
 
         try:
-            job = Job(partial(_write_block, lease, layout), n_tasks)
-            scheduling.run(job, tasks, finished, workers, bundle=BLOCKS_PER_BUNDLE)
+            job = Job(
+                partial(_write_files, lease, layout), n_to_do * layout.n_files / layout.n_chunks
+            )
+            scheduling.run(job, tasks, finished, workers, bundle=bundle_size(layout))
         except BaseException:
             with suppress(CubeError):  # The first failure is the one to report.
                 save()
             raise
     save()
+    if is_on_cluster:  # A worker may have been lost while it wrote.
+        lease.remove_partials()
     lease.put([(ROOT, header.root_bytes(complete=True))])
-    return n_tasks
+    return n_to_do

@@ -14,7 +14,7 @@ import zarr
 from gridclear import Grid, InputError, limits, open_cube, query, select, sweep
 from gridclear.core.variables import REGIMES
 from gridclear.store import chunk_stats, codec
-from tests.helpers import COMMAND, wait_for
+from tests.helpers import COMMAND, shards_flag, wait_for
 
 GRID = Grid(
     "0.1:0.9:0.1",
@@ -25,6 +25,11 @@ GRID = Grid(
     salvage=[0, 0.2],
 )
 TERMS = ["gap_naive", "gap_two_extreme", "theta_opt", "revenue_opt", "theta_max", "p1", "capacity"]
+
+
+@pytest.fixture
+def paper_path(paper_paths, shards):
+    return paper_paths(shards)
 
 
 def rows_by_xarray(cube):
@@ -91,8 +96,8 @@ def test_pruned_and_full_scans_agree_with_pandas(cubes, seed):
                 assert found[found > 0].to_dict() == matches.groupby(by).size().to_dict()
 
 
-def test_few_chunks_are_read(paper_path, paper_cube, chunk_reads):
-    n_chunks = len(list((paper_path / "gap_naive").glob("c.*")))
+def test_few_chunks_are_read(paper_path, paper_paths, paper_cube, chunk_reads):
+    n_chunks = len(list((paper_paths(False) / "gap_naive").glob("c.*")))
     best = query(paper_path, top=1, sort="gap_naive", variables="gap_naive")
     assert best.gap_naive.item() == paper_cube.gap_naive.max()
     assert len(chunk_reads) <= 3 < n_chunks / 4
@@ -127,12 +132,10 @@ def test_bad_chunk_statistics_only_cost_time(
 
 
 @pytest.mark.slow
-def test_verify_finds_false_chunk_statistics(cli, paper_grid, monkeypatch):
+def test_verify_finds_false_chunk_statistics(cli, paper_grid, monkeypatch, shards):
     with monkeypatch.context() as patch:
-        patch.setattr(
-            "gridclear.store.writer.stats_of_chunk",
-            lambda *given: (0, 0, chunk_stats.stats_of_chunk(*given)[2]),
-        )
+        encode = codec.encode_floats
+        patch.setattr(codec, "encode_floats", lambda values: (encode(values)[0], 0, 0))
         sweep(paper_grid, "c.zarr")
     assert "does not match the chunks" in str(cli("verify", "c.zarr", status=1))
     cli("verify", "c.zarr", "--repair")
@@ -149,10 +152,10 @@ def test_a_value_written_by_xarray_is_found(cube_copy):
 
 
 @pytest.mark.slow
-def test_chunk_statistics_survive_a_kill(tmp_path, spawn, chunk_reads):
+def test_chunk_statistics_survive_a_kill(tmp_path, spawn, chunk_reads, shards):
     path, axes = tmp_path / "c.zarr", ["0.01:0.99:n=64"] * 2 + ["0:1:n=64", "0:1:n=512"]
     flags = [f"--{dim}={text}" for dim, text in zip(["p1", "p2", "alpha", "c"], axes, strict=True)]
-    process = spawn(*COMMAND, "sweep", *flags, "-o", path, "--workers=1")
+    process = spawn(*COMMAND, "sweep", *flags, shards_flag(shards), "-o", path, "--workers=1")
     wait_for((path / "_gridclear" / "extremes.0").exists)
     os.kill(process.pid, signal.SIGKILL)
     process.wait()
@@ -225,7 +228,8 @@ def test_a_users_own_names_come_first(paper_cube):
 
 
 @pytest.mark.slow
-def test_the_first_rows_are_first_however_many_match(cli, paper_path, monkeypatch):
+def test_the_first_rows_are_first_however_many_match(cli, paper_paths, monkeypatch):
+    paper_path = paper_paths(False)
     monkeypatch.setattr("gridclear.analysis.queries._SORTED_ROWS", 1)
     shown = cli("query", paper_path, "--where=p1 > 0.6 or p1 == 0.6 and p2 > 0.5", "--top=1").out
     assert shown.splitlines()[1].split()[:2] == ["0.6", "0.55"]
@@ -234,7 +238,7 @@ def test_the_first_rows_are_first_however_many_match(cli, paper_path, monkeypatc
 
 @pytest.mark.slow
 @pytest.mark.parametrize("value", [np.nan, 0.5, 99])
-def test_one_edited_cell_is_seen_whatever_its_date(cli, value):
+def test_one_edited_cell_is_seen_whatever_its_date(cli, value, shards):
     grid = Grid("0.5:0.9:n=20", "0.1:0.4:n=20", "0:1:n=20", "0:1:n=20")
     before = sweep(grid, "c.zarr").load()
     zarr.open_array("c.zarr/gap_two_extreme", mode="r+")[10, 2, 1, 3] = value

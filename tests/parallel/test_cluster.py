@@ -15,6 +15,7 @@ from tests.helpers import (
     free_port,
     is_listening,
     run_command,
+    shards_flag,
     wait_for,
 )
 from tests.store.test_faults import SLOW_SWEEP, blocks_done
@@ -45,23 +46,25 @@ def start_worker(spawn, address, tmp_path):
     return start
 
 
-def test_a_lost_worker_changes_nothing(address, start_worker, spawn, tmp_path):
+def test_a_lost_worker_changes_nothing(address, start_worker, spawn, tmp_path, shards):
+    command = [*SLOW_SWEEP, shards_flag(shards)]
     workers = [start_worker(), start_worker()]
     with distributed.Client(address) as client:
         client.wait_for_workers(2, timeout=120)
     path = tmp_path / "cluster.zarr"
-    sweeping = spawn(
-        *COMMAND, *SLOW_SWEEP, "-o", path, "--scheduler", address, stderr=subprocess.PIPE
-    )
+    sweeping = spawn(*COMMAND, *command, "-o", path, "--scheduler", address, stderr=subprocess.PIPE)
     wait_for(lambda: blocks_done(path) > 0)
     workers[0].kill()
     assert gridclear.open_cube(path, allow_incomplete=True).attrs["complete"] == 0
     assert sweeping.wait(200) == 0, sweeping.stderr.read()
-    run_command(*SLOW_SWEEP, "-o", tmp_path / "local.zarr", check=True)
+    run_command(*command, "-o", tmp_path / "local.zarr", check=True)
     assert chunks_of(path) == chunks_of(tmp_path / "local.zarr")
 
     on_cluster = run_command("stats", path, "--scheduler", address, "--format", "csv", check=True)
     assert on_cluster.stdout == run_command("stats", path, "--format", "csv").stdout
+    max(path.glob("regime/c.*")).write_bytes(b"damaged")
+    run_command("verify", path, "--repair", "--scheduler", address, check=True)
+    assert chunks_of(path) == chunks_of(tmp_path / "local.zarr")
 
 
 def test_an_active_client_does_the_work(address, start_worker, tmp_path, monkeypatch, small_chunks):

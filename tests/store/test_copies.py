@@ -38,8 +38,9 @@ ADDITIONS = {
 
 
 @pytest.mark.parametrize("copy", COPIES.values(), ids=COPIES)
-def test_a_copy_opens_and_is_never_replaced(paper_path, paper_cube, tmp_path, cli, copy):
-    copy(xr.open_zarr(paper_path), path := tmp_path / "theirs.zarr")
+def test_a_copy_opens_and_is_never_replaced(paper_path, paper_cube, tmp_path, cli, copy, shards):
+    # xarray refuses to write a shard from several Dask chunks.
+    copy(xr.open_zarr(paper_path, chunks=None if shards else {}), path := tmp_path / "theirs.zarr")
     before = contents(path)
     assert open_cube(path).equals(paper_cube)
     for source in (path, xr.open_zarr(path)):

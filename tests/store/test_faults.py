@@ -37,18 +37,23 @@ def blocks_done(path):
         return 0
 
 
+@pytest.fixture(scope="module", params=["--no-shards", "--shards"])
+def flag(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def uninterrupted(tmp_path_factory):
+def uninterrupted(tmp_path_factory, flag):
     path = tmp_path_factory.mktemp("whole") / "c.zarr"
-    run_command(*SLOW_SWEEP, "-o", path, check=True)
+    run_command(*SLOW_SWEEP, flag, "-o", path, check=True)
     return chunks_of(path)
 
 
 @pytest.fixture
-def paused(spawn, tmp_path):
+def paused(spawn, tmp_path, flag):
     """A sweep that is frozen part of the way through, and its cube."""
     path = tmp_path / "c.zarr"
-    process = spawn(*COMMAND, *SLOW_SWEEP, "-o", path, "--workers", 1, stderr=subprocess.PIPE)
+    process = spawn(*COMMAND, *SLOW_SWEEP, flag, "-o", path, "--workers", 1, stderr=subprocess.PIPE)
     wait_for(lambda: blocks_done(path) > 0)
     process.send_signal(signal.SIGSTOP)
     return process, path
@@ -84,34 +89,38 @@ def test_a_second_writer_is_refused_and_info_still_works(paused, cli):
     assert process.wait(120) == 0
 
 
-def check_fails_in_one_line(path, cause, **options):
-    failed = run_command(*SLOW_SWEEP, "-o", path, **options)
+def check_fails_in_one_line(path, flag, cause, **options):
+    failed = run_command(*SLOW_SWEEP, flag, "-o", path, **options)
     assert failed.returncode == 1
     (line,) = failed.stderr.splitlines()
     assert cause in line
     assert "run the same sweep again" in line
 
 
-def test_a_write_that_the_system_cuts_short(tmp_path, uninterrupted):
+def test_a_write_that_the_system_cuts_short(tmp_path, uninterrupted, flag):
     def limit_file_size():
         limit = max(map(len, uninterrupted.values())) - 1
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
 
-    check_fails_in_one_line(tmp_path / "c.zarr", "File too large", preexec_fn=limit_file_size)
+    check_fails_in_one_line(tmp_path / "c.zarr", flag, "File too large", preexec_fn=limit_file_size)
     check_resumes(tmp_path / "c.zarr", uninterrupted)
 
 
-def test_a_disk_that_fills_up(tmp_path, uninterrupted):
+@pytest.mark.parametrize("scarce", ["files", "bytes"])
+def test_a_disk_that_fills_up(tmp_path, uninterrupted, flag, scarce):
     def mount(options):
         command = ["mount", "-t", "tmpfs", "-o", options, "tmpfs", tmp_path]
         return subprocess.run(command, capture_output=True).returncode == 0
 
-    # Room enough at the start, but only for a few files.
-    if os.geteuid() != 0 or not mount("size=64m,nr_inodes=48"):
+    # The sweep's estimate must find room enough, or it would refuse to start.
+    n_bytes = sum(map(len, uninterrupted.values()))
+    n_files = 28 + len(uninterrupted) // 2  # This is enough for the header, but not for all.
+    options = {"files": f"size=64m,nr_inodes={n_files}", "bytes": f"size={n_bytes}"}
+    if os.geteuid() != 0 or not mount(options[scarce]):
         pytest.skip("needs the right to mount a small file system")
     try:
-        check_fails_in_one_line(tmp_path / "c.zarr", "No space left")
-        assert mount("remount,nr_inodes=9999")
+        check_fails_in_one_line(tmp_path / "c.zarr", flag, "No space left")
+        assert mount("remount,size=64m,nr_inodes=9999")
         check_resumes(tmp_path / "c.zarr", uninterrupted)
     finally:
         subprocess.run(["umount", "--lazy", tmp_path], check=True)

@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -48,21 +49,22 @@ def test_format_1_still_opens(cli):
 
 
 @pytest.mark.slow
-def test_xarray_reads_a_cube_without_gridclear(paper_path, paper_cube):
+def test_xarray_reads_a_cube_without_gridclear(paper_path, paper_cube, shards):
     command = [sys.executable, "-W", "error::RuntimeWarning", "-c", PLAIN_READER, paper_path]
     assert subprocess.check_output(command, text=True).split() == ["int8", "0.292893"]
     plain = xr.open_zarr(paper_path)
     assert plain.equals(paper_cube)
     assert plain.regime.flag_meanings == "invalid sold_out no_clearance rationed full_clearance"
     assert all("long_name" in array.attrs for array in plain.variables.values())
-    assert (plain.gridclear_format, plain.complete, plain.gridclear_version) == (1, 1, __version__)
+    assert plain.gridclear_format == (3 if shards else 1)
+    assert (plain.complete, plain.gridclear_version) == (1, __version__)
     assert plain.demand == "linear:a=1,b=1"
     assert {"created", "grid", "demand_curve"} <= plain.attrs.keys()
 
 
-def test_zarr_reads_the_record_of_finished_blocks(paper_path):
+def test_zarr_reads_the_record_of_finished_blocks(paper_path, paper_paths):
     done = zarr.open_array(paper_path / "_gridclear" / "done", mode="r")[:]
-    assert 0 < done.sum() == len(list((paper_path / "regime").glob("c.*"))) < done.size
+    assert 0 < done.sum() == len(list((paper_paths(False) / "regime").glob("c.*"))) < done.size
 
 
 def test_zarr_checks_the_checksums(cube_copy):
@@ -74,17 +76,17 @@ def test_zarr_checks_the_checksums(cube_copy):
 
 def test_a_newer_format_is_refused(cube_copy, paper_grid, cli):
     root = json.loads((cube_copy / "zarr.json").read_text())
-    root["attributes"]["gridclear_format"] = 3
+    root["attributes"]["gridclear_format"] = 4
     (cube_copy / "zarr.json").write_text(json.dumps(root))
     for attempt in (lambda: open_cube(cube_copy), lambda: sweep(paper_grid, cube_copy)):
-        with pytest.raises(CubeError, match=r"format 3.*Upgrade"):
+        with pytest.raises(CubeError, match=r"format 4.*Upgrade"):
             attempt()
     assert "Upgrade" in cli("verify", cube_copy, "--repair", status=1).err
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 3])
-def test_stored_equals_lazy_with_a_theta_axis(tmp_path, small_chunks, workers):
+def test_stored_equals_lazy_with_a_theta_axis(tmp_path, small_chunks, workers, shards):
     grid = Grid("0.1:1:0.1", "0:1:0.125", "0:1:0.25", "0:1:0.2,inf", "0:1:0.1", "exponential")
     stored = sweep(grid, tmp_path / "c.zarr", variables="all", workers=workers)
     assert stored.equals(sweep(grid, variables="all"))
@@ -117,3 +119,37 @@ def test_an_unfinished_format_1_cube_of_all_variables_is_finished(tmp_path, cli,
         cli("verify", path, "--repair")
     xr.testing.assert_allclose(open_cube(path), open_cube(DATA / "format1.zarr"), 1e-11, 1e-11)
     assert xr.open_zarr(path).gridclear_format == 1
+
+
+@pytest.mark.parametrize("name", ["format1-84564bd", "format2-5f60383", "format3"])
+def test_a_released_cube_opens_verifies_repairs_and_resumes(cli, name):
+    shutil.unpack_archive(DATA / f"{name}.zip", path := Path("c.zarr"))
+    salvage = None if name.startswith("format1") else 0.05
+    grid = Grid("0.3:0.9:0.2", "0.1:0.7:0.2", [0.2, 0.5, 0.8], "0.2:0.8:0.2", salvage=salvage)
+    names = ["revenue_opt", "gap_naive", "regime"]
+
+    def check():
+        xr.testing.assert_allclose(open_cube(path), sweep(grid, variables=names), 1e-11, 1e-11)
+        assert "sound" in cli("verify", path).err
+        assert xr.open_zarr(path).gridclear_format == int(name[6])
+
+    check()
+    max(path.glob("gap_naive/c.*")).write_bytes(b"damaged")
+    cli("verify", path, "--repair")
+    check()
+    shutil.copy(path / "_gridclear/spare.json", path / "zarr.json")
+    done = zarr.open_array(path / "_gridclear/done", mode="r+")
+    done[-1] = 0
+    max(path.glob("regime/c.*")).unlink()
+    sweep(grid, path, variables=names)
+    check()
+
+
+def test_the_metadata_is_what_zarr_would_write(tmp_path, shards):
+    sweep(Grid(0.5, 0.2, 0.5, demand={"a": "linear"}), tmp_path / "c.zarr")
+    for path in (tmp_path / "c.zarr").glob("[!_]*/zarr.json"):
+        copy = zarr.from_array(memory := {}, data=zarr.open_array(path.parent), write_data=False)
+        ours, theirs = json.loads(path.read_text()), json.loads(memory["zarr.json"].to_bytes())
+        assert copy.metadata.dimension_names == tuple(ours["dimension_names"])
+        for key in ("codecs", "chunk_grid", "data_type", "shape"):
+            assert ours[key] == theirs[key]

@@ -8,10 +8,16 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import fsspec
 import pandas as pd
 import pytest
+import xarray as xr
+from fsspec.implementations.local import LocalFileSystem
+from werkzeug import Response
+from werkzeug.serving import make_server
+from werkzeug.utils import send_file
 
-from gridclear import CubeError, Grid, InputError, export, gap_stats, open_cube, sweep
+from gridclear import CubeError, Grid, InputError, export, gap_stats, open_cube, query, sweep
 from gridclear.store import files
 from tests.helpers import contents
 
@@ -99,16 +105,20 @@ def test_a_sweep_needs_no_lock(no_locks, cube_copy):
 
 
 @pytest.mark.slow
-def test_a_late_chunk_of_a_replaced_writer_is_never_counted(no_locks, tmp_path, monkeypatch, cli):
-    path, put, is_replaced = tmp_path / "c.zarr", files.LocalFiles.put, []
+def test_a_late_chunk_of_a_replaced_writer_is_never_counted(
+    no_locks, tmp_path, monkeypatch, cli, shards
+):
+    path, rename, is_replaced = tmp_path / "c.zarr", files.rename_over, []
 
-    def stalling_put(self, key, *parts):
-        if key == "revenue_opt/c.0.0.0.0" and not is_replaced:
+    def stalling_rename(source, target):
+        if target.endswith("revenue_opt/c.0.0.0.0") and not is_replaced:
             is_replaced.append(True)
+            content = Path(source).read_bytes()
             sweep(EXPONENTIAL, path, overwrite=True)
-        put(self, key, *parts)
+            Path(source).write_bytes(content)  # An upload in flight cannot be deleted.
+        rename(source, target)
 
-    monkeypatch.setattr(files.LocalFiles, "put", stalling_put)
+    monkeypatch.setattr(files, "rename_over", stalling_rename)
     with pytest.raises(CubeError, match="taken it over"):
         sweep(LINEAR, path)
     with pytest.raises(CubeError, match="missing"):
@@ -117,7 +127,7 @@ def test_a_late_chunk_of_a_replaced_writer_is_never_counted(no_locks, tmp_path, 
     assert open_cube(path).equals(sweep(EXPONENTIAL))
 
 
-def test_repair_does_not_put_one_sweeps_labels_on_anothers_chunks(tmp_path, cli):
+def test_repair_does_not_put_one_sweeps_labels_on_anothers_chunks(tmp_path, cli, shards):
     sweep(LINEAR, "a.zarr")
     sweep(EXPONENTIAL, "b.zarr")
     Path("a.zarr/zarr.json").write_bytes(Path("b.zarr/zarr.json").read_bytes())
@@ -138,3 +148,61 @@ def test_a_rename_that_is_refused_once_is_tried_again(tmp_path, monkeypatch):
     export(sweep(LINEAR, tmp_path / "c.zarr"), tmp_path / "c.nc")
     assert open_cube(tmp_path / "c.nc").equals(sweep(LINEAR))
     assert not [name for name in contents(tmp_path) if "partial" in name]
+
+
+class Folders(LocalFileSystem):
+    """A file system with real folders that, like Azure's, takes no range from the end."""
+
+    protocol = "folders"
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(path.removeprefix("folders://"))
+
+    def cat_file(self, path, start=None, end=None):
+        if start is not None and (start < 0 or end is None):
+            pytest.fail(f"The range {start}:{end} is not portable.")
+        return super().cat_file(path, start, end)
+
+
+@pytest.mark.parametrize("scheme", ["local", "folders"])
+def test_a_file_system_with_real_folders(tmp_path, monkeypatch, cli, shards, scheme):
+    fsspec.register_implementation("folders", Folders, clobber=True)
+    monkeypatch.setattr(files.RemoteFiles, "pause", 0.0)
+    url = f"{scheme}://{tmp_path}/new/c.zarr"
+    sweep(LINEAR, url)
+    assert sweep(EXPONENTIAL, url, overwrite=True).equals(sweep(EXPONENTIAL))
+    assert open_cube(tmp_path / "new/c.zarr").equals(sweep(EXPONENTIAL))
+    assert query(url, "gap_naive > 100").empty
+    cli("verify", url)
+    export(url, f"{scheme}://{tmp_path}/other/c.csv")
+    assert len(pd.read_csv(tmp_path / "other/c.csv")) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("takes_ranges", [True, False])
+def test_a_signed_link(cube_copy, paper_cube, tmp_path, monkeypatch, shards, takes_ranges):
+    sent = []
+
+    def application(request, respond):
+        path = tmp_path / request["PATH_INFO"].lstrip("/")
+        if request["QUERY_STRING"] != "sig=a%2Bb" or not path.is_file():
+            return Response(status=403)(request, respond)
+        response = send_file(path, request, conditional=takes_ranges)
+        if request["REQUEST_METHOD"] == "GET" and path.parent.name == "gap_naive":
+            sent.append(response.content_length)
+        return response(request, respond)
+
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    xr.open_zarr(cube_copy)[["gap_naive"]].load().to_zarr(tmp_path / "theirs.zarr")
+    server = make_server("127.0.0.1", 0, application, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    try:
+        for name in ("theirs.zarr", "copy.zarr"):
+            sent.clear()
+            cube = open_cube(f"http://127.0.0.1:{server.port}/{name}?sig=a%2Bb")
+            assert cube.gap_naive.compute(scheduler="sync").equals(paper_cube.gap_naive)
+    finally:
+        server.shutdown()
+    assert sum(sent) < 1.5 * sum(path.stat().st_size for path in cube_copy.glob("gap_naive/c.*"))

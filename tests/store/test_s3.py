@@ -14,12 +14,13 @@ import pytest
 import requests
 import s3fs
 import xarray as xr
+import zarr
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import WSGIRequestHandler, make_server
 
 from gridclear import CubeError, Grid, InputError, export, gap_stats, open_cube, sweep
 from gridclear.store.files import RemoteFiles
-from tests.helpers import COMMAND, wait_for
+from tests.helpers import COMMAND, shards_flag, wait_for
 from tests.store.test_faults import SLOW_SWEEP, blocks_done
 
 pytestmark = pytest.mark.slow
@@ -38,10 +39,12 @@ class Quiet(WSGIRequestHandler):
 def server():
     """Logs each request, and answers deletes with `on_delete` if that is set."""
     moto = DomainDispatcherApplication(create_backend_app)
-    state = SimpleNamespace(log=[], on_delete=None)
+    state = SimpleNamespace(log=[], ranges=[], on_delete=None)
 
     def application(request, respond):
         state.log.append((request["REQUEST_METHOD"], request["PATH_INFO"], time.monotonic()))
+        if request["REQUEST_METHOD"] == "GET":
+            state.ranges.append((request["PATH_INFO"], request.get("HTTP_RANGE")))
         if state.on_delete and request["REQUEST_METHOD"] == "DELETE":
             respond(state.on_delete, [("Content-Length", "0")])
             return []
@@ -77,9 +80,9 @@ def bucket(server, monkeypatch):
     return store
 
 
-def test_write_resume_read_and_repair(bucket, spawn, cli):
+def test_write_resume_read_and_repair(bucket, spawn, cli, shards):
     url = "s3://cubes/sweeps/c.zarr"
-    process = spawn(*COMMAND, *SLOW_SWEEP, "-o", url, "--workers", 1)
+    process = spawn(*COMMAND, *SLOW_SWEEP, shards_flag(shards), "-o", url, "--workers", 1)
     wait_for(lambda: blocks_done(url) > 0)
     process.kill()
     process.wait()
@@ -132,7 +135,9 @@ def test_a_delete_that_fails_is_an_error(server, bucket, no_pauses, answer):
     assert open_cube("s3://cubes/c.zarr").equals(sweep(LINEAR))
 
 
-def test_requests_are_few_and_no_key_is_hurried(server, bucket, paper_grid, small_chunks, cli):
+def test_requests_are_few_and_no_key_is_hurried(
+    server, bucket, paper_grid, small_chunks, cli, shards
+):
     url = "s3://cubes/c.zarr"
     old = sweep(LINEAR, url)
     assert old.equals(sweep(LINEAR))
@@ -145,6 +150,9 @@ def test_requests_are_few_and_no_key_is_hurried(server, bucket, paper_grid, smal
             writes[key].append(moment)
     assert min(np.diff(moments).min(initial=9) for moments in writes.values()) >= 1
 
+    n_files = len(bucket.glob("cubes/c.zarr/gap_naive/c.*"))
+    assert n_files < 15 if shards else n_files == 30
+
     def requests_of(action):
         server.log.clear()
         action()
@@ -154,13 +162,37 @@ def test_requests_are_few_and_no_key_is_hurried(server, bucket, paper_grid, smal
     for read in (lambda: gap_stats(url), lambda: open_cube(url).load()):
         keys = requests_of(read)
         chunks = [key for key in keys if "/gap_" in key]
-        assert len(set(chunks)) == 60
-        assert len(keys) < 1.5 * 60
+        assert len(set(chunks)) == 2 * n_files
+        assert len(keys) < 1.5 * 60 + 4 * n_files * shards  # Two threads may each read an index.
     keys = requests_of(lambda: cli("query", url, "--where=gap_naive > 100"))
-    assert len([key for key in keys if "/gap_" in key]) == 30  # the end of each chunk, and no more
+    assert len([key for key in keys if "/gap_" in key]) == n_files  # The end of each, and no more.
 
 
-def test_files_are_written_to_urls(bucket, paper_path, paper_cube, cli):
+def test_a_point_is_read_by_byte_range(server, bucket, paper_path, paper_cube, shards):
+    bucket.put(str(paper_path), "cubes/c.zarr", recursive=True)
+    cube = open_cube("s3://cubes/c.zarr")
+    assert cube.revenue_opt[-1, 0, 0, 0] == paper_cube.revenue_opt[-1, 0, 0, 0]
+    ranges = [wanted for key, wanted in server.ranges if "/revenue_opt/" in key]
+    assert [wanted is not None for wanted in ranges] == ([True, True] if shards else [False])
+
+
+def test_a_shard_that_is_rewritten_or_cut_under_an_open_cube(bucket, paper_paths, paper_cube):
+    bucket.put(str(paper_paths(True)), "cubes/c.zarr", recursive=True)
+    gaps, key = open_cube("s3://cubes/c.zarr").gap_naive, "cubes/c.zarr/gap_naive/c.2.0.0.0"
+    expected = paper_cube.gap_naive.copy()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(RemoteFiles, "pause", 600.0)  # The indexes are kept for this long.
+        assert gaps.equals(expected)
+        expected[-1, 0] = zarr.open_array("s3://cubes/c.zarr/gap_naive", mode="r+")[-1, 0] = 7
+        assert gaps.equals(expected)
+        for content in (bucket.cat_file(key)[:50], b""):
+            bucket.pipe_file(key, content)
+            with pytest.raises(CubeError, match="cut short"):
+                gaps.compute()
+
+
+def test_files_are_written_to_urls(bucket, paper_paths, paper_cube, cli):
+    paper_path = paper_paths(False)
     for name in ("o[1].csv", "o.parquet", "o.nc"):
         cli("export", paper_path, f"s3://cubes/{name}")
     cli("plot", paper_path, "-o", "s3://cubes/o.png")

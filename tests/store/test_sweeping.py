@@ -20,20 +20,20 @@ PAPER = EXAMPLES / "paper.toml"
 
 def fail_at_write(patch, countdown):
     """Every write from this one on fails, as after a crash."""
-    put, calls = files.LocalFiles.put, iter(range(10**6))
+    rename, calls = files.rename_over, iter(range(10**6))
 
-    def failing_put(self, *arguments):
+    def failing_rename(*paths):
         if next(calls) >= countdown:
             raise CubeError("stopped")
-        put(self, *arguments)
+        rename(*paths)
 
-    patch.setattr(files.LocalFiles, "put", failing_put)
+    patch.setattr(files, "rename_over", failing_rename)
 
 
 @pytest.fixture
-def unfinished(paper_grid, tmp_path, small_chunks, monkeypatch):
+def unfinished(paper_grid, tmp_path, small_chunks, monkeypatch, shards):
     with monkeypatch.context() as patch:
-        fail_at_write(patch, 70)
+        fail_at_write(patch, 50 if shards else 70)
         with pytest.raises(CubeError, match="stopped"):
             sweep(paper_grid, tmp_path / "part.zarr", workers=1)
     return tmp_path / "part.zarr"
@@ -47,7 +47,7 @@ def test_a_finished_cube_is_left_alone(cube_copy, cli):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("overwrite", [False, True])
-def test_a_stop_at_any_write_resumes(tmp_path, monkeypatch, overwrite):
+def test_a_stop_at_any_write_resumes(tmp_path, monkeypatch, overwrite, shards):
     grid, names = Grid(0.5, [0.1, 0.2], 0.5), ["regime", "gap_naive"]
     expected = sweep(grid, variables=names).load()
     for countdown in range(100):
@@ -169,11 +169,12 @@ def test_a_sweep_that_cannot_fit_is_refused(cli, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_dry_run_predicts_the_disk_and_writes_nothing(cli, tmp_path):
+def test_a_dry_run_predicts_the_disk_and_writes_nothing(cli, tmp_path, shards):
     command = ["sweep", EXAMPLES / "demo.toml", "--alpha", "0:1:0.1", "-o", "c.zarr"]
     (facts,) = rows_of(cli(*command, "--dry-run", "--format", "csv").out)
     assert not list(tmp_path.iterdir())
     cli(*command)
     sizes = [path.stat().st_size for path in tmp_path.glob("c.zarr/*/c.*.*")]
-    assert (int(facts["cells"]), int(facts["chunks"])) == (128**3 * 11, len(sizes))
+    assert (int(facts["cells"]), int(facts["files"])) == (128**3 * 11, len(sizes))
+    assert (facts["chunks"] == facts["files"]) != shards
     assert 0.5 < int(facts["bytes"]) / sum(sizes) < 2

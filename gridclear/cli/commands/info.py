@@ -48,4 +48,7 @@ def run(args: Namespace) -> None:
     record["valid_cells"] = output.format_count(count_valid_cells(source.axes), args)
     if "caveats" in attrs:
         record["caveats"] = attrs["caveats"]
+    if isinstance(source, StoredCube) and (layout := source.layout).shards:
+        sizes = (" × ".join(map(str, layout.file_sizes(name).values())) for name in layout.shards)
+        record["shard_shape"] = "; ".join(dict.fromkeys(sizes))
     output.print_record(record, args)

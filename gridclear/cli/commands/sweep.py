@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -26,6 +26,11 @@ def add_flags(parser: ArgumentParser) -> None:
     listed = ", ".join(f"{name}*" if entry.default else name for name, entry in VARIABLES.items())
     cube_flags.add_variables_flag(parser, f"all, or some of (* by default): {listed}")
     parser.add_argument("--overwrite", action="store_true", help="replace a cube at that path")
+    parser.add_argument(
+        "--shards",
+        action=BooleanOptionalAction,
+        help="store several chunks in each file (default: if the cube is large)",
+    )
     parser.add_argument("--dry-run", action="store_true", help="estimate time and disk, and stop")
     cube_flags.add_worker_flags(parser)
     output.add_format_flag(parser)
@@ -47,7 +52,7 @@ def run(args: Namespace) -> None:
 
     grid = grid_from(args.spec, args)
     warn_caveats(caveats_of_grid(grid))
-    layout = Layout.plan(grid, choose_variables(args.variables, grid.axes))
+    layout = Layout.plan(grid, choose_variables(args.variables, grid.axes), args.shards)
     default = f"outputs/{Path(args.spec or 'sweep').stem}.zarr"
     files = files_at(default if args.output is None else args.output)
     with cube_flags.cluster(args):
@@ -55,7 +60,9 @@ def run(args: Namespace) -> None:
             _dry_run(layout, files, args)
             return
         started = time.perf_counter()
-        swept = write_cube(layout, files, args.overwrite, args.workers, output.shows_progress())
+        swept = write_cube(
+            layout, files, args.overwrite, args.workers, output.shows_progress(), args.shards
+        )
         seconds = time.perf_counter() - started
 
     if swept.n_computed == 0:
@@ -79,7 +86,7 @@ def _dry_run(layout: Layout, files: Files, args: Namespace) -> None:
     from gridclear.store.sweeping import header_to_keep
 
     if args.output is not None:
-        header_to_keep(layout, files, args.overwrite)
+        header_to_keep(layout, files, args.overwrite, args.shards)
     expected = estimate(layout, args.workers)
     counts = {"cells": layout.grid.n_cells, "chunks": layout.n_chunks}
     record: dict[str, object] = {name: output.format_count(n, args) for name, n in counts.items()}
@@ -89,6 +96,7 @@ def _dry_run(layout: Layout, files: Files, args: Namespace) -> None:
     else:
         record |= {"seconds": expected.seconds, "bytes": expected.n_bytes}
     record["valid_cells"] = output.format_count(count_valid_cells(layout.grid.axes), args)
+    record["files"] = output.format_count(layout.n_files, args)
     output.print_record(describe_grid(layout.grid) | record, args)
     free = files.free_bytes()
     if free is not None and expected.n_bytes > free:
