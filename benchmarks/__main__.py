@@ -43,8 +43,11 @@ _OPTIONAL_SUITES = (
     behaviour.behaviour_memory,
     advice.advice_memory,
     sweeps.exponential,
+    sweeps.table,
+    sweeps.risk_averse,
     sweeps.usual_pipeline,
     sweeps.overheads,
+    sweeps.skipping,
     sweeps.shapes,
     in_memory.kernels,
     in_memory.curves,
@@ -53,6 +56,7 @@ _OPTIONAL_SUITES = (
     behaviour.behaviour_prices,
     releases.first_runs,
     releases.warm_runs,
+    releases.shards,
     processes.start_up,
     processes.point,
     processes.case_table,
@@ -95,4 +99,5 @@ def main() -> None:
         print(f"\nWrote {stem}.json")
 
 
-main()
+if __name__ == "__main__":
+    main()

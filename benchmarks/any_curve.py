@@ -9,25 +9,22 @@ import numpy as np
 from scipy import special, stats
 
 from benchmarks import searches
+from benchmarks.formulas import KNOT_PRICES, KNOT_QUANTITIES
 from benchmarks.harness import Result, Settings, Timings, one_core
 from benchmarks.sweeps import Sides
 from gridclear import Demand, Grid, gap_stats, optimal_prices, solve
 from gridclear.model.grid import count_valid_cells
 
-_KNOT_PRICES = np.linspace(0, 1, 20)
-_KNOT_QUANTITIES = np.append(np.random.default_rng(1).random(19).cumsum()[::-1], 0)
-_KNOT_QUANTITIES /= _KNOT_QUANTITIES[0]
-
 
 def _table_demand(price: float) -> float:
-    return float(np.interp(price, _KNOT_PRICES, _KNOT_QUANTITIES))
+    return float(np.interp(price, KNOT_PRICES, KNOT_QUANTITIES))
 
 
 # Each entry has a builder of the Demand, the curve as a plain function, and a ceiling on prices.
 CURVES: dict[str, tuple[Callable[[], Demand], searches.Curve, float]] = {
     "linear": (Demand.linear, lambda price: max(1 - price, 0), 1),
     "exponential": (Demand.exponential, lambda price: math.exp(-price), 8),
-    "20-knot table": (partial(Demand.table, _KNOT_PRICES, _KNOT_QUANTITIES), _table_demand, 1),
+    "20-knot table": (partial(Demand.table, KNOT_PRICES, KNOT_QUANTITIES), _table_demand, 1),
     "normal": (
         partial(Demand.from_distribution, stats.norm(0.5, 0.15)),
         lambda price: special.ndtr((0.5 - price) / 0.15),
@@ -99,7 +96,7 @@ def fine_curves(settings: Settings) -> Iterator[Result]:
 def free_prices(settings: Settings) -> Iterator[Result]:
     """Time `optimal_prices` on a table against differential evolution."""
     alpha, capacity = np.random.default_rng(0).random((2, settings.size(50, 3)))
-    ours = partial(optimal_prices, alpha, capacity, Demand.table(_KNOT_PRICES, _KNOT_QUANTITIES))
+    ours = partial(optimal_prices, alpha, capacity, Demand.table(KNOT_PRICES, KNOT_QUANTITIES))
 
     def evolve() -> list[float]:
         cases = zip(alpha, capacity, strict=True)

@@ -13,6 +13,10 @@ from scipy.special import lambertw
 Array = Any  # This is a NumPy array, a JAX array or a number.
 DEFAULT = ("theta_max", "theta_opt", "revenue_opt", "gap_two_extreme", "gap_naive", "regime")
 GAPS = ("gap_two_extreme", "gap_naive")
+KNOT_PRICES = np.linspace(0, 1, 20)
+KNOT_QUANTITIES = np.append(np.random.default_rng(1).random(19).cumsum()[::-1], 0)
+KNOT_QUANTITIES /= KNOT_QUANTITIES[0]
+RISK_AVERSION = 0.4  # At 0.5 the equations would be quadratic, which is a special case.
 
 _TIE = 4e-15  # Revenues that are this close, relatively, count as equal.
 
@@ -70,9 +74,85 @@ def _exponential(xp: Any, p1: Array, p2: Array, alpha: Array, c: Array) -> tuple
     )
 
 
+def _table(xp: Any, p1: Array, p2: Array, alpha: Array, c: Array) -> tuple[Array, ...]:
+    """Return what `_linear` does, for the table of 20 knots. `c` ascends along the last axis.
+
+    Each row is solved at the knots, and the results are then repeated over the capacities.
+    """
+    d1, d2 = (np.interp(price, KNOT_PRICES, KNOT_QUANTITIES) for price in (p1, p2))
+    first = np.searchsorted(KNOT_PRICES, np.fmin.reduce(p1, axis=None, initial=0.999), "right")
+    markdown, z = p1 - p2, np.maximum(KNOT_PRICES[first - 1 :], p1) - p2
+    early = alpha * d1 + (1 - alpha) * np.minimum(KNOT_QUANTITIES[first - 1 :], d1)
+    theta = 1 - markdown / z
+    sales = early + theta * (d2 - early)
+    reached = np.maximum.accumulate(sales, axis=-1)
+
+    def over_capacities(steps: Array, *arrays: Array) -> list[Array]:
+        """Return, for each capacity, the entries at the number of ascending steps below it."""
+        ends = np.searchsorted(c.ravel(), steps, "right")
+        counts = np.diff(ends, axis=-1, prepend=0, append=c.size).ravel()
+        return [a.ravel().repeat(counts).reshape(*steps.shape[:-1], c.size) for a in arrays]
+
+    # Sales are linear in θ on each segment, and the last one ends at θ = 1.
+    slope = np.diff(theta, axis=-1, append=1) / np.diff(sales, append=d2 + 0 * sales[..., :1])
+    slope, start = over_capacities(reached[..., 1:], slope, theta - slope * sales)
+    theta_max = np.where(c >= d2, 1.0, np.fmax(start + slope * c, 0) * (c > d1))
+    early_at_max = np.where(c >= d2, alpha * d1, d2 - (d2 - c) / (1 - theta_max))
+
+    descent = -np.diff(early) / np.diff(z)
+    top = np.sqrt(p2 * np.fmax((d2 - early[..., 1:]) / descent - z[..., 1:], 0))
+    top = np.clip(top, z[..., :-1], z[..., 1:])
+    early[..., 1:] += np.nan_to_num(descent) * (z[..., 1:] - top)
+    theta = np.concatenate([0 * early[..., :1], 1 - markdown / top], axis=-1)
+    revenue = p1 * early + theta * p2 * (d2 - early)
+    is_record = revenue == np.maximum.accumulate(revenue, axis=-1)
+    best = np.maximum.accumulate(is_record * np.arange(revenue.shape[-1]), axis=-1)
+    needed = np.maximum(reached[..., :-1], (early + theta * (d2 - early))[..., 1:])
+    peaks = (np.take_along_axis(values, best, -1) for values in (theta, early))
+    return (
+        d1,
+        d2,
+        theta_max,
+        early_at_max,
+        *over_capacities(np.maximum.accumulate(needed, -1), *peaks),
+    )
+
+
+def _risk_averse(xp: Any, p1: Array, p2: Array, alpha: Array, c: Array) -> tuple[Array, ...]:
+    """Return what `_linear` does, for linear demand and risk-averse customers. It needs NumPy."""
+    d1, d2, markdown, power = 1 - p1, 1 - p2, p1 - p2, 1 / (1 - RISK_AVERSION)
+    end = (d1 / d2) ** (1 / power)  # From this θ on, only the myopic buy early.
+
+    def waiting_at(theta: Array, alpha: Array) -> tuple[Array, Array]:
+        """Return the customers who wait for the sale, over the markdown, and the slope of that."""
+        lift = theta ** (power - 1)
+        share = 1 / (1 - lift * theta)
+        strategic = (1 - alpha) * share
+        return alpha + strategic, power * lift * share * strategic
+
+    theta_max = np.clip((c - alpha * d1) / (d2 - alpha * d1), 0, 1) * (c > d1)
+    binds = (c > d1) & (theta_max < end)  # Only these cells need Newton's method.
+    level, own = (np.broadcast_to(a, binds.shape)[binds] for a in ((d2 - c) / markdown, alpha))
+    theta, step = 1 - level, np.ones(1)
+    while np.abs(step).max(initial=0) > 1e-8:
+        waiting, slope = waiting_at(theta, own)
+        theta += (step := (level - (1 - theta) * waiting) / ((1 - theta) * slope - waiting))
+    theta_max[binds] = theta
+    early_at_max = np.where(binds, d2 - (d2 - c) / (1 - theta_max), alpha * d1)
+
+    peak, half = end / 2 + 0 * alpha, end / 4
+    for _ in range(26):  # This is bisection on the slope of revenue.
+        waiting, slope = waiting_at(peak, alpha)
+        peak += np.copysign(half, p2 * waiting - slope * (p1 - p2 * peak))
+        half = half / 2
+    return d1, d2, theta_max, early_at_max, peak, d2 - markdown * waiting_at(peak, alpha)[0]
+
+
 _FAMILIES: dict[str, Callable[..., tuple[Array, ...]]] = {
     "linear": _linear,
     "exponential": _exponential,
+    "20-knot table": _table,
+    "risk aversion": _risk_averse,
 }
 
 

@@ -110,6 +110,17 @@ def growth(settings: Settings) -> Iterator[Result]:
             )[1]
             clean_up()
 
+    # A large page cache can cost the system more for each byte, whatever program fills it.
+    def write(n_files: int) -> None:
+        path.mkdir()
+        for i in range(settings.size(n_files, 1)):
+            (path / str(i)).write_bytes(content)
+
+    content = os.urandom(3_600_000)
+    sides = {"10⁸": partial(write, 100), "10⁹": partial(write, 1000)}
+    timings = Timings("plain writes of as many bytes", sides, settings.rounds(3), between=clean_up)
+    yield timings.ratio("time", "10⁹", "10⁸")
+
 
 def point(settings: Settings) -> Iterator[Result]:
     """Time opening a cube and querying one cell, which should not depend on the cube's size."""

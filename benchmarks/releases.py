@@ -8,13 +8,15 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import Result, Settings, Timings, seconds_of
+from benchmarks.harness import Result, Settings, Timings, figure, seconds_of
 from benchmarks.warm_jobs import JOBS
+from gridclear.core.variables import choose_variables
+from gridclear.store.layout import Layout
 
 _ROOT = Path(__file__).parent.parent
 _JACKETS = "--demand examples/jackets.csv"
@@ -134,7 +136,24 @@ def _compile_times(
 
 
 def warm_runs(settings: Settings) -> Iterator[Result]:
-    """gridclear's side of the other suites, in two processes that take turns."""
+    """Time gridclear's side of the other suites against the baseline."""
+    return _against_baseline(settings, dict.fromkeys(JOBS, 1.05))
+
+
+def shards(settings: Settings) -> Iterator[Result]:
+    """Count the files of large cubes, and time shards against the baseline, which has none."""
+    for alphas, variables, most in ((4800, None, 10_000), (480, "regime,gap_naive", 400)):
+        grid = settings.grid(alphas=alphas)
+        layout = Layout.plan(grid, choose_variables(variables, grid.axes))
+        work = f"{len(layout.variables)} variables of {grid.n_cells:.0e} cells"
+        count = figure(work, "files of chunks", layout.n_files, "", at_most=most)
+        yield count._replace(detail=f"{layout.n_chunks:,} without shards")
+    reads = dict.fromkeys(["a point", "statistics of a slice", "statistics from a cube"], 1.1)
+    yield from _against_baseline(settings, {"stored sweep, linear": 1, "top 10": 0.5, **reads})
+
+
+def _against_baseline(settings: Settings, limits: Mapping[str, float]) -> Iterator[Result]:
+    """Time the named `JOBS` in two processes that take turns. Each has a limit on its ratio."""
     with ExitStack() as stack:
         servers = []
         for installation in installations(settings)[: 1 if settings.quick else 2]:
@@ -152,15 +171,15 @@ def warm_runs(settings: Settings) -> Iterator[Result]:
             )
             servers.append(stack.enter_context(server))
 
-        for name in JOBS:
+        for name, limit in limits.items():
             runs = [partial(_ask, server, name) for server in servers]
             for run in runs:
                 run()  # The first run makes the job's inputs, and compiles.
             if not settings.quick:
                 sides = dict(zip(("gridclear", settings.baseline), runs, strict=True))
-                rounds = int(min(max(5 / runs[0](), 9), 41))
+                rounds = int(min(max(8 / runs[0](), 9), 41))
                 timings = Timings(name, sides, rounds, sides_time_themselves=True)
-                yield timings.ratio(f"time against {settings.baseline}", *sides, at_most=1.05)
+                yield timings.ratio(f"time against {settings.baseline}", *sides, at_most=limit)
 
 
 def _ask(server: subprocess.Popen[str], job: str) -> float:

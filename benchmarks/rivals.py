@@ -1,25 +1,23 @@
 """Rivals as a careful user would write them: valid cells only, cache-sized pieces, one pass."""
 
 import itertools
-import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numba
 import numpy as np
 import zarr
 
-from benchmarks import formulas
+from benchmarks import formulas, loops
+from benchmarks.loops import THRESHOLDS
 from gridclear import Grid
-from gridclear.core.variables import DEFAULT_THRESHOLDS, VARIABLES
+from gridclear.core.variables import VARIABLES
 from gridclear.parallel.scheduling import count_threads
 from gridclear.store.codec import zarr_compressors
 
 Array = Any
 Item = TypeVar("Item")
-_THRESHOLDS = np.array([0.0, *DEFAULT_THRESHOLDS]) + 1e-9
 
 
 def on_threads(task: Callable[[Item], Any], items: Iterable[Item]) -> list[Any]:
@@ -33,7 +31,7 @@ class _Tally:
 
     def __init__(self, n_alpha: int) -> None:
         self.n_cells = np.zeros(n_alpha, int)
-        self.n_above = np.zeros((2, n_alpha, len(_THRESHOLDS)), int)
+        self.n_above = np.zeros((2, n_alpha, len(THRESHOLDS)), int)
         self.total, self.largest = np.zeros((2, 2, n_alpha))
 
     def add(self, policy: int, gaps: Array, alphas: slice = slice(None)) -> None:
@@ -42,7 +40,7 @@ class _Tally:
         Most gaps are 0, so the thresholds are compared only with the rest.
         """
         gaps = gaps.reshape(len(gaps), -1)
-        found = np.flatnonzero(gaps > _THRESHOLDS[0])
+        found = np.flatnonzero(gaps > THRESHOLDS[0])
         values = gaps.ravel()[found]
         ends = np.searchsorted(found, np.arange(len(gaps) + 1) * gaps.shape[1])
         if len(values):
@@ -51,7 +49,7 @@ class _Tally:
             self.total[policy, rows] += np.add.reduceat(values, starts)
             largest = np.maximum.reduceat(values, starts)
             self.largest[policy, rows] = np.maximum(self.largest[policy, rows], largest)
-            for k, threshold in enumerate(_THRESHOLDS[largest.max() > _THRESHOLDS]):
+            for k, threshold in enumerate(THRESHOLDS[largest.max() > THRESHOLDS]):
                 self.n_above[policy, rows, k] += np.add.reduceat(
                     values > threshold, starts, dtype=int
                 )
@@ -75,7 +73,7 @@ def numpy_statistics(grid: Grid, family: str, piece_cells: int) -> dict[str, Arr
 
     Capacities that sell out at p1 have no gap, so they are counted but not solved.
     """
-    p1s, p2s, alpha, capacity = grid.axes.values()
+    p1s, p2s, alpha, capacity = _basic_axes(grid)
     tally = _Tally(len(alpha))
     for p1, demand1 in zip(p1s, grid.demand(p1s), strict=True):
         lower, spare_capacity = p2s[p2s < p1], capacity[capacity > demand1]
@@ -88,42 +86,17 @@ def numpy_statistics(grid: Grid, family: str, piece_cells: int) -> dict[str, Arr
     return _summary([tally])
 
 
-@numba.njit(error_model="numpy")
-def _linear_loop(
-    p1s: Array, p2s: Array, alphas: Array, cs: Array, n_above: Array, total: Array, largest: Array
-) -> None:
-    """Solve each valid cell under linear demand, and add its gaps to the last three arrays."""
-    for p1 in p1s:
-        for p2 in p2s[p2s < p1]:
-            d1, d2, markdown = 1 - p1, 1 - p2, p1 - p2
-            for i, alpha in enumerate(alphas):
-                peak = min(max(1 - math.sqrt((1 - alpha) * markdown / (alpha * p2)), 0), d1 / d2)
-                early = alpha * d1 + (1 - alpha) * max(d2 - markdown / (1 - peak), 0)
-                at_peak = p1 * early + peak * p2 * (d2 - early)
-                for c in cs:
-                    if c <= d1:
-                        continue
-                    limit = min((c - d1) / (alpha * markdown), (c - alpha * d1) / (d2 - alpha * d1))
-                    early = alpha * d1 if c >= d2 else d2 - (d2 - c) / (1 - limit)
-                    naive = p2 * min(c, d2) + markdown * early
-                    two_extreme = max(naive, p1 * d1)
-                    best = max(two_extreme, at_peak) if peak < limit else two_extreme
-                    for policy, earned in enumerate((two_extreme, naive)):
-                        if earned < best:
-                            gap = 100 * (best - earned) / best
-                            total[policy, i] += gap
-                            largest[policy, i] = max(largest[policy, i], gap)
-                            for k in range(len(_THRESHOLDS)):
-                                n_above[policy, i, k] += gap > _THRESHOLDS[k]
-
-
-def numba_statistics(grid: Grid) -> dict[str, Array]:
-    """Return gap statistics by α for linear demand, from a plain loop compiled by Numba."""
-    p1, p2, alpha, capacity = grid.axes.values()
+def numba_statistics(grid: Grid, family: str) -> dict[str, Array]:
+    """Return gap statistics by α, from a plain loop compiled by Numba."""
+    p1, p2, alpha, capacity = _basic_axes(grid)
     tally = _Tally(len(alpha))
     tally.n_cells += (p2 < p1[:, None]).sum() * len(capacity)
-    _linear_loop(p1, p2, alpha, capacity, tally.n_above, tally.total, tally.largest)
+    loops.BY_FAMILY[family](p1, p2, alpha, capacity, (tally.n_above, tally.total, tally.largest))
     return _summary([tally])
+
+
+def _basic_axes(grid: Grid) -> list[Array]:
+    return [grid.axes[dim] for dim in ("p1", "p2", "alpha", "capacity")]
 
 
 def _blocks(axes: Iterable[Array], chunks: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
@@ -138,7 +111,7 @@ def _blocks(axes: Iterable[Array], chunks: tuple[int, ...]) -> Iterator[tuple[sl
 
 def numpy_sweep(grid: Grid, family: str, path: Path, chunks: tuple[int, ...]) -> None:
     """Solve the chunks that hold a valid cell on threads, and store them with our codecs."""
-    axes, group = list(grid.axes.values()), zarr.create_group(path)
+    axes, group = _basic_axes(grid), zarr.create_group(path)
     arrays = [
         group.create_array(
             name,

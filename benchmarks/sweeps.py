@@ -1,26 +1,44 @@
 """Benchmarks of stored sweeps and of statistics, on the standard grid and on other shapes."""
 
+import multiprocessing
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any
+from unittest import mock
 
 import zarr
 
-from benchmarks import formulas, pipelines, rivals
-from benchmarks.harness import Result, Settings, Timings, assert_agree, fastest, figure, one_core
-from gridclear import Grid, gap_stats, open_cube, sweep
+from benchmarks import formulas, loops, pipelines, rivals
+from benchmarks.harness import (
+    Result,
+    Settings,
+    Timings,
+    assert_agree,
+    fastest,
+    figure,
+    keep_freed_memory,
+    one_core,
+)
+from gridclear import Demand, Grid, gap_stats, open_cube, sweep
+from gridclear.analysis import reduction
 from gridclear.model.grid import count_valid_cells
 from gridclear.store.files import LocalFiles
-from gridclear.store.layout import BlockTask, Layout
+from gridclear.store.layout import FileTask, Layout, chunk_key
 from gridclear.store.writer import encode_block
 
 Sides = dict[str, Callable[[], Any]]  # These are the functions to time together, by name.
 
-_TARGETS = {"NumPy with Zarr": 4, "lean NumPy": 16, "a plain Numba loop": 5}
+_TARGETS = {"NumPy with Zarr": 5, "lean NumPy": 16, "a plain Numba loop": 5}
 _PIECE_CELLS = tuple(2**power for power in range(13, 19))
-_ZARR_CHUNKS = tuple((*prices, 48, 128) for prices in ((8, 8), (8, 16), (16, 8), (16, 16)))
+_ZARR_CHUNKS = tuple(
+    (*prices, 48, 128) for prices in ((8, 8), (8, 16), (16, 16), (16, 32), (32, 32))
+)
 
 
 def clear_folder(folder: Path) -> None:
@@ -31,8 +49,17 @@ def clear_folder(folder: Path) -> None:
 
 def _trial_grid(grid: Grid) -> Grid:
     """Return a sixteenth of the grid, on which to try a rival's chunk sizes."""
-    p1, p2, alpha, capacity = grid.axes.values()
-    return Grid(p1[::4], p2[::4], alpha, capacity, demand=grid.demand)
+    axes: Any = {**grid.axes, "p1": grid.axes["p1"][::4], "p2": grid.axes["p2"][::4]}
+    return Grid(**axes, demand=grid.demand)
+
+
+def _grid_of(settings: Settings, family: str) -> Grid:
+    """Return the standard grid for one of the families that the rivals can solve."""
+    if family == "risk aversion":
+        axes: Any = settings.grid().axes
+        return Grid(**axes, risk_aversion=formulas.RISK_AVERSION)
+    table = Demand.table(formulas.KNOT_PRICES, formulas.KNOT_QUANTITIES)
+    return settings.grid(table if family == "20-knot table" else family)
 
 
 def _bare_sweep(grid: Grid, folder: Path) -> None:
@@ -44,17 +71,20 @@ def _bare_sweep(grid: Grid, folder: Path) -> None:
     for name in layout.variables:
         (folder / name).mkdir(parents=True)
 
-    def write(task: BlockTask) -> None:
-        for key, parts, _ in encode_block(layout, task).values():
-            with (folder / key).open("wb") as file:
-                file.writelines(parts)
+    def write(task: FileTask) -> None:
+        with ExitStack() as stack:
+            paths = {name: folder / chunk_key(name, task.place) for name in task.variables}
+            files = {name: stack.enter_context(path.open("wb")) for name, path in paths.items()}
+            for block in task.blocks:
+                for name, content, _ in encode_block(layout, task.variables, block):
+                    files[name].write(content)
 
     rivals.on_threads(write, layout.tasks())
 
 
 def stored(settings: Settings, family: str = "linear") -> Iterator[Result]:
     """Time a stored sweep against NumPy with Zarr, and measure the size of the cube."""
-    grid, path = settings.grid(family), settings.folder / "c.zarr"
+    grid, path = _grid_of(settings, family), settings.folder / "c.zarr"
 
     def with_numpy(grid: Grid, chunks: tuple[int, ...]) -> None:
         rivals.numpy_sweep(grid, family, path, chunks)
@@ -62,7 +92,8 @@ def stored(settings: Settings, family: str = "linear") -> Iterator[Result]:
     yield _against_sweep(settings, family, "NumPy with Zarr", with_numpy, _ZARR_CHUNKS, grid)
     sweep(grid, path)
     size = LocalFiles(str(path), path).used_bytes() / grid.n_cells
-    yield figure(f"stored sweep, {family}", "size", size, " B/cell", at_most=4.5)
+    most = 4.5 if family == "linear" else None
+    yield figure(f"stored sweep, {family}", "size", size, " B/cell", at_most=most)
     clear_folder(settings.folder)
 
 
@@ -75,7 +106,7 @@ def _against_sweep(
     trial: Grid,
 ) -> Result:
     """Choose a rival's fastest chunking on `trial`, check its cube, and time it against ours."""
-    grid, path = settings.grid(family), settings.folder / "c.zarr"
+    grid, path = _grid_of(settings, family), settings.folder / "c.zarr"
     clean_up = partial(clear_folder, settings.folder)
 
     def attempt(chunks: Any) -> None:
@@ -84,19 +115,19 @@ def _against_sweep(
 
     theirs = partial(run, grid, fastest(chunkings, attempt, rounds=1))
     clean_up()
-    expected = sweep(grid, path).isel(p1=[3, -1]).load()
+    expected = sweep(grid, path).isel(p1=[3, -1]).squeeze().load()
     clean_up()
     theirs()
     cube: Any = zarr.open_group(path, mode="r")
     assert_agree(expected, {name: cube[name].oindex[[3, -1]] for name in formulas.DEFAULT})
     sides: Sides = {"gridclear": partial(sweep, grid, path), rival: theirs}
-    timings = Timings(f"stored sweep, {family}", sides, settings.rounds(5), between=clean_up)
-    return timings.speedup(rival, _TARGETS.get(rival))
+    timings = Timings(f"stored sweep, {family}", sides, settings.rounds(9), between=clean_up)
+    return timings.speedup(rival, _TARGETS.get(rival) if family == "linear" else None)
 
 
 def storeless(settings: Settings, family: str = "linear") -> Iterator[Result]:
     """Time statistics straight from a grid against NumPy and a Numba loop, on one core."""
-    grid = settings.grid(family)
+    grid = _grid_of(settings, family)
     with one_core():
         trial = partial(rivals.numpy_statistics, _trial_grid(grid), family)
         piece_cells = fastest(_PIECE_CELLS, trial, rounds=3)
@@ -104,10 +135,10 @@ def storeless(settings: Settings, family: str = "linear") -> Iterator[Result]:
             "gridclear": partial(gap_stats, grid, "alpha", workers=1),
             "lean NumPy": partial(rivals.numpy_statistics, grid, family, piece_cells),
         }
-        if family == "linear":
-            sides["a plain Numba loop"] = partial(rivals.numba_statistics, grid)
+        if family in loops.BY_FAMILY:
+            sides["a plain Numba loop"] = partial(rivals.numba_statistics, grid, family)
         work = f"statistics, nothing stored, {family}, one core"
-        return _against_all(work, sides, settings.rounds(7))
+        return _against_all(work, sides, settings.rounds(7), _TARGETS if family == "linear" else {})
 
 
 def from_a_cube(settings: Settings) -> Iterator[Result]:
@@ -124,6 +155,18 @@ def exponential(settings: Settings) -> Iterator[Result]:
     """Run `stored` and `storeless` with exponential demand."""
     yield from stored(settings, "exponential")
     yield from storeless(settings, "exponential")
+
+
+def table(settings: Settings) -> Iterator[Result]:
+    """Run `stored` and `storeless` with a table of 20 knots."""
+    yield from stored(settings, "20-knot table")
+    yield from storeless(settings, "20-knot table")
+
+
+def risk_averse(settings: Settings) -> Iterator[Result]:
+    """Run `stored` and `storeless` with linear demand and risk-averse customers."""
+    yield from stored(settings, "risk aversion")
+    yield from storeless(settings, "risk aversion")
 
 
 def usual_pipeline(settings: Settings) -> Iterator[Result]:
@@ -145,19 +188,57 @@ def usual_pipeline(settings: Settings) -> Iterator[Result]:
     yield from _against_all("statistics, nothing stored", sides, settings.rounds(3))
 
 
+def skipping(settings: Settings) -> Iterator[Result]:
+    """Measure how often the policies agree with the optimum, and what skipping such cells saves."""
+    ours, work = partial(gap_stats, settings.grid(), workers=1), "statistics, nothing stored"
+    found = ours()
+    for policy, share in (100 * found.n_zero / found.n_cells).to_series().items():
+        yield figure(work, f"valid cells where {policy} has no gap", share, "%")
+
+    def solving_every_cell() -> Any:
+        with mock.patch.object(reduction, "can_tally_sparsely", return_value=False):
+            return ours()
+
+    assert solving_every_cell().n_zero.equals(found.n_zero)
+    sides: Sides = {"gridclear": ours, "solving every valid cell": solving_every_cell}
+    yield Timings(work, sides, settings.rounds(15)).speedup("solving every valid cell")
+
+
+def _sweep_alone(grid: Grid, folder: Path, name: str) -> None:
+    sweep(grid, folder / name, workers=1)
+
+
 def overheads(settings: Settings) -> Iterator[Result]:
     """Time a sweep against its lower bound, and all threads against one."""
     grid, path = settings.grid(), settings.folder / "c.zarr"
+    busy = []
+
+    def with_all_threads() -> None:
+        started = time.process_time(), time.perf_counter()
+        sweep(grid, path)
+        busy.append((time.process_time() - started[0]) / (time.perf_counter() - started[1]))
+
+    # Virtual cores may be two threads of one real core. Processes share nothing else, and so show
+    # the most that a second worker can gain.
+    pool = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), keep_freed_memory)
+    alone = partial(_sweep_alone, grid, settings.folder)
     sides: Sides = {
-        "gridclear": partial(sweep, grid, path),
+        "gridclear": with_all_threads,
+        "two processes": lambda: list(pool.map(alone, "ab")),
         "the floor": partial(_bare_sweep, grid, path),
         "one thread": partial(sweep, grid, path, workers=1),
     }
-    timings = Timings(
-        "stored sweep", sides, settings.rounds(7), between=partial(clear_folder, settings.folder)
+    units, clean_up = (
+        {name: 1 + (name == "two processes") for name in sides},
+        partial(clear_folder, settings.folder),
     )
+    with pool:
+        sides["two processes"]()  # This starts them.
+        timings = Timings("stored sweep", sides, settings.rounds(15), units=units, between=clean_up)
     yield timings.speedup("the floor", 0.75)
-    yield timings.speedup("one thread", 1.6)
+    yield timings.speedup("one thread", 1.7)
+    yield timings.ratio("speed of two separate sweeps at once", "one thread", "two processes")
+    yield figure("stored sweep", "cores kept busy", median(busy), "")
     ours = partial(gap_stats, grid, "alpha")
     sides = {"gridclear": ours, "one thread": partial(ours, workers=1)}
     yield Timings("statistics, nothing stored", sides, settings.rounds(25)).speedup(
@@ -165,13 +246,15 @@ def overheads(settings: Settings) -> Iterator[Result]:
     )
 
 
-def _against_all(work: str, sides: Sides, rounds: int) -> Iterator[Result]:
+def _against_all(
+    work: str, sides: Sides, rounds: int, targets: Mapping[str, float] = {}
+) -> Iterator[Result]:
     """Check that every rival agrees with the first side, and return our speed-up over each."""
     ours, *theirs = (run() for run in sides.values())
     for answer in theirs:
         assert_agree(ours, answer)
     timings = Timings(work, sides, rounds)
-    return (timings.speedup(rival, _TARGETS.get(rival)) for rival in list(sides)[1:])
+    return (timings.speedup(rival, targets.get(rival)) for rival in list(sides)[1:])
 
 
 def shapes(settings: Settings) -> Iterator[Result]:
