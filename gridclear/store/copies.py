@@ -26,7 +26,7 @@ from gridclear.store.files import Files, LocalFiles, RemoteFiles
 from gridclear.store.header import repair_command
 
 _MAKE_AGAIN = "Make it again from its cube."
-_REPLACED = "{} was replaced after it was opened. Open it again."
+_REPLACED = "{} was replaced after it was opened, or its link has expired. Open it again."
 _NETCDF_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 
 
@@ -134,7 +134,7 @@ def _reporting_damage(files: Files, remedy: str = _MAKE_AGAIN) -> Iterator[None]
     """Turn the errors that xarray and its back ends raise for a damaged file into CubeError."""
     try:
         yield
-    except (InputError, InputWarning):
+    except (CubeError, InputError, InputWarning):
         raise
     except (OSError, RuntimeError, ValueError, KeyError) as error:
         raise CubeError(f"{files.name} is damaged ({error}). {remedy}") from error

@@ -114,6 +114,17 @@ class Layout:
             slot = slot * count + i % count
         return chunk_key(name, tuple(map(operator.floordiv, place, shard))), slot
 
+    def blank_slots(self, name: str, file: Place) -> dict[int, Place]:
+        """Return the place of each blank chunk in a variable's file, by slot."""
+        tiling = self.groups[dims_of(name, self.grid.axes)].tiling
+        places = filter(tiling.is_blank, self._places_in(name, tiling, file))
+        return {self.locate(name, place)[1]: place for place in places}
+
+    def _places_in(self, name: str, tiling: PriceTiling, file: Place) -> Iterator[Place]:
+        """Return the places of all the chunks that a variable's file covers, in C order."""
+        sizes = zip(file, self.chunks_per_file(name), tiling.counts, strict=True)
+        return itertools.product(*(range(i * n, min(i * n + n, count)) for i, n, count in sizes))
+
     @cached_property
     def groups(self) -> dict[tuple[str, ...], VariableGroup]:
         """The groups of variables, by their dimensions."""
@@ -129,13 +140,9 @@ class Layout:
     def tasks(self) -> Iterator[FileTask]:
         """Yield every block that is not blank, file by file."""
         for names, tiling, first_number, files in self.groups.values():
-            shape = self.chunks_per_file(names[0])
             for file in files:
-                ranges = (
-                    range(i * size, min((i + 1) * size, count))
-                    for i, size, count in zip(file.place, shape, tiling.counts, strict=True)
-                )
-                places = itertools.filterfalse(tiling.is_blank, itertools.product(*ranges))
+                covered = self._places_in(names[0], tiling, file.place)
+                places = itertools.filterfalse(tiling.is_blank, covered)
                 blocks = (
                     b._replace(number=first_number + b.number) for b in map(tiling.block, places)
                 )

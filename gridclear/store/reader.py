@@ -81,8 +81,9 @@ class StoredCube(Source):
                     f"to finish it, {ALLOW_INCOMPLETE}."
                 )
         replaced = (
-            f"{files.name} is not the cube that was opened: it was replaced or damaged, or this "
-            "worker cannot see it. Open it again, or run gridclear verify on it."
+            f"{files.name} is not the cube that was opened: it was replaced or damaged, its link "
+            "has expired, or this worker cannot see it. Open it again, or run gridclear "
+            "verify on it."
         )
         axes, version = dict(layout.grid.axes), header.root["attributes"]["gridclear_format"]
         snapshot = Snapshot(files, replaced, {FINGERPRINT: layout.fingerprint.encode()}, axes)

@@ -69,7 +69,9 @@ def sweep(
     Returns
     -------
     xarray.Dataset
-        Over the grid's axes, and backed by Dask. Invalid cells are NaN.
+        Over the grid's axes, and backed by Dask. Invalid cells are NaN. `regime` holds codes, so
+        test it as in `cube.regime == 3`: 1 is sold out, 2 no clearance, 3 rationed and 4 full
+        clearance.
 
     Examples
     --------

@@ -1,5 +1,6 @@
 """Checking every file of a cube, and computing again the chunks that are damaged or missing."""
 
+import re
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -22,7 +23,8 @@ from gridclear.store.shards import ChunkFiles
 from gridclear.store.writer import bundle_size, complete_cube
 
 _CELLS_CHECKED = 64  # This many cells of each chunk are compared with the model.
-_WRITTEN_OVER = "does not hold the model's values; a repair keeps it, and notes that it is yours"
+_WRITTEN_OVER = "does not hold the model's values (a repair keeps yours)"
+_FIRST_TWO_PLACES = re.compile(r"c\.(\d+)\.(\d+)(?:\.\d+)+")
 
 
 class Findings(NamedTuple):
@@ -32,6 +34,7 @@ class Findings(NamedTuple):
     to_redo: list[FileTask]  # Each has just the variables whose files are damaged.
     n_unfinished: int
     added: list[str]  # The arrays that another program added.
+    is_edited: bool  # Another program wrote to the cube, so recomputing may undo its edits.
     stats: ChunkStats  # The statistics of the chunks, corrected but not yet saved.
 
 
@@ -40,6 +43,13 @@ class _ChunkCheck(NamedTuple):
 
     fault: str | None = None
     entry: ChunkEntry | None = None  # The statistics of a chunk that holds the model's values.
+
+
+class _FileCheck(NamedTuple):
+    """The outcome of checking one file."""
+
+    chunks: list[_ChunkCheck]  # There is one for each block, or none if the file cannot be read.
+    faults: set[str | None]  # These are of the file as a whole.
 
 
 def verify(files: Files, workers: int | None = None, progress: bool = False) -> Findings:
@@ -66,8 +76,7 @@ def repair_leased(lease: Lease, header: Header, workers: int | None, progress: b
         # The cube must be marked as unfinished before the right fingerprint validates its chunks.
         lease.put([(ROOT, header.root_bytes(complete=False))])
         header = header.with_attrs(complete=0)
-    elif any(_WRITTEN_OVER in fault for fault in found.faults.values()):
-        # The values are the user's own from now on.
+    elif found.is_edited:  # The values are the user's own from now on.
         header = header.with_attrs(**{edits.AMENDED: 1})
     header, to_redo = header.regenerated(lease.files), [] if restart else found.to_redo
     complete_cube(lease, header, workers, progress, restart, to_redo, found.stats)
@@ -82,7 +91,7 @@ def _read_header(files: Files) -> Header:
 
 def _check_files(
     files: Files, layout: Layout, n_cells: int | None, task: FileTask
-) -> dict[str, list[_ChunkCheck]]:
+) -> dict[str, _FileCheck]:
     """Check each variable's chunk of each block, comparing `n_cells` of it with the model.
 
     With None the values may be the user's own, so only the checksums are tested.
@@ -101,16 +110,18 @@ def _check_files(
             return _ChunkCheck(_WRITTEN_OVER)
         return _ChunkCheck(entry=stats_of_chunk(name, values, stored))
 
-    def check_file(name: str) -> list[_ChunkCheck]:
+    def check_file(name: str) -> _FileCheck:
         try:
             chunks, fault = ChunkFiles(files, layout).get_all(name, chunk_key(name, task.place))
         except ValueError as error:
-            return [_ChunkCheck(str(error))] * len(task.blocks)
+            return _FileCheck([], {str(error)})
         checks = []
         for block in task.blocks:
             scheduling.stop_if_cancelled()
             checks.append(job(name, block, chunks.get(layout.locate(name, block.place)[1])))
-        return [check._replace(fault=check.fault or fault) for check in checks]
+        if n_cells is not None and chunks.keys() & layout.blank_slots(name, task.place).keys():
+            return _FileCheck(checks, {fault, _WRITTEN_OVER})
+        return _FileCheck(checks, {fault})
 
     job = Job(check_chunk, len(task.variables) * len(task.blocks))
     return {name: check_file(name) for name in task.variables}
@@ -130,16 +141,18 @@ def _check_cube(files: Files, header: Header, workers: int | None, progress: boo
         # A sample can miss a small edit, so a chunk whose checksum has changed is checked in full.
         if check.entry and stats.has_changed(block.number, name, check.entry):
             alone = FileTask((name,), task.place, (block,))
-            (check,) = _check_files(files, layout, block.n_cells, alone)[name]
+            check = next(
+                iter(_check_files(files, layout, block.n_cells, alone)[name].chunks), check
+            )
         if check.entry:
             stats.check(block.number, name, check.entry)
         return check.fault
 
-    def collect(task: FileTask, checks: dict[str, list[_ChunkCheck]]) -> None:
+    def collect(task: FileTask, checks: dict[str, _FileCheck]) -> None:
         advance(len(task.blocks))
         damaged = []
-        for name, of_blocks in checks.items():
-            found = {*map(partial(chunk_fault, task, name), task.blocks, of_blocks)}
+        for name, (of_blocks, of_file) in checks.items():
+            found = of_file | {*map(partial(chunk_fault, task, name), task.blocks, of_blocks)}
             if named := sorted(filter(None, found)):
                 faults[chunk_key(name, task.place)] = ", and ".join(named)
             if found - {None, _WRITTEN_OVER}:
@@ -152,7 +165,21 @@ def _check_cube(files: Files, header: Header, workers: int | None, progress: boo
         job = Job(check, n_written * layout.n_files / layout.n_chunks)
         scheduling.run(job, written, collect, workers, bundle=bundle_size(layout))
     n_unfinished, added = layout.n_blocks - n_written, edits.added_arrays(files, layout)
-    return Findings(faults | stats.faults, to_redo, n_unfinished, added, stats)
+    if not header.is_amended:
+        faults |= dict.fromkeys(_files_of_blank_blocks(files, layout), _WRITTEN_OVER)
+    is_edited = header.is_amended or any(_WRITTEN_OVER in fault for fault in faults.values())
+    return Findings(faults | stats.faults, to_redo, n_unfinished, added, is_edited, stats)
+
+
+def _files_of_blank_blocks(files: Files, layout: Layout) -> Iterator[str]:
+    """Yield the keys of files where every cell is invalid. Only another program writes those."""
+    for group in layout.groups.values():
+        n1, n2, *_ = group.files.counts
+        for name in group.variables:
+            for found in filter(None, map(_FIRST_TWO_PLACES.fullmatch, files.entries(name))):
+                i1, i2 = map(int, found.groups())
+                if i1 < n1 and i2 < n2 and group.files.is_blank((i1, i2)):
+                    yield f"{name}/{found[0]}"
 
 
 def _header_faults(files: Files, header: Header, ledger: Ledger) -> Iterator[tuple[str, str]]:

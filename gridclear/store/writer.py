@@ -19,7 +19,7 @@ from gridclear.store.chunk_stats import ChunkEntry, ChunkStats, stats_of_chunk
 from gridclear.store.codec import Encoded
 from gridclear.store.detect import ROOT
 from gridclear.store.header import Header
-from gridclear.store.layout import FileTask, Layout, chunk_key
+from gridclear.store.layout import FileTask, Layout, Place, chunk_key
 from gridclear.store.lease import Lease
 from gridclear.store.ledger import Ledger
 from gridclear.store.shards import ChunkFiles, ChunkFileWriter
@@ -59,15 +59,19 @@ def _write_files(lease: Lease, layout: Layout, task: FileTask) -> Entries:
     """Solve a task's blocks into a file for each variable, and return their chunks' statistics."""
     old_chunks, first = ChunkFiles(lease.files, layout), task.variables[0]
 
+    def keep(name: str, slot: int, place: Place) -> bool:
+        """In a repair, copy a chunk that is intact, since it may hold the user's own values."""
+        with suppress(ValueError):
+            if task.is_repair and (stored := old_chunks.get(name, place)):
+                codec.decode(stored, layout.chunks[name], VARIABLES[name].dtype)
+                writers[name].add(slot, stored)
+                return True
+        return False
+
     def write(block: Block) -> dict[str, ChunkEntry]:
         scheduling.stop_if_cancelled()
-        (_, slot), lacking, entries = layout.locate(first, block.place), [*task.variables], {}
-        for name in task.variables if task.is_repair else ():
-            with suppress(ValueError):  # An intact chunk may hold the user's own values.
-                kept = old_chunks.get(name, block.place) or b""
-                codec.decode(kept, layout.chunks[name], VARIABLES[name].dtype)
-                writers[name].add(slot, kept)
-                lacking.remove(name)
+        (_, slot), entries = layout.locate(first, block.place), {}
+        lacking = [name for name in task.variables if not keep(name, slot, block.place)]
         for name, content, entry in encode_block(layout, lacking, block):
             writers[name].add(slot, content)
             entries[name] = entry
@@ -77,7 +81,11 @@ def _write_files(lease: Lease, layout: Layout, task: FileTask) -> Entries:
         new = (ChunkFileWriter(file, layout.n_slots(first)) for file in files)
         writers, job = dict(zip(task.variables, new, strict=True)), Job(write, len(task.blocks))
         by_block = {block.number: job(block) for block in task.blocks}
-        for writer in writers.values():
+        for name, writer in writers.items():
+            for slot, place in (
+                layout.blank_slots(name, task.place).items() if task.is_repair else ()
+            ):
+                keep(name, slot, place)
             writer.finish()
     return by_block
 

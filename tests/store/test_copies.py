@@ -2,6 +2,7 @@
 
 import pytest
 import xarray as xr
+import zarr
 
 from gridclear import (
     CubeError,
@@ -143,3 +144,14 @@ def test_a_cube_that_xarray_relabelled(cube_copy, cli):
     assert open_cube(cube_copy).equals(theirs)
     assert gap_stats(xr.open_zarr(cube_copy)).worst_p1[0] == pytest.approx(55)
     assert "rewritten" in cli("sweep", PAPER, "-o", cube_copy, "--overwrite", status=1).err
+
+
+@pytest.mark.parametrize("cell", [(0, 17, 0, 0), (3, 8, 0, 0)])
+def test_a_value_written_into_a_blank_block_is_found_and_kept(cube_copy, cli, cell):
+    zarr.open_array(cube_copy / "gap_naive", mode="r+")[cell] = 99
+    assert "model's values" in cli("verify", cube_copy, status=1).out
+    first = cube_copy / "gap_naive/c.1.0.0.0"
+    first.write_bytes(b"?" + first.read_bytes()[1:])
+    assert "write again any edits" in cli("verify", cube_copy, "--repair").err
+    cli("verify", cube_copy)
+    assert open_cube(cube_copy).gap_naive[cell] == 99

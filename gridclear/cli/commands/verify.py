@@ -43,6 +43,12 @@ def run(args: Namespace) -> int:
         output.say(
             f"Another program added {', '.join(found.added)}, which is kept but not checked."
         )
+    if found.is_edited and found.to_redo:
+        output.say(
+            "Another program has written to this cube. A repair computes lost chunks from the "
+            "model, so write again any edits that they held. That includes a mask over a whole "
+            "chunk, which Zarr does not store, and all of a shard whose index is damaged."
+        )
     if not problems:
         output.say(f"{files.name} is complete, and every chunk is sound.")
     elif args.repair:
