@@ -112,6 +112,8 @@ def _comparison(decision: Decision, metrics: Mapping[str, Any]) -> str:
     """Return the sentence that compares a decision with the two simple policies."""
     advice = decision.advice
     if not decision.has_sale and advice.problem.scenarios.most_units.max() == 0:
+        if decision.sells_out.all():
+            return "Nothing would be left for a sale."
         return f"No unit would sell in a sale at {format_price(advice.p2)}."
     clauses, up_to = [], "up to " if advice.problem.n_scenarios > 1 else ""
     others = {Action.NO_SALE: ["naive"], Action.EVERYTHING: ["no_clearance"]}
@@ -141,6 +143,11 @@ def remarks(decision: Decision, *, with_losses: bool = False) -> list[str]:
     loss = -decision.gain_over_no_sale
     if with_losses and (loss > _NOTABLE_LOSS * np.abs(decision.revenue)).any():
         found.append(f"The sale could earn up to {format_amount(loss.max())} less than no sale.")
+    if with_losses and decision.action is Action.SOME and decision.gain_over_everything.mean() < 0:
+        found.append(
+            "Marking everything down earns more on average, but could earn "
+            f"{format_amount(decision.gain_over_everything.max())} less."
+        )
     return found
 
 

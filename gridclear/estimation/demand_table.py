@@ -258,7 +258,8 @@ class DemandTable:
         for code in wanted:
             outcome = fitted.outcomes.get(code) or InputError(_NO_SALES)
             if not isinstance(outcome, InputError):
-                outcome = outcome[0], replace(outcome[1], n_rows=int(n_rows[code]), period=period)
+                summary = replace(outcome[1], n_rows=int(n_rows[code]), period=period)
+                outcome = outcome[0], replace(summary, has_bulk_prices=code in sales.in_bulk)
             found.append((code, outcome))
         return self._with_costs(found)
 

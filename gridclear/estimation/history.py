@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats, Integers
-from gridclear.errors import InputError
+from gridclear.errors import InputError, warn
 from gridclear.estimation import columns, other_columns
 from gridclear.estimation.aggregation import sum_by_period
 from gridclear.estimation.periods import DateColumns, Periods
@@ -19,6 +19,7 @@ from gridclear.io.reading.roles import column_flag, normalise_heading
 from gridclear.io.reading.table import Table
 
 _FEW_REPEATS = 0.05  # A table of totals may have this share of rows that repeat a period.
+_FEW_GAPS = 50  # This many missing totals are no sign that rows were removed.
 _MOST_LEVELS = 60  # This is the most different words in one control, which allows a year's weeks.
 _ALL_STORES = re.compile(r"all( (stores|shops|branches|regions|channels))?|total ?\w*", re.I)
 _NO = ("no", "n", "false", "f", "out", "out of stock", "sold out", "unavailable", "none")
@@ -32,6 +33,7 @@ class SummedSales(NamedTuple):
     controls: list[str]  # These name the columns that hold controls.
     period: str
     notes: list[str]  # These tell the user how the rows were summed.
+    in_bulk: set[int]  # These products seem to have discounts for quantity.
 
 
 class History:
@@ -200,10 +202,12 @@ class History:
         """Return the faultless rows summed by period and, with `by_store`, by store too."""
         table, units, prices = self._table, self._sales.counts, self._sales.prices
         periods, controls = self._periods, self._controls if by_store else {}
+        in_bulk: set[int] = set()
         if self.are_orders:
-            other_columns.check_order_prices(
-                table, self._sales, periods.numbers * (self._products.max() + 1) + self._products
-            )
+            groups = periods.numbers * (self._products.max() + 1) + self._products
+            other_columns.check_order_prices(table, self._sales, groups)
+            in_bulk = other_columns.find_bulk_prices(self._sales, self._products, groups)
+            table.also_used |= dict.fromkeys(table.candidates.get("order", ()), "order")
         for role in ("store", "control") if by_store else ():
             table.also_used |= dict.fromkeys(table.candidates.get(role, ()), role)
         is_free = (prices == 0) & (units != 0) & self.are_orders
@@ -244,7 +248,14 @@ class History:
             "rows left out as cancelled or refunded": is_void.sum(),
         }
         notes += [f"{remark}: {count:,}" for remark, count in remarks.items() if count]
-        return SummedSales(summed, [*controls], periods.name, notes)
+        if controls:
+            notes.append("controls are at their mean, so the curve assumes the usual promotion")
+        if not self.are_orders and counts["empty"] > max(len(summed) / 4, _FEW_GAPS):
+            warn(
+                f"{table.name} lacks {counts['empty']:,} of its {len(summed):,} totals, which "
+                "count as no sales. If you removed rows, put them back, and mark them in a control."
+            )
+        return SummedSales(summed, [*controls], periods.name, notes, in_bulk)
 
 
 def _usable_dates(table: Table, products: Integers) -> DateColumns | None:

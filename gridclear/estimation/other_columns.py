@@ -114,3 +114,22 @@ def suggest_controls(table: Table) -> list[str]:
         column_flag("control", table.headings[i]) for i in unrecognised_like(table, _PROMOTION)
     ]
     return [f"to tell promotions from prices, add {' '.join(flags)}"] if flags else []
+
+
+def find_bulk_prices(sales: Observations, products: Integers, groups: Integers) -> set[int]:
+    """Return the products whose larger order lines are cheaper, even within one period.
+
+    `groups` has the same number for the rows of one product and period.
+    """
+    is_sale = (sales.counts > 0) & (sales.prices > 0) & (products >= 0) & (groups >= 0)
+    products, groups = products[is_sale], groups[is_sale]
+    sizes = np.maximum(np.bincount(groups), 1)
+    logs = (np.log(values[is_sale]) for values in (sales.prices, sales.counts))
+    price, units = (x - (np.bincount(groups, x) / sizes)[groups] for x in logs)
+    n_lines, both, of_price, of_units = (
+        np.bincount(products, terms) for terms in (None, price * units, price**2, units**2)
+    )
+    correlation = both / np.sqrt(of_price * of_units + 1e-300)
+    # The link must be strong and beyond chance, and prices must differ by over 2%.
+    is_bulk = (correlation < -0.3) & (correlation**2 * n_lines > 16) & (of_price > 4e-4 * n_lines)
+    return set(np.flatnonzero(is_bulk).tolist())

@@ -67,6 +67,7 @@ class FitSummary:
     cost: float = math.nan  # The cost of one unit, if the table gives it.
     uncertainty: Uncertainty | None = None
     left_out: tuple[Floats, Floats] | None = None  # The prices and sales of periods not fitted.
+    has_bulk_prices: bool = False  # Larger order lines were cheaper.
 
     @property
     def seen_prices(self) -> tuple[float, float]:
@@ -109,6 +110,11 @@ class FitSummary:
             caveats.append(
                 f"the response to price is mostly borrowed from other products ({share:.0%})"
             )
+        if self.has_bulk_prices:
+            caveats.append(
+                "larger orders paid lower prices, which makes a markdown look more effective than "
+                "it is; if those are trade orders, leave them out"
+            )
         return caveats
 
     def _price_caveats(self, lowest: float, highest: float) -> list[str]:
@@ -131,6 +137,7 @@ class FitSummary:
             outside.append(f"{highest:.6g}")
         if outside:
             seen = f"the data run from price {first:.6g} and end at {last:.6g}"
+            seen += ", as averages of a period" if self.uncertainty else ""
             if last <= first * (1 + _RANGE_TOLERANCE):
                 seen = f"the only price in the data is {first:.6g}"
             caveats.append(f"{seen}, so demand at {' and '.join(outside)} is a guess")

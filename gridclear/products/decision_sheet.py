@@ -203,7 +203,10 @@ def _assumptions(
         )
         found += [" ".join(dict.fromkeys(listed.table.notes))] if listed.table.notes else []
     if options.scale:
-        found.append(f"The season is {options.scale:g} times as long as one period of the sales.")
+        found.append(
+            f"The season is {options.scale:g} times an average period of the sales, and covers "
+            "both prices. No allowance is made for the time of year."
+        )
     demands = (offer.grid.demand for offer in listed.offers if offer)
     if any(with_edge_curves(demand, confidence) is not demand for demand in demands):
         found.append(

@@ -110,7 +110,7 @@ def test_each_claim_is_true(seed):
     else:
         assert np.isnan(row["units_left_max"])
     assert ("It sells out at the full price" in text) == (0 < stock <= curve(p1) + 1e-6)
-    if "No unit would sell" in text:
+    if "No unit would sell" in text or "Nothing would be left" in text:
         assert everything == pytest.approx(none)
 
 

@@ -196,3 +196,26 @@ def test_the_picture_shows_the_band_and_the_periods_left_out():
     (band,) = panel.collections
     assert band.get_paths()[0].contains_point((16, curve(16)))
     assert not band.get_paths()[0].contains_point((16, 2 * curve(16)))
+
+
+def test_discounts_for_quantity_get_a_caveat():
+    random = np.random.default_rng(0)
+    week, units = random.integers(0, 12, 1200), random.choice([1, 2, 12], 1200)
+    sku = np.resize(["bulk", "plain"], 1200)
+    price = np.where(week % 4, 10, 7) * np.where((sku == "bulk") & (units > 9), 0.8, 1)
+    lines = {"order": range(1200), "week": week, "sku": sku, "price": price, "units": units}
+    frame = pd.DataFrame(lines)
+    curves = Demand.read_many(frame[(week % 4 == 0) | (frame.index % 5 < 3)], "poisson")
+    assert ["larger orders paid" in repr(curves[name]) for name in ("bulk", "plain")] == [
+        True,
+        False,
+    ]
+
+
+def test_many_missing_totals_get_a_warning():
+    store, week = np.divmod(np.arange(400), 40)
+    price = np.where(week % 5, 10, 7)
+    totals = pd.DataFrame({"store": store, "week": week, "price": price, "units": 700 // price})
+    parts = [totals.assign(sku=i)[(store + week + i) % 2 > 0] for i in range(2)]
+    with pytest.warns(InputWarning, match="If you removed rows"):
+        Demand.read_many(pd.concat(parts), "poisson")
