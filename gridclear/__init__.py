@@ -15,7 +15,7 @@ from gridclear.errors import InputError as InputError
 from gridclear.errors import InputWarning as InputWarning
 
 if TYPE_CHECKING:
-    from gridclear.advice.advising import advise as advise
+    from gridclear.advice.dataset import advise as advise
     from gridclear.analysis.exporting import export as export
     from gridclear.analysis.gaps import gap_stats as gap_stats
     from gridclear.analysis.queries import query as query
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from gridclear.demand.fitting import fit_demand as fit_demand
     from gridclear.model.grid import Grid as Grid
     from gridclear.model.selection import select as select
+    from gridclear.paper.reproducing import reproduce_paper as reproduce_paper
     from gridclear.plotting.plots import plot as plot
     from gridclear.products.decisions import advise_products as advise_products
     from gridclear.store.opening import open_cube as open_cube
@@ -38,7 +39,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "Demand": "demand.curve",
     "Grid": "model.grid",
-    "advise": "advice.advising",
+    "advise": "advice.dataset",
     "advise_products": "products.decisions",
     "equilibria": "cases.equilibrium",
     "export": "analysis.exporting",
@@ -48,6 +49,7 @@ _MODULES = {
     "optimal_prices": "cases.pricing",
     "plot": "plotting.plots",
     "query": "analysis.queries",
+    "reproduce_paper": "paper.reproducing",
     "select": "model.selection",
     "solve": "cases.solving",
     "sweep": "store.sweeping",

@@ -1,10 +1,10 @@
-"""`advise`, and the numbers that describe its advice."""
+"""Finding the advice for each stock of an offer, and the numbers that describe it."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,29 +12,22 @@ from numpy.typing import ArrayLike, NDArray
 from gridclear import limits
 from gridclear.core.axes import make_axis, marked_down
 from gridclear.core.checks import Floats
-from gridclear.core.variables import AXES, cf_attributes
+from gridclear.core.variables import AXES, FEWEST_CUSTOMERS
 from gridclear.demand.collection import (
     Demands,
     by_label,
     caveats_of,
     cost_of,
     labels_of,
-    warn_caveats,
     with_edge_curves,
 )
 from gridclear.errors import InputError
 from gridclear.estimation.summary import cost_caveats
 from gridclear.kernels.fixed_prices.releases import REGRET_TOLERANCE
 from gridclear.kernels.runtime.choice import Job
-from gridclear.model.grid import Grid, provenance
-from gridclear.parallel.progress import progress_bar
+from gridclear.model.grid import Grid
 from gridclear.parallel.scheduling import count_threads
 from gridclear.solvers.regret import MinimaxRegretProblem
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-_FEWEST_CUSTOMERS = 10  # In a smaller market, such as the paper's, units are shares of it.
 
 
 class Offer(NamedTuple):
@@ -99,7 +92,7 @@ class Advice(NamedTuple):
 
     def in_whole_units(self) -> "Advice":
         """Return the advice with its release rounded up or down, whichever has less regret."""
-        if max(curve(0.0) for curve in self.problem.curves) < _FEWEST_CUSTOMERS:
+        if max(curve(0.0) for curve in self.problem.curves) < FEWEST_CUSTOMERS:
             return self
         near = round(self.release, 6)
         wholes = np.array([math.floor(near), math.ceil(near)], float)
@@ -121,62 +114,6 @@ class Advice(NamedTuple):
             + cost_caveats(price, cost_of(curve) if math.isnan(cost) else cost, salvage)
             for label, curve in by_label(self.demand).items()
         }
-
-
-def advise(
-    grid: Grid, *, confidence: float = 0.9, progress: bool = False, workers: int | None = None
-) -> "xr.Dataset":
-    """Return the prices and the release that are good in every scenario.
-
-    A choice's regret in a scenario is the percentage by which it earns less than the best choice on
-    offer for that scenario. The advice is the choice whose largest regret is smallest; of several,
-    the one with the smallest mean regret.
-
-    Parameters
-    ----------
-    grid : Grid
-        The question. `p1` and `p2` are the prices on offer, and each `capacity` is a stock to
-        advise on. Every combination of the other axes is a scenario; `theta` plays no part.
-    confidence : float
-        For each curve from a Poisson fit, add four scenarios from the edge of the region that holds
-        the true curve with this probability: steeper, flatter, higher and lower. 0 adds none.
-    progress : bool
-        Show a progress bar.
-    workers : int, optional
-        The number of threads; by default, all cores.
-
-    Returns
-    -------
-    xarray.Dataset
-        Over `capacity`: `p1`, `p2`, the units to `release`, `regret_max` in percent, `revenue_min`,
-        `revenue_max`, and `worst_<axis>` for the scenario that has that regret. For holding no sale
-        at those prices: `regret_no_clearance`, `revenue_no_clearance_min` and `_max`. For
-        releasing everything: the same with `naive`.
-
-    Examples
-    --------
-    >>> grid = gridclear.Grid(100, "50:90:10", "0.4:0.8:0.1", 800, demand="linear:a=1500,b=9")
-    >>> advice = gridclear.advise(grid).squeeze()
-    >>> float(advice.p2), round(float(advice.release))
-    (80.0, 540)
-    """
-    import xarray as xr
-
-    if not isinstance(grid, Grid):
-        raise InputError(f"advise takes a Grid, not {grid!r:.60}. For a spec, use Grid.from_file.")
-    rows = []
-    caveats: dict[str, list[str]] = {}
-    with progress_bar(progress, checked_size(grid), 1) as advance:
-        for advice in iter_advice([Offer(grid)], confidence, advance, workers):
-            rows.append(advice.metrics())
-            caveats |= {label: found for label, found in advice.caveats().items() if found}
-    data = {
-        name: ("capacity", values, cf_attributes(name))
-        for name, values in rows_to_columns(rows).items()
-    }
-    coords = {"capacity": ("capacity", grid.axes["capacity"], cf_attributes("capacity"))}
-    attrs = {key: value for key, value in provenance(grid).items() if key != "caveats"}
-    return xr.Dataset(data, coords, attrs | warn_caveats(caveats))
 
 
 def checked_size(grid: Grid) -> int:

@@ -7,7 +7,7 @@ all of them, and polishes the highest few by differential evolution. Its seed is
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +19,9 @@ from gridclear.core.checks import Floats
 from gridclear.core.variables import (
     BASIC_AXES,
     CASE_AXES,
+    PERCENT,
     cf_attributes,
+    choose_axes,
     choose_policy,
     choose_stored,
     in_column_order,
@@ -35,7 +37,7 @@ from gridclear.store.opening import open_view
 if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
 
-GapFunction = Callable[[Floats], Floats]  # It maps rows of points in the unit cube to their gaps.
+GapFunction = Callable[[Floats], Floats]  # It maps rows of points to their gaps.
 
 _RANDOM_POINTS = 2**17
 _GRID_STARTS = 8
@@ -46,7 +48,11 @@ _POPULATION = 48
 
 
 def worst_case(
-    grid: CubeLike, policy: str = "two_extreme", *, workers: int | None = None
+    grid: CubeLike,
+    policy: str = "two_extreme",
+    *,
+    by: str | Iterable[str] | None = None,
+    workers: int | None = None,
 ) -> xr.Dataset:
     """Return the largest gap of a policy that a search finds, between a grid's points too.
 
@@ -57,13 +63,16 @@ def worst_case(
     grid : Grid, Dataset or path
         Its bounds and its curve are used. A mask narrows the bounds to the cells that it leaves.
     policy : "two_extreme" or "naive"
+    by : str or list of str, optional
+        The axes to group by. Each group has a search of its own, with those axes fixed.
     workers : int, optional
         The number of threads; by default, all cores.
 
     Returns
     -------
     xarray.Dataset
-        `gap` in percent, and where it is on each axis but `theta`.
+        Over the groups: `gap` in percent, and where it is on each other axis but `theta`. These are
+        NaN for a group with no valid cell.
 
     Examples
     --------
@@ -75,17 +84,30 @@ def worst_case(
     with open_view(grid) as view:
         (name,) = choose_stored([f"gap_{policy}"], view.source.variables)
         view.require_axes(BASIC_AXES)
-        curves = view.demand()
-        views = [view]
-        if not isinstance(curves, Demand):
-            views = [view.select({"demand": label}) for label in curves]
-        points = [point for one in views if (point := _worst_of_one_curve(one, policy, workers))]
-    if not points:
+        by = choose_axes(() if by is None else by, view.dims(name))
+        curves, shape = view.demand(), [len(view.axes[dim]) for dim in by]
+        groups = (view.take(dict(zip(by, at, strict=True))) for at in np.ndindex(*shape))
+        points = [_worst_of_any_curve(group, policy, workers) for group in groups]
+    if not any(points):
         raise InputError(NO_VALID_CELL)
-    worst = max(points, key=lambda point: point["gap"])
-    data = {"gap": ((), worst.pop("gap"), cf_attributes(name))}
-    data |= {dim: ((), worst[dim], cf_attributes(dim)) for dim in in_column_order(worst)}
-    return xr.Dataset(data, {"policy": policy}, demand_attributes(curves))
+    data = {}
+    for key in ["gap", *in_column_order(k for k in max(points, key=len) if k not in ("gap", *by))]:
+        values = np.array([point.get(key, math.nan) for point in points], object)
+        values = values if key == "demand" else values.astype(float)
+        # The label names no policy, so that it stays true when two results are concatenated.
+        attrs = {"long_name": "worst gap", "units": PERCENT} if key == "gap" else cf_attributes(key)
+        data[key] = by, values.reshape(shape), attrs
+    coords = {dim: (dim, view.axes[dim], cf_attributes(dim)) for dim in by}
+    return xr.Dataset(data, {"policy": policy, **coords}, demand_attributes(curves))
+
+
+def _worst_of_any_curve(view: View, policy: str, workers: int | None) -> dict[str, Any]:
+    """Return the largest `gap` found and its value of each axis, or nothing if no cell is valid."""
+    curves, views = view.demand(), [view]
+    if not isinstance(curves, Demand):
+        views = [view.select({"demand": label}) for label in curves]
+    points = [point for one in views if (point := _worst_of_one_curve(one, policy, workers))]
+    return max(points, key=lambda point: point["gap"], default={})
 
 
 def _worst_of_one_curve(view: View, policy: str, workers: int | None) -> dict[str, Any] | None:
@@ -106,6 +128,26 @@ def _worst_of_one_curve(view: View, policy: str, workers: int | None) -> dict[st
 
     # Capacity is the last axis. More of it than the demand at the lowest p2 changes nothing.
     high[-1] = max(low[-1], min(high[-1], demand(low[1])))
+    # Prices at which next to nobody buys would take most of a sample, so a second search leaves
+    # them out.
+    narrow = high.copy()
+    narrow[:2] = np.clip(_top_price(demand, low[1], high[0]), low[:2], high[:2])
+    is_wide = (1.1 * (narrow[:2] - low[:2]) < high[:2] - low[:2]).any()
+    boxes = [high, narrow] if is_wide else [high]
+    points = np.vstack([cells, *(_search_box(gaps, low, top, cells) for top in boxes)])
+    values = gaps(points)
+    label = {} if isinstance(curves, Demand) else {"demand": view.axes["demand"][0]}
+    return {"gap": values.max()} | dict(zip(dims, points[values.argmax()], strict=True)) | label
+
+
+def _top_price(demand: Demand, low: float, high: float) -> float:
+    """Return about where demand falls to a thousandth of that at `low`, or else `high`."""
+    prices = low + (high - low) * np.geomspace(1e-12, 1, 600)
+    return float(prices[demand(prices) <= 1e-3 * demand(low)].min(initial=high))
+
+
+def _search_box(gaps: GapFunction, low: Floats, high: Floats, cells: Floats) -> Floats:
+    """Return a few points with large gaps between these corners, starting from `cells`."""
     free = high > low
     span = high[free] - low[free]
 
@@ -115,14 +157,10 @@ def _worst_of_one_curve(view: View, policy: str, workers: int | None) -> dict[st
         points[:, free] = np.minimum(low[free] + unit_points * span, high[free])
         return points
 
-    points = cells
-    if free.any():
-        starts = ((cells[:, free] - low[free]) / span).clip(0, 1)
-        maxima = _search(lambda unit_points: gaps(from_unit_cube(unit_points)), starts)
-        points = np.vstack([cells, from_unit_cube(maxima)])
-    values = gaps(points)
-    label = {} if isinstance(curves, Demand) else {"demand": view.axes["demand"][0]}
-    return {"gap": values.max()} | dict(zip(dims, points[values.argmax()], strict=True)) | label
+    if not free.any():
+        return cells
+    starts = ((cells[:, free] - low[free]) / span).clip(0, 1)
+    return from_unit_cube(_search(lambda unit_points: gaps(from_unit_cube(unit_points)), starts))
 
 
 def _bounds(view: View, name: str, searched: list[str]) -> tuple[Floats, Floats]:

@@ -43,7 +43,8 @@ def equilibria(
     -------
     xarray.Dataset
         Each `theta`, ascending, and its `revenue`. Where a whole interval solves the equation, its
-        two ends are listed, and `starts_interval` is true at the lower one.
+        two ends are listed, and `starts_interval` is true at the lower one. `is_stable` says if
+        customers return to θ when they move their expectation gradually towards the last fill rate.
 
     Examples
     --------
@@ -58,12 +59,13 @@ def equilibria(
 
     def solve_for(curve: Demand) -> xr.Dataset:
         problem = EquilibriumProblem(curve, **inputs)
-        thetas, starts_interval = problem.solve()
+        thetas, starts_interval, is_stable = problem.solve()
         interval_attrs = {"long_name": "every θ up to the next one solves it"}
         data = {
             "theta": (thetas, cf_attributes("theta")),
             "revenue": (problem.revenue(thetas), {"long_name": "revenue", "units": MONEY}),
             "starts_interval": (starts_interval, interval_attrs),
+            "is_stable": (is_stable, {"long_name": "expectations that stray from it return"}),
         }
         return xr.Dataset({name: ("equilibrium", *parts) for name, parts in data.items()}, inputs)
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from typing import Any
 
-from gridclear.core.variables import CASE_AXES
+from gridclear.core.variables import CASE_AXES, FEWEST_CUSTOMERS
 from gridclear.demand.curve import Demand, count_knots
 from gridclear.solvers.equilibria import EquilibriumProblem
 
@@ -19,13 +19,19 @@ _MOST_CHECKED = 100  # Each check takes some milliseconds.
 _MOST_NAMED = 5
 
 
-def describe_release(case: Mapping[str, Any]) -> str:
-    """Return a sentence on how many units of a solved case to put in the clearance."""
+def describe_release(case: Mapping[str, Any], market: float = math.inf) -> str:
+    """Return a sentence on how much of a solved case to put in the clearance.
+
+    In a `market` too small to count units, such as the paper's, that is a share of the market.
+    """
     units, price = float(case["clearance_units"]), float(case["p2"])
     if units == 0:
         return "Hold no clearance."
     limit = ", and hold back the rest" if case["beta_opt"] < 1 else ", as many as will sell"
-    return f"Release {units:.6g} units at {price:.6g}{limit}."
+    amount = f"{units:.6g} units"
+    if market < FEWEST_CUSTOMERS:
+        amount = f"enough for {100 * units / market:.3g}% of the market"
+    return f"Release {amount} at {price:.6g}{limit}."
 
 
 def worse_outcome(curve: Demand, case: Mapping[str, Any]) -> float | None:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from gridclear.cases.broadcasting import Cases, for_each_curve
 from gridclear.core.axes import AxisLike, make_axis
 from gridclear.core.checks import Floats, without_none
-from gridclear.core.variables import VARIABLES, cf_attributes
+from gridclear.core.variables import VARIABLES, cf_attributes, with_regime_codes
 from gridclear.demand.collection import DemandsLike
 from gridclear.demand.curve import Demand
 from gridclear.kernels.records import Results
@@ -93,7 +93,9 @@ def solve(
             solved = solved.assign(_curves_over_axis(cases, curve, theta))
         return solved[[name for name in (*VARIABLES, *released) if name in solved]]
 
-    return for_each_curve(solve_for, demand, cases.unbroadcast("capacity"))
+    found = for_each_curve(solve_for, demand, cases.unbroadcast("capacity"))
+    found.attrs = with_regime_codes(found.attrs, VARIABLES)
+    return found
 
 
 def _revenue_curves(

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NoReturn
 
-from gridclear.cli.output import check_output
+from gridclear.cli.output import check_output, say
 from gridclear.cli.parser import parse
 from gridclear.errors import CubeError, InputError, InputWarning
 from gridclear.io import atomic_write
@@ -81,6 +81,13 @@ def run() -> NoReturn:
     sys.exit(status)
 
 
+class _SayingHandler(logging.Handler):
+    """Shows the library's log as the command's own messages."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
 @contextmanager
 def _command_context() -> Iterator[None]:
     """Set the library up for one command, and restore its state afterwards.
@@ -89,7 +96,7 @@ def _command_context() -> Iterator[None]:
     files that it reads are recorded, so that the command's output cannot overwrite them.
     """
     token = atomic_write.inputs.set(set())
-    log, handler = logging.getLogger("gridclear"), logging.StreamHandler(sys.stderr)
+    log, handler = logging.getLogger("gridclear"), _SayingHandler()
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -124,6 +131,6 @@ def _exit_interrupted(number: int) -> NoReturn:
 
 
 def _report(kind: str, message: object) -> None:
-    """Print an error or a warning on standard error, as one line without control characters."""
+    """Print an error or a warning on standard error, without control characters."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(message))
-    print(f"gridclear: {kind}: {text}", file=sys.stderr)
+    say(f"gridclear: {kind}: {text}")

@@ -29,11 +29,18 @@ _FORMATS = {"table": "", "csv": ".csv", "json": ".json", "markdown": ".md", "lat
 
 
 def add_format_flag(parser: ArgumentParser) -> None:
-    """Add --format and --show. A format may also be named by its suffix, such as md."""
+    """Add --format and the flags that shape a table. A format may be named by its suffix, as md."""
     by_suffix = {ending[1:]: name for name, ending in _FORMATS.items()}
     add = parser.add_argument
     add("--format", type=lambda word: by_suffix.get(word, word), choices=_FORMATS, default="table")
     add("--show", metavar="COLUMNS", help="only these columns of the result, in this order")
+    add("--digits", type=int, choices=range(16), metavar="N", help="show results to N decimals")
+    add(
+        "--headings",
+        choices=("names", "words"),
+        default="names",
+        help="head the columns with their names, or in words as for a paper",
+    )
     parser.set_defaults(saved_to=None)
 
 
@@ -89,8 +96,21 @@ def examples(*lines: str) -> str:
 
 
 def say(message: str) -> None:
-    """Print a message on standard error, where it does not mix with the results."""
+    """Print a message on standard error, where it does not mix with the results.
+
+    It is wrapped for a terminal, which would break lines within words, but not for a log.
+    """
+    if sys.stderr.isatty():
+        width = max(shutil.get_terminal_size().columns, _MIN_TERMINAL_WIDTH)
+        message = "\n".join(wrap(line, width, "  ") for line in message.splitlines())
     print(message, file=sys.stderr)
+
+
+def wrap(text: str, width: int, indent: str = "") -> str:
+    """Return text wrapped only at spaces, so that a flag or a path stays whole."""
+    return textwrap.fill(
+        text, width, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False
+    )
 
 
 def shows_progress() -> bool:
@@ -130,9 +150,7 @@ def print_rows(
     """
     from gridclear.io.writing import aligned, markup, saving, text
 
-    batches = (_select_columns(batch, args.show) for batch in batches)
-    if _rounds_numbers(args):
-        batches = map(_keep_cents, batches)
+    batches = (_as_shown(batch, args) for batch in batches)
     if args.saved_to is not None:
         saving.save_table(batches, args.saved_to, report)
         # Excel reads CSV in the encoding and with the separators of its own country.
@@ -147,6 +165,18 @@ def print_rows(
         "latex": markup.write_latex,
     }
     writers[args.format](batches, sys.stdout)
+
+
+def _as_shown(columns: "Columns", args: Namespace) -> "Columns":
+    """Return the columns as --show, --digits and --headings ask for them."""
+    from gridclear.io.writing import presenting
+
+    columns = _select_columns(columns, args.show)
+    if args.digits is not None:
+        columns = presenting.with_decimals(columns, args.digits)
+    elif _rounds_numbers(args):
+        columns = _keep_cents(columns)
+    return presenting.in_words(columns) if args.headings == "words" else columns
 
 
 def _select_columns(columns: "Columns", show: str | None) -> "Columns":
@@ -197,7 +227,7 @@ def print_columns(columns: "Columns", args: Namespace) -> None:
     from gridclear.io.writing import aligned, text
 
     if is_for_reading(args) and text.count_rows(columns) == 1:
-        row = _keep_cents(_select_columns(columns, args.show))
+        row = _as_shown(columns, args)
         aligned.write_record(row, sys.stdout, _terminal_width() or sys.maxsize)
     else:
         print_rows([columns], args)
@@ -208,11 +238,7 @@ def print_paragraphs(texts: Iterable[str], widest: int | None = None) -> None:
     from gridclear.io.writing.text import escape_controls
 
     width = min(_terminal_width() or widest or 0, widest or 100) or sys.maxsize
-    print(
-        "\n\n".join(
-            textwrap.fill(escape_controls(text), width, break_on_hyphens=False) for text in texts
-        )
-    )
+    print("\n\n".join(wrap(escape_controls(text), width) for text in texts))
 
 
 def print_summary(columns: "Columns", widest: int) -> None:

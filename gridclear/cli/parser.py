@@ -10,7 +10,7 @@ from typing import Any, NoReturn, cast
 
 from gridclear import __version__
 from gridclear.cli.model_flags import PAPER_GRID
-from gridclear.cli.output import examples
+from gridclear.cli.output import examples, wrap
 from gridclear.core.variables import AXES, VARIABLES, canonical_name, split_names
 from gridclear.errors import InputError, unknown_name_error
 
@@ -40,13 +40,38 @@ _HINTS = {
 }
 
 
+class _HelpFormatter(argparse.RawDescriptionHelpFormatter):
+    """Wraps help only at spaces, and continues a long example as a shell would."""
+
+    def add_usage(self, usage: Any, actions: Any, groups: Any, prefix: Any = None) -> None:
+        """Leave the optional flags out of the usage, since they are listed below it."""
+        needed = [action for action in actions if action.required or not action.option_strings]
+        flags = argparse.Action([], "flags", nargs="?", metavar="FLAGS")
+        # argparse also asks for the usage with an empty prefix, to name a command's parser.
+        super().add_usage(usage, needed if prefix == "" else [*needed, flags], [], prefix)
+
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        return wrap(text, width).splitlines()
+
+    def _fill_text(self, text: str, width: int, indent: str) -> str:
+        prose, title, commands = text.partition("examples:\n")
+        paragraphs = (wrap(" ".join(part.split()), width) for part in prose.split("\n\n"))
+        lines = []
+        for command in commands.splitlines():
+            lines.append("  ")
+            for part in re.split(r" (?=--?[a-z])", command.strip()):  # A flag keeps its value.
+                if lines[-1].strip() and len(lines[-1]) + len(part) + 1 > width:
+                    lines[-1:] = [lines[-1] + "\\", " " * 6]
+                lines[-1] += f"{part} "
+        return "\n\n".join(paragraphs) + title + "\n".join(map(str.rstrip, lines))
+
+
 class _Parser(Parser):
     """An argument parser that raises InputError where argparse would print its usage and exit."""
 
     def __init__(self, **options: Any) -> None:
         # Abbreviations are off, because a new flag would break a script that relies on one.
-        formatter = argparse.RawDescriptionHelpFormatter
-        super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
+        super().__init__(allow_abbrev=False, formatter_class=_HelpFormatter, **options)
         # This has --p1 -1:1:0.1 reported as a negative price, and not as a missing value.
         self._negative_number_matcher = re.compile(r"-([\d.]|inf)")
 
@@ -57,6 +82,8 @@ class _Parser(Parser):
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """Parse a command line. Raise an InputError, with a suggestion if a word is misspelt."""
     parser, merged = build_parser(), _merge_lists(words)
+    if not words:
+        return argparse.Namespace(run=lambda _: parser.print_help())
     try:
         args, extra = parser.parse_known_args(merged)
     except InputError as error:
@@ -123,7 +150,9 @@ def build_parser() -> Parser:
     """Return the parser, with a subparser from each module in `commands`."""
     parser = _Parser(
         prog="gridclear",
-        description="Clearance sales with strategic customers, solved over very large grids.",
+        description="Whether to hold a clearance sale, and how much to put in it, when some "
+        "customers wait for the sale on purpose. Use advise for your own products, or sweep and "
+        "stats for research. gridclear COMMAND --help says more.",
         epilog=examples(
             "solve --p1 0.3 --p2 0.1 --alpha 0.8 --capacity 0.8",
             f"sweep {PAPER_GRID} -o paper.zarr",

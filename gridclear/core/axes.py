@@ -95,6 +95,10 @@ def _expand_part(name: str, text: str) -> Floats:
     fields = [field.strip() for field in text.split(":")]
     if len(fields) == 1:
         return np.array([float(_parse_decimal(name, text, text))])
+    if len(fields) == 2:
+        raise InputError(
+            f"{name} range {text!r} needs three parts. Add a count, as in {text}:n=11, or a step."
+        )
     if len(fields) != 3:
         raise InputError(f"{name} range {text!r} needs three parts. {_FORMS}")
 

@@ -5,7 +5,7 @@ NumPy, because `gridclear --help` uses it.
 """
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gridclear import limits
@@ -28,6 +28,10 @@ STORE_ATTRIBUTES = (
     "gridclear_layout",
     "gridclear_fingerprint",
     "gridclear_amended",
+)
+FEWEST_CUSTOMERS = 10  # In a smaller market, such as the paper's, units are shares of it.
+REGIME_CODES = "Test a code, as in regime == 3: " + ", ".join(
+    f"{code} {name}" for code, name in enumerate(REGIMES)
 )
 
 PRICE, MONEY, ITEMS, RATIO, PERCENT = "currency/item", "currency", "items", "1", "percent"
@@ -221,7 +225,13 @@ def cf_attributes(name: str) -> dict[str, Any]:
         attrs["units"] = quantity.units
     if name == "regime":
         attrs |= {"flag_values": list(range(len(REGIMES))), "flag_meanings": " ".join(REGIMES)}
+        attrs["comment"] = REGIME_CODES
     return attrs
+
+
+def with_regime_codes(attrs: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
+    """Return a Dataset's attributes, after the key to `regime` if it has that variable."""
+    return ({"regime_codes": REGIME_CODES} if "regime" in names else {}) | dict(attrs)
 
 
 def quantity_info(name: str) -> Axis | Variable:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridclear.core.checks import as_floats, format_value, positive_parameter, without_none
+from gridclear.demand import describing
 from gridclear.errors import InputError
 from gridclear.estimation import from_data, tabulation
 from gridclear.estimation.demand_table import DemandTable
@@ -378,7 +379,14 @@ class Demand:
         return f"{record['source']} ({len(record['prices']):,} knots{accuracy})"
 
     def __repr__(self) -> str:
-        return f"<Demand {self}>"
+        return "\n  ".join([f"<Demand {self}>", *describing.describe_fit(self._summary)])
+
+    def _repr_html_(self) -> str:
+        if form := closed_form(self):
+            top_price = (form.a if form.kind == "linear" else 4) / form.b
+        else:
+            top_price = self._record["prices"][-1]
+        return describing.as_html(str(self), self, top_price, self._summary)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Demand) and self._json == other._json

@@ -13,7 +13,7 @@ from gridclear.errors import CubeError, InputError
 from gridclear.explorer import tables
 from gridclear.explorer.charts import RevenueCurve, SliceLine, SliceMap
 from gridclear.explorer.state import Arguments, ViewState, drawable_variables
-from gridclear.model.selection import Positions
+from gridclear.model.selection import Positions, is_numeric
 from gridclear.plotting import captions, slices
 
 _MAX_DRAWN = 600  # The map has no more pixels than this along an axis, so it skips other values.
@@ -21,6 +21,22 @@ _TABLE_STYLE = """
 .bk-clearfix, table { width: 100% } table { border-collapse: collapse; font-variant: tabular-nums }
 th, td { padding: 2px 8px 2px 0; text-align: left; border-bottom: 1px solid #eee }
 th + th, td + td { text-align: right } p { margin: 0 0 6px; overflow-wrap: anywhere }
+"""
+_HELP = """
+<details><summary><b>Click any cell of the chart</b> to see its revenue and what to do there. What
+the words mean…</summary>
+<p>A seller has c units. It charges p₁, and later holds a clearance sale at p₂. A share α of
+customers buy as soon as the price suits them. The others wait for the sale if θ, their chance of
+being served in it, is high enough. The seller sets θ by the number of units that it releases.</p>
+<p>The best policy is of one of four kinds. <b>Sold out:</b> all the stock sells at p₁. <b>No
+clearance:</b> stock is left, but a sale would lose more than it earns. <b>Rationed:</b> release
+only some. <b>Full clearance:</b> release everything. A cell with p₂ ≥ p₁ is blank.</p>
+<p>The <b>naive</b> policy always releases everything. The <b>two-extreme</b> policy releases
+everything or nothing, whichever earns more. A <b>gap</b> is the percentage of the best revenue that
+such a policy loses. The small chart shows revenue against θ: Π where the stock allows that θ, which
+is up to θ̄, and Ψ if the stock had no limit.</p>
+<p>The first three menus choose what is drawn. The other controls fix the remaining axes. The page's
+address holds this view, so you can bookmark it.</p></details>
 """
 # Only the browser can change its URL or start a download. These scripts read the query string from
 # a hidden element, which the server keeps up to date.
@@ -54,7 +70,10 @@ class Page:
         for select in (self._variable, self._x, self._y):
             select.width = 220
             select.on_change("value", lambda attr, old, new: self._update(self._on_select))
-        self._sliders = {dim: self._slider(dim) for dim in view.axes if len(view.axes[dim]) > 1}
+        # Numbers get a slider. Labels, such as those of curves, have no order and get a menu.
+        varied = [dim for dim, labels in view.axes.items() if len(labels) > 1]
+        self._sliders = {dim: self._slider(dim) for dim in varied if is_numeric(view.axes[dim])}
+        self._menus = {dim: self._menu(dim) for dim in varied if dim not in self._sliders}
 
         self._map, self._line, self._curve = SliceMap(), SliceLine(), RevenueCurve()
         for chart in (self._map.chart, self._line.chart):
@@ -74,10 +93,18 @@ class Page:
             _panel(1, 350, self._curve.chart, self._advice),
             _panel(1, 320, self._statistics, _wrapping_row(save_slice, self._save_statistics)),
         )
-        controls = _wrapping_row(self._variable, self._x, self._y, *self._sliders.values())
+        controls = _wrapping_row(
+            self._variable, self._x, self._y, *self._menus.values(), *self._sliders.values()
+        )
         heading = _div("heading", text=self._heading(title), styles={"font-size": "1.3em"})
         root = models.Column(sizing_mode="stretch_width", styles={"padding": "10px"})
-        root.children = [heading, self._address, controls, panels]
+        root.children = [
+            heading,
+            _div("help", is_html=True, text=_HELP),
+            self._address,
+            controls,
+            panels,
+        ]
         document.title = "gridclear explorer"
         document.add_root(root)
         warning = ""
@@ -91,7 +118,7 @@ class Page:
     def _heading(self, title: str) -> str:
         """Return the title, followed by what no control shows: the fixed axes and the curve."""
         view, attrs = self._view, self._view.source.attrs
-        notes = [captions.describe_fixed_axis(view, d) for d in view.axes if d not in self._sliders]
+        notes = [captions.describe_fixed_axis(view, d) for d, v in view.axes.items() if len(v) == 1]
         if "demand" in attrs and "demand" not in view.axes:
             notes.append(captions.name_curve(str(attrs["demand"])))
         if "incomplete" in attrs:
@@ -102,6 +129,21 @@ class Page:
         """Return a button that downloads a file from the server, for the state that is shown."""
         script = models.CustomJS(args={"file": file, "address": self._address}, code=_DOWNLOAD)
         return models.Button(label=label, js_event_callbacks={"button_click": [script]})
+
+    def _menu(self, dim: str) -> models.Select:
+        """Return a menu of an axis's labels, whose value is the position of one, as text."""
+        labels = captions.short_labels(dim, self._view.axes[dim])
+        options = [(str(position), label) for position, label in enumerate(labels)]
+        menu = models.Select(title=quantity_info(dim).long_name, options=options, width=220)
+        menu.css_classes = [f"menu-{dim}"]
+
+        def on_choice() -> None:
+            self._state = self._state.with_cell({dim: int(menu.value)})
+            self._show_chart()
+            self._show_tables()
+
+        menu.on_change("value", lambda attr, old, new: self._update(on_choice))
+        return menu
 
     def _slider(self, dim: str) -> models.Column:
         """Return a title above a slider, whose value is the rank of a label of the axis.
@@ -166,6 +208,8 @@ class Page:
         self._variable.value = state.variable
         self._x.update(options=options, value=state.x)
         self._y.update(options=[*others, ("", "none: draw a line")], value=state.y)
+        for dim, menu in self._menus.items():
+            menu.update(visible=dim not in state.drawn, value=str(state.cell[dim]))
         for dim, column in self._sliders.items():
             # Every axis but θ affects the cell's advice, even if the variable lacks it.
             is_used = dim != "theta" or dim in self._view.dims(state.variable)

@@ -10,8 +10,9 @@ from gridclear.core.variables import PERCENT, REGIMES, VARIABLES, Variable, desc
 from gridclear.demand.collection import curves_at
 from gridclear.explorer.state import drawable_variables
 from gridclear.io.writing.markup import html_table
+from gridclear.io.writing.presenting import statistic_in_words
 from gridclear.io.writing.text import Columns, format_cells
-from gridclear.plotting.captions import describe_fixed_axis, describe_variable, symbol
+from gridclear.plotting.captions import describe_fixed_axis, describe_variable
 from gridclear.sources.base import View
 
 _ADVICE = {
@@ -31,19 +32,13 @@ _RESULTS = (
     "theta_max",
     "beta_opt",
 )
-_STATISTICS = {
-    "n_cells": "valid cells",
-    "n_zero": "with no gap",
-    "gap_max": "largest gap (%)",
-    "gap_mean": "mean gap (%)",
-}
 
 
 def advice_table(view: View, cell: xr.Dataset) -> str:
     """Return what to do in a view's only cell, and its results. `cell` is its solution."""
     results = {str(name): cell[name] for name in cell.variables}
-    text = _ADVICE[REGIMES[int(cell.regime)]].format(release=describe_release(results))
     (curve,) = curves_at(View(view.source).demand(), view.axes)
+    text = _ADVICE[REGIMES[int(cell.regime)]].format(release=describe_release(results, curve(0.0)))
     if (lowest := worse_outcome(curve, results)) is not None:
         text += f" Act on the units: the share β alone can also earn {lowest:.6g}."
     return _cell_table(view, text, [(VARIABLES[name], cell[name].values) for name in _RESULTS])
@@ -68,12 +63,8 @@ def gap_table(statistics: Columns | None) -> str:
     """Return gap statistics with a column for each policy, which suits a narrow panel."""
     if statistics is None:
         return "This cube holds no policy gaps."
-    rows = {}
-    for name, column in statistics.items():
-        kind, _, rest = name.partition("_")
-        headings = {"above": f"with a gap above {rest}%", "worst": f"largest gap at {symbol(rest)}"}
-        if heading := _STATISTICS.get(name) or headings.get(kind):
-            rows[heading] = format_cells(column)
+    headings = {name: statistic_in_words(name) for name in statistics}
+    rows = {words: format_cells(statistics[name]) for name, words in headings.items() if words}
     table = {"policy": list(rows)}
     for i, policy in enumerate(statistics["policy"]):
         table[str(policy).replace("_", "-")] = [cells[i] for cells in rows.values()]

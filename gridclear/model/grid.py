@@ -17,13 +17,14 @@ import numpy as np
 from gridclear import __version__, limits
 from gridclear.core.axes import AxisLike, describe_axes, describe_axis, make_axis
 from gridclear.core.checks import Floats, format_value, without_none
-from gridclear.core.variables import AXES, BEHAVIOUR_AXES
+from gridclear.core.variables import AXES, BEHAVIOUR_AXES, describe_in_words
 from gridclear.demand import collection
 from gridclear.demand.collection import Demands, DemandsLike
 from gridclear.demand.curve import Demand
 from gridclear.demand.parsing import warn_if_unsized
 from gridclear.errors import InputError, warn
 from gridclear.io.reading.options import ReadOptions
+from gridclear.io.writing.markup import html_table
 from gridclear.model.spec import grid_arguments
 
 # Two prices whose relative difference is at most this are probably meant to be equal.
@@ -148,6 +149,12 @@ class Grid:
     def __repr__(self) -> str:
         lines = [f"  {name:<9} {text}" for name, text in describe_grid(self).items()]
         return "\n".join([f"<Grid of {self.n_cells:,} cells>", *lines])
+
+    def _repr_html_(self) -> str:
+        values, n_valid = describe_grid(self), count_valid_cells(self.axes)
+        table = {"axis": [*values], "meaning": [*map(describe_in_words, values)]}
+        title = f"<b>Grid</b> of {self.n_cells:,} cells, of which {n_valid:,} have p2 &lt; p1"
+        return f"<p>{title}</p>{html_table(table | {'values': [*values.values()]})}"
 
 
 def restored_grid(axes: Mapping[str, Floats], demand: Demands) -> Grid:

@@ -104,12 +104,12 @@ def draw_findings() -> Iterator[ReportFigure]:
 
 def _worst_cases(dim: str, values: list[float]) -> xr.DataArray:
     """Return the two-extreme policy's worst gap for each curve, at each value of the axis `dim`."""
-    grids: list[dict] = [{**paper_grid("linear").axes, dim: value} for value in values]
-    gaps = [
-        [float(worst_case(Grid(**axes, demand=curve)).gap) for axes in grids]
-        for curve in _CURVES.values()
-    ]
-    return xr.DataArray(gaps, {"demand": list(_CURVES), dim: values}, name="worst_gap")
+    axes: dict = {**paper_grid("linear").axes, dim: values}
+    return (
+        worst_case(Grid(**axes, demand=_CURVES), by=["demand", dim])
+        .gap.reset_coords(drop=True)
+        .rename("worst_gap")
+    )
 
 
 def _draw_worst(worst: xr.DataArray, caption: str) -> ReportFigure:

@@ -1,6 +1,7 @@
 """The report of `gridclear paper`: one self-contained HTML page, with CSV, PNG and PDF files."""
 
 import base64
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from html import escape
@@ -23,12 +24,14 @@ from gridclear.plotting.figures import save
 from gridclear.solvers.evaluation import gaps_at
 
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 80em; margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse; font-variant: tabular-nums; margin-bottom: 1.5em }
 th, td { padding: 2px 9px; border-bottom: 1px solid #ddd; text-align: left }
 section { overflow-x: auto } td:not(:nth-child(2)) { white-space: nowrap }
+.gaps { font-size: 13px } .gaps table { width: 100%; margin: 0 }
+.gaps :is(th, td) { padding: 2px 5px }
 figure {
-  display: inline-block; width: 32em; max-width: 100%; margin: 0 1em 1em 0; vertical-align: top
+  display: inline-block; width: 37em; max-width: 100%; margin: 0 1em 1em 0; vertical-align: top
 }
 img { width: 100% }
 .corrected { background: #EEEEBB } .MISMATCH { background: #FFCCCC }
@@ -49,7 +52,7 @@ def _rehearse() -> None:
 
 
 @compiling_ahead(_rehearse, 1)
-def write_report(folder: str) -> tuple[str, list[Check]]:
+def write_report(folder: str) -> tuple[str, Columns]:
     """Recompute the paper, write the report into a folder, and return its path and its checks."""
     linear = gap_tables.statistics("linear")
     in_tables, in_text = table_checks(linear), example_checks()
@@ -63,7 +66,8 @@ def write_report(folder: str) -> tuple[str, list[Check]]:
         f"416–431, doi:10.3401/poms.1080.0039, recomputed by gridclear {__version__}. Of "
         f"{len(checks)} values, {counts['agrees']} "
         f"agree to the digits printed, <span class=corrected>{counts['corrected']} are "
-        f"corrected</span> and <span class=MISMATCH>{counts['MISMATCH']} mismatch</span>.</p>",
+        f"corrected</span> and <span class=MISMATCH>{counts['MISMATCH']} mismatch</span>. "
+        f"All the checks: {_links('checks', 'csv')}</p>",
         "<h2>Corrections</h2><p>These were found in text extracted from the paper, so a sign or a "
         "symbol may have been lost in the extraction: check one against the printed page before "
         "you cite it. A formula is shown as its value for the case that is named.</p>",
@@ -83,11 +87,26 @@ def write_report(folder: str) -> tuple[str, list[Check]]:
         "0.5 and standard deviation 0.2.</p>",
         *_figures(folder, draw_findings(), "Figure B", "beyond"),
     ]
-    page = join(folder, "report.html")
+    page, body = join(folder, "report.html"), _with_contents("\n".join(parts))
     with atomic_write(page) as partial:
         head = f'<meta charset="utf-8"><title>The paper, recomputed</title><style>{_STYLE}</style>'
-        partial.write_text("\n".join(['<!doctype html><html lang="en">', head, *parts]), "utf-8")
-    return page, checks
+        partial.write_text("\n".join(['<!doctype html><html lang="en">', head, body]), "utf-8")
+    return page, _check_columns(checks)
+
+
+def _with_contents(body: str) -> str:
+    """Return the page's body with a list of its sections before the first."""
+    titles = re.findall("<h2>(.*?)</h2>", body)
+    links = " · ".join(f'<a href="#part{i}">{title}</a>' for i, title in enumerate(titles))
+    for i, title in enumerate(titles):
+        contents = "" if i else f"<nav><b>Contents:</b> {links}</nav>"
+        body = body.replace(f"<h2>{title}</h2>", f'{contents}<h2 id="part{i}">{title}</h2>')
+    return body
+
+
+def _links(stem: str, *endings: str) -> str:
+    """Return links to the files beside the report that have this name and these endings."""
+    return " ".join(f'<a href="{stem}.{ending}">{ending.upper()}</a>' for ending in endings)
 
 
 def _check_columns(checks: list[Check]) -> Columns:
@@ -132,10 +151,12 @@ def _gap_tables(
                     if check.verdict != "agrees":
                         cells[-1] += " *"
                         marks[column, row] = check.verdict
-        save_table([numbers], join(folder, f"{table.lower().replace(' ', '')}_{demand}.csv"))
+        stem = f"{table.lower().replace(' ', '')}_{demand}"
+        save_table([numbers], join(folder, f"{stem}.csv"))
         note = "computed (printed); * marks a difference" if checks else "not in the paper"
         yield f"<h3>{table}, {policy.replace('_', '-')} policy, {demand} demand: {note}</h3>"
-        yield f"<section>{html_table(texts, marks)}</section>"
+        yield f"<section class=gaps>{html_table(texts, marks)}</section>"
+        yield f"<p>Data: {_links(stem, 'csv')}</p>"
 
 
 def _figures(folder: str, figures: Iterable[ReportFigure], title: str, stem: str) -> Iterator[str]:
@@ -149,5 +170,6 @@ def _figures(folder: str, figures: Iterable[ReportFigure], title: str, stem: str
         source = "data:image/png;base64," + base64.b64encode(picture).decode()
         yield (
             f'<figure><img alt="{title}{number}" src="{source}">'
-            f"<figcaption><b>{title}{number}.</b> {escape(caption)}</figcaption></figure>"
+            f"<figcaption><b>{title}{number}.</b> {escape(caption)} "
+            f"{_links(f'{stem}{number}', 'pdf', 'png', 'csv')}</figcaption></figure>"
         )

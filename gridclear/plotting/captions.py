@@ -59,6 +59,7 @@ def short_labels(dim: str, labels: Labels) -> list[str]:
     """Return the labels of an axis as texts, shortened only so far that they still differ."""
     if not is_numeric(labels):
         texts = list(map(str, labels))
+        texts = [text.replace("_", "-") for text in texts] if dim == "policy" else texts
         short = _short_curve_labels(texts) if dim == "demand" else texts
         return short if len(set(short)) == len(set(texts)) else texts
     n_distinct = len(np.unique(labels))

@@ -127,6 +127,7 @@ class Drawing:
         view, stored = self.view, self.view.source.variables
         names = choose_stored(names or ("regime" if "regime" in stored else [*stored][:1]), stored)
         dims = view.dims(names[0])
+        self._separate_statistics(dims)
         self._choose_x_and_y(dims)
         is_map, is_regime = "y" in self.roles, slices.holds_regimes(view, names[0])
         variables = {name: captions.describe_variable(view, name) for name in names}
@@ -213,6 +214,19 @@ class Drawing:
         facets.label_axes(x.title, axis_label(variable) if len(data) == 1 else variable.units or "")
         if self.add_legend:
             hues.add_legend(facets, styles if len(styles) > 1 else {})
+
+    def _separate_statistics(self, dims: tuple[str, ...]) -> None:
+        """Give each policy, threshold and quantile a panel or a line, so that none is merged."""
+        for dim in ("policy", "threshold", "quantile"):
+            free = self._free_axes(dims)
+            if dim not in free or (free == [dim] and "x" not in self.roles):
+                continue
+            roles = ["col", "row"][: 1 if self.col_wrap else 2] if self.ax is None else []
+            roles += [] if "y" in self.roles else ["hue"]
+            if not (role := next((role for role in roles if role not in self.roles), None)):
+                example = f"{dim}={self.view.axes[dim].tolist()[0]!r}"
+                raise InputError(f"There is no room for each {dim}. Choose one, as {example}.")
+            self.roles[role] = dim
 
     def _choose_x_and_y(self, dims: tuple[str, ...]) -> None:
         """Check that the roles name axes among `dims`. Without an x, take the first that vary."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from gridclear import limits
 from gridclear.core.variables import canonical_name, split_names
 from gridclear.errors import InputError, import_optional
+from gridclear.plotting.showing import shown_by_pyplot
 from gridclear.sources.base import NO_VALID_CELL
 from gridclear.store.opening import open_view
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
 
 
+@shown_by_pyplot
 def plot(
     cube: "CubeLike",
     variable: str | Sequence[str] | None = None,
@@ -46,7 +48,7 @@ def plot(
     """Draw a map of a variable over two axes, or lines over one.
 
     An axis that is neither drawn nor fixed shows its maximum for a gap, and otherwise its middle
-    value. The title says which.
+    value. The title says which. Statistics get a panel for each policy.
 
     Parameters
     ----------
@@ -81,7 +83,7 @@ def plot(
     Returns
     -------
     matplotlib.figure.Figure
-        Save it with its `savefig`.
+        A notebook shows it. In a script, save it with its `savefig`, or call `pyplot.show`.
 
     Examples
     --------

@@ -70,10 +70,12 @@ class EquilibriumProblem:
         margin1, margin2 = self.p1 - self.salvage, self.p2 - self.salvage
         return margin1 * np.minimum(early, self.capacity) + margin2 * self.released(early)
 
-    def solve(self) -> tuple[Floats, NDArray[np.bool_]]:
-        """Return each equilibrium θ, ascending, and whether it starts an interval of them.
+    def solve(self) -> tuple[Floats, NDArray[np.bool_], NDArray[np.bool_]]:
+        """Return each equilibrium θ, ascending, whether it starts an interval, and if it is stable.
 
-        Where a whole interval solves the equation, its two ends are listed.
+        Where a whole interval solves the equation, its two ends are listed. Customers who expect
+        too much get less and lower their expectation. So they return to a single root if the excess
+        is negative below it and positive above. They do not return to the end of an interval.
         """
         from scipy import optimize  # It is slow to import, and most commands never come here.
 
@@ -86,18 +88,23 @@ class EquilibriumProblem:
         is_zero = np.concatenate([[False], signs == 0, [False]])
         starts = np.flatnonzero(is_zero[1:-1] & ~is_zero[:-2])
         ends = np.flatnonzero(is_zero[1:-1] & ~is_zero[2:])
-        found = []
-        for first, last in zip(breakpoints[starts], breakpoints[ends], strict=True):
+        found: list[tuple[float, bool, bool]] = []
+        beside = np.concatenate([[-1.0], signs, [1.0]])  # θ cannot leave [0, 1].
+        rises = (beside[starts] < 0) & (beside[ends + 2] > 0)
+        for first, last, is_stable in zip(
+            breakpoints[starts], breakpoints[ends], rises, strict=True
+        ):
             is_interval = last - first > 1e-9
             single_root = last if last == 1 else first
-            found += [(first, True), (last, False)] if is_interval else [(single_root, False)]
+            both_ends = [(first, True, False), (last, False, False)]
+            found += both_ends if is_interval else [(single_root, False, is_stable)]
         for i in np.flatnonzero(signs[:-1] * signs[1:] < 0):
             root = optimize.brentq(
                 self.excess, breakpoints[i], breakpoints[i + 1], xtol=1e-16, rtol=1e-15
             )
-            found.append((root, False))
-        thetas, starts_interval = zip(*sorted(found), strict=True)
-        return np.array(thetas), np.array(starts_interval)
+            found.append((root, False, signs[i] < 0))
+        thetas, starts_interval, are_stable = map(np.array, zip(*sorted(found), strict=True))
+        return thetas, starts_interval, are_stable
 
     def _breakpoints(self) -> Floats:
         """Return values of θ between which the excess has at most one root, or is 0 throughout."""

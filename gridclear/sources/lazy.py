@@ -12,7 +12,7 @@ import xarray as xr
 from dask.utils import SerializableLock
 from numpy.typing import DTypeLike
 
-from gridclear.core.variables import cf_attributes
+from gridclear.core.variables import cf_attributes, with_regime_codes
 from gridclear.demand.collection import DEMAND_ATTRIBUTES
 from gridclear.kernels.runtime.choice import Job
 from gridclear.sources import lineage
@@ -137,7 +137,7 @@ def as_dataset(view: View, names: Iterable[str] | None = None) -> xr.Dataset:
     for name in names:
         dims, _, attrs, is_coordinate = source.variables[name]
         (coords if is_coordinate else data)[name] = dims, arrays[name], attrs | incomplete
-    dataset = xr.Dataset(data, coords, dict(source.attrs))
+    dataset = xr.Dataset(data, coords, with_regime_codes(source.attrs, names))
     dataset.set_close(source.close)
     return dataset
 

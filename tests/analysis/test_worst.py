@@ -76,3 +76,26 @@ def test_a_rough_curve_with_many_local_peaks():
     market = oracle.Market(oracle.table(prices, quantities), *cell, prices)
     two_extreme = max(market.pi(0.0), market.pi(market.theta_max()))
     assert worst.gap == pytest.approx(100 * (1 - two_extreme / market.best_revenue()), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_worst_case_for_each_group():
+    axes = {"p1": [0.1, 0.4, 0.6], "p2": [0.1, 0.5], "capacity": [0.4, 0.9]}
+    grid = Grid(**axes, alpha=[0.3, 0.7], demand=["linear", "exponential"])
+    found = worst_case(grid, "naive", by=["demand", "p1"])
+    assert found.gap.dims == ("demand", "p1")
+    assert found.sel(p1=0.1).to_array().isnull().all()
+    for curve in grid.demand:
+        alone = worst_case(Grid(**axes | {"p1": 0.6}, alpha=[0.3, 0.7], demand=curve), "naive")
+        for name in found.data_vars:
+            assert found[name].sel(demand=curve, p1=0.6).item() == alone[name].item()
+    assert worst_case(grid, by="alpha").demand.dims == ("alpha",)
+    with pytest.raises(InputError, match="alpah"):
+        worst_case(grid, by="alpah")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("demand", "gap"), [("linear", 100 / 28), ("exponential", 2.933)])
+def test_wide_bounds_do_not_hide_the_worst_case(demand, gap):
+    grid = Grid([0.05, 1000], [0.05, 1000], [0.2, 0.8], [0.1, 1], demand=demand)
+    assert worst_case(grid).gap == pytest.approx(gap, abs=1e-3)

@@ -56,3 +56,37 @@ def test_bad_input():
         equilibria(0.5, 0.2, 0.5, 1, 2)
     with pytest.raises(InputError, match="not below"):
         equilibria(0.5, 0.5, 0.5)
+
+
+def expectation_after_many_seasons(start, p1, p2, alpha, capacity, beta, curve, risk_aversion):
+    """Simulate customers who move their expectation a little towards each season's fill rate."""
+    theta = np.array(start)
+    for _ in range(6000):
+        with np.errstate(divide="ignore"):
+            threshold = p2 + (p1 - p2) / (1 - theta ** (1 / (1 - risk_aversion)))
+        early = alpha * np.interp(p1, *curve) + (1 - alpha) * np.interp(threshold, *curve)
+        fill_rate = beta * np.maximum(capacity - early, 0) / (np.interp(p2, *curve) - early)
+        theta += 0.05 * (np.minimum(fill_rate, 1) - theta)
+    return theta
+
+
+@pytest.mark.slow
+def test_stability_agrees_with_a_simulation():
+    random, n_unstable = np.random.default_rng(0), 0
+    for _ in range(60):
+        prices = [0, 0.4, 0.6, random.uniform(0.62, 0.75), 1]
+        curve = prices, [1, 0.6, random.uniform(0.5, 0.59), random.uniform(0.02, 0.2), 0]
+        case = 0.5, 0.3, random.choice([0, 0.2, 0.5]), random.uniform(0.5, 0.72)
+        beta, aversion = random.choice([0, 0.3, 0.6, 1, 1]), random.choice([0, 0.4])
+        found = equilibria(*case, beta, Demand.table(*curve), risk_aversion=aversion)
+        thetas = found.theta.values
+        starts = np.clip(thetas + np.array([[-2e-3], [2e-3]]), 0, 1)
+        ends = expectation_after_many_seasons(starts, *case, beta, curve, aversion)
+        assert found.is_stable.values.tolist() == (np.abs(ends - thetas) < 1e-3).all(0).tolist()
+        n_unstable += (~found.is_stable).sum()
+    assert n_unstable >= 8
+
+
+def test_an_interval_of_equilibria_is_not_stable():
+    assert equilibria(0.5, 0.3, 0, 0.5).is_stable.values.tolist() == [False, False]
+    assert equilibria(0.5, 0.3, 0.5, np.inf).is_stable.values.tolist() == [True]

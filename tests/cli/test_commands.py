@@ -12,6 +12,7 @@ import pytest
 
 from gridclear.cli.main import main
 from gridclear.cli.parser import _COMMANDS
+from gridclear.core.variables import REGIMES
 from tests.helpers import COMMAND, EXAMPLES, free_port, rows_of
 
 PAPER = EXAMPLES / "paper.toml"
@@ -78,7 +79,7 @@ def test_solve_and_prices(cli):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ([], "COMMAND"),
+        (["--nothing"], "COMMAND"),
         (["sweep", "--p1", "1"], "lacks p2, alpha"),
         (["sweep", PAPER, "--alpha", "1.5"], "alpha = 1.5"),
         (["sweep", PAPER, "--p1", "-1:1:0.1"], "p1 = -1"),
@@ -144,8 +145,9 @@ def test_a_terminal_gets_progress_and_a_short_result(tmp_path):
         "cells/s" in on_a_terminal("sweep", PAPER, "-o", tmp_path / "c.zarr").partition(" left")[0]
     )
     lines = on_a_terminal("query", tmp_path / "c.zarr", "--variables=regime").splitlines()
-    assert len(lines) == 52
-    assert "-o rows.csv" in lines[-1]
+    assert lines[50].endswith(REGIMES)  # That is the last row, and a wrapped message follows.
+    assert not lines[51].endswith(REGIMES)
+    assert "-o rows.csv" in " ".join(" ".join(lines[51:]).split())
 
 
 @pytest.mark.slow

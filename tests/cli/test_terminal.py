@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from gridclear.cli.parser import _COMMANDS, _parser_of, build_parser
 from gridclear.kernels.runtime import notice
 from tests.helpers import EXAMPLES
 
@@ -106,3 +107,38 @@ def test_chosen_columns(cli, paper_path):
     shown = cli("stats", paper_path, "--show=gap_max,policy", "--format=md").out
     assert shown.splitlines()[::2] == ["| gap_max | policy |", "| 2.4772 | two_extreme |"]
     assert "'gap_max'?" in cli("stats", paper_path, "--show=gap_mx", status=2).err
+
+
+@pytest.mark.parametrize("command", ["", *_COMMANDS])
+def test_help_fits_80_columns_and_breaks_no_word(cli, monkeypatch, command):
+    def help_at(width):
+        monkeypatch.setenv("COLUMNS", str(width))
+        return _parser_of(command, build_parser()).format_help() if command else cli().out
+
+    narrow = help_at(80)
+    assert "usage: gridclear" in narrow
+    assert max(map(len, narrow.splitlines())) <= 80
+    assert narrow.replace("\\\n", "").split() == help_at(10_000).split()
+
+
+def test_messages_are_wrapped_only_for_a_terminal(cli, monkeypatch):
+    command = ["stats", "--p1=0.5", "--p2=0.2", "--alpha=0.4:0.8"]
+    (line,) = cli(*command, status=2).err.splitlines()
+    assert "0.4:0.8:n=11" in line
+    monkeypatch.setenv("COLUMNS", "40")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    wrapped = cli(*command, status=2).err
+    assert max(map(len, wrapped.splitlines())) <= 40
+    assert wrapped.split() == line.split()
+
+
+def test_headings_and_digits_for_a_paper(cli):
+    flags = ["--by=alpha", "--show=policy,alpha,n_zero,above_1,gap_max,gap_mean,worst_p1"]
+    command = ["stats", EXAMPLES / "paper.toml", *flags, "--headings=words", "--digits=2"]
+    _, _, header, _, first, *_ = cli(*command, "--format=latex").out.splitlines()
+    assert header == (
+        r"policy & $\alpha$ & with no gap & with a gap above 1\% & largest gap (\%) & "
+        r"mean gap (\%) & p$_1$ of the largest gap \\"
+    )
+    assert first == r"two-extreme & $0.2$ & $1692$ & $0$ & $0.14$ & $0.00$ & $0.45$ \\"
+    assert "two-extreme,0.2,1692,0,0.14,0.0,0.45" in cli(*command, "--format=csv").out

@@ -9,12 +9,13 @@ import socketserver
 import subprocess
 import threading
 from contextlib import suppress
+from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from gridclear import export, gap_stats, query
+from gridclear import export, gap_stats, query, reproduce_paper
 from tests.helpers import COMMAND, rows_of
 
 BROWSER = next(
@@ -84,6 +85,10 @@ def test_the_page_shows_the_cubes_numbers(page, serve, paper_cube, tmp_path):
     expect(page.locator(".heading")).to_contain_text(MARKUP)
     assert page.evaluate("window.ran") is None
     expect(page.locator(".advice")).to_contain_text("p₁ = 0.55, p₂ = 0.45, α = 0.5, c = 0.5:Ration")
+    expect(page.locator(".advice")).to_contain_text("% of the market at 0.45")
+    page.get_by_text("Click any cell").click()
+    expect(page.get_by_text("always releases everything")).to_be_visible()
+    page.get_by_text("Click any cell").click()
 
     for pixels, alpha in ((200, 0.8), (-140, 0.5), (200, 0.8)):
         drag(page, "alpha", pixels)
@@ -153,14 +158,14 @@ def test_a_grid_with_more_axes_through_a_tunnel(page, serve, tunnel):
     expect(page.locator(".status")).to_contain_text("alpha = 0.25, which this cube lacks")
     expect(page.locator(".heading")).to_contain_text("α = 0.5")
     expect(page.locator(".slider-alpha")).to_have_count(0)
-    drag(page, "demand", 400)
+    page.get_by_label("demand curve").select_option(label="exponential")
     expect(page.locator(".advice")).to_contain_text("demand: exponential")
     page.wait_for_url(lambda now: dict(parse_qsl(urlsplit(now).query))["demand"] == "exponential")
 
     for width in (1366, 800):
         page.set_viewport_size({"width": width, "height": 768})
         page.wait_for_function("document.documentElement.scrollWidth <= innerWidth")
-        for part in (".advice table", ".statistics table", ".slider-capacity", ".slider-demand"):
+        for part in (".advice table", ".statistics table", ".slider-capacity", ".menu-demand"):
             box = page.locator(part).bounding_box()
             assert 0 <= box["x"] < box["x"] + box["width"] <= width
 
@@ -179,3 +184,16 @@ def test_a_difference_of_cubes_is_still_drawn(page, serve, paper_cube, tmp_path)
     cell = change.sel(p1=0.6, p2=0.2, alpha=0.5, capacity=0.7)
     expect_row(page, "advice", "gap of the naive policy (%)", cell.gap_naive)
     assert float(cell.theta_max) in page.evaluate(DATA, ["points", "y"])
+
+
+def test_the_papers_report_fits_the_window_and_links_to_its_files(page, tmp_path, monkeypatch):
+    monkeypatch.setattr("gridclear.paper.report.draw_findings", list)  # Those take long.
+    checks = reproduce_paper(tmp_path / "out")
+    assert set(checks["verdict"]) == {"agrees", "corrected"}
+    page.set_content(Path(checks.attrs["report"]).read_text("utf-8"))
+    overflows = "all => all.map(part => part.scrollWidth - part.clientWidth)"
+    assert set(page.eval_on_selector_all("html, section", overflows)) == {0}
+    links = set(page.eval_on_selector_all("a", "all => all.map(a => a.getAttribute('href'))"))
+    assert {f"#{h.get_attribute('id')}" for h in page.locator("h2").all()} <= links
+    files = {path.name for path in (tmp_path / "out").iterdir()} - {"report.html"}
+    assert {link for link in links if not link.startswith("#")} == files

@@ -1,10 +1,14 @@
 import itertools
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
-from gridclear import Demand, Grid, InputError, plot, sweep
+from gridclear import Demand, Grid, InputError, gap_stats, plot, sweep
 from gridclear.plotting.captions import name_curve, short_labels
 from gridclear.plotting.figures import new_figure
 from tests.helpers import EXAMPLES
@@ -216,3 +220,41 @@ def test_a_derived_quantity_has_its_own_words_and_colours(paper_cube):
     assert figure.axes[1].get_ylabel() == "change (€)"
     with pytest.raises(InputError, match="log scale"):
         plot(change, norm="log")
+
+
+def test_statistics_get_a_panel_or_a_line_for_each_policy():
+    grid = Grid(
+        "0.1:0.9:0.1",
+        "0.1:0.9:0.1",
+        0.5,
+        0.6,
+        demand=["linear", "exponential"],
+        risk_aversion=[0, 0.5],
+    )
+    stats = gap_stats(grid, by=["demand", "risk_aversion"])
+    figure = plot(stats, "gap_max", x="risk_aversion", hue="demand")
+    for panel, policy in zip(figure.axes, stats.policy.values, strict=True):
+        assert policy.replace("_", "-") in panel.get_title()
+        drawn = [line.get_ydata() for line in panel.lines]
+        np.testing.assert_array_equal(drawn, stats.gap_max.sel(policy=policy))
+    panel = Figure().subplots()
+    plot(stats, "gap_mean", x="risk_aversion", demand="linear", ax=panel)
+    assert len(panel.lines) == 2
+    with pytest.raises(InputError, match="each policy"):
+        plot(stats, "gap_max", x="risk_aversion", hue="demand", ax=panel)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["", "TkAgg"])
+def test_a_script_with_no_display_draws_many_figures(tmp_path, backend):
+    script = """
+import gridclear, matplotlib.pyplot as plt
+figures = [gridclear.plot(gridclear.Grid([0.5, 0.6], [0.2, 0.3], 0.5)) for _ in range(22)]
+figures[0].savefig("first.png")
+assert len(plt.get_fignums()) < 20
+"""
+    script += "" if backend else "assert plt.gcf() is figures[-1]"
+    settings = {"MPLBACKEND": backend, "DISPLAY": "", "WAYLAND_DISPLAY": ""}
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", script]
+    subprocess.run(command, cwd=tmp_path, env=os.environ | settings, check=True)
+    assert (tmp_path / "first.png").read_bytes().startswith(b"\x89PNG")

@@ -3,7 +3,6 @@
 from argparse import ArgumentParser, Namespace
 
 from gridclear.cli import output
-from gridclear.errors import import_optional
 
 SUMMARY = "recompute the paper's tables and figures"
 
@@ -18,16 +17,15 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     """Write the report, and return 1 if a computed value does not match the paper."""
-    import_optional("matplotlib", "plot", "The paper's report")
-    from gridclear.paper.report import write_report
+    from gridclear.paper.reproducing import reproduce_paper
 
-    page, checks = write_report(args.output)
-    verdicts = [check.verdict for check in checks]
+    checks = reproduce_paper(args.output)
+    verdicts = checks["verdict"].tolist()
     output.say(
-        f"Wrote {page}: {verdicts.count('agrees')} printed values agree, "
+        f"Wrote {checks.attrs['report']}: {verdicts.count('agrees')} printed values agree, "
         f"{verdicts.count('corrected')} are corrected and {verdicts.count('MISMATCH')} mismatch."
     )
-    for check in checks:
-        if check.verdict == "MISMATCH":
-            output.say(f"  {check.where}: printed {check.printed}, computed {check.computed:.6g}")
+    for where, _, printed, computed, verdict in checks.itertuples(index=False):
+        if verdict == "MISMATCH":
+            output.say(f"  {where}: printed {printed}, computed {computed:.6g}")
     return int("MISMATCH" in verdicts)

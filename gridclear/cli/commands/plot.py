@@ -1,6 +1,7 @@
 """The `plot` command, which saves a figure of a cube or a grid."""
 
 from argparse import ArgumentParser, Namespace
+from inspect import unwrap
 
 from gridclear.cli import cube_flags, output
 
@@ -54,6 +55,7 @@ def run(args: Namespace) -> None:
 
     figures.check_picture_path(args.output)
     options = {name: vars(args)[name] for name in _OPTIONS.split()}
-    figure = plots.plot(cube_flags.cube_or_grid(args), **options)
+    # Without its wrapper, `plot` does not load pyplot or start a window system.
+    figure = unwrap(plots.plot)(cube_flags.cube_or_grid(args), **options)
     figures.save(figure, args.output)
     output.say(f"Wrote {args.output}.")

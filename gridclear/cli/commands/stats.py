@@ -82,15 +82,9 @@ def _refine_worst_cases(view: View, columns: Columns, args: Namespace) -> Column
 
     from gridclear.analysis.worst import worst_case
 
-    fixed = [dim for dim in view.axes if dim in columns]
-    refined = {"gap": columns["gap_max"].copy()} | {
-        name.removeprefix("worst_"): values.copy()
-        for name, values in columns.items()
-        if name.removeprefix("worst_") in variables.AXES.keys() - {*fixed, "theta"}
+    policies = dict.fromkeys(columns["policy"])
+    found = [worst_case(view, policy, by=args.by, workers=args.workers) for policy in policies]
+    return {
+        f"refined_{name}": np.concatenate([each[name].values.ravel() for each in found])
+        for name in found[0].data_vars
     }
-    for row in np.flatnonzero(columns["n_cells"]):
-        part = view.select({dim: columns[dim][row] for dim in fixed})
-        worst = worst_case(part, columns["policy"][row], workers=args.workers)
-        for name, values in refined.items():
-            values[row] = worst[name].item()
-    return {f"refined_{name}": values for name, values in refined.items()}

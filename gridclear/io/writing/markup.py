@@ -71,9 +71,10 @@ def _latex_cells(column: Column) -> list[str]:
     """Return a column's cells as LaTeX, with numbers in maths mode and text escaped."""
     if is_numeric(column):
         return list(map(_latex_number, format_cells(column)))
-    return [
+    texts = (
         "".join(map(_latex_letter, unicodedata.normalize("NFC", t))) for t in format_cells(column)
-    ]
+    )
+    return [re.sub(r"(?<=\w)\{-\}(?=\w)", "-", text) for text in texts]  # One hyphen is safe.
 
 
 def _latex_number(text: str) -> str:

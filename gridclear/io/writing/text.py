@@ -84,12 +84,17 @@ def write_json(batches: Iterable[Columns], file: TextIO) -> None:
 
 
 def format_cells(column: Column) -> list[str]:
-    """Return cells as text for reading: floats to six digits, and "-" for a missing value."""
+    """Return cells as text for reading: floats to six digits, and "-" for a missing value.
+
+    The metadata of a column's type may give a number of `decimals` in place of the six digits.
+    """
     if not is_numeric(column):
         texts = as_texts(column, "-")
         return list(map(escape_controls, texts)) if _CONTROL.search("".join(texts)) else texts
     if column.dtype.kind != "f":
         return list(map(str, column.tolist()))
+    if (decimals := dict(column.dtype.metadata or ()).get("decimals")) is not None:
+        return ["-" if value != value else f"{value:.{decimals}f}" for value in column.tolist()]
     return [
         "-" if value != value else f"{value:.0f}" if 1e5 <= value < 1e15 else f"{value:.6g}"
         for value in column.tolist()
