@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test test-quick test-oldest lint bench bench-quick bench-large
+.PHONY: demo test test-quick test-oldest lint pictures bench bench-quick bench-large
 
 demo: $(VENV)/.has-plot  ## 107 million cells into outputs/, and their policy gaps
 	$(BIN)/gridclear sweep examples/demo.toml -o outputs/demo.zarr --overwrite
@@ -25,6 +25,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+pictures: $(VENV)/.has-plot  ## redraws every picture in the manual
+	$(BIN)/python docs/draw_pictures.py
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(SUITES)

@@ -58,6 +58,22 @@ def test_examples_and_links(page, cli, tmp_path, capsys):
                 assert doctest.OutputChecker().check_output(shown, printed, LENIENT), printed
     for target in re.findall(r"\]\((?!#)([^)#]+)", text):
         assert (page.parent / target).exists(), target
+    if page.name == "gallery.md":
+        drawn, kept = (folder.glob("*.png") for folder in (tmp_path, ROOT / "docs/images"))
+        assert {path.name for path in drawn} == {path.name for path in kept}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_to_sections_and_pictures(page):
+    text = page.read_text("utf-8")
+    for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)\)", text):
+        titles = re.findall(
+            r"^#+ (.*)", (page.parent / (target or page.name)).read_text("utf-8"), re.M
+        )
+        assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles], (
+            target
+        )
+    assert all((page.parent / source).exists() for source in re.findall(r'src="(.*?)"', text))
 
 
 PUBLIC = [

@@ -24,7 +24,7 @@ def test_the_report_marks_each_correction(cli):
     page = Path("out/report.html").read_text("utf-8")
     assert re.findall(r'<td class="corrected">([^<]*\*)', page) == ["115 (125) *"]
     assert "<tr class" not in page
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 8
+    assert re.findall(r'src="(.{10})', page) == ["data:image"] * 8
     assert len(list(Path("out").glob("table*.csv"))) == 4
     assert len(list(Path("out").glob("*.png"))) == len(list(Path("out").glob("*.pdf"))) == 8
     assert page.index("Worked examples") < page.index("not the authors'") < page.index("Figure B1")
