@@ -29,15 +29,13 @@ class Output(NamedTuple):
     """The working memory of `compress_floats`."""
 
     octets: NDArray[np.uint8]
-    words: NDArray[np.uint64]  # This views the eight bytes that start at each of the octets.
     last_seen: NDArray[np.int32]  # For each hash, this is the position of a float that had it.
 
 
 def new_output(n_floats: int) -> Output:
     """Return the working memory for up to this many floats, even if none of them repeats."""
     octets = np.empty(9 * n_floats + 8 * _FLOAT_BYTES, np.uint8)
-    words = np.ndarray(len(octets) - _FLOAT_BYTES, np.uint64, octets, strides=1)
-    return Output(octets, words, np.empty(2**_HASH_BITS, np.int32))
+    return Output(octets, np.empty(2**_HASH_BITS, np.int32))
 
 
 @kernel
@@ -73,17 +71,17 @@ def compress_floats(
 
         out.octets[np.uintp(size)] = min(n_literal, _NIBBLE) << 4 | min(n_match, _NIBBLE)
         size = _continue_length(out.octets, size + 1, n_literal)
-        for i in range(start, stop):
-            out.words[np.uintp(size)] = bits[np.uintp(i)]
-            size += _FLOAT_BYTES
-            value = floats[np.uintp(i)]
+        literals = out.octets[size : size + n_literal].view(np.uint64)
+        size += n_literal
+        for i in range(stop - start):
+            literals[np.uintp(i)], value = bits[np.uintp(start + i)], floats[np.uintp(start + i)]
             low = value if value < low else low
             high = value if value > high else high
         if distance == 0:
             return size, low, high
         # A run of zeros repeats a single byte, which the decoder copies faster.
         offset = 1 if distance == 1 and bits[np.uintp(stop)] == 0 else _FLOAT_BYTES * distance
-        out.words[np.uintp(size)] = offset  # Only its two low bytes are kept.
+        out.octets[np.uintp(size)], out.octets[np.uintp(size + 1)] = offset & 255, offset >> 8
         size = _continue_length(out.octets, size + 2, n_match)
         start = end
 

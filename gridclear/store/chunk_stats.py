@@ -30,7 +30,8 @@ ChunkEntry = tuple[float, float, float]  # A chunk's minimum, maximum and checks
 def stats_of_chunk(name: str, values: NDArray[np.generic], encoded: bytes) -> ChunkEntry:
     """Return the entry for a chunk. Both ends are NaN if it has no valid cell."""
     if name == "regime":  # Subtracting 1 turns an invalid cell's 0 into 255, which min ignores.
-        low, high = int((values.view(np.uint8) - np.uint8(1)).min()) + 1, values.max()
+        low = values.min() or int((values.view(np.uint8) - np.uint8(1)).min()) + 1
+        high = values.max()
     else:
         low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
     return float(low), float(high), codec.checksum_of(encoded)
