@@ -21,7 +21,7 @@ from gridclear.kernels.runtime.source import KERNELS
 from gridclear.solvers.evaluation import OUTPUT_SETS, evaluate, gaps_at
 from gridclear.solvers.fixed_prices import solve_cells
 from gridclear.store import writer
-from gridclear.store.chunk_stats import stats_of_chunk
+from gridclear.store.codec import encode_floats
 from tests.helpers import chunks_of
 
 pytestmark = pytest.mark.slow
@@ -94,7 +94,7 @@ def statistics(curve, random):
         gridclear.gap_stats(grid, "capacity", quantiles=0.9),
         gridclear.gap_stats(masked.rename("gap_naive"), "alpha", quantiles=0.5),
         *(
-            {"span": np.array(stats_of_chunk("psi", values, bytes(4)))}
+            {"span": np.array(encode_floats(values)[1:])}
             for values in (draw(random, 50, nan, -inf, -0.0), np.array([nan]), np.array([inf, -1]))
         ),
     ]

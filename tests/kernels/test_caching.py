@@ -61,7 +61,7 @@ def test_only_an_edit_that_can_change_a_kernel_recompiles_it(probe, kernels, tmp
     callee = source_with(kernels, "curve.a - curve.b * price")
     edit(callee, "\n@inline\n", "\n# A comment moves every line.\n@inline\n")
     edit(callee, '"""D(p) = max(a', '"""So D(p) = max(a')
-    edit(source_with(kernels, "2**63 - 1"), "2**63 - 1", "2**62 - 1")  # It is another kernel's.
+    edit(source_with(kernels, "_STRIDE = 8"), "E = 8", "E = 4")  # It is another kernel's.
     assert probe() == LOADED
 
     (before,) = tmp_path.rglob("*.nbc")
