@@ -139,6 +139,7 @@ def test_a_loss_is_not_called_the_most_on_offer(cli):
 
 
 @pytest.mark.parametrize("stock", [50, 1, 0.01])
+@pytest.mark.slow
 def test_revenue_never_exceeds_the_top_valuation_times_the_stock(stock):
     curve = Demand.from_valuations([10, 20, 40], 1e6)
     best = optimal_prices([0, 0.5, 0.9], stock, curve, risk_aversion=0.5)

@@ -26,6 +26,7 @@ def test_a_line_keeps_the_steady_sales_at_the_full_price():
 
 
 @pytest.mark.parametrize("fit", ["linear", "exponential", "isotonic", "poisson"])
+@pytest.mark.slow
 def test_no_fit_silently_ignores_steady_sales(fit):
     random, n_fitted = np.random.default_rng(0), 0
     for _ in range(40):
@@ -51,6 +52,7 @@ def test_a_line_may_ignore_a_stray_sale_but_says_so():
         solve(90, 20, 0.5, demand=curve)
 
 
+@pytest.mark.slow
 def test_the_exponential_fit_finds_the_global_minimum():
     random, rates = np.random.default_rng(1), np.geomspace(1e-4, 30, 4000)[:, None]
     for _ in range(150):
@@ -133,6 +135,7 @@ def test_advice_allows_for_the_error_in_the_curve():
             advise(grids[0], confidence=level)
 
 
+@pytest.mark.slow
 def test_advice_says_what_is_borrowed_and_what_was_not_seen(cli):
     rows, _ = totals(0, 12)
     rows.loc[rows["sku"] == 0, "price"] = 20

@@ -230,6 +230,7 @@ def test_mistaken_commands_are_put_right(cli):
     assert ".xlsx suits Excel" in cli("advise", *WORKED, "-o", "a.csv").err
 
 
+@pytest.mark.slow
 def test_the_picture_of_a_list_shows_regret(cli):
     cli("advise", *WORKED, "-o", "a.svg")
     assert "short of the best choice" in Path("a.svg").read_text()

@@ -122,6 +122,7 @@ def test_an_unfinished_format_1_cube_of_all_variables_is_finished(tmp_path, cli,
 
 
 @pytest.mark.parametrize("name", ["format1-84564bd", "format2-5f60383", "format3"])
+@pytest.mark.slow
 def test_a_released_cube_opens_verifies_repairs_and_resumes(cli, name):
     shutil.unpack_archive(DATA / f"{name}.zip", path := Path("c.zarr"))
     salvage = None if name.startswith("format1") else 0.05

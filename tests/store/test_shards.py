@@ -27,6 +27,7 @@ def n_slots(path):
     return np.prod(np.array(array.shards) // array.chunks).item()
 
 
+@pytest.mark.slow
 def test_zarr_and_xarray_read_shards(paper_path, paper_cube):
     assert n_slots(paper_path) > 1
     plain = xr.open_zarr(paper_path)
@@ -37,6 +38,7 @@ def test_zarr_and_xarray_read_shards(paper_path, paper_cube):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_both_layouts_hold_the_same_for_any_shape(seed, tmp_path, monkeypatch):
     random = np.random.default_rng(seed)
     monkeypatch.setattr("gridclear.store.layout._CHUNK_CELLS", int(random.integers(6, 60)))
@@ -140,6 +142,7 @@ def test_a_repair_keeps_the_intact_chunks_of_a_shard(cube_copy, paper_cube, cli)
     assert xr.open_zarr(cube_copy).gap_naive.equals(expected)
 
 
+@pytest.mark.slow
 def test_a_chunk_that_left_its_shard_is_an_error(cube_copy, paper_path, cli):
     array = zarr.open_array(cube_copy / "gap_naive", mode="r+")
     n1, n2, *_ = array.chunks
