@@ -22,6 +22,7 @@ from gridclear.core.variables import (
     DEFAULT_THRESHOLDS,
     PERCENT,
     POLICIES,
+    STATISTIC_DIMS,
     cf_attributes,
     choose_axes,
     in_column_order,
@@ -36,7 +37,6 @@ if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
 
 ZERO_GAP = 1e-9  # A gap counts as zero up to this, and as above t only past t + this.
-_RESULT_DIMS = ("policy", "threshold", "quantile")
 
 
 class Statistic(NamedTuple):
@@ -149,7 +149,7 @@ def summarise(
     dims, *others = {view.dims(f"gap_{policy}") for policy in policies}
     if others:
         raise InputError("The two gaps have different dimensions. Pass each on its own.")
-    by = choose_axes(() if by is None else by, [dim for dim in dims if dim not in _RESULT_DIMS])
+    by = choose_axes(() if by is None else by, [dim for dim in dims if dim not in STATISTIC_DIMS])
     group_dims = tuple(dim for dim in dims if dim in by)
     cuts, levels = _parse_levels("threshold", thresholds), _parse_levels("quantile", quantiles)
     shape = (len(policies), *(len(view.axes[dim]) for dim in group_dims))

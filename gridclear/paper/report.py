@@ -57,7 +57,8 @@ def write_report(folder: str) -> tuple[str, Columns]:
     linear = gap_tables.statistics("linear")
     in_tables, in_text = table_checks(linear), example_checks()
     checks = [*in_tables.values(), *in_text]
-    save_table([_check_columns(checks)], join(folder, "checks.csv"))
+    columns = _check_columns(checks)
+    save_table([columns], join(folder, "checks.csv"))
 
     counts = Counter(check.verdict for check in checks)
     parts = [
@@ -91,7 +92,7 @@ def write_report(folder: str) -> tuple[str, Columns]:
     with atomic_write(page) as partial:
         head = f'<meta charset="utf-8"><title>The paper, recomputed</title><style>{_STYLE}</style>'
         partial.write_text("\n".join(['<!doctype html><html lang="en">', head, body]), "utf-8")
-    return page, _check_columns(checks)
+    return page, columns
 
 
 def _with_contents(body: str) -> str:

@@ -13,7 +13,14 @@ from matplotlib.patches import Patch
 
 from gridclear import limits
 from gridclear.core.checks import Floats
-from gridclear.core.variables import VARIABLES, Variable, axis_label, choose_axes, choose_stored
+from gridclear.core.variables import (
+    STATISTIC_DIMS,
+    VARIABLES,
+    Variable,
+    axis_label,
+    choose_axes,
+    choose_stored,
+)
 from gridclear.errors import InputError
 from gridclear.model.selection import is_numeric
 from gridclear.plotting import captions, slices
@@ -217,7 +224,7 @@ class Drawing:
 
     def _separate_statistics(self, dims: tuple[str, ...]) -> None:
         """Give each policy, threshold and quantile a panel or a line, so that none is merged."""
-        for dim in ("policy", "threshold", "quantile"):
+        for dim in STATISTIC_DIMS:
             free = self._free_axes(dims)
             if dim not in free or (free == [dim] and "x" not in self.roles):
                 continue

@@ -112,9 +112,10 @@ def advise_products(
     listed = read_offers(cases, axes_of_flags(given), demands, ReadOptions(**reading))
     columns = advise_offers(listed, confidence, progress, workers).columns
     assert listed.table is not None
+    frame = with_index_as_columns(cases) if isinstance(cases, pd.DataFrame) else None
     for position, name in enumerate([*columns][: len(listed.table.columns)]):
-        if isinstance(cases, pd.DataFrame):
-            own = with_index_as_columns(cases).iloc[listed.table.lines - 1, position]
+        if frame is not None:
+            own = frame.iloc[listed.table.lines - 1, position]
             columns[name] = own.reset_index(drop=True)
         elif not isinstance(columns[name], np.ndarray):
             cells = typed_column(listed.table, position)
