@@ -5,6 +5,7 @@ import math
 import os
 import shutil
 import subprocess
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -13,7 +14,7 @@ import gridclear
 from gridclear.cli.main import main
 from gridclear.store import layout
 from gridclear.store.shards import ChunkFiles
-from tests.helpers import EXAMPLES
+from tests.helpers import EXAMPLES, ROOT, blocks_done, wait_for
 
 
 def pytest_configure():
@@ -100,6 +101,25 @@ def spawn():
     for process in started:
         process.kill()
         process.communicate()
+
+
+@pytest.fixture
+def held_sweep(spawn, tmp_path):
+    """A function that starts a sweep, and returns its process once that is held part of the way.
+
+    The process has a method `release`, which lets it finish.
+    """
+
+    def start(*arguments, output, **options):
+        gate = tmp_path / "gate"
+        command = sys.executable, ROOT / "tests" / "held_sweep.py", gate, *arguments
+        process = spawn(*command, "-o", output, "--workers=1", **options)
+        wait_for(lambda: process.poll() is not None or blocks_done(output) > 0)
+        assert process.poll() is None, "the sweep ended before it was held"
+        process.release = gate.touch
+        return process
+
+    return start
 
 
 @pytest.fixture

@@ -8,10 +8,14 @@ import sys
 import time
 from pathlib import Path
 
+from gridclear import CubeError, InputError
+from gridclear.store.opening import open_source
+
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 EXAMPLES = ROOT / "examples"
 COMMAND = [sys.executable, "-m", "gridclear"]
+HANG_SECONDS = 900  # This only ends a test that hangs. No machine should come near it.
 
 
 def rows_of(text):
@@ -19,19 +23,27 @@ def rows_of(text):
     return list(csv.DictReader(io.StringIO(text, newline="")))
 
 
-def run_command(*arguments, timeout=240, **options):
+def run_command(*arguments, timeout=HANG_SECONDS, **options):
     """Run gridclear in a new process, and capture its output."""
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options
     )
 
 
-def wait_for(condition, seconds=120):
+def wait_for(condition, seconds=HANG_SECONDS):
     """Wait until `condition()` is true, and fail if that takes too long."""
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.01)
+
+
+def blocks_done(cube):
+    """Return how many blocks a cube records as finished, which is 0 before it exists."""
+    try:
+        return open_source(cube, allow_incomplete=True).n_done
+    except (CubeError, InputError):
+        return 0
 
 
 def free_port():

@@ -6,7 +6,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from tests.helpers import EXAMPLES, ROOT
+from tests.helpers import EXAMPLES, HANG_SECONDS, ROOT
 
 pytestmark = pytest.mark.slow
 
@@ -29,7 +29,9 @@ def execute(notebook, folder, monkeypatch):
     """Run a notebook, and return the outputs of each cell of code."""
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.setenv("IPYTHONDIR", str(folder / "ipython"))
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
+    NotebookClient(
+        notebook, timeout=HANG_SECONDS, resources={"metadata": {"path": folder}}
+    ).execute()
     return [cell.outputs for cell in notebook.cells if cell.cell_type == "code"]
 
 

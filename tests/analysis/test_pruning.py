@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import signal
 import warnings
 
 import numpy as np
@@ -14,7 +13,7 @@ import zarr
 from gridclear import Grid, InputError, limits, open_cube, query, select, sweep
 from gridclear.core.variables import REGIMES
 from gridclear.store import chunk_stats, codec
-from tests.helpers import COMMAND, shards_flag, wait_for
+from tests.helpers import shards_flag
 
 GRID = Grid(
     "0.1:0.9:0.1",
@@ -152,12 +151,11 @@ def test_a_value_written_by_xarray_is_found(cube_copy):
 
 
 @pytest.mark.slow
-def test_chunk_statistics_survive_a_kill(tmp_path, spawn, chunk_reads, shards):
-    path, axes = tmp_path / "c.zarr", ["0.01:0.99:n=64"] * 2 + ["0:1:n=64", "0:1:n=512"]
+def test_chunk_statistics_survive_a_kill(tmp_path, held_sweep, chunk_reads, shards):
+    path, axes = tmp_path / "c.zarr", ["0.01:0.99:n=64"] * 2 + ["0:1:n=64", "0:1:n=32"]
     flags = [f"--{dim}={text}" for dim, text in zip(["p1", "p2", "alpha", "c"], axes, strict=True)]
-    process = spawn(*COMMAND, "sweep", *flags, shards_flag(shards), "-o", path, "--workers=1")
-    wait_for((path / "_gridclear" / "extremes.0").exists)
-    os.kill(process.pid, signal.SIGKILL)
+    process = held_sweep("sweep", *flags, shards_flag(shards), output=path)
+    process.kill()
     process.wait()
     sweep(Grid(*axes), path)
     chunk_reads.clear()

@@ -15,6 +15,7 @@ from gridclear import (
     sweep,
     worst_case,
 )
+from gridclear.store import edits
 from tests.helpers import EXAMPLES, contents
 
 pytestmark = [
@@ -135,7 +136,8 @@ def test_verify_finds_a_small_region_that_was_written_over(cube_copy, paper_cube
     assert "model's values" in cli("verify", cube_copy, status=1).out
 
 
-def test_a_cube_that_xarray_relabelled(cube_copy, cli):
+def test_a_cube_that_xarray_relabelled(cube_copy, cli, monkeypatch):
+    monkeypatch.setattr(edits, "_LABEL_SECONDS", 0)  # Labels are then checked on every read.
     opened, theirs = open_cube(cube_copy), xr.open_zarr(cube_copy).load()
     theirs = theirs.assign_coords(p1=theirs.p1 * 100, p2=theirs.p2 * 100)
     theirs.to_zarr(cube_copy, mode="a")

@@ -7,34 +7,16 @@ import subprocess
 
 import pytest
 
-from gridclear import CubeError, InputError, open_cube
-from gridclear.store.opening import open_source
-from tests.helpers import COMMAND, chunks_of, run_command, wait_for
+from gridclear import CubeError, open_cube
+from tests.helpers import HANG_SECONDS, blocks_done, chunks_of, run_command
 
 pytestmark = pytest.mark.slow
 
-# A long table makes blocks slow but small: a few dozen, over a few seconds.
+# This has a few dozen blocks, and several shards.
 SLOW_SWEEP = [
-    "sweep",
-    *(
-        "--p1",
-        "0.01:1:0.01",
-        "--p2",
-        "0:0.99:0.01",
-        "--alpha",
-        "0:1:n=192",
-        "--capacity",
-        "0.6,inf",
-    ),
-    *("--demand", "normal:mean=0.5,sd=0.2,tolerance=1e-5", "--variables", "regime,gap_naive"),
+    *("sweep", "--p1=0.01:1:0.01", "--p2=0:0.99:0.01", "--alpha=0:1:n=192", "--capacity=0.6,inf"),
+    *("--demand=normal:mean=0.5,sd=0.2,tolerance=1e-3", "--variables=regime,gap_naive"),
 ]
-
-
-def blocks_done(path):
-    try:
-        return open_source(path, allow_incomplete=True).n_done
-    except (CubeError, InputError):
-        return 0
 
 
 @pytest.fixture(scope="module", params=["--no-shards", "--shards"])
@@ -50,13 +32,10 @@ def uninterrupted(tmp_path_factory, flag):
 
 
 @pytest.fixture
-def paused(spawn, tmp_path, flag):
-    """A sweep that is frozen part of the way through, and its cube."""
+def paused(held_sweep, tmp_path, flag):
+    """A sweep that is held part of the way through, and its cube."""
     path = tmp_path / "c.zarr"
-    process = spawn(*COMMAND, *SLOW_SWEEP, flag, "-o", path, "--workers", 1, stderr=subprocess.PIPE)
-    wait_for(lambda: blocks_done(path) > 0)
-    process.send_signal(signal.SIGSTOP)
-    return process, path
+    return held_sweep(*SLOW_SWEEP, flag, output=path, stderr=subprocess.PIPE), path
 
 
 def check_resumes(path, uninterrupted):
@@ -72,8 +51,7 @@ def check_resumes(path, uninterrupted):
 def test_a_signal_then_the_same_command(paused, uninterrupted, number):
     process, path = paused
     process.send_signal(number)
-    process.send_signal(signal.SIGCONT)
-    message = process.communicate(timeout=60)[1]
+    message = process.communicate(timeout=HANG_SECONDS)[1]
     if number != signal.SIGKILL:
         assert process.returncode == 128 + number
         assert message.strip().endswith("run the same command again to resume.")
@@ -85,8 +63,8 @@ def test_a_second_writer_is_refused_and_info_still_works(paused, cli):
     assert "Another process is writing" in cli(*SLOW_SWEEP, "-o", path, status=1).err
     assert "Another process" in cli(*SLOW_SWEEP, "-o", path, "--overwrite", status=1).err
     assert f"unfinished: {blocks_done(path)} of" in cli("info", path).out
-    process.send_signal(signal.SIGCONT)
-    assert process.wait(120) == 0
+    process.release()
+    assert process.wait(HANG_SECONDS) == 0
 
 
 def check_fails_in_one_line(path, flag, cause, **options):

@@ -20,8 +20,8 @@ from werkzeug.serving import WSGIRequestHandler, make_server
 
 from gridclear import CubeError, Grid, InputError, export, gap_stats, open_cube, sweep
 from gridclear.store.files import RemoteFiles
-from tests.helpers import COMMAND, shards_flag, wait_for
-from tests.store.test_faults import SLOW_SWEEP, blocks_done
+from tests.helpers import HANG_SECONDS, shards_flag
+from tests.store.test_faults import SLOW_SWEEP
 
 pytestmark = pytest.mark.slow
 
@@ -54,7 +54,7 @@ def server():
     threading.Thread(target=running.serve_forever, daemon=True).start()
     state.url = f"http://127.0.0.1:{running.port}"
     yield state
-    requests.post(f"{state.url}/moto-api/reset", timeout=60)
+    requests.post(f"{state.url}/moto-api/reset", timeout=HANG_SECONDS)
     running.shutdown()
 
 
@@ -80,10 +80,9 @@ def bucket(server, monkeypatch):
     return store
 
 
-def test_write_resume_read_and_repair(bucket, spawn, cli, shards):
+def test_write_resume_read_and_repair(bucket, held_sweep, cli, shards):
     url = "s3://cubes/sweeps/c.zarr"
-    process = spawn(*COMMAND, *SLOW_SWEEP, shards_flag(shards), "-o", url, "--workers", 1)
-    wait_for(lambda: blocks_done(url) > 0)
+    process = held_sweep(*SLOW_SWEEP, shards_flag(shards), output=url)
     process.kill()
     process.wait()
     with pytest.raises(CubeError, match="unfinished"):
@@ -136,7 +135,7 @@ def test_a_delete_that_fails_is_an_error(server, bucket, no_pauses, answer):
 
 
 def test_requests_are_few_and_no_key_is_hurried(
-    server, bucket, paper_grid, small_chunks, cli, shards
+    server, bucket, paper_grid, small_chunks, cli, shards, monkeypatch
 ):
     url = "s3://cubes/c.zarr"
     old = sweep(LINEAR, url)
@@ -158,6 +157,8 @@ def test_requests_are_few_and_no_key_is_hurried(
         action()
         return [key for _, key, _ in server.log]
 
+    # What has been read is trusted for a time, so a slow machine would otherwise ask more often.
+    monkeypatch.setattr(RemoteFiles, "pause", HANG_SECONDS)
     assert len(requests_of(lambda: cli("info", url))) < 10
     for read in (lambda: gap_stats(url), lambda: open_cube(url).load()):
         keys = requests_of(read)

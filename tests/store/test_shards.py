@@ -12,7 +12,7 @@ from gridclear import CubeError, Grid, InputError, gap_stats, open_cube, query, 
 from gridclear.core.variables import choose_variables
 from gridclear.store import files, writer
 from gridclear.store.layout import Layout
-from tests.helpers import EXAMPLES, chunks_of, rows_of
+from tests.helpers import EXAMPLES, HANG_SECONDS, chunks_of, rows_of
 
 SHARD = "gap_naive/c.2.0.0.0"
 
@@ -172,7 +172,7 @@ def test_a_failure_stops_the_other_workers_within_a_block(
     def encode_or_fail(*arguments):
         if next(n_calls) == 1:
             raise CubeError("stopped")
-        assert writer.scheduling._run_has_ended.get().wait(60)
+        assert writer.scheduling._run_has_ended.get().wait(HANG_SECONDS)
         return encode(*arguments)
 
     monkeypatch.setattr(writer, "encode_block", encode_or_fail)
