@@ -16,9 +16,11 @@ import pickle
 import pkgutil
 import re
 import sys
+import uuid
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from types import FunctionType
@@ -143,7 +145,23 @@ def _listing(folder: Path) -> list[str]:
 def _is_writable(folder: Path) -> bool:
     """Return whether files can be made in a folder, which need not exist yet."""
     nearest = next((path for path in (folder, *folder.parents) if os.path.lexists(path)), folder)
-    return os.access(nearest, os.W_OK | os.X_OK) and nearest.is_dir()
+    return os.access(nearest, os.W_OK | os.X_OK) and _can_create(nearest, nearest != folder)
+
+
+@cache
+def _can_create(parent: Path, is_folder: bool) -> bool:
+    """Try to make a file or a folder in `parent`, since on Windows `os.access` passes any folder.
+
+    `tempfile` will not do: it trusts `os.access` there, and tries other names without end.
+    """
+    create, remove = (Path.mkdir, Path.rmdir) if is_folder else (Path.touch, Path.unlink)
+    try:
+        create(trial := parent / f".{uuid.uuid4().hex}")
+    except OSError:
+        return False
+    with suppress(OSError):  # A virus scanner may hold it.
+        remove(trial)
+    return True
 
 
 def _user_cache() -> Path:

@@ -22,11 +22,16 @@ _START_SECONDS = 1.5  # What a new process spends on importing Numba and setting
 _MOST_PROCESSES = 8  # Each needs up to half a gigabyte of memory.
 _DONE = b"compiled\n"
 # The child takes our import path, so that it finds the same gridclear wherever it is started.
+# It exits when its input closes, which happens however we die. It moves that pipe off standard
+# input, where on Windows a waiting read would block the loading of libraries.
 _CHILD = f"""
-import gc, pickle, sys
+import gc, os, pickle, sys, threading
 gc.set_threshold(200_000, 1_000)
 sys.path[:] = pickle.load(sys.stdin.buffer)
-for kernel, args in pickle.load(sys.stdin.buffer):
+calls, pipe = pickle.load(sys.stdin.buffer), os.dup(0)
+os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+threading.Thread(target=lambda: (os.read(pipe, 1), os._exit(1)), daemon=True).start()
+for kernel, args in calls:
     kernel.variant(args).compile(args)
     sys.stdout.buffer.write({_DONE!r})
     sys.stdout.flush()
@@ -108,7 +113,7 @@ def _follow(child: subprocess.Popen[bytes], share: Calls, report: Callable[[], o
         with child:
             pickle.dump(sys.path, child.stdin)
             pickle.dump([(variant.kernel, args) for variant, args in share.items()], child.stdin)
-            child.stdin.close()
+            child.stdin.flush()
             # Numba's debugging settings make it print lines of its own.
             reports = (line for line in child.stdout if line.endswith(_DONE))
             for _, variant in zip(reports, share, strict=False):

@@ -24,8 +24,10 @@ COMPILED, LOADED = "0.75 compiled", "0.75 loaded"
 
 @pytest.fixture
 def kernels(tmp_path):
-    shutil.copytree(ROOT / "gridclear", tmp_path / "gridclear", ignore=lambda *_: ["__pycache__"])
-    return tmp_path / "gridclear" / "kernels"
+    # In a clone without symbolic links, gridclear/kernels is only a file that holds a path.
+    ignore = shutil.ignore_patterns("__pycache__", "kernels")
+    package = shutil.copytree(ROOT / "gridclear", tmp_path / "gridclear", ignore=ignore)
+    return shutil.copytree(ROOT / "kernels", package / "kernels", ignore=ignore)
 
 
 @pytest.fixture
@@ -97,6 +99,29 @@ def test_a_read_only_cache_is_used(probe, tmp_path, is_chosen):
     assert probe(other, prefix, **environment) == "1.0 compiled"
     assert probe(other + PROBE, prefix, **environment) == f"1.0 loaded\n{LOADED}"
     assert len(list(entry.parent.iterdir())) == 2
+
+
+READ_ONLY_ON_WINDOWS = """
+import os, sys
+def refuse_writes(event, args):
+    is_write = event == "os.mkdir" or event == "open" and args[2] & (os.O_WRONLY | os.O_RDWR)
+    if is_write and str(args[0]).startswith(os.path.abspath("gridclear")):
+        raise PermissionError(13, "Access is denied")
+sys.addaudithook(refuse_writes)
+os.access = lambda *args, **options: True
+"""
+
+
+@pytest.mark.parametrize("has_bytecode", [False, True])
+def test_a_read_only_install_on_windows_uses_the_users_cache(
+    probe, kernels, tmp_path, has_bytecode
+):
+    if has_bytecode:
+        (kernels / "__pycache__").mkdir()
+    assert probe(READ_ONLY_ON_WINDOWS + PROBE) == COMPILED
+    assert probe(READ_ONLY_ON_WINDOWS + PROBE) == LOADED
+    (entry,) = tmp_path.rglob("*.nbc")
+    assert entry.is_relative_to(tmp_path / "home")
 
 
 def test_only_settings_that_change_the_code_are_in_the_key(probe):

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import subprocess
 import sys
 from collections import Counter
@@ -15,13 +16,16 @@ from gridclear import Demand, Grid, InputError
 from gridclear.kernels.runtime import caching, choice, parallel
 from gridclear.precompile import call_every_kernel
 from gridclear.store import layout
-from tests.helpers import EXAMPLES, run_command
+from tests.helpers import EXAMPLES, HANG_SECONDS, run_command
 
 
 @pytest.fixture
 def compiler(monkeypatch):
-    """An empty cache, and a stand-in for Numba that records what it is asked to do."""
-    seen = SimpleNamespace(compiled=[], interpreted=Counter(), cached=set())
+    """An empty cache, and a stand-in for Numba that records what it is asked to do.
+
+    Interpreting takes just the time that was forecast, however fast the machine is.
+    """
+    seen = SimpleNamespace(compiled=[], interpreted=Counter(), cached=set(), seconds=0.0)
     interpret = choice.interpret
 
     def new_code(variant):
@@ -34,10 +38,12 @@ def compiler(monkeypatch):
 
     def counting_interpret(function, args):
         seen.interpreted[function.__name__] += 1
+        seen.seconds += choice.seconds_to_interpret(function.__name__, args)
         return interpret(function, args)
 
     monkeypatch.setenv("GRIDCLEAR_COMPILE", "")
     monkeypatch.setattr(choice, "_variants", {})
+    monkeypatch.setattr(choice, "time", SimpleNamespace(thread_time=lambda: seen.seconds))
     monkeypatch.setattr(choice, "interpret", counting_interpret)
     monkeypatch.setattr(choice, "may_be_cached", lambda kernel, _: kernel.__name__ in seen.cached)
     monkeypatch.setattr(choice.Variant, "_new_code", new_code)
@@ -170,10 +176,46 @@ def test_other_processes_compile_into_the_cache(tmp_path):
     assert len(list(tmp_path.rglob("*.nbi"))) == 2
 
 
+HELD_COMPILATION = f"""
+import os, time
+from gridclear.kernels.runtime.choice import Variant
+def hold(*_):
+    os.write(2, b"held\\n")
+    time.sleep({HANG_SECONDS})
+    os.write(2, b"ran on\\n")
+Variant.compile = hold
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("entry", "number"),
+    [("run", signal.SIGTERM), ("main", signal.SIGTERM), ("run", signal.SIGKILL)],
+    ids=["command", "library", "killed"],
+)
+def test_compiling_processes_end_with_their_parent(spawn, tmp_path, entry, number):
+    code = f"""if True:
+        from gridclear.cli.main import {entry}
+        from gridclear.kernels.runtime import parallel
+        parallel._CHILD = {HELD_COMPILATION!r} + parallel._CHILD
+        parallel._START_SECONDS, parallel.CPU_COUNT = -1, 1
+        {entry}()
+    """
+    cold = {"NUMBA_CACHE_DIR": str(tmp_path), "GRIDCLEAR_COMPILE": "always", "GRIDCLEAR_DEBUG": "1"}
+    sweep = "sweep", EXAMPLES / "paper.toml", "-o", tmp_path / "cube.zarr"
+    parent = spawn(
+        sys.executable, "-c", code, *sweep, env=os.environ | cold, stderr=subprocess.PIPE
+    )
+    assert parent.stderr.readline() == "held\n"
+    parent.send_signal(number)
+    # The child shares this pipe, so it closes only when both have gone.
+    assert "ran on" not in parent.communicate(timeout=HANG_SECONDS)[1]
+
+
 @pytest.mark.slow
 def test_nothing_compiles_after_the_compile_command(tmp_path):
     """Every kind of work, with arguments as real jobs pass them, finds its code in the cache."""
-    run_command("compile", check=True, env=os.environ | {"GRIDCLEAR_COMPILE": ""}, timeout=900)
+    run_command("compile", check=True, env=os.environ | {"GRIDCLEAR_COMPILE": ""})
     code = """if True:
         import os, pytest
         from gridclear.kernels.runtime.notice import has_compiled
