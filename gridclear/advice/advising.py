@@ -34,25 +34,24 @@ class Offer(NamedTuple):
     """The prices on offer, the stocks and the scenarios."""
 
     grid: Grid
-    pairs: NDArray[np.bool_] | None = None  # Over (p1, p2), those on offer; by default, all.
+    own_p2: Floats | None = None  # A row of sale prices for each p1; by default, the grid's p2.
 
 
 def make_offer(markdown: Floats | None = None, **arguments: Any) -> Offer:
     """Return the offer of a Grid's arguments, in which markdowns may stand in for p2.
 
-    Each p1 is then offered only with its own markdowns.
+    Each p1 is then offered only with its own markdowns. An offer that is too large is refused.
     """
-    if markdown is None:
-        return Offer(Grid(**arguments))
-    if not markdown.any():
-        raise InputError("A markdown of 0 is no sale. Give one such as 20%.")
-    prices = marked_down(make_axis("p1", arguments["p1"])[:, None], markdown[markdown > 0])
-    arguments["p2"] = prices.ravel()
-    grid = Grid(**arguments)
-    checked_size(grid)
-    pairs = np.zeros((len(prices), len(grid.axes["p2"])), bool)
-    np.put_along_axis(pairs, np.searchsorted(grid.axes["p2"], prices), True, axis=1)
-    return Offer(grid, pairs)
+    prices = None
+    if markdown is not None:
+        if not markdown.any():
+            raise InputError("A markdown of 0 is no sale. Give one such as 20%.")
+        p1, markdown = make_axis("p1", arguments["p1"]), markdown[markdown > 0]
+        _check_count(len(p1) * len(markdown), limits.ADVICE_PAIRS, "pairs of prices")
+        prices = np.sort(marked_down(p1[:, None], markdown))
+        arguments["p2"] = prices.ravel()
+    checked_size(offer := Offer(Grid(**arguments), prices))
+    return offer
 
 
 class Advice(NamedTuple):
@@ -116,21 +115,24 @@ class Advice(NamedTuple):
         }
 
 
-def checked_size(grid: Grid) -> int:
-    """Return the number of cells that advice on a grid must solve, or raise if it is too many."""
-    sizes = {dim: len(values) for dim, values in grid.axes.items()}
-    n_cells, n_pairs = grid.n_cells // sizes.get("theta", 1), sizes["p1"] * sizes["p2"]
-    for count, most, what in (
-        (n_pairs, limits.ADVICE_PAIRS, "pairs of prices"),
-        (n_cells // n_pairs // sizes["capacity"], limits.ADVICE_SCENARIOS, "scenarios"),
-        (sizes["capacity"], limits.ADVICE_STOCKS, "stocks"),
-        (n_cells, limits.ADVICE_CELLS, "combinations of prices, scenario and stock"),
-    ):
-        if count > most:
-            raise InputError(
-                f"The question has {count:,} {what}, and the limit is {most:,}. Use larger steps."
-            )
+def checked_size(offer: Offer) -> int:
+    """Return the number of cells that advice on an offer must solve, or raise if it is too many."""
+    sizes = {dim: len(values) for dim, values in offer.grid.axes.items() if dim != "theta"}
+    n_p1, n_p2, n_stocks = map(sizes.pop, ("p1", "p2", "capacity"))
+    n_pairs = n_p1 * n_p2 if offer.own_p2 is None else offer.own_p2.size
+    n_cells = n_pairs * n_stocks * (n_scenarios := math.prod(sizes.values()))
+    _check_count(n_pairs, limits.ADVICE_PAIRS, "pairs of prices")
+    _check_count(n_scenarios, limits.ADVICE_SCENARIOS, "scenarios")
+    _check_count(n_stocks, limits.ADVICE_STOCKS, "stocks")
+    _check_count(n_cells, limits.ADVICE_CELLS, "combinations of prices, scenario and stock")
     return n_cells
+
+
+def _check_count(count: int, most: int, what: str) -> None:
+    if count > most:
+        raise InputError(
+            f"The question has {count:,} {what}, and the limit is {most:,}. Use larger steps."
+        )
 
 
 def iter_advice(
@@ -157,7 +159,7 @@ def iter_advice(
         axes = {dim: given[dim] for dim in AXES if dim in given and dim != "theta"}
         stocks = axes["capacity"]
         for stock in stocks[:, None]:
-            problem = MinimaxRegretProblem(demand, axes | {"capacity": stock}, offer.pairs)
+            problem = MinimaxRegretProblem(demand, axes | {"capacity": stock}, offer.own_p2)
             choice = solve(problem, lambda share: advance(share / len(stocks)), workers)
             p1, p2, release = map(float, choice[:3])
             yield Advice(problem, p1, p2, release, grid.demand)

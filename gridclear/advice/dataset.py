@@ -61,7 +61,7 @@ def advise(
         raise InputError(f"advise takes a Grid, not {grid!r:.60}. For a spec, use Grid.from_file.")
     rows, in_words = [], {}
     caveats: dict[str, list[str]] = {}
-    with progress_bar(progress, checked_size(grid), 1) as advance:
+    with progress_bar(progress, checked_size(Offer(grid)), 1) as advance:
         for advice in iter_advice([Offer(grid)], confidence, advance, workers):
             rows.append(advice.metrics())
             if len(rows) <= _STOCKS_IN_WORDS:

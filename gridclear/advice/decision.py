@@ -85,7 +85,7 @@ def _best_full_markdown(advice: Advice) -> Floats:
     Advice to hold no sale has no sale price of its own to compare at.
     """
     problem, best = advice.problem, np.array([-math.inf])
-    for price in problem.axes["p2"][problem.pairs[np.searchsorted(problem.axes["p1"], advice.p1)]]:
+    for price in problem.sale_prices(advice.p1):
         problem.scenarios.set_prices(advice.p1, price)
         revenues = advice.revenues([math.inf])[:, 0]
         best = revenues if revenues.mean() > best.mean() else best

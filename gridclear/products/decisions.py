@@ -147,7 +147,7 @@ def advise_offers(
     rows: list[dict[str, Any]] = []
     labelled_caveats: dict[str, list[str]] = {}
     decisions = []
-    with progress_bar(progress, sum(checked_size(o.grid) for o in offers), len(offers)) as advance:
+    with progress_bar(progress, sum(map(checked_size, offers)), len(offers)) as advance:
         found = iter_advice(offers, confidence, advance, workers)
         each = (islice(found, len(o.grid.axes["capacity"])) if o else [None] for o in listed.offers)
         for i, advice in enumerate(chain.from_iterable(each)):

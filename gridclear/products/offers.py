@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridclear.advice.advising import Offer, checked_size, make_offer
+from gridclear.advice.advising import Offer, make_offer
 from gridclear.core.checks import Floats, format_value
 from gridclear.core.variables import CASE_AXES, DEFAULTS, REQUIRED_AXES
 from gridclear.demand.collection import DemandsLike
@@ -68,7 +68,6 @@ def read_offers(
             offers[row] = make_offer(
                 **{**axes, **flags}, demand=_demand_of_row(curves[row], ranges, row)
             )
-            checked_size(offers[row].grid)
         except InputError as error:
             if not table.assigned:  # Every axis came from a flag, so no cell is to blame.
                 raise

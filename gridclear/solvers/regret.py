@@ -14,14 +14,13 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gridclear.core.checks import Floats
 from gridclear.demand.collection import Demands, curves_at
 from gridclear.kernels.fixed_prices.releases import REGRET_TOLERANCE
 from gridclear.kernels.runtime.choice import Job
 from gridclear.parallel.scheduling import run_on_threads
-from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
+from gridclear.parallel.tiling import Block, PriceTiling, Tiling, regular_edges
 from gridclear.solvers.evaluation import cells_per_task, choose_block, evaluate
 from gridclear.solvers.fixed_prices import BlockAxes
 from gridclear.solvers.releases import ReleaseScenarios
@@ -31,6 +30,7 @@ Part = tuple[slice, ...]
 
 _BLOCK_CELLS = 2**18
 _HELD_CELLS = 2**23  # The revenues of a larger problem are computed twice, to save memory.
+_CROSSED_CELLS = 2**13  # Solving this many cells takes about as long as starting a block.
 _SOLVED = ("revenue_opt", "clearance_units")  # Asking for both always uses one compiled kernel.
 _ZOOMS, _SAMPLES = 4, 17
 _PASSES = 3  # The prices are passed for the best revenues, the bounds, and the search.
@@ -51,12 +51,12 @@ class MinimaxRegretProblem:
     """The choice of prices and a release across scenarios.
 
     `axes` has the prices on offer, one capacity, and the uncertain axes. Scenarios are numbered in
-    C order. `is_offered`, over (p1, p2), may rule out some pairs of prices.
+    C order. With `own_p2`, each p1 is offered only with the ascending prices in its own row.
     """
 
     demand: Demands
     axes: BlockAxes
-    is_offered: NDArray[np.bool_] | None = None
+    own_p2: Floats | None = None
 
     def __post_init__(self) -> None:
         self.uncertain = {d: v for d, v in self.axes.items() if d not in ("p1", "p2", "capacity")}
@@ -65,9 +65,8 @@ class MinimaxRegretProblem:
             zip(self.uncertain, np.indices(shape).reshape(len(shape), -1), strict=True)
         )
         self.n_scenarios = math.prod(shape)
-        self.pairs = self.axes["p2"] < self.axes["p1"][:, None]  # These can be chosen.
-        if self.is_offered is not None:
-            self.pairs &= self.is_offered
+        offered = self.axes["p2"] if self.own_p2 is None else self.own_p2
+        self._p1, self._p2 = np.broadcast_arrays(self.axes["p1"][:, None], offered)  # The pairs.
         cells = {dim: self.axes[dim][at] for dim, at in self._indices.items()}
         for dim in ("p1", "p2", "capacity"):
             cells[dim] = np.full(self.n_scenarios, self.axes[dim][0])
@@ -79,6 +78,11 @@ class MinimaxRegretProblem:
     def scenario(self, number: int | np.intp) -> dict[str, float | str]:
         """Return the value of each uncertain axis in a scenario."""
         return {dim: self.axes[dim][at[number]] for dim, at in self._indices.items()}
+
+    def sale_prices(self, p1: float) -> Floats:
+        """Return the prices that can be chosen as p2 after this p1."""
+        offered = self._p2[np.searchsorted(self.axes["p1"], p1)]
+        return offered[offered < p1]
 
     def regrets(self, revenues: Floats) -> Floats:
         """Return the regrets, as shares, of revenues over (scenario, choice)."""
@@ -104,10 +108,8 @@ class MinimaxRegretProblem:
                 bounds[pair] < chosen.regret - REGRET_TOLERANCE
                 or means[pair] < chosen.shortfall - REGRET_TOLERANCE
             ):
-                i1, i2 = divmod(pair, len(self.axes["p2"]))
-                chosen = self._try_prices(
-                    self.axes["p1"][i1], self.axes["p2"][i2], bounds[pair], chosen
-                )
+                p1, p2 = self._p1.flat[pair], self._p2.flat[pair]
+                chosen = self._try_prices(p1, p2, bounds[pair], chosen)
         return self._snap_to_optimum(chosen)
 
     def _regret_bounds(self, advance: Callable[[float], object], workers: int | None) -> Floats:
@@ -116,21 +118,16 @@ class MinimaxRegretProblem:
         They are the largest regret and the mean shortfall if each scenario had its own optimal
         release.
         """
-        sizes = {dim: len(values) for dim, values in self.axes.items()}
-        chunks = choose_block(sizes, min(_BLOCK_CELLS, cells_per_task(self.demand, self.axes)))
-        tiling = PriceTiling(self.axes, regular_edges(self.axes, chunks))
+        tiling = self._tiling()
         best = self.best.reshape(tiling.shape[2:])
         bounds, totals = np.zeros((2, *tiling.shape[:2]))
         held: dict[int, Floats] = {}
 
         def optima(block: Block) -> Floats:
-            """Return the revenue of each cell's optimal release in a block."""
-            axes = {dim: self.axes[dim][part] for dim, part in block.slices.items()}
+            """Return `_optima`, from memory if the problem is small enough to keep them."""
             if block.number not in held and tiling.n_cells <= _HELD_CELLS:
-                held[block.number] = evaluate(self.demand, axes, _SOLVED)["revenue_opt"].copy()
-            return (
-                held[block.number] if held else evaluate(self.demand, axes, _SOLVED)["revenue_opt"]
-            )
+                held[block.number] = self._optima(block).copy()
+            return held[block.number] if held else self._optima(block)
 
         def run(
             task: Callable[[Block], Result], merge: Callable[[Part, Part, Result], None]
@@ -156,21 +153,36 @@ class MinimaxRegretProblem:
             np.maximum(bounds[prices], result[0], out=bounds[prices])
             totals[prices] += result[1]
 
-        def most_on_offer(block: Block) -> Floats:
-            revenues = optima(block)
-            if self.is_offered is None:  # Invalid pairs are NaN, and need no slow mask.
-                return np.fmax.reduce(revenues, axis=(0, 1))
-            offered = revenues[self.pairs[tuple(block.slices.values())[:2]]]
-            return np.fmax.reduce(offered, initial=-np.inf)
-
         run(
-            most_on_offer,
+            lambda block: np.fmax.reduce(optima(block), axis=(0, 1)),  # Invalid pairs are NaN.
             lambda _, scenarios, most: np.fmax(best[scenarios], most, out=best[scenarios]),
         )
         best[np.abs(best) <= 1e-300] = 0.0  # No share of so small a revenue can be computed.
         run(losses, add_losses)
-        bounds[~self.pairs] = np.inf
+        bounds[self._p2 >= self._p1] = np.inf
         return np.array([bounds.ravel(), totals.ravel() / self.n_scenarios])
+
+    def _tiling(self) -> Tiling:
+        """Return the blocks of the pairs of prices and the scenarios."""
+        axes = {**self.axes, "p2": self._p2[0]}
+        sizes = {dim: len(values) for dim, values in axes.items()}
+        n_cells = min(_BLOCK_CELLS, cells_per_task(self.demand, axes))
+        if self.own_p2 is None:
+            return PriceTiling(axes, regular_edges(axes, choose_block(sizes, n_cells)))
+        # `_optima` crosses each p1 of a block with the p2 of all of them, so a block has few.
+        chunks = choose_block(sizes | {"p1": 1}, n_cells)
+        chunks["p1"] = max(math.isqrt(_CROSSED_CELLS // math.prod(chunks.values())), 1)
+        return Tiling(regular_edges(axes, chunks))
+
+    def _optima(self, block: Block) -> Floats:
+        """Return the revenue of each cell's optimal release in a block."""
+        axes = {dim: self.axes[dim][part] for dim, part in block.slices.items()}
+        if self.own_p2 is None:
+            return evaluate(self.demand, axes, _SOLVED)["revenue_opt"]
+        own = self.own_p2[block.slices["p1"], block.slices["p2"]]
+        axes["p2"] = np.unique(own)
+        crossed = evaluate(self.demand, axes, _SOLVED)["revenue_opt"]
+        return crossed[np.arange(len(own))[:, None], np.searchsorted(axes["p2"], own)]
 
     def _try_prices(self, p1: float, p2: float, bound: float, chosen: Choice) -> Choice:
         """Return the better of the choice so far and the best choice at these prices."""
