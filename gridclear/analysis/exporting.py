@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 from gridclear import __version__
+from gridclear.analysis.file_sizes import check_room, check_room_for_rows
 from gridclear.analysis.queries import Query
 from gridclear.core.axes import describe_axes
 from gridclear.core.variables import choose_stored
@@ -61,6 +63,7 @@ def export(
     with open_view(cube, allow_incomplete) as view:
         names = _with_coordinates(view, choose_stored(variables, view.source.variables))
         n_cells = math.prod(map(len, view.axes.values()))
+        _check_size(view, names, path)
         with (
             atomic_write(path, overwrite=overwrite) as file,
             progress_bar(progress, n_cells, 1) as advance,
@@ -73,6 +76,17 @@ def export(
                 save_csv(_batches(view, names, advance), file)
             else:
                 save_parquet(_batches(view, names, advance), file, lambda: _metadata(view, names))
+
+
+def _check_size(view: View, names: list[str], path: Location) -> None:
+    """Raise InputError if the file would be too large."""
+    if suffix(path) == ".nc":
+        from gridclear.store.netcdf import estimate_bytes
+
+        n_values = sum(math.prod(map(len, view.axes_of([name]).values())) for name in names)
+        check_room(path, n_values, partial(estimate_bytes, view, names))
+    else:
+        check_room_for_rows(path, Query(view, names, keeps_masked=True))
 
 
 def _with_coordinates(view: View, names: list[str]) -> list[str]:

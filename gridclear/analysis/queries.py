@@ -207,15 +207,26 @@ class Query:
             if n_rows:
                 yield self._columns(parts)
 
+    def known_shape(self) -> tuple[int, int]:
+        """Return the numbers of rows and columns of `rows`. Rows are 0 if only reading tells."""
+        axes = {dim: self._view.axes[dim] for dim in self._scan.tiling.dims}
+        is_known = self._where is None and self._view.source.has_model_layout
+        return count_valid_cells(axes) if is_known else 0, len(axes) + len(self._variables)
+
+    def sample(self, n_blocks: int) -> tuple[Iterator[Columns], float]:
+        """Return `rows` for a few blocks only, and how many times as many blocks there are."""
+        blocks = self._scan.tiling.sample(n_blocks)
+        sampled = (self._columns([part]) for part in self._matches_in_order(blocks))
+        scale = self._scan.tiling.n_blocks / max(len(blocks), 1)
+        return itertools.chain([self._columns([])], sampled), scale
+
     def all_rows(self) -> Columns:
         """Return all matching rows in the order of the axes, with the `unshown` variables too.
 
         If there are too many it raises InputError, before reading if their number is known.
         """
         self._variables += self.unshown
-        axes = {dim: self._view.axes[dim] for dim in self._scan.tiling.dims}
-        is_whole = self._view.source.has_model_layout
-        expected = count_valid_cells(axes) if self._where is None and is_whole else 0
+        expected, _ = self.known_shape()
         parts: list[Columns] = []
         n_rows, matches = 0, self._matches_in_order(self._scan.blocks())
         while max(expected, n_rows) <= limits.FRAME_ROWS:

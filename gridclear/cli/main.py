@@ -42,13 +42,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return status
     except BrokenPipeError:  # The reader, such as head, has closed the pipe.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
         return 0
     except InputError as error:
         _report("error", error)
         return 2
     except (CubeError, ImportError, OSError) as error:
         _report("error", error)
+        try:
+            sys.stdout.flush()
+        except OSError:  # It is standard output that cannot be written, as on a full disk.
+            _discard_output()
     except MemoryError:
         _report("error", "Out of memory. Ask for a smaller part, or use fewer --workers.")
     except Exception as error:
@@ -62,7 +66,13 @@ def run() -> NoReturn:
     """Run `main` as the console script, with the settings that affect the whole process."""
     gc.set_threshold(200_000, 1_000)  # Imports and tables make many objects but little garbage.
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
-        sys.stdout.reconfigure(encoding="utf-8")
+        # Without a buffer, as under -u, a write that a full disk cuts short raises no error.
+        buffering = 1 if sys.stdout.write_through else -1
+        sys.stdout = open(sys.stdout.fileno(), "w", buffering, "utf-8", closefd=False)  # noqa: SIM115
+    if not os.environ.get("GRIDCLEAR_DEBUG"):
+        # Libraries print tracebacks as they clean up after a failure that is already reported.
+        sys.unraisablehook = lambda _: None
+        logging.getLogger("distributed.client").disabled = True
 
     def stop(number: int, _: object) -> NoReturn:
         """Interrupt the main thread, and force an exit if it has not stopped in time."""
@@ -106,6 +116,11 @@ def _command_context() -> Iterator[None]:
         log.removeHandler(handler)
         log.setLevel(level)
         atomic_write.inputs.reset(token)
+
+
+def _discard_output() -> None:
+    """Drop what standard output still holds, which Python would fail to write again at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _transliterate(error: UnicodeError) -> tuple[str, int]:

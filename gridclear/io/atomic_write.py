@@ -3,7 +3,7 @@
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -55,7 +55,8 @@ def atomic_write(location: Location, *, overwrite: bool = True) -> Iterator[Path
             "file was changed."
         ) from error
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):  # A read-only disk refuses even to delete a missing file.
+            partial.unlink()
         temporary_paths.discard(partial)
 
 

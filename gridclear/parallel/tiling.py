@@ -107,6 +107,13 @@ class Tiling:
         """The number of cells in all the blocks."""
         return math.prod(self.shape)
 
+    def sample(self, size: int) -> list[Block]:
+        """Return a random sample of the blocks, the same each time."""
+        if self.n_blocks <= size:
+            return list(self)
+        places = np.random.default_rng(0).integers(self.counts, size=(size, len(self.counts)))
+        return [self.block(tuple(place)) for place in places.tolist()]
+
     def indices(self, positions: NDArray[np.intp]) -> dict[str, NDArray[np.intp]]:
         """Return the index along each axis of cells that are given by their position in C order."""
         found = np.unravel_index(positions, self.shape) if self.dims else ()

@@ -4,6 +4,8 @@ The NetCDF library is not thread-safe, so every call to it holds xarray's lock.
 """
 
 import math
+import os
+import zlib
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,6 +24,7 @@ from gridclear.sources.base import View
 from gridclear.sources.lazy import as_dataset
 
 _CHUNK_CELLS = 2**18
+_TRIAL_BYTES = 2**22  # This is more than the library writes at once.
 
 
 def write_netcdf(
@@ -36,10 +39,7 @@ def write_netcdf(
     `advance` is called with each share of the work as it is done. `get_attrs` is called last, for
     the attributes of the file.
     """
-    fields = view.source.variables
-    results = [
-        n for n in names if n in VARIABLES and fields[n].dims and fields[n].dtype.kind in "fi"
-    ]
+    results = _results(view, names)
     try:
         _write_labels(view, names, results, netcdf_path(path))
         with _appending(path) as file:
@@ -49,10 +49,40 @@ def write_netcdf(
                 file.setncatts(_storable(get_attrs()))
     except CubeError:
         raise
-    except (AttributeError, RuntimeError) as error:  # This is how netCDF4 reports a failure.
+    except (AttributeError, OSError, RuntimeError) as error:  # netCDF4 raises all of these.
         if "NetCDF: Name" in str(error):
             raise InputError(f"{error}. Rename that variable or attribute.") from None
-        raise OSError(f"{error} (is the disk full?)") from error
+        # The library calls a full disk "Permission denied" or "HDF error". The system says why.
+        with path.open("ab") as trial:
+            trial.write(os.urandom(_TRIAL_BYTES))
+        raise OSError(getattr(error, "strerror", None) or error) from error
+
+
+def estimate_bytes(view: View, names: list[str], n_blocks: int) -> float:
+    """Return the size of a file's results, scaled up from a sample of each one's chunks."""
+    total = 0.0
+    for name in _results(view, names):
+        _, tiling = _chunks(view, name)
+        read, blocks = Job(view.read, tiling.n_blocks), tiling.sample(n_blocks)
+        for block in blocks:
+            compressed = zlib.compress(read(name, block).tobytes(), level=1)
+            total += len(compressed) * tiling.n_blocks / len(blocks)
+    return total
+
+
+def _results(view: View, names: list[str]) -> list[str]:
+    """Return those of the variables that are the model's own arrays of numbers."""
+    fields = view.source.variables
+    return [n for n in names if n in VARIABLES and fields[n].dims and fields[n].dtype.kind in "fi"]
+
+
+def _chunks(view: View, name: str) -> tuple[dict[str, int], Tiling]:
+    """Return the lengths of a result's chunks, and those of the chunks that must be written."""
+    field = view.source.variables[name]
+    chunks = choose_chunks({dim: len(view.axes[dim]) for dim in field.dims}, _CHUNK_CELLS)
+    edges = regular_edges(view.axes, chunks)
+    # A float chunk that is never written reads as NaN. An integer has no such fill value.
+    return chunks, view.tiling(edges) if field.dtype.kind == "f" else Tiling(edges)
 
 
 def _write_labels(view: View, names: list[str], results: list[str], path: Path) -> None:
@@ -98,9 +128,7 @@ def _write_result(
     view: View, name: str, file: netCDF4.Dataset, advance: Callable[[float], object]
 ) -> None:
     """Add one numeric variable, compressed and checksummed, one chunk at a time."""
-    field = view.source.variables[name]
-    chunks = choose_chunks({dim: len(view.axes[dim]) for dim in field.dims}, _CHUNK_CELLS)
-    is_float = field.dtype.kind == "f"
+    field, (chunks, tiling) = view.source.variables[name], _chunks(view, name)
     with NETCDF4_PYTHON_LOCK:
         target = file.createVariable(
             name,
@@ -111,7 +139,7 @@ def _write_result(
             shuffle=False,
             fletcher32=True,
             chunksizes=tuple(chunks.values()),
-            fill_value=math.nan if is_float else False,
+            fill_value=math.nan if field.dtype.kind == "f" else False,
         )
         target.set_var_chunk_cache(size=2**22)
         attrs = _storable(field.attrs)
@@ -120,9 +148,6 @@ def _write_result(
             attrs["flag_values"] = np.array(attrs["flag_values"], field.dtype)
         target.setncatts(attrs)
 
-    # A float chunk that is never written reads as NaN. An integer has no such fill value.
-    edges = regular_edges(view.axes, chunks)
-    tiling = view.tiling(edges) if is_float else Tiling(edges)
     n_blocks = tiling.n_blocks
     read = Job(view.read, n_blocks)
     for block in tiling:

@@ -47,6 +47,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Print the matching cells or their count. A terminal gets only the first rows by default."""
+    from gridclear.analysis.file_sizes import check_room_for_rows
     from gridclear.analysis.queries import Query
     from gridclear.io.writing.text import count_rows
 
@@ -71,8 +72,11 @@ def run(args: Namespace) -> None:
         batches = [query.summary(ascending=args.ascending, progress=output.shows_progress())]
     else:
         batches = _first_rows(query.rows(), args.top) if args.top else query.rows()
+        if args.saved_to is not None:
+            is_as_stored = args.show is None and args.digits is None
+            check_room_for_rows(args.saved_to, query, args.top, is_as_stored=is_as_stored)
     batches = _report_if_empty(batches, view)
-    if args.top is None and sys.stdout.isatty() and args.saved_to is None:
+    if args.top is None and sys.stdout.isatty() and args.saved_to is None and args.pivot is None:
         shown = list(_first_rows(batches, _TERMINAL_ROWS + 1))
         output.print_rows(_first_rows(shown, _TERMINAL_ROWS), args)
         if sum(map(count_rows, shown)) > _TERMINAL_ROWS:

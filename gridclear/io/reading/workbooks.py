@@ -11,7 +11,10 @@ import zipfile
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-import openpyxl
+from openpyxl.cell.text import Text
+from openpyxl.reader.excel import ExcelReader
+from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
+from openpyxl.xml.functions import iterparse
 
 from gridclear import limits
 from gridclear.errors import InputError, import_optional
@@ -21,11 +24,30 @@ from gridclear.io.reading.decoding import too_large
 from gridclear.io.reading.table import NumberedRow
 
 if TYPE_CHECKING:
+    from openpyxl import Workbook
     from openpyxl.cell import Cell
     from openpyxl.worksheet.worksheet import Worksheet
     from xlrd.sheet import Cell as XlsCell
 
 _NO_RESULT = "=a formula with no saved result"
+_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")  # It stands for one UTF-16 unit.
+
+
+class _XlsxReader(ExcelReader):
+    """openpyxl's reader, without its partial decoding of escapes, which cannot be finished."""
+
+    def read_strings(self) -> None:
+        if (part := self.package.find(SHARED_STRINGS)) is not None:
+            with self.archive.open(part.PartName[1:]) as source:
+                for _, node in iterparse(source):
+                    if node.tag == f"{{{SHEET_MAIN_NS}}}si":
+                        self.shared_strings.append(Text.from_tree(node).content)
+                        node.clear()
+
+    def load(self) -> "Workbook":
+        """Read the workbook, and return it."""
+        self.read()
+        return self.wb
 
 
 def read_sheets(name: str, content: bytes) -> dict[str, list[NumberedRow]]:
@@ -51,8 +73,8 @@ def read_sheets(name: str, content: bytes) -> dict[str, list[NumberedRow]]:
             # Only the slower way of loading sees merged cells.
             read_only = not any(b"mergeCell " in archive.read(part) for part in archive.namelist())
         with warnings.catch_warnings(action="ignore"):  # They are about styles, which are not read.
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=read_only)
-            results = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            book = _XlsxReader(io.BytesIO(content), read_only=read_only).load()
+            results = _XlsxReader(io.BytesIO(content), read_only=True, data_only=True).load()
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             sheets.sort(key=lambda sheet: sheet is not book.active)
             return {
@@ -100,6 +122,9 @@ def _xlsx_text(cell: "Cell") -> str:
     value = cell.value
     if cell.data_type == "f" and not isinstance(value, str):
         return getattr(value, "text", None) or "=TABLE()"  # An array formula is an object.
+    if isinstance(value, str) and "_x" in value:
+        units = _ESCAPE.sub(lambda match: chr(int(match[1], 16)), value)
+        return units.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
     return "" if value is None else typed_cell(value, cell.number_format)
 
 

@@ -1,9 +1,12 @@
 """Saving batches of rows as an Excel workbook, in which text never runs as a formula."""
 
+import io
 import math
 import re
+import tempfile
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +19,7 @@ from gridclear.io.reading.numbers import TypedCell
 from gridclear.io.writing.text import Column, Columns, as_texts, count_rows, is_numeric
 
 _SHEET_ROWS = 2**20 - 1
+_SHEET_COLUMNS = 2**14
 _MAX_FORMATTED_ROWS = 20_000
 _WRAPPED = ("advice", "caveats", "problem")  # These columns hold sentences.
 _NOTES = {
@@ -24,8 +28,9 @@ _NOTES = {
     "action": "Where the action is to salvage, it earns 0; the revenues are those of selling.",
 }
 _TALLEST_ROW = 409  # Excel allows this many points.
-_CELL_LENGTH = 2**15 - 1
-_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_CELL_LENGTH = 2**15 - 1  # This is in UTF-16 units.
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_START_OF_ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")  # Excel reads _x000D_ as one character.
 
 
 class ReportColumn(NamedTuple):
@@ -53,9 +58,13 @@ def save_xlsx(batches: Iterable[Columns], path: Path, report: Report | None = No
     """
     import openpyxl
 
+    held, n_rows = [], 0
+    for batch in batches:  # Rows are far quicker to find than to write, so count them first.
+        check_sheet_size(n_rows := n_rows + count_rows(batch), len(batch))
+        held.append(batch)
     book = openpyxl.Workbook(write_only=True)
     try:
-        names = _write_results(_Sheet(book, "results"), batches)
+        names = _write_results(_Sheet(book, "results"), held)
         if known := [name for name in names if cf_attributes(name)]:
             legend = _Sheet(book, "what the columns mean")
             legend.write_header(["column", "meaning"], [28, 72])
@@ -65,11 +74,43 @@ def save_xlsx(batches: Iterable[Columns], path: Path, report: Report | None = No
         if report:
             _write_report(_Sheet(book, report.title), report)
             book.active = len(book.worksheets) - 1
-    except BaseException:
         for sheet in book.worksheets:
             sheet.close()
+        # openpyxl leaves a file open if it cannot write it, and prints a traceback at exit.
+        book.save(content := io.BytesIO())
+    except BaseException as error:
+        _discard(book)
+        if isinstance(error, OSError):
+            place = f"in the temporary folder {tempfile.gettempdir()}"
+            raise OSError(f"{error.strerror or error}, {place}") from error
         raise
-    book.save(path)
+    path.write_bytes(content.getbuffer())
+
+
+def check_sheet_size(n_rows: int, n_columns: int) -> None:
+    """Raise InputError if a sheet cannot hold so many rows or columns."""
+    if n_rows > _SHEET_ROWS or n_columns > _SHEET_COLUMNS:
+        most = f"{_SHEET_ROWS:,} rows" if n_rows > _SHEET_ROWS else f"{_SHEET_COLUMNS:,} columns"
+        raise InputError(f"A sheet holds {most}, too few. Use .csv or .parquet.")
+
+
+def _discard(book: Any) -> None:
+    """Close and delete the temporary files of a workbook's sheets, in whatever state they are."""
+    for sheet in book.worksheets:
+        for step in (sheet.close, *((w.close, w.cleanup) if (w := sheet._writer) else ())):
+            with suppress(Exception):
+                step()
+
+
+def _escaped(text: str) -> str:
+    """Return what a cell must store to show this text, or raise InputError if it is too long."""
+    text = _NOT_IN_XML.sub(lambda match: repr(match[0])[1:-1], text)
+    if (length := len(text.encode("utf-16-le")) // 2) > _CELL_LENGTH:
+        raise InputError(
+            f"A cell has {length:,} characters, counting an emoji as two, and .xlsx holds "
+            f"{_CELL_LENGTH:,}. It starts {text[:20]!r}. Shorten it, or use .csv."
+        )
+    return _START_OF_ESCAPE.sub("_x005F_", text)
 
 
 class _Sheet:
@@ -97,15 +138,11 @@ class _Sheet:
             value = None if math.isnan(value) else str(value)
         if not (isinstance(value, str) or has_too_many_digits(value) or style or number_format):
             return value
-        if is_text := isinstance(value, str) or has_too_many_digits(value):
-            if len(text := str(value)) > _CELL_LENGTH:
-                raise InputError(
-                    f"A cell has {len(text):,} characters, too many for .xlsx. Use .csv."
-                )
-            value = _NOT_IN_XML.sub(lambda match: repr(match[0])[1:-1], text) or None
-        cell = self._new_cell(self.sheet, value)
+        is_text = isinstance(value, str) or has_too_many_digits(value)
+        cell = self._new_cell(self.sheet, None if is_text else value)
         if is_text and value:
-            cell.data_type = "s"  # It stays text even if it looks like a formula or an error.
+            # Setting `value` would find formulas and errors in text, and cut long escapes short.
+            cell._value, cell.data_type = _escaped(str(value)), "s"
         if style:
             cell.style = style
         if number_format:
@@ -140,13 +177,11 @@ def _write_results(out: _Sheet, batches: Iterable[Columns]) -> list[str]:
             style = out.style(pattern, number_format=pattern)
         return (out.cell(value, style) for value in column.tolist())
 
-    n_rows, names = 0, []
+    names = []
     for i, batch in enumerate(batches):
         if i == 0:
             names = list(map(str, batch))
             out.write_header(names, map(_width, names, batch.values()))
-        if (n_rows := n_rows + count_rows(batch)) > _SHEET_ROWS:
-            raise InputError(f"A sheet holds {_SHEET_ROWS:,} rows, too few. Use .csv or .parquet.")
         for row in zip(*map(cells, names, batch.values()), strict=True):
             out.sheet.append(row)
     return names
