@@ -4,11 +4,14 @@ import itertools
 import logging
 import pickle
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import cloudpickle
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, Future, KilledWorker, Reschedule, Status, as_completed, get_worker
+from distributed.comm import CommClosedError
 
 import gridclear
 from gridclear.errors import CubeError
@@ -32,6 +35,41 @@ def unpickle_task(payload: bytes) -> Callable[[object], object]:
     return pickle.loads(payload)
 
 
+def stop_if_unwanted() -> None:
+    """End the task on this worker if nobody waits for it now. Dask itself would let it run on.
+
+    The scheduler cancels the tasks that a client releases, or leaves behind when it dies.
+    """
+    worker = get_worker()
+    task = worker.state.tasks.get(worker.get_current_task())
+    if task is None or task.state == "cancelled" or worker.status is Status.closing:
+        raise Reschedule  # Unlike an error, this does no harm if the task is wanted again.
+
+
+@contextmanager
+def cluster_errors(client: Client) -> Iterator[None]:
+    """Turn the cluster's own failures, which Dask raises as many types, into CubeError."""
+    try:
+        yield
+    except Exception as error:
+        reason = getattr(error, "reason", None)
+        if isinstance(error, KilledWorker):
+            cause = "Several workers died on the same task. Check their logs and memory, then run"
+        elif (
+            isinstance(error, CommClosedError)
+            or reason == "scheduler-connection-lost"
+            or (client.status != "running" and not isinstance(error, CubeError))
+        ):
+            cause = "The connection to the scheduler was lost. See that it is up, connect, and run"
+        elif reason == "scheduler-restart":
+            cause = "The cluster was restarted. Run"
+        elif isinstance(error, CancelledError):
+            cause = "The work was cancelled on the cluster. Run"
+        else:
+            raise
+        raise CubeError(f"{cause} again: a sweep resumes from its finished blocks.") from error
+
+
 def run_on_cluster(
     client: Client,
     task: Callable[[Item], Result],
@@ -42,7 +80,7 @@ def run_on_cluster(
     """Call `task` on each item of each bundle on the cluster, and `collect` on each result here.
 
     Only a few bundles for each thread are in flight at once, so memory stays bounded. Dask reruns
-    those of a lost worker.
+    those of a lost worker. However this call ends, the bundles that are left are cancelled.
     """
     expected = installation_id()
 
@@ -61,13 +99,15 @@ def run_on_cluster(
         return list(map(cluster.unpickle_task(payload), pickle.loads(pickled_items)))
 
     # The task is submitted and not scattered, so the scheduler can restore it if a worker is lost.
-    payload = client.submit(bytes, cloudpickle.dumps(task), pure=False)
+    with cluster_errors(client):
+        payload = client.submit(bytes, cloudpickle.dumps(task), pure=False)
     pending: dict[Future, list[Item]] = {}
     finished = as_completed(loop=client.loop)
 
     def submit_more(limit: int) -> None:
         for items in itertools.islice(bundles, max(limit - len(pending), 0)):
-            future = client.submit(run_bundle, payload, pickle.dumps(items), pure=False)
+            with cluster_errors(client):
+                future = client.submit(run_bundle, payload, pickle.dumps(items), pure=False)
             pending[future] = items
             finished.add(future)
 
@@ -80,7 +120,8 @@ def run_on_cluster(
         size = most_in_flight()
         submit_more(size)
         for n_done, future in enumerate(finished, start=1):
-            results = _result_of(future)
+            with cluster_errors(client):
+                results = future.result()
             if isinstance(results, str):
                 raise CubeError(
                     f"On a worker gridclear is {results}, but here it is {expected}. Install the "
@@ -94,15 +135,3 @@ def run_on_cluster(
     finally:
         for future in [*pending, payload]:
             future.release()
-
-
-def _result_of(future: Future) -> Any:
-    """Return a future's result, with the cluster's own failures as CubeError."""
-    if future.cancelled():
-        raise CubeError("The connection to the scheduler was lost. Restart it and run again.")
-    try:
-        return future.result()
-    except KilledWorker as error:
-        raise CubeError(
-            "Several workers died on the same task. Check their logs and memory, then run again."
-        ) from error

@@ -27,7 +27,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _BATCH_PER_THREAD = 128
-_run_has_ended: ContextVar[threading.Event | None] = ContextVar("has_ended", default=None)
+# This raises if the run that the current task belongs to has ended.
+_stop_check: ContextVar[Callable[[], None]] = ContextVar("stop_check", default=lambda: None)
 
 
 def active_client(workers: int | None) -> "Client | None":
@@ -43,7 +44,10 @@ def active_client(workers: int | None) -> "Client | None":
 
 def count_cluster_threads(client: "Client") -> int:
     """Return the number of threads on all the workers of a cluster."""
-    return sum(client.nthreads().values())
+    from gridclear.parallel.cluster import cluster_errors
+
+    with cluster_errors(client):
+        return sum(client.nthreads().values())
 
 
 def count_threads(workers: int | None) -> int:
@@ -81,10 +85,23 @@ def run(
     if client is None:
         run_on_threads(task, items, collect, workers)
     else:
-        from gridclear.parallel.cluster import run_on_cluster
+        from gridclear.parallel.cluster import run_on_cluster, stop_if_unwanted
 
+        task = partial(_call_with_check, stop_if_unwanted, task)
         count = partial(count_cluster_threads, client)
         run_on_cluster(client, task, batches(items, bundle), collect, count)
+
+
+def _call_with_check(
+    check: Callable[[], None], task: Callable[[Item], Result], item: Item
+) -> Result:
+    """Call `check`, and then a task in which `stop_if_cancelled` calls it again."""
+    check()
+    token = _stop_check.set(check)
+    try:
+        return task(item)
+    finally:
+        _stop_check.reset(token)
 
 
 def run_on_threads(
@@ -103,8 +120,12 @@ def run_on_threads(
         # Dask keeps each result until its batch ends. Emptying the list frees the memory now.
         collect(*holder.pop())
 
+    def stop_if_ended() -> None:
+        if has_ended.is_set():
+            raise CancelledError
+
     has_ended = threading.Event()
-    pool = ThreadPoolExecutor(n_threads, "gridclear", _run_has_ended.set, (has_ended,))
+    pool = ThreadPoolExecutor(n_threads, "gridclear", _stop_check.set, (stop_if_ended,))
     try:
         for batch in batches(items, _BATCH_PER_THREAD * n_threads):
             graph = {("block", i): (partial(run_one, item),) for i, item in enumerate(batch)}
@@ -117,9 +138,8 @@ def run_on_threads(
 
 
 def stop_if_cancelled() -> None:
-    """End a long task early, if its run on threads was interrupted or has failed elsewhere."""
-    if (has_ended := _run_has_ended.get()) and has_ended.is_set():
-        raise CancelledError
+    """End a long task early, if its run was interrupted or has failed elsewhere."""
+    _stop_check.get()()
 
 
 def for_each(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -9,8 +9,9 @@ import pytest
 import gridclear
 from gridclear import CubeError, Demand, Grid, gap_stats, sweep
 from tests.helpers import (
-    COMMAND,
     EXAMPLES,
+    HANG_SECONDS,
+    blocks_done,
     chunks_of,
     free_port,
     is_listening,
@@ -18,20 +19,55 @@ from tests.helpers import (
     shards_flag,
     wait_for,
 )
-from tests.store.test_faults import SLOW_SWEEP, blocks_done
 
 pytestmark = pytest.mark.slow
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+SWEEP = ["sweep", EXAMPLES / "paper.toml"]
+# This is the command, with the chunks of `paper_paths`. It records each block at once.
+PROMPT_COMMAND = """
+from gridclear.cli.main import run
+from gridclear.store import layout, ledger
+layout._CHUNK_CELLS, ledger.Ledger.is_due = 400, True
+run()
+"""
+# This worker writes one bundle of files, and holds still in the next until that is cancelled.
+HOLD = """
+import time
+from pathlib import Path
+from distributed import get_worker
+from gridclear.parallel.scheduling import stop_if_cancelled
+from gridclear.store import writer
+write_files, bundles = writer._write_files, set()
+def write_or_hold(*arguments):
+    bundles.add(get_worker().get_current_task())
+    if len(bundles) == 1:
+        return write_files(*arguments)
+    Path("held").touch()
+    try:
+        while True:
+            stop_if_cancelled()
+            time.sleep(0.01)
+    finally:
+        Path("stopped").touch()
+def dask_setup(worker):
+    writer._write_files = write_or_hold
+"""
 
 
 @pytest.fixture
-def address(spawn):
+def scheduler(spawn):
     port = free_port()
-    spawn(*DASK, "scheduler", "--port", port, *LOOPBACK)
+    process = spawn(*DASK, "scheduler", "--port", port, *LOOPBACK)
     wait_for(lambda: is_listening(port))
-    return f"tcp://127.0.0.1:{port}"
+    process.address = f"tcp://127.0.0.1:{port}"
+    return process
+
+
+@pytest.fixture
+def address(scheduler):
+    return scheduler.address
 
 
 @pytest.fixture
@@ -41,30 +77,72 @@ def start_worker(spawn, address, tmp_path):
         if preload:
             (tmp_path / "preload.py").write_text(preload)
             options += ["--preload", tmp_path / "preload.py"]
-        return spawn(*DASK, "worker", address, *LOOPBACK, *options)
+        return spawn(*DASK, "worker", address, *LOOPBACK, *options, cwd=tmp_path)
 
     return start
 
 
-def test_a_lost_worker_changes_nothing(address, start_worker, spawn, tmp_path, shards):
-    command = [*SLOW_SWEEP, shards_flag(shards)]
-    workers = [start_worker(), start_worker()]
-    with distributed.Client(address) as client:
-        client.wait_for_workers(2, timeout=120)
-    path = tmp_path / "cluster.zarr"
-    sweeping = spawn(*COMMAND, *command, "-o", path, "--scheduler", address, stderr=subprocess.PIPE)
-    wait_for(lambda: blocks_done(path) > 0)
-    workers[0].kill()
+@pytest.fixture
+def hold_sweep(address, start_worker, spawn, tmp_path):
+    """A function that returns a sweep's process, worker and cube once that worker holds still."""
+
+    def start(shards=False):
+        worker, path = start_worker(HOLD), tmp_path / "cluster.zarr"
+        flags = shards_flag(shards), "-o", path, "--scheduler", address
+        process = spawn(
+            sys.executable, "-c", PROMPT_COMMAND, *SWEEP, *flags, stderr=subprocess.PIPE
+        )
+        held = tmp_path / "held"
+        wait_for(lambda: process.poll() is not None or (held.exists() and blocks_done(path) > 0))
+        assert process.poll() is None, process.stderr.read()
+        return process, worker, path
+
+    return start
+
+
+def test_a_lost_worker_changes_nothing(address, start_worker, hold_sweep, paper_paths, shards):
+    sweeping, worker, path = hold_sweep(shards)
+    worker.kill()
     assert gridclear.open_cube(path, allow_incomplete=True).attrs["complete"] == 0
-    assert sweeping.wait(200) == 0, sweeping.stderr.read()
-    run_command(*command, "-o", tmp_path / "local.zarr", check=True)
-    assert chunks_of(path) == chunks_of(tmp_path / "local.zarr")
+    start_worker()
+    assert sweeping.wait(HANG_SECONDS) == 0, sweeping.stderr.read()
+    assert chunks_of(path) == chunks_of(paper_paths(shards))
 
     on_cluster = run_command("stats", path, "--scheduler", address, "--format", "csv", check=True)
     assert on_cluster.stdout == run_command("stats", path, "--format", "csv").stdout
     max(path.glob("regime/c.*")).write_bytes(b"damaged")
     run_command("verify", path, "--repair", "--scheduler", address, check=True)
-    assert chunks_of(path) == chunks_of(tmp_path / "local.zarr")
+    assert chunks_of(path) == chunks_of(paper_paths(shards))
+
+
+def cancel_all(scheduler, _):
+    with distributed.Client(scheduler.address, timeout=HANG_SECONDS) as client:
+        keys = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))
+        client.cancel([distributed.Future(key, client) for key in keys], force=True)
+
+
+@pytest.mark.parametrize(
+    ("interrupt", "status", "cause"),
+    [
+        (lambda scheduler, _: scheduler.kill(), 1, "connection to the scheduler was lost"),
+        (cancel_all, 1, "was cancelled"),
+        (lambda _, sweeping: sweeping.terminate(), 143, "stopped"),
+    ],
+    ids=["scheduler killed", "cancelled", "terminated"],
+)
+def test_an_interrupted_sweep_says_why_stops_its_workers_and_resumes(
+    scheduler, hold_sweep, cli, paper_path, tmp_path, interrupt, status, cause
+):
+    sweeping, _, path = hold_sweep()
+    interrupt(scheduler, sweeping)
+    message = sweeping.communicate(timeout=HANG_SECONDS)[1]
+    assert "Traceback" not in message
+    assert sweeping.returncode == status
+    assert cause in message
+    assert "resume" in message
+    wait_for((tmp_path / "stopped").exists)
+    assert "Resumed" in cli(*SWEEP, "-o", path).err
+    assert chunks_of(path) == chunks_of(paper_path)
 
 
 def test_an_active_client_does_the_work(address, start_worker, tmp_path, monkeypatch, small_chunks):
@@ -111,11 +189,19 @@ def test_an_unfit_worker_is_an_error(
     assert chunks_of(cube_copy) == before
 
 
+# Time spent in the interpreter counts towards compiling, which a slow machine would then do.
+STOPPED_CLOCK = """
+from types import SimpleNamespace
+from gridclear.kernels.runtime import choice
+choice.time = SimpleNamespace(thread_time=lambda: 0.0)
+"""
+
+
 def test_each_worker_chooses_how_to_run(address, start_worker, paper_grid, tmp_path, monkeypatch):
     expected = sweep(paper_grid).load()
     monkeypatch.setenv("GRIDCLEAR_COMPILE", "")
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(cache := tmp_path / "cache"))
-    start_worker()
+    start_worker(STOPPED_CLOCK)
     with distributed.Client(address):
         assert sweep(paper_grid, tmp_path / "cube.zarr").load().equals(expected)
         assert sweep(paper_grid).load().equals(expected)
