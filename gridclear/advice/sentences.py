@@ -1,6 +1,5 @@
 """Advice in sentences, for a person who has not read the paper."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from gridclear.advice.decision import Action, Decision
 from gridclear.core.checks import Floats
+from gridclear.core.wording import format_amount, format_percent, format_price, release_in_words
 
 _POLICY_NAMES = {"no_clearance": "holding no sale", "naive": "marking everything down"}
 _MUCH_UNSOLD = 0.25  # Leftovers of this share of the stock get a remark.
@@ -18,22 +18,6 @@ _PHRASES = {
     "salvage": "an unsold unit is worth {:g}",
     "demand": "demand is {}",
 }
-
-
-def format_amount(value: float) -> str:
-    """Return a revenue or a number of units, to four digits or as a whole number."""
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value + 0.0:.4g}"  # −0 + 0 is 0.
-
-
-def format_price(value: float) -> str:
-    """Return a price with every digit, since one cent can decide whether a customer buys."""
-    has_one_decimal = round(value, 10) == round(value, 1) != round(value)  # 12.5 reads as 12.50.
-    return f"{value:,.2f}" if has_one_decimal else f"{value:,.12g}"
-
-
-def format_percent(value: float) -> str:
-    """Return a percentage to two digits. A tiny one shows as 0.001%, so it never reads as none."""
-    return f"{value:,.0f}%" if value >= 9.95 else f"{value:.2g}%" if value >= 1e-3 else "0.001%"
 
 
 def scenario_in_words(scenario: Mapping[str, Any]) -> str:
@@ -50,18 +34,19 @@ def scenario_in_words(scenario: Mapping[str, Any]) -> str:
 def instruction(decision: Decision) -> str:
     """Return the sentence that says what to charge and what to mark down."""
     advice = decision.advice
-    p1, p2 = map(format_price, (advice.p1, advice.p2))
+    p1 = format_price(advice.p1)
     if decision.action is Action.SALVAGE:
         return f"Salvage the stock: an unsold unit is worth more than {p1}."
     if decision.action is Action.NO_SALE:
         return f"Charge {p1}, and hold no sale."
-    if decision.action is Action.EVERYTHING:
-        return f"Charge {p1}, then mark down whatever is left to {p2}."
-    stock = "" if math.isinf(advice.capacity) else f" of your {advice.capacity:,.10g}"
-    units = "unit" if advice.release == 1 and not stock else "units"
-    may_sell_fewer = advice.problem.scenarios.most_units.min() < advice.release * (1 - 1e-9)
-    count = ("up to " if may_sell_fewer else "") + format_amount(advice.release)
-    return f"Charge {p1}, then mark down to {p2} and put {count}{stock} {units} in the sale."
+    release = release_in_words(
+        advice.release,
+        advice.p2,
+        advice.capacity,
+        [curve(0.0) for curve in advice.problem.curves],
+        may_sell_fewer=advice.problem.scenarios.most_units.min() < advice.release * (1 - 1e-9),
+    )
+    return f"Charge {p1}, then {release}."
 
 
 def describe_decision(decision: Decision) -> str:

@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from typing import Any
 
-from gridclear.core.variables import CASE_AXES, FEWEST_CUSTOMERS
+from gridclear.core.variables import CASE_AXES
+from gridclear.core.wording import format_amount, format_percent, release_in_words
 from gridclear.demand.curve import Demand, count_knots
 from gridclear.solvers.equilibria import EquilibriumProblem
 
@@ -20,18 +21,23 @@ _MOST_NAMED = 5
 
 
 def describe_release(case: Mapping[str, Any], market: float = math.inf) -> str:
-    """Return a sentence on how much of a solved case to put in the clearance.
-
-    In a `market` too small to count units, such as the paper's, that is a share of the market.
-    """
-    units, price = float(case["clearance_units"]), float(case["p2"])
+    """Return a sentence on what to mark down in a solved case, which has `market` customers."""
+    units, price, stock = (float(case[name]) for name in ("clearance_units", "p2", "capacity"))
     if units == 0:
         return "Hold no clearance."
-    limit = ", and hold back the rest" if case["beta_opt"] < 1 else ", as many as will sell"
-    amount = f"{units:.6g} units"
-    if market < FEWEST_CUSTOMERS:
-        amount = f"enough for {100 * units / market:.3g}% of the market"
-    return f"Release {amount} at {price:.6g}{limit}."
+    if "p2_opt" in case:  # The table beside the sentence has six digits.
+        price = float(f"{price:.6g}")
+    is_all_left = case["beta_opt"] == 1 and case["theta_opt"] < 1
+    words = release_in_words(units, price, stock, [market], is_all_left=is_all_left)
+    everyone = ", as many as will sell" if case["theta_opt"] == 1 else ""
+    return f"{words.capitalize()}{everyone}."
+
+
+def describe_loss(lowest: float, case: Mapping[str, Any]) -> str:
+    """Return how far a revenue falls short of a solved case's optimum."""
+    best = float(case["revenue_opt"])
+    loss = f"{format_amount(best - lowest)} ({format_percent(100 * (1 - lowest / best))})"
+    return f"{loss} of the optimal revenue of {format_amount(best)}"
 
 
 def worse_outcome(curve: Demand, case: Mapping[str, Any]) -> float | None:
@@ -71,10 +77,10 @@ def log_unsafe_shares(
     for curve, row, case in islice(suspects, _MOST_CHECKED):
         if (lowest := worse_outcome(curve, case)) is not None:
             where = f" on {name_row(row)}" if name_row(row) else ""
-            found.append(f"{lowest:.6g} instead of {case['revenue_opt']:.6g}{where}")
+            found.append(describe_loss(lowest, case) + where)
     if len(found) > _MOST_NAMED:
         found[_MOST_NAMED:] = [f"and {len(found) - _MOST_NAMED} more"]
-    remarks = [f"can also earn {', '.join(found)}"] if found else []
+    remarks = [f"could lose {'; '.join(found)}"] if found else []
     if next(suspects, None) is not None:
         remarks.append(f"was checked on only {_MOST_CHECKED} rows")
     if remarks:

@@ -65,7 +65,8 @@ def print_cases(dataset: "Dataset", demand: "Demands", args: Namespace) -> None:
     curves = [by_label(demand)[label] for label in columns.get("demand", [""] * n_cases)]
     is_one = not dataset["clearance_units"].squeeze().dims
     if is_one and output.is_for_reading(args):
-        output.say(describe_release({name: column[0] for name, column in cases.items()}))
+        case = {name: column[0] for name, column in cases.items()}
+        output.say(describe_release(case, curves[0](0.0)))
     rows = zip(curves, range(1 if is_one else n_cases), strict=False)
     log_unsafe_shares(cases, rows, lambda row: "" if is_one else f"row {row + 1}")
     output.print_columns(columns, args)

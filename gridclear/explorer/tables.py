@@ -5,7 +5,7 @@ from html import escape
 import numpy as np
 import xarray as xr
 
-from gridclear.cases.shares import describe_release, worse_outcome
+from gridclear.cases.shares import describe_loss, describe_release, worse_outcome
 from gridclear.core.variables import PERCENT, REGIMES, VARIABLES, Variable, describe_in_words
 from gridclear.demand.collection import curves_at
 from gridclear.explorer.state import drawable_variables
@@ -40,7 +40,8 @@ def advice_table(view: View, cell: xr.Dataset) -> str:
     (curve,) = curves_at(View(view.source).demand(), view.axes)
     text = _ADVICE[REGIMES[int(cell.regime)]].format(release=describe_release(results, curve(0.0)))
     if (lowest := worse_outcome(curve, results)) is not None:
-        text += f" Act on the units: the share β alone can also earn {lowest:.6g}."
+        loss = describe_loss(lowest, results)
+        text += f" Act on this amount: releasing the share β instead could lose {loss}."
     return _cell_table(view, text, [(VARIABLES[name], cell[name].values) for name in _RESULTS])
 
 

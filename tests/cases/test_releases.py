@@ -85,16 +85,46 @@ def test_optimal_prices_give_their_units(demand):
 def test_units_survive_the_rounding_of_printed_prices(cli):
     """The figures were computed by brute force from the definitions."""
     printed = cli("prices", "--alpha=0", "--capacity=480", "--demand", JACKETS)
-    assert "Release 60 units" in printed.err
-    assert "can also earn 428" in printed.err
+    assert "Mark down the 60 that are left, to 70.91." in printed.err
+    assert "could lose 16,536 (28%) of the optimal revenue of 59,364" in printed.err
     solved = solve(131.214, 70.91, 0, 480, JACKETS, release=59)
     assert float(solved.revenue_release) == pytest.approx(59_355, abs=0.5)
 
 
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--p1=80 --p2=60 --alpha=0.6 --c=800", "Mark down the 59 that are left, to 60."),
+        ("--p1=80 --p2=60 --alpha=1 --c=761", "Mark down the 1 that is left, to 60."),
+        ("--p1=100 --p2=90 --alpha=0.3 --c=625", "put 158 of your 625 units in the sale."),
+        ("--p1=100 --p2=60 --alpha=1 --c=5000", "490 of your 5,000 units in the sale, as many as"),
+        ("--p1=100 --p2=60 --alpha=1", "put 490 units in the sale, as many as will sell."),
+        ("--p1=100 --p2=60 --alpha=1 --c=500", "Hold no clearance."),
+    ],
+)
+def test_the_sentence_counts_whole_units_and_names_what_limits_them(cli, flags, words):
+    assert words in cli("solve", *flags.split(), "--demand", JACKETS).err
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("solve --p1=0.3 --p2=0.1 --alpha=0.8 --c=0.8", "put enough for 6.34% of the market"),
+        ("advise --p1=0.3 --p2=0.1 --alpha=0.8 --c=0.8", "put enough for 6.34% of the market"),
+        ("solve --p1=0.6 --p2=0.3 --alpha=1 --c=0.5", "what is left, enough for 10% of the market"),
+        ("prices --alpha=1", "put enough for 33.3% of the market"),
+    ],
+)
+def test_a_share_of_the_market_is_not_called_units(cli, command, words):
+    printed = cli(*command.split())
+    assert words in " ".join((printed.err + printed.out).split())
+
+
 def test_the_command_says_where_the_share_is_unsafe(cli, tmp_path):
     flags = ["--p1=100", "--alpha=30%", "--capacity=625", "--demand", JACKETS]
-    assert "can also earn 58606.5" in cli("solve", "--p2=90", *flags).err
-    assert "can also" not in cli("solve", "--p2=20", *flags).err
+    loss = "could lose 1,849 (3.1%) of the optimal revenue of 60,456"  # It then earns 58,606.5.
+    assert loss in cli("solve", "--p2=90", *flags).err
+    assert "could lose" not in cli("solve", "--p2=20", *flags).err
     (tmp_path / "list.csv").write_text("p2,release\n20,\n90,10\n95,0\n")
     printed = cli("solve", "--cases=list.csv", *flags, "--format=csv")
     assert "on line 3" in printed.err
