@@ -34,6 +34,7 @@ class _SliceChart:
 
     def __init__(self, name: str) -> None:
         self._ring = models.ColumnDataSource({"x": [], "y": []})
+        self._dims: list[str] = []
         self._labels = {key: models.ColumnDataSource({"text": []}) for key in ("x", "y", "value")}
         self.chart = figure(name=name, x_range=(0, 1), y_range=(0, 1), tools="box_zoom,reset,save")
         self.chart.update(sizing_mode="stretch_width", height=500, toolbar_location="above")
@@ -62,10 +63,11 @@ class _SliceChart:
 
     def _set_labels(self, variable: Axis | Variable, axes: dict[str, Labels]) -> None:
         """Update the axis titles, the tick labels and the tooltips for a new slice."""
+        has_new_axes, self._dims = list(axes) != self._dims, list(axes)
         for key, (dim, labels) in zip("xy", axes.items(), strict=False):
             getattr(self.chart, f"{key}axis").axis_label = _plain_label(dim)
             texts = short_labels(dim, labels)
-            if texts != self._labels[key].data["text"]:  # An unchanged axis keeps its zoom.
+            if has_new_axes or texts != self._labels[key].data["text"]:  # Otherwise keep the zoom.
                 self._labels[key].data = {"text": texts}
                 _set_range(getattr(self.chart, f"{key}_range"), -0.5, len(texts) - 0.5)
         self._labels["value"].data = {"text": ["", *REGIME_NAMES] if variable == _REGIME else []}
@@ -169,11 +171,16 @@ class RevenueCurve:
 
 
 def _plain_label(quantity: str | Axis | Variable) -> str:
-    r"""Return the label of an axis or a variable, in a form that Bokeh will not read as maths.
+    """Return the label of an axis or a variable, for a chart."""
+    return without_maths(axis_label(quantity))
+
+
+def without_maths(text: str) -> str:
+    r"""Return text in a form that Bokeh will not read as maths.
 
     Bokeh typesets whatever follows $$, \( or \[. A zero-width space breaks up each of these.
     """
-    return re.sub(r"[$\\]", "\\g<0>\u200b", axis_label(quantity))
+    return re.sub(r"[$\\]", "\\g<0>\u200b", text)
 
 
 def _set_range(axis_range: models.Range1d, start: float, end: float) -> None:

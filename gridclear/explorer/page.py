@@ -1,8 +1,10 @@
 """The explorer's page: its controls, and what happens when they change."""
 
+import logging
 import math
 from collections.abc import Callable
 from html import escape
+from typing import Any
 
 import numpy as np
 from bokeh import events, models
@@ -11,11 +13,13 @@ from bokeh.document import Document
 from gridclear.core.variables import describe_in_words, quantity_info
 from gridclear.errors import CubeError, InputError
 from gridclear.explorer import tables
-from gridclear.explorer.charts import RevenueCurve, SliceLine, SliceMap
+from gridclear.explorer.charts import RevenueCurve, SliceLine, SliceMap, without_maths
 from gridclear.explorer.state import Arguments, ViewState, drawable_variables
+from gridclear.explorer.sync import Redraws, reload_after_disconnection
 from gridclear.model.selection import Positions, is_numeric
 from gridclear.plotting import captions, slices
 
+_log = logging.getLogger("gridclear")
 _MAX_DRAWN = 600  # The map has no more pixels than this along an axis, so it skips other values.
 _TABLE_STYLE = """
 .bk-clearfix, table { width: 100% } table { border-collapse: collapse; font-variant: tabular-nums }
@@ -38,6 +42,14 @@ is up to θ̄, and Ψ if the stock had no limit.</p>
 <p>The first three menus choose what is drawn. The other controls fix the remaining axes. The page's
 address holds this view, so you can bookmark it.</p></details>
 """
+# Without this a phone lays the page out as if it were 980 pixels wide.
+_TEMPLATE = """{% block preamble %}
+<meta name="viewport" content="width=device-width, initial-scale=1">{% endblock %}"""
+_SLIDER_LABEL = """
+const value = labels[Math.round(tick)]
+const rounded = Math.abs(value) < 1e6 ? +value.toPrecision(6) : Math.round(value)
+return `${rounded}`.replace('Infinity', '∞')
+"""
 # Only the browser can change its URL or start a download. These scripts read the query string from
 # a hidden element, which the server keeps up to date.
 _UPDATE_URL = "history.replaceState(null, '', '?' + address.text)"
@@ -56,7 +68,7 @@ class Page:
     def __init__(
         self, document: Document, initial: ViewState, title: str, arguments: Arguments
     ) -> None:
-        self._state, self._is_updating = initial, False
+        self._document, self._state = document, initial
         self._view = view = initial.view
         # For each axis: its positions in drawing order, and each position's rank in that order.
         self._orders = {dim: slices.drawing_order(labels) for dim, labels in view.axes.items()}
@@ -65,15 +77,13 @@ class Page:
 
         variables = {n: captions.describe_variable(view, n) for n in drawable_variables(view)}
         options = [(name, describe_in_words(variable)) for name, variable in variables.items()]
-        self._variable = models.Select(title="variable", options=options)
-        self._x, self._y = models.Select(title="horizontal"), models.Select(title="vertical")
-        for select in (self._variable, self._x, self._y):
-            select.width = 220
-            select.on_change("value", lambda attr, old, new: self._update(self._on_select))
+        self._variable = models.Select(title="variable", options=options, width=220)
+        self._x, self._y = (models.Select(title=t, width=220) for t in ("horizontal", "vertical"))
         # Numbers get a slider. Labels, such as those of curves, have no order and get a menu.
         varied = [dim for dim, labels in view.axes.items() if len(labels) > 1]
-        self._sliders = {dim: self._slider(dim) for dim in varied if is_numeric(view.axes[dim])}
-        self._menus = {dim: self._menu(dim) for dim in varied if dim not in self._sliders}
+        self._pickers = {dim: self._menu(dim) for dim in varied if not is_numeric(view.axes[dim])}
+        self._pickers |= {dim: self._slider(dim) for dim in varied if dim not in self._pickers}
+        self._controls = [self._variable, self._x, self._y, *self._pickers.values()]
 
         self._map, self._line, self._curve = SliceMap(), SliceLine(), RevenueCurve()
         for chart in (self._map.chart, self._line.chart):
@@ -93,26 +103,25 @@ class Page:
             _panel(1, 350, self._curve.chart, self._advice),
             _panel(1, 320, self._statistics, _wrapping_row(save_slice, self._save_statistics)),
         )
-        controls = _wrapping_row(
-            self._variable, self._x, self._y, *self._menus.values(), *self._sliders.values()
-        )
+        self._redraws = Redraws(document, self._controls, panels, self._on_request)
+        reload_after_disconnection(document)
         heading = _div("heading", text=self._heading(title), styles={"font-size": "1.3em"})
         root = models.Column(sizing_mode="stretch_width", styles={"padding": "10px"})
         root.children = [
             heading,
             _div("help", is_html=True, text=_HELP),
             self._address,
-            controls,
+            _wrapping_row(*self._controls),
             panels,
         ]
-        document.title = "gridclear explorer"
+        document.title, document.template = "gridclear explorer", _TEMPLATE
         document.add_root(root)
         warning = ""
         try:
             self._state = initial.with_arguments(arguments)
         except InputError as error:
             warning = f"{error} This is the opening view."
-        self._update(self._show_chart, self._show_tables)
+        self._finish(self._show_chart, self._show_tables)
         self._status.text = f"{warning} {self._status.text}".strip()
 
     def _heading(self, title: str) -> str:
@@ -131,66 +140,49 @@ class Page:
         return models.Button(label=label, js_event_callbacks={"button_click": [script]})
 
     def _menu(self, dim: str) -> models.Select:
-        """Return a menu of an axis's labels, whose value is the position of one, as text."""
+        """Return a menu of an axis's labels, whose value is the rank of one, as text."""
         labels = captions.short_labels(dim, self._view.axes[dim])
-        options = [(str(position), label) for position, label in enumerate(labels)]
-        menu = models.Select(title=quantity_info(dim).long_name, options=options, width=220)
-        menu.css_classes = [f"menu-{dim}"]
+        options = [(str(rank), label) for rank, label in zip(self._ranks[dim], labels, strict=True)]
+        title = quantity_info(dim).long_name
+        return models.Select(title=title, options=options, width=220, css_classes=[f"menu-{dim}"])
 
-        def on_choice() -> None:
-            self._state = self._state.with_cell({dim: int(menu.value)})
-            self._show_chart()
-            self._show_tables()
+    def _slider(self, dim: str) -> models.Slider:
+        """Return a slider whose value is the rank of a label of the axis. It shows the label."""
+        labels = self._view.axes[dim][self._orders[dim]].astype(np.float64)
+        slider = models.Slider(start=0, end=len(labels) - 1, value=0, width=276, margin=(5, 12))
+        slider.format = models.CustomJSTickFormatter(args={"labels": labels}, code=_SLIDER_LABEL)
+        slider.update(title=without_maths(describe_in_words(dim)), css_classes=[f"slider-{dim}"])
+        return slider
 
-        menu.on_change("value", lambda attr, old, new: self._update(on_choice))
-        return menu
-
-    def _slider(self, dim: str) -> models.Column:
-        """Return a title above a slider, whose value is the rank of a label of the axis.
-
-        The title follows the slider as it is dragged. The cube is read only when it is released.
-        """
-        order, title = self._orders[dim], _div("title", margin=(5, 12, 0, 12))
-        slider = models.Slider(start=0, end=len(order) - 1, value=0, show_value=False)
-        slider.update(width=276, margin=(4, 12))
-
-        def set_title() -> None:
-            part = self._view.take({dim: order[round(slider.value)]})
-            axis, text = quantity_info(dim), captions.describe_fixed_axis(part, dim)
-            title.text = f"{axis.long_name}, {text}" if axis.symbol else text
-
-        def on_release() -> None:
-            self._state = self._state.with_cell({dim: int(order[round(slider.value_throttled)])})
-            self._show_chart()
-            # The tables come on the next tick, so that the visitor gets the chart without waiting.
-            slider.document.add_next_tick_callback(lambda: self._update(self._show_tables))
-
-        set_title()
-        slider.on_change("value", lambda attr, old, new: set_title())
-        slider.on_change("value_throttled", lambda attr, old, new: self._update(on_release))
-        return models.Column(children=[title, slider], width=300, css_classes=[f"slider-{dim}"])
-
-    def _update(self, *steps: Callable[[], None]) -> None:
-        """Run steps that change the page. If one fails, show its error in place of the charts."""
-        if self._is_updating:  # The page has just set a control itself, which fired its callback.
-            return
-        self._is_updating = True
+    def _update(self, *steps: Callable[[], None]) -> bool:
+        """Run steps that change the page. If one fails, show its error in place of the results."""
         try:
             for step in steps:
                 step()
-        except (CubeError, InputError) as error:
+        except Exception as error:  # Whatever the cause, the old results must not stay.
+            if not isinstance(error, CubeError | InputError):
+                _log.exception("The explorer could not draw a view.")
             self._status.text = str(error)
             self._map.chart.visible = self._line.chart.visible = False
             self._statistics.text = self._advice.text = ""
             self._curve.show(None)
-        finally:
-            self._is_updating = False
+            return False
+        return True
 
-    def _on_select(self) -> None:
-        """Show the variable and the axes that the three menus now name."""
-        self._state = self._state.with_chart(self._variable.value, self._x.value, self._y.value)
-        self._show_chart()
-        self._show_tables()
+    def _finish(self, *steps: Callable[[], None]) -> None:
+        """Run the last steps of a redraw, and tell the browser that it is done."""
+        self._update(*steps)
+        self._redraws.finish(self._control_values())
+
+    def _on_request(self, values: list[Any]) -> None:
+        """Redraw the page for the values of the controls."""
+        variable, x, y, *ranks = values
+        chosen = zip(self._pickers, ranks, strict=True)
+        cell = {d: int(self._orders[d][round(float(r))]) for d, r in chosen if r is not None}
+        self._state = self._state.with_cell(cell).with_chart(variable, x, y)
+        steps = [self._show_tables] if self._update(self._show_chart) else []
+        # The tables come on the next tick, so that the visitor gets the chart without waiting.
+        self._document.add_next_tick_callback(lambda: self._finish(*steps))
 
     def _on_click(self, event: events.Tap) -> None:
         """Select the cell of the chart that was clicked. A click beside the cells does nothing."""
@@ -200,23 +192,28 @@ class Page:
             self._state = self._state.with_cell(cell)
             self._update(self._set_controls, self._show_cell)
 
+    def _control_values(self) -> list[object]:
+        """Return the value that each control has in this state, or None if it is hidden."""
+        state = self._state
+        values: list[object] = [state.variable, state.x, state.y]
+        for dim, picker in self._pickers.items():
+            # Every axis but θ affects the cell's advice, even if the variable lacks it.
+            is_used = dim != "theta" or dim in self._view.dims(state.variable)
+            rank = int(self._ranks[dim][state.cell[dim]])
+            value = rank if isinstance(picker, models.Slider) else str(rank)
+            values.append(value if is_used and dim not in state.drawn else None)
+        return values
+
     def _set_controls(self) -> None:
         """Make the menus, the sliders and the URL agree with the state."""
         state = self._state
         options = [(dim, describe_in_words(dim)) for dim in state.drawable_axes(state.variable)]
         others = [option for option in options if option[0] != state.x]
-        self._variable.value = state.variable
-        self._x.update(options=options, value=state.x)
-        self._y.update(options=[*others, ("", "none: draw a line")], value=state.y)
-        for dim, menu in self._menus.items():
-            menu.update(visible=dim not in state.drawn, value=str(state.cell[dim]))
-        for dim, column in self._sliders.items():
-            # Every axis but θ affects the cell's advice, even if the variable lacks it.
-            is_used = dim != "theta" or dim in self._view.dims(state.variable)
-            column.visible, slider = is_used and dim not in state.drawn, column.children[1]
-            slider.value = int(self._ranks[dim][state.cell[dim]])
-            # Otherwise a drag back to the value of the last release would fire no callback.
-            slider.set_from_json("value_throttled", slider.value)
+        self._x.options, self._y.options = options, [*others, ("", "none: draw a line")]
+        for control, value in zip(self._controls, self._control_values(), strict=True):
+            control.visible = value is not None
+            if control.visible:
+                control.value = value
         self._address.text = state.query_string()
 
     def _show_chart(self) -> None:

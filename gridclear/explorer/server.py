@@ -4,8 +4,10 @@ Bokeh's scripts are served from here too, so the page works offline.
 """
 
 import io
+import socket
 import webbrowser
 from collections.abc import Callable
+from contextlib import suppress
 
 from bokeh.application import Application
 from bokeh.application.handlers import FunctionHandler
@@ -28,6 +30,7 @@ from gridclear.sources.base import View
 
 _LOOPBACK = "127.0.0.1"
 _LOCAL_HOSTS = (_LOOPBACK, "localhost")
+_USUAL_PORTS = range(5606, 5616)  # Taking the first that is free keeps bookmarks working.
 
 
 class _LocalApplication(BokehTornado):
@@ -71,19 +74,30 @@ class _DownloadHandler(RequestHandler):
             self.write(str(error))
 
 
-def serve(
-    view: View, title: str, port: int, *, announce: Callable[[str], None], open_browser: bool
-) -> None:
-    """Serve the explorer for a view until interrupted. Port 0 means any free port.
-
-    `announce` is called with the URL once the server is ready.
-    """
+def _listen(port: int | None) -> list[socket.socket]:
+    """Return sockets that listen on a port, or for None on a usual one, or else on any."""
+    if port is None:
+        for usual in _USUAL_PORTS:
+            with suppress(OSError):
+                return bind_sockets(usual, _LOOPBACK)
+        port = 0
     if not 0 <= port <= 65_535:
         raise InputError(f"There is no port {port}. Use 1 to 65535, or leave it out.")
     try:
-        sockets = bind_sockets(port, _LOOPBACK)
+        return bind_sockets(port, _LOOPBACK)
     except OSError as error:
         raise OSError(f"Cannot use port {port}: {error.strerror}. Choose another --port.") from None
+
+
+def serve(
+    view: View, title: str, port: int | None, *, announce: Callable[[str], None], open_browser: bool
+) -> None:
+    """Serve the explorer for a view until interrupted.
+
+    Port None means the usual port if that is free, and 0 any free port. `announce` is called with
+    the URL once the server is ready.
+    """
+    sockets = _listen(port)
     url = f"http://{_LOOPBACK}:{sockets[0].getsockname()[1]}/"
     initial = ViewState.initial(view)
 

@@ -11,7 +11,7 @@ SUMMARY = "browse a cube or a grid on a local web page"
 def add_flags(parser: ArgumentParser) -> None:
     """Add the arguments and examples of `explore`."""
     cube_flags.add_source_flags(parser)
-    parser.add_argument("--port", type=int, default=0, help="on 127.0.0.1 (default: a free one)")
+    parser.add_argument("--port", type=int, help="on 127.0.0.1 (default: 5606 if it is free)")
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
     cube_flags.add_incomplete_flag(parser)
     parser.epilog = output.examples(
