@@ -28,13 +28,31 @@ body { font: 15px/1.45 system-ui, sans-serif; max-width: 80em; margin: 2em auto;
 table { border-collapse: collapse; font-variant: tabular-nums; margin-bottom: 1.5em }
 th, td { padding: 2px 9px; border-bottom: 1px solid #ddd; text-align: left }
 section { overflow-x: auto } td:not(:nth-child(2)) { white-space: nowrap }
-.gaps { font-size: 13px } .gaps table { width: 100%; margin: 0 }
-.gaps :is(th, td) { padding: 2px 5px }
+.gaps { font-size: 13px }
+.gaps table { width: 100%; margin: 0; border-collapse: separate; border-spacing: 0 }
+.gaps :is(th, td) { padding: 2px 5px; white-space: nowrap }
+/* The two columns of row labels stay in view while a table scrolls. */
+.gaps tr > :nth-child(-n + 2) { position: sticky; left: 0; background: white }
+.gaps tr > :first-child { box-sizing: border-box; min-width: 32px }
+.gaps tr > :nth-child(2) { left: 32px; border-right: 1px solid #ddd }
 figure {
   display: inline-block; width: 37em; max-width: 100%; margin: 0 1em 1em 0; vertical-align: top
 }
 img { width: 100% }
 .corrected { background: #EEEEBB } .MISMATCH { background: #FFCCCC }
+/* On a phone each check is a block: its name, and then its values. */
+@media (max-width: 40em) {
+  h1 { font-size: 1.5em } figure { margin-right: 0 } .checks thead { display: none }
+  .checks tr { display: block; padding: 6px 0; border-bottom: 1px solid #ddd }
+  .checks td { display: inline-block; padding: 0 8px 0 0; border: 0 }
+  .checks td:first-child { font-weight: bold } .checks td:nth-child(2) { display: block }
+  .checks td:nth-child(3)::before { content: "printed "; color: #555 }
+  .checks td:nth-child(4)::before { content: "computed "; color: #555 }
+}
+"""
+_HEAD = f"""<!doctype html><html lang="en"><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>The paper, recomputed</title><style>{_STYLE}</style>
 """
 
 
@@ -90,8 +108,7 @@ def write_report(folder: str) -> tuple[str, Columns]:
     ]
     page, body = join(folder, "report.html"), _with_contents("\n".join(parts))
     with atomic_write(page) as partial:
-        head = f'<meta charset="utf-8"><title>The paper, recomputed</title><style>{_STYLE}</style>'
-        partial.write_text("\n".join(['<!doctype html><html lang="en">', head, body]), "utf-8")
+        partial.write_text(_HEAD + body, "utf-8")
     return page, columns
 
 
@@ -124,7 +141,7 @@ def _check_columns(checks: list[Check]) -> Columns:
 def _check_table(checks: list[Check]) -> str:
     """Return the checks as HTML, with the printed value highlighted where it does not agree."""
     marks = {("printed", i): c.verdict for i, c in enumerate(checks) if c.verdict != "agrees"}
-    return f"<section>{html_table(_check_columns(checks), marks)}</section>"
+    return f"<section class=checks>{html_table(_check_columns(checks), marks)}</section>"
 
 
 def _gap_tables(
