@@ -41,22 +41,33 @@ def add_format_flag(parser: ArgumentParser) -> None:
         default="names",
         help="head the columns with their names, or in words as for a paper",
     )
-    parser.set_defaults(saved_to=None)
+    parser.set_defaults(saved_to=None, pivot=None)
 
 
 def add_output_flags(parser: ArgumentParser, *, may_draw: bool = False) -> None:
-    """Add --format, --show and --output. With `may_draw`, the output may be a figure."""
+    """Add --format, --pivot and --output. With `may_draw`, the output may be a figure."""
     add_format_flag(parser)
+    parser.add_argument("--pivot", metavar="AXIS", help="a column for each value of this axis")
     text = "write the result to a .xlsx, .csv, .parquet, .md or .tex file"
     if may_draw:
-        text += ", or draw it in a .png, .svg or .pdf"
+        text += ", or draw it in a .png, .svg, .pdf or .eps"
+        add_style_flag(parser)
     parser.add_argument("-o", "--output", dest="saved_to", metavar="FILE", help=text)
     parser.set_defaults(may_draw=may_draw)
 
 
+def add_style_flag(parser: ArgumentParser) -> None:
+    """Add --style, for a command that draws."""
+    text = "print draws in black and grey, 3.4 inches wide, for a journal"
+    parser.add_argument("--style", choices=("default", "print"), default="default", help=text)
+
+
 def wants_picture(args: Namespace) -> bool:
     """Return whether --output names a figure, for a command that can draw one."""
-    return args.may_draw and args.saved_to is not None and suffix(args.saved_to) in PICTURE_FORMATS
+    is_picture = args.saved_to is not None and suffix(args.saved_to) in PICTURE_FORMATS
+    if args.may_draw and args.style != "default" and not is_picture:
+        raise InputError(f"--style {args.style} is for a figure. Add one, as in: -o figure.pdf")
+    return args.may_draw and is_picture
 
 
 def wants_workbook(args: Namespace) -> bool:
@@ -86,8 +97,8 @@ def check_output(args: Namespace) -> None:
 
 
 def is_for_reading(args: Namespace) -> bool:
-    """Return whether the result is printed as an aligned table, for a person to read."""
-    return args.format == "table" and args.saved_to is None
+    """Return whether the result is printed for a person, in the layout that suits it best."""
+    return args.format == "table" and args.saved_to is None and args.pivot is None
 
 
 def examples(*lines: str) -> str:
@@ -150,7 +161,10 @@ def print_rows(
     """
     from gridclear.io.writing import aligned, markup, saving, text
 
-    batches = (_as_shown(batch, args) for batch in batches)
+    if args.pivot is None:
+        batches = (_as_shown(batch, args, args.show) for batch in batches)
+    else:
+        batches = [_pivoted(batches, args)]
     if args.saved_to is not None:
         saving.save_table(batches, args.saved_to, report)
         # Excel reads CSV in the encoding and with the separators of its own country.
@@ -167,11 +181,28 @@ def print_rows(
     writers[args.format](batches, sys.stdout)
 
 
-def _as_shown(columns: "Columns", args: Namespace) -> "Columns":
-    """Return the columns as --show, --digits and --headings ask for them."""
+def _pivoted(batches: Iterable["Columns"], args: Namespace) -> "Columns":
+    """Return the table of --pivot. It keeps the axes that vary, even if --show leaves them out."""
+    from gridclear.io.writing import pivot
+
+    columns = pivot.collect(batches)
+    labels = pivot.label_columns(columns, getattr(args, "by", None))
+    axis, chosen = pivot.choose_axis(args.pivot, labels), _select_columns(columns, args.show)
+    needed, fixed = pivot.row_labels(columns, axis, labels)
+    names = [*(name for name in [*needed, axis] if name not in chosen), *chosen]
+    shown = _as_shown(columns, args, names)
+    headings = {name: new for name, new in zip(names, shown, strict=True) if name in (*fixed, axis)}
+    is_compact = _rounds_numbers(args)
+    table = pivot.pivot(shown, headings[axis], [*headings.values()], is_compact=is_compact)
+    is_binary = args.saved_to is not None and suffix(args.saved_to) in (".xlsx", ".parquet")
+    return pivot.with_plain_columns(table) if is_binary else table
+
+
+def _as_shown(columns: "Columns", args: Namespace, show: str | list[str] | None) -> "Columns":
+    """Return the columns that `show` names, as --digits and --headings ask for them."""
     from gridclear.io.writing import presenting
 
-    columns = _select_columns(columns, args.show)
+    columns = _select_columns(columns, show)
     if args.digits is not None:
         columns = presenting.with_decimals(columns, args.digits)
     elif _rounds_numbers(args):
@@ -179,9 +210,9 @@ def _as_shown(columns: "Columns", args: Namespace) -> "Columns":
     return presenting.in_words(columns) if args.headings == "words" else columns
 
 
-def _select_columns(columns: "Columns", show: str | None) -> "Columns":
+def _select_columns(columns: "Columns", show: str | list[str] | None) -> "Columns":
     """Return the columns that --show names, in its order, or all of them if it names none."""
-    names = split_names(show or ())
+    names = show if isinstance(show, list) else split_names(show or ())
     for name in names:
         if name not in columns:
             raise unknown_name_error("column", name, columns)
@@ -227,7 +258,7 @@ def print_columns(columns: "Columns", args: Namespace) -> None:
     from gridclear.io.writing import aligned, text
 
     if is_for_reading(args) and text.count_rows(columns) == 1:
-        row = _as_shown(columns, args)
+        row = _as_shown(columns, args, args.show)
         aligned.write_record(row, sys.stdout, _terminal_width() or sys.maxsize)
     else:
         print_rows([columns], args)

@@ -20,7 +20,7 @@ PERIODS = ("day", "week", "month")
 QUANTITY_FITS = ("poisson", "isotonic", "linear", "exponential")
 OFFER_FITS = ("isotonic", "logistic", "normal", "lognormal")
 FITS = tuple(dict.fromkeys(QUANTITY_FITS + OFFER_FITS))
-PICTURE_FORMATS = (".png", ".svg", ".pdf")
+PICTURE_FORMATS = (".png", ".svg", ".pdf", ".eps")
 DEFAULT_THRESHOLDS = (0.1, 1.0, 10.0, 40.0, 70.0)
 STATISTIC_DIMS = ("policy", "threshold", "quantile")  # Gap statistics add these to the axes.
 # These describe a store, and would be false on a slice or a copy of its Dataset.

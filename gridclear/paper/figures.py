@@ -9,7 +9,7 @@ from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 
 from gridclear import Grid, optimal_prices, plot, solve, sweep, worst_case
-from gridclear.core.variables import axis_label
+from gridclear.core.variables import describe_in_words
 from gridclear.paper.gap_tables import paper_grid
 from gridclear.plotting.figures import new_figure
 
@@ -34,17 +34,23 @@ def draw_figures() -> Iterator[ReportFigure]:
     """Yield Figures 1 to 4 of the paper, recomputed."""
     prices = "0.0025:0.9975:0.005"
     plane = sweep(Grid(prices, prices, 0.5), variables=["regime", "gap_pricing"]).load()
+    # The paper's model has no units, so the labels name none.
+    over_prices = {"xlabel": describe_in_words("p1"), "ylabel": describe_in_words("p2")}
+    regimes = plot(plane, "regime")
+    regimes.axes[0].set(**over_prices)
     yield ReportFigure(
         "Where rationing beats both extremes: the prices are close and small. The paper sketches "
         "this region for any α from 1/4; here α is 0.5.",
-        plot(plane, "regime"),
+        regimes,
         plane[["regime"]],
     )
 
     cell = Grid(0.3, 0.1, 0.8, theta="0:1:0.005")
+    curve = plot(cell, "psi")
+    curve.axes[0].set_ylabel("revenue")
     yield ReportFigure(
         "Revenue over θ for a case where rationing pays. It is concave up to θ = 7/9, then linear.",
-        plot(cell, "psi"),
+        curve,
         sweep(cell, variables="psi").load(),
     )
 
@@ -54,7 +60,7 @@ def draw_figures() -> Iterator[ReportFigure]:
     figure.colorbar(bands, label=_SHARE, ticks=np.linspace(0, 1, 6))
     best = optimal_prices(0.5)
     panel.plot(best.p1_opt, best.p2_opt, "k*", markersize=12, label="optimal prices (5/7, 3/7)")
-    panel.set(xlabel=axis_label("p1"), ylabel=axis_label("p2"), title="α = 0.5, c = ∞")
+    panel.set(**over_prices, title="α = 0.5, c = ∞")
     panel.legend(loc="upper left")
     yield ReportFigure("Optimal rationing does not make up for poor prices.", figure, ratio)
 
@@ -68,7 +74,7 @@ def draw_figures() -> Iterator[ReportFigure]:
     figure, (panel,) = new_figure()
     for name, (text, dashes) in policies.items():
         panel.plot(shares.p2, shares[name], dashes, linewidth=2, label=text)
-    panel.set(xlabel=axis_label("p2"), ylabel=_SHARE, title="p₁ = 0.4, α = 0.5, c = ∞")
+    panel.set(xlabel=describe_in_words("p2"), ylabel=_SHARE, title="p₁ = 0.4, α = 0.5, c = ∞")
     panel.legend()
     yield ReportFigure("The three policies as the clearance price varies.", figure, shares)
 
@@ -118,7 +124,9 @@ def _draw_worst(worst: xr.DataArray, caption: str) -> ReportFigure:
     dim = str(worst.dims[1])
     for curve, marker in zip(_CURVES, "os^", strict=True):
         panel.plot(worst[dim], worst.sel(demand=curve), marker=marker, label=f"{curve} demand")
-    panel.set(xlabel=axis_label(dim), ylabel="largest gap of the two-extreme policy (percent)")
+    panel.set(
+        xlabel=describe_in_words(dim), ylabel="largest gap of the two-extreme policy (percent)"
+    )
     panel.set_ylim(bottom=0)
     panel.legend()
     return ReportFigure(caption, figure, worst)
@@ -131,7 +139,7 @@ def _draw_gain(gain: xr.DataArray, curve: str) -> ReportFigure:
     norm = BoundaryNorm(_GAIN_LEVELS, 256, extend="max")
     mesh = panel.pcolormesh(gain.alpha, gain.risk_aversion, shown, norm=norm, cmap="viridis")
     figure.colorbar(mesh, label="revenue gained by rationing (percent)", format="%g")
-    panel.set(xlabel=axis_label("alpha"), ylabel=axis_label("risk_aversion"))
+    panel.set(xlabel=describe_in_words("alpha"), ylabel=describe_in_words("risk_aversion"))
     panel.set_title(f"{curve} demand, c = ∞")
     caption = (
         f"With {curve} demand the paper never rations at optimal prices. Risk aversion makes it "

@@ -7,7 +7,7 @@ from pathlib import PurePath
 
 import numpy as np
 
-from gridclear.core.variables import Variable, is_regime, quantity_info
+from gridclear.core.variables import Variable, axis_label, is_regime, quantity_info
 from gridclear.model.selection import is_numeric
 from gridclear.sources.base import Labels, View
 
@@ -20,6 +20,7 @@ _SCIPY_CALLS = {
     r"lognorm\(([^=,]+), scale=(.+)\)": r"lognormal:median=\2,sigma=\1",
 }
 _MAX_LENGTH = 60
+_STATISTIC_TITLES = {"threshold": "threshold of the gap (percent)"}
 
 
 def describe_variable(view: View, name: str) -> Variable:
@@ -48,6 +49,11 @@ def typeset(text: str, width: int = 0) -> str:
     if width:
         text = "\n".join(textwrap.fill(line, width) for line in text.splitlines())
     return text.replace("$", r"\$").replace("θ̄", r"$\bar{\theta}$")
+
+
+def axis_title(dim: str) -> str:
+    """Return the label of a plot's axis for an axis of a cube, or of its statistics."""
+    return _STATISTIC_TITLES.get(dim) or axis_label(dim)
 
 
 def symbol(dim: str) -> str:

@@ -1,4 +1,4 @@
-"""The colours of a plot: a scale for the values of a map, and a colour for each line."""
+"""The colours of a plot: a scale for the values of a map, and a look for each line."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -8,20 +8,22 @@ from typing import Any
 import numpy as np
 from matplotlib import cm, colormaps, ticker
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, LogNorm, Normalize
+from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, LogNorm, Normalize, to_rgb
 from matplotlib.lines import Line2D
 
 from gridclear.core.checks import Floats
-from gridclear.core.variables import axis_label
 from gridclear.errors import InputError, unknown_name_error
-from gridclear.plotting.captions import symbol, typeset
+from gridclear.plotting.captions import axis_title, symbol, typeset
 from gridclear.plotting.facets import Facets
-from gridclear.plotting.figures import LINE_COLOURS
+from gridclear.plotting.styles import DASHES, MARKERS, Style
 
 LineStyle = dict[str, Any]  # The keyword arguments of a Matplotlib line.
 
 _NORMS = {None: Normalize, "linear": Normalize, "log": LogNorm}
 _MAX_LEGEND_ENTRIES = 16
+_MIN_CONTRAST = 2  # between a line and its background, as WCAG defines the ratio
+# It stops short of white, which means an invalid cell.
+_GREYS = ListedColormap(np.linspace([0.88] * 3, [0] * 3, 256), "print")
 
 
 def _colour_map(cmap: str | Colormap | None) -> Colormap:
@@ -47,7 +49,7 @@ class ColourScale:
         """The names of the options that the user has set."""
         return {k for k, value in vars(self).items() if value is not None and value is not False}
 
-    def fit(self, values: Floats) -> tuple[Colormap, Normalize]:
+    def fit(self, values: Floats, style: Style) -> tuple[Colormap, Normalize]:
         """Return the colour map and the norm for these values, which all panels then share."""
         if isinstance(self.norm, Normalize):
             norm = copy.deepcopy(self.norm)  # Its limits are set below, and it is the user's.
@@ -65,7 +67,8 @@ class ColourScale:
             remedy = "Give a finite vmin below vmax"
             remedy += ", and above 0 for a log scale" if is_log else ""
             raise InputError(f"The colour scale runs from {low:g} to {high:g}. {remedy}.")
-        cmap = _colour_map(self.cmap or ("RdBu_r" if is_diverging else "viridis"))
+        default = "RdBu_r" if is_diverging else "viridis"
+        cmap = _colour_map(self.cmap or (_GREYS if style.is_print else default))
 
         levels: Any = self.levels
         if isinstance(levels, int | np.integer) and levels > 1:
@@ -114,45 +117,83 @@ def _colour_bar_arrows(values: Floats, low: float, high: float) -> Any:
     return "max" if (values > high).any() else "neither"
 
 
-class Hues:
-    """The colours of lines: one for each of the `labels` of the hue axis `dim`, if there is one.
+def _luminance(colours: Floats) -> Floats:
+    """Return the relative luminance of sRGB colours."""
+    linear = np.where(colours <= 0.04045, colours / 12.92, ((colours + 0.055) / 1.055) ** 2.4)
+    return linear @ [0.2126, 0.7152, 0.0722]
 
-    The standard colours are used if there are enough, and otherwise samples of a colour map.
+
+def _made_visible(colours: Floats, panel: Axes) -> Floats:
+    """Return RGB colours shaded just enough to show on a panel: all alike, so they still differ."""
+    face = panel.get_facecolor()
+    background = _luminance(np.array(to_rgb(face if panel.patch.get_facecolor()[3] else "white")))
+    ink = float(background < 0.18)  # White has the more contrast below this, and black above it.
+    for share in np.linspace(0, 1, 51):
+        shaded = colours + share * (ink - colours)
+        ratios = (_luminance(shaded) + 0.05) / (background + 0.05)
+        if np.maximum(ratios, 1 / ratios).min() >= _MIN_CONTRAST:
+            break
+    return shaded
+
+
+class Hues:
+    """The looks of lines: one for each of the `labels` of the hue axis `dim`, if there is one.
+
+    The style's colours are used if there are enough, and otherwise samples of a colour map. Lines
+    also differ in their dashes or markers, so that they can be told apart in grey.
     """
 
-    def __init__(self, dim: str | None, labels: list[str], cmap: str | Colormap | None) -> None:
-        self.dim, self.labels = dim, labels
-        self.colours: Sequence[Any] = LINE_COLOURS
-        if cmap is not None or len(labels) > len(LINE_COLOURS):
-            self.colours = list(_colour_map(cmap)(np.linspace(0, 0.9, len(labels))))
+    def __init__(
+        self, dim: str | None, labels: list[str], cmap: str | Colormap | None, style: Style
+    ) -> None:
+        self.dim, self.labels, self._n_earlier = dim, labels, 0
+        self.colours: Sequence[Any] = style.line_colours
+        self._has_bar = len(labels) > _MAX_LEGEND_ENTRIES
+        self._is_sampled = cmap is not None or len(labels) > len(self.colours)
+        if self._is_sampled:
+            cmap = _colour_map(cmap or ("gray" if style.is_print else None))
+            self.colours = list(cmap(np.linspace(0, 0.9, len(labels)))[:, :3])
 
-    def skip_colours_used_in(self, panel: Axes) -> None:
-        """Start from the standard colour that follows those of the lines already in a panel."""
-        if self.colours is LINE_COLOURS:
-            n_used = sum(not str(line.get_label()).startswith("_") for line in panel.lines)
-            self.colours = np.roll(LINE_COLOURS, -n_used).tolist()
+    def adapt_to(self, panel: Axes) -> None:
+        """Suit the looks to a panel's background, and skip those that its lines already have."""
+        self._n_earlier = sum(not str(line.get_label()).startswith("_") for line in panel.lines)
+        if self._is_sampled:
+            self.colours = list(map(tuple, _made_visible(np.array(self.colours), panel)))
+        else:
+            self.colours = np.roll(self.colours, -self._n_earlier).tolist()
+
+    def look(self, index: int, *, dashed: bool, marked: bool) -> LineStyle:
+        """Return a line's colour, with its own dashes and its own marker if those are asked for."""
+        look, place = {"color": self.colours[index % len(self.colours)]}, index + self._n_earlier
+        if dashed and not self._has_bar:
+            look["linestyle"] = DASHES[place % len(DASHES)]
+        if marked:
+            look["marker"] = "." if self._has_bar else MARKERS[place % len(MARKERS)]
+        return look
 
     def line_label(self, index: int, name: str, caption: str) -> str:
         """Return a line's full label, which tells it from the lines of other plots in its panel."""
         hue = f"{symbol(self.dim)} = {self.labels[index]}" if self.dim else ""
         return typeset("; ".join(filter(None, [name, hue, caption])), 60)
 
-    def add_legend(self, facets: Facets, styles: Mapping[str, LineStyle]) -> None:
-        """Add one legend for the colours and the named `styles`. Many hues get a colour bar."""
+    def add_legend(
+        self, facets: Facets, looks: Sequence[LineStyle], styles: Mapping[str, LineStyle]
+    ) -> None:
+        """Add one legend for the hues' `looks` and the named `styles`. Many get a colour bar."""
         entries, title = {}, ""
         if facets.is_overlay:  # The earlier lines need entries too, so use every line's own label.
-            facets.panels[0].legend(fontsize="small")
+            facets.panels[0].legend(fontsize="small", handlelength=3)
             return
-        if self.dim and len(self.labels) > _MAX_LEGEND_ENTRIES:
+        if self.dim and self._has_bar:
             norm = Normalize(-0.5, len(self.labels) - 0.5)
             scale = cm.ScalarMappable(norm, ListedColormap(list(self.colours)))
             ticks = np.linspace(0, len(self.labels) - 1, 8).round().astype(int).tolist()
-            bar = facets.add_colour_bar(scale, axis_label(self.dim))
+            bar = facets.add_colour_bar(scale, axis_title(self.dim))
             bar.set_ticks(ticks, labels=[typeset(self.labels[i]) for i in ticks])
         elif self.dim:
             title, prefix = ("", f"{symbol(self.dim)} = ") if styles else (symbol(self.dim), "")
-            pairs = zip(self.labels, self.colours, strict=False)
-            entries = {prefix + text: Line2D([], [], color=colour) for text, colour in pairs}
+            pairs = zip(self.labels, looks, strict=True)
+            entries = {prefix + text: Line2D([], [], **look) for text, look in pairs}
         entries |= {text: Line2D([], [], **style) for text, style in styles.items()}
         if entries:
             facets.add_legend(entries, title)

@@ -1,11 +1,11 @@
 """Drawing a view of a cube as maps, as lines, or as single cells' revenue curves over θ."""
 
-import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
@@ -14,8 +14,8 @@ from matplotlib.patches import Patch
 from gridclear import limits
 from gridclear.core.checks import Floats
 from gridclear.core.variables import (
+    MONEY,
     STATISTIC_DIMS,
-    VARIABLES,
     Variable,
     axis_label,
     choose_axes,
@@ -26,14 +26,9 @@ from gridclear.model.selection import is_numeric
 from gridclear.plotting import captions, slices
 from gridclear.plotting.colours import ColourScale, Hues, LineStyle
 from gridclear.plotting.facets import Facets
-from gridclear.plotting.figures import (
-    LINE_COLOURS,
-    REGIME_COLOURS,
-    REGIME_NAMES,
-    Size,
-    check_panels,
-)
+from gridclear.plotting.figures import REGIME_NAMES, Size, check_panels
 from gridclear.plotting.scales import MAX_TEXT_TICKS, AxisScale
+from gridclear.plotting.styles import DASHES, Style
 from gridclear.sources.base import View
 
 _CURVES = {"psi", "pi"}
@@ -44,6 +39,8 @@ _ROLES = (
     "y",
     "x",
 )  # The order of the dimensions of the arrays that are drawn.
+_MAX_MARKERS = 25  # A line with more points is marked at only a few of them.
+_REVENUE_LABEL = f"revenue ({MONEY})"
 _REGIME_CODES = range(1, len(REGIME_NAMES) + 1)
 
 
@@ -63,6 +60,7 @@ class Drawing:
     figsize: Size | None
     add_legend: bool
     add_colorbar: bool
+    style: Style
     _shown: View = field(init=False)  # The part of the view that is read.
     _facets: Facets = field(init=False)
 
@@ -77,6 +75,7 @@ class Drawing:
         if "incomplete" in self.view.source.attrs:
             lines.append("UNFINISHED CUBE")
         self._facets.set_title(lines, allow_maths=title is not None)
+        self._facets.fit_height(0.9 if "y" in self.roles or self._facets.is_faceted else 0.72)
         return self._facets.figure
 
     def _is_over_theta(self, names: list[str] | None) -> bool:
@@ -99,14 +98,20 @@ class Drawing:
         hues = self._choose_hues()
         views = self._panel_views()
         facets = self._create_facets(views)
-        hues.skip_colours_used_in(facets.panels[0])
+        hues.adapt_to(facets.panels[0])
         caption = captions.caption(self.view, shown, undrawn, shown.attrs_of([]))
+        width, size = rcParams["lines.linewidth"], rcParams["lines.markersize"]
+        star = "black" if self.style.is_print else self.style.line_colours[1]
         styles: dict[str, LineStyle] = {
             "Ψ, without a capacity limit": {"linestyle": "--", "color": "0.45"},
-            "Π, attainable": {"linewidth": 2.5, "color": "0.3" if hues.dim else hues.colours[0]},
+            "Π, attainable": {
+                "linewidth": width * 5 / 3,
+                "color": "0.3" if hues.dim else hues.colours[0],
+            },
             "θ̄": {"linestyle": ":", "color": "0.2"},
-            "optimum": {"linestyle": "", "marker": "*", "markersize": 14, "color": LINE_COLOURS[1]},
+            "optimum": {"linestyle": "", "marker": "*", "markersize": size * 7 / 3, "color": star},
         }
+        looks = [hues.look(i, dashed=False, marked=True) for i in range(len(hues.labels) or 1)]
         for panel, view in zip(facets.panels, views, strict=True):
             for i, part in enumerate(self._split(view, "hue")):
                 if not part.has_valid_cells:
@@ -114,11 +119,13 @@ class Drawing:
                 cell, label = slices.solve_cell(part), hues.line_label(i, "", caption)
                 colour = {"color": hues.colours[i]} if hues.dim else {}
                 psi, pi, limit, best = (style | colour for style in styles.values())
+                # Π may be a single point, at θ = 0. Hues need markers, as the dashes are taken.
+                marked = slice(0, None, 50) if hues.dim else [0]
                 panel.plot(cell.theta, cell.psi, **psi)
-                panel.plot(cell.theta, cell.pi, marker="o", markevery=[0], label=label, **pi)
+                panel.plot(cell.theta, cell.pi, markevery=marked, label=label, **looks[i] | pi)
                 panel.axvline(float(cell.theta_max), **limit)
                 panel.plot(cell.theta_opt, cell.revenue_opt, **best)
-        facets.label_axes(axis_label("theta"), f"revenue ({VARIABLES['pi'].units})")
+        facets.label_axes(axis_label("theta"), _REVENUE_LABEL)
         if hues.dim:
             styles["optimum"]["color"] = "0.3"
         elif not facets.is_faceted:  # There is only one cell, so the legend can give its numbers.
@@ -126,14 +133,21 @@ class Drawing:
             optimum = f"optimum: θ* = {cell.theta_opt:.4g}, revenue {cell.revenue_opt:.6g}"
             styles[optimum] = styles.pop("optimum")
         if self.add_legend:
-            hues.add_legend(facets, styles)
+            hues.add_legend(facets, looks, styles)
         return ["Revenue over θ", caption]
 
     def _draw_variables(self, names: list[str] | None) -> list[str]:
         """Draw maps if there is a y axis, and lines otherwise. Return the title's two lines."""
         view, stored = self.view, self.view.source.variables
-        names = choose_stored(names or ("regime" if "regime" in stored else [*stored][:1]), stored)
+        suited = [name for name in stored if {*self.roles.values()} <= {*view.dims(name)}]
+        default = "regime" if "regime" in stored else [*suited, *stored][:1]
+        names = choose_stored(names or default, stored)
         dims = view.dims(names[0])
+        if lacking := [dim for dim in self.roles.values() if dim in view.axes and dim not in dims]:
+            raise InputError(
+                f"{names[0]} does not vary over {lacking[0]}. Draw it over {' or '.join(dims)}, or "
+                "draw another variable."
+            )
         self._separate_statistics(dims)
         self._choose_x_and_y(dims)
         is_map, is_regime = "y" in self.roles, slices.holds_regimes(view, names[0])
@@ -168,8 +182,9 @@ class Drawing:
     def _draw_maps(self, variable: Variable, maps: Floats, is_regime: bool) -> None:
         """Draw `maps`, an array over (panel, y, x), and add the key to its colours."""
         facets = self._facets
-        regime_colours = ListedColormap(REGIME_COLOURS), Normalize(0.5, len(REGIME_NAMES) + 0.5)
-        cmap, norm = regime_colours if is_regime else self.colours.fit(maps)
+        fills = self.style.regime_colours
+        regime_scale = ListedColormap(fills), Normalize(0.5, len(fills) + 0.5)
+        cmap, norm = regime_scale if is_regime else self.colours.fit(maps, self.style)
         if isinstance(norm, LogNorm):  # A log scale would leave 0 blank, like an invalid cell.
             maps = np.where(maps == 0, np.finfo(float).tiny, maps)
         for panel, values in zip(facets.panels, maps, strict=True):
@@ -183,7 +198,7 @@ class Drawing:
         if not is_regime:
             facets.add_colour_bar(mesh, axis_label(variable))
         elif self.ax is None:
-            patches = (Patch(color=colour) for colour in REGIME_COLOURS)
+            patches = (Patch(color=colour) for colour in fills)
             facets.add_legend(dict(zip(REGIME_NAMES, patches, strict=True)), "", below=True)
         else:  # A legend would hide cells, or need room that the user's figure may not have.
             labels = [name.replace(" ", "\n") for name in REGIME_NAMES]
@@ -195,32 +210,37 @@ class Drawing:
     ) -> None:
         """Draw each variable's array over (panel, hue, x) as lines, and add their legend.
 
-        Variables differ in their dashes, and also in colour if there is no hue axis. Regimes are
-        categories, so they are drawn as squares that no line joins.
+        With a hue axis and several variables, the dashes tell the variable and the markers the hue.
+        Regimes are categories, so they are drawn as markers that no line joins.
         """
         facets, styles = self._facets, {}
-        hues.skip_colours_used_in(facets.panels[0])
+        hues.adapt_to(facets.panels[0])
         x, *_ = [self._scale(panel, "x") for panel in facets.panels]
-        order = np.argsort(x.coordinates)
-        marker = "o" if x.is_text else "." if len(order) <= 50 else None
-        looks = zip(data, itertools.cycle(["-", "--", ":", "-."]), itertools.cycle(hues.colours))
-        for (variable, array), dashes, colour in looks:
-            style: LineStyle = {"linestyle": dashes, "marker": marker}
-            if is_regime:
-                style = {"linestyle": "", "marker": "s"}
-            styles[variable.long_name] = style | {"color": "0.3" if hues.dim else colour}
+        order, n_looks = np.argsort(x.coordinates), len(hues.labels) or len(data)
+        is_crossed = bool(hues.dim) and len(data) > 1
+        marked = is_regime or is_crossed or x.is_text or len(order) <= 50 or n_looks > 4
+        size = {"markersize": rcParams["lines.markersize"] * (1 if is_regime else 0.75)}
+        looks = [hues.look(i, dashed=not is_crossed, marked=marked) | size for i in range(n_looks)]
+        if is_regime:
+            looks = [look | {"linestyle": ""} for look in looks]
+        for k, (variable, array) in enumerate(data):
+            dashes = {"linestyle": DASHES[k % len(DASHES)]} if is_crossed else {}
+            styles[variable.long_name] = dashes | {"color": "0.3"} if hues.dim else looks[k]
             for panel, lines in zip(facets.panels, array, strict=True):
-                for i, values in enumerate(lines):
+                for i, values in enumerate(lines[:, order]):
+                    style = looks[i if hues.dim else k] | dashes
                     if is_regime:  # Shift each hue a little, or equal regimes would hide it.
                         values = values + 0.5 * (i - (len(lines) - 1) / 2) / len(lines)
-                    style["color"] = hues.colours[i] if hues.dim else colour
+                    elif not x.is_text and len(values) > _MAX_MARKERS:
+                        style["markevery"] = _marked_points(values, (i + k) / n_looks)
                     label = hues.line_label(i, variable.long_name, caption)
-                    panel.plot(x.coordinates[order], values[order], label=label, **style)
+                    panel.plot(x.coordinates[order], values, label=label, **style)
                 if is_regime:
                     panel.set_yticks(_REGIME_CODES, REGIME_NAMES)
-        facets.label_axes(x.title, axis_label(variable) if len(data) == 1 else variable.units or "")
+        shared = _REVENUE_LABEL if variable.units == MONEY else variable.units or ""
+        facets.label_axes(x.title, axis_label(variable) if len(data) == 1 else shared)
         if self.add_legend:
-            hues.add_legend(facets, styles if len(styles) > 1 else {})
+            hues.add_legend(facets, looks, styles if len(styles) > 1 else {})
 
     def _separate_statistics(self, dims: tuple[str, ...]) -> None:
         """Give each policy, threshold and quantile a panel or a line, so that none is merged."""
@@ -257,7 +277,7 @@ class Drawing:
                 f"Select fewer values of {dim}, or make it y for a map."
             )
         labels = captions.short_labels(dim, slices.sorted_labels(self._shown, dim)) if dim else []
-        return Hues(dim, labels, self.colours.cmap)
+        return Hues(dim, labels, self.colours.cmap, self.style)
 
     def _panel_views(self) -> list[View]:
         """Return the part of the cube that each panel shows, row by row."""
@@ -269,7 +289,9 @@ class Drawing:
         dims = self._axes_of("row", "col")
         titles = [", ".join(captions.describe_fixed_axis(view, d) for d in dims) for view in views]
         n_columns = self.col_wrap or len(self._split(self._shown, "col"))
-        self._facets = Facets(titles, n_columns, self.ax, self.figsize, min_size)
+        if self.style.is_print and not (self.col_wrap or self.figsize or "row" in self.roles):
+            n_columns = 2 if n_columns <= 8 else 3 if n_columns <= 15 else 8
+        self._facets = Facets(titles, n_columns, self.ax, self.figsize, min_size, self.style)
         return self._facets
 
     def _room_for_ticks(self, side: str) -> float:
@@ -300,3 +322,11 @@ class Drawing:
     def _free_axes(self, dims: Iterable[str]) -> list[str]:
         """Return those of the axes that have no role, and more than one selected value."""
         return [dim for dim in self._undrawn(dims) if len(self.view.axes[dim]) > 1]
+
+
+def _marked_points(values: Floats, phase: float) -> list[int]:
+    """Return a few points, staggered by `phase`, and any that no line joins to a neighbour."""
+    is_drawn, step = np.pad(np.isfinite(values), 1), len(values) // 8
+    is_marked = is_drawn[1:-1] & ~is_drawn[:-2] & ~is_drawn[2:]
+    is_marked[np.flatnonzero(is_drawn[1:-1])[int(phase * step) % step :: step]] = True
+    return np.flatnonzero(is_marked).tolist()

@@ -3,12 +3,14 @@
 import itertools
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 from gridclear import limits
 from gridclear.core.variables import canonical_name, split_names
 from gridclear.errors import InputError, import_optional
 from gridclear.plotting.showing import shown_by_pyplot
+from gridclear.plotting.styles import choose_style, using_settings
 from gridclear.sources.base import NO_VALID_CELL
 from gridclear.store.opening import open_view
 
@@ -42,6 +44,7 @@ def plot(
     robust: bool = False,
     add_legend: bool = True,
     add_colorbar: bool = True,
+    style: str = "default",
     allow_incomplete: bool = False,
     **choices: Any,
 ) -> "Figure":
@@ -53,7 +56,7 @@ def plot(
     Parameters
     ----------
     cube : Dataset, path or Grid
-        A cube or a slice of one. For a grid, only what is drawn is solved.
+        A cube, a slice of one, or its statistics. For a grid, only what is drawn is solved.
     variable : str or list of str, optional
         By default "regime". Lines may have several, with the same units.
     x, y : str, optional
@@ -75,6 +78,8 @@ def plot(
         The colour scale of a map, as in xarray; `norm` may also be "log". `cmap` colours hues too.
     add_legend, add_colorbar : bool
         Whether to add the key.
+    style : {"default", "print"}
+        "print" is for a journal: black and grey, 3.4 inches wide, and saved at 600 dpi.
     allow_incomplete : bool
         Read an unfinished cube.
     **choices
@@ -100,11 +105,16 @@ def plot(
     from gridclear.plotting.drawing import Drawing
 
     colours = ColourScale(cmap, vmin, vmax, norm, levels, robust)
-    with open_view(cube, allow_incomplete) as whole:
+    look = choose_style(style)
+    # The user's own panel keeps the user's sizes of text.
+    settings = using_settings(look.settings) if look.settings and ax is None else nullcontext()
+    with open_view(cube, allow_incomplete) as whole, settings:
         view = whole.select(choices)
         if not view.has_valid_cells:
             raise InputError(NO_VALID_CELL)
-        drawing = Drawing(view, roles, colours, ax, col_wrap, figsize, add_legend, add_colorbar)
+        drawing = Drawing(
+            view, roles, colours, ax, col_wrap, figsize, add_legend, add_colorbar, look
+        )
         return drawing.draw(None if variable is None else split_names(variable), title)
 
 

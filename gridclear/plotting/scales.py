@@ -13,9 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import Formatter
 
 from gridclear.core.checks import Floats
-from gridclear.core.variables import axis_label
 from gridclear.model.selection import is_numeric
-from gridclear.plotting.captions import short_labels, typeset
+from gridclear.plotting.captions import axis_title, short_labels, typeset
 from gridclear.sources.base import Labels
 
 MAX_TEXT_TICKS = 60
@@ -37,7 +36,7 @@ class AxisScale:
     def __init__(self, panel: Axes, side: str, dim: str, labels: Labels) -> None:
         self._axis = panel.xaxis if side == "x" else panel.yaxis
         self._set_scale = panel.set_xscale if side == "x" else panel.set_yscale
-        self.title, self.is_text = axis_label(dim), not is_numeric(labels)
+        self.title, self.is_text = axis_title(dim), not is_numeric(labels)
         new = list(map(str, labels)) if self.is_text else labels.tolist()
         earlier = _labels_shown.get(self._axis.get_major_formatter(), [])
         earlier = [label for label in earlier if isinstance(label, str) == self.is_text]
@@ -104,7 +103,8 @@ class AxisScale:
         """Set the ticks, and slant their labels if they would overlap along a horizontal axis."""
         is_horizontal = self._axis is self._axis.axes.xaxis
         slant: dict = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-        style = slant if is_horizontal and len(texts) * max(map(len, texts)) > 36 else {}
+        room = min(36, 14 * self._axis.axes.bbox.width / self._axis.axes.figure.dpi)  # characters
+        style = slant if is_horizontal and len(texts) * max(map(len, texts)) > room else {}
         self._axis.set_ticks(coordinates, [typeset(text, 30) for text in texts], **style)
 
 

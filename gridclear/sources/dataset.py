@@ -12,7 +12,14 @@ import numpy as np
 import xarray as xr
 
 from gridclear.core.checks import as_floats
-from gridclear.core.variables import AXES, NUMERIC_AXES, STORE_ATTRIBUTES, VARIABLES, dims_of
+from gridclear.core.variables import (
+    AXES,
+    NUMERIC_AXES,
+    STATISTIC_DIMS,
+    STORE_ATTRIBUTES,
+    VARIABLES,
+    dims_of,
+)
 from gridclear.demand.collection import DEMAND_ATTRIBUTES, recorded_demand, restrict_curves
 from gridclear.errors import InputError, warn
 from gridclear.model.selection import as_indexer
@@ -38,7 +45,8 @@ class DatasetSource(Source):
     def from_dataset(cls, dataset: xr.Dataset, **subclass_fields: Any) -> Self:
         """Return the source for a Dataset, reading nothing. Raise InputError if it is no cube."""
         ours = [name for name in VARIABLES if name in dataset.data_vars]
-        if not ours and not (dataset.data_vars and any(dim in dataset.coords for dim in AXES)):
+        has_our_axes = any(dim in dataset.coords for dim in (*AXES, *STATISTIC_DIMS))
+        if not ours and not (dataset.data_vars and has_our_axes):
             raise InputError(
                 "The Dataset holds none of gridclear's variables, such as gap_naive. Pass a cube."
             )

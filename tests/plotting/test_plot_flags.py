@@ -91,7 +91,9 @@ def test_cmap_colours_a_map(draw, revenue):
 def test_cmap_colours_hues(draw):
     (panel,) = draw("--hue", "alpha", "--x", "capacity", "--cmap", "magma").axes
     colours = [line.get_color() for line in panel.lines]
-    np.testing.assert_array_equal(colours, colormaps["magma"]([0, 0.45, 0.9]))
+    shades = colours / colormaps["magma"]([0, 0.45, 0.9])[:, :3]  # The lightest would be faint.
+    np.testing.assert_allclose(shades, shades[0, 0])
+    assert 0.8 < shades[0, 0] < 1
 
 
 @pytest.mark.parametrize(("norm", "middle"), [("linear", 0.505), ("log", 0.1)])

@@ -66,7 +66,7 @@ def run(args: Namespace) -> None:
     if is_drawn:
         from gridclear.plotting.advice import draw_advice
 
-        output.save_picture(draw_advice(drawn), args)
+        output.save_picture(draw_advice(drawn, style=args.style), args)
     if output.wants_workbook(args):
         report = decision_sheet.as_report(
             decisions, listed, price_flags(args), read_options(args), confidence

@@ -28,5 +28,5 @@ def run(args: Namespace) -> None:
     if output.wants_picture(args):
         from gridclear.plotting.fits import draw_fits
 
-        output.save_picture(draw_fits(curves), args)
+        output.save_picture(draw_fits(curves, style=args.style), args)
     output.print_columns({name: column.to_numpy() for name, column in rows.items()}, args)

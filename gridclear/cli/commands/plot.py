@@ -7,7 +7,8 @@ from gridclear.cli import cube_flags, output
 
 SUMMARY = "draw a map or lines from a cube or a grid"
 
-_OPTIONS = "variable x y row col hue col_wrap title figsize cmap vmin vmax norm levels robust"
+_OPTIONS = "variable x y row col hue col_wrap title figsize style"
+_OPTIONS += " cmap vmin vmax norm levels robust"
 
 
 def numbers(text: str) -> int | list[float]:
@@ -19,7 +20,7 @@ def add_flags(parser: ArgumentParser) -> None:
     """Add the arguments and examples of `plot`."""
     cube_flags.add_source_flags(parser)
     add = parser.add_argument
-    add("-o", "--output", required=True, metavar="OUT", help="a .png, .svg or .pdf file")
+    add("-o", "--output", required=True, metavar="OUT", help="a .png, .svg, .pdf or .eps file")
     add("--variable", help="default: regime; psi or pi draws the revenue curve")
     add("--x", metavar="AXIS", help="the horizontal axis; alone, it draws lines")
     add("--y", metavar="AXIS", help="the vertical axis of a map")
@@ -29,6 +30,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--col-wrap", type=int, metavar="N", help="the most panels side by side")
     add("--title", metavar="TEXT", help='in place of ours; "" gives none')
     add("--figsize", type=float, nargs=2, metavar=("WIDTH", "HEIGHT"), help="in inches")
+    output.add_style_flag(parser)
     add = parser.add_argument_group("the colour scale").add_argument
     add("--cmap", metavar="NAME", help="a Matplotlib colour map")
     add("--vmin", type=float, help="its lower end")
@@ -44,7 +46,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "plot paper.zarr -o regimes.png --sel alpha=0.5 capacity=0.5",
         "plot paper.zarr -o gaps.svg --variable gap_naive --x alpha --y capacity",
         "plot paper.toml -o lines.pdf --variable gap_naive --x capacity --hue alpha",
-        "plot paper.zarr -o panels.png --col alpha --sel capacity=0.5",
+        "plot paper.zarr -o panels.pdf --col alpha --sel capacity=0.5 --style print",
         "plot paper.zarr -o curve.pdf --x theta --sel p1=0.3 p2=0.1 alpha=0.8 capacity=0.8",
     )
 

@@ -35,6 +35,7 @@ def add_flags(parser: ArgumentParser) -> None:
     output.add_output_flags(parser)
     parser.epilog = f"{AXIS_FORMS}\nFrom a grid, nothing is stored.\n\n" + output.examples(
         "stats paper.zarr --by alpha,capacity --policy naive --format csv",
+        "stats paper.zarr --by alpha --pivot capacity --show n_zero,gap_max --digits 2",
         "stats paper.zarr --sel alpha=0.2:0.5 --quantiles 0.5,0.99",
         f"stats {PAPER_GRID} --refine",
     )
@@ -47,6 +48,8 @@ def run(args: Namespace) -> None:
     from gridclear.sources.base import GridSource
 
     policy = None if args.policy is None else variables.choose_policy(args.policy)
+    if args.pivot not in (None, "policy"):
+        args.by = [*(args.by or ()), args.pivot]
     view = cube_flags.cube_or_grid(args)
     if policy:
         variables.choose_stored([f"gap_{policy}"], view.source.variables)

@@ -38,7 +38,7 @@ def write_table(batches: Iterable[text.Columns], file: TextIO, width: int | None
             continue
         if width or not columns:
             columns = [
-                _measure([name, *text.format_cells(values)], text.is_numeric(values))
+                _measure([name, *text.format_cells(values)], text.aligns_right(values))
                 for name, values in zip(names, batch.values(), strict=True)
             ]
         else:

@@ -6,7 +6,15 @@ from collections.abc import Iterable, Mapping
 from html import escape
 from typing import TextIO
 
-from gridclear.io.writing.text import Column, Columns, format_cells, is_numeric, split_batches
+from gridclear.io.writing.text import (
+    Column,
+    Columns,
+    aligns_right,
+    format_cells,
+    is_mixed,
+    is_numeric,
+    split_batches,
+)
 
 _MARKDOWN_SIGNS = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
 _LATEX = {sign: f"\\{sign}" for sign in "#$%&_{}"} | {
@@ -47,7 +55,7 @@ def write_markdown(batches: Iterable[Columns], file: TextIO) -> None:
 
     for i, batch in enumerate(split_batches(batches)):
         if i == 0:
-            rules = ("---:" if is_numeric(column) else "---" for column in batch.values())
+            rules = ("---:" if aligns_right(column) else "---" for column in batch.values())
             file.write(line(format_cells(list(batch))) + line(rules))
         file.writelines(map(line, zip(*map(format_cells, batch.values()), strict=True)))
 
@@ -60,7 +68,7 @@ def write_latex(batches: Iterable[Columns], file: TextIO) -> None:
 
     for i, batch in enumerate(split_batches(batches)):
         if i == 0:
-            alignment = "".join("r" if is_numeric(column) else "l" for column in batch.values())
+            alignment = "".join("r" if aligns_right(column) else "l" for column in batch.values())
             file.write(f"\\begin{{tabular}}{{{alignment}}}\n\\hline\n")
             file.write(line(_latex_cells(list(batch))) + "\\hline\n")
         file.writelines(map(line, zip(*map(_latex_cells, batch.values()), strict=True)))
@@ -69,6 +77,8 @@ def write_latex(batches: Iterable[Columns], file: TextIO) -> None:
 
 def _latex_cells(column: Column) -> list[str]:
     """Return a column's cells as LaTeX, with numbers in maths mode and text escaped."""
+    if is_mixed(column):
+        return [_latex_cells(cell)[0] for cell in column]
     if is_numeric(column):
         return list(map(_latex_number, format_cells(column)))
     texts = (

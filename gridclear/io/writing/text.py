@@ -2,6 +2,8 @@
 
 A *batch* is some rows of a table, as a dictionary of equally long columns. Every writer takes an
 iterable of batches, so that a large table is never in memory at once.
+
+A *mixed* column, as in a pivoted table, has cells of several types. Each is a column of one row.
 """
 
 import re
@@ -88,6 +90,8 @@ def format_cells(column: Column) -> list[str]:
 
     The metadata of a column's type may give a number of `decimals` in place of the six digits.
     """
+    if is_mixed(column):
+        return [format_cells(cell)[0] for cell in column]
     if not is_numeric(column):
         texts = as_texts(column, "-")
         return list(map(escape_controls, texts)) if _CONTROL.search("".join(texts)) else texts
@@ -113,6 +117,16 @@ def is_numeric(column: Column) -> TypeGuard[np.ndarray]:
     return isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
 
 
+def is_mixed(column: Any) -> TypeGuard[Sequence[np.ndarray]]:
+    """Return whether each cell of a column is an array with its own type."""
+    return len(column) > 0 and isinstance(column[0], np.ndarray)
+
+
+def aligns_right(column: Column) -> bool:
+    """Return whether a column holds any numbers."""
+    return any(map(is_numeric, column)) if is_mixed(column) else is_numeric(column)
+
+
 def _exact_cells(
     column: Column, quote: Callable[[list[str]], list[str]], nan: str, infinities: Sequence[str]
 ) -> Sequence[str]:
@@ -120,6 +134,8 @@ def _exact_cells(
 
     `nan` and `infinities` (positive, then negative) are the format's spellings of those values.
     """
+    if is_mixed(column):
+        return [_exact_cells(cell, quote, nan, infinities)[0] for cell in column]
     if not is_numeric(column):
         return quote(as_texts(column))
     if len(column) == 0:
