@@ -44,10 +44,13 @@ img { width: 100% }
 @media (max-width: 40em) {
   h1 { font-size: 1.5em } figure { margin-right: 0 } .checks thead { display: none }
   .checks tr { display: block; padding: 6px 0; border-bottom: 1px solid #ddd }
-  .checks td { display: inline-block; padding: 0 8px 0 0; border: 0 }
+  .checks td { display: inline-block; padding: 0; margin-right: 8px; border: 0 }
   .checks td:first-child { font-weight: bold } .checks td:nth-child(2) { display: block }
   .checks td:nth-child(3)::before { content: "printed "; color: #555 }
   .checks td:nth-child(4)::before { content: "computed "; color: #555 }
+  .gaps::before {
+    content: "Scroll sideways for more capacities →"; display: block; position: sticky; left: 0
+  }
 }
 """
 _HEAD = f"""<!doctype html><html lang="en"><meta charset="utf-8">
