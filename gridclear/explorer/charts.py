@@ -11,7 +11,8 @@ from bokeh.plotting import figure
 from gridclear.core.checks import Floats
 from gridclear.core.variables import REGIMES, Axis, Variable, axis_label, quantity_info
 from gridclear.plotting.captions import short_labels, symbol
-from gridclear.plotting.figures import LINE_COLOURS, REGIME_COLOURS, REGIME_NAMES
+from gridclear.plotting.figures import REGIME_NAMES
+from gridclear.plotting.styles import LINE_COLOURS, REGIME_COLOURS
 from gridclear.sources.base import Labels
 
 _REGIME = quantity_info("regime")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib import cm, colormaps, ticker
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, LogNorm, Normalize, to_rgb
+from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, LogNorm, Normalize, to_rgba
 from matplotlib.lines import Line2D
 
 from gridclear.core.checks import Floats
@@ -125,8 +125,8 @@ def _luminance(colours: Floats) -> Floats:
 
 def _made_visible(colours: Floats, panel: Axes) -> Floats:
     """Return RGB colours shaded just enough to show on a panel: all alike, so they still differ."""
-    face = panel.get_facecolor()
-    background = _luminance(np.array(to_rgb(face if panel.patch.get_facecolor()[3] else "white")))
+    *face, opacity = to_rgba(panel.get_facecolor())
+    background = _luminance(opacity * np.array(face) + 1 - opacity)  # over white paper
     ink = float(background < 0.18)  # White has the more contrast below this, and black above it.
     for share in np.linspace(0, 1, 51):
         shaded = colours + share * (ink - colours)

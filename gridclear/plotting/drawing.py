@@ -224,7 +224,7 @@ class Drawing:
         if is_regime:
             looks = [look | {"linestyle": ""} for look in looks]
         for k, (variable, array) in enumerate(data):
-            dashes = {"linestyle": DASHES[k % len(DASHES)]} if is_crossed else {}
+            dashes: LineStyle = {"linestyle": DASHES[k % len(DASHES)]} if is_crossed else {}
             styles[variable.long_name] = dashes | {"color": "0.3"} if hues.dim else looks[k]
             for panel, lines in zip(facets.panels, array, strict=True):
                 for i, values in enumerate(lines[:, order]):

@@ -73,7 +73,7 @@ class Facets:
 
     def _characters_per_side(self) -> list[int]:
         """Return about how many characters fit along the width and the height of a panel."""
-        width, height = self.panels[0].bbox.size / self.figure.dpi
+        width, height = (side / self.figure.dpi for side in self.panels[0].bbox.size)
         if self._is_height_free:  # The layout is yet to come, and leaves only narrow margins.
             width = (self.figure.get_figwidth() - 0.45) / self._n_columns
             height = 0.75 * width
@@ -110,8 +110,9 @@ class Facets:
         legend = entries.values(), [typeset(re.sub("^_", " _", text), 44) for text in entries]
         options: dict = {"title": typeset(title), "handlelength": 1.2 if below else 3}
         if below and self._has_key_below and len(self.panels) % self._n_columns:
-            gap: dict = {"bbox_to_anchor": (1.6, 0.4), "bbox_transform": self.panels[-1].transAxes}
-            self.figure.legend(*legend, loc="center", frameon=False, **gap, **options)
+            options |= {"loc": "center", "frameon": False}  # in the gap of the last row
+            options |= {"bbox_to_anchor": (1.6, 0.4), "bbox_transform": self.panels[-1].transAxes}
+            self.figure.legend(*legend, **options)
         elif below or self.is_faceted or self._has_key_below:
             column_width = min(max(map(len, entries)), 44) + (4 if below else 8)
             most = max(int(self._per_inch * self.figure.get_figwidth() / column_width), 1)

@@ -15,7 +15,6 @@ from gridclear.errors import InputError, import_optional
 from gridclear.io.atomic_write import atomic_write
 from gridclear.io.locations import Location, suffix
 from gridclear.plotting.styles import DEFAULT, LINE_COLOURS, Style, using_settings
-from gridclear.plotting.styles import REGIME_COLOURS as REGIME_COLOURS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,7 +82,7 @@ def fit_height(figure: "Figure", panels: Sequence["Axes"], aspect: float) -> Non
     most = max(_PAGE_HEIGHT, figure.get_figheight() * (figure.get_figwidth() > _COLUMN_WIDTH))
     for _ in range(2):  # The ticks change with the height, and the margins with the ticks.
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-        width, height = panels[0].bbox.size / figure.dpi
+        width, height = panels[0].bbox.size
         rows = {round(panel.bbox.y0): panel.bbox.height / figure.dpi for panel in panels}
         wanted = figure.get_figheight() + sum(rows.values()) * (aspect * width / height - 1)
         figure.set_figheight(round(min(wanted, most), 2))
