@@ -1,6 +1,7 @@
 """Finding the advice for each stock of an offer, and the numbers that describe it."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from numbers import Real
@@ -42,15 +43,19 @@ def make_offer(markdown: Floats | None = None, **arguments: Any) -> Offer:
 
     Each p1 is then offered only with its own markdowns. An offer that is too large is refused.
     """
-    prices = None
-    if markdown is not None:
-        if not markdown.any():
-            raise InputError("A markdown of 0 is no sale. Give one such as 20%.")
+    if markdown is None:
+        offer = Offer(Grid(**arguments))
+    elif not markdown.any():
+        raise InputError("A markdown of 0 is no sale. Give one such as 20%.")
+    else:
         p1, markdown = make_axis("p1", arguments["p1"]), markdown[markdown > 0]
         _check_count(len(p1) * len(markdown), limits.ADVICE_PAIRS, "pairs of prices")
         prices = np.sort(marked_down(p1[:, None], markdown))
         arguments["p2"] = prices.ravel()
-    checked_size(offer := Offer(Grid(**arguments), prices))
+        with warnings.catch_warnings():  # One p1 may be near another's p2, but they never pair.
+            warnings.filterwarnings("ignore", "p1 = .* by rounding alone")
+            offer = Offer(Grid(**arguments), prices)
+    checked_size(offer)
     return offer
 
 

@@ -16,7 +16,9 @@ def test_a_thousand_prices_with_nine_markdowns_are_9000_pairs(cli, monkeypatch):
     words = ["advise", "--p1=50:100:n=1000", "--markdown=10%:50%:n=9", "--alpha=0.5"]
     words += ["--demand=linear:a=120,b=1", "--format=csv"]
     monkeypatch.setattr(limits, "ADVICE_PAIRS", 9000)
-    (row,) = rows_of(cli(*words).out)
+    done = cli(*words)
+    assert "warning" not in done.err
+    (row,) = rows_of(done.out)
     p1 = np.repeat(np.linspace(50, 100, 1000), 9)
     best = solve(p1, p1 * np.tile(np.linspace(0.9, 0.5, 9), 1000), 0.5, demand="linear:a=120,b=1")
     assert float(row["revenue_min"]) == pytest.approx(best.revenue_opt.max().item())
