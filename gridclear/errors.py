@@ -1,6 +1,7 @@
 """The errors that users meet, and helpers for wording them."""
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Iterable
@@ -8,13 +9,25 @@ from importlib import import_module
 from types import ModuleType
 
 _MAX_LISTED = 40
+_PASSWORD = re.compile(r"(?<=://)[^\s/:@]*:[^\s/]*@")
+_QUERY = re.compile(r"""(https?://[^\s?]+\?)\S*[^\s'".,:;)]""", re.IGNORECASE)
 
 
-class InputError(ValueError):
+def hide_secrets(text: str) -> str:
+    """Return text without the password or the query of any link, since messages end up in logs."""
+    return _QUERY.sub(r"\1…", _PASSWORD.sub("…@", text))
+
+
+class _MessageForUsers(Exception):
+    def __str__(self) -> str:
+        return hide_secrets(super().__str__())
+
+
+class InputError(_MessageForUsers, ValueError):
     """An argument or a file is wrong. The message names the value and the remedy."""
 
 
-class CubeError(RuntimeError):
+class CubeError(_MessageForUsers, RuntimeError):
     """A cube is unfinished or damaged, or cannot be read or written."""
 
 
@@ -27,7 +40,7 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(1), 2
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("gridclear."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, InputWarning, stacklevel=level)
+    warnings.warn(hide_secrets(message), InputWarning, stacklevel=level)
 
 
 def unknown_name_error(kind: str, name: object, choices: Iterable[str]) -> InputError:

@@ -13,7 +13,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from gridclear.core.variables import PICTURE_FORMATS, in_column_order, split_names
-from gridclear.errors import InputError, import_optional, unknown_name_error
+from gridclear.errors import InputError, hide_secrets, import_optional, unknown_name_error
 from gridclear.io.locations import suffix
 
 if TYPE_CHECKING:
@@ -111,6 +111,7 @@ def say(message: str) -> None:
 
     It is wrapped for a terminal, which would break lines within words, but not for a log.
     """
+    message = hide_secrets(message)
     if sys.stderr.isatty():
         width = max(shutil.get_terminal_size().columns, _MIN_TERMINAL_WIDTH)
         message = "\n".join(wrap(line, width, "  ") for line in message.splitlines())

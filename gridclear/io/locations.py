@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gridclear.errors import CubeError, InputError, import_optional
+from gridclear.errors import CubeError, InputError, hide_secrets, import_optional
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -105,7 +105,7 @@ def remote_errors(url: str, action: str = "reach") -> Iterator[None]:
         raise CubeError(
             f"Cannot {action} {url}: {error}. Check the bucket, the credentials and the network, "
             "then run again."
-        ) from error
+        ) from (error if hide_secrets(url) == url else None)  # The client's error quotes the link.
 
 
 def rename_over(source: Location, target: Location) -> None:

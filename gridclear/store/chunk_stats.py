@@ -56,10 +56,9 @@ class ChunkStats:
             self._entry(number, name)[:] = entry
         self._unsaved.add(self._page_of(number))
 
-    def has_changed(self, number: int, name: str, entry: ChunkEntry) -> bool:
-        """Return whether a chunk has another checksum than when it was recorded."""
-        recorded = self._entry(number, name)[_CHECKSUM]
-        return bool(not np.isnan(recorded) and recorded != entry[_CHECKSUM])
+    def checksum(self, number: int, name: str) -> float:
+        """Return the checksum that is recorded for a chunk, or NaN if there is none."""
+        return float(self._entry(number, name)[_CHECKSUM])
 
     def check(self, number: int, name: str, entry: ChunkEntry) -> None:
         """Compare the record with the entry of an intact chunk, note any error, and correct it."""
@@ -83,7 +82,7 @@ class ChunkStats:
 
     def ranges(self, name: str, places: NDArray[np.intp]) -> tuple[Floats, Floats]:
         """Return the minimum and maximum of a variable's chunks, by number, or NaN if unknown."""
-        group = next(g for g in self._layout.groups.values() if name in g.variables)
+        group = self._layout.group_of(name)
         pages, within = np.divmod(group.first_number + places, self._shape[0])
         found = np.empty((*places.shape, len(_FIELDS)))
         for page in np.unique(pages).tolist():

@@ -2,8 +2,12 @@
 
 These are standard Zarr codecs, so any Zarr reader can decode them. Calling them directly avoids
 Zarr's cost for each call, and its copies.
+
+A chunk's *stamp* names the sweep and the place that it was written for. It follows the compressed
+data inside the Blosc frame, where decoders do not look.
 """
 
+import hashlib
 import math
 import struct
 import threading
@@ -25,6 +29,12 @@ _HEADER_BYTES = 16
 # This starts a Blosc frame: the versions of Blosc's and LZ4's formats; the flags for LZ4 with no
 # shuffle and no split of a block; the size of an item; and five sizes.
 _FRAME, _FRAME_FORMAT = struct.Struct("<4B5I"), (2, 1, 0x30, 1)
+_IS_UNCOMPRESSED = 0x02  # With this flag, Blosc allows nothing after the data.
+_STAMP_PREFIX = b"\xffgridclear"  # No text holds the first byte, so no label looks like a stamp.
+_DIGEST_BYTES = 8
+_STAMP_BYTES = len(_STAMP_PREFIX) + _DIGEST_BYTES
+
+MISPLACED = "was written for another place or another sweep"
 
 
 class _Scratch(threading.local):
@@ -34,7 +44,7 @@ class _Scratch(threading.local):
 
     def output(self, n_floats: int) -> Output:
         if n_floats > self._n_floats:
-            self._n_floats, self._output = n_floats, new_output(n_floats)
+            self._n_floats, self._output = n_floats, new_output(n_floats + _STAMP_BYTES)
         return self._output
 
 
@@ -62,8 +72,25 @@ def zarr_codecs(dtype: str, chunk_in_shard: tuple[int, ...] | None = None) -> li
     return [{"name": "sharding_indexed", "configuration": sharding}]
 
 
-def encode(chunk: NDArray[Any]) -> bytes:
-    """Return the compressed bytes of a chunk, followed by their checksum.
+def make_stamp(fingerprint: str, key: str) -> bytes:
+    """Return the stamp of a sweep's chunk. Its key is the one that it would have without shards."""
+    digest = hashlib.blake2b(f"{fingerprint}/{key}".encode(), digest_size=_DIGEST_BYTES)
+    return _STAMP_PREFIX + digest.digest()
+
+
+def stamp_of(stored: bytes) -> bytes | None:
+    """Return the stamp of an encoded chunk, if it has one."""
+    ending = stored[-_STAMP_BYTES - CHECKSUM_BYTES : -CHECKSUM_BYTES]
+    return ending if ending.startswith(_STAMP_PREFIX) else None
+
+
+def is_own_frame(stored: bytes) -> bool:
+    """Return whether a chunk starts as `encode_floats` starts one, which Blosc never does."""
+    return stored.startswith(bytes(_FRAME_FORMAT))
+
+
+def encode(chunk: NDArray[Any], stamp: bytes = b"") -> bytes:
+    """Return the compressed bytes of a chunk and any stamp, followed by their checksum.
 
     There is no shuffle, because it would break up the long runs of equal values in a cube.
     """
@@ -71,13 +98,16 @@ def encode(chunk: NDArray[Any]) -> bytes:
         chunk = np.frombuffer(VLenUTF8().encode(chunk.copy()), np.uint8)
     chunk = np.ascontiguousarray(chunk, chunk.dtype.newbyteorder("<"))
     # Given floats, Blosc would cut each block into eight parts, so it is given bytes.
-    packed = blosc.compress(
-        chunk.reshape(-1).view(np.uint8), b"lz4", _LEVEL, blosc.NOSHUFFLE, _BLOSC_BLOCK
-    )
-    return with_checksum(packed)
+    octets = chunk.reshape(-1).view(np.uint8)
+    frame = blosc.compress(octets, b"lz4", _LEVEL, blosc.NOSHUFFLE, _BLOSC_BLOCK)
+    if stamp and frame[2] & _IS_UNCOMPRESSED:  # A block that keeps its size is uncompressed too.
+        frame = _one_block_header(len(octets), len(octets), stamp) + octets.tobytes()
+    elif stamp:  # The header ends in the size of the frame.
+        frame = frame[:12] + (len(frame) + len(stamp)).to_bytes(4, "little") + frame[_HEADER_BYTES:]
+    return with_checksum(frame + stamp)
 
 
-def encode_floats(chunk: NDArray[np.float64]) -> tuple[Encoded, float, float]:
+def encode_floats(chunk: NDArray[np.float64], stamp: bytes = b"") -> tuple[Encoded, float, float]:
     """Return what `encode` does, but faster, with the least and the largest value or else NaN.
 
     The bytes are in this thread's buffer, which its next call overwrites. Copying them would hold
@@ -88,25 +118,34 @@ def encode_floats(chunk: NDArray[np.float64]) -> tuple[Encoded, float, float]:
     end, low, high = compress_floats(floats, floats.view(np.uint64), out, _FRAME.size)
     ends = (low, high) if low <= high else (math.nan, math.nan)
     if end >= floats.nbytes:  # Blosc stores such a chunk as it is.
-        return encode(chunk), *ends
-    # The frame has one block. These are the sizes of the chunk, the block and the frame, and then
-    # where the block starts and its size once compressed.
-    sizes = floats.nbytes, floats.nbytes, end, _FRAME.size - 4, end - _FRAME.size
-    encoded = out.octets.data[: end + CHECKSUM_BYTES]
-    _FRAME.pack_into(encoded, 0, *_FRAME_FORMAT, *sizes)
-    encoded[end:] = checksum(out.octets[:end])
+        return encode(chunk, stamp), *ends
+    size = end + len(stamp)
+    encoded = out.octets.data[: size + CHECKSUM_BYTES]
+    encoded[: _FRAME.size] = _one_block_header(floats.nbytes, end - _FRAME.size, stamp)
+    encoded[end:size] = stamp
+    encoded[size:] = checksum(out.octets[:size])
     return encoded, *ends
 
 
-def find_damage(stored: bytes | None) -> str | None:
-    """Return what is wrong with an encoded chunk, such as "is missing", or None if it is intact."""
+def _one_block_header(n_bytes: int, n_compressed: int, stamp: bytes) -> bytes:
+    """Return the start of a Blosc frame that has one block and then a stamp."""
+    # These are the sizes of the chunk, the block and the frame, and then where the block starts.
+    sizes = n_bytes, n_bytes, _FRAME.size + n_compressed + len(stamp), _FRAME.size - 4
+    return _FRAME.pack(*_FRAME_FORMAT, *sizes, n_compressed)
+
+
+def find_damage(stored: bytes | None, stamp: bytes | None = None) -> str | None:
+    """Return what is wrong with an encoded chunk, such as "is missing", or None if it is intact.
+
+    With `stamp`, a chunk that has another stamp is wrong too.
+    """
     if stored is None:
         return "is missing"
     if len(stored) < _HEADER_BYTES + CHECKSUM_BYTES:
         return "is cut short"
     if checksum(np.frombuffer(stored, np.uint8)[:-CHECKSUM_BYTES]) != stored[-CHECKSUM_BYTES:]:
         return "fails its checksum"
-    return None
+    return MISPLACED if stamp and stamp_of(stored) not in (None, stamp) else None
 
 
 def decode(stored: bytes | None, shape: tuple[int, ...], dtype: str) -> NDArray[Any]:

@@ -23,7 +23,6 @@ from gridclear.sources.dataset import DatasetSource
 from gridclear.store.detect import ROOT
 from gridclear.store.edits import Snapshot
 from gridclear.store.files import Files, LocalFiles, RemoteFiles
-from gridclear.store.header import repair_command
 
 _MAKE_AGAIN = "Make it again from its cube."
 _REPLACED = "{} was replaced after it was opened, or its link has expired. Open it again."
@@ -95,16 +94,18 @@ def open_netcdf(files: Files) -> DatasetSource:
     return _as_source(dataset, snapshot, _MAKE_AGAIN)
 
 
-def open_zarr(files: Files, attrs: Mapping[str, object]) -> DatasetSource:
+def open_zarr(files: Files, attrs: Mapping[str, object], remedy: str | None) -> DatasetSource:
     """Open a Zarr group that another program wrote or added to.
 
     For an amended cube, `attrs` restores the attributes that xarray may have dropped from it.
+    `remedy` tells the user what to do about damage, if it is not a copy.
     """
+    remedy = remedy or _MAKE_AGAIN
     folder = files.root if isinstance(files, LocalFiles) else None
     store = (
         LocalStore(files.root, read_only=True) if isinstance(files, LocalFiles) else _Remote(files)
     )
-    with _reporting_damage(files), warnings.catch_warnings():
+    with _reporting_damage(files, remedy), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated|Object at")
         dataset = xr.open_zarr(store, chunks=None)
     if not dataset.variables and not files.can_list:
@@ -117,7 +118,6 @@ def open_zarr(files: Files, attrs: Mapping[str, object]) -> DatasetSource:
     contents = {key: content for key in keys if (content := files.get(key))}
     path = folder / next(iter(contents), ROOT) if folder else None
     snapshot = Snapshot(files, _REPLACED.format(files.name), contents, path=path)
-    remedy = f"Run: {repair_command(files)}" if attrs else _MAKE_AGAIN
     return _as_source(dataset.assign_attrs(attrs), snapshot, remedy)
 
 

@@ -5,6 +5,7 @@ sources/validation.py.
 
 - `is_amended`: arrays or attributes were written. The cube is then read through xarray.
 - `is_relabelled`: an axis has other labels. The cube can no longer be verified or resumed.
+- `half_appended`: an append stopped part of the way. The cube must be repaired to be read.
 - `added_arrays`: the user keeps arrays in it. No sweep may then replace it.
 - `has_other_fingerprint`: another sweep wrote into it. Every block is then computed again.
 - `Snapshot`: it changed after it was opened. Reading it is then an error.
@@ -106,6 +107,27 @@ def is_relabelled(files: Files, axes: Mapping[str, Labels]) -> bool:
         not np.array_equal(read_labels(files, chunk_key(name, (0,)), labels), labels)
         for name, labels in axes.items()
     )
+
+
+def half_appended(nodes: dict[str, Document], before: dict[str, Document]) -> dict[str, Document]:
+    """Return the metadata of the arrays that a failed append lengthened, with their old shapes.
+
+    xarray appends to one array after another, so the others keep the length that they had before.
+    """
+
+    def lengths(node: Document) -> dict[str, int]:
+        return dict(zip(node.get("dimension_names") or (), node.get("shape") or (), strict=False))
+
+    arrays = {path: lengths(node) for path, node in nodes.items() if "/" not in path}
+    in_use = {size for sizes in arrays.values() for size in sizes.items()}
+    old = {
+        dim: n for dim in AXES for n in before.get(dim, {}).get("shape", ()) if (dim, n) in in_use
+    }
+    return {
+        path: nodes[path] | {"shape": [min(n, old.get(dim, n)) for dim, n in sizes.items()]}
+        for path, sizes in arrays.items()
+        if any(n > old.get(dim, n) for dim, n in sizes.items())
+    }
 
 
 def read_labels(files: Files, key: str, default: Labels) -> Labels:

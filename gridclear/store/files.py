@@ -1,6 +1,6 @@
-"""Access to the files of a cube, in a local folder or at a URL.
+"""Access to the files of a cube, in a local folder, at a URL or in a zip archive.
 
-The two classes read and write through the same methods. A *key* is the path of a file within the
+The classes read and write through the same methods. A *key* is the path of a file within the
 cube. A write lands whole or not at all, and a failure is a CubeError that names the remedy.
 """
 
@@ -12,13 +12,15 @@ import sys
 import tempfile
 import threading
 import time
+import weakref
+import zipfile
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from io import FileIO
+from io import BytesIO, FileIO
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import IO, TYPE_CHECKING, NamedTuple, NoReturn
 
 from gridclear.errors import CubeError, InputError
 from gridclear.io.locations import (
@@ -29,10 +31,11 @@ from gridclear.io.locations import (
     make_folder,
     remote_errors,
     rename_over,
+    suffix,
 )
 
 if TYPE_CHECKING:
-    from fsspec import FSMap
+    from fsspec import AbstractFileSystem, FSMap
 
 PRIVATE = "_gridclear"  # This folder of a cube holds gridclear's own records.
 LOCK = f"{PRIVATE}/lock"
@@ -52,8 +55,14 @@ class NewFile(NamedTuple):
 
 def files_at(location: Location) -> "Files":
     """Return the files of the cube at a path or a URL."""
-    path = local_path(location)
-    return RemoteFiles(str(location)) if path is None else LocalFiles(str(location), path)
+    name, path = str(location), local_path(location)
+    if path is not None:
+        is_zipped = path.is_file() and zipfile.is_zipfile(path)
+        return ZippedFiles(name, path) if is_zipped else LocalFiles(name, path)
+    if suffix(name) == ".zip":
+        with suppress(CubeError):  # A folder may have such a name too.
+            return ZippedFiles(name, None)
+    return RemoteFiles(name)
 
 
 class LocalFiles:
@@ -202,15 +211,19 @@ class RemoteFiles:
     def __init__(self, url: str) -> None:
         self.name = url.rstrip("/")
         self.can_list = not is_web(url)  # A web server's index pages are not reliable.
-        self._store, root = connect(self.name)
-        self._root, *query = root.partition("?") if is_web(url) else (root,)
-        self._query = "".join(query)  # It may hold the token of a shared link.
+        self._store, self._root, self._query = self._connect()
         self._confirmed: dict[tuple[str, bytes], float] = {}
         self._written: OrderedDict[str, float] = OrderedDict()
         self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return RemoteFiles, (self.name,)  # A worker connects with its own credentials.
+
+    def _connect(self) -> tuple["AbstractFileSystem", str, str]:
+        """Return the file system, the cube's folder in it, and the query of a shared link."""
+        store, path = connect(self.name)
+        root, *query = path.partition("?") if is_web(self.name) else (path,)
+        return store, root, "".join(query)
 
     def get(self, key: str) -> bytes | None:
         with remote_errors(self.name):
@@ -342,6 +355,46 @@ class RemoteFiles:
         connect(self.name, to_write=True)
         self.make_folder(PRIVATE)
         yield
+
+
+class ZippedFiles(RemoteFiles):
+    """A cube in a zip archive, at its top or in a folder. It can only be read."""
+
+    def __init__(self, name: str, path: Path | None) -> None:
+        self._archive = path  # There is none for an archive at a URL.
+        super().__init__(name)
+        self.can_list = True
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return ZippedFiles, (self.name, self._archive)
+
+    def _connect(self) -> tuple["AbstractFileSystem", str, str]:
+        from fsspec.implementations.zip import ZipFileSystem
+
+        with remote_errors(self.name):
+            if self._archive is not None:
+                file: IO[bytes] = self._archive.open("rb")
+            else:  # An archive is read from its end, and a web server may not send ranges.
+                outer, path = connect(self.name)
+                file = BytesIO(outer.cat_file(path)) if is_web(self.name) else outer.open(path)
+            store = ZipFileSystem(file, skip_instance_cache=True)
+        weakref.finalize(store, file.close)
+        store.ls("")  # The first use fills its directory, which is not safe under threads.
+        members = (member.rpartition("/") for member in store.zip.namelist())
+        folders = {folder for folder, _, file in members if file in ("zarr.json", ".zgroup")}
+        root = min(folders, key=len, default="")
+        if root and not all(f"{folder}/".startswith(f"{root}/") for folder in folders):
+            raise InputError(f"{self.name} holds more than one cube. Unpack it, and name one.")
+        return store, root, ""
+
+    def _get_range(self, key: str, find: object) -> bytes | None:
+        return self.get(key)  # A member can be unpacked only from its start.
+
+    def _path(self, key: str) -> str:
+        return posixpath.join(self._root, key)
+
+    def exclusive(self) -> NoReturn:
+        raise InputError(f"{self.name} is a zip archive, which can only be read. Unpack it first.")
 
 
 Files = LocalFiles | RemoteFiles

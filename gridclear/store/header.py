@@ -23,6 +23,7 @@ from gridclear.store.detect import ROOT, SPARE_ROOT, Document, listed_nodes, rea
 from gridclear.store.files import PRIVATE, Files
 from gridclear.store.layout import Layout, Shape, chunk_key
 from gridclear.store.ledger import LEDGER, Ledger, page_size
+from gridclear.store.origins import Origins
 
 FORMAT = 3  # This is the newest cube format that can be read.
 
@@ -83,7 +84,7 @@ class Header:
         try:
             root = read_document(files, ROOT)
             if edits.is_amended(files, root):
-                return cls._read_amended(files, root)
+                return cls._read_amended(files, root, use_spares)
             return cls._parse(files, root, use_spares)
         except CubeError as error:
             if not use_spares or isinstance(error, NewerFormatError | RewrittenError):
@@ -108,14 +109,15 @@ class Header:
                 )
             described = json.loads(attrs["gridclear_layout"])
             lengths = described["axes"].items()
-            axes = {dim: _read_axis(files, dim, length, use_spares) for dim, length in lengths}
+            fingerprint = attrs["gridclear_fingerprint"]
+            axes = {dim: _read_axis(files, dim, n, fingerprint, use_spares) for dim, n in lengths}
             chunks, shards = (
                 {name: tuple(shape) for name, shape in shapes.items()}
                 for shapes in (described["chunks"], described.get("shards", {}))
             )
             layout = Layout(restored_grid(axes, recorded_demand(attrs)), chunks, shards)
             labels_match = "demand" not in axes or list(axes["demand"]) == list(layout.grid.demand)
-            is_same = labels_match and layout.fingerprint == attrs["gridclear_fingerprint"]
+            is_same = labels_match and layout.fingerprint == fingerprint
             if not is_same or "complete" not in attrs:
                 spares = {d: edits.read_labels(files, spare_axis_key(d), axes[d]) for d in axes}
                 if edits.is_relabelled(files, spares):
@@ -126,16 +128,34 @@ class Header:
         return cls(layout, root)
 
     @classmethod
-    def _read_amended(cls, files: Files, root: Document) -> Self:
+    def _read_amended(cls, files: Files, root: Document, use_spares: bool) -> Self:
         """Return the header of a cube that another program has added to.
 
         xarray replaces the root's attributes when it appends, so gridclear's come from the spare.
         Raise RewrittenError if the sweep's own arrays no longer have their labels and shapes.
         """
         spare = read_document(files, SPARE_ROOT)
-        attrs = spare.get("attributes", {}) | root["attributes"] | {edits.AMENDED: 1}
-        nodes = listed_nodes(spare) | listed_nodes(root) | dict(detect.stored_nodes(files))
-        root = _with_nodes(root | {"attributes": attrs}, nodes)
+        attrs = spare.get("attributes", {}) | root["attributes"]
+        listed = listed_nodes(spare) | listed_nodes(root)
+
+        def is_copied(node: Document) -> bool:
+            """Return whether this is metadata of the root or of a listed array, and so no edit."""
+            return node in listed.values() or "gridclear_format" in node.get("attributes", {})
+
+        nodes = listed | {
+            path: node
+            for path, node in detect.stored_nodes(files)
+            if path not in listed or not is_copied(node)
+        }
+        if shortened := edits.half_appended(nodes, listed_nodes(spare)):
+            if not use_spares:
+                raise CubeError(
+                    f"An append to {files.name} stopped part of the way: only "
+                    f"{', '.join(shortened)} grew. To drop what was appended, run: "
+                    f"{repair_command(files)}"
+                )
+            nodes, attrs = nodes | shortened, spare["attributes"]
+        root = _with_nodes(root | {"attributes": attrs | {edits.AMENDED: 1}}, nodes)
         try:
             header = cls._parse(files, root, use_spares=True)
         except NewerFormatError:
@@ -146,7 +166,9 @@ class Header:
         ours = listed_nodes(_root_document(layout, {}))
         for name in (*layout.grid.axes, *layout.variables):
             node = nodes.setdefault(name, ours[name])  # The header's root holds `nodes` itself.
-            if any(node.get(key) != ours[name][key] for key in ("shape", "chunk_grid")):
+            if any(
+                node.get(key) != ours[name][key] for key in ("shape", "chunk_grid", "data_type")
+            ):
                 raise _rewritten_error(files)
         is_done = Ledger(files, layout.n_all_blocks).count() == layout.n_blocks
         return header.with_attrs(complete=int(header.is_complete or is_done))
@@ -165,6 +187,10 @@ class Header:
     def is_amended(self) -> bool:
         """Whether another program has written to the cube, so its values may not be the model's."""
         return edits.AMENDED in self.root["attributes"]
+
+    def origins(self, files: Files) -> Origins:
+        """Return what checks the origin of the cube's chunks."""
+        return Origins(files, self.layout, self.is_amended)
 
     def with_attrs(self, **attrs: int) -> Self:
         """Return the header with these attributes set."""
@@ -193,7 +219,7 @@ class Header:
         for key, document in self.documents().items():
             yield key, _as_json(document)
         for name, values in self.layout.grid.axes.items():
-            encoded = codec.encode(values)
+            encoded = codec.encode(values, self.layout.stamp(name, (0,)))
             yield chunk_key(name, (0,)), encoded
             yield spare_axis_key(name), encoded
         yield ROOT, _as_json(self.root)
@@ -206,8 +232,8 @@ class Header:
 
 def _rewritten_error(files: Files) -> RewrittenError:
     return RewrittenError(
-        f"Another program has rewritten the axes or the description of {files.name}. It is read "
-        "as it is, but cannot be verified or swept again. Sweep to a new path."
+        f"Another program has rewritten the axes or the description of {files.name}, so it cannot "
+        "be verified, repaired or swept again. Sweep to a new path."
     )
 
 
@@ -221,12 +247,14 @@ def _as_json(document: Document) -> bytes:
     return orjson.dumps(document, option=orjson.OPT_INDENT_2)
 
 
-def _read_axis(files: Files, name: str, length: int, use_spare: bool) -> Labels:
+def _read_axis(files: Files, name: str, length: int, fingerprint: str, use_spare: bool) -> Labels:
     """Return the stored labels of an axis. With `use_spare`, a copy makes up for damage."""
     key = chunk_key(name, (0,))
-    stored = files.get(key)
-    if use_spare and codec.find_damage(stored):
+    stored, stamp = files.get(key), codec.make_stamp(fingerprint, key)
+    if use_spare and codec.find_damage(stored, stamp):
         stored = files.get(spare_axis_key(name))
+    if fault := codec.find_damage(stored, stamp):
+        raise damage_error(files, key, fault)
     try:
         return codec.decode(stored, (length,), "object" if name == "demand" else "float64")
     except ValueError as fault:

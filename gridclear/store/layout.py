@@ -21,6 +21,7 @@ from gridclear.demand.collection import demand_json
 from gridclear.model.grid import Grid
 from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
 from gridclear.solvers.evaluation import cells_per_task, choose_block
+from gridclear.store.codec import make_stamp
 
 _CHUNK_CELLS = 2**18  # That is 2 MiB of float64, so a block's variables fit in the L3 cache.
 _FEWEST_SHARDED_BLOCKS = 128  # A smaller cube has few files, and older releases can read it.
@@ -114,9 +115,17 @@ class Layout:
             slot = slot * count + i % count
         return chunk_key(name, tuple(map(operator.floordiv, place, shard))), slot
 
+    def stamp(self, name: str, place: Place) -> bytes:
+        """Return the stamp that this sweep gives a chunk of a variable or an axis."""
+        return make_stamp(self.fingerprint, chunk_key(name, place))
+
+    def group_of(self, name: str) -> VariableGroup:
+        """Return the group that a variable is in."""
+        return next(group for group in self.groups.values() if name in group.variables)
+
     def blank_slots(self, name: str, file: Place) -> dict[int, Place]:
         """Return the place of each blank chunk in a variable's file, by slot."""
-        tiling = self.groups[dims_of(name, self.grid.axes)].tiling
+        tiling = self.group_of(name).tiling
         places = filter(tiling.is_blank, self._places_in(name, tiling, file))
         return {self.locate(name, place)[1]: place for place in places}
 

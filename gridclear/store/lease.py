@@ -95,6 +95,11 @@ class Lease:
         if FINGERPRINT in present:
             time.sleep(files.pause)  # By then no reader still trusts the old fingerprint.
 
+    def delete(self, keys: Iterable[str]) -> None:
+        """Delete files."""
+        self.check()
+        self._remove(keys)
+
     def remove_partials(self) -> None:
         """Delete the half-written files that a killed writer left behind."""
         for folder in ("", *self._folders((PRIVATE, *_ARRAYS))):

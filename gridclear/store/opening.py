@@ -14,8 +14,8 @@ from gridclear.model.grid import Grid
 from gridclear.sources.base import GridSource, Source, View
 from gridclear.store.detect import Contents, detect_contents, require_cube
 from gridclear.store.files import Files, LocalFiles, files_at
-from gridclear.store.header import Header, RewrittenError
-from gridclear.store.reader import ALLOW_INCOMPLETE, StoredCube, check_chunks_exist
+from gridclear.store.header import Header, RewrittenError, repair_command
+from gridclear.store.reader import ALLOW_INCOMPLETE, StoredCube, check_files
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,25 +59,25 @@ def open_source(location: Location, allow_incomplete: bool) -> Source:
     A cube that only gridclear has written is read directly. A NetCDF file, a copy, or a cube that
     another program has changed is read through xarray.
     """
-    files, attrs = files_at(location), {}
+    files, attrs, remedy = files_at(location), {}, None
     found = None if is_single_file(files) else detect_contents(files)
     if found not in (None, Contents.ZARR):
         require_cube(files, found)
         try:
             header = Header.read(files)
-        except RewrittenError:
-            pass  # It is read below, as any other Zarr group is.
+        except RewrittenError as error:
+            remedy = str(error)  # It is read below, as any other Zarr group is.
         else:
             cube = StoredCube.open(files, header, allow_incomplete=allow_incomplete)
             if not header.is_amended:
                 return cube
-            attrs = cube.attrs
+            attrs, remedy = cube.attrs, f"Run: {repair_command(files)}"
             if header.is_complete:
-                check_chunks_exist(files, header.layout, header.layout.variables)
+                check_files(files, header, header.layout.variables)
 
     from gridclear.store import copies
 
-    source = copies.open_netcdf(files) if found is None else copies.open_zarr(files, attrs)
+    source = copies.open_netcdf(files) if found is None else copies.open_zarr(files, attrs, remedy)
     if "incomplete" in source.attrs and not allow_incomplete:
         source.close()
         raise CubeError(
@@ -126,7 +126,7 @@ def as_view(cube: object, allow_incomplete: bool = False) -> View:
 
 
 def _check_is_complete(cube: xr.Dataset, allow_incomplete: bool) -> None:
-    """Raise CubeError if a Dataset's cube is unfinished or lacks a chunk, which xarray ignores."""
+    """Raise CubeError if a Dataset's cube is unfinished or damaged in a way that xarray ignores."""
     if cube.attrs.get("complete") == 0:
         # `open_cube` sets "incomplete" only if the user has already allowed an unfinished cube.
         if "incomplete" not in cube.attrs and not allow_incomplete:
@@ -135,4 +135,4 @@ def _check_is_complete(cube: xr.Dataset, allow_incomplete: bool) -> None:
         files = files_at(cube.encoding["source"])
         if not is_single_file(files) and detect_contents(files) is Contents.CUBE:
             with suppress(RewrittenError):
-                check_chunks_exist(files, Header.read(files).layout, list(map(str, cube.data_vars)))
+                check_files(files, Header.read(files), list(map(str, cube.data_vars)))

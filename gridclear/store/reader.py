@@ -19,29 +19,50 @@ from gridclear.store.chunk_stats import ChunkStats
 from gridclear.store.edits import FINGERPRINT, Snapshot
 from gridclear.store.files import Files
 from gridclear.store.header import Header, damage_error
-from gridclear.store.layout import Layout, chunk_key
+from gridclear.store.layout import FileTask, Layout, chunk_key
 from gridclear.store.ledger import Ledger
-from gridclear.store.shards import ChunkFiles
+from gridclear.store.origins import Origins
 
 ALLOW_INCOMPLETE = "or read it as it is with allow_incomplete=True (--allow-incomplete)"
 
 
-def check_chunks_exist(files: Files, layout: Layout, names: Collection[str]) -> None:
-    """Raise CubeError if a chunk of these variables is missing, which xarray would read as NaN."""
-    chunk_files = ChunkFiles(files, layout)
+def check_files(files: Files, header: Header, names: Collection[str]) -> None:
+    """Raise CubeError for a missing or misplaced file of these variables, which xarray would read.
+
+    This reads little more than the end of each file.
+    """
+    if not files.can_list:
+        return
+    layout, origins = header.layout, header.origins(files)
+    for name in layout.grid.axes:
+        key = chunk_key(name, (0,))
+        if codec.find_damage(files.get(key), layout.stamp(name, (0,))) == codec.MISPLACED:
+            raise damage_error(files, key, codec.MISPLACED)
     present = {f"{name}/{entry}" for name in names for entry in files.entries(name)}
-    for task in layout.tasks() if files.can_list else ():
+    for task in itertools.chain(layout.tasks(), origins.stray_files()):
         for name in set(task.variables).intersection(names):
             if (key := chunk_key(name, task.place)) not in present:
                 raise damage_error(files, key, "is missing")
-            if not layout.shards:
-                continue
             try:
-                index = chunk_files.index(name, key)
-                for block in task.blocks:
-                    index.span(layout.locate(name, block.place)[1])
+                _check_file(origins, name, task)
             except ValueError as fault:
                 raise damage_error(files, key, fault) from None
+
+
+def _check_file(origins: Origins, name: str, task: FileTask) -> None:
+    """Raise ValueError if a file lacks a chunk, or if gridclear wrote it for another place."""
+    layout, key = origins.layout, chunk_key(name, task.place)
+    if layout.shards:
+        index = origins.chunk_files.index(name, key)
+        for block in task.blocks:
+            index.span(layout.locate(name, block.place)[1])
+    if not task.blocks:
+        chunks, _ = origins.chunk_files.get_all(name, key)
+        for slot, place in layout.blank_slots(name, task.place).items():
+            origins.check(name, place, chunks.get(slot))
+    elif origins.may_have_changed(name, task):  # A file is misplaced whole, so one chunk shows it.
+        place = task.blocks[0].place
+        origins.check(name, place, origins.chunk_files.get(name, place))
 
 
 def describe_progress(n_done: int, n_blocks: int) -> str:
@@ -66,7 +87,7 @@ class StoredCube(Source):
     format: int
     ledger: Ledger | None  # Only an unfinished cube needs its record of finished blocks.
     snapshot: Snapshot
-    chunk_files: ChunkFiles
+    origins: Origins
 
     @classmethod
     def open(cls, files: Files, header: Header, *, allow_incomplete: bool = False) -> Self:
@@ -90,7 +111,7 @@ class StoredCube(Source):
         # This copies the grid's mapping proxy, which cannot be pickled for Dask workers.
         demand = restrict_curves(layout.grid.demand, axes)
         variables = model_variables(layout.variables, axes)
-        stored = files, layout, version, ledger, snapshot, ChunkFiles(files, layout)
+        stored = files, layout, version, ledger, snapshot, header.origins(files)
         return cls(axes, variables, attrs, demand, *stored)
 
     @property
@@ -133,7 +154,8 @@ class StoredCube(Source):
             return blank_values(name, [s.in_result.stop - s.in_result.start for s in spans])
 
         try:
-            stored = self.chunk_files.get(name, place)
+            stored = self.origins.chunk_files.get(name, place)
+            self.origins.check(name, place, stored)
             part = chunk = codec.decode(stored, self.layout.chunks[name], VARIABLES[name].dtype)
         except ValueError as fault:
             self.snapshot.check()  # A cube that was replaced must not be reported as damaged.

@@ -17,7 +17,7 @@ from gridclear.sources.base import GridSource, Source, View
 from gridclear.store.detect import Contents, detect_contents
 from gridclear.store.edits import added_arrays, has_other_fingerprint
 from gridclear.store.estimate import check_room
-from gridclear.store.files import Files, files_at
+from gridclear.store.files import Files, ZippedFiles, files_at
 from gridclear.store.header import Header, RewrittenError
 from gridclear.store.layout import Layout
 from gridclear.store.lease import acquire_lease
@@ -27,6 +27,8 @@ from gridclear.store.writer import complete_cube
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_FILE_SUFFIXES = (".nc", ".csv", ".parquet", ".xlsx", ".zip", ".tar", ".gz", ".tgz", ".7z")
 
 
 class SweepReport(NamedTuple):
@@ -133,12 +135,13 @@ def header_to_keep(
     Raise an error if the location holds something that the sweep may not replace. `shards` is what
     the user asked for; with None, a cube is continued whether or not it has them.
     """
-    if files.name.lower().endswith((".nc", ".csv", ".parquet", ".xlsx")):
+    found = detect_contents(files)
+    is_begun = found in (Contents.CUBE, Contents.EMPTY_CUBE) and not isinstance(files, ZippedFiles)
+    if files.name.lower().endswith(_FILE_SUFFIXES) and not is_begun:
         raise InputError(
             f"A sweep writes a Zarr folder, which {files.name} does not sound like. Choose another "
-            "name, such as cube.zarr, and then export the cube."
+            "name, such as cube.zarr, and then export or zip the cube."
         )
-    found = detect_contents(files)
     if found in (Contents.OTHER, Contents.ZARR):
         raise InputError(
             f"{files.name} exists and is not a gridclear cube, so it is never replaced. Choose "

@@ -1,9 +1,11 @@
 """Checking every file of a cube, and computing again the chunks that are damaged or missing."""
 
-import re
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
+
+import numpy as np
 
 from gridclear.core.variables import VARIABLES
 from gridclear.kernels.runtime.choice import Job
@@ -13,18 +15,25 @@ from gridclear.parallel.tiling import Block
 from gridclear.sources.validation import find_mismatch, has_holes
 from gridclear.store import codec, edits
 from gridclear.store.chunk_stats import ChunkEntry, ChunkStats, stats_of_chunk
-from gridclear.store.detect import ROOT, SPARE_ROOT, detect_contents, read_document, require_cube
+from gridclear.store.detect import (
+    ROOT,
+    SPARE_ROOT,
+    Contents,
+    detect_contents,
+    read_document,
+    require_cube,
+)
 from gridclear.store.files import Files
-from gridclear.store.header import Header, spare_axis_key
-from gridclear.store.layout import FileTask, Layout, chunk_key
+from gridclear.store.header import Header, RewrittenError, spare_axis_key
+from gridclear.store.layout import FileTask, Place, chunk_key
 from gridclear.store.lease import Lease, acquire_lease
 from gridclear.store.ledger import Ledger
-from gridclear.store.shards import ChunkFiles
+from gridclear.store.opening import is_single_file
+from gridclear.store.origins import Origins
 from gridclear.store.writer import bundle_size, complete_cube
 
 _CELLS_CHECKED = 64  # This many cells of each chunk are compared with the model.
 _WRITTEN_OVER = "does not hold the model's values (a repair keeps yours)"
-_FIRST_TWO_PLACES = re.compile(r"c\.(\d+)\.(\d+)(?:\.\d+)+")
 
 
 class Findings(NamedTuple):
@@ -34,12 +43,13 @@ class Findings(NamedTuple):
     to_redo: list[FileTask]  # Each has just the variables whose files are damaged.
     n_unfinished: int
     added: list[str]  # The arrays that another program added.
+    edited: list[str]  # The variables that hold values which are not the model's.
     is_edited: bool  # Another program wrote to the cube, so recomputing may undo its edits.
     stats: ChunkStats  # The statistics of the chunks, corrected but not yet saved.
 
 
 class _ChunkCheck(NamedTuple):
-    """The outcome of checking one chunk. An intact chunk of an amended cube has neither field."""
+    """The outcome of checking one chunk."""
 
     fault: str | None = None
     entry: ChunkEntry | None = None  # The statistics of a chunk that holds the model's values.
@@ -78,9 +88,37 @@ def repair_leased(lease: Lease, header: Header, workers: int | None, progress: b
         header = header.with_attrs(complete=0)
     elif found.is_edited:  # The values are the user's own from now on.
         header = header.with_attrs(**{edits.AMENDED: 1})
-    header, to_redo = header.regenerated(lease.files), [] if restart else found.to_redo
+    lease.delete(chunk_key(t.variables[0], t.place) for t in found.to_redo if not t.blocks)
+    to_redo = [task for task in found.to_redo if task.blocks and not restart]
+    header = header.regenerated(lease.files)
     complete_cube(lease, header, workers, progress, restart, to_redo, found.stats)
     return found
+
+
+def find_changes(files: Files) -> tuple[list[str], dict[str, str]]:
+    """Return the variables that another program has edited, and any faults met on the way.
+
+    This is far quicker than `verify`, as it reads only the files that have changed.
+    """
+    if is_single_file(files) or detect_contents(files) is not Contents.CUBE:
+        return [], {}
+    try:
+        header = Header.read(files)
+    except RewrittenError:
+        return [], {}
+    origins, ledger = header.origins(files), Ledger(files, header.layout.n_all_blocks)
+    edited: list[str] = []
+    faults: dict[str, str] = {}
+    for task in _written_files(header, ledger, origins):
+        for name in task.variables:
+            if name not in edited and not faults and origins.may_have_changed(name, task):
+                of_blocks, found = _check_files(origins, task._replace(variables=(name,)))[name]
+                for fault in found.union(check.fault for check in of_blocks):
+                    if fault == _WRITTEN_OVER:
+                        edited.append(name)
+                    elif fault:
+                        faults[chunk_key(name, task.place)] = fault
+    return sorted(edited), faults
 
 
 def _read_header(files: Files) -> Header:
@@ -89,39 +127,52 @@ def _read_header(files: Files) -> Header:
     return Header.read(files, use_spares=True)
 
 
-def _check_files(
-    files: Files, layout: Layout, n_cells: int | None, task: FileTask
-) -> dict[str, _FileCheck]:
-    """Check each variable's chunk of each block, comparing `n_cells` of it with the model.
+def _written_files(header: Header, ledger: Ledger, origins: Origins) -> Iterator[FileTask]:
+    """Yield the files that the sweep has finished, and then any where it writes none."""
+    tasks = header.layout.tasks()
+    finished = tasks if header.is_complete else filter(ledger.has_finished, tasks)
+    return chain(finished, origins.stray_files())
 
-    With None the values may be the user's own, so only the checksums are tested.
-    """
+
+def _check_files(origins: Origins, task: FileTask) -> dict[str, _FileCheck]:
+    """Check each variable's chunk of each block, and compare it with the model."""
+    layout = origins.layout
 
     def check_chunk(name: str, block: Block, stored: bytes | None) -> _ChunkCheck:
-        if n_cells is None or stored is None:
-            return _ChunkCheck(codec.find_damage(stored) if stored is not None else "lacks a chunk")
+        if stored is None:
+            return _ChunkCheck("lacks a chunk")
         try:
+            origins.check(name, block.place, stored)
             chunk = codec.decode(stored, layout.chunks[name], VARIABLES[name].dtype)
         except ValueError as fault:
             return _ChunkCheck(str(fault))
         grid, values = layout.grid, chunk[tuple(map(slice, block.shape))]
         axes = {dim: grid.axes[dim][part] for dim, part in block.slices.items()}
+        # A sample can miss a small edit, so a chunk that has changed is checked in full.
+        n_cells = block.n_cells if origins.is_changed(name, block.place, stored) else _CELLS_CHECKED
         if has_holes(name, axes, values) or find_mismatch(grid.demand, name, axes, values, n_cells):
             return _ChunkCheck(_WRITTEN_OVER)
         return _ChunkCheck(entry=stats_of_chunk(name, values, stored))
 
+    def fault_of_blank(name: str, place: Place, stored: bytes) -> str:
+        try:
+            origins.check(name, place, stored)
+        except ValueError as fault:
+            return str(fault)
+        return codec.find_damage(stored) or _WRITTEN_OVER
+
     def check_file(name: str) -> _FileCheck:
         try:
-            chunks, fault = ChunkFiles(files, layout).get_all(name, chunk_key(name, task.place))
+            chunks, fault = origins.chunk_files.get_all(name, chunk_key(name, task.place))
         except ValueError as error:
             return _FileCheck([], {str(error)})
         checks = []
         for block in task.blocks:
             scheduling.stop_if_cancelled()
             checks.append(job(name, block, chunks.get(layout.locate(name, block.place)[1])))
-        if n_cells is not None and chunks.keys() & layout.blank_slots(name, task.place).keys():
-            return _FileCheck(checks, {fault, _WRITTEN_OVER})
-        return _FileCheck(checks, {fault})
+        blank = layout.blank_slots(name, task.place)
+        strays = {fault_of_blank(name, blank[s], chunks[s]) for s in chunks.keys() & blank.keys()}
+        return _FileCheck(checks, {fault, *strays})
 
     job = Job(check_chunk, len(task.variables) * len(task.blocks))
     return {name: check_file(name) for name in task.variables}
@@ -132,74 +183,62 @@ def _check_cube(files: Files, header: Header, workers: int | None, progress: boo
     layout, ledger = header.layout, Ledger(files, header.layout.n_all_blocks)
     faults = dict(_header_faults(files, header, ledger))
     to_redo: list[FileTask] = []
-    stats = ChunkStats(files, layout)
+    edited: set[str] = set()
+    stats, origins = ChunkStats(files, layout), header.origins(files)
     n_written = layout.n_blocks if header.is_complete else ledger.count()
-    written = (task for task in layout.tasks() if header.is_complete or ledger.has_finished(task))
-
-    def chunk_fault(task: FileTask, name: str, block: Block, check: _ChunkCheck) -> str | None:
-        """Return a chunk's fault, and correct the record of its statistics."""
-        # A sample can miss a small edit, so a chunk whose checksum has changed is checked in full.
-        if check.entry and stats.has_changed(block.number, name, check.entry):
-            alone = FileTask((name,), task.place, (block,))
-            check = next(
-                iter(_check_files(files, layout, block.n_cells, alone)[name].chunks), check
-            )
-        if check.entry:
-            stats.check(block.number, name, check.entry)
-        return check.fault
 
     def collect(task: FileTask, checks: dict[str, _FileCheck]) -> None:
         advance(len(task.blocks))
         damaged = []
         for name, (of_blocks, of_file) in checks.items():
-            found = of_file | {*map(partial(chunk_fault, task, name), task.blocks, of_blocks)}
-            if named := sorted(filter(None, found)):
-                faults[chunk_key(name, task.place)] = ", and ".join(named)
-            if found - {None, _WRITTEN_OVER}:
+            for block, check in zip(task.blocks, of_blocks, strict=False):
+                if check.entry:
+                    stats.check(block.number, name, check.entry)
+            found = set(filter(None, of_file.union(check.fault for check in of_blocks)))
+            if _WRITTEN_OVER in found:
+                edited.add(name)
+            if damage := found - {_WRITTEN_OVER}:
                 damaged.append(name)
+            # In an amended cube, the edits are already known to be the user's.
+            if named := damage if header.is_amended else found:
+                faults[chunk_key(name, task.place)] = ", and ".join(sorted(named))
         if damaged:
             to_redo.append(task._replace(variables=tuple(damaged), is_repair=True))
 
-    check = partial(_check_files, files, layout, None if header.is_amended else _CELLS_CHECKED)
     with progress_bar(progress, layout.grid.n_cells, n_written) as advance:
-        job = Job(check, n_written * layout.n_files / layout.n_chunks)
+        job = Job(partial(_check_files, origins), n_written * layout.n_files / layout.n_chunks)
+        written = _written_files(header, ledger, origins)
         scheduling.run(job, written, collect, workers, bundle=bundle_size(layout))
     n_unfinished, added = layout.n_blocks - n_written, edits.added_arrays(files, layout)
-    if not header.is_amended:
-        faults |= dict.fromkeys(_files_of_blank_blocks(files, layout), _WRITTEN_OVER)
-    is_edited = header.is_amended or any(_WRITTEN_OVER in fault for fault in faults.values())
-    return Findings(faults | stats.faults, to_redo, n_unfinished, added, is_edited, stats)
-
-
-def _files_of_blank_blocks(files: Files, layout: Layout) -> Iterator[str]:
-    """Yield the keys of files where every cell is invalid. Only another program writes those."""
-    for group in layout.groups.values():
-        n1, n2, *_ = group.files.counts
-        for name in group.variables:
-            for found in filter(None, map(_FIRST_TWO_PLACES.fullmatch, files.entries(name))):
-                i1, i2 = map(int, found.groups())
-                if i1 < n1 and i2 < n2 and group.files.is_blank((i1, i2)):
-                    yield f"{name}/{found[0]}"
+    is_edited = header.is_amended or bool(edited)
+    faults |= stats.faults
+    return Findings(faults, to_redo, n_unfinished, added, sorted(edited), is_edited, stats)
 
 
 def _header_faults(files: Files, header: Header, ledger: Ledger) -> Iterator[tuple[str, str]]:
     """Yield the key and the fault of each faulty file of the header or the ledger."""
-    axes = header.layout.grid.axes
-    keys = [*(chunk_key(name, (0,)) for name in axes), *map(spare_axis_key, axes)]
-    for key in [*keys, *ledger.keys()] if header.is_complete else keys:
+    for name, labels in header.layout.grid.axes.items():
+        for key in (chunk_key(name, (0,)), spare_axis_key(name)):
+            if fault := codec.find_damage(files.get(key), header.layout.stamp(name, (0,))):
+                yield key, fault
+            elif not np.array_equal(edits.read_labels(files, key, labels), labels):
+                yield key, codec.MISPLACED
+    for key in ledger.keys() if header.is_complete else ():
         if fault := codec.find_damage(files.get(key)):
             yield key, fault
 
     if files.get(edits.FINGERPRINT) != header.layout.fingerprint.encode():
         yield edits.FINGERPRINT, "is missing or altered"
 
-    if header.is_amended:  # Its metadata is the user's now, so any that can be read will do.
-        if "gridclear_layout" not in read_document(files, ROOT).get("attributes", {}):
-            yield ROOT, "lost its attributes when another program added to the cube"
-        faulty = [key for key in (SPARE_ROOT, *header.documents()) if not read_document(files, key)]
-    else:
-        spare = header.with_attrs(complete=0).root
-        expected = {ROOT: header.root, SPARE_ROOT: spare, **header.documents()}
-        faulty = [key for key, content in expected.items() if read_document(files, key) != content]
-    for key in faulty:
-        yield key, "is missing or altered"
+    expected = header.documents()
+    if not header.is_amended:
+        expected |= {ROOT: header.root, SPARE_ROOT: header.with_attrs(complete=0).root}
+    else:  # The attributes are the user's now, so any that identify the sweep will do.
+        for key in (ROOT, SPARE_ROOT):
+            attrs = read_document(files, key).get("attributes", {})
+            if attrs.get("gridclear_fingerprint") != header.layout.fingerprint:
+                lost = "lost its attributes when another program added to the cube"
+                yield key, lost if key == ROOT else "is missing or altered"
+    for key, content in expected.items():
+        if read_document(files, key) != content:
+            yield key, "is missing or altered"

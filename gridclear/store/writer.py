@@ -22,7 +22,8 @@ from gridclear.store.header import Header
 from gridclear.store.layout import FileTask, Layout, Place, chunk_key
 from gridclear.store.lease import Lease
 from gridclear.store.ledger import Ledger
-from gridclear.store.shards import ChunkFiles, ChunkFileWriter
+from gridclear.store.origins import Origins
+from gridclear.store.shards import ChunkFileWriter
 
 _BLOCKS_PER_BUNDLE = 8
 
@@ -48,21 +49,24 @@ def encode_block(
             padded = np.full(layout.chunks[name], VARIABLES[name].fill, values.dtype)
             padded[tuple(map(slice, values.shape))] = values
             values = padded
+        stamp = layout.stamp(name, block.place)
         if values.dtype == np.float64:
-            content, low, high = encode_floats(values)
+            content, low, high = encode_floats(values, stamp)
             yield name, content, (low, high, codec.checksum_of(content))
         else:
-            yield name, (whole := codec.encode(values)), stats_of_chunk(name, values, whole)
+            whole = codec.encode(values, stamp)
+            yield name, whole, stats_of_chunk(name, values, whole)
 
 
-def _write_files(lease: Lease, layout: Layout, task: FileTask) -> Entries:
+def _write_files(lease: Lease, origins: Origins, task: FileTask) -> Entries:
     """Solve a task's blocks into a file for each variable, and return their chunks' statistics."""
-    old_chunks, first = ChunkFiles(lease.files, layout), task.variables[0]
+    layout, first = origins.layout, task.variables[0]
 
     def keep(name: str, slot: int, place: Place) -> bool:
         """In a repair, copy a chunk that is intact, since it may hold the user's own values."""
         with suppress(ValueError):
-            if task.is_repair and (stored := old_chunks.get(name, place)):
+            if task.is_repair and (stored := origins.chunk_files.get(name, place)):
+                origins.check(name, place, stored)
                 codec.decode(stored, layout.chunks[name], VARIABLES[name].dtype)
                 writers[name].add(slot, stored)
                 return True
@@ -141,9 +145,8 @@ def complete_cube(
             advance(len(task.blocks))
 
         try:
-            job = Job(
-                partial(_write_files, lease, layout), n_to_do * layout.n_files / layout.n_chunks
-            )
+            write = partial(_write_files, lease, header.origins(lease.files))
+            job = Job(write, n_to_do * layout.n_files / layout.n_chunks)
             scheduling.run(job, tasks, finished, workers, bundle=bundle_size(layout))
         except BaseException:
             with suppress(CubeError):  # The first failure is the one to report.

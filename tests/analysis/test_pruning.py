@@ -134,7 +134,7 @@ def test_bad_chunk_statistics_only_cost_time(
 def test_verify_finds_false_chunk_statistics(cli, paper_grid, monkeypatch, shards):
     with monkeypatch.context() as patch:
         encode = codec.encode_floats
-        patch.setattr(codec, "encode_floats", lambda values: (encode(values)[0], 0, 0))
+        patch.setattr(codec, "encode_floats", lambda *chunk: (encode(*chunk)[0], 0, 0))
         sweep(paper_grid, "c.zarr")
     assert "does not match the chunks" in str(cli("verify", "c.zarr", status=1))
     cli("verify", "c.zarr", "--repair")

@@ -1,5 +1,9 @@
 """Cubes that xarray has copied or added to, and NetCDF files that change while they are open."""
 
+import pickle
+import shutil
+from pathlib import Path
+
 import pytest
 import xarray as xr
 import zarr
@@ -157,3 +161,45 @@ def test_a_value_written_into_a_blank_block_is_found_and_kept(cube_copy, cli, ce
     assert "write again any edits" in cli("verify", cube_copy, "--repair").err
     cli("verify", cube_copy)
     assert open_cube(cube_copy).gap_naive[cell] == 99
+
+
+@pytest.mark.parametrize("demand", ["linear", "exponential"])
+def test_an_append_that_stopped_part_of_the_way_is_undone(cube_copy, paper_cube, cli, demand):
+    more = sweep(Grid.from_file(PAPER, alpha=0.9, demand=demand)).load()
+    more[["gap_naive"]].to_zarr(cube_copy, append_dim="alpha")
+    for command in ("stats", "info"):
+        assert "stopped part of the way" in cli(command, cube_copy, status=1).err
+    assert "gap_naive/zarr.json" in cli("verify", cube_copy, status=1).out
+    cli("verify", cube_copy, "--repair")
+    assert "every chunk is sound" in cli("verify", cube_copy).err
+    assert open_cube(cube_copy).equals(paper_cube)
+    assert open_cube(cube_copy).demand == "linear:a=1,b=1"
+
+
+def test_an_append_that_xarray_refuses_leaves_a_cube_to_repair(paper_paths, paper_cube, cli):
+    path = shutil.copytree(paper_paths(True), "c.zarr")
+    more = sweep(Grid.from_file(PAPER, alpha=0.9)).load().chunk(p1=1)
+    with pytest.raises(ValueError, match="chunks"):
+        more.to_zarr(path, append_dim="alpha")
+    cli("verify", path, "--repair")
+    assert open_cube(path).equals(paper_cube)
+
+
+@pytest.mark.parametrize("has_folder", [False, True])
+def test_a_zipped_cube_is_read_but_never_written(cube_copy, paper_cube, cli, has_folder):
+    where = (cube_copy.parent, cube_copy.name) if has_folder else (cube_copy,)
+    path = shutil.make_archive("c.zarr", "zip", *where)
+    assert pickle.loads(pickle.dumps(open_cube(path))).equals(paper_cube)
+    assert cli("stats", path).out == cli("stats", cube_copy).out
+    assert "complete" in cli("info", path).out
+    assert "sound" in cli("verify", path).err
+    assert "Unpack it" in cli("verify", path, "--repair", status=2).err
+    for output in (path, "new.zarr.zip"):
+        assert "Zarr folder" in cli("sweep", PAPER, "-o", output, "--overwrite", status=2).err
+    assert not Path("new.zarr.zip").exists()
+
+
+def test_a_zipped_copy_is_read(paper_cube, tmp_path):
+    paper_cube.to_zarr(tmp_path / "theirs.zarr")
+    path = shutil.make_archive(tmp_path / "theirs", "zip", tmp_path, "theirs.zarr")
+    assert open_cube(path).equals(paper_cube)

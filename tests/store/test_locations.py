@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import shutil
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -72,6 +73,7 @@ def test_a_cube_on_a_web_server(cube_copy, paper_cube, tmp_path, cli, monkeypatc
 
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     export(cube_copy, "c.nc")
+    shutil.make_archive("c.zarr", "zip", cube_copy)
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         site = f"http://127.0.0.1:{server.server_port}"
@@ -83,6 +85,16 @@ def test_a_cube_on_a_web_server(cube_copy, paper_cube, tmp_path, cli, monkeypatc
             assert "complete" in cli("info", f"{site}/copy.zarr/").out
             assert "sound" in cli("verify", f"{site}/copy.zarr").err
             assert "no cube" in cli("stats", f"{site}/absent.zarr", status=2).err
+            assert open_cube(f"{site}/c.zarr.zip").equals(paper_cube)
+            for command, name, status in [
+                ("info", "copy.zarr", 0),
+                ("verify", "copy.zarr", 0),
+                ("stats", "absent.zarr", 2),
+                ("stats", "absent.nc", 1),
+            ]:
+                said = cli(command, f"{site}/{name}?sig=secret", status=status)
+                assert f"{name}?…" in said.out + said.err
+                assert "secret" not in said.out + said.err
             with pytest.raises(InputError, match="only be read"):
                 sweep(LINEAR, f"{site}/new.zarr")
             max((cube_copy / "gap_naive").glob("c.*")).unlink()
@@ -132,7 +144,7 @@ def test_repair_does_not_put_one_sweeps_labels_on_anothers_chunks(tmp_path, cli,
     sweep(EXPONENTIAL, "b.zarr")
     Path("a.zarr/zarr.json").write_bytes(Path("b.zarr/zarr.json").read_bytes())
     cli("verify", "a.zarr", "--repair")
-    assert open_cube("a.zarr").equals(sweep(EXPONENTIAL))
+    assert open_cube("a.zarr").equals(sweep(LINEAR))
 
 
 def test_a_rename_that_is_refused_once_is_tried_again(tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from gridclear import CubeError, Grid, InputError, gap_stats, open_cube, query, 
 from gridclear.core.variables import choose_variables
 from gridclear.store import files, writer
 from gridclear.store.layout import Layout
-from tests.helpers import EXAMPLES, HANG_SECONDS, chunks_of, rows_of
+from tests.helpers import EXAMPLES, chunks_of, rows_of, wait_for
 
 SHARD = "gap_naive/c.2.0.0.0"
 
@@ -169,10 +170,17 @@ def test_a_failure_stops_the_other_workers_within_a_block(
 ):
     encode, n_calls = writer.encode_block, itertools.count()
 
+    def is_cancelled():
+        try:
+            writer.scheduling.stop_if_cancelled()
+        except CancelledError:
+            return True
+        return False
+
     def encode_or_fail(*arguments):
         if next(n_calls) == 1:
             raise CubeError("stopped")
-        assert writer.scheduling._run_has_ended.get().wait(HANG_SECONDS)
+        wait_for(is_cancelled)
         return encode(*arguments)
 
     monkeypatch.setattr(writer, "encode_block", encode_or_fail)

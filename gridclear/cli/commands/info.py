@@ -4,6 +4,7 @@ import math
 from argparse import ArgumentParser, Namespace
 
 from gridclear.cli import cube_flags, output
+from gridclear.errors import hide_secrets
 
 SUMMARY = "show what a cube holds and how complete it is"
 
@@ -20,6 +21,7 @@ def run(args: Namespace) -> None:
     from gridclear.core.axes import describe_axis
     from gridclear.model.grid import count_valid_cells
     from gridclear.store.estimate import format_bytes
+    from gridclear.store.files import LocalFiles
     from gridclear.store.opening import open_source
     from gridclear.store.reader import StoredCube
 
@@ -30,7 +32,7 @@ def run(args: Namespace) -> None:
     status = "unfinished" if progress else "complete"
     if progress and is_table:
         status += f": {progress} are done"
-    record: dict[str, object] = {"cube": args.cube, "status": status}
+    record: dict[str, object] = {"cube": hide_secrets(args.cube), "status": status}
     record["cells"] = output.format_count(n_cells, args)
     record |= {name: describe_axis(values) for name, values in source.axes.items()}
     record.setdefault("demand", attrs.get("demand", ""))
@@ -51,4 +53,20 @@ def run(args: Namespace) -> None:
     if isinstance(source, StoredCube) and (layout := source.layout).shards:
         sizes = (" × ".join(map(str, layout.file_sizes(name).values())) for name in layout.shards)
         record["shard_shape"] = "; ".join(dict.fromkeys(sizes))
+    # The search takes a request for each file, so at a URL it needs a sign of another program.
+    if not isinstance(source, StoredCube) or isinstance(source.files, LocalFiles):
+        record |= _changes(args.cube)
     output.print_record(record, args)
+
+
+def _changes(cube: str) -> dict[str, str]:
+    """Return the fields that say how a cube's files differ from what its sweep wrote."""
+    from gridclear.store.files import files_at
+    from gridclear.store.header import damage_error
+    from gridclear.store.verification import find_changes
+
+    edited, faults = find_changes(files := files_at(cube))
+    fields = {"damage": str(damage_error(files, *min(faults.items())))} if faults else {}
+    if edited:
+        fields["edits"] = f"some values of {', '.join(edited)} are not the model's"
+    return fields

@@ -43,6 +43,12 @@ def run(args: Namespace) -> int:
         output.say(
             f"Another program added {', '.join(found.added)}, which is kept but not checked."
         )
+    if found.edited:
+        output.say(
+            f"The cube holds values which are not the model's, in {', '.join(found.edited)}. "
+            "Another program wrote them, and a repair keeps them. Sweep with --overwrite to have "
+            "the model's again."
+        )
     if found.is_edited and found.to_redo:
         output.say(
             "Another program has written to this cube. A repair computes lost chunks from the "
@@ -50,7 +56,8 @@ def run(args: Namespace) -> int:
             "chunk, which Zarr does not store, and all of a shard whose index is damaged."
         )
     if not problems:
-        output.say(f"{files.name} is complete, and every chunk is sound.")
+        state = "no file is damaged" if found.edited else "every chunk is sound"
+        output.say(f"{files.name} is complete, and {state}.")
     elif args.repair:
         output.say(f"Repaired {files.name} ({problems}).")
     else:
