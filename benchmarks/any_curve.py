@@ -13,7 +13,7 @@ from benchmarks.formulas import KNOT_PRICES, KNOT_QUANTITIES
 from benchmarks.harness import Result, Settings, Timings, one_core
 from benchmarks.sweeps import Sides
 from gridclear import Demand, Grid, gap_stats, optimal_prices, solve
-from gridclear.model.grid import count_valid_cells
+from gridclear.grids.grid import count_valid_cells
 
 
 def _table_demand(price: float) -> float:

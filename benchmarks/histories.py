@@ -13,8 +13,8 @@ from benchmarks.harness import Result, Settings, Timings, figure, seconds_of
 from benchmarks.processes import measure_process
 from benchmarks.sweeps import Sides
 from gridclear import Demand, InputError, limits
-from gridclear.io.reading.options import ReadOptions
-from gridclear.products.solving import answer_product_list
+from gridclear.model.demand.read_options import ReadOptions
+from gridclear.retail.products.solving import answer_product_list
 
 
 def history(settings: Settings) -> Iterator[Result]:

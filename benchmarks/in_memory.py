@@ -10,7 +10,7 @@ import gridclear
 from benchmarks import formulas
 from benchmarks.harness import Result, Settings, Timings, assert_agree, fastest, one_core
 from gridclear import Grid
-from gridclear.kernels.records import Results
+from gridclear.kernels.results import Results
 from gridclear.parallel.scheduling import for_each
 from gridclear.parallel.tiling import PriceTiling, choose_chunks, regular_edges
 from gridclear.solvers.evaluation import evaluate

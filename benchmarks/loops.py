@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from benchmarks.formulas import KNOT_PRICES, KNOT_QUANTITIES, RISK_AVERSION
-from gridclear.core.variables import DEFAULT_THRESHOLDS
+from gridclear.model.variables import DEFAULT_THRESHOLDS
 
 Array = Any
 THRESHOLDS = np.array([0.0, *DEFAULT_THRESHOLDS]) + 1e-9

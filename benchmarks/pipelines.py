@@ -13,7 +13,7 @@ import xarray as xr
 
 from benchmarks import formulas
 from gridclear import Grid
-from gridclear.core.variables import DEFAULT_THRESHOLDS, VARIABLES
+from gridclear.model.variables import DEFAULT_THRESHOLDS, VARIABLES
 from gridclear.store.codec import zarr_compressors
 
 Chunks = Mapping[str, int]

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from benchmarks.harness import Result, Settings, Timings, figure, seconds_of
 from benchmarks.warm_jobs import JOBS
-from gridclear.core.variables import choose_variables
+from gridclear.model.variables import choose_variables
 from gridclear.store.layout import Layout
 
 _ROOT = Path(__file__).parent.parent

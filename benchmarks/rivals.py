@@ -12,7 +12,7 @@ import zarr
 from benchmarks import formulas, loops
 from benchmarks.loops import THRESHOLDS
 from gridclear import Grid
-from gridclear.core.variables import VARIABLES
+from gridclear.model.variables import VARIABLES
 from gridclear.parallel.scheduling import count_threads
 from gridclear.store.codec import zarr_compressors
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gridclear import Demand
-from gridclear.core.checks import Floats
+from gridclear.model.checks import Floats
 
 SHAPES = ("exponential", "linear", "constant elasticity")
 _STORE_SHARES = np.array([0.5, 0.3, 0.2])

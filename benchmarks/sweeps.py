@@ -27,7 +27,7 @@ from benchmarks.harness import (
 )
 from gridclear import Demand, Grid, gap_stats, open_cube, sweep
 from gridclear.analysis import reduction
-from gridclear.model.grid import count_valid_cells
+from gridclear.grids.grid import count_valid_cells
 from gridclear.store.files import LocalFiles
 from gridclear.store.layout import FileTask, Layout, chunk_key
 from gridclear.store.writer import encode_block

@@ -15,7 +15,6 @@ from gridclear.errors import InputError as InputError
 from gridclear.errors import InputWarning as InputWarning
 
 if TYPE_CHECKING:
-    from gridclear.advice.dataset import advise as advise
     from gridclear.analysis.exporting import export as export
     from gridclear.analysis.gaps import gap_stats as gap_stats
     from gridclear.analysis.queries import query as query
@@ -23,13 +22,14 @@ if TYPE_CHECKING:
     from gridclear.cases.equilibrium import equilibria as equilibria
     from gridclear.cases.pricing import optimal_prices as optimal_prices
     from gridclear.cases.solving import solve as solve
-    from gridclear.demand.curve import Demand as Demand
-    from gridclear.demand.fitting import fit_demand as fit_demand
-    from gridclear.model.grid import Grid as Grid
-    from gridclear.model.selection import select as select
+    from gridclear.grids.grid import Grid as Grid
+    from gridclear.grids.selection import select as select
+    from gridclear.model.demand.curve import Demand as Demand
     from gridclear.paper.reproducing import reproduce_paper as reproduce_paper
     from gridclear.plotting.plots import plot as plot
-    from gridclear.products.decisions import advise_products as advise_products
+    from gridclear.retail.advice.dataset import advise as advise
+    from gridclear.retail.estimation.fit_table import fit_demand as fit_demand
+    from gridclear.retail.products.decisions import advise_products as advise_products
     from gridclear.store.opening import open_cube as open_cube
     from gridclear.store.sweeping import sweep as sweep
 
@@ -37,20 +37,20 @@ __version__ = "0.1.0"
 
 # These are loaded on first use, so that `gridclear --help` does not import the numerical stack.
 _MODULES = {
-    "Demand": "demand.curve",
-    "Grid": "model.grid",
-    "advise": "advice.dataset",
-    "advise_products": "products.decisions",
+    "Demand": "model.demand.curve",
+    "Grid": "grids.grid",
+    "advise": "retail.advice.dataset",
+    "advise_products": "retail.products.decisions",
     "equilibria": "cases.equilibrium",
     "export": "analysis.exporting",
-    "fit_demand": "demand.fitting",
+    "fit_demand": "retail.estimation.fit_table",
     "gap_stats": "analysis.gaps",
     "open_cube": "store.opening",
     "optimal_prices": "cases.pricing",
     "plot": "plotting.plots",
     "query": "analysis.queries",
     "reproduce_paper": "paper.reproducing",
-    "select": "model.selection",
+    "select": "grids.selection",
     "solve": "cases.solving",
     "sweep": "store.sweeping",
     "worst_case": "analysis.worst",

@@ -8,23 +8,31 @@ A demand family supplies two points of the revenue curve: the *crossing*, where 
 the capacity, and the best local *peak* before it. The optimum is at θ = 0 or at one of them.
 """
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from gridclear.kernels.arithmetic import ROUNDING, decay, larger, log, smaller
 from gridclear.kernels.jit import inline
-from gridclear.kernels.records import (
+from gridclear.kernels.records import Point, Row
+from gridclear.kernels.results import (
     FULL_CLEARANCE,
-    INVALID,
     NO_CLEARANCE,
     RATIONED,
+    RESULTS,
     SOLD_OUT,
-    Point,
     Results,
-    Row,
 )
 
 _SMALLEST_REVENUE = 1e-305  # Below this, 100 / revenue overflows.
+_INVALID = Results(*(variable.fill for variable in RESULTS.values()))
+
+
+class Outcome(NamedTuple):
+    """What one value of θ brings the seller."""
+
+    theta: float
+    revenue: float
+    clearance_units: float
+    units_sold: float
 
 
 @inline
@@ -54,15 +62,27 @@ def is_ample(row: Row, capacity: float) -> bool:
 @inline
 def invalid() -> Results:
     """Return the results of a cell with p2 ≥ p1."""
-    nan = math.nan
-    return Results(nan, nan, nan, nan, nan, INVALID, nan, nan, nan, nan, nan, nan)
+    return _INVALID
 
 
 @inline
 def _one_price(row: Row, sales: float, regime: int) -> Results:
     """Return the results of a cell in which every policy sells only at p1."""
     revenue = row.p1 * sales
-    return Results(0.0, 0.0, revenue, 0.0, 0.0, regime, revenue, revenue, revenue, 0.0, 0.0, sales)
+    return Results(
+        theta_max=0.0,
+        theta_opt=0.0,
+        revenue_opt=revenue,
+        gap_two_extreme=0.0,
+        gap_naive=0.0,
+        regime=regime,
+        revenue_no_clearance=revenue,
+        revenue_naive=revenue,
+        revenue_two_extreme=revenue,
+        beta_opt=0.0,
+        clearance_units=0.0,
+        units_sold=sales,
+    )
 
 
 @inline
@@ -84,43 +104,54 @@ def _percent_of(revenue: float) -> float:
 
 
 @inline
-def compare(row: Row, capacity: float, sales: float, limit: Point, peak: Point) -> Results:
-    """Return a cell's results, by comparing the revenues at θ = 0, at θ̄ and at the peak.
+def best_policy(
+    none: Outcome, naive: Outcome, peak: Outcome, beta: float, tie: float, idle: int
+) -> Results:
+    """Return a cell's results from the outcomes at θ = 0, at θ̄ and at the peak.
 
-    `limit` is the point at θ̄, where `sales` units sell. Ties go to the three in that order.
-    Tolerances and most divisions involve only the row and the peak, so the compiler moves them out
-    of a loop over capacities.
+    Revenues within `tie` of each other go to the three in that order. `beta` is the peak's share of
+    the leftover, and `idle` is the regime if there is no clearance. Most divisions involve only
+    θ = 0 and the peak, so the compiler moves them out of a loop over capacities.
     """
-    no_clearance = row.p1 * row.demand1
-    at_peak = revenue_at(row, peak)
-    tie = 2.0 * row.p1 * row.slack1
-    naive = row.p2 * sales + (row.p1 - row.p2) * limit.early
-    two_extreme = larger(naive, no_clearance)
+    two_extreme = larger(naive.revenue, none.revenue)
+    clears = naive.revenue > none.revenue + tie
+    rations = (peak.theta < naive.theta) & (two_extreme < peak.revenue * (1.0 - ROUNDING) - tie)
+    best = peak if rations else (naive if clears else none)
 
-    clears = naive > no_clearance + tie
-    rations = (peak.theta < limit.theta) & (two_extreme < at_peak * (1.0 - ROUNDING) - tie)
-    theta = peak.theta if rations else (limit.theta if clears else 0.0)
-    regime = RATIONED if rations else (FULL_CLEARANCE if clears else NO_CLEARANCE)
-    units = theta * (row.demand2 - (peak.early if rations else limit.early))
-    beta = units / (capacity - peak.early) if rations else (1.0 if clears else 0.0)
-
-    below_peak = (at_peak - naive) * _percent_of(at_peak)
-    below_no_clearance = (no_clearance - naive) * _percent_of(no_clearance)
-    loses = naive < no_clearance - tie
+    below_peak = (peak.revenue - naive.revenue) * _percent_of(peak.revenue)
+    below_no_clearance = (none.revenue - naive.revenue) * _percent_of(none.revenue)
+    loses = naive.revenue < none.revenue - tie
     gap_naive = below_peak if rations else (below_no_clearance if loses else 0.0)
     return Results(
-        limit.theta,
-        theta,
-        at_peak if rations else two_extreme,
-        (at_peak - two_extreme) * _percent_of(at_peak) if rations else 0.0,
-        smaller(gap_naive, 100.0),
-        regime,
-        no_clearance,
-        naive,
-        two_extreme,
-        beta,
-        units,
-        peak.early + units if rations else (sales if clears else row.demand1),
+        theta_max=naive.theta,
+        theta_opt=best.theta,
+        revenue_opt=peak.revenue if rations else two_extreme,
+        gap_two_extreme=(peak.revenue - two_extreme) * _percent_of(peak.revenue)
+        if rations
+        else 0.0,
+        gap_naive=smaller(gap_naive, 100.0),
+        regime=RATIONED if rations else (FULL_CLEARANCE if clears else idle),
+        revenue_no_clearance=none.revenue,
+        revenue_naive=naive.revenue,
+        revenue_two_extreme=two_extreme,
+        beta_opt=beta if rations else (1.0 if clears else 0.0),
+        clearance_units=best.clearance_units,
+        units_sold=best.units_sold,
+    )
+
+
+@inline
+def compare(row: Row, capacity: float, sales: float, limit: Point, peak: Point) -> Results:
+    """Return the `best_policy` of a cell. `limit` is the point at θ̄, where `sales` units sell."""
+    at_limit = row.p2 * sales + (row.p1 - row.p2) * limit.early
+    rationed = peak.theta * (row.demand2 - peak.early)
+    return best_policy(
+        Outcome(0.0, row.p1 * row.demand1, 0.0, row.demand1),
+        Outcome(limit.theta, at_limit, limit.theta * (row.demand2 - limit.early), sales),
+        Outcome(peak.theta, revenue_at(row, peak), rationed, peak.early + rationed),
+        rationed / (capacity - peak.early),
+        2.0 * row.p1 * row.slack1,
+        NO_CLEARANCE,
     )
 
 

@@ -5,19 +5,18 @@ capacity. A *tile* is scratch memory that holds a few hundred rows as columns, s
 them vectorise. θ is the chance of being served at the clearance price p2.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gridclear.kernels.jit import inline
+from gridclear.kernels.results import Results
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Index = int | np.uintp  # An unsigned index spares Numba the test for a negative one.
-
-INVALID, SOLD_OUT, NO_CLEARANCE, RATIONED, FULL_CLEARANCE = range(5)
 
 
 class Row(NamedTuple):
@@ -26,8 +25,8 @@ class Row(NamedTuple):
     p1: float
     p2: float
     alpha: float
-    demand1: float  # This is D(p1).
-    demand2: float  # This is D(p2).
+    demand1: float  # D(p1)
+    demand2: float  # D(p2)
     slack1: float  # The two slacks bound the rounding errors of those demands.
     slack2: float
 
@@ -36,7 +35,15 @@ class Point(NamedTuple):
     """A point on the curve of revenue against θ."""
 
     theta: float
-    early: float  # This is d1, the demand at p1.
+    early: float  # d1, the demand at p1
+
+
+class SegmentEnd(NamedTuple):
+    """Where a smooth segment of a demand curve ends, and how steeply it began."""
+
+    price: float
+    quantity: float
+    descent: float  # −D′ at its start, or at p1 if it is curved
 
 
 class Axes(NamedTuple):
@@ -57,26 +64,6 @@ class Rows(NamedTuple):
     risk_aversion: Floats
     patience: Floats
     salvage: Floats
-
-
-class Results(NamedTuple):
-    """One cell's results, or a flat array for each.
-
-    An array that is None is not computed. Each pattern of Nones compiles separately.
-    """
-
-    theta_max: Any = None
-    theta_opt: Any = None
-    revenue_opt: Any = None
-    gap_two_extreme: Any = None
-    gap_naive: Any = None
-    regime: Any = None
-    revenue_no_clearance: Any = None
-    revenue_naive: Any = None
-    revenue_two_extreme: Any = None
-    beta_opt: Any = None
-    clearance_units: Any = None
-    units_sold: Any = None
 
 
 TILE_ROWS = 256
@@ -156,18 +143,16 @@ def _put(array: NDArray[np.number] | None, index: int, value: float) -> None:
         array[np.uintp(index)] = value  # An unsigned index needs no test for a negative one.
 
 
-@inline
-def put_results(out: Results, i: int, cell: Results) -> None:
-    """Store one cell's results at a position in each of the arrays that were asked for."""
-    _put(out.theta_max, i, cell.theta_max)
-    _put(out.theta_opt, i, cell.theta_opt)
-    _put(out.revenue_opt, i, cell.revenue_opt)
-    _put(out.gap_two_extreme, i, cell.gap_two_extreme)
-    _put(out.gap_naive, i, cell.gap_naive)
-    _put(out.regime, i, cell.regime)
-    _put(out.revenue_no_clearance, i, cell.revenue_no_clearance)
-    _put(out.revenue_naive, i, cell.revenue_naive)
-    _put(out.revenue_two_extreme, i, cell.revenue_two_extreme)
-    _put(out.beta_opt, i, cell.beta_opt)
-    _put(out.clearance_units, i, cell.clearance_units)
-    _put(out.units_sold, i, cell.units_sold)
+def _write_put_results() -> Callable[[Results, int, Results], None]:
+    """Return a function that stores one cell's results at a position in each array asked for.
+
+    Numba cannot loop over fields of several types, so there is a generated line for each. Its unary
+    plus makes a result that a kernel left out, and so is None, an error in the interpreter too.
+    """
+    lines = [f"    _put(out.{name}, i, +cell.{name})" for name in Results._fields]
+    names: dict[str, Any] = {"__name__": __name__, "_put": _put}
+    exec("\n".join(["def put_results(out, i, cell):", *lines]), names)
+    return inline(names["put_results"])
+
+
+put_results = _write_put_results()

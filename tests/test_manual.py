@@ -11,7 +11,7 @@ import pytest
 
 import gridclear
 from gridclear.cli.parser import _COMMANDS, _parser_of, build_parser
-from gridclear.core.variables import VARIABLES
+from gridclear.model.variables import VARIABLES
 from tests.helpers import EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -19,9 +19,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.core.variables import REGIMES, VARIABLES, canonical_name, choose_stored
 from gridclear.errors import InputError, unknown_name_error
-from gridclear.model.selection import match_tolerance
+from gridclear.grids.selection import match_tolerance
+from gridclear.kernels.results import REGIMES
+from gridclear.model.variables import VARIABLES, canonical_name, choose_stored
 from gridclear.sources.base import View
 
 Values = NDArray[Any] | float  # A number, or the numbers or labels of some cells.

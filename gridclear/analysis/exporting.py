@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 from gridclear import __version__
 from gridclear.analysis.file_sizes import check_room, check_room_for_rows
 from gridclear.analysis.queries import Query
-from gridclear.core.axes import describe_axes
-from gridclear.core.variables import choose_stored
 from gridclear.errors import InputError
+from gridclear.grids.grid import count_valid_cells
 from gridclear.io.atomic_write import atomic_write
 from gridclear.io.locations import Location, suffix
 from gridclear.io.writing.saving import save_csv, save_parquet
 from gridclear.io.writing.text import Columns, count_rows
-from gridclear.model.grid import count_valid_cells
+from gridclear.model.coordinates import describe_axes
+from gridclear.model.variables import choose_stored
 from gridclear.parallel.progress import progress_bar
 from gridclear.sources.base import View
 from gridclear.store.opening import open_view

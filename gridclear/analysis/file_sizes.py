@@ -12,7 +12,7 @@ from gridclear.errors import InputError
 from gridclear.io.locations import Location, local_path, suffix
 from gridclear.io.writing.saving import save_table
 from gridclear.io.writing.xlsx import check_sheet_size
-from gridclear.store.estimate import format_bytes
+from gridclear.store.sweep_cost import format_bytes
 
 _SAMPLE_BLOCKS = 12
 _MARGIN = 2  # So small a sample must exceed the free space by this factor to refuse a file.

@@ -16,18 +16,18 @@ from numpy.typing import NDArray
 from gridclear import limits
 from gridclear.analysis import quantiles as quantile_search
 from gridclear.analysis.reduction import GapReduction, GapTotals, not_a_gap_error
-from gridclear.core.axes import AxisLike, make_axis
-from gridclear.core.checks import Floats, format_value
-from gridclear.core.variables import (
+from gridclear.errors import InputError
+from gridclear.kernels.results import PERCENT
+from gridclear.model.checks import Floats, format_value
+from gridclear.model.coordinates import AxisLike, make_axis
+from gridclear.model.variables import (
     DEFAULT_THRESHOLDS,
-    PERCENT,
     POLICIES,
     STATISTIC_DIMS,
     cf_attributes,
     choose_axes,
     in_column_order,
 )
-from gridclear.errors import InputError
 from gridclear.sources.base import Labels, View
 from gridclear.store.opening import open_view
 
@@ -50,8 +50,8 @@ class Statistic(NamedTuple):
 class GapSummary(NamedTuple):
     """Gap statistics as plain arrays, ready to become a Dataset or a table."""
 
-    groups: dict[str, Labels]  # These are the policies, and the coordinates of the `by` axes.
-    levels: dict[str, Floats]  # These are the thresholds, and any quantiles.
+    groups: dict[str, Labels]  # the policies, and the coordinates of the `by` axes
+    levels: dict[str, Floats]  # the thresholds, and any quantiles
     statistics: dict[str, Statistic]
     attrs: dict[str, object]
 

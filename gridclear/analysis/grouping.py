@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from gridclear import limits
 from gridclear.analysis.conditions import Mask
 from gridclear.analysis.scans import BlockReader, Scan
-from gridclear.core.checks import Floats
-from gridclear.core.variables import REGIMES, VARIABLES
 from gridclear.errors import InputError
+from gridclear.grids.selection import Positions
 from gridclear.io.writing.text import Columns, regime_codes
 from gridclear.kernels.records import Integers
-from gridclear.kernels.runtime.choice import Job
-from gridclear.model.selection import Positions
+from gridclear.kernels.results import REGIMES
+from gridclear.model.checks import Floats
+from gridclear.model.variables import VARIABLES
 from gridclear.parallel.progress import progress_bar
 from gridclear.parallel.scheduling import batches, run_on_threads
 from gridclear.parallel.tiling import Block
@@ -99,7 +99,7 @@ def count_matches(groups: Groups, progress: bool) -> Columns:
         advance(block.n_cells)
 
     with progress_bar(progress, math.prod(scan.tiling.shape), scan.tiling.n_cells) as advance:
-        run_on_threads(Job(count, scan.tiling.n_blocks), scan.tiling, add)
+        run_on_threads(count, scan.tiling, add, n_items=scan.tiling.n_blocks)
     labels = (values.ravel() for values in np.meshgrid(*groups.labels.values(), indexing="ij"))
     share = np.divide(matched, valid, out=np.full(groups.size, np.nan), where=valid > 0)
     return dict(zip(groups.by, labels, strict=True)) | {"count": matched, "share": share}
@@ -127,7 +127,6 @@ class GroupedTopK:
     def find(self, progress: bool) -> tuple[Positions, Floats]:
         """Return the positions and the keys of the top cells, group by group and best first."""
         tiling = self._scan.tiling
-        job = Job(self._candidates, tiling.n_blocks)
 
         def add(block: Block, candidates: Candidates | None) -> None:
             advance(block.n_cells)
@@ -136,7 +135,7 @@ class GroupedTopK:
 
         with progress_bar(progress, math.prod(tiling.shape), tiling.n_cells) as advance:
             for blocks in self._rounds():
-                run_on_threads(job, blocks, add)
+                run_on_threads(self._candidates, blocks, add, n_items=tiling.n_blocks)
         is_found = self._positions < _NO_POSITION
         return self._positions[is_found], self._sign * self._scores[is_found]
 

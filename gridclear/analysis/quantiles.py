@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from gridclear.analysis.reduction import GapTotals, Windows
-from gridclear.core.checks import Floats
 from gridclear.kernels.records import Integers
+from gridclear.model.checks import Floats
 
 _COARSE_SHIFT, _FINE_SHIFT = 49, 41  # These keep 3 and 11 of the 52 bits of the mantissa.
 _FINE_BINS = 2 ** (_COARSE_SHIFT - _FINE_SHIFT)

@@ -11,19 +11,19 @@ from numpy.typing import DTypeLike, NDArray
 from gridclear import limits
 from gridclear.analysis.grouping import GroupedTopK, Groups, count_matches
 from gridclear.analysis.scans import BlockReader, Scan
-from gridclear.core.variables import (
-    REGIMES,
+from gridclear.errors import InputError
+from gridclear.grids.grid import count_valid_cells
+from gridclear.grids.selection import Positions
+from gridclear.io.writing.text import Columns, with_regime_names
+from gridclear.kernels.results import REGIMES
+from gridclear.kernels.runtime.choice import Job
+from gridclear.model.variables import (
     VARIABLES,
     canonical_name,
     choose_axes,
     choose_stored,
     choose_variables,
 )
-from gridclear.errors import InputError
-from gridclear.io.writing.text import Columns, with_regime_names
-from gridclear.kernels.runtime.choice import Job
-from gridclear.model.grid import count_valid_cells
-from gridclear.model.selection import Positions
 from gridclear.parallel.scheduling import batches, count_threads, for_each
 from gridclear.parallel.tiling import Block
 from gridclear.sources.base import GridSource, View

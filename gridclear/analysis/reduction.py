@@ -12,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridclear.core.checks import Floats
-from gridclear.core.variables import POLICIES
 from gridclear.errors import InputError
 from gridclear.kernels.records import TILE_ROWS, Integers
-from gridclear.kernels.runtime.choice import Job
 from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_gaps
+from gridclear.model.checks import Floats
+from gridclear.model.variables import POLICIES
 from gridclear.parallel.progress import progress_bar
 from gridclear.parallel.scheduling import active_client
 from gridclear.parallel.tiling import Block, Tiling, regular_edges
@@ -53,7 +52,7 @@ class GapTotals(NamedTuple):
     n_above: Integers  # The last axis is the threshold.
     total: Floats
     largest: Floats
-    largest_at: Integers  # This is a position among the view's cells, in C order.
+    largest_at: Integers  # a position among the view's cells, in C order
     histograms: Integers  # The last axes are (window, bin).
 
 
@@ -126,8 +125,7 @@ class GapReduction:
                 advance(block.n_cells)
 
             bundle = 1 if isinstance(source, GridSource) else _STORED_BLOCKS_PER_BUNDLE
-            task = Job(self._tally, self.tiling.n_blocks)
-            self.view.run(task, self.tiling, merge, workers, bundle)
+            self.view.run(self._tally, self.tiling, merge, workers, bundle)
         return totals._replace(total=totals.total + compensation)
 
     def _group_slices(self, block: Block) -> tuple[slice, ...]:

@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.analysis.conditions import UNKNOWN, Condition, Interval, Mask
-from gridclear.core.variables import VARIABLES
-from gridclear.model.selection import Positions, is_numeric
+from gridclear.grids.selection import Positions, is_numeric
+from gridclear.model.variables import VARIABLES
 from gridclear.parallel.tiling import Block, regular_edges
 from gridclear.sources.base import View
 from gridclear.sources.validation import is_present, is_valid
 
-_DEFAULT_BLOCK_LENGTH = 8  # This is for an axis that the variable which sets the blocks lacks.
+_DEFAULT_BLOCK_LENGTH = 8  # for an axis that the variable which sets the blocks lacks
 _MAX_PRUNED_BLOCKS = 2**22  # Pruning holds the bounds of all the blocks in memory at once.
 
 
@@ -60,8 +60,9 @@ class Scan:
         """Return bounds on an axis or a variable in each block, to broadcast over the blocks."""
         if name not in self.view.axes:
             known = self.view.chunk_ranges(name, self.edges)
-            # Only pi can be NaN in a valid cell, which it is where θ cannot be attained.
-            return UNKNOWN if known is None else Interval(*known, may_be_nan=name == "pi")
+            if known is None:
+                return UNKNOWN
+            return Interval(*known, may_be_nan=VARIABLES[name].nan_with in self.view.axes)
         labels, cuts = self.view.axes[name], self.edges[name]
         if is_numeric(labels):
             low, high = (end.reduceat(labels, cuts[:-1]) for end in (np.minimum, np.maximum))

@@ -15,20 +15,19 @@ import xarray as xr
 from scipy import optimize
 
 from gridclear.analysis.gaps import summarise
-from gridclear.core.checks import Floats
-from gridclear.core.variables import (
-    BASIC_AXES,
-    CASE_AXES,
-    PERCENT,
+from gridclear.errors import InputError
+from gridclear.kernels.results import PERCENT
+from gridclear.model.axes import BASIC_AXES, CASE_AXES
+from gridclear.model.checks import Floats
+from gridclear.model.demand.collection import curves_at, demand_attributes
+from gridclear.model.demand.curve import Demand
+from gridclear.model.variables import (
     cf_attributes,
     choose_axes,
     choose_policy,
     choose_stored,
     in_column_order,
 )
-from gridclear.demand.collection import curves_at, demand_attributes
-from gridclear.demand.curve import Demand
-from gridclear.errors import InputError
 from gridclear.solvers.evaluation import gaps_at
 from gridclear.sources.base import NO_VALID_CELL, View
 from gridclear.sources.validation import is_present, is_valid

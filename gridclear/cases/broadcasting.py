@@ -9,25 +9,25 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from gridclear import __version__
-from gridclear.core.axes import expand_axis
-from gridclear.core.checks import Floats, align_series, check_domain, is_series
-from gridclear.core.variables import cf_attributes
-from gridclear.demand.collection import (
+from gridclear.errors import InputError
+from gridclear.kernels.runtime.choice import Job
+from gridclear.model.checks import Floats, align_series, check_domain, is_series
+from gridclear.model.coordinates import expand_axis
+from gridclear.model.demand.collection import (
     DemandsLike,
     as_demands,
     by_label,
     caveats_of,
+    cost_caveats,
     cost_of,
     demand_attributes,
     labels_of,
     texts_of,
     warn_caveats,
 )
-from gridclear.demand.curve import Demand
-from gridclear.demand.parsing import warn_if_unsized
-from gridclear.errors import InputError
-from gridclear.estimation.summary import cost_caveats
-from gridclear.kernels.runtime.choice import Job
+from gridclear.model.demand.curve import Demand
+from gridclear.model.demand.parsing import warn_if_unsized
+from gridclear.model.variables import cf_attributes
 
 
 class Cases:

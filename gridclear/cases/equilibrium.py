@@ -7,10 +7,12 @@ import math
 import xarray as xr
 
 from gridclear.cases.broadcasting import for_each_curve
-from gridclear.core.checks import check_markdown, single_value, without_none
-from gridclear.core.variables import MONEY, cf_attributes
-from gridclear.demand.collection import DemandsLike
-from gridclear.demand.curve import Demand
+from gridclear.kernels.results import MONEY
+from gridclear.model.axes import given_axes
+from gridclear.model.checks import check_markdown, single_value
+from gridclear.model.demand.collection import DemandsLike
+from gridclear.model.demand.curve import Demand
+from gridclear.model.variables import cf_attributes
 from gridclear.solvers.equilibria import EquilibriumProblem
 
 
@@ -52,8 +54,7 @@ def equilibria(
     >>> gridclear.equilibria(0.5, 0.3, 0.2, 0.59, demand=curve).theta.values.round(4)
     array([0.1765, 0.3476, 0.812 ])
     """
-    asked = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity, "beta": beta}
-    asked |= without_none(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
+    asked = given_axes(locals()) | {"beta": beta}
     inputs = {name: single_value(name, value) for name, value in asked.items()}
     check_markdown(inputs["p1"], inputs["p2"])
 

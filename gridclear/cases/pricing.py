@@ -9,10 +9,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridclear.cases.broadcasting import Cases, for_each_curve
-from gridclear.core.checks import Floats, without_none
-from gridclear.demand.collection import DemandsLike
-from gridclear.demand.curve import Demand, count_knots
 from gridclear.kernels.optimal_prices.risk_neutral import PRICE_FIELDS
+from gridclear.model.axes import given_axes
+from gridclear.model.checks import Floats
+from gridclear.model.demand.collection import DemandsLike
+from gridclear.model.demand.curve import Demand, count_knots
 from gridclear.parallel.scheduling import for_each
 from gridclear.solvers.fixed_prices import Cells, solve_cells, take_cells
 from gridclear.solvers.prices import best_prices, needs_search, percent_lost
@@ -53,8 +54,7 @@ def optimal_prices(
     >>> float(best.p1_opt), float(best.p2_opt)
     (0.8, 0.6)
     """
-    behaviour = without_none(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
-    cases = Cases(alpha=alpha, capacity=capacity, **behaviour)
+    cases = Cases(**given_axes(locals()))
 
     def solve_for(curve: Demand) -> xr.Dataset:
         return cases.dataset(price_cells(curve, cases.cells()))

@@ -11,12 +11,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gridclear.cases.broadcasting import Cases, for_each_curve
-from gridclear.core.axes import AxisLike, make_axis
-from gridclear.core.checks import Floats, without_none
-from gridclear.core.variables import VARIABLES, cf_attributes, with_regime_codes
-from gridclear.demand.collection import DemandsLike
-from gridclear.demand.curve import Demand
-from gridclear.kernels.records import Results
+from gridclear.kernels.results import Results
+from gridclear.model.axes import given_axes
+from gridclear.model.checks import Floats, without_none
+from gridclear.model.coordinates import AxisLike, make_axis
+from gridclear.model.demand.collection import DemandsLike
+from gridclear.model.demand.curve import Demand
+from gridclear.model.variables import VARIABLES, cf_attributes, with_regime_codes
 from gridclear.parallel.scheduling import for_each
 from gridclear.solvers.fixed_prices import allocate, fill_curves, solve_cells
 from gridclear.solvers.releases import RELEASE_RESULTS, release_results
@@ -67,9 +68,7 @@ def solve(
     >>> solved.theta_opt.values.round(4)
     array([0.2929, 1.    ])
     """
-    inputs: dict[str, Any] = {"p1": p1, "p2": p2, "alpha": alpha, "capacity": capacity}
-    inputs |= without_none(risk_aversion=risk_aversion, patience=patience, salvage=salvage)
-    inputs |= without_none(release=release)
+    inputs = given_axes(locals() | {"theta": None}) | without_none(release=release)
     cases = Cases(**inputs)
 
     def solve_for(curve: Demand) -> xr.Dataset:

@@ -7,12 +7,13 @@ from gridclear.cli import output
 from gridclear.cli.model_flags import axis_flags, demand_flag, flag_of
 from gridclear.cli.table_flags import read_options
 from gridclear.errors import InputError
+from gridclear.model.axes import DEFAULTS
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-    from gridclear.demand.collection import Demands
     from gridclear.io.writing.text import Columns
+    from gridclear.model.demand.collection import Demands
 
 
 def add_cases_flag(parser: ArgumentParser, required: str) -> None:
@@ -20,8 +21,8 @@ def add_cases_flag(parser: ArgumentParser, required: str) -> None:
     parser.add_argument(
         "--cases",
         metavar="TABLE",
-        help=f"a product list with the columns {required}, and optionally product, capacity, "
-        "risk_aversion, patience, salvage, demand, a and b; a flag can stand in for a column",
+        help=f"a product list with the columns {required}, and optionally product, "
+        f"{', '.join(DEFAULTS)}, demand, a and b; a flag can stand in for a column",
     )
 
 
@@ -42,8 +43,8 @@ def price_flags(args: Namespace) -> dict[str, str]:
 
 def one_number(dim: str, text: str) -> float:
     """Return the value of an axis's flag, or raise if it is a list or a range."""
-    from gridclear.core.axes import expand_axis
-    from gridclear.core.checks import single_value
+    from gridclear.model.checks import single_value
+    from gridclear.model.coordinates import expand_axis
 
     if "," in text or ":" in text:
         raise InputError(
@@ -55,8 +56,8 @@ def one_number(dim: str, text: str) -> float:
 
 def print_cases(dataset: "Dataset", demand: "Demands", args: Namespace) -> None:
     """Print the results of `solve` or `prices`, after advice on how many units to release."""
-    from gridclear.cases.shares import describe_release, log_unsafe_shares
-    from gridclear.demand.collection import by_label
+    from gridclear.model.demand.collection import by_label
+    from gridclear.retail.advice.shares import describe_release, log_unsafe_shares
 
     columns = output.columns_of(dataset)
     n_cases = len(columns["alpha"])
@@ -74,7 +75,7 @@ def print_cases(dataset: "Dataset", demand: "Demands", args: Namespace) -> None:
 
 def print_product_list(args: Namespace, given: dict[str, float], *, sets_prices: bool) -> None:
     """Print the list that --cases names, with each row's results. `given` applies to every row."""
-    from gridclear.products.solving import answer_product_list, with_own_types
+    from gridclear.retail.products.solving import answer_product_list, with_own_types
 
     demand = demand_flag(args) or "linear"
     if not isinstance(demand, str) or len(args.product or ()) > 1:

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 
 from gridclear.cli.model_flags import add_model_flags, flag_of, grid_flags, grid_from
 from gridclear.cli.output import say
-from gridclear.core.variables import AXES, canonical_name, split_names
 from gridclear.errors import CubeError, InputError, import_optional, warn
+from gridclear.model.axes import AXES
+from gridclear.model.variables import canonical_name, split_names
 
 if TYPE_CHECKING:
     from gridclear.sources.base import View

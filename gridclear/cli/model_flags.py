@@ -8,15 +8,15 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from gridclear.cli.table_flags import add_table_flags, read_options
-from gridclear.core.variables import AXES, NUMERIC_AXES
 from gridclear.errors import warn
-from gridclear.io.reading.options import DEFAULT_OPTIONS
+from gridclear.model.axes import AXES, NUMERIC_AXES
+from gridclear.model.demand.read_options import DEFAULT_OPTIONS
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from gridclear.demand.collection import Demands
-    from gridclear.model.grid import Grid
+    from gridclear.grids.grid import Grid
+    from gridclear.model.demand.collection import Demands
 
 AXIS_FORMS = """\
 An axis is a value (0.5), a list (0.2,0.5,inf), a range with a step (0.05:0.95:0.05)
@@ -66,8 +66,8 @@ def grid_flags(args: Namespace) -> dict[str, Any]:
 
 def grid_from(spec: str | None, args: Namespace) -> "Grid":
     """Return the grid that a spec and the flags describe. The flags override the spec."""
-    from gridclear.model.grid import Grid
-    from gridclear.model.spec import grid_arguments
+    from gridclear.grids.grid import Grid
+    from gridclear.grids.spec import grid_arguments
 
     grid = Grid(**grid_arguments(spec, grid_flags(args)))
     warn_if_nobody_buys(grid.demand, grid.axes["p2"][0])
@@ -76,8 +76,8 @@ def grid_from(spec: str | None, args: Namespace) -> "Grid":
 
 def demand_from(args: Namespace, capacity: "ArrayLike", *, sets_prices: bool = False) -> "Demands":
     """Return the curves that the flags name, with a warning if the stock dwarfs their market."""
-    from gridclear.demand.collection import as_demands, texts_of
-    from gridclear.demand.parsing import warn_if_unsized
+    from gridclear.model.demand.collection import as_demands, texts_of
+    from gridclear.model.demand.parsing import warn_if_unsized
 
     text = demand_flag(args) or "linear"
     curve = as_demands(text, read_options(args))
@@ -87,7 +87,7 @@ def demand_from(args: Namespace, capacity: "ArrayLike", *, sets_prices: bool = F
 
 def warn_if_nobody_buys(demand: "Demands", lowest_price: float) -> None:
     """Warn if a curve has no buyers at the lowest price, as the default has at real prices."""
-    from gridclear.demand.collection import by_label, has_no_buyers
+    from gridclear.model.demand.collection import by_label, has_no_buyers
 
     for curve in by_label(demand).values():
         if has_no_buyers(curve, lowest_price):

@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
-from gridclear.core.variables import PICTURE_FORMATS, in_column_order, split_names
 from gridclear.errors import InputError, hide_secrets, import_optional, unknown_name_error
 from gridclear.io.locations import suffix
+from gridclear.model.variables import PICTURE_FORMATS, in_column_order, split_names
 
 if TYPE_CHECKING:
     import numpy as np
@@ -142,7 +142,7 @@ def describe_speed(n_cells: int, seconds: float) -> str:
 
 def describe_valid(axes: Mapping[str, "np.ndarray"]) -> str:
     """Return a phrase that gives the share of a grid's cells that have p2 < p1."""
-    from gridclear.model.grid import count_valid_cells
+    from gridclear.grids.grid import count_valid_cells
 
     share = count_valid_cells(axes) / math.prod(map(len, axes.values()))
     return f"{100 * share:.3g}% of them are valid, with p2 < p1"
@@ -201,14 +201,14 @@ def _pivoted(batches: Iterable["Columns"], args: Namespace) -> "Columns":
 
 def _as_shown(columns: "Columns", args: Namespace, show: str | list[str] | None) -> "Columns":
     """Return the columns that `show` names, as --digits and --headings ask for them."""
-    from gridclear.io.writing import presenting
+    from gridclear.io.writing import headings
 
     columns = _select_columns(columns, show)
     if args.digits is not None:
-        columns = presenting.with_decimals(columns, args.digits)
+        columns = headings.with_decimals(columns, args.digits)
     elif _rounds_numbers(args):
         columns = _keep_cents(columns)
-    return presenting.in_words(columns) if args.headings == "words" else columns
+    return headings.in_words(columns) if args.headings == "words" else columns
 
 
 def _select_columns(columns: "Columns", show: str | list[str] | None) -> "Columns":

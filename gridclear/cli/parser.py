@@ -11,8 +11,9 @@ from typing import Any, NoReturn, cast
 from gridclear import __version__
 from gridclear.cli.model_flags import PAPER_GRID
 from gridclear.cli.output import examples, wrap
-from gridclear.core.variables import AXES, VARIABLES, canonical_name, split_names
 from gridclear.errors import InputError, unknown_name_error
+from gridclear.model.axes import AXES
+from gridclear.model.variables import VARIABLES, canonical_name, split_names
 
 Parser = argparse.ArgumentParser
 

@@ -2,9 +2,9 @@
 
 from argparse import ArgumentParser, Namespace
 
-from gridclear.core.variables import FITS, PERIODS, canonical_name
 from gridclear.errors import InputError
-from gridclear.io.reading.options import DEFAULT_OPTIONS, ReadOptions
+from gridclear.model.demand.read_options import DEFAULT_OPTIONS, ReadOptions
+from gridclear.model.variables import FITS, PERIODS, canonical_name
 
 
 def add_table_flags(parser: ArgumentParser) -> None:

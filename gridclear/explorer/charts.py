@@ -8,8 +8,10 @@ from bokeh import models
 from bokeh.palettes import Viridis256
 from bokeh.plotting import figure
 
-from gridclear.core.checks import Floats
-from gridclear.core.variables import REGIMES, Axis, Variable, axis_label, quantity_info
+from gridclear.kernels.results import REGIMES, Variable
+from gridclear.model.axes import Axis
+from gridclear.model.checks import Floats
+from gridclear.model.variables import axis_label, quantity_info
 from gridclear.plotting.captions import short_labels, symbol
 from gridclear.plotting.figures import REGIME_NAMES
 from gridclear.plotting.styles import LINE_COLOURS, REGIME_COLOURS

@@ -10,13 +10,13 @@ import numpy as np
 from bokeh import events, models
 from bokeh.document import Document
 
-from gridclear.core.variables import describe_in_words, quantity_info
 from gridclear.errors import CubeError, InputError
 from gridclear.explorer import tables
 from gridclear.explorer.charts import RevenueCurve, SliceLine, SliceMap, without_maths
 from gridclear.explorer.state import Arguments, ViewState, drawable_variables
 from gridclear.explorer.sync import Redraws, reload_after_disconnection
-from gridclear.model.selection import Positions, is_numeric
+from gridclear.grids.selection import Positions, is_numeric
+from gridclear.model.variables import describe_in_words, quantity_info
 from gridclear.plotting import captions, slices
 
 _log = logging.getLogger("gridclear")

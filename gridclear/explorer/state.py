@@ -9,10 +9,10 @@ import numpy as np
 
 from gridclear.analysis.gaps import summarise
 from gridclear.analysis.queries import Query, default_variables
-from gridclear.core.variables import POLICIES
 from gridclear.errors import InputError
+from gridclear.grids.selection import is_numeric
 from gridclear.io.writing.text import Columns, count_rows
-from gridclear.model.selection import is_numeric
+from gridclear.model.variables import POLICIES
 from gridclear.plotting.slices import drawing_order, fix_at_middles
 from gridclear.sources.base import Labels, View
 
@@ -29,7 +29,7 @@ class ViewState:
     view: View
     variable: str
     x: str
-    y: str  # This is empty when a line is drawn.
+    y: str  # empty when a line is drawn
     cell: Mapping[str, int]  # The selected cell's position along every axis.
 
     @classmethod

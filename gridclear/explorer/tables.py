@@ -5,14 +5,15 @@ from html import escape
 import numpy as np
 import xarray as xr
 
-from gridclear.cases.shares import describe_loss, describe_release, worse_outcome
-from gridclear.core.variables import PERCENT, REGIMES, VARIABLES, Variable, describe_in_words
-from gridclear.demand.collection import curves_at
 from gridclear.explorer.state import drawable_variables
+from gridclear.io.writing.headings import statistic_in_words
 from gridclear.io.writing.markup import html_table
-from gridclear.io.writing.presenting import statistic_in_words
 from gridclear.io.writing.text import Columns, format_cells
+from gridclear.kernels.results import PERCENT, REGIMES, Variable
+from gridclear.model.demand.collection import curves_at
+from gridclear.model.variables import VARIABLES, describe_in_words
 from gridclear.plotting.captions import describe_fixed_axis, describe_variable
+from gridclear.retail.advice.shares import describe_loss, describe_release, worse_outcome
 from gridclear.sources.base import View
 
 _ADVICE = {

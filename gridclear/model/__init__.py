@@ -1,1 +1,1 @@
-"""Grids of inputs, the TOML files that specify them, and selection by coordinate."""
+"""The model: its axes and variables, demand curves, and customers."""

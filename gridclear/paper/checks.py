@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gridclear import Demand, gap_stats, optimal_prices, solve
-from gridclear.core.checks import Floats
+from gridclear.model.checks import Floats
 from gridclear.paper import gap_tables
 
 # The right value of each entry of the tables that is misprinted.

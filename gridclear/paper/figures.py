@@ -9,7 +9,7 @@ from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 
 from gridclear import Grid, optimal_prices, plot, solve, sweep, worst_case
-from gridclear.core.variables import describe_in_words
+from gridclear.model.variables import describe_in_words
 from gridclear.paper.gap_tables import paper_grid
 from gridclear.plotting.figures import new_figure
 

@@ -74,20 +74,22 @@ def run(
     collect: Callable[[Item, Result], None],
     workers: int | None,
     *,
+    n_items: float = 1,
     bundle: int = 1,
 ) -> None:
     """Call `task` on each item, on the active cluster or else on threads.
 
     `collect` gets each item and its result in the calling thread, in any order. A cluster is sent
-    `bundle` items at a time.
+    `bundle` items at a time. `n_items` says about how many there are, so that kernels are compiled
+    if that pays over all of them.
     """
     client = active_client(workers)
     if client is None:
-        run_on_threads(task, items, collect, workers)
+        run_on_threads(task, items, collect, workers, n_items=n_items)
     else:
         from gridclear.parallel.cluster import run_on_cluster, stop_if_unwanted
 
-        task = partial(_call_with_check, stop_if_unwanted, task)
+        task = partial(_call_with_check, stop_if_unwanted, Job(task, n_items))
         count = partial(count_cluster_threads, client)
         run_on_cluster(client, task, batches(items, bundle), collect, count)
 
@@ -109,12 +111,14 @@ def run_on_threads(
     items: Iterable[Item],
     collect: Callable[[Item, Result], None],
     workers: int | None = None,
+    *,
+    n_items: float = 1,
 ) -> None:
     """Do what `run` does, but always on local threads, whose tasks share our memory."""
-    n_threads = count_threads(workers)
+    n_threads, job = count_threads(workers), Job(task, n_items)
 
     def run_one(item: Item) -> list[tuple[Item, Result]]:
-        return [(item, task(item))]
+        return [(item, job(item))]
 
     def collect_one(key: object, holder: list[tuple[Item, Result]], *_: object) -> None:
         # Dask keeps each result until its batch ends. Emptying the list frees the memory now.
@@ -147,6 +151,6 @@ def for_each(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Resu
     if len(items) == 1:  # One task is not worth a thread.
         return [task(items[0])]
     results: dict[int, Result] = {}
-    job = Job(task, len(items))
-    run_on_threads(lambda i: job(items[i]), range(len(items)), results.__setitem__)
+    numbers = range(len(items))
+    run_on_threads(lambda i: task(items[i]), numbers, results.__setitem__, n_items=len(items))
     return [results[i] for i in range(len(items))]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.core.checks import Floats
+from gridclear.model.checks import Floats
 
 Edges = Mapping[str, NDArray[np.intp]]  # Where blocks start along each axis, and then its length.
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gridclear.advice.decision import Decision
-from gridclear.advice.sentences import instruction, scenario_in_words
 from gridclear.plotting.figures import fit_height, new_figure, new_panel_grid, print_size
 from gridclear.plotting.styles import MARKERS, Style, choose_style, using_settings
+from gridclear.retail.advice.decision import Decision
+from gridclear.retail.advice.sentences import instruction, scenario_in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,7 +66,7 @@ def _draw_scenarios(
     """
     advice, problem = decision.advice, decision.advice.problem
     earned = advice.revenues([advice.release])
-    most = problem.scenarios.most_units.max()
+    most = advice.most_units.max()
     advised = most if math.isinf(advice.release) else advice.release
     end = max(most, advised) * 1.08 or 1.0
     releases = np.union1d(np.linspace(0, end, 101 if len(earned) > 5_000 else 401), advised)

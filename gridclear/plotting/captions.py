@@ -7,8 +7,9 @@ from pathlib import PurePath
 
 import numpy as np
 
-from gridclear.core.variables import Variable, axis_label, is_regime, quantity_info
-from gridclear.model.selection import is_numeric
+from gridclear.grids.selection import is_numeric
+from gridclear.kernels.results import Variable
+from gridclear.model.variables import axis_label, is_regime, quantity_info
 from gridclear.sources.base import Labels, View
 
 _FORMULA = re.compile(r"(linear|exponential|normal|logistic|lognormal)(?::(\w+=.*))?")

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, LogNorm, Normalize, to_rgba
 from matplotlib.lines import Line2D
 
-from gridclear.core.checks import Floats
 from gridclear.errors import InputError, unknown_name_error
+from gridclear.model.checks import Floats
 from gridclear.plotting.captions import axis_title, symbol, typeset
 from gridclear.plotting.facets import Facets
 from gridclear.plotting.styles import DASHES, MARKERS, Style

@@ -12,17 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from gridclear import limits
-from gridclear.core.checks import Floats
-from gridclear.core.variables import (
-    MONEY,
-    STATISTIC_DIMS,
-    Variable,
-    axis_label,
-    choose_axes,
-    choose_stored,
-)
 from gridclear.errors import InputError
-from gridclear.model.selection import is_numeric
+from gridclear.grids.selection import is_numeric
+from gridclear.kernels.results import MONEY, Variable
+from gridclear.model.checks import Floats
+from gridclear.model.variables import STATISTIC_DIMS, axis_label, choose_axes, choose_stored
 from gridclear.plotting import captions, slices
 from gridclear.plotting.colours import ColourScale, Hues, LineStyle
 from gridclear.plotting.facets import Facets

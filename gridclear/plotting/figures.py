@@ -10,10 +10,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from gridclear import limits
-from gridclear.core.variables import PICTURE_FORMATS
 from gridclear.errors import InputError, import_optional
 from gridclear.io.atomic_write import atomic_write
 from gridclear.io.locations import Location, suffix
+from gridclear.model.variables import PICTURE_FORMATS
 from gridclear.plotting.styles import DEFAULT, LINE_COLOURS, Style, using_settings
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gridclear.demand.curve import Demand, fit_summary_of
+from gridclear.model.demand.curve import Demand, fit_summary_of
 from gridclear.plotting.figures import fit_height, new_panel_grid
 from gridclear.plotting.styles import Style, choose_style, using_settings
 

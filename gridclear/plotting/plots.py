@@ -7,9 +7,9 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 from gridclear import limits
-from gridclear.core.variables import canonical_name, split_names
 from gridclear.errors import InputError, import_optional
-from gridclear.plotting.showing import shown_by_pyplot
+from gridclear.model.variables import canonical_name, split_names
+from gridclear.plotting.pyplot_display import shown_by_pyplot
 from gridclear.plotting.styles import choose_style, using_settings
 from gridclear.sources.base import NO_VALID_CELL
 from gridclear.store.opening import open_view

@@ -12,8 +12,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import Formatter
 
-from gridclear.core.checks import Floats
-from gridclear.model.selection import is_numeric
+from gridclear.grids.selection import is_numeric
+from gridclear.model.checks import Floats
 from gridclear.plotting.captions import axis_title, short_labels, typeset
 from gridclear.sources.base import Labels
 

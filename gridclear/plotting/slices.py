@@ -8,13 +8,13 @@ import xarray as xr
 
 from gridclear import limits
 from gridclear.cases.solving import solve
-from gridclear.core.checks import Floats, check_markdown, format_value
-from gridclear.core.variables import BASIC_AXES, CASE_AXES, is_regime
-from gridclear.demand.collection import curves_at
 from gridclear.errors import InputError
+from gridclear.grids.selection import Positions, is_numeric
 from gridclear.io.writing.text import regime_codes
-from gridclear.kernels.runtime.choice import Job
-from gridclear.model.selection import Positions, is_numeric
+from gridclear.model.axes import BASIC_AXES, CASE_AXES
+from gridclear.model.checks import Floats, check_markdown, format_value
+from gridclear.model.demand.collection import curves_at
+from gridclear.model.variables import is_regime
 from gridclear.parallel.scheduling import run_on_threads
 from gridclear.parallel.tiling import Block
 from gridclear.sources.base import Labels, View
@@ -100,9 +100,11 @@ def read_slice(view: View, name: str, drawn: Sequence[str]) -> Floats:
         part = result[tuple(block.slices[dim] for dim in kept)]
         np.fmax(part, values, out=part)
 
+    def largest(block: Block) -> Floats:
+        return np.fmax.reduce(view.read(name, block), others)
+
     blocks = view.tiling(view.edges(name))
-    largest = Job(lambda block: np.fmax.reduce(view.read(name, block), others), blocks.n_blocks)
-    run_on_threads(largest, blocks, keep_maximum)
+    run_on_threads(largest, blocks, keep_maximum, n_items=blocks.n_blocks)
     if holds_regimes(view, name):
         result[regime_codes(result) <= 0] = np.nan
     result = result[np.ix_(*(drawing_order(view.axes[dim]) for dim in kept))]

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from gridclear.core.variables import ITEMS, MONEY, PRICE
 from gridclear.errors import import_optional, unknown_name_error
+from gridclear.kernels.results import ITEMS, MONEY, PRICE
 
 # These are Paul Tol's "bright" colours, which readers with any colour blindness can tell apart.
 LINE_COLOURS = ("#4477AA", "#AA3377", "#228833", "#CCBB44", "#66CCEE", "#EE6677")

@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.core.checks import Floats
-from gridclear.demand.curve import Demand, kernel_curve
 from gridclear.kernels.arithmetic import ROUNDING
 from gridclear.kernels.demand.exponential import Exponential
 from gridclear.kernels.demand.linear import Linear
+from gridclear.model.checks import Floats
+from gridclear.model.demand.curve import Demand, kernel_curve
 
 _BISECTIONS = 64
 

@@ -12,14 +12,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.core.variables import BEHAVIOUR_AXES, VARIABLES, dims_of
-from gridclear.demand.collection import Demands, curves_at
-from gridclear.demand.curve import Demand, count_knots, kernel_curve
-from gridclear.kernels.records import Results, aligned_empty
+from gridclear.kernels.records import aligned_empty
+from gridclear.kernels.results import Results
 from gridclear.kernels.runtime.choice import Job
 from gridclear.kernels.runtime.parallel import compiling_ahead
 from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_block, tally_gaps
 from gridclear.kernels.statistics.sparse_gaps import tally_sparsely
+from gridclear.model.axes import BEHAVIOUR_AXES
+from gridclear.model.demand.collection import Demands, curves_at
+from gridclear.model.demand.curve import Demand, count_knots, kernel_curve
+from gridclear.model.variables import VARIABLES, dims_of
 from gridclear.parallel.tiling import choose_chunks
 from gridclear.solvers import fixed_prices
 from gridclear.solvers.fixed_prices import BlockAxes, Cells, is_plain, scratch

@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.core.checks import Floats
-from gridclear.core.variables import BEHAVIOUR_AXES, DEFAULTS, VARIABLES
-from gridclear.demand.curve import Demand, kernel_curve
 from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.fixed_prices.behavioural import new_lanes, solve_behaviour
 from gridclear.kernels.fixed_prices.plain import solve_block, solve_cases
 from gridclear.kernels.fixed_prices.revenue_curves import curves_block, curves_rows
-from gridclear.kernels.records import Axes, Results, Rows, aligned_empty, new_tile
+from gridclear.kernels.records import Axes, Rows, aligned_empty, new_tile
+from gridclear.kernels.results import Results
 from gridclear.kernels.statistics.sparse_gaps import new_gap_batch
+from gridclear.model.axes import BEHAVIOUR_AXES, DEFAULTS
+from gridclear.model.checks import Floats
+from gridclear.model.demand.curve import Demand, kernel_curve
+from gridclear.model.variables import VARIABLES
 
 Cells = Mapping[str, Floats]  # Separate cells, as one flat array for each axis, all of one length.
 BlockAxes = Mapping[str, NDArray[Any]]  # The coordinates of a block, which has every combination.

@@ -6,9 +6,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from gridclear.core.checks import Floats
-from gridclear.core.variables import BEHAVIOUR_AXES
-from gridclear.demand.curve import Demand, curve_tolerance, kernel_curve
 from gridclear.kernels.demand.exponential import Exponential
 from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.demand.linear import Linear
@@ -24,8 +21,12 @@ from gridclear.kernels.optimal_prices.risk_neutral import (
     search_rationed_prices,
     solve_unrationed_prices,
 )
-from gridclear.kernels.records import Results, Rows, new_tile
+from gridclear.kernels.records import Rows, new_tile
+from gridclear.kernels.results import Results
 from gridclear.kernels.runtime.choice import Job
+from gridclear.model.axes import BEHAVIOUR_AXES, Feature, ruling_out
+from gridclear.model.checks import Floats
+from gridclear.model.demand.curve import Demand, curve_tolerance, kernel_curve
 from gridclear.solvers.fixed_prices import (
     Cells,
     allocate,
@@ -36,7 +37,7 @@ from gridclear.solvers.fixed_prices import (
     take_cells,
 )
 
-_PREFERENCES = ("risk_aversion", "patience")  # With either, optimal prices have no closed form.
+_PREFERENCES = ruling_out(Feature.CLOSED_FORM_PRICES)
 _SAMPLED_KNOTS = 48
 # Sample prices for the search, as shares of the range of prices. A peak of revenue just above the
 # floor, the price at which demand equals the stock, can be very narrow.

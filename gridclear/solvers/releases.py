@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridclear.core.checks import Floats
-from gridclear.demand.curve import Demand, kernel_curve
 from gridclear.kernels.demand.packed import pack_curves
 from gridclear.kernels.fixed_prices.releases import Scenarios, least_regret, solve_releases
-from gridclear.kernels.records import Integers, Results
+from gridclear.kernels.records import Integers
+from gridclear.kernels.results import Results
+from gridclear.model.checks import Floats
+from gridclear.model.demand.curve import Demand, kernel_curve
 from gridclear.solvers.fixed_prices import Cells, axis_values, kernel_rows, solve_cells, take_cells
 from gridclear.solvers.prices import percent_lost
 
@@ -18,15 +19,16 @@ RELEASE_RESULTS = ("theta_release", "revenue_release", "gap_release")
 
 
 class ReleaseOutcomes(NamedTuple):
-    """Arrays over (cell, release)."""
+    """Arrays over (cell, release), but for the last."""
 
     theta: Floats
     units_sold: Floats
     revenue: Floats
+    most_units: Floats  # what each cell would sell at p2 with no limit
 
 
 class ReleaseScenarios:
-    """Cells with p2 < p1, in which to try releases. One thread may use it at a time.
+    """Cells in which to try prices with p2 < p1, and releases. One thread may use it at a time.
 
     `curve_numbers` says which of the `curves` each cell has.
     """
@@ -39,37 +41,35 @@ class ReleaseScenarios:
         )
         self._binding = 0  # The scenario that last limited the release is the first to be tried.
 
-    def set_prices(self, p1: float, p2: float) -> None:
-        """Give every cell the same two prices."""
-        self._scenarios.rows.p1.fill(p1)
-        self._scenarios.rows.p2.fill(p2)
-
-    @property
-    def most_units(self) -> Floats:
-        """The units that each cell sells at p2 with no limit, as of the last `outcomes`."""
-        return self._scenarios.most_units
-
-    def outcomes(self, releases: ArrayLike) -> ReleaseOutcomes:
+    def outcomes(self, p1: ArrayLike, p2: ArrayLike, releases: ArrayLike) -> ReleaseOutcomes:
         """Return what each release leads to in each cell.
 
         `releases` has a row for each cell, or one for all. θ is infinite where the release is more
         than the cell can sell.
         """
         releases = np.array(releases, np.float64, ndmin=2, order="C")
-        found = ReleaseOutcomes(*np.empty((3, len(self.most_units), releases.shape[1])))
-        solve_releases(self._curves, self._scenarios, releases, *found)
-        return found
+        scenarios = self._at(p1, p2)
+        theta, sold, revenue = np.empty((3, len(scenarios.most_units), releases.shape[1]))
+        solve_releases(self._curves, scenarios, releases, theta, sold, revenue)
+        return ReleaseOutcomes(theta, sold, revenue, scenarios.most_units.copy())
 
-    def least_regret(self, best: Floats, low: float, high: float) -> tuple[float, float]:
+    def least_regret(
+        self, p1: float, p2: float, best: Floats, low: float, high: float
+    ) -> tuple[float, float]:
         """Return the smallest largest regret between `low` and `high`, and the release that has it.
 
         Regret is the share by which a cell earns less than its `best`. The release is infinite if
         none stays within `high`.
         """
         regret, release, self._binding = least_regret(
-            self._curves, self._scenarios, best, low, high, self._binding
+            self._curves, self._at(p1, p2), best, low, high, self._binding
         )
         return regret, release
+
+    def _at(self, p1: ArrayLike, p2: ArrayLike) -> Scenarios:
+        """Return the kernels' arrays, with these prices written into them."""
+        self._scenarios.rows.p1[:], self._scenarios.rows.p2[:] = p1, p2
+        return self._scenarios
 
 
 def release_results(demand: Demand, cells: Cells, solved: Results) -> dict[str, Floats]:
@@ -84,7 +84,8 @@ def release_results(demand: Demand, cells: Cells, solved: Results) -> dict[str, 
     release, solved = cells["release"][is_asked], Results(*(values[is_asked] for values in solved))
     cells = take_cells(cells, is_asked)
     scenarios = ReleaseScenarios([demand], cells, np.zeros(len(release), np.int64))
-    theta, _, revenue = (values[:, 0] for values in scenarios.outcomes(release[:, None]))
+    found = scenarios.outcomes(cells["p1"], cells["p2"], release[:, None])
+    theta, revenue = found.theta[:, 0], found.revenue[:, 0]
     # Below salvage no policy holds a sale, so `solved` has θ̄ = 0. A release is honoured all the
     # same, up to the θ̄ at which the stock runs out.
     is_loss, theta_max = cells["p2"] < axis_values(cells, "salvage"), solved.theta_max.copy()

@@ -15,14 +15,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridclear.core.checks import Floats
-from gridclear.core.variables import VARIABLES, cf_attributes, dims_of
-from gridclear.demand import collection
-from gridclear.demand.collection import Demands, restrict_curves
 from gridclear.errors import InputError, warn
-from gridclear.kernels.records import Results
-from gridclear.model.grid import Grid, provenance
-from gridclear.model.selection import Positions, locate_all
+from gridclear.grids.grid import Grid, provenance
+from gridclear.grids.selection import Positions, locate_all
+from gridclear.kernels.results import Results
+from gridclear.model.checks import Floats
+from gridclear.model.demand import collection
+from gridclear.model.demand.collection import Demands, restrict_curves
+from gridclear.model.variables import VARIABLES, cf_attributes, dims_of
 from gridclear.parallel import scheduling
 from gridclear.parallel.scheduling import Result
 from gridclear.parallel.tiling import Block, Edges, PriceTiling, Tiling, regular_edges
@@ -289,16 +289,16 @@ class View:
     def run(
         self,
         task: Callable[[Block], Result],
-        blocks: Iterable[Block],
+        blocks: Tiling,
         collect: Callable[[Block, Result], None],
         workers: int | None,
         bundle: int = 1,
     ) -> None:
         """Run a task on blocks of this view: on the active cluster if it can, else on threads."""
         if self.source.is_readable_on_cluster:
-            scheduling.run(task, blocks, collect, workers, bundle=bundle)
+            scheduling.run(task, blocks, collect, workers, n_items=blocks.n_blocks, bundle=bundle)
         else:
-            scheduling.run_on_threads(task, blocks, collect, workers)
+            scheduling.run_on_threads(task, blocks, collect, workers, n_items=blocks.n_blocks)
 
     def _region(self, name: str, block: Block | None) -> Region:
         """Return where a variable's block, or with None the whole view, lies in the source."""

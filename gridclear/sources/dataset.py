@@ -11,18 +11,12 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from gridclear.core.checks import as_floats
-from gridclear.core.variables import (
-    AXES,
-    NUMERIC_AXES,
-    STATISTIC_DIMS,
-    STORE_ATTRIBUTES,
-    VARIABLES,
-    dims_of,
-)
-from gridclear.demand.collection import DEMAND_ATTRIBUTES, recorded_demand, restrict_curves
 from gridclear.errors import InputError, warn
-from gridclear.model.selection import as_indexer
+from gridclear.grids.selection import as_indexer
+from gridclear.model.axes import AXES, NUMERIC_AXES
+from gridclear.model.checks import as_floats
+from gridclear.model.demand.collection import DEMAND_ATTRIBUTES, recorded_demand, restrict_curves
+from gridclear.model.variables import STATISTIC_DIMS, STORE_ATTRIBUTES, VARIABLES, dims_of
 from gridclear.parallel.scheduling import active_client
 from gridclear.parallel.tiling import Edges, choose_chunks
 from gridclear.sources.base import Region, Source, VariableInfo

@@ -12,9 +12,9 @@ import xarray as xr
 from dask.utils import SerializableLock
 from numpy.typing import DTypeLike
 
-from gridclear.core.variables import cf_attributes, with_regime_codes
-from gridclear.demand.collection import DEMAND_ATTRIBUTES
 from gridclear.kernels.runtime.choice import Job
+from gridclear.model.demand.collection import DEMAND_ATTRIBUTES
+from gridclear.model.variables import cf_attributes, with_regime_codes
 from gridclear.sources import lineage
 from gridclear.sources.base import View
 from gridclear.sources.dataset import DatasetSource

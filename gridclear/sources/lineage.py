@@ -13,7 +13,7 @@ import xarray as xr
 from dask.core import get
 from dask.highlevelgraph import MaterializedLayer
 
-from gridclear.model.selection import Positions
+from gridclear.grids.selection import Positions
 from gridclear.sources.base import Labels, Region, Source, View
 
 _SELECTIONS = ("getitem-", "transpose-")  # Layers with these names move values, but change none.

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.core.checks import outside_domain
-from gridclear.core.variables import BASIC_AXES, NUMERIC_AXES, dims_of, is_regime
-from gridclear.demand.collection import Demands
-from gridclear.demand.curve import Demand
+from gridclear.model.axes import BASIC_AXES, NUMERIC_AXES
+from gridclear.model.checks import outside_domain
+from gridclear.model.demand.collection import Demands
+from gridclear.model.demand.curve import Demand
+from gridclear.model.variables import dims_of, is_regime
 from gridclear.solvers.evaluation import variable_at
 from gridclear.solvers.fixed_prices import take_cells
 

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.core.checks import Floats
+from gridclear.model.checks import Floats
 from gridclear.store import codec
 from gridclear.store.files import PRIVATE, Files, LocalFiles
 from gridclear.store.layout import Layout, chunk_key

@@ -19,8 +19,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gridclear.core.variables import AXES, STORE_ATTRIBUTES, VARIABLES
 from gridclear.errors import CubeError
+from gridclear.model.axes import AXES
+from gridclear.model.variables import STORE_ATTRIBUTES, VARIABLES
 from gridclear.sources.validation import Labels
 from gridclear.store import codec
 from gridclear.store.detect import ROOT, Document, listed_nodes, read_document, stored_nodes

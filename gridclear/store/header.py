@@ -13,10 +13,10 @@ from typing import Any, Self
 
 import orjson
 
-from gridclear.core.variables import STORE_ATTRIBUTES, VARIABLES, cf_attributes, dims_of
-from gridclear.demand.collection import recorded_demand
 from gridclear.errors import CubeError
-from gridclear.model.grid import provenance, restored_grid
+from gridclear.grids.grid import provenance, restored_grid
+from gridclear.model.demand.collection import recorded_demand
+from gridclear.model.variables import STORE_ATTRIBUTES, VARIABLES, cf_attributes, dims_of
 from gridclear.sources.validation import Labels
 from gridclear.store import codec, detect, edits
 from gridclear.store.detect import ROOT, SPARE_ROOT, Document, listed_nodes, read_document
@@ -25,7 +25,7 @@ from gridclear.store.layout import Layout, Shape, chunk_key
 from gridclear.store.ledger import LEDGER, Ledger, page_size
 from gridclear.store.origins import Origins
 
-FORMAT = 3  # This is the newest cube format that can be read.
+FORMAT = 3  # the newest cube format that can be read
 
 
 class NewerFormatError(CubeError):
@@ -56,7 +56,7 @@ class Header:
     """The layout of a cube, and the Zarr metadata that describes it."""
 
     layout: Layout
-    root: Document  # This is the root's zarr.json, which holds every array's metadata too.
+    root: Document  # the root's zarr.json, which holds every array's metadata too
 
     @classmethod
     def create(cls, layout: Layout) -> Self:

@@ -16,15 +16,17 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
-from gridclear.core.variables import BEHAVIOUR_AXES, dims_of
-from gridclear.demand.collection import demand_json
-from gridclear.model.grid import Grid
+from gridclear.grids.grid import Grid
+from gridclear.model.axes import AXES
+from gridclear.model.demand.collection import demand_json
+from gridclear.model.variables import VARIABLES, dims_of
 from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
 from gridclear.solvers.evaluation import cells_per_task, choose_block
 from gridclear.store.codec import make_stamp
 
 _CHUNK_CELLS = 2**18  # That is 2 MiB of float64, so a block's variables fit in the L3 cache.
 _FEWEST_SHARDED_BLOCKS = 128  # A smaller cube has few files, and older releases can read it.
+_SHARDED_FORMAT = 3
 _SHARD_CHUNKS = (8, 64)  # These bound the chunks in a shard, and so the work that a kill loses.
 
 Shape = tuple[int, ...]
@@ -86,8 +88,9 @@ class Layout:
     @property
     def format(self) -> int:
         """The oldest cube format that can hold this, so that older releases read all they can."""
-        needs_format_2 = {*BEHAVIOUR_AXES, "demand", "units_sold"} & {*self.grid.axes, *self.chunks}
-        return 3 if self.shards else 2 if needs_format_2 else 1
+        formats = [AXES[dim].cube_format for dim in self.grid.axes]
+        formats += [VARIABLES[name].cube_format for name in self.chunks]
+        return max(*formats, _SHARDED_FORMAT if self.shards else 1)
 
     def chunk_sizes(self, name: str) -> dict[str, int]:
         """Return the length of a variable's chunks along each of its dimensions."""

@@ -12,8 +12,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
-from gridclear.core.variables import AXES, VARIABLES
 from gridclear.errors import CubeError
+from gridclear.model.axes import AXES
+from gridclear.model.variables import VARIABLES
 from gridclear.parallel import scheduling
 from gridclear.store.chunk_stats import CHUNK_STATS
 from gridclear.store.detect import ROOT, SPARE_ROOT

@@ -15,10 +15,11 @@ import netCDF4
 import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from gridclear.core.variables import AXES, VARIABLES
 from gridclear.errors import CubeError, InputError
 from gridclear.io.locations import netcdf_path
 from gridclear.kernels.runtime.choice import Job
+from gridclear.model.axes import AXES
+from gridclear.model.variables import VARIABLES
 from gridclear.parallel.tiling import Tiling, choose_chunks, regular_edges
 from gridclear.sources.base import View
 from gridclear.sources.lazy import as_dataset

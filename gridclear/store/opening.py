@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, cast
 
-from gridclear.core.variables import choose_variables
 from gridclear.errors import CubeError, InputError
+from gridclear.grids.grid import Grid
 from gridclear.io.locations import Location, suffix
-from gridclear.model.grid import Grid
+from gridclear.model.variables import choose_variables
 from gridclear.sources.base import GridSource, Source, View
 from gridclear.store.detect import Contents, detect_contents, require_cube
 from gridclear.store.files import Files, LocalFiles, files_at
@@ -75,9 +75,9 @@ def open_source(location: Location, allow_incomplete: bool) -> Source:
             if header.is_complete:
                 check_files(files, header, header.layout.variables)
 
-    from gridclear.store import copies
+    from gridclear.store.xarray_sources import open_netcdf, open_zarr
 
-    source = copies.open_netcdf(files) if found is None else copies.open_zarr(files, attrs, remedy)
+    source = open_netcdf(files) if found is None else open_zarr(files, attrs, remedy)
     if "incomplete" in source.attrs and not allow_incomplete:
         source.close()
         raise CubeError(

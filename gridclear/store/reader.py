@@ -7,11 +7,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gridclear.core.checks import Floats
-from gridclear.core.variables import VARIABLES
-from gridclear.demand.collection import restrict_curves
 from gridclear.errors import CubeError
-from gridclear.model.selection import Positions, as_indexer
+from gridclear.grids.selection import Positions, as_indexer
+from gridclear.model.checks import Floats
+from gridclear.model.demand.collection import restrict_curves
+from gridclear.model.variables import VARIABLES
 from gridclear.parallel.tiling import Edges, regular_edges
 from gridclear.sources.base import Region, Source, Values, blank_values, model_variables
 from gridclear.store import codec

@@ -23,7 +23,7 @@ from gridclear.store.codec import CHECKSUM_BYTES, Encoded
 from gridclear.store.files import Files, NewFile
 from gridclear.store.layout import Layout, Place
 
-_ABSENT = 2**64 - 1  # This is the offset and the length of a chunk that is not stored.
+_ABSENT = 2**64 - 1  # the offset and the length of a chunk that is not stored
 _SPAN_BYTES = 16
 _KEPT_INDEXES, _KEPT_BYTES, _KEPT_SECONDS = 256, 2**28, 0.05
 
@@ -56,7 +56,7 @@ class ChunkFileWriter:
 class Index(NamedTuple):
     """Where a shard's chunks are."""
 
-    spans: NDArray[np.uint64]  # These are the offset and the length of the chunk in each slot.
+    spans: NDArray[np.uint64]  # the offset and the length of the chunk in each slot
     checksums: NDArray[np.uint32] | None  # There are none if another program wrote the shard.
 
     @classmethod

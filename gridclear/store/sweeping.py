@@ -8,20 +8,21 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gridclear import __version__
-from gridclear.core.variables import AXES, VARIABLES, choose_variables
 from gridclear.errors import CubeError, InputError
+from gridclear.grids.grid import Grid, differences
 from gridclear.io.locations import Location
-from gridclear.model.grid import Grid, differences
+from gridclear.model.axes import AXES
+from gridclear.model.variables import VARIABLES, choose_variables
 from gridclear.parallel.scheduling import count_threads
 from gridclear.sources.base import GridSource, Source, View
 from gridclear.store.detect import Contents, detect_contents
 from gridclear.store.edits import added_arrays, has_other_fingerprint
-from gridclear.store.estimate import check_room
 from gridclear.store.files import Files, ZippedFiles, files_at
 from gridclear.store.header import Header, RewrittenError
 from gridclear.store.layout import Layout
 from gridclear.store.lease import acquire_lease
 from gridclear.store.opening import open_source
+from gridclear.store.sweep_cost import check_room
 from gridclear.store.verification import repair_leased
 from gridclear.store.writer import complete_cube
 

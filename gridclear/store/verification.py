@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridclear.core.variables import VARIABLES
 from gridclear.kernels.runtime.choice import Job
+from gridclear.model.variables import VARIABLES
 from gridclear.parallel import scheduling
 from gridclear.parallel.progress import progress_bar
 from gridclear.parallel.tiling import Block
@@ -59,7 +59,7 @@ class _FileCheck(NamedTuple):
     """The outcome of checking one file."""
 
     chunks: list[_ChunkCheck]  # There is one for each block, or none if the file cannot be read.
-    faults: set[str | None]  # These are of the file as a whole.
+    faults: set[str | None]  # of the file as a whole
 
 
 def verify(files: Files, workers: int | None = None, progress: bool = False) -> Findings:
@@ -206,9 +206,14 @@ def _check_cube(files: Files, header: Header, workers: int | None, progress: boo
             to_redo.append(task._replace(variables=tuple(damaged), is_repair=True))
 
     with progress_bar(progress, layout.grid.n_cells, n_written) as advance:
-        job = Job(partial(_check_files, origins), n_written * layout.n_files / layout.n_chunks)
+        check, n_tasks = (
+            partial(_check_files, origins),
+            n_written * layout.n_files / layout.n_chunks,
+        )
         written = _written_files(header, ledger, origins)
-        scheduling.run(job, written, collect, workers, bundle=bundle_size(layout))
+        scheduling.run(
+            check, written, collect, workers, n_items=n_tasks, bundle=bundle_size(layout)
+        )
     n_unfinished, added = layout.n_blocks - n_written, edits.added_arrays(files, layout)
     is_edited = header.is_amended or bool(edited)
     faults |= stats.faults

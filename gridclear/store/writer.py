@@ -7,9 +7,9 @@ from itertools import chain, filterfalse
 
 import numpy as np
 
-from gridclear.core.variables import VARIABLES
 from gridclear.errors import CubeError
 from gridclear.kernels.runtime.choice import Job
+from gridclear.model.variables import VARIABLES
 from gridclear.parallel import scheduling
 from gridclear.parallel.progress import progress_bar
 from gridclear.parallel.tiling import Block
@@ -146,8 +146,10 @@ def complete_cube(
 
         try:
             write = partial(_write_files, lease, header.origins(lease.files))
-            job = Job(write, n_to_do * layout.n_files / layout.n_chunks)
-            scheduling.run(job, tasks, finished, workers, bundle=bundle_size(layout))
+            n_tasks = n_to_do * layout.n_files / layout.n_chunks
+            scheduling.run(
+                write, tasks, finished, workers, n_items=n_tasks, bundle=bundle_size(layout)
+            )
         except BaseException:
             with suppress(CubeError):  # The first failure is the one to report.
                 save()

@@ -33,7 +33,7 @@ class WeightedSum(NamedTuple):
     a: float
     b: float
     row: Row
-    p1: float  # This is the price as charged, whereas those in `row` may be net of salvage.
+    p1: float  # the price as charged, whereas those in `row` may be net of salvage
     markdown: float
     gamma: float
     impatience: float

@@ -13,7 +13,7 @@ import numpy as np
 from gridclear.kernels.arithmetic import clip, decay, larger, quadratic_step
 from gridclear.kernels.demand import linear
 from gridclear.kernels.jit import inline, routine
-from gridclear.kernels.records import Point, Row, Tile, get_row
+from gridclear.kernels.records import Point, Row, SegmentEnd, Tile, get_row
 
 _EXP_MINUS_2 = math.exp(-2.0)
 
@@ -151,9 +151,9 @@ def first_segment(curve: Exponential, price: float) -> int:
 
 
 @inline
-def get_segment(curve: Exponential, number: int, demand1: float) -> tuple[float, float, float]:
+def get_segment(curve: Exponential, number: int, demand1: float) -> SegmentEnd:
     """Return the price and the quantity at the end of the one segment, and −D′ at p1."""
-    return math.inf, 0.0, curve.b * demand1
+    return SegmentEnd(math.inf, 0.0, curve.b * demand1)
 
 
 @inline

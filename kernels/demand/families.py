@@ -19,7 +19,7 @@ With risk aversion, impatience or salvage, a curve is treated as a chain of smoo
 first_segment(curve, price)
     Return the number of the segment that a price is on.
 get_segment(curve, number, demand1)
-    Return the price and the quantity at its end, and −D′ at its start, or at p1 if it is curved.
+    Return its `SegmentEnd`.
 decay_rate(curve)
     Return −D″/D′, which is 0 on a straight segment.
 fall_over(curve, distance)

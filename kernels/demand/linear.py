@@ -11,7 +11,7 @@ import numpy as np
 
 from gridclear.kernels.arithmetic import ROUNDING, clip, larger, smaller
 from gridclear.kernels.jit import inline, routine
-from gridclear.kernels.records import Point, Row, Tile, get_row
+from gridclear.kernels.records import Point, Row, SegmentEnd, Tile, get_row
 
 
 class Linear(NamedTuple):
@@ -64,7 +64,7 @@ def advance(curve: Linear, row: Row, peak: Point, capacity: float) -> tuple[Poin
     some_wait = (capacity - row.demand1) * (1.0 / (row.alpha * (row.demand2 - row.demand1)))
     all_wait = (capacity - myopic) * (1.0 / (row.demand2 - myopic))
     theta = clip(smaller(some_wait, all_wait), 0.0, 1.0)
-    at_threshold = larger((row.demand1 - theta * row.demand2) / (1.0 - theta), 0.0)  # This is D(r).
+    at_threshold = larger((row.demand1 - theta * row.demand2) / (1.0 - theta), 0.0)  # D(r)
     return peak, Point(theta, myopic + (1.0 - row.alpha) * at_threshold), peak
 
 
@@ -75,9 +75,11 @@ def first_segment(curve: Linear, price: float) -> int:
 
 
 @inline
-def get_segment(curve: Linear, number: int, demand1: float) -> tuple[float, float, float]:
+def get_segment(curve: Linear, number: int, demand1: float) -> SegmentEnd:
     """Return the price and the quantity at the end of a segment, and −D′ along it."""
-    return (curve.a / curve.b, 0.0, curve.b) if number == 0 else (math.inf, 0.0, 0.0)
+    if number == 0:
+        return SegmentEnd(curve.a / curve.b, 0.0, curve.b)
+    return SegmentEnd(math.inf, 0.0, 0.0)
 
 
 @inline

@@ -14,14 +14,14 @@ from gridclear.kernels.demand.exponential import Exponential
 from gridclear.kernels.demand.linear import Linear
 from gridclear.kernels.demand.piecewise import Piecewise, make_piecewise
 from gridclear.kernels.jit import inline
-from gridclear.kernels.records import Floats, Integers
+from gridclear.kernels.records import Floats, Integers, SegmentEnd
 
 
 class PackedCurves(NamedTuple):
     """Several curves in flat arrays, which a kernel can take as one argument."""
 
     tables: Piecewise  # The arrays of all the tables are joined end to end.
-    starts: Integers  # These are where each table starts, and then where the last one ends.
+    starts: Integers  # where each table starts, and then where the last one ends
     a: Floats  # An exponential curve has its a and b here, and an empty table. Others have 0.
     b: Floats
 
@@ -71,7 +71,7 @@ def first_segment(curve: AnyCurve, price: float) -> int:
 
 
 @inline
-def get_segment(curve: AnyCurve, number: int, demand1: float) -> tuple[float, float, float]:
+def get_segment(curve: AnyCurve, number: int, demand1: float) -> SegmentEnd:
     """Return the price and the quantity at the end of a segment, and −D′ at its start."""
     if curve.exponential.b > 0.0:
         return exponential.get_segment(curve.exponential, number, demand1)

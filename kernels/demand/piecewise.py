@@ -24,7 +24,7 @@ from gridclear.kernels.demand.chord_bounds import (
 )
 from gridclear.kernels.jit import inline
 from gridclear.kernels.policies import better_point, is_ample, is_sold_out, revenue_at
-from gridclear.kernels.records import Floats, Integers, Point, Row, Tile
+from gridclear.kernels.records import Floats, Integers, Point, Row, SegmentEnd, Tile
 
 _FAR = 96  # Skipping pays only over more knots than this.
 
@@ -34,7 +34,7 @@ class Piecewise(NamedTuple):
 
     prices: Floats
     quantities: Floats
-    descents: Floats  # These are −D′ to the right of each knot.
+    descents: Floats  # −D′ to the right of each knot
     offsets: Floats  # These come from `chord_offsets`, and let a search skip segments.
     lookup: Integers  # For each equal bucket of prices, this is the last knot in an earlier bucket.
 
@@ -52,7 +52,7 @@ class Endpoint(NamedTuple):
     """The values at one end of a segment."""
 
     theta: float
-    unserved: float  # This is 1 − θ, kept separately because it loses digits where θ is near 1.
+    unserved: float  # 1 − θ, kept separately because it loses digits where θ is near 1
     early: float
     sales: float
 
@@ -60,7 +60,7 @@ class Endpoint(NamedTuple):
 class Cursor(NamedTuple):
     """A walk's current segment, with the best peak before it and the best one up to its end."""
 
-    knot: int  # This is the knot at the segment's right end.
+    knot: int  # the knot at the segment's right end
     left: Endpoint
     right: Endpoint
     best_before: Point
@@ -264,12 +264,12 @@ def crossing_on(cursor: Cursor, capacity: float) -> tuple[Point, Point]:
 
 
 @inline
-def get_segment(curve: Piecewise, number: int, demand1: float) -> tuple[float, float, float]:
+def get_segment(curve: Piecewise, number: int, demand1: float) -> SegmentEnd:
     """Return the price and the quantity at the end of a segment, and −D′ along it."""
     if number + 1 >= len(curve.prices):
-        return math.inf, 0.0, 0.0
+        return SegmentEnd(math.inf, 0.0, 0.0)
     end = np.uintp(number + 1)
-    return curve.prices[end], curve.quantities[end], curve.descents[np.uintp(number)]
+    return SegmentEnd(curve.prices[end], curve.quantities[end], curve.descents[np.uintp(number)])
 
 
 first_segment, decay_rate, fall_over = segment_of, linear.decay_rate, linear.fall_over

@@ -40,7 +40,6 @@ from gridclear.kernels.records import (
     Index,
     Point,
     Record,
-    Results,
     Row,
     Rows,
     Scratch,
@@ -51,6 +50,7 @@ from gridclear.kernels.records import (
     record_type,
     set_row,
 )
+from gridclear.kernels.results import Results
 
 # Each lane holds one equation, whose `level` is a capacity, or for a peak Δ/(p2 − salvage). A run
 # is a set of lanes with consecutive capacities of one row that cross on one segment. It records the

@@ -30,7 +30,6 @@ from gridclear.kernels.records import (
     Axes,
     Floats,
     Point,
-    Results,
     Row,
     Scratch,
     Tile,
@@ -39,6 +38,7 @@ from gridclear.kernels.records import (
     put_results,
     set_row,
 )
+from gridclear.kernels.results import Results
 
 LANES = 8  # The widest vector register holds this many floats. Narrower ones divide it.
 

@@ -39,7 +39,7 @@ class Scenarios(NamedTuple):
 
     rows: Rows
     capacity: Floats
-    curve: Integers  # This is the position of the scenario's curve among the packed curves.
+    curve: Integers  # the position of the scenario's curve among the packed curves
     most_units: Floats  # The kernels fill in the units that sell at p2 at θ̄. It is NaN until then.
     naive: Floats  # They fill in the revenue at θ̄ at the same time,
     least_early: Floats  # and the units that then sell at p1.

@@ -40,14 +40,14 @@ _THETA_TOLERANCE = 2e-8
 class Segment(NamedTuple):
     """One smooth part of a demand curve, with the prices and the customers of one row."""
 
-    markdown: float  # This is Δ.
+    markdown: float  # Δ
     gamma: float
-    impatience: float  # This is −ln δ.
+    impatience: float  # −ln δ
     demand2: float
-    start: float  # This is x where the segment begins.
-    first_early: float  # This is d1 where it begins.
-    last_early: float  # This is d1 where it ends.
-    descent: float  # This is m where it begins.
+    start: float  # x where the segment begins
+    first_early: float  # d1 where it begins
+    last_early: float  # d1 where it ends
+    descent: float  # m where it begins
 
 
 class Node(NamedTuple):
@@ -85,7 +85,7 @@ def crossing_step(
     early, descent = early_at(curve, segment, segment.markdown * odds)
     waiting = segment.demand2 - early
     switch_rate = descent * segment.markdown * odds * (1.0 + odds) / (segment.gamma * theta)
-    switch_rate = larger(switch_rate, 0.0)  # This is −dd1/dθ, which is 0/0 at either end.
+    switch_rate = larger(switch_rate, 0.0)  # −dd1/dθ, which is 0/0 at either end
     excess = (weight * early - level) + theta * waiting
     excess = excess if abs(excess) > ROUNDING / 16 * level else 0.0
     slope = waiting - (weight - theta) * switch_rate

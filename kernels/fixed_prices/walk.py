@@ -41,14 +41,14 @@ class Walk(NamedTuple):
     """The state of a walk for one row."""
 
     row: Row  # Its prices are net of salvage.
-    p1: float  # This is the price as charged.
-    last_x: float  # This is x at θ = 1.
-    number: int  # This is the number of the current segment, whose ends are `left` and `right`.
+    p1: float  # the price as charged
+    last_x: float  # x at θ = 1
+    number: int  # the number of the current segment, whose ends are `left` and `right`
     segment: Segment
     left: Node
     right: Node
-    best: Point  # This is the best point up to `left`.
-    peak: Point  # This is the peak within the segment.
+    best: Point  # the best point up to `left`
+    peak: Point  # the peak within the segment
 
 
 @inline
@@ -101,8 +101,18 @@ def last_segment(curve: KernelCurve, walk: Walk) -> int:
 def make_segment(curve: KernelCurve, walk: Walk, left: Node, number: int) -> tuple[Segment, Node]:
     """Return the segment with this number, which starts at `left`, and the point at its end."""
     old, end = walk.segment, end_of(curve, walk, number)
-    descent = (1.0 - walk.row.alpha) * get_segment(curve, number, walk.row.demand1)[2]
-    return Segment(*old[:4], left.x, left.early, end.early, descent), end
+    descent = (1.0 - walk.row.alpha) * get_segment(curve, number, walk.row.demand1).descent
+    segment = Segment(
+        markdown=old.markdown,
+        gamma=old.gamma,
+        impatience=old.impatience,
+        demand2=old.demand2,
+        start=left.x,
+        first_early=left.early,
+        last_early=end.early,
+        descent=descent,
+    )
+    return segment, end
 
 
 @inline
@@ -168,7 +178,7 @@ def _plan_table_skip(curve: Piecewise, walk: Walk, target: float) -> tuple[int, 
 
     Both are 0 if the rest of the walk is too short for skipping to pay.
     """
-    if get_segment(curve, walk.number + 2 * _FAR, 0.0)[0] == math.inf:
+    if get_segment(curve, walk.number + 2 * _FAR, 0.0).price == math.inf:
         return 0, 0.0
     ahead = end_of(curve, walk, walk.number + _FAR)
     if ahead.x >= walk.last_x or sales_at(walk.segment, ahead) >= target:

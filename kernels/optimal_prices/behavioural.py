@@ -11,7 +11,8 @@ from typing import NamedTuple
 from gridclear.kernels.demand.families import KernelCurve, demand
 from gridclear.kernels.fixed_prices.behavioural import solve_behaviour
 from gridclear.kernels.jit import as_routine, inline, inline_ir, kernel, routine
-from gridclear.kernels.records import Floats, Results, Rows, Scratch
+from gridclear.kernels.records import Floats, Rows, Scratch
+from gridclear.kernels.results import Results
 
 _RTOL = 1e-13  # Revenues with this relative difference count as equal.
 _NEAR_BEST = 0.97  # Points that earn this share of the best revenue so far are worth refining.
@@ -22,7 +23,7 @@ _OPTIMAL, _NAIVE = range(2)  # A search follows the revenue of one of these two 
 
 SEARCH_OUTPUTS = ("theta_opt", "revenue_opt", "revenue_naive")
 
-Vertex = tuple[float, float, float]  # These are the revenue, p1 and p2.
+Vertex = tuple[float, float, float]  # the revenue, p1 and p2
 
 
 class SearchWorkspace(NamedTuple):

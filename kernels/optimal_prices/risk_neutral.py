@@ -24,7 +24,8 @@ from gridclear.kernels.optimal_prices.unrationed import (
     find_responses,
     segment_at,
 )
-from gridclear.kernels.records import Floats, Integers, Point, Results
+from gridclear.kernels.records import Floats, Integers, Point
+from gridclear.kernels.results import Results
 
 PRICE_FIELDS = (
     "p1_opt",
@@ -51,12 +52,12 @@ class Problem(NamedTuple):
 
     alpha: float
     capacity: float
-    sellout: float  # This is the lowest price at which demand fits the capacity.
+    sellout: float  # the lowest price at which demand fits the capacity
     to_beat: float  # Rationing is reported only if it earns more than this.
     p1_range: tuple[float, float]
 
 
-Sample = tuple[float, float, float]  # These are the value, the price and the by-product.
+Sample = tuple[float, float, float]  # the value, the price and the by-product
 PriceFunction = Callable[[Piecewise, Problem, float, float], tuple[float, float]]
 Maximiser = Callable[[Piecewise, Problem, float, float, float], Sample]
 

@@ -31,7 +31,7 @@ class PricePair(NamedTuple):
     p1: float
     p2: float
     sales: float
-    segment: int  # This is the number of the segment that p2 is on.
+    segment: int  # the number of the segment that p2 is on
 
 
 @inline

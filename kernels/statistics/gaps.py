@@ -14,7 +14,8 @@ from gridclear.kernels.arithmetic import bits_of, float_of, larger
 from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.fixed_prices.plain import count_valid_rows, solve_rows
 from gridclear.kernels.jit import inline, kernel, routine
-from gridclear.kernels.records import Axes, Floats, Integers, Results, Scratch
+from gridclear.kernels.records import Axes, Floats, Integers, Scratch
+from gridclear.kernels.results import Results
 
 FUSED_CELLS = 2048  # With this many cells at a time, both policies' gaps stay in the L1 cache.
 
@@ -35,14 +36,14 @@ class Tally(NamedTuple):
     n_above: Integers  # These count the gaps above each threshold, over (cut, group).
     total: Floats
     largest: Floats  # It is −1 until the group has a valid cell.
-    largest_at: Integers  # This is the first cell, counted within the block, with the largest gap.
+    largest_at: Integers  # the first cell, counted within the block, with the largest gap
     # Gaps above the first cut are counted in bin (bits of the gap >> shift) − first_bin.
     histograms: Integers  # The axes are (group, window, bin). It may be empty.
     first_bins: Integers  # The axes are (group, window).
     shift: int
 
 
-Tallies = tuple[Tally, Tally]  # These are for the two-extreme policy and the naive policy.
+Tallies = tuple[Tally, Tally]  # for the two-extreme policy and the naive policy
 
 
 @inline

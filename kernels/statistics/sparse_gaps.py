@@ -36,7 +36,6 @@ from gridclear.kernels.records import (
     Integers,
     Point,
     Record,
-    Results,
     Row,
     Scratch,
     Tile,
@@ -45,6 +44,7 @@ from gridclear.kernels.records import (
     get_row,
     set_row,
 )
+from gridclear.kernels.results import Results
 from gridclear.kernels.statistics.gaps import Runs, Tallies, add_scattered
 
 _BATCH_CELLS = 1024
@@ -151,8 +151,8 @@ class _Rows(NamedTuple):
 
     n_valid: int
     n_padded: int
-    first: int  # This is the position of the first row's first cell.
-    stride: int  # This is the distance between rows.
+    first: int  # the position of the first row's first cell
+    stride: int  # the distance between rows
     low: int  # This many capacities are sold out.
     group: int
 

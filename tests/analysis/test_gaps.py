@@ -8,7 +8,7 @@ import xarray as xr
 
 from gridclear import Grid, InputError, gap_stats, open_cube, select, sweep
 from gridclear.analysis import reduction
-from gridclear.core.variables import BASIC_AXES
+from gridclear.model.axes import BASIC_AXES
 from gridclear.paper import gap_tables
 
 GROUPINGS = [by for n in range(5) for by in itertools.combinations(BASIC_AXES, n)]

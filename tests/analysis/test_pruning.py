@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 from gridclear import Grid, InputError, limits, open_cube, query, select, sweep
-from gridclear.core.variables import REGIMES
+from gridclear.kernels.results import REGIMES
 from gridclear.store import chunk_stats, codec
 from tests.helpers import shards_flag
 

@@ -9,7 +9,7 @@ import pytest
 
 from gridclear import Grid, sweep
 from gridclear.analysis import queries
-from gridclear.core.variables import REGIMES
+from gridclear.kernels.results import REGIMES
 
 
 def frame_of(cube):

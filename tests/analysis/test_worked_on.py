@@ -20,7 +20,7 @@ from gridclear import (
     sweep,
     worst_case,
 )
-from gridclear.core.variables import REGIMES
+from gridclear.kernels.results import REGIMES
 from gridclear.sources import dataset
 
 CELL = {"p1": 0.4, "p2": 0.2, "alpha": 0.8, "capacity": 0.8}

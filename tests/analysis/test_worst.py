@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 from gridclear import Demand, Grid, InputError, gap_stats, solve, worst_case
-from gridclear.core.variables import BASIC_AXES
+from gridclear.model.axes import BASIC_AXES
 from tests import oracle
 
 

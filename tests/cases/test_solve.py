@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from gridclear import Demand, Grid, InputError, optimal_prices, select, solve, sweep
-from gridclear.core.variables import VARIABLES
+from gridclear.model.variables import VARIABLES
 from gridclear.solvers import prices
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from gridclear.cli.main import main
 from gridclear.cli.parser import _COMMANDS
-from gridclear.core.variables import REGIMES
+from gridclear.kernels.results import REGIMES
 from tests.helpers import COMMAND, EXAMPLES, free_port, rows_of
 
 PAPER = EXAMPLES / "paper.toml"

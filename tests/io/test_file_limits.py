@@ -14,8 +14,8 @@ import xlsxwriter
 import gridclear
 from gridclear import Demand, Grid, InputError
 from gridclear.analysis.queries import Query
-from gridclear.io.reading.workbooks import read_sheets
 from gridclear.io.writing import xlsx
+from gridclear.retail.reading.workbooks import read_sheets
 from tests.helpers import COMMAND, HANG_SECONDS, run_command
 
 PRICES = ["--p1=0.5:1:n=1000", "--p2=0:0.4:n=1000"]

@@ -15,9 +15,9 @@ import xarray as xr
 
 import gridclear
 from gridclear import Demand, Grid
-from gridclear.demand.curve import count_knots
 from gridclear.kernels.runtime import choice
 from gridclear.kernels.runtime.source import KERNELS
+from gridclear.model.demand.curve import count_knots
 from gridclear.solvers.evaluation import OUTPUT_SETS, evaluate, gaps_at
 from gridclear.solvers.fixed_prices import solve_cells
 from gridclear.store import writer

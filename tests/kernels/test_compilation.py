@@ -9,13 +9,14 @@ import xarray as xr
 from scipy.special import lambertw
 
 from gridclear import Demand, gap_stats
-from gridclear.demand.curve import kernel_curve
 from gridclear.kernels import arithmetic
 from gridclear.kernels.demand import exponential
 from gridclear.kernels.fixed_prices import plain
-from gridclear.kernels.records import Axes, Results, new_tile
+from gridclear.kernels.records import Axes, new_tile
+from gridclear.kernels.results import Results
 from gridclear.kernels.runtime.caching import CacheEntry
 from gridclear.kernels.runtime.compiler import CompiledKernel
+from gridclear.model.demand.curve import kernel_curve
 
 PACKED_DIVISION = r"\bv?divpd\b|\bfdiv(\.2d\s+v|\s+v\d+\.2d|\s+z\d+\.d)"  # x86-64, ARM
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from gridclear import Demand, Grid, gap_stats, solve, sweep
-from gridclear.demand.curve import kernel_curve
 from gridclear.kernels.demand.piecewise import segment_of
-from gridclear.kernels.records import Results
+from gridclear.kernels.results import Results
+from gridclear.model.demand.curve import kernel_curve
 from tests import oracle
 
 CURVES = {

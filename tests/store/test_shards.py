@@ -10,7 +10,7 @@ import xarray as xr
 import zarr
 
 from gridclear import CubeError, Grid, InputError, gap_stats, open_cube, query, sweep
-from gridclear.core.variables import choose_variables
+from gridclear.model.variables import choose_variables
 from gridclear.store import files, writer
 from gridclear.store.layout import Layout
 from tests.helpers import EXAMPLES, chunks_of, rows_of, wait_for

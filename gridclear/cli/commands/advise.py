@@ -13,9 +13,9 @@ from gridclear.cli.table_flags import read_options
 from gridclear.errors import InputError
 
 if TYPE_CHECKING:
-    from gridclear.advice.decision import Decision
-    from gridclear.products.decisions import ProductDecision
-    from gridclear.products.offers import ListedOffers
+    from gridclear.retail.advice.decision import Decision
+    from gridclear.retail.products.decisions import ProductDecision
+    from gridclear.retail.products.offers import ListedOffers
 
 _WIDTH = 80  # A list is printed in this many columns.
 _TABLE_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods", ".csv", ".tsv", ".parquet", ".gz")
@@ -51,9 +51,9 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     """Advise on each stock or each row of --cases, and print sentences or a table."""
     from gridclear.plotting import figures
-    from gridclear.products import decision_sheet
-    from gridclear.products.decisions import advise_offers
-    from gridclear.products.solving import with_own_types
+    from gridclear.retail.products import decision_sheet
+    from gridclear.retail.products.decisions import advise_offers
+    from gridclear.retail.products.solving import with_own_types
 
     listed, confidence = _read_offers(args), _confidence(args)
     drawn: list[tuple[str, Decision]] = []
@@ -86,7 +86,7 @@ def run(args: Namespace) -> None:
 
 def _confidence(args: Namespace) -> float:
     """Return the confidence from the flag, or else from the spec, or else the default."""
-    from gridclear.model.spec import read_spec
+    from gridclear.grids.spec import read_spec
 
     spec = read_spec(Path(args.spec)) if args.spec and args.spec != "-" else {}
     return spec.get("confidence", 0.9) if args.confidence is None else args.confidence
@@ -101,10 +101,10 @@ def _paragraph(decision: ProductDecision) -> str:
 
 def _read_offers(args: Namespace) -> ListedOffers:
     """Return the rows of --cases, or else the one offer of the spec and the flags."""
-    from gridclear.advice.advising import make_offer
-    from gridclear.model.spec import grid_arguments
-    from gridclear.products.decisions import axes_of_flags
-    from gridclear.products.offers import read_offers, single_offer
+    from gridclear.grids.spec import grid_arguments
+    from gridclear.retail.advice.choices import make_offer
+    from gridclear.retail.products.decisions import axes_of_flags
+    from gridclear.retail.products.offers import read_offers, single_offer
 
     if args.spec is not None and args.spec.lower().endswith(_TABLE_SUFFIXES):
         raise InputError(f"{args.spec} is a table, not a spec. A product list goes after --cases.")

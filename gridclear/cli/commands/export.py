@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from gridclear.cli import cube_flags, output
-from gridclear.core.variables import choose_variables
+from gridclear.model.variables import choose_variables
 
 SUMMARY = "write a cube or a grid to NetCDF, CSV or Parquet"
 

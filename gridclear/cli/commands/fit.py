@@ -22,7 +22,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Fit each product, and print a row for each. Draw the fits too if a picture is asked for."""
-    from gridclear.demand.fitting import fit_table
+    from gridclear.retail.estimation.fit_table import fit_table
 
     rows, curves = fit_table(args.table, read_options(args), output.shows_progress())
     if output.wants_picture(args):

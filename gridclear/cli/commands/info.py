@@ -18,12 +18,12 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Print a cube's axes, variables, size and progress."""
-    from gridclear.core.axes import describe_axis
-    from gridclear.model.grid import count_valid_cells
-    from gridclear.store.estimate import format_bytes
+    from gridclear.grids.grid import count_valid_cells
+    from gridclear.model.coordinates import describe_axis
     from gridclear.store.files import LocalFiles
     from gridclear.store.opening import open_source
     from gridclear.store.reader import StoredCube
+    from gridclear.store.sweep_cost import format_bytes
 
     source = open_source(args.cube, allow_incomplete=True)
     attrs, is_table = source.attrs, output.is_for_reading(args)

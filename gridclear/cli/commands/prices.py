@@ -29,7 +29,7 @@ def run(args: Namespace) -> None:
 
     from gridclear import limits
     from gridclear.cases.pricing import optimal_prices
-    from gridclear.core.axes import make_axis
+    from gridclear.model.coordinates import make_axis
 
     if args.cases is not None:
         given = {dim: one_number(dim, text) for dim, text in axis_flags(args).items()}

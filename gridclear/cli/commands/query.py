@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from gridclear import limits
 from gridclear.cli import cube_flags, output
-from gridclear.core.variables import split_names
 from gridclear.errors import InputError
+from gridclear.model.variables import split_names
 
 if TYPE_CHECKING:
     from gridclear.io.writing.text import Columns

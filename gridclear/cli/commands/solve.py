@@ -12,8 +12,8 @@ from gridclear.cli.case_flags import (
     print_cases,
     print_product_list,
 )
-from gridclear.core.variables import REQUIRED_AXES
 from gridclear.errors import InputError
+from gridclear.model.axes import REQUIRED_AXES
 
 SUMMARY = "solve one case, or a table with a row for each product"
 
@@ -39,8 +39,8 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     """Solve the case that the flags describe, or each row of --cases, and print the results."""
     from gridclear.cases import solving
-    from gridclear.core.axes import marked_down
-    from gridclear.core.checks import check_markdown
+    from gridclear.model.checks import check_markdown
+    from gridclear.model.coordinates import marked_down
 
     flags = price_flags(args)
     theta = flags.pop("theta", None)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from gridclear.cli import cube_flags, output
 from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID
-from gridclear.core import variables
+from gridclear.model import variables
 
 if TYPE_CHECKING:
     from gridclear.io.writing.text import Columns
@@ -44,7 +44,7 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     """Print the statistics of the policy gaps and, for a grid, how fast it was solved."""
     from gridclear.analysis.gaps import summarise
-    from gridclear.core.axes import describe_axes
+    from gridclear.model.coordinates import describe_axes
     from gridclear.sources.base import GridSource
 
     policy = None if args.policy is None else variables.choose_policy(args.policy)

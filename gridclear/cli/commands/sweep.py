@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from gridclear.cli import cube_flags, output
 from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID, add_model_flags, grid_from
-from gridclear.core.variables import VARIABLES, choose_variables
+from gridclear.model.variables import VARIABLES, choose_variables
 
 if TYPE_CHECKING:
     from gridclear.store.files import Files
@@ -43,8 +43,8 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Write or resume the cube and report what was done, or only estimate the cost."""
-    from gridclear.demand.collection import warn_caveats
-    from gridclear.model.grid import caveats_of_grid, describe_grid
+    from gridclear.grids.grid import caveats_of_grid, describe_grid
+    from gridclear.model.demand.collection import warn_caveats
     from gridclear.store.files import files_at
     from gridclear.store.layout import Layout
     from gridclear.store.reader import describe_progress
@@ -81,8 +81,8 @@ def run(args: Namespace) -> None:
 
 def _dry_run(layout: Layout, files: Files, args: Namespace) -> None:
     """Print the estimated time and disk space of a sweep, and say if the disk is too small."""
-    from gridclear.model.grid import count_valid_cells, describe_grid
-    from gridclear.store.estimate import estimate, format_bytes
+    from gridclear.grids.grid import count_valid_cells, describe_grid
+    from gridclear.store.sweep_cost import estimate, format_bytes
     from gridclear.store.sweeping import header_to_keep
 
     if args.output is not None:

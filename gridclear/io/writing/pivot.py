@@ -5,10 +5,11 @@ from itertools import takewhile
 
 import numpy as np
 
-from gridclear.core.checks import format_value
-from gridclear.core.variables import AXES, canonical_name, cf_attributes
 from gridclear.errors import InputError
 from gridclear.io.writing.text import Column, Columns, as_texts, count_rows, is_mixed, is_numeric
+from gridclear.model.axes import AXES
+from gridclear.model.checks import format_value
+from gridclear.model.variables import canonical_name, cf_attributes
 
 _MAX_CELLS = 1_000_000
 _DIMENSIONS = (*AXES, "policy", "release")

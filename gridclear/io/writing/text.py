@@ -14,8 +14,9 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from gridclear.core.variables import REGIMES, is_regime
 from gridclear.errors import InputError
+from gridclear.kernels.results import REGIMES
+from gridclear.model.variables import is_regime
 
 Column = NDArray[Any] | list[str]
 Columns = dict[str, Any]  # Each value is a Column.

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridclear.core.variables import ITEMS, MONEY, PERCENT, axis_label, cf_attributes, quantity_info
 from gridclear.errors import InputError
-from gridclear.io.reading.cells import has_too_many_digits
-from gridclear.io.reading.numbers import TypedCell
+from gridclear.io.typed_cells import TypedCell, has_too_many_digits
 from gridclear.io.writing.text import Column, Columns, as_texts, count_rows, is_numeric
+from gridclear.kernels.results import ITEMS, MONEY, PERCENT
+from gridclear.model.variables import axis_label, cf_attributes, quantity_info
 
 _SHEET_ROWS = 2**20 - 1
 _SHEET_COLUMNS = 2**14
@@ -28,7 +28,7 @@ _NOTES = {
     "action": "Where the action is to salvage, it earns 0; the revenues are those of selling.",
 }
 _TALLEST_ROW = 409  # Excel allows this many points.
-_CELL_LENGTH = 2**15 - 1  # This is in UTF-16 units.
+_CELL_LENGTH = 2**15 - 1  # in UTF-16 units
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _START_OF_ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")  # Excel reads _x000D_ as one character.
 
@@ -38,7 +38,7 @@ class ReportColumn(NamedTuple):
 
     heading: str
     cells: Sequence[object]
-    width: int  # This is in characters.
+    width: int  # in characters
     number_format: str | None = None  # A column without one holds text, which wraps.
     total: object = None
 
@@ -48,7 +48,7 @@ class Report(NamedTuple):
 
     title: str
     columns: Sequence[ReportColumn]
-    notes: Mapping[str, Sequence[str]]  # These are lines of text under their headings.
+    notes: Mapping[str, Sequence[str]]  # lines of text under their headings
 
 
 def save_xlsx(batches: Iterable[Columns], path: Path, report: Report | None = None) -> None:

@@ -1,1 +1,0 @@
-"""The tables of axes and variables, and the parsing and checking of their values."""

@@ -1,0 +1,1 @@
+"""Grids of inputs, the TOML files that specify them, and selection by coordinate."""

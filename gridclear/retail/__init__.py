@@ -1,0 +1,1 @@
+"""The seller's tools, which stand on the engine: reading sales, fitting demand and advising."""

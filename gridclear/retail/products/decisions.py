@@ -1,0 +1,206 @@
+"""The table of `gridclear advise`: a row for each product or stock, with its decision."""
+
+import math
+from collections.abc import Callable, Mapping
+from itertools import chain, islice
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from gridclear.errors import InputError
+from gridclear.io.typed_cells import TypedCell
+from gridclear.io.writing.text import Columns
+from gridclear.model.axes import given_axes
+from gridclear.model.checks import Floats, without_none
+from gridclear.model.coordinates import AxisLike, make_axis
+from gridclear.model.demand.collection import by_label, has_no_buyers, warn_caveats
+from gridclear.model.demand.curve import fit_summary_of
+from gridclear.model.demand.read_options import ReadOptions
+from gridclear.parallel.progress import progress_bar
+from gridclear.retail.advice import sentences
+from gridclear.retail.advice.choices import Advice, checked_size, iter_advice, rows_to_columns
+from gridclear.retail.advice.decision import Decision, decide
+from gridclear.retail.products import list_columns
+from gridclear.retail.products.offers import ListedOffers, read_offers
+from gridclear.retail.products.solving import (
+    caveats_column,
+    output_columns,
+    typed_column,
+    warn_of_problems,
+)
+from gridclear.retail.reading.ranges import with_steps
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DECISION_COLUMNS = ("action", "sale_price", "markdown_percent", "units_left_min", "units_left_max")
+
+
+class ProductDecision(NamedTuple):
+    """What is shown of one product's decision. Without advice it has only a name and a problem."""
+
+    name: str
+    problem: str = ""
+    figures: Mapping[str, Any] = {}  # the columns of the table, and a few more
+    caveats: str = ""  # reasons to doubt the data
+    remarks: str = ""  # about selling out, leftovers and the chance of a loss
+
+
+class AdviceTable(NamedTuple):
+    """The result of `advise_offers`."""
+
+    columns: Columns
+    decisions: list[ProductDecision]
+
+
+def advise_products(
+    cases: Any,
+    demand: Any = None,
+    *,
+    p1: AxisLike | None = None,
+    p2: AxisLike | None = None,
+    markdown: AxisLike | None = None,
+    alpha: AxisLike | None = None,
+    capacity: float | None = None,
+    risk_aversion: AxisLike | None = None,
+    patience: AxisLike | None = None,
+    salvage: AxisLike | None = None,
+    confidence: float = 0.9,
+    progress: bool = False,
+    workers: int | None = None,
+    **reading: Any,
+) -> "pd.DataFrame":
+    """Advise on each row of a product list, as `gridclear advise --cases` does.
+
+    Parameters
+    ----------
+    cases : path or DataFrame
+        The list. A cell may hold several values, such as "50; 60" or "20% to 45%".
+    demand : optional
+        For rows that name no curve: a history of sales, as a path or a DataFrame, or a mapping from
+        products to curves, which are joined on the product; or one curve, or a list of scenarios.
+    p1, p2, markdown, alpha, capacity, risk_aversion, patience, salvage : optional
+        Values for every row, in place of a column. `markdown`, such as "20%,30%", stands in for p2.
+    confidence, progress, workers
+        As in `advise`.
+    **reading
+        As in `Demand.read`, such as `fit`, `scale`, `columns` and `skip_bad_rows`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The list's own columns; the variables of `advise`; the `advice` in sentences and any
+        `caveats`; and `action`, `sale_price`, `markdown_percent`, `units_left_min`,
+        `units_left_max` and, for a row that has no advice, `problem`.
+
+    Examples
+    --------
+    >>> table = gridclear.advise_products("examples/stock.csv", "examples/history.csv", scale=12)
+    >>> table["action"].iloc[-1]
+    'mark down whatever is left'
+    """
+    import pandas as pd  # slow to import
+
+    from gridclear.retail.reading.dataframes import with_index_as_columns
+
+    given = without_none(**given_axes(locals()), markdown=markdown)
+    demands = (
+        demand if isinstance(demand, list | tuple) else ["linear" if demand is None else demand]
+    )
+    if not demands:
+        raise InputError("demand is an empty list. Give a history or a curve, or leave it out.")
+    listed = read_offers(cases, axes_of_flags(given), demands, ReadOptions(**reading))
+    columns = advise_offers(listed, confidence, progress, workers).columns
+    assert listed.table is not None
+    frame = with_index_as_columns(cases) if isinstance(cases, pd.DataFrame) else None
+    for position, name in enumerate([*columns][: len(listed.table.columns)]):
+        if frame is not None:
+            own = frame.iloc[listed.table.lines - 1, position]
+            columns[name] = own.reset_index(drop=True)
+        elif not isinstance(columns[name], np.ndarray):
+            cells = typed_column(listed.table, position)
+            columns[name] = [c.value if isinstance(c, TypedCell) else c or None for c in cells]
+    return pd.DataFrame(columns)
+
+
+def axes_of_flags(flags: Mapping[str, Any]) -> dict[str, Floats]:
+    """Return the values of flags. An uncertain axis may be just two ends, but a price may not."""
+    needs_step = ("p1", "p2", "markdown", "capacity")
+    return {
+        dim: make_axis(dim, with_steps(v) if isinstance(v, str) and dim not in needs_step else v)
+        for dim, v in flags.items()
+    }
+
+
+def advise_offers(
+    listed: ListedOffers,
+    confidence: float,
+    progress: bool,
+    workers: int | None,
+    on_decision: Callable[[tuple[str, Decision]], object] = lambda named: None,
+) -> AdviceTable:
+    """Return the table and the decisions for each stock of each offer.
+
+    A Decision holds arrays of scenarios, so it goes to `on_decision` with its name, and not kept.
+    """
+    table, offers = listed.table, [offer for offer in listed.offers if offer]
+    rows: list[dict[str, Any]] = []
+    labelled_caveats: dict[str, list[str]] = {}
+    decisions = []
+    with progress_bar(progress, sum(map(checked_size, offers)), len(offers)) as advance:
+        found = iter_advice(offers, confidence, advance, workers)
+        each = (islice(found, len(o.grid.axes["capacity"])) if o else [None] for o in listed.offers)
+        for i, advice in enumerate(chain.from_iterable(each)):
+            name, line = listed.names[i], table.lines[i] if table else 0
+            if advice is None:
+                rows.append({})
+                decisions.append(ProductDecision(name, table.problems[line] if table else ""))
+                continue
+            decision = decide(advice)
+            on_decision((name, decision))
+            row = {"capacity": advice.capacity, "p1": advice.p1, "p2": advice.p2}
+            row["release_whole"] = decision.release_whole
+            rows.append(row | {"advice": sentences.describe_decision(decision)} | advice.metrics())
+            caveats = advice.caveats(listed.costs.get(line, math.nan))
+            labelled_caveats |= {label: reasons for label, reasons in caveats.items() if reasons}
+            of_list = [*list_columns.stock_caveats(table, i), *_default_curve_caveats(advice)]
+            doubts = dict.fromkeys(chain(of_list if table else (), *caveats.values()))
+            figures = rows[-1] | _figures(decision)
+            remarks = " ".join(sentences.remarks(decision, with_losses=True))
+            decisions.append(ProductDecision(name, "", figures, "; ".join(doubts), remarks))
+
+    added = rows_to_columns(
+        [{k: d.figures.get(k, math.nan) for k in _DECISION_COLUMNS} for d in decisions]
+    )
+    added["problem"] = np.array([decision.problem for decision in decisions], object)
+    results = rows_to_columns(rows)
+    if table is None:
+        warn_caveats(labelled_caveats)
+        return AdviceTable(results | added, decisions)
+    if "capacity" in table.assigned:
+        del results["capacity"]
+    notes = [decision.caveats for decision in decisions]
+    warn_of_problems(table)
+    caveats_part = caveats_column(table, notes) if any(notes) else {}
+    columns = output_columns(table, {}, results, caveats_part, added)
+    return AdviceTable(columns, decisions + [ProductDecision(*row) for row in listed.skipped])
+
+
+def _default_curve_caveats(advice: Advice) -> list[str]:
+    """Return a caveat if nobody buys under a curve, as happens when a list is given no demand."""
+    lowest = advice.problem.axes["p2"][0]
+    if not any(has_no_buyers(curve, lowest) for curve in by_label(advice.demand).values()):
+        return []
+    return [f"under its demand curve nobody buys even at {lowest:g}, so check or give --demand"]
+
+
+def _figures(decision: Decision) -> dict[str, object]:
+    """Return the columns of a decision, and the further figures of the decision sheet."""
+    return decision.as_row() | {
+        "units": decision.advice.release if decision.has_sale else math.nan,
+        "has_data": any(map(fit_summary_of, by_label(decision.advice.demand).values())),
+        "revenue_low": decision.revenue.min(),
+        "revenue_high": decision.revenue.max(),
+        "gain_over_no_sale": decision.gain_over_no_sale.mean(),
+        "gain_over_everything": decision.gain_over_everything.mean(),
+    }

@@ -1,0 +1,175 @@
+"""Decides which columns of a product list hold the axes of the model, and reads their numbers."""
+
+import difflib
+import itertools
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gridclear.errors import InputError, unknown_name_error
+from gridclear.model.axes import AXES, CASE_AXES, DEFAULTS, REQUIRED_AXES, SHARE
+from gridclear.model.checks import Floats
+from gridclear.model.coordinates import marked_down
+from gridclear.model.demand.read_options import ReadOptions
+from gridclear.model.variables import canonical_name
+from gridclear.retail.estimation import columns as demand_columns
+from gridclear.retail.estimation import other_columns
+from gridclear.retail.reading import roles
+from gridclear.retail.reading.numbers import CURRENCY
+from gridclear.retail.reading.reader import read_table
+from gridclear.retail.reading.roles import COST, PRODUCT, Schema, column_flag, normalise_heading
+from gridclear.retail.reading.table import Table
+
+# Patterns match headings after `normalise_heading`, so they have no spaces or capitals.
+_WAITING = r"(customers)?(who|that)?(would|will)?wait(ing|ers)?"
+SCHEMA = Schema(
+    {
+        **{
+            name: "|".join(filter(None, [name.replace("_", ""), *axis.aliases, axis.headings]))
+            for name, axis in AXES.items()
+            if name != "theta"
+        },
+        "markdown": r"(markdown|discount)s?(percent(age)?|pct|depth)?|(percent|pct)?off",
+        "strategic": rf"{SHARE}(strategic(customers)?|{_WAITING}){SHARE}",
+        "release": r"(units|qty|quantity)?(to)?release(units|qty|quantity)?",
+        "product": PRODUCT,
+        "cost": COST,
+        "a": r"a",
+        "b": r"b",
+    },
+    required=[],
+    weak=r"c|price|(list|retail|base|ticket)price|msrp|rrp",
+)
+# The domain in which the numbers of each role must lie.
+DOMAINS = {dim: dim for dim in (*CASE_AXES, "release", "markdown")}
+DOMAINS |= {"strategic": "alpha", "a": "parameter", "b": "parameter"}
+_STAND_INS = {"p2": ["p2", "markdown"], "alpha": ["alpha", "strategic"]}
+# These find a unit in a heading's brackets that is not one item, as in "Stock (cases)".
+_PACKS = r"cases?|packs?|cartons?|boxe?s?|pallets?|dozens?|doz|crates?|bundles?"
+_NOT_ITEMS = rf"{_PACKS}|weeks?|wks|days?|months?|cover|value|cost|retail|{CURRENCY}"
+# A column with such a heading may hold an axis that would otherwise silently take its default.
+_LOOKALIKES = {name: axis.lookalikes for name, axis in AXES.items() if axis.lookalikes}
+
+
+def read_product_list(
+    source: object, flags: Collection[str], options: ReadOptions, unused: Collection[str] = ()
+) -> Table:
+    """Read a product list, and work out which column holds each axis.
+
+    `flags` are the axes that were given once for every row. No column takes an `unused` role.
+    """
+    all_roles = {**SCHEMA.patterns, **demand_columns.SCHEMA.patterns}
+    if unknown := [role for role in options.columns or () if role not in all_roles]:
+        raise unknown_name_error("role of a column:", unknown[0], all_roles)
+    columns = named_columns(SCHEMA, options)
+    if twice := [dim for dim in flags if columns.get(dim)]:
+        raise InputError(f"{twice[0]} is both a flag and a --column. Drop one of them.")
+    if {"p2", "markdown"} <= {*flags}:
+        raise InputError("Both p2 and a markdown give the sale price. Drop one of them.")
+    given = {*flags, *(["p2"] if "markdown" in flags else [])}
+    needed = [_STAND_INS.get(dim, [dim]) for dim in REQUIRED_AXES if dim not in (*given, *unused)]
+    schema = replace(SCHEMA, required=list(itertools.product(*needed)))
+    table = read_table(source, schema.with_columns(dict.fromkeys(unused) | columns), options)
+    # A flag overrules a guess from a heading, but not a heading that is the axis's own name.
+    for dim in given:
+        headings = [normalise_heading(table.headings[i]) for i in table.candidates.pop(dim, ())]
+        if dim.replace("_", "") in map(canonical_name, headings):
+            raise InputError(
+                f"{dim} is both a flag and a column of {table.name}. Drop one of them."
+            )
+    if "alpha" in flags:
+        table.candidates.pop("strategic", None)
+    if columns.get("markdown"):
+        table.candidates.pop("p2", None)
+    elif "p2" in {*given, *table.candidates}:  # A markdown beside a sale price only restates it.
+        table.candidates.pop("markdown", None)
+    _check_for_ambiguous_columns(table, flags)
+    return table
+
+
+def named_columns(schema: Schema, options: ReadOptions) -> dict[str, Any]:
+    """Return the headings that the user gave to the roles of this schema.
+
+    One set of `--column` flags serves both a product list and its tables of demand.
+    """
+    columns = {role: h for role, h in (options.columns or {}).items() if role in schema.patterns}
+    for role in ("product", "cost"):  # Both tables have these, and a flag may be meant for one.
+        if headings := columns.get(role):
+            columns[role] = roles.OptionalHeadings(
+                [headings] if isinstance(headings, str) else headings
+            )
+    return columns
+
+
+def _check_for_ambiguous_columns(table: Table, flags: Collection[str]) -> None:
+    """Raise if a column could be either α or 1 − α, or looks like an axis that is not given."""
+    named = table.schema.named
+    for position in table.candidates.get("alpha", ()):
+        heading = table.headings[position]
+        if "alpha" not in named and re.search("strateg|wait", heading, re.IGNORECASE):
+            reason = "could be α, the myopic share, or 1 − α, the share who wait"
+            raise table.role_error(position, reason, "alpha", column_flag("strategic", heading))
+    for role, units in {
+        "capacity": _NOT_ITEMS,
+        "release": _PACKS,
+        "p1": _PACKS,
+        "p2": _PACKS,
+    }.items():
+        for position in table.candidates.get(role, ()) if role not in named else ():
+            heading = table.headings[position].strip()
+            if re.search(rf"[(\[].*(?<![a-z])({units})(?![a-z])", heading, re.IGNORECASE):
+                raise InputError(
+                    f"{table.name}: the column {heading!r} may not be in the units that the "
+                    f"demand counts. Convert it; or if it is, give "
+                    f"{column_flag(role, heading)} (columns=)."
+                )
+    absent = [role for role in _LOOKALIKES if role not in {*table.candidates, *flags, *named}]
+    for role, position in itertools.product(absent, table.unrecognised()):
+        word = normalise_heading(table.headings[position])
+        is_misspelt = difflib.get_close_matches(word, [role], cutoff=0.8)
+        is_similar = is_misspelt or re.fullmatch(_LOOKALIKES[role], word)
+        if is_similar and re.search(r"\d", "".join(table.texts(position))):
+            reason = f"looks like {role}, which would change the answer"
+            raise table.role_error(position, reason, role)
+
+
+def read_costs(table: Table) -> dict[int, float]:
+    """Return the cost of one unit by line, for the rows of a product list that give it."""
+    return other_columns.read_costs(table, table.lines)
+
+
+def stock_caveats(table: Table | None, row: int) -> list[str]:
+    """Return a caveat if a row's stock is empty, which may be an oversight."""
+    if table is None or "capacity" not in table.assigned:
+        return []
+    if str(table.columns[table.assigned["capacity"]][row]).strip() not in ("", "nan"):
+        return []
+    return ["no stock is given, so it is taken as unlimited (write inf if that is meant)"]
+
+
+def read_inputs(table: Table, flags: Mapping[str, float]) -> dict[str, Floats]:
+    """Return each row's value of each axis, and of a and b, from the columns and the flags.
+
+    An empty cell takes the axis's default. A fault in a single cell is recorded in the table.
+    """
+    inputs = table.numbers(DOMAINS)
+    for role in inputs.keys() & {*REQUIRED_AXES, "strategic", "markdown"}:
+        table.require_filled(role, inputs[role])
+    if "strategic" in inputs:
+        alpha = np.round(1 - inputs.pop("strategic"), 15)
+        if not np.allclose(inputs.setdefault("alpha", alpha), alpha, equal_nan=True):
+            raise InputError(
+                f"{table.name}: the columns {table.heading('alpha')!r} and "
+                f"{table.heading('strategic')!r} do not add up to 1. Leave one out, as with "
+                f"{column_flag('strategic', None)}."
+            )
+    for dim in inputs.keys() & DEFAULTS.keys():
+        inputs[dim][np.isnan(inputs[dim])] = DEFAULTS[dim]
+    absent = {"capacity": DEFAULTS["capacity"], **flags}
+    inputs = {dim: np.full(len(table.lines), value) for dim, value in absent.items()} | inputs
+    if "markdown" in inputs:
+        inputs["p2"] = marked_down(inputs["p1"], inputs["markdown"])
+    return inputs

@@ -1,0 +1,154 @@
+"""Turns each row of a product list, whose cells may hold ranges, into an offer to advise on."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import islice, product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridclear.errors import InputError
+from gridclear.model.axes import CASE_AXES, DEFAULTS, REQUIRED_AXES
+from gridclear.model.checks import Floats, format_value
+from gridclear.model.demand.collection import DemandsLike
+from gridclear.model.demand.curve import Demand, closed_form
+from gridclear.model.demand.parsing import expand_ranges
+from gridclear.model.demand.read_options import ReadOptions
+from gridclear.retail.advice.choices import Offer, make_offer
+from gridclear.retail.products import list_columns
+from gridclear.retail.products.row_curves import find_curves, keep_valid_rows
+from gridclear.retail.reading.ranges import read_ranges
+from gridclear.retail.reading.roles import normalise_heading
+from gridclear.retail.reading.table import Table
+
+_DESCRIPTION = r"(product|item|article|style)?(name|description|title)"
+# For each role, the values in each row's cell, or None where the cell is empty or faulty.
+_Ranges = Mapping[str, Sequence[Floats | None]]
+
+
+class ListedOffers(NamedTuple):
+    """What `gridclear advise` is asked about: the valid rows of a product list, or one grid."""
+
+    table: Table | None
+    offers: list[Offer | None]  # A row whose product has no curve has None.
+    names: list[str]  # There is one for each stock of each offer.
+    costs: Mapping[int, float] = {}  # by line
+    skipped: Sequence[tuple[str, str]] = ()  # the name and the faults of each bad row
+    descriptions: Sequence[str] = ()  # If the list has them: the valid rows', then the bad rows'.
+
+
+def single_offer(offer: Offer) -> ListedOffers:
+    """Return one offer as a list. Its results are named for their stock, if there are several."""
+    stocks = offer.grid.axes["capacity"]
+    return ListedOffers(
+        None, [offer], [f"Stock of {s:,.10g}" for s in stocks] if len(stocks) > 1 else [""]
+    )
+
+
+def read_offers(
+    source: object, flags: Mapping[str, Floats], demands: Sequence[Any], options: ReadOptions
+) -> ListedOffers:
+    """Return the prices and the scenarios of each valid row of a product list.
+
+    `flags` stand in for columns that the list lacks, and `demands` for its empty demand cells.
+    """
+    table = list_columns.read_product_list(source, flags, options, unused=["release"])
+    ranges = _read_axes(table, flags)
+    curves = _curves_by_row(table, ranges, flags, demands)
+    is_sound, offers = table.faultless_rows() & ~np.isin(table.lines, [*table.problems]), {}
+    for row in sorted(row for row in curves if is_sound[row]):
+        own = {
+            dim: column[row] for dim, column in ranges.items() if dim in (*CASE_AXES, "markdown")
+        }
+        axes: dict[str, Any] = {
+            dim: DEFAULTS[dim] if axis is None else axis for dim, axis in own.items()
+        }
+        try:
+            offers[row] = make_offer(
+                **{**axes, **flags}, demand=_demand_of_row(curves[row], ranges, row)
+            )
+        except InputError as error:
+            if not table.assigned:  # Every axis came from a flag, so no cell is to blame.
+                raise
+            role = next(r for r in ("p2", "markdown", *table.assigned) if r in table.assigned)
+            table.add_fault(row, role, str(error).removesuffix("."))
+    costs, names, reasons = list_columns.read_costs(table), _product_names(table), defaultdict(list)
+    for fault in sorted(table.faults):
+        reasons[fault[0]].append(f"Correct {table.describe_fault(fault)}.")
+    described = _descriptions(table, names)
+    kept = np.flatnonzero(keep_valid_rows(table, may_skip_problems=False)).tolist()
+    skipped = [(names[row], " ".join(found)) for row, found in reasons.items()]
+    described = described and [described[row] for row in (*kept, *reasons)]
+    return ListedOffers(
+        table, [*map(offers.get, kept)], [names[row] for row in kept], costs, skipped, described
+    )
+
+
+def _read_axes(table: Table, flags: Mapping[str, Floats]) -> _Ranges:
+    """Return the values in each cell. A row that lacks an axis or has two stocks gets a fault."""
+    ranges = read_ranges(table, list_columns.DOMAINS, need_step=("p1", "p2", "markdown"))
+    faulty = {fault[:2] for fault in table.faults}
+    for role in ranges.keys() & {*REQUIRED_AXES, "strategic", "markdown"}:
+        for row, axis in enumerate(ranges[role]):
+            if axis is None and (row, table.assigned[role]) not in faulty:
+                table.add_fault(row, role, "is empty; give a number or a range")
+    for row, axis in enumerate(ranges.get("capacity", ())):
+        if axis is not None and len(axis) > 1:
+            table.add_fault(row, "capacity", "has several stocks; give one, or a row for each")
+    if len(flags.get("capacity", [0])) > 1:
+        raise InputError("With --cases each row has one stock. Give one, or a column of them.")
+    if "strategic" in ranges:
+        if "alpha" in ranges:
+            positions = [table.assigned["alpha"], table.assigned["strategic"]]
+            raise table.conflict_error("alpha", positions)
+        ranges["alpha"] = [s if s is None else np.round(1 - s, 15) for s in ranges.pop("strategic")]
+    return ranges
+
+
+def _curves_by_row(
+    table: Table, ranges: _Ranges, flags: Mapping[str, Floats], demands: Sequence[Any]
+) -> dict[int, dict[str, Demand]]:
+    """Return the curves of each row that has any, by name."""
+
+    def first_values(role: str, default: float) -> Floats:
+        axes = ranges.get(role, [flags.get(role)] * len(table.lines))
+        return np.array([default if axis is None else axis[0] for axis in axes])
+
+    inputs = {key: first_values(key, np.nan) for key in ranges.keys() & {"a", "b"}}
+    inputs["capacity"] = first_values("capacity", np.inf)
+    defaults = [each for d in demands for each in (expand_ranges(d) if isinstance(d, str) else [d])]
+    curves: dict[int, dict[str, Demand]] = {}
+    for curve, rows, name in find_curves(table, inputs, defaults, allow_several=True):
+        for row in rows:
+            curves.setdefault(row, {})[name] = curve
+    return curves
+
+
+def _demand_of_row(curves: dict[str, Demand], ranges: _Ranges, row: int) -> DemandsLike:
+    """Return the `demand` of a row's grid: its curves, with each of its values of a and b."""
+    given = [ranges[key][row] if key in ranges else None for key in "ab"]
+    if all(axis is None for axis in given):
+        return curves if len(curves) > 1 else next(iter(curves.values()))
+    families = [form.kind for form in map(closed_form, curves.values()) if form]
+    # The list is cut off to bound its memory. Grid refuses far fewer curves than this.
+    chosen = islice(product(families, *([1.0] if axis is None else axis for axis in given)), 10**5)
+    texts = [f"{family}:a={format_value(a)},b={format_value(b)}" for family, a, b in chosen]
+    return texts if len(texts) > 1 else texts[0]
+
+
+def _product_names(table: Table) -> list[str]:
+    """Return each row's product, or else its line."""
+    lines = [f"{table.place.title()} {line}" for line in table.lines]
+    if not (candidates := table.candidates.get("product")):
+        return lines
+    products = table.texts(table.assigned.get("product", candidates[0]))
+    return [product.strip() or line for product, line in zip(products, lines, strict=True)]
+
+
+def _descriptions(table: Table, names: list[str]) -> list[str]:
+    """Return the list's column of names, if it has one beside its column of products."""
+    words = enumerate(map(normalise_heading, table.headings))
+    columns = (table.texts(i) for i, word in words if re.fullmatch(_DESCRIPTION, word))
+    stripped = ([text.strip() for text in column] for column in columns)
+    return next((texts for texts in stripped if texts != names), [])
