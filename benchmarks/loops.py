@@ -20,7 +20,7 @@ _compiled = numba.njit(error_model="numpy")
 
 
 @numba.njit(error_model="numpy", inline="always")
-def _add(
+def add_gaps(
     n_above: Array, total: Array, largest: Array, i: int, none: float, naive: float, peak: float
 ) -> None:
     """Add the gaps of one cell at the i-th α, given what no sale, a full sale and a peak earn."""
@@ -51,7 +51,7 @@ def linear(p1s: Array, p2s: Array, alphas: Array, cs: Array, tally: Any) -> None
                     limit = min((c - d1) / (alpha * markdown), (c - alpha * d1) / (d2 - alpha * d1))
                     early = alpha * d1 if c >= d2 else d2 - (d2 - c) / (1 - limit)
                     naive = p2 * min(c, d2) + markdown * early
-                    _add(n_above, total, largest, i, p1 * d1, naive, at_peak * (peak < limit))
+                    add_gaps(n_above, total, largest, i, p1 * d1, naive, at_peak * (peak < limit))
 
 
 @_compiled
@@ -84,13 +84,15 @@ def table(p1s: Array, p2s: Array, alphas: Array, cs: Array, tally: Any) -> None:
                         limit = theta0 + (spare[j] - sales0) * slope
                         naive = p2 * spare[j] + markdown * (d2 - (d2 - spare[j]) / (1 - limit))
                         within = max(best, at_peak * (peak < limit))
-                        _add(n_above, total, largest, i, p1 * d1, naive, within)
+                        add_gaps(n_above, total, largest, i, p1 * d1, naive, within)
                         j += 1
                     if j == len(spare):
                         break
                     best, theta0, early0, sales0 = max(best, at_peak), theta1, early1, sales1
                 for _ in range(j, len(spare)):
-                    _add(n_above, total, largest, i, p1 * d1, p2 * d2 + markdown * alpha * d1, best)
+                    add_gaps(
+                        n_above, total, largest, i, p1 * d1, p2 * d2 + markdown * alpha * d1, best
+                    )
 
 
 @_compiled
@@ -143,7 +145,7 @@ def risk_averse(p1s: Array, p2s: Array, alphas: Array, cs: Array, tally: Any) ->
                         )
                         limit, level, early = theta, wanted, d2 - (d2 - c) / (1 - theta)
                     naive = p2 * min(c, d2) + markdown * early
-                    _add(n_above, total, largest, i, p1 * d1, naive, at_peak * (peak < limit))
+                    add_gaps(n_above, total, largest, i, p1 * d1, naive, at_peak * (peak < limit))
 
 
 BY_FAMILY = {"linear": linear, "20-knot table": table, "risk aversion": risk_averse}

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from gridclear.cases.solving import solve as solve
     from gridclear.grids.grid import Grid as Grid
     from gridclear.grids.selection import select as select
+    from gridclear.model.customers import Model as Model
     from gridclear.model.demand.curve import Demand as Demand
     from gridclear.paper.reproducing import reproduce_paper as reproduce_paper
     from gridclear.plotting.plots import plot as plot
@@ -39,6 +40,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "Demand": "model.demand.curve",
     "Grid": "grids.grid",
+    "Model": "model.customers",
     "advise": "retail.advice.dataset",
     "advise_products": "retail.products.decisions",
     "equilibria": "cases.equilibrium",

@@ -19,3 +19,4 @@ ADVICE_STOCKS = 100_000
 ADVICE_CELLS = 10**9
 # Products of prices and quantities below this cannot overflow.
 MAGNITUDE = 1e100
+MODEL_PARAMETERS = 24

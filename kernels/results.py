@@ -54,7 +54,9 @@ class Results(NamedTuple):
     revenue_two_extreme: Annotated[
         Any, Variable("", "revenue of the two-extreme policy", MONEY)
     ] = None
-    beta_opt: Annotated[Any, Variable("β*", "share of the leftover to release", RATIO)] = None
+    beta_opt: Annotated[
+        Any, Variable("β*", "share of the leftover to release", RATIO, nan_with="market_cv")
+    ] = None
     clearance_units: Annotated[Any, Variable("", "units to sell at the clearance price", ITEMS)] = (
         None
     )

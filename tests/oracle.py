@@ -1,7 +1,7 @@
 """The model by brute force, from its definitions. It shares no code with gridclear."""
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 
 def linear(a=1.0, b=1.0):
@@ -152,3 +152,45 @@ def release_revenues(market, releases):
         is_short = middle * market.d2(middle) < releases
         low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
     return market.pi(np.where(releases > 0, high, 0.0))
+
+
+def expected_sales(demand, capacity, market_cv):
+    """Return E[min(N·demand, capacity)] for a gamma N of mean 1."""
+    if market_cv == 0 or capacity == np.inf:
+        return min(demand, capacity)
+    if demand == 0:
+        return 0.0
+    k, x = market_cv**-2, capacity / demand / market_cv**2
+    return demand * special.gammainc(k + 1, x) + capacity * special.gammaincc(k, x)
+
+
+def any_customers(demands, p1, p2, capacity, salvage=0.0, market_cv=0.0):
+    """Return θ̄ and the optimal, naive and no-clearance revenues, for (d1, d2) = demands(θ)."""
+
+    def state(theta):
+        with np.errstate(divide="ignore"):
+            d1, d2 = demands(np.float64(theta))
+        f = expected_sales(d1, capacity, market_cv) / d1 if d1 else 1.0
+        most = expected_sales(d1 + d2, capacity, market_cv) if market_cv else capacity
+        is_short = f * (d1 + theta * d2) < most - 1e-15
+        return f * ((p1 - salvage) * d1 + (p2 - salvage) * theta * d2), is_short
+
+    low = high = 0.0
+    for high in np.linspace(0, 1, 1001) if p2 >= salvage else ():
+        if not state(high)[1]:
+            break
+        low = high
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if state(middle)[1] else (low, middle)
+    thetas = np.linspace(0, low, 1001)
+    revenues = np.array([-np.inf, *(state(theta)[0] for theta in thetas), -np.inf])
+    best = revenues.max()
+    for i in np.flatnonzero((revenues[1:-1] > revenues[:-2]) & (revenues[1:-1] >= revenues[2:])):
+        near = thetas[max(i - 1, 0) : i + 2]
+        for _ in range(12):
+            near = np.linspace(near[0], near[-1], 21)
+            values = [state(theta)[0] for theta in near]
+            best, at = max(best, *values), int(np.argmax(values))
+            near = near[max(at - 1, 0) : at + 2]
+    return low, best, revenues[-2], revenues[1]

@@ -197,7 +197,7 @@ def summarise(
         statistics[name] = statistic._replace(values=values)
     groups = {"policy": np.array(policies)} | {dim: view.axes[dim] for dim in by}
     coords = {"threshold": cuts} | ({"quantile": levels} if len(levels) else {})
-    recorded = ("gridclear_version", "demand", "demand_tolerance", "incomplete", "caveats")
+    recorded = ("gridclear_version", "demand", "demand_tolerance", "incomplete", "caveats", "model")
     attrs = {key: value for key, value in view.attrs_of(names).items() if key in recorded}
     return GapSummary(groups, coords, statistics, attrs)
 

@@ -80,7 +80,7 @@ class GapReduction:
         sizes = {dim: len(self.view.axes[dim]) for dim in self.view.dims(name)}
         fewest = _MIN_SPARSE_TASK_CELLS if self._is_sparse else _MIN_TASK_CELLS
         n_cells = max(math.prod(sizes.values()) // _TASKS_PER_GRID, fewest)
-        n_cells = min(n_cells, cells_per_task(source.grid.demand, self.view.axes))
+        n_cells = min(n_cells, cells_per_task(source.grid.demand, source.model, self.view.axes))
         n_bins = self.windows.first_bins.shape[-1] * self.windows.n_bins
         per_group = len(self.thresholds) + 4 + n_bins
         while True:
@@ -102,7 +102,7 @@ class GapReduction:
         view = self.view
         if not isinstance(view.source, GridSource) or self.windows.first_bins.size > 0:
             return False
-        return can_tally_sparsely(view.axes, self.group_dims)
+        return can_tally_sparsely(view.source.model, view.axes, self.group_dims)
 
     @cached_property
     def _is_grouped(self) -> tuple[bool, ...]:
@@ -116,7 +116,7 @@ class GapReduction:
         n_cells, source = math.prod(self.tiling.shape), self.view.source
         compiling: AbstractContextManager[None] = nullcontext()
         if isinstance(source, GridSource) and not active_client(workers):
-            compiling = compiling_for_tallies(source.grid.demand, self.view.axes)
+            compiling = compiling_for_tallies(source.grid.demand, source.model, self.view.axes)
         with compiling, progress_bar(progress, n_cells, self.tiling.n_cells) as advance:
 
             def merge(block: Block, part: GapTotals) -> None:
@@ -159,7 +159,9 @@ class GapReduction:
         tallies = [Tally._make([self.thresholds.copy(), *row, self.windows.shift]) for row in rows]
         if isinstance(source, GridSource) and self.policies == POLICIES:
             axes, both = self.view.block_axes(block), (tallies[0], tallies[1])
-            evaluate_into_tallies(source.grid.demand, axes, runs, both, sparsely=self._is_sparse)
+            evaluate_into_tallies(
+                source.grid.demand, source.model, axes, runs, both, sparsely=self._is_sparse
+            )
         else:
             for policy, tally in zip(self.policies, tallies, strict=True):
                 tally_gaps(self._read(f"gap_{policy}", block), runs, tally)

@@ -7,18 +7,18 @@ all of them, and polishes the highest few by differential evolution. Its seed is
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from scipy import optimize
 
 from gridclear.analysis.gaps import summarise
 from gridclear.errors import InputError
 from gridclear.kernels.results import PERCENT
-from gridclear.model.axes import BASIC_AXES, CASE_AXES
+from gridclear.model.axes import BASIC_AXES
 from gridclear.model.checks import Floats
+from gridclear.model.customers import model_attributes
 from gridclear.model.demand.collection import curves_at, demand_attributes
 from gridclear.model.demand.curve import Demand
 from gridclear.model.variables import (
@@ -29,6 +29,8 @@ from gridclear.model.variables import (
     in_column_order,
 )
 from gridclear.solvers.evaluation import gaps_at
+from gridclear.solvers.fixed_prices import needs_general
+from gridclear.solvers.maximising import Objective, maxima_in_unit_cube
 from gridclear.sources.base import NO_VALID_CELL, View
 from gridclear.sources.validation import is_present, is_valid
 from gridclear.store.opening import open_view
@@ -36,14 +38,8 @@ from gridclear.store.opening import open_view
 if TYPE_CHECKING:
     from gridclear.store.opening import CubeLike
 
-GapFunction = Callable[[Floats], Floats]  # It maps rows of points to their gaps.
-
-_RANDOM_POINTS = 2**17
 _GRID_STARTS = 8
-_RANDOM_STARTS = 64
-_MIN_DISTANCE = 0.04  # Starting points differ by this share of the range of some axis.
-_POLISHED_POINTS = 4
-_POPULATION = 48
+_AMPLE = 4  # An unlimited capacity is searched up to this many times the demand.
 
 
 def worst_case(
@@ -97,7 +93,8 @@ def worst_case(
         attrs = {"long_name": "worst gap", "units": PERCENT} if key == "gap" else cf_attributes(key)
         data[key] = by, values.reshape(shape), attrs
     coords = {dim: (dim, view.axes[dim], cf_attributes(dim)) for dim in by}
-    return xr.Dataset(data, {"policy": policy, **coords}, demand_attributes(curves))
+    attrs = demand_attributes(curves) | model_attributes(view.source.model)
+    return xr.Dataset(data, {"policy": policy, **coords}, attrs)
 
 
 def _worst_of_any_curve(view: View, policy: str, workers: int | None) -> dict[str, Any]:
@@ -111,7 +108,7 @@ def _worst_of_any_curve(view: View, policy: str, workers: int | None) -> dict[st
 
 def _worst_of_one_curve(view: View, policy: str, workers: int | None) -> dict[str, Any] | None:
     """Return the largest `gap` found and its value of each axis, or None if no cell is valid."""
-    name, dims = f"gap_{policy}", [dim for dim in CASE_AXES if dim in view.axes]
+    name, dims, model = f"gap_{policy}", view.case_axes, view.source.model
     cells = _worst_cells(view, policy, dims, workers)
     if len(cells) == 0:
         return None
@@ -122,11 +119,22 @@ def _worst_of_one_curve(view: View, policy: str, workers: int | None) -> dict[st
 
     def gaps(points: Floats) -> Floats:
         """Return the gap at each row of points, or −1 where the point is invalid."""
-        solved = gaps_at(demand, dict(zip(dims, points.T, strict=True)))
+        solved = gaps_at(demand, model, dict(zip(dims, points.T, strict=True)))
         return np.nan_to_num(getattr(solved, name), nan=-1.0)
 
     # Capacity is the last axis. More of it than the demand at the lowest p2 changes nothing.
-    high[-1] = max(low[-1], min(high[-1], demand(low[1])))
+    if not needs_general(model, view.axes):
+        high[-1] = max(low[-1], min(high[-1], demand(low[1])))
+    # That may not hold of other markets, and no axis can be searched up to infinity.
+    for i, labels in enumerate(view.axes[dim] for dim in dims):
+        finite = np.append(
+            labels[np.isfinite(labels)], _AMPLE * demand(low[1]) if dims[i] == "capacity" else []
+        )
+        if np.isinf([low[i], high[i]]).any() and low[i] < high[i]:
+            low[i], high[i] = (
+                max(low[i], finite.min(initial=high[i])),
+                min(high[i], finite.max(initial=low[i])),
+            )
     # Prices at which next to nobody buys would take most of a sample, so a second search leaves
     # them out.
     narrow = high.copy()
@@ -145,7 +153,7 @@ def _top_price(demand: Demand, low: float, high: float) -> float:
     return float(prices[demand(prices) <= 1e-3 * demand(low)].min(initial=high))
 
 
-def _search_box(gaps: GapFunction, low: Floats, high: Floats, cells: Floats) -> Floats:
+def _search_box(gaps: Objective, low: Floats, high: Floats, cells: Floats) -> Floats:
     """Return a few points with large gaps between these corners, starting from `cells`."""
     free = high > low
     span = high[free] - low[free]
@@ -159,7 +167,9 @@ def _search_box(gaps: GapFunction, low: Floats, high: Floats, cells: Floats) -> 
     if not free.any():
         return cells
     starts = ((cells[:, free] - low[free]) / span).clip(0, 1)
-    return from_unit_cube(_search(lambda unit_points: gaps(from_unit_cube(unit_points)), starts))
+    return from_unit_cube(
+        maxima_in_unit_cube(lambda unit_points: gaps(from_unit_cube(unit_points)), starts)
+    )
 
 
 def _bounds(view: View, name: str, searched: list[str]) -> tuple[Floats, Floats]:
@@ -190,56 +200,3 @@ def _worst_cells(view: View, policy: str, searched: list[str], workers: int | No
     rows = rows[np.argsort(-columns["gap_max"][rows], kind="stable")[:_GRID_STARTS]]
     names = [dim if dim == "alpha" else f"worst_{dim}" for dim in searched]
     return np.column_stack([columns[name][rows] for name in names])
-
-
-def _search(gaps: GapFunction, starts: Floats) -> Floats:
-    """Return a few local maxima of `gaps` in the unit cube, from `starts` and random points.
-
-    It uses no derivatives, because the worst case tends to lie on a kink.
-    """
-    random, n_dims = np.random.default_rng(0), starts.shape[1]
-    # The sample overshoots and is clipped, so that it covers faces and corners too.
-    sample = random.uniform(-0.05, 1.05, (_RANDOM_POINTS, n_dims)).clip(0, 1)
-    ranked = sample[np.argsort(-gaps(sample))[:4000]]
-    climbed = _hill_climb(gaps, np.vstack([starts, _far_apart(ranked, _RANDOM_STARTS)]), random)
-    maxima = []
-    for start in _far_apart(climbed, _POLISHED_POINTS):
-        population = (start + random.normal(0, _MIN_DISTANCE / 2, (_POPULATION, n_dims))).clip(0, 1)
-        result = optimize.differential_evolution(
-            lambda points: -gaps(points.T),
-            [(0, 1)] * n_dims,
-            strategy="currenttobest1bin",
-            init=np.vstack([start, population]),
-            recombination=1.0,  # Steps in all coordinates at once can follow a slanting ridge.
-            tol=1e-9,
-            maxiter=400,
-            polish=False,
-            vectorized=True,
-            updating="deferred",
-            seed=random,
-        )
-        maxima.append(result.x)
-    return np.array(maxima)
-
-
-def _hill_climb(gaps: GapFunction, points: Floats, random: np.random.Generator) -> Floats:
-    """Move all the points uphill by random steps that shrink, and return them highest first."""
-    rows = np.arange(len(points))
-    for step_size in np.geomspace(2 * _MIN_DISTANCE, 1e-3, 40):
-        steps = random.normal(0, step_size, (len(points), _POPULATION, points.shape[1]))
-        # A knot of the curve makes a ridge along an axis, so some coordinates are held still.
-        steps *= random.random(steps.shape) < 0.7
-        steps[:, 0] = 0  # One trial stays where it is, so no point moves downhill.
-        trials = (points[:, None] + steps).clip(0, 1)
-        values = gaps(trials.reshape(-1, points.shape[1])).reshape(len(points), -1)
-        points = trials[rows, values.argmax(1)]
-    return points[np.argsort(-values.max(1), kind="stable")]
-
-
-def _far_apart(ranked: Floats, count: int) -> Floats:
-    """Return the first `count` points that are not within `_MIN_DISTANCE` of one already taken."""
-    chosen: list[Floats] = []
-    while len(ranked) and len(chosen) < count:
-        chosen.append(ranked[0])
-        ranked = ranked[np.abs(ranked - ranked[0]).max(1) > _MIN_DISTANCE]
-    return np.array(chosen)

@@ -11,8 +11,16 @@ from numpy.typing import ArrayLike, NDArray
 from gridclear import __version__
 from gridclear.errors import InputError
 from gridclear.kernels.runtime.choice import Job
-from gridclear.model.checks import Floats, align_series, check_domain, is_series
+from gridclear.model.axes import Feature, check_supported
+from gridclear.model.checks import Floats, align_series, check_domain, is_series, parameter_label
 from gridclear.model.coordinates import expand_axis
+from gridclear.model.customers import (
+    Model,
+    ModelSnapshot,
+    as_model,
+    model_attributes,
+    parameter_axes,
+)
 from gridclear.model.demand.collection import (
     DemandsLike,
     as_demands,
@@ -36,10 +44,16 @@ class Cases:
     A plain sequence lies along the dimension `case`. The solvers take the cases as flat arrays.
     """
 
-    def __init__(self, **inputs: Any) -> None:
+    def __init__(
+        self, inputs: Mapping[str, Any], model: Model | None = None, parameters: Any = None
+    ) -> None:
+        model = as_model(model)
+        own = parameter_axes(model, parameters)
+        self.model, inputs = ModelSnapshot.take(model, own), {**inputs, **own}
         named = {dim for a in inputs.values() if isinstance(a, xr.DataArray) for dim in a.dims}
         labelled = {
-            name: _as_data_array(name, a, named) for name, a in align_series(inputs).items()
+            name: _as_data_array(parameter_label(name) if name in own else name, a, named)
+            for name, a in align_series(inputs).items()
         }
         lengths = {name: a.sizes["case"] for name, a in labelled.items() if "case" in a.dims}
         if len(set(lengths.values())) > 1:
@@ -60,6 +74,8 @@ class Cases:
             name: variable.set_dims(self.sizes).values.reshape(-1)
             for name, variable in self._inputs.items()
         }
+        if model is not None:
+            check_supported(Feature.MODEL, self._flat)
 
     def unbroadcast(self, name: str) -> Floats:
         """Return an input in the shape that it was given."""
@@ -85,7 +101,7 @@ class Cases:
             for name, variable in self._inputs.items()
             if name not in self.sizes or variable.dims == (name,)
         }
-        return xr.Dataset(data, self._labels | inputs)
+        return xr.Dataset(data, self._labels | inputs, model_attributes(self.model))
 
 
 def for_each_curve(

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import xarray as xr
 
 from gridclear.cases.broadcasting import for_each_curve
 from gridclear.kernels.results import MONEY
-from gridclear.model.axes import given_axes
+from gridclear.model.axes import Feature, check_supported, given_axes
 from gridclear.model.checks import check_markdown, single_value
+from gridclear.model.customers import Model, as_model, parameter_axes
 from gridclear.model.demand.collection import DemandsLike
 from gridclear.model.demand.curve import Demand
 from gridclear.model.variables import cf_attributes
@@ -27,6 +29,9 @@ def equilibria(
     risk_aversion: float | None = None,
     patience: float | None = None,
     salvage: float | None = None,
+    market_cv: float | None = None,
+    model: Model | None = None,
+    parameters: Mapping[str, float] | None = None,
 ) -> xr.Dataset:
     """Return the fill rates θ that come true when a share β of the leftover is released.
 
@@ -40,6 +45,8 @@ def equilibria(
         The share of the leftover stock that goes in the sale.
     demand : Demand, str or path, or a list or mapping of them
         Those of several curves follow each other, with `demand` as a coordinate.
+    market_cv, model, parameters : optional
+        A random market and a model are not supported, and are refused.
 
     Returns
     -------
@@ -56,10 +63,12 @@ def equilibria(
     """
     asked = given_axes(locals()) | {"beta": beta}
     inputs = {name: single_value(name, value) for name, value in asked.items()}
+    parameter_axes(as_model(model), parameters)
+    check_supported(Feature.EQUILIBRIA, inputs, model)
     check_markdown(inputs["p1"], inputs["p2"])
 
     def solve_for(curve: Demand) -> xr.Dataset:
-        problem = EquilibriumProblem(curve, **inputs)
+        problem = EquilibriumProblem.of_case(curve, inputs, inputs["beta"])
         thetas, starts_interval, is_stable = problem.solve()
         interval_attrs = {"long_name": "every θ up to the next one solves it"}
         data = {

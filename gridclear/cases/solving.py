@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,24 @@ from numpy.typing import ArrayLike
 
 from gridclear.cases.broadcasting import Cases, for_each_curve
 from gridclear.kernels.results import Results
-from gridclear.model.axes import given_axes
+from gridclear.model.axes import Feature, check_supported, given_axes
 from gridclear.model.checks import Floats, without_none
 from gridclear.model.coordinates import AxisLike, make_axis
+from gridclear.model.customers import Model
 from gridclear.model.demand.collection import DemandsLike
 from gridclear.model.demand.curve import Demand
 from gridclear.model.variables import VARIABLES, cf_attributes, with_regime_codes
 from gridclear.parallel.scheduling import for_each
-from gridclear.solvers.fixed_prices import allocate, fill_curves, solve_cells
+from gridclear.solvers.fixed_prices import (
+    allocate,
+    axis_values,
+    fill_curves,
+    needs_general,
+    solve_cells,
+)
 from gridclear.solvers.releases import RELEASE_RESULTS, release_results
 
-_CELLS_PER_TASK = 2**18
+_CELLS_PER_TASK, _GENERAL_CELLS_PER_TASK = 2**18, 2**13
 
 
 def solve(
@@ -37,6 +44,9 @@ def solve(
     patience: ArrayLike | None = None,
     salvage: ArrayLike | None = None,
     release: ArrayLike | None = None,
+    market_cv: ArrayLike | None = None,
+    model: Model | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
 ) -> xr.Dataset:
     """Return the best clearance policy at fixed prices, and what simple policies lose, by case.
 
@@ -46,7 +56,7 @@ def solve(
 
     Parameters
     ----------
-    p1, p2, alpha, capacity, risk_aversion, patience, salvage : array-like
+    p1, p2, alpha, capacity, risk_aversion, patience, salvage, market_cv : array-like
         As in `Grid`. A case with p2 ≥ p1 is invalid, and gives NaN.
     demand : Demand, str or path, or a list or mapping of them
         As in `Grid`. Several curves add a dimension `demand`.
@@ -54,6 +64,8 @@ def solve(
         Adds `psi` and `pi`: over a `theta` dimension, unless it is a scalar or a DataArray.
     release : array-like, optional
         Units put in the sale. Adds `theta_release`, `revenue_release` and `gap_release`.
+    model, parameters : optional
+        As in `Grid`. Each parameter is array-like, and broadcasts as the other inputs do.
 
     Returns
     -------
@@ -69,7 +81,9 @@ def solve(
     array([0.2929, 1.    ])
     """
     inputs = given_axes(locals() | {"theta": None}) | without_none(release=release)
-    cases = Cases(**inputs)
+    cases = Cases(inputs, model, parameters)
+    if release is not None:
+        check_supported(Feature.RELEASES, cases.cells(), model)
 
     def solve_for(curve: Demand) -> xr.Dataset:
         results = allocate(Results._fields, cases.size)
@@ -77,16 +91,17 @@ def solve(
 
         def solve_part(part: slice) -> None:
             out = Results(*(values[part] for values in results.values()))
-            solve_cells(curve, cases.cells(part), out)
+            solve_cells(curve, cases.model, cases.cells(part), out)
             for name, values in release_results(curve, cases.cells(part), out).items():
                 released[name][part] = values
 
-        for_each(solve_part, cases.parts(_CELLS_PER_TASK))
+        is_slow = needs_general(cases.model, cases.cells())
+        for_each(solve_part, cases.parts(_GENERAL_CELLS_PER_TASK if is_slow else _CELLS_PER_TASK))
         solved = cases.dataset(results | released)
         if theta is None:
             return solved
         if isinstance(theta, xr.DataArray | int | float | np.number):
-            by_case = _curves_by_case(Cases(**inputs, theta=theta), curve)
+            by_case = _curves_by_case(Cases(inputs | {"theta": theta}, model, parameters), curve)
             solved = solved.merge(by_case, compat="override")
         else:
             solved = solved.assign(_curves_over_axis(cases, curve, theta))
@@ -105,7 +120,9 @@ def _revenue_curves(
     psi, pi = (values.reshape(cases.size, n_thetas) for values in flat.values())
 
     def fill(part: slice) -> None:
-        fill_curves(demand, cases.cells(part), thetas_of(part), psi[part], pi[part])
+        cells = cases.cells(part)
+        capacities = axis_values(cells, "capacity")[:, None]
+        fill_curves(demand, cases.model, cells, capacities, thetas_of(part), psi[part], pi[part])
 
     for_each(fill, cases.parts(max(4 * _CELLS_PER_TASK // n_thetas, 1)))
     return flat

@@ -69,14 +69,25 @@ def print_cases(dataset: "Dataset", demand: "Demands", args: Namespace) -> None:
         case = {name: column[0] for name, column in cases.items()}
         output.say(describe_release(case, curves[0](0.0)))
     rows = zip(curves, range(1 if is_one else n_cases), strict=False)
-    log_unsafe_shares(cases, rows, lambda row: "" if is_one else f"row {row + 1}")
+    if "model" not in dataset.attrs:  # The equilibria of a user's model are not known.
+        log_unsafe_shares(cases, rows, lambda row: "" if is_one else f"row {row + 1}")
     output.print_columns(columns, args)
+
+
+def refuse_model(args: Namespace) -> None:
+    """Raise if a model is given with --cases, whose rows are solved for the built-in customers."""
+    if args.model is not None or args.parameter:
+        raise InputError(
+            "--cases does not support --model or --parameter. Drop them, or pass the list's "
+            "columns to gridclear.solve."
+        )
 
 
 def print_product_list(args: Namespace, given: dict[str, float], *, sets_prices: bool) -> None:
     """Print the list that --cases names, with each row's results. `given` applies to every row."""
     from gridclear.retail.products.solving import answer_product_list, with_own_types
 
+    refuse_model(args)
     demand = demand_flag(args) or "linear"
     if not isinstance(demand, str) or len(args.product or ()) > 1:
         raise InputError("With --cases each row has one curve. Give one, or a column of them.")

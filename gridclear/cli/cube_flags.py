@@ -70,7 +70,8 @@ def cube_or_grid(args: Namespace) -> "View":
 
     If a stored cube is unfinished or has caveats, the user is told so.
     """
-    from gridclear.store.opening import as_view
+    from gridclear.sources.base import View
+    from gridclear.store.opening import as_view, open_source
 
     source, flags = args.cube, grid_flags(args)
     if source is None and not flags:
@@ -78,22 +79,27 @@ def cube_or_grid(args: Namespace) -> "View":
             f"Give a cube, a TOML spec, or a grid's flags. See: gridclear {args.command} --help"
         )
     if source is None or source.lower().endswith(".toml"):
-        source = grid_from(source, args)
-    elif grid_only := [name for name in flags if name not in ("encoding", "decimal")]:
+        source = grid_from(source, flags)
+    elif grid_only := [name for name in flags if name not in ("encoding", "decimal", "model")]:
         dim, value = (grid_only[0], flags[grid_only[0]]) if grid_only[0] in AXES else ("alpha", 0.5)
+        flag = "--parameter" if grid_only[0] == "parameters" else flag_of(grid_only[0])
         raise InputError(
-            f"{flag_of(grid_only[0])} describes a grid, but {source} is a cube. To take a "
+            f"{flag} describes a grid, but {source} is a cube. To take a "
             f"part of it, use --sel, as in --sel {dim}={value}."
         )
-    view = as_view(source, args.allow_incomplete)
+    if isinstance(source, str):
+        view = View(open_source(source, args.allow_incomplete, flags.get("model")))
+    else:
+        view = as_view(source)
+    args.own_axes = view.source.model.parameters if view.source.model else ()
     if progress := view.source.attrs.get("incomplete"):
         say(f"The cube is unfinished: only {progress} are done.")
     if isinstance(source, str) and (caveats := view.source.attrs.get("caveats")):
         warn(str(caveats))
-    return view.select(_parse_selection(args.sel)) if "sel" in args else view
+    return view.select(_parse_selection(args.sel, args.own_axes)) if "sel" in args else view
 
 
-def _parse_selection(items: list[str]) -> dict[str, str]:
+def _parse_selection(items: list[str], own_axes: tuple[str, ...]) -> dict[str, str]:
     """Return the choice for each axis from the values of --sel, each of which may name several."""
     choices: dict[str, str] = {}
     for item in items:
@@ -102,7 +108,7 @@ def _parse_selection(items: list[str]) -> dict[str, str]:
         for separator, part in zip(["", *pieces[1::2]], pieces[::2], strict=True):
             key, has_choice, choice = (text.strip() for text in part.partition("="))
             # A curve's label, such as linear:a=1,b=2, has commas and equals signs of its own.
-            if name == "demand" and canonical_name(key) not in AXES:
+            if name == "demand" and canonical_name(key) not in (*AXES, *own_axes):
                 choices[name] += separator + part
                 continue
             if not has_choice:

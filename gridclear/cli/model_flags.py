@@ -4,11 +4,11 @@ The numerical modules are imported inside functions, so that `--help` starts qui
 """
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from gridclear.cli.table_flags import add_table_flags, read_options
-from gridclear.errors import warn
+from gridclear.errors import InputError, warn
 from gridclear.model.axes import AXES, NUMERIC_AXES
 from gridclear.model.demand.read_options import DEFAULT_OPTIONS
 
@@ -45,7 +45,35 @@ def add_model_flags(parser: ArgumentParser, metavar: str, without: Iterable[str]
         "logistic:mean=,scale=, lognormal:median=,sigma=, or a table's file. Repeat it, "
         "or give a range such as linear:b=1:2:0.5, for an axis of curves",
     )
+    add_function_flag(
+        add, "customers of your own: a gridclear.Model in a Python file, which is run"
+    )
+    add("--parameter", action="append", metavar=f"NAME={metavar}", help="a parameter of --model")
     add_table_flags(parser)
+
+
+def add_function_flag(add_argument: Callable[..., object], text: str) -> None:
+    """Add --model, with `text` as its help."""
+    add_argument("--model", metavar="FILE.py:NAME", help=text)
+
+
+def function_flags(args: Namespace) -> dict[str, Any]:
+    """Return the arguments `model` and `parameters` that the flags give. This runs the file."""
+    parameters: dict[str, str] = {}
+    for item in vars(args).get("parameter") or ():
+        name, has_values, values = (part.strip() for part in item.partition("="))
+        if not has_values:
+            raise InputError(f"Cannot read --parameter {item}. Write it like --parameter cost=0.1.")
+        if name in parameters:
+            raise InputError(f"--parameter gives {name} twice. List its values: {name}=0.1,0.2.")
+        parameters[name] = values
+    found: dict[str, Any] = {"parameters": parameters} if parameters else {}
+    if args.model is not None:
+        from gridclear.cli.model_files import load_model
+
+        found["model"] = load_model(args.model)
+    args.own_axes = tuple(parameters)
+    return found
 
 
 def axis_flags(args: Namespace) -> dict[str, str]:
@@ -61,15 +89,16 @@ def demand_flag(args: Namespace) -> str | list[str] | None:
 def grid_flags(args: Namespace) -> dict[str, Any]:
     """Return the flags that were given, under their keys in a spec."""
     flags = axis_flags(args) | {"demand": demand_flag(args)} | vars(read_options(args))
-    return {key: value for key, value in flags.items() if value != vars(DEFAULT_OPTIONS).get(key)}
+    given = {key: value for key, value in flags.items() if value != vars(DEFAULT_OPTIONS).get(key)}
+    return given | function_flags(args)
 
 
-def grid_from(spec: str | None, args: Namespace) -> "Grid":
-    """Return the grid that a spec and the flags describe. The flags override the spec."""
+def grid_from(spec: str | None, flags: dict[str, Any]) -> "Grid":
+    """Return the grid that a spec and the `grid_flags` describe. The flags override the spec."""
     from gridclear.grids.grid import Grid
     from gridclear.grids.spec import grid_arguments
 
-    grid = Grid(**grid_arguments(spec, grid_flags(args)))
+    grid = Grid(**grid_arguments(spec, flags))
     warn_if_nobody_buys(grid.demand, grid.axes["p2"][0])
     return grid
 

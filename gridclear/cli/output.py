@@ -30,6 +30,7 @@ _FORMATS = {"table": "", "csv": ".csv", "json": ".json", "markdown": ".md", "lat
 
 def add_format_flag(parser: ArgumentParser) -> None:
     """Add --format and the flags that shape a table. A format may be named by its suffix, as md."""
+    parser.set_defaults(own_axes=())  # the parameters of a user's model, once they are known
     by_suffix = {ending[1:]: name for name, ending in _FORMATS.items()}
     add = parser.add_argument
     add("--format", type=lambda word: by_suffix.get(word, word), choices=_FORMATS, default="table")
@@ -187,7 +188,7 @@ def _pivoted(batches: Iterable["Columns"], args: Namespace) -> "Columns":
     from gridclear.io.writing import pivot
 
     columns = pivot.collect(batches)
-    labels = pivot.label_columns(columns, getattr(args, "by", None))
+    labels = pivot.label_columns(columns, getattr(args, "by", None), args.own_axes)
     axis, chosen = pivot.choose_axis(args.pivot, labels), _select_columns(columns, args.show)
     needed, fixed = pivot.row_labels(columns, axis, labels)
     names = [*(name for name in [*needed, axis] if name not in chosen), *chosen]
@@ -205,7 +206,7 @@ def _as_shown(columns: "Columns", args: Namespace, show: str | list[str] | None)
 
     columns = _select_columns(columns, show)
     if args.digits is not None:
-        columns = headings.with_decimals(columns, args.digits)
+        columns = headings.with_decimals(columns, args.digits, args.own_axes)
     elif _rounds_numbers(args):
         columns = _keep_cents(columns)
     return headings.in_words(columns) if args.headings == "words" else columns

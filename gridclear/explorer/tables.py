@@ -40,7 +40,7 @@ def advice_table(view: View, cell: xr.Dataset) -> str:
     results = {str(name): cell[name] for name in cell.variables}
     (curve,) = curves_at(View(view.source).demand(), view.axes)
     text = _ADVICE[REGIMES[int(cell.regime)]].format(release=describe_release(results, curve(0.0)))
-    if (lowest := worse_outcome(curve, results)) is not None:
+    if view.source.model is None and (lowest := worse_outcome(curve, results)) is not None:
         loss = describe_loss(lowest, results)
         text += f" Act on this amount: releasing the share β instead could lose {loss}."
     return _cell_table(view, text, [(VARIABLES[name], cell[name].values) for name in _RESULTS])

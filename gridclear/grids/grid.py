@@ -18,9 +18,23 @@ from gridclear import __version__, limits
 from gridclear.errors import InputError, warn
 from gridclear.grids.spec import grid_arguments
 from gridclear.io.writing.markup import html_table
-from gridclear.model.axes import AXES, BEHAVIOUR_AXES, given_axes
-from gridclear.model.checks import Floats, format_value
+from gridclear.model.axes import (
+    AXES,
+    BEHAVIOUR_AXES,
+    Feature,
+    check_supported,
+    given_axes,
+    in_cube_order,
+)
+from gridclear.model.checks import Floats, format_value, parameter_label
 from gridclear.model.coordinates import AxisLike, describe_axes, describe_axis, make_axis
+from gridclear.model.customers import (
+    Model,
+    ModelSnapshot,
+    as_model,
+    model_attributes,
+    parameter_axes,
+)
 from gridclear.model.demand import collection
 from gridclear.model.demand.collection import Demands, DemandsLike
 from gridclear.model.demand.curve import Demand
@@ -36,7 +50,7 @@ class Grid:
     """Every combination of some prices, customers, capacities and demand curves.
 
     Each axis is a number, a sequence, or text: "0.2,0.5", "0.05:0.95:0.05" or "0:1:n=101". A result
-    has `theta`, `risk_aversion`, `patience` or `salvage` only if it is given.
+    has `theta`, or an axis after `fit`, only if it is given.
 
     Parameters
     ----------
@@ -59,12 +73,21 @@ class Grid:
         δ, from 0 to 1: the weight that they give to a purchase in the clearance.
     salvage : axis, optional
         What an unsold unit brings in. Revenues are then net of it.
+    market_cv : axis, optional
+        From 0 to 2: the coefficient of variation of a random factor on every demand. Results are
+        then expected values.
+    model : Model, optional
+        Customers of your own, in place of `risk_aversion` and `patience`.
+    parameters : mapping of str to axis, optional
+        Values of the model's parameters. Each becomes an axis.
 
     Examples
     --------
     >>> gridclear.Grid("0.1:1:0.1", [0.2, 0.4], 0.5, demand=["linear", "exponential"]).n_cells
     40
     """
+
+    _model: Model | None = None
 
     def __init__(
         self,
@@ -79,13 +102,21 @@ class Grid:
         risk_aversion: AxisLike | None = None,
         patience: AxisLike | None = None,
         salvage: AxisLike | None = None,
+        market_cv: AxisLike | None = None,
+        model: Model | None = None,
+        parameters: Mapping[str, AxisLike] | None = None,
     ) -> None:
         specs = given_axes(locals())
         axes: dict[str, Any] = {name: make_axis(name, spec) for name, spec in specs.items()}
+        self._model = as_model(model)
+        own = parameter_axes(self._model, parameters)
+        if self._model is not None:
+            check_supported(Feature.MODEL, axes)
+        axes |= {name: make_axis(parameter_label(name), spec) for name, spec in own.items()}
         self._demand = collection.as_demands(demand, ReadOptions(fit))
         if not isinstance(self._demand, Demand):
             axes["demand"] = collection.labels_of(self._demand)
-        self._axes = {name: axes[name] for name in AXES if name in axes}
+        self._axes = {name: axes[name] for name in in_cube_order(axes, own)}
         lowest_p2, highest_p1 = self._axes["p2"][0], self._axes["p1"][-1]
         if lowest_p2 >= highest_p1:
             raise InputError(
@@ -134,12 +165,19 @@ class Grid:
         return self._demand if isinstance(self._demand, Demand) else MappingProxyType(self._demand)
 
     @property
+    def model(self) -> Model | None:
+        """The customers, or None for the built-in ones."""
+        return self._model
+
+    @property
     def n_cells(self) -> int:
         """The product of the axes' lengths, invalid cells included."""
         return math.prod(map(len, self._axes.values()))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grid) and not differences(self, other)
+        return (
+            isinstance(other, Grid) and self.model == other.model and not differences(self, other)
+        )
 
     def __hash__(self) -> int:
         return hash((*collection.curves_at(self._demand, self._axes), self.n_cells))
@@ -156,15 +194,21 @@ class Grid:
 
 
 def restored_grid(axes: Mapping[str, Floats], demand: Demands) -> Grid:
-    """Rebuild the grid of a stored cube, without repeating the checks and warnings of `Grid`."""
+    """Return a grid of axes and curves that have been checked already. It has no model."""
     grid = Grid.__new__(Grid)
-    grid._axes, grid._demand = dict(axes), demand
+    grid._axes, grid._demand = dict(axes), demand if isinstance(demand, Demand) else dict(demand)
     return grid
+
+
+def split_model(grid: Grid) -> tuple[Grid, ModelSnapshot | None]:
+    """Return a grid without its model, and that model as it is now. A job starts with this."""
+    return restored_grid(grid.axes, grid.demand), ModelSnapshot.take(grid.model, grid.axes)
 
 
 def describe_grid(grid: Grid) -> dict[str, str]:
     """Return a line of text for each axis and one for the demand, by name."""
     lines = {name: describe_axis(values) for name, values in grid.axes.items()}
+    lines |= {"model": grid.model.__name__} if grid.model else {}
     if len(grid.axes.get("demand", ())) == 1:
         return lines | {"demand": f"1 curve: {grid.axes['demand'][0]}"}
     return lines | {"demand": collection.describe_demand(grid.demand)}
@@ -185,14 +229,14 @@ def count_valid_cells(axes: Mapping[str, Floats]) -> int:
     return n_pairs * math.prod(len(axis) for dim, axis in axes.items() if dim not in ("p1", "p2"))
 
 
-def provenance(grid: Grid) -> dict[str, Any]:
-    """Return the attributes that record which grid, demand and version produced a result."""
+def provenance(grid: Grid, model: ModelSnapshot | None) -> dict[str, Any]:
+    """Return the attributes that record which grid, model and version produced a result."""
     attrs = {"gridclear_version": __version__, "grid": describe_axes(grid.axes)}
-    if customers := [dim for dim in BEHAVIOUR_AXES if dim in grid.axes]:
+    if customers := [dim for dim in grid.axes if dim in BEHAVIOUR_AXES or dim not in AXES]:
         # A slice that had dropped these axes would otherwise pass for the paper's plain model.
         attrs["customer_axes"] = " ".join(customers)
     caveats = collection.caveats_attribute(caveats_of_grid(grid))
-    return attrs | collection.demand_attributes(grid.demand) | caveats
+    return attrs | collection.demand_attributes(grid.demand) | model_attributes(model) | caveats
 
 
 def differences(old: Grid, new: Grid) -> list[str]:

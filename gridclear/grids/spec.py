@@ -15,7 +15,7 @@ from gridclear.model.demand.read_options import ReadOptions
 from gridclear.model.variables import canonical_name
 
 _TABLE_KEYS = tuple(field.name for field in fields(ReadOptions))
-_KEYS = (*AXES, *_TABLE_KEYS, "confidence")
+_KEYS = (*AXES, *_TABLE_KEYS, "confidence", "model", "parameters")
 
 
 def grid_arguments(
@@ -27,6 +27,11 @@ def grid_arguments(
     that the spec names is found relative to the spec. `one_product` is passed to `as_demands`.
     """
     spec = {} if path is None else read_spec(Path(path))
+    if "model" in spec:
+        raise InputError(
+            f"{path} names a model, but a spec never names code. Give it as --model FILE.py:NAME, "
+            "or as model= in Grid.from_file."
+        )
     spec.pop("confidence", None)  # It is for the advise command, and is no part of a grid.
     overrides = _checked_keys(overrides, "the arguments")
     folder = Path() if path is None or "demand" in overrides else Path(path).parent
@@ -34,8 +39,9 @@ def grid_arguments(
         # The spec's table options describe the table that is being replaced.
         spec = {key: value for key, value in spec.items() if key not in _TABLE_KEYS}
     arguments = spec | overrides
-    if "columns" in spec and "columns" in overrides:
-        arguments["columns"] = spec["columns"] | overrides["columns"]
+    for key in spec.keys() & overrides.keys() & {"columns", "parameters"}:
+        if isinstance(spec[key], dict) and isinstance(overrides[key], dict):
+            arguments[key] = spec[key] | overrides[key]
 
     if missing := [key for key in REQUIRED_AXES if key not in arguments]:
         remedy = f"Give --{missing[0]} 0.1:0.9:0.1, say"

@@ -4,11 +4,12 @@ This module imports no NumPy, because `gridclear --help` uses it.
 """
 
 import math
-from collections.abc import Mapping
-from enum import Enum, auto
+from collections.abc import Collection, Mapping
+from enum import Enum
 from typing import Any, NamedTuple
 
 from gridclear import limits
+from gridclear.errors import InputError
 from gridclear.kernels.results import ITEMS, PRICE, RATIO
 
 
@@ -27,7 +28,12 @@ SHARE_DOMAIN = Domain(1.0, "a share from 0 to 1")
 class Feature(Enum):
     """Something that gridclear can do only while some axes are at their defaults."""
 
-    CLOSED_FORM_PRICES = auto()
+    FAST_KERNELS = "The solver of the paper's model"
+    CLOSED_FORM_PRICES = "The formula for optimal prices"
+    MODEL = "A model of your own"
+    RELEASES = "A release"
+    EQUILIBRIA = "equilibria"
+    ADVICE = "advise"
 
 
 class Axis(NamedTuple):
@@ -48,8 +54,10 @@ class Axis(NamedTuple):
     lookalikes: str = ""
     cube_format: int = 1  # the oldest that can hold it
     rules_out: tuple[Feature, ...] = ()
+    instead: str = ""  # what to do about one of those
 
 
+MODEL_FORMAT = 4  # the format of a cube that the general solver computes
 STOCK = r"(stock|inventory)"
 SHARE = r"(share|fraction|proportion|percent|pct)?(of)?"
 
@@ -93,7 +101,8 @@ AXES = {
         clause="their risk aversion is {:g}",
         lookalikes=r".*(avers|riskattitude).*|rho",
         cube_format=2,
-        rules_out=(Feature.CLOSED_FORM_PRICES,),
+        rules_out=(Feature.CLOSED_FORM_PRICES, Feature.MODEL),
+        instead="write that behaviour into the function",
     ),
     "patience": Axis(
         "δ",
@@ -107,7 +116,8 @@ AXES = {
         clause="their patience is {:g}",
         lookalikes=r".*patien.*|delta",
         cube_format=2,
-        rules_out=(Feature.CLOSED_FORM_PRICES,),
+        rules_out=(Feature.CLOSED_FORM_PRICES, Feature.MODEL),
+        instead="write that behaviour into the function",
     ),
     "salvage": Axis(
         "s",
@@ -122,6 +132,21 @@ AXES = {
         lookalikes=r".*(salvage|scrap|residual).*",
         cube_format=2,
     ),
+    "market_cv": Axis(
+        "cv",
+        "coefficient of variation of the market's size",
+        RATIO,
+        Domain(2.0, "a number from 0 to 2"),
+        default=0.0,
+        is_optional=True,
+        everyday_name="the uncertainty of the market's size",
+        clause="the market's size varies by {:g} of its mean",
+        lookalikes=r"(market|demand|forecast)?(size)?(cv|coefficientofvariation)",
+        cube_format=MODEL_FORMAT,
+        rules_out=tuple(feature for feature in Feature if feature is not Feature.MODEL),
+        instead="use solve, whose results are then expected values",
+    ),
+    # The parameters of a user's model go here.
     "demand": Axis(
         "",
         "demand curve",
@@ -173,3 +198,26 @@ def given_axes(arguments: Mapping[str, Any]) -> dict[str, Any]:
 def ruling_out(feature: Feature) -> tuple[str, ...]:
     """Return the axes that rule a feature out, unless they are at their defaults."""
     return tuple(name for name, axis in AXES.items() if feature in axis.rules_out)
+
+
+def check_supported(feature: Feature, axes: Mapping[str, Any], model: object = None) -> None:
+    """Raise InputError if a model, or a value of one of these axes, rules a feature out."""
+    if model is not None:
+        raise InputError(
+            f"{feature.value} does not support a model of your own. Drop the model, or use solve, "
+            "whose clearance_units are the units that the best policy sells."
+        )
+    for name in axes.keys() & ruling_out(feature):
+        axis, values = AXES[name], axes[name]
+        if any(value != axis.default for value in getattr(values, "flat", [values])):
+            raise InputError(
+                f"{feature.value} does not support {name}. Leave it at {axis.default:g}, or "
+                f"{axis.instead}."
+            )
+
+
+def in_cube_order(names: Collection[str], parameters: Collection[str] = ()) -> list[str]:
+    """Return those of the names that are axes or a model's parameters, as a cube orders them."""
+    order = list(AXES)
+    order[order.index("demand") : order.index("demand")] = parameters
+    return [name for name in order if name in names]

@@ -27,6 +27,12 @@ DOMAINS = {name: axis.domain for name, axis in AXES.items() if axis.domain} | {
     "parameter": Domain(limits.MAGNITUDE, "a finite number above 0", 1 / limits.MAGNITUDE),
     "threshold": Domain(100.0, "a percentage from 0 to 100"),
 }
+_ANY_NUMBER = Domain(np.inf, "a number", -np.inf)
+
+
+def parameter_label(name: str) -> str:
+    """Return the name under which to check a model's parameter, which may be any number."""
+    return name if name in AXES else f"the parameter {name}"
 
 
 def format_value(value: object) -> str:
@@ -116,7 +122,8 @@ def align_series(inputs: Mapping[str, Any]) -> dict[str, Any]:
 
 def outside_domain(name: str, values: Floats) -> NDArray[np.bool_]:
     """Return which values are NaN or outside the domain of `name`."""
-    return ~((values >= DOMAINS[name].lowest) & (values <= DOMAINS[name].highest))
+    domain = DOMAINS.get(name, _ANY_NUMBER)
+    return ~((values >= domain.lowest) & (values <= domain.highest))
 
 
 def check_domain(name: str, values: ArrayLike) -> Floats:
@@ -124,9 +131,8 @@ def check_domain(name: str, values: ArrayLike) -> Floats:
     array = as_floats(name, values)
     if array.size and outside_domain(name, np.array([array.min(), array.max()])).any():
         first = array[outside_domain(name, array)].flat[0]
-        raise InputError(
-            f"{name} = {format_value(first)} is out of range. Use {DOMAINS[name].wanted}."
-        )
+        wanted = DOMAINS.get(name, _ANY_NUMBER).wanted
+        raise InputError(f"{name} = {format_value(first)} is out of range. Use {wanted}.")
     return array
 
 

@@ -4,6 +4,7 @@ The command line, the stores and the plots are all driven by this table. This mo
 NumPy, because `gridclear --help` uses it.
 """
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +38,7 @@ STORE_ATTRIBUTES = (
     "gridclear_layout",
     "gridclear_fingerprint",
     "gridclear_amended",
+    "gridclear_model_checksum",
 )
 FEWEST_CUSTOMERS = 10  # In a smaller market, such as the paper's, units are shares of it.
 REGIME_CODES = "Test a code, as in regime == 3: " + ", ".join(
@@ -161,6 +163,24 @@ def axis_label(what: str | Axis | Variable) -> str:
     quantity = quantity_info(what) if isinstance(what, str) else what
     units = f" ({quantity.units})" if quantity.units not in (None, RATIO) else ""
     return describe_in_words(quantity) + units
+
+
+def is_reserved(name: str) -> bool:
+    """Return whether a name is taken, so that a model's parameter may not have it."""
+    taken = (
+        *_QUANTITIES,
+        *_AXIS_ALIASES,
+        *STATISTIC_DIMS,
+        "case",
+        "gap",
+        "bin",
+        "variable",
+        "x",
+        "y",
+    )
+    return name in taken or bool(
+        re.match("_|(worst|refined|gap|value|surplus)_|n_(cells|zero|above)$", name)
+    )
 
 
 def canonical_name(name: str) -> str:

@@ -67,7 +67,7 @@ def _rehearse() -> None:
     table = Demand.table([0, 0.2, 1], [3, 0.4, 0])  # Rationing pays, as on the two-hump curve.
     Job(optimal_prices, 30_000)(0, 1, table)
     for curve in (Demand.linear(), Demand.exponential(), table):
-        Job(gaps_at, 1e6)(curve, Grid(0.5, 0.2, 0.5).axes)
+        Job(gaps_at, 1e6)(curve, None, Grid(0.5, 0.2, 0.5).axes)
         Job(gap_stats, 1e6)(Grid(0.5, 0.2, 0.5, demand=curve, risk_aversion=0.5))
     Job(optimal_prices, 1_600)(0.5, demand=["linear", "exponential"], risk_aversion=0.5)
 

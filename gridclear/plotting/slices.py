@@ -11,7 +11,7 @@ from gridclear.cases.solving import solve
 from gridclear.errors import InputError
 from gridclear.grids.selection import Positions, is_numeric
 from gridclear.io.writing.text import regime_codes
-from gridclear.model.axes import BASIC_AXES, CASE_AXES
+from gridclear.model.axes import BASIC_AXES
 from gridclear.model.checks import Floats, check_markdown, format_value
 from gridclear.model.demand.collection import curves_at
 from gridclear.model.variables import is_regime
@@ -117,11 +117,14 @@ def solve_cell(view: View) -> xr.Dataset:
     This gives a smooth revenue curve even where the cube has a coarse θ axis, or none.
     """
     view.require_axes(BASIC_AXES)
-    cell = {dim: view.axes[dim][0].item() for dim in CASE_AXES if dim in view.axes}
+    cell = {dim: view.axes[dim][0].item() for dim in view.case_axes}
     check_markdown(cell["p1"], cell["p2"])
     # Check the recorded curve against the whole cube, since one cell may suit a wrong curve too.
     View(view.source).demand()
     demand = curves_at(view.demand(), view.axes)[0]
-    solved = solve(**cell, demand=demand)
+    model = view.source.model
+    parameters = {name: cell.pop(name) for name in model.parameters} if model else None
+    cell |= {"demand": demand, "model": model and model.as_model(), "parameters": parameters}
+    solved = solve(**cell)
     thetas = np.append(np.linspace(0, 1, 401), [solved.theta_max, solved.theta_opt])
-    return solve(**cell, demand=demand, theta=thetas)
+    return solve(**cell, theta=thetas)

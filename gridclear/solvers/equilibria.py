@@ -4,9 +4,10 @@ An equilibrium is a fill rate θ that comes true when customers expect it: a sol
 (23) of the paper. Its revenue is equation (24).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from gridclear.kernels.arithmetic import ROUNDING
 from gridclear.kernels.demand.exponential import Exponential
 from gridclear.kernels.demand.linear import Linear
+from gridclear.model.axes import CASE_AXES, Feature, ruling_out
 from gridclear.model.checks import Floats
 from gridclear.model.demand.curve import Demand, kernel_curve
 
@@ -33,6 +35,12 @@ class EquilibriumProblem:
     risk_aversion: float = 0.0
     patience: float = 1.0
     salvage: float = 0.0
+
+    @classmethod
+    def of_case(cls, demand: Demand, case: Mapping[str, Any], beta: float) -> Self:
+        """Return the problem for a case's axes. Any that rule it out are at their defaults."""
+        dims = (case.keys() & CASE_AXES).difference(ruling_out(Feature.EQUILIBRIA))
+        return cls(demand, beta=beta, **{dim: float(case[dim]) for dim in dims})
 
     @cached_property
     def demand1(self) -> float:

@@ -19,17 +19,27 @@ from gridclear.kernels.runtime.parallel import compiling_ahead
 from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_block, tally_gaps
 from gridclear.kernels.statistics.sparse_gaps import tally_sparsely
 from gridclear.model.axes import BEHAVIOUR_AXES
+from gridclear.model.customers import ModelSnapshot
 from gridclear.model.demand.collection import Demands, curves_at
 from gridclear.model.demand.curve import Demand, count_knots, kernel_curve
 from gridclear.model.variables import VARIABLES, dims_of
 from gridclear.parallel.tiling import choose_chunks
 from gridclear.solvers import fixed_prices
-from gridclear.solvers.fixed_prices import BlockAxes, Cells, is_plain, scratch
+from gridclear.solvers.fixed_prices import (
+    BlockAxes,
+    Cells,
+    axis_values,
+    is_plain,
+    needs_general,
+    rows_of,
+    scratch,
+)
 from gridclear.solvers.prices import best_prices, percent_lost, pricing_gaps
 
 # Work is counted in cells of linear demand. One task's worth takes some tens of milliseconds.
 _WORK_PER_TASK = 2**25
 _BEHAVIOUR_FACTOR = 32  # The behavioural kernel must find roots, for each cell and each knot.
+_MODEL_FACTOR, _MARKET_FACTOR = 64, 256
 _MOST_KNOTS_SEARCHED = 256  # A longer table costs no more, because the search skips its knots.
 _SHORTEST_SPARSE_AXIS = 16
 _GAPS = ("gap_two_extreme", "gap_naive")
@@ -61,7 +71,9 @@ class _Buffers(threading.local):
 _one_curve, _all_curves = _Buffers(), _Buffers()
 
 
-def evaluate(demand: Demands, axes: BlockAxes, names: Collection[str]) -> dict[str, NDArray[Any]]:
+def evaluate(
+    demand: Demands, model: ModelSnapshot | None, axes: BlockAxes, names: Collection[str]
+) -> dict[str, NDArray[Any]]:
     """Return the named variables over a block's axes.
 
     The arrays are this thread's buffers, which its next call overwrites.
@@ -69,20 +81,20 @@ def evaluate(demand: Demands, axes: BlockAxes, names: Collection[str]) -> dict[s
     shapes = {name: [len(axes[dim]) for dim in dims_of(name, axes)] for name in names}
     curves = curves_at(demand, axes)
     if len(curves) == 1:
-        flat = _evaluate_one_curve(curves[0], axes, names)
+        flat = _evaluate_one_curve(curves[0], model, axes, names)
         return {name: flat[name].reshape(shape) for name, shape in shapes.items()}
 
     block = {name: _all_curves.get(name, math.prod(s)).reshape(s) for name, s in shapes.items()}
     evaluate_curve = Job(_evaluate_one_curve, len(curves))
     for i, curve in enumerate(curves):
-        for name, values in evaluate_curve(curve, axes, names).items():
+        for name, values in evaluate_curve(curve, model, axes, names).items():
             part = block[name][(slice(None),) * list(axes).index("demand") + (i,)]
             part[...] = values.reshape(part.shape)
     return block
 
 
 def _evaluate_one_curve(
-    demand: Demand, axes: BlockAxes, names: Collection[str]
+    demand: Demand, model: ModelSnapshot | None, axes: BlockAxes, names: Collection[str]
 ) -> dict[str, NDArray[Any]]:
     """Return the variables as flat arrays for one curve, whatever the `demand` axis holds."""
     axes = {dim: values for dim, values in axes.items() if dim != "demand"}
@@ -93,13 +105,17 @@ def _evaluate_one_curve(
     flat = {name: _one_curve.get(name, size_of(name)) for name in names}
     if needed := _kernel_variables(names).intersection(Results._fields):
         outputs = next(outputs for outputs in OUTPUT_SETS if needed.issubset(outputs))
+        if outputs != _GAPS and needs_general(model, axes):  # That solver has no set in between.
+            outputs = Results._fields
         results = _one_curve.results(outputs, size_of("revenue_opt"))
-        fixed_prices.solve_axes(demand, axes, results)
+        fixed_prices.solve_axes(demand, model, axes, results)
         if "gap_pricing" in names:
-            flat["gap_pricing"][:] = pricing_gaps(demand, axes, results.revenue_opt)
+            flat["gap_pricing"][:] = pricing_gaps(demand, model, axes, results.revenue_opt)
     if "psi" in names or "pi" in names:
         psi = _one_curve.get("psi", size_of("psi"))
-        fixed_prices.fill_block_curves(demand, axes, psi, flat.get("pi"))
+        capacities = np.array([axes["capacity"] if "pi" in names else ()], np.float64)
+        rows, thetas, pi = rows_of(axes), np.array([axes["theta"]]), flat.get("pi", np.empty(0))
+        fixed_prices.fill_curves(demand, model, rows, capacities, thetas, psi, pi)
     return flat
 
 
@@ -108,31 +124,39 @@ def _kernel_variables(names: Collection[str]) -> set[str]:
     return {"revenue_opt" if name == "gap_pricing" else name for name in names}
 
 
-def gaps_at(demand: Demand, cells: Cells) -> Results:
+def gaps_at(demand: Demand, model: ModelSnapshot | None, cells: Cells) -> Results:
     """Return only the two policy gaps at separate cells.
 
     For risk-averse customers it shares its compiled kernel with the statistics of a grid.
     """
     out = Results(**fixed_prices.allocate(_GAPS, len(cells["alpha"])))
-    return fixed_prices.solve_cells(demand, cells, out)
+    return fixed_prices.solve_cells(demand, model, cells, out)
 
 
-def variable_at(demand: Demand, name: str, cells: Cells) -> NDArray[Any]:
+def variable_at(
+    demand: Demand, model: ModelSnapshot | None, name: str, cells: Cells
+) -> NDArray[Any]:
     """Return any one variable at a list of cells, such as a sample drawn to check stored values."""
     if name in Results._fields:
-        return getattr(fixed_prices.solve_cells(demand, cells), name)
+        return getattr(fixed_prices.solve_cells(demand, model, cells), name)
     if name == "gap_pricing":
-        best = best_prices(demand, cells)["revenue_opt"]
-        return percent_lost(best, variable_at(demand, "revenue_opt", cells))
+        best = best_prices(demand, model, cells)["revenue_opt"]
+        return percent_lost(best, variable_at(demand, model, "revenue_opt", cells))
     # What is left is `psi`, the revenue at each θ, or `pi`, which is NaN where stock rules θ out.
-    thetas = fixed_prices.axis_values(cells, "theta").reshape(-1, 1)
+    capacities, thetas = (axis_values(cells, dim)[:, None] for dim in ("capacity", "theta"))
     psi, pi = np.empty((2, *thetas.shape))
-    fixed_prices.fill_curves(demand, cells, thetas, psi, pi)
+    fixed_prices.fill_curves(demand, model, cells, capacities, thetas, psi, pi)
     return (psi if name == "psi" else pi).ravel()
 
 
 def evaluate_into_tallies(
-    demand: Demands, axes: BlockAxes, runs: Runs, tallies: tuple[Tally, Tally], *, sparsely: bool
+    demand: Demands,
+    model: ModelSnapshot | None,
+    axes: BlockAxes,
+    runs: Runs,
+    tallies: tuple[Tally, Tally],
+    *,
+    sparsely: bool,
 ) -> None:
     """Add a block's two policy gaps to their running statistics.
 
@@ -140,8 +164,10 @@ def evaluate_into_tallies(
     cache. With `sparsely`, it solves only the cells that can have a gap.
     """
     curve, *others = curves_at(demand, axes)
-    if others or not is_plain(axes):
-        for values, tally in zip(evaluate(demand, axes, _GAPS).values(), tallies, strict=True):
+    if others or model or not is_plain(axes):
+        for values, tally in zip(
+            evaluate(demand, model, axes, _GAPS).values(), tallies, strict=True
+        ):
             tally_gaps(values.reshape(-1), runs, tally)
         return
     problem = kernel_curve(curve), fixed_prices.kernel_axes(axes), scratch.tile
@@ -152,19 +178,27 @@ def evaluate_into_tallies(
         tally_block(*problem, gaps, runs, tallies)
 
 
-def can_tally_sparsely(axes: BlockAxes, grouped_by: Collection[str]) -> bool:
+def can_tally_sparsely(
+    model: ModelSnapshot | None, axes: BlockAxes, grouped_by: Collection[str]
+) -> bool:
     """Return whether it is possible, and pays, to solve only the cells that can have a gap."""
     is_long = all(
         len(axes[dim]) >= _SHORTEST_SPARSE_AXIS and dim not in grouped_by
         for dim in ("p2", "capacity")
     )
-    return is_long and is_plain(axes)
+    return is_long and model is None and is_plain(axes)
 
 
 def compiling_for(
-    demand: Demands, axes: BlockAxes, names: Collection[str], share: float = 1.0
+    demand: Demands,
+    model: ModelSnapshot | None,
+    axes: BlockAxes,
+    names: Collection[str],
+    share: float = 1.0,
 ) -> AbstractContextManager[None]:
     """Return a context that compiles, side by side, what evaluating a share of a grid needs."""
+    if model is not None:  # Its callback can be compiled only in this process.
+        return nullcontext()
     by_family = {type(kernel_curve(curve)): curve for curve in curves_at(demand, axes)}
     # One valid cell for each kind of customer at the ends of the axes calls every kernel needed.
     corner = {dim: values[-1:] for dim, values in axes.items() if dim != "demand"}
@@ -174,23 +208,28 @@ def compiling_for(
     def rehearse() -> None:
         for curve in by_family.values():
             # This leaves out the price search, which does not grow with the number of cells.
-            evaluate(curve, corner, _kernel_variables(names))
+            evaluate(curve, None, corner, _kernel_variables(names))
 
     n_cells = math.prod(len(values) for dim, values in axes.items() if dim != "theta")
     n_rehearsed = len(by_family) * math.prod(map(len, corner.values()))
     return compiling_ahead(rehearse, share * n_cells / n_rehearsed)
 
 
-def compiling_for_tallies(demand: Demands, axes: BlockAxes) -> AbstractContextManager[None]:
+def compiling_for_tallies(
+    demand: Demands, model: ModelSnapshot | None, axes: BlockAxes
+) -> AbstractContextManager[None]:
     """Return `compiling_for` the two gaps, unless one kernel both solves and counts them."""
-    return nullcontext() if is_plain(axes) else compiling_for(demand, axes, _GAPS)
+    return nullcontext() if is_plain(axes) else compiling_for(demand, model, axes, _GAPS)
 
 
-def cells_per_task(demand: Demands, axes: BlockAxes) -> int:
+def cells_per_task(demand: Demands, model: ModelSnapshot | None, axes: BlockAxes) -> int:
     """Return the most cells that one task should take on, so that an interrupt is answered soon."""
     n_knots = max(map(count_knots, curves_at(demand, axes)))
     # The cells of a row, which differ only in capacity, share the search along the curve.
     work = 1 + (8 + min(n_knots, _MOST_KNOTS_SEARCHED)) / min(len(axes["capacity"]), 128)
+    if needs_general(model, axes):
+        work *= _MARKET_FACTOR if "market_cv" in axes else _MODEL_FACTOR
+        return int(_WORK_PER_TASK / work) or 1
     return int(_WORK_PER_TASK / (work if is_plain(axes) else work * _BEHAVIOUR_FACTOR)) or 1
 
 

@@ -1,11 +1,14 @@
 """The fixed-price problem on plain arrays, and the one dispatch to its kernels.
 
 The *plain model* is the paper's, with no risk aversion, impatience or salvage. It has kernels of
-its own, which are about ten times as fast as the *behavioural* kernel that handles those three.
+its own, which are about ten times as fast as the *behavioural* kernel that handles those three. A
+user's model, or a market of random size, goes to the *general* solver, which is slower again.
 """
 
+import math
 import threading
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,17 +17,22 @@ from numpy.typing import NDArray
 from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.fixed_prices.behavioural import new_lanes, solve_behaviour
 from gridclear.kernels.fixed_prices.plain import solve_block, solve_cases
-from gridclear.kernels.fixed_prices.revenue_curves import curves_block, curves_rows
+from gridclear.kernels.fixed_prices.revenue_curves import curves_rows
 from gridclear.kernels.records import Axes, Rows, aligned_empty, new_tile
 from gridclear.kernels.results import Results
 from gridclear.kernels.statistics.sparse_gaps import new_gap_batch
-from gridclear.model.axes import BEHAVIOUR_AXES, DEFAULTS
+from gridclear.model.axes import BEHAVIOUR_AXES, DEFAULTS, Feature, ruling_out
 from gridclear.model.checks import Floats
+from gridclear.model.customers import ModelSnapshot
 from gridclear.model.demand.curve import Demand, kernel_curve
 from gridclear.model.variables import VARIABLES
+from gridclear.solvers import general
 
 Cells = Mapping[str, Floats]  # Separate cells, as one flat array for each axis, all of one length.
 BlockAxes = Mapping[str, NDArray[Any]]  # The coordinates of a block, which has every combination.
+
+_GENERAL_AXES = ruling_out(Feature.FAST_KERNELS)
+_FAST_AXES = tuple(dim for dim in BEHAVIOUR_AXES if dim not in _GENERAL_AXES)
 
 
 class _Scratch(threading.local):
@@ -37,33 +45,47 @@ class _Scratch(threading.local):
 scratch = _Scratch()
 
 
-def solve_cells(demand: Demand, cells: Cells, out: Results | None = None) -> Results:
+def solve_cells(
+    demand: Demand, model: ModelSnapshot | None, cells: Cells, out: Results | None = None
+) -> Results:
     """Return every result for separate cells. It is `gridclear.solve` without checks or labels."""
     out = out or Results(**allocate(Results._fields, len(cells["alpha"])))
 
     def solve_plain(curve: KernelCurve, plain_out: Results) -> None:
-        plain = cells if plain_out is out else take_cells(cells, plain_cells(cells))
+        plain = cells if plain_out is out else take_cells(cells, plain_cells(cells, _FAST_AXES))
         cases = Axes(*(axis_values(plain, dim) for dim in Axes._fields))
         solve_cases(curve, cases, scratch.tile, plain_out)
 
     capacities = axis_values(cells, "capacity").reshape(-1, 1)
-    _dispatch(demand, None if is_plain(cells) else cells, capacities, out, solve_plain)
+    _dispatch(
+        demand,
+        model,
+        None if model is None and is_plain(cells) else cells,
+        capacities,
+        out,
+        solve_plain,
+    )
     return out
 
 
-def solve_axes(demand: Demand, axes: BlockAxes, out: Results) -> None:
+def solve_axes(demand: Demand, model: ModelSnapshot | None, axes: BlockAxes, out: Results) -> None:
     """Fill the arrays of `out` with the results for a block, flat and in C order."""
     plain_axes = kernel_axes(axes)
 
     def solve_plain(curve: KernelCurve, plain_out: Results) -> None:
-        solve_block(curve, plain_axes, scratch.tile, plain_out)
+        # This kernel lacks the general solver's axes, which come straight after α in its rows.
+        alphas = plain_axes.alpha.repeat(
+            math.prod(len(axes[d]) for d in axes.keys() & _GENERAL_AXES)
+        )
+        solve_block(curve, plain_axes._replace(alpha=alphas), scratch.tile, plain_out)
 
-    rows = None if is_plain(axes) else _rows_of(axes)
-    _dispatch(demand, rows, plain_axes.capacity[None], out, solve_plain)
+    rows = None if model is None and is_plain(axes) else rows_of(axes)
+    _dispatch(demand, model, rows, plain_axes.capacity[None], out, solve_plain)
 
 
 def _dispatch(
     demand: Demand,
+    model: ModelSnapshot | None,
     rows: Cells | None,
     capacities: Floats,
     out: Results,
@@ -78,35 +100,59 @@ def _dispatch(
     if rows is None:
         solve_plain(curve, out)
         return
-    solve_behaviour(curve, kernel_rows(rows), capacities, scratch.tile, scratch.lanes, out)
-    if (plain := plain_cells(rows)).any():
-        n_capacities = capacities.shape[1]
-        names = [name for name, values in out._asdict().items() if values is not None]
-        exact = allocate(names, int(plain.sum()) * n_capacities)
-        solve_plain(curve, Results(**exact))
-        for name, values in exact.items():
-            getattr(out, name).reshape(-1, n_capacities)[plain] = values.reshape(-1, n_capacities)
+    if _has_fast_cells(model, rows, capacities):
+        plain = plain_cells(rows, _FAST_AXES)
+        if not plain.all():
+            solve_behaviour(curve, kernel_rows(rows), capacities, scratch.tile, scratch.lanes, out)
+        if plain.any():
+            _scatter(partial(solve_plain, curve), plain, capacities.shape[1], out)
+    if needs_general(model, rows):
+        general.solve_rows(demand, model, rows, capacities, out)
 
 
-def fill_curves(demand: Demand, cells: Cells, thetas: Floats, psi: Floats, pi: Floats) -> None:
-    """Fill Ψ and Π over (cell, θ). `thetas` has an ascending row for each cell, or one for all."""
-    capacities, work = axis_values(cells, "capacity").reshape(-1, 1), np.empty((2, thetas.shape[1]))
-    pi = pi.reshape(len(pi), 1, -1)
-    curves_rows(kernel_curve(demand), kernel_rows(cells), capacities, thetas, work, psi, pi)
+def _scatter(
+    solve: Callable[[Results], None], rows: NDArray[np.bool_], length: int, out: Results
+) -> None:
+    """Put what `solve` gives into the marked rows of `out`, each of this length."""
+    names = [name for name, values in out._asdict().items() if values is not None]
+    exact = allocate(names, int(rows.sum()) * length)
+    solve(Results(**exact))
+    for name, values in exact.items():
+        getattr(out, name).reshape(-1, length)[rows] = values.reshape(-1, length)
 
 
-def fill_block_curves(demand: Demand, axes: BlockAxes, psi: Floats, pi: Floats | None) -> None:
-    """Fill flat Ψ, and Π unless it is None, over a block that has a θ axis."""
-    curve, thetas, plain_axes = kernel_curve(demand), np.array(axes["theta"]), kernel_axes(axes)
-    work = aligned_empty(2 * len(thetas), np.float64).reshape(2, -1)
-    if pi is None:
-        plain_axes, pi = plain_axes._replace(capacity=np.empty(0)), np.empty(0)
-    if is_plain(axes):  # Both kernels give the same bits, but this one needs no list of the rows.
-        curves_block(curve, plain_axes, thetas, work, psi, pi)
-        return
-    psi, capacities = psi.reshape(-1, len(thetas)), plain_axes.capacity[None]
-    pi = pi.reshape(len(psi), capacities.size, len(thetas))
-    curves_rows(curve, kernel_rows(_rows_of(axes)), capacities, thetas[None], work, psi, pi)
+def needs_general(model: ModelSnapshot | None, values: Cells | BlockAxes) -> bool:
+    """Return whether any of these cells is for the general solver."""
+    return model is not None or not is_plain(values, _GENERAL_AXES)
+
+
+def _has_fast_cells(model: ModelSnapshot | None, rows: Cells, capacities: Floats) -> bool:
+    """Return whether any cell has built-in customers, and a market whose size is of no account."""
+    return model is None and bool(
+        plain_cells(rows, _GENERAL_AXES).any() or np.isinf(capacities).any()
+    )
+
+
+def fill_curves(
+    demand: Demand,
+    model: ModelSnapshot | None,
+    rows: Cells,
+    capacities: Floats,
+    thetas: Floats,
+    psi: Floats,
+    pi: Floats,
+) -> None:
+    """Fill Ψ over (row, θ), and Π over (row, capacity, θ). Either may be given flat.
+
+    `capacities` and `thetas` each have an ascending row for each row, or one for all.
+    """
+    psi = psi.reshape(len(rows["alpha"]), thetas.shape[1])
+    pi = pi.reshape(len(psi), capacities.shape[1], thetas.shape[1])
+    if model is None:
+        work = aligned_empty(2 * thetas.shape[1], np.float64).reshape(2, -1)
+        curves_rows(kernel_curve(demand), kernel_rows(rows), capacities, thetas, work, psi, pi)
+    if needs_general(model, rows):
+        general.fill_row_curves(demand, model, rows, capacities, thetas, psi, pi)
 
 
 def is_plain(values: Cells | BlockAxes, dims: Collection[str] = BEHAVIOUR_AXES) -> bool:
@@ -150,8 +196,8 @@ def kernel_axes(axes: BlockAxes) -> Axes:
     return Axes(*(np.array(axes.get(name, ()), np.float64) for name in Axes._fields))
 
 
-def _rows_of(axes: BlockAxes) -> Cells:
+def rows_of(axes: BlockAxes) -> Cells:
     """Return every combination of a block's prices and customers, in C order."""
-    dims = [dim for dim in axes if dim in Rows._fields]
+    dims = [dim for dim in axes if dim not in ("demand", "capacity", "theta")]
     combinations = np.meshgrid(*(axes[dim] for dim in dims), indexing="ij")
     return {dim: values.ravel() for dim, values in zip(dims, combinations, strict=True)}

@@ -7,7 +7,6 @@ from functools import lru_cache
 import numpy as np
 
 from gridclear.kernels.demand.exponential import Exponential
-from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.demand.linear import Linear
 from gridclear.kernels.demand.piecewise import Piecewise, make_piecewise
 from gridclear.kernels.fixed_prices.behavioural import new_lanes
@@ -24,9 +23,11 @@ from gridclear.kernels.optimal_prices.risk_neutral import (
 from gridclear.kernels.records import Rows, new_tile
 from gridclear.kernels.results import Results
 from gridclear.kernels.runtime.choice import Job
-from gridclear.model.axes import BEHAVIOUR_AXES, Feature, ruling_out
+from gridclear.model.axes import Feature, ruling_out
 from gridclear.model.checks import Floats
-from gridclear.model.demand.curve import Demand, curve_tolerance, kernel_curve
+from gridclear.model.customers import ModelSnapshot
+from gridclear.model.demand.curve import Demand, curve_tolerance, inverse_demand, kernel_curve
+from gridclear.solvers.any_prices import search_any_prices
 from gridclear.solvers.fixed_prices import (
     Cells,
     allocate,
@@ -61,8 +62,25 @@ def needs_search(demand: Demand, cells: Cells) -> bool:
     return not (has_closed_form and is_plain(cells, _PREFERENCES))
 
 
-def best_prices(demand: Demand, cells: Cells) -> dict[str, Floats]:
+def best_prices(demand: Demand, model: ModelSnapshot | None, cells: Cells) -> dict[str, Floats]:
     """Return the `PRICE_FIELDS` of each case. Any prices among the cells are ignored."""
+    best = _best_built_in_prices(demand, cells)
+    is_general = ~plain_cells(cells, ruling_out(Feature.FAST_KERNELS)) & (
+        axis_values(cells, "capacity") < math.inf
+    )
+    for case in np.flatnonzero(is_general | (model is not None)):
+        one = take_cells(cells, slice(case, case + 1))
+        p1, p2 = search_any_prices(demand, model, one, best["p1_opt"][case], best["p2_opt"][case])
+        solved = solve_cells(demand, model, one | {"p1": p1, "p2": p2})._asdict()
+        solved |= {"p1_opt": p1, "p2_opt": p2}
+        for name, values in best.items():
+            values[case] = solved[name][0] if name in solved else math.nan
+    return best
+
+
+def _best_built_in_prices(demand: Demand, cells: Cells) -> dict[str, Floats]:
+    """Return `best_prices` for the built-in customers in a market of known size."""
+    cells = {dim: axis_values(cells, dim) for dim in (*Rows._fields[2:], "capacity")}
     alpha, capacity, salvage = (axis_values(cells, dim) for dim in ("alpha", "capacity", "salvage"))
     best = _risk_neutral(demand, alpha, capacity, salvage)
     is_behavioural = ~plain_cells(cells, _PREFERENCES)
@@ -73,7 +91,7 @@ def best_prices(demand: Demand, cells: Cells) -> dict[str, Floats]:
     if len(cases):
         searched = take_cells(cells, cases)
         searched |= _search_prices(demand, searched, best["p1_opt"][cases], best["p2_opt"][cases])
-        solved = solve_cells(demand, searched)._asdict() | {
+        solved = solve_cells(demand, None, searched)._asdict() | {
             "p1_opt": searched["p1"],
             "p2_opt": searched["p2"],
         }
@@ -162,8 +180,8 @@ def _search_prices(demand: Demand, cells: Cells, p1: Floats, p2: Floats) -> dict
     customers = np.array([axis_values(cells, dim) for dim in Rows._fields[2:]])
     lowest = axis_values(cells, "salvage")[:, None]
     most_sales = np.minimum(capacity[:, None], demand(lowest))
-    floor = np.maximum(_inverse_demand(curve, most_sales), lowest)
-    top = _inverse_demand(curve, most_sales / 100)
+    floor = np.maximum(inverse_demand(curve, most_sales), lowest)
+    top = inverse_demand(curve, most_sales / 100)
     knots = curve.prices if isinstance(curve, Piecewise) else np.empty(0)
     if isinstance(curve, Piecewise) and len(knots) > _SAMPLED_KNOTS:
         # Optimal prices tend to sit where the curve turns steeper, so only those knots are kept.
@@ -185,7 +203,7 @@ def _search_prices(demand: Demand, cells: Cells, p1: Floats, p2: Floats) -> dict
     search(
         floor + (top - floor) * _EVEN_STEPS,
         floor - (floor - lowest) * _EVEN_STEPS**2,
-        _inverse_demand(curve, most_sales * _EVEN_STEPS[1:-1]),
+        inverse_demand(curve, most_sales * _EVEN_STEPS[1:-1]),
         p2[:, None] + (top - lowest) * _NEARBY_STEPS[1::2],
         np.tile(knots[:: len(knots) // _SAMPLED_KNOTS + 1], (len(p1), 1)),
     )
@@ -204,32 +222,27 @@ def _workspace(n: int) -> SearchWorkspace:
     return SearchWorkspace(rows, np.empty((1, 1)), new_tile(), new_lanes(), results, heights)
 
 
-def _inverse_demand(curve: KernelCurve, quantity: Floats) -> Floats:
-    """Return the price at which each quantity is demanded."""
-    if isinstance(curve, Linear):
-        return (curve.a - quantity) / curve.b
-    if isinstance(curve, Exponential):
-        return (np.log(curve.a) - np.log(quantity)) / curve.b
-    return np.interp(quantity, curve.quantities[::-1], curve.prices[::-1])
-
-
-def pricing_gaps(demand: Demand, axes: Mapping[str, Floats], revenues: Floats) -> Floats:
+def pricing_gaps(
+    demand: Demand, model: ModelSnapshot | None, axes: Mapping[str, Floats], revenues: Floats
+) -> Floats:
     """Return the percentage that a block's flat revenues lose against optimal prices."""
-    dims = [dim for dim in axes if dim in ("alpha", *BEHAVIOUR_AXES, "capacity")]
-    is_slow = isinstance(kernel_curve(demand), Piecewise) or len(dims) > 2
+    dims = [dim for dim in axes if dim not in ("p1", "p2", "theta")]
+    is_slow = isinstance(kernel_curve(demand), Piecewise) or len(dims) > 2 or model
     find = _cached_best_revenues if is_slow else _best_revenues
-    best = find(demand, tuple((dim, axes[dim].tobytes()) for dim in dims))
+    best = find(demand, model, tuple((dim, axes[dim].tobytes()) for dim in dims))
     return percent_lost(best, revenues.reshape(-1, len(best))).ravel()
 
 
-def _best_revenues(demand: Demand, axes: tuple[tuple[str, bytes], ...]) -> Floats:
+def _best_revenues(
+    demand: Demand, model: ModelSnapshot | None, axes: tuple[tuple[str, bytes], ...]
+) -> Floats:
     """Return the revenue at optimal prices for every combination of these axes, flat.
 
     Each axis comes as its name and its bytes, so that the arguments can be the key of a cache.
     """
     combinations = np.meshgrid(*(np.frombuffer(values) for _, values in axes), indexing="ij")
     cells = {dim: values.ravel() for (dim, _), values in zip(axes, combinations, strict=True)}
-    return best_prices(demand, cells)["revenue_opt"].copy()
+    return best_prices(demand, model, cells)["revenue_opt"].copy()
 
 
 # Blocks that differ only in their prices need the same optimal revenues. They come in turn, so the

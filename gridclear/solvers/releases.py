@@ -10,6 +10,7 @@ from gridclear.kernels.demand.packed import pack_curves
 from gridclear.kernels.fixed_prices.releases import Scenarios, least_regret, solve_releases
 from gridclear.kernels.records import Integers
 from gridclear.kernels.results import Results
+from gridclear.model.axes import Feature, check_supported
 from gridclear.model.checks import Floats
 from gridclear.model.demand.curve import Demand, kernel_curve
 from gridclear.solvers.fixed_prices import Cells, axis_values, kernel_rows, solve_cells, take_cells
@@ -79,6 +80,7 @@ def release_results(demand: Demand, cells: Cells, solved: Results) -> dict[str, 
     """
     if "release" not in cells:
         return {}
+    check_supported(Feature.RELEASES, cells)
     # The kernel would read outside a curve's table for an invalid cell.
     is_asked = (cells["p2"] < cells["p1"]) & ~np.isnan(cells["release"])
     release, solved = cells["release"][is_asked], Results(*(values[is_asked] for values in solved))
@@ -91,7 +93,7 @@ def release_results(demand: Demand, cells: Cells, solved: Results) -> dict[str, 
     is_loss, theta_max = cells["p2"] < axis_values(cells, "salvage"), solved.theta_max.copy()
     if is_loss.any():
         losing = take_cells(cells, is_loss) | {"salvage": np.zeros(is_loss.sum())}
-        theta_max[is_loss] = solve_cells(demand, losing).theta_max
+        theta_max[is_loss] = solve_cells(demand, None, losing).theta_max
     # Releasing nothing or everything must give exactly the revenue of that policy. Rounding must
     # not lift any release above the optimum.
     is_everything = (theta >= theta_max) & (release > 0)

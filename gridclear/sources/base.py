@@ -16,10 +16,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridclear.errors import InputError, warn
-from gridclear.grids.grid import Grid, provenance
+from gridclear.grids.grid import Grid, provenance, split_model
 from gridclear.grids.selection import Positions, locate_all
 from gridclear.kernels.results import Results
+from gridclear.model.axes import CASE_AXES, in_cube_order
 from gridclear.model.checks import Floats
+from gridclear.model.customers import ModelSnapshot
 from gridclear.model.demand import collection
 from gridclear.model.demand.collection import Demands, restrict_curves
 from gridclear.model.variables import VARIABLES, cf_attributes, dims_of
@@ -73,6 +75,7 @@ class Source(ABC):
     variables: dict[str, VariableInfo]
     attrs: dict[str, Any]
     recorded_demand: Demands | None  # It is not validated. None comes with a `demand_error`.
+    model: ModelSnapshot | None = field(default=None, kw_only=True)  # Nor is this.
     demand_error: str = field(default="", kw_only=True)
     axis_attrs: dict[str, dict[Any, Any]] = field(default_factory=dict, kw_only=True)  # A user's.
     # The answers of `check_region` are cached. That saves reads, and changes no result.
@@ -104,6 +107,11 @@ class Source(ABC):
     def close(self) -> None:  # noqa: B027 - most sources hold nothing open
         """Release any open file."""
 
+    @property
+    def can_solve(self) -> bool:
+        """Whether the customers are known: the built-in ones, or a model with its function."""
+        return self.model is None or self.model.pickled is not None
+
     def region_axes(self, region: Region) -> dict[str, Labels]:
         """Return the labels of a region along each of its axes."""
         return {dim: self.axes[dim][positions] for dim, positions in region.items()}
@@ -114,10 +122,12 @@ class Source(ABC):
         A caller that already has the region's `values` passes them, so that they are read once.
         """
         key = hash((name, *(positions.tobytes() for positions in region.values())))
-        if self.recorded_demand is not None and key not in self._mismatches:
+        if self.recorded_demand is not None and self.can_solve and key not in self._mismatches:
             values = self.read(name, region) if values is None else values
             axes = self.region_axes(region)
-            self._mismatches[key] = find_mismatch(self.recorded_demand, name, axes, values)
+            self._mismatches[key] = find_mismatch(
+                self.recorded_demand, self.model, name, axes, values
+            )
         return self._mismatches.get(key)
 
 
@@ -130,16 +140,19 @@ class GridSource(Source):
     @classmethod
     def from_grid(cls, grid: Grid, names: Iterable[str]) -> Self:
         """Return the source of these variables, and warn of any caveats about the grid's demand."""
-        axes, attrs = dict(grid.axes), provenance(grid)
+        grid, model = split_model(grid)
+        axes, attrs = dict(grid.axes), provenance(grid, model)
         if "caveats" in attrs:
             warn(attrs["caveats"])
         # This copies the grid's mapping proxy, which cannot be pickled for Dask workers.
         demand = restrict_curves(grid.demand, axes)
-        return cls(axes, model_variables(names, axes), attrs, demand, grid)
+        return cls(axes, model_variables(names, axes), attrs, demand, grid, model=model)
 
     def edges(self, name: str) -> Edges:
         sizes = {dim: len(self.axes[dim]) for dim in self.variables[name].dims}
-        n_cells = min(_COMPUTED_CHUNK_CELLS, cells_per_task(self.grid.demand, self.grid.axes))
+        n_cells = min(
+            _COMPUTED_CHUNK_CELLS, cells_per_task(self.grid.demand, self.model, self.grid.axes)
+        )
         return regular_edges(self.axes, choose_block(sizes, n_cells, _COMPUTED_ROW))
 
     def variable_groups(self, names: Iterable[str]) -> list[list[str]]:
@@ -157,7 +170,8 @@ class GridSource(Source):
         if axes["p2"][0] >= axes["p1"][-1]:  # No cell is valid.
             return {name: blank_values(name, [*map(len, axes.values())]) for name in names}
         # The arrays are copied because the next evaluation on this thread reuses them.
-        return {name: v.copy() for name, v in evaluate(self.grid.demand, axes, names).items()}
+        solved = evaluate(self.grid.demand, self.model, axes, names)
+        return {name: values.copy() for name, values in solved.items()}
 
 
 @dataclass(frozen=True)
@@ -178,6 +192,12 @@ class View:
         axes = self.axes
         return not {"p1", "p2"} <= axes.keys() or bool(axes["p2"].min() < axes["p1"].max())
 
+    @property
+    def case_axes(self) -> list[str]:
+        """The axes on which one case has a number: the model's own, and a user's parameters."""
+        parameters = self.source.model.parameters if self.source.model else ()
+        return in_cube_order([d for d in self.axes if d in (*CASE_AXES, *parameters)], parameters)
+
     def require_axes(self, dims: Iterable[str]) -> None:
         """Raise InputError if the user's selection has dropped any of these axes."""
         if lost := [dim for dim in dims if dim not in self.axes]:
@@ -189,11 +209,13 @@ class View:
         """Return the recorded curves if they give the view's values, or else the reason why not.
 
         `used` names the variables that a result rests on. Each of their blocks is checked, unless
-        the source `has_model_values`. Otherwise, and for those in `sampled`, a few blocks are.
+        the source `has_model_values`. Otherwise, and for those in `sampled`, a few blocks are. The
+        values of a model whose function is absent cannot be checked.
         """
         source, demand = self.source, self.source.recorded_demand
         if demand is None:
             return InputError(source.demand_error)
+        of_model = f" and the model {source.model.name}" if source.model else ""
         names = [name for name in VARIABLES if name in used or name in sampled]
         for name in () if isinstance(source, GridSource) else names:  # A grid cannot be edited.
             tiling = self.tiling(self.edges(name))
@@ -201,14 +223,16 @@ class View:
             for block in tiling if in_full else _sample_blocks(tiling):
                 if mismatch := source.check_region(name, self._region(name, block)):
                     return InputError(
-                        f"The cube records {collection.describe_demand(demand)} demand, but "
-                        f"{mismatch}. Attributes outlast steps such as concat and arithmetic. Use "
-                        "the Grid, or the cube as it was swept."
+                        f"The cube records {collection.describe_demand(demand)} demand{of_model}, "
+                        f"but {mismatch}. Attributes outlast steps such as concat and arithmetic. "
+                        "Use the Grid, or the cube as it was swept."
                     )
         return restrict_curves(demand, self.axes)
 
     def demand(self, used: Collection[str] = ()) -> Demands:
         """Return the curves, validated on `used` and a sample of all variables. Raise if wrong."""
+        if self.source.model and not self.source.can_solve:
+            raise self.source.model.absence_error()
         demand = self.validate_demand(used, sampled=self.source.variables)
         if isinstance(demand, InputError):
             raise demand
@@ -216,7 +240,7 @@ class View:
 
     def is_trusted(self, names: Collection[str]) -> bool:
         """Return whether gridclear computed these variables, and a sample shows them unedited."""
-        is_ours = self.source.has_model_values
+        is_ours = self.source.has_model_values and self.source.can_solve
         return is_ours and not isinstance(self.validate_demand(names), InputError)
 
     def attrs_of(self, names: Collection[str]) -> dict[str, Any]:

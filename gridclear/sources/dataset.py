@@ -13,8 +13,9 @@ import xarray as xr
 
 from gridclear.errors import InputError, warn
 from gridclear.grids.selection import as_indexer
-from gridclear.model.axes import AXES, NUMERIC_AXES
+from gridclear.model.axes import AXES, NUMERIC_AXES, in_cube_order
 from gridclear.model.checks import as_floats
+from gridclear.model.customers import ModelSnapshot
 from gridclear.model.demand.collection import DEMAND_ATTRIBUTES, recorded_demand, restrict_curves
 from gridclear.model.variables import STATISTIC_DIMS, STORE_ATTRIBUTES, VARIABLES, dims_of
 from gridclear.parallel.scheduling import active_client
@@ -44,7 +45,9 @@ class DatasetSource(Source):
             raise InputError(
                 "The Dataset holds none of gridclear's variables, such as gap_naive. Pass a cube."
             )
-        dims = dict.fromkeys([*(d for d in AXES if _is_axis(dataset, d)), *dataset.dims])
+        model = ModelSnapshot.recorded(dataset.attrs)
+        known = in_cube_order([*AXES, *model.parameters], model.parameters) if model else [*AXES]
+        dims = dict.fromkeys([*(d for d in known if _is_axis(dataset, d)), *dataset.dims])
         axes = {str(dim): _labels(dataset, dim) for dim in dims}
         attrs = {str(k): v for k, v in dataset.attrs.items() if k not in STORE_ATTRIBUTES}
         arrays, variables, axis_attrs = {}, {}, {}
@@ -54,7 +57,7 @@ class DatasetSource(Source):
                 axis_attrs[name] = dict(array.attrs)
                 continue
             # Selecting one value drops a dimension, but leaves its label. It is an axis again here.
-            dropped = set(dims_of(name, AXES)) - set(dataset.dims) if key in ours else ()
+            dropped = set(dims_of(name, known)) - set(dataset.dims) if key in ours else ()
             own = tuple(str(dim) for dim in dims if dim in array.dims or dim in dropped)
             dtype = _plain_dtype(array.dtype)
             variables[name] = VariableInfo(own, dtype, dict(array.attrs), key in dataset.coords)
@@ -74,7 +77,8 @@ class DatasetSource(Source):
             demand, demand_error = None, str(error)
             attrs = {k: v for k, v in attrs.items() if k not in DEMAND_ATTRIBUTES}
         may_lack_chunks = "incomplete" not in attrs and _was_read_from_zarr(dataset)
-        fields = {"demand_error": demand_error, "axis_attrs": axis_attrs, **subclass_fields}
+        fields = {"demand_error": demand_error, "axis_attrs": axis_attrs, "model": model}
+        fields |= subclass_fields
         return cls(axes, variables, attrs, demand, arrays, may_lack_chunks, **fields)
 
     def edges(self, name: str) -> Edges:

@@ -51,6 +51,13 @@ def stored_nodes(files: Files, folder: str = "") -> Iterator[tuple[str, Document
                 yield from stored_nodes(files, f"{folder}{name}/")
 
 
+def recorded_parameters(files: Files) -> list[str]:
+    """Return the axes that a cube has from its model, as either copy of its root names them."""
+    roots = (read_document(files, key).get("attributes") for key in (ROOT, SPARE_ROOT))
+    texts = (attrs.get("model_parameters", "") for attrs in roots if isinstance(attrs, dict))
+    return sorted({name for text in texts for name in str(text).split() if name.isidentifier()})
+
+
 def detect_contents(files: Files) -> Contents:
     """Return what a location holds. A cube counts as one even if it is damaged."""
     root = read_document(files, ROOT)

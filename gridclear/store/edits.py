@@ -24,7 +24,14 @@ from gridclear.model.axes import AXES
 from gridclear.model.variables import STORE_ATTRIBUTES, VARIABLES
 from gridclear.sources.validation import Labels
 from gridclear.store import codec
-from gridclear.store.detect import ROOT, Document, listed_nodes, read_document, stored_nodes
+from gridclear.store.detect import (
+    ROOT,
+    Document,
+    listed_nodes,
+    read_document,
+    recorded_parameters,
+    stored_nodes,
+)
 from gridclear.store.files import PRIVATE, Files
 from gridclear.store.layout import Layout, chunk_key
 from gridclear.store.ledger import LEDGER
@@ -122,7 +129,7 @@ def half_appended(nodes: dict[str, Document], before: dict[str, Document]) -> di
     arrays = {path: lengths(node) for path, node in nodes.items() if "/" not in path}
     in_use = {size for sizes in arrays.values() for size in sizes.items()}
     old = {
-        dim: n for dim in AXES for n in before.get(dim, {}).get("shape", ()) if (dim, n) in in_use
+        dim: n for node in before.values() for dim, n in lengths(node).items() if (dim, n) in in_use
     }
     return {
         path: nodes[path] | {"shape": [min(n, old.get(dim, n)) for dim, n in sizes.items()]}
@@ -141,7 +148,10 @@ def read_labels(files: Files, key: str, default: Labels) -> Labels:
 
 def added_arrays(files: Files, layout: Layout | None) -> list[str]:
     """Return the arrays that are not in a cube's layout or, with None, not in any sweep's."""
-    ours = {*AXES, *VARIABLES} if layout is None else {*layout.grid.axes, *layout.variables}
+    if layout is None:
+        ours = {*AXES, *VARIABLES, *recorded_parameters(files)}
+    else:
+        ours = {*layout.grid.axes, *layout.variables}
     paths = {path for path, _ in stored_nodes(files)} or listed_nodes(read_document(files, ROOT))
     return sorted(path for path in paths if path not in {*ours, PRIVATE, LEDGER})
 

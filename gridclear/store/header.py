@@ -13,8 +13,9 @@ from typing import Any, Self
 
 import orjson
 
-from gridclear.errors import CubeError
+from gridclear.errors import CubeError, InputError
 from gridclear.grids.grid import provenance, restored_grid
+from gridclear.model.customers import Model, ModelSnapshot
 from gridclear.model.demand.collection import recorded_demand
 from gridclear.model.variables import STORE_ATTRIBUTES, VARIABLES, cf_attributes, dims_of
 from gridclear.sources.validation import Labels
@@ -25,7 +26,8 @@ from gridclear.store.layout import Layout, Shape, chunk_key
 from gridclear.store.ledger import LEDGER, Ledger, page_size
 from gridclear.store.origins import Origins
 
-FORMAT = 3  # the newest cube format that can be read
+FORMAT = 4  # the newest cube format that can be read
+_CHECKSUM = "gridclear_model_checksum"
 
 
 class NewerFormatError(CubeError):
@@ -51,6 +53,20 @@ def damage_error(files: Files, key: str, fault: object) -> CubeError:
     return CubeError(f"{files.name} is damaged: {key} {fault}. Run: {repair_command(files)}")
 
 
+def built_in_error(files: Files) -> InputError:
+    """Return the error for a model that is given with a cube that has none."""
+    return InputError(f"{files.name} was swept with the built-in customers. Drop the model.")
+
+
+def changed_model_error(files: Files, model: ModelSnapshot) -> InputError:
+    """Return the error for a function that is not the one that a cube was swept with."""
+    return InputError(
+        f"The model now gives other values than {model.name} did when {files.name} was swept, as "
+        "after an edit or a changed global. Restore it from the cube's attribute model_source, or "
+        "sweep again."
+    )
+
+
 @dataclass(frozen=True)
 class Header:
     """The layout of a cube, and the Zarr metadata that describes it."""
@@ -68,11 +84,13 @@ class Header:
             "title": "Clearance sales with strategic customers (Zhang and Cooper, 2008)",
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "complete": 0,
-            **provenance(layout.grid),
+            **provenance(layout.grid, layout.model),
             "gridclear_format": layout.format,
             "gridclear_layout": json.dumps(described),
             "gridclear_fingerprint": layout.fingerprint,
         }
+        if layout.model:
+            attrs[_CHECKSUM] = json.dumps(layout.checksum)
         return cls(layout, _root_document(layout, attrs))
 
     @classmethod
@@ -115,7 +133,9 @@ class Header:
                 {name: tuple(shape) for name, shape in shapes.items()}
                 for shapes in (described["chunks"], described.get("shards", {}))
             )
-            layout = Layout(restored_grid(axes, recorded_demand(attrs)), chunks, shards)
+            grid, model = restored_grid(axes, recorded_demand(attrs)), ModelSnapshot.recorded(attrs)
+            checksum = tuple(json.loads(attrs.get(_CHECKSUM, "[]")))
+            layout = Layout(grid, chunks, shards, model, checksum)
             labels_match = "demand" not in axes or list(axes["demand"]) == list(layout.grid.demand)
             is_same = labels_match and layout.fingerprint == fingerprint
             if not is_same or "complete" not in attrs:
@@ -187,6 +207,16 @@ class Header:
     def is_amended(self) -> bool:
         """Whether another program has written to the cube, so its values may not be the model's."""
         return edits.AMENDED in self.root["attributes"]
+
+    def with_function(self, files: Files, model: Model | None) -> Self:
+        """Return the header with its model's function. Raise InputError unless that is the same."""
+        if model is None:
+            return self
+        if self.layout.model is None:
+            raise built_in_error(files)
+        if (layout := self.layout.with_function(model)) is None:
+            raise changed_model_error(files, self.layout.model)
+        return replace(self, layout=layout)
 
     def origins(self, files: Files) -> Origins:
         """Return what checks the origin of the cube's chunks."""

@@ -12,21 +12,24 @@ import json
 import math
 import operator
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
-from gridclear.grids.grid import Grid
-from gridclear.model.axes import AXES
+from gridclear.grids.grid import Grid, split_model
+from gridclear.model.axes import AXES, MODEL_FORMAT
+from gridclear.model.customers import Model, ModelSnapshot, model_attributes
 from gridclear.model.demand.collection import demand_json
 from gridclear.model.variables import VARIABLES, dims_of
 from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
 from gridclear.solvers.evaluation import cells_per_task, choose_block
+from gridclear.solvers.general import model_checksum
 from gridclear.store.codec import make_stamp
 
 _CHUNK_CELLS = 2**18  # That is 2 MiB of float64, so a block's variables fit in the L3 cache.
 _FEWEST_SHARDED_BLOCKS = 128  # A smaller cube has few files, and older releases can read it.
 _SHARDED_FORMAT = 3
+_CHECKSUM_TOLERANCE = 1e-13
 _SHARD_CHUNKS = (8, 64)  # These bound the chunks in a shard, and so the work that a kill loses.
 
 Shape = tuple[int, ...]
@@ -63,22 +66,26 @@ class Layout:
     grid: Grid
     chunks: dict[str, Shape]  # The shape of a chunk of each variable, in cells.
     shards: dict[str, Shape] = field(default_factory=dict)  # If any, their shapes in chunks.
+    model: ModelSnapshot | None = None  # A user's model is here, and not in the grid.
+    checksum: tuple[float, ...] = ()  # of that model's values, from `model_checksum`
 
     @classmethod
     def plan(cls, grid: Grid, variables: tuple[str, ...], shards: bool | None = None) -> Self:
         """Return the layout for a new cube. By default it has shards if it is large."""
-        n_cells = min(_CHUNK_CELLS, 4 * cells_per_task(grid.demand, grid.axes))
+        grid, model = split_model(grid)
+        checksum = model_checksum(grid.demand, model, grid.axes) if model else ()
+        n_cells = min(_CHUNK_CELLS, 4 * cells_per_task(grid.demand, model, grid.axes))
         chunks = {}
         for name in variables:
             sizes = {dim: len(grid.axes[dim]) for dim in dims_of(name, grid.axes)}
             chunks[name] = tuple(choose_block(sizes, n_cells).values())
-        plain = cls(grid, chunks)
+        plain = cls(grid, chunks, {}, model, checksum)
         if not (plain.n_blocks >= _FEWEST_SHARDED_BLOCKS if shards is None else shards):
             return plain
         tilings = {
             name: group.tiling for group in plain.groups.values() for name in group.variables
         }
-        return cls(grid, chunks, {name: _choose_shard(tilings[name]) for name in chunks})
+        return replace(plain, shards={name: _choose_shard(tilings[name]) for name in chunks})
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -88,9 +95,19 @@ class Layout:
     @property
     def format(self) -> int:
         """The oldest cube format that can hold this, so that older releases read all they can."""
-        formats = [AXES[dim].cube_format for dim in self.grid.axes]
+        formats = [AXES[dim].cube_format for dim in self.grid.axes.keys() & AXES]
+        formats += [MODEL_FORMAT] if self.model else []
         formats += [VARIABLES[name].cube_format for name in self.chunks]
         return max(*formats, _SHARDED_FORMAT if self.shards else 1)
+
+    def with_function(self, model: Model) -> Self | None:
+        """Return a stored cube's layout with its model's function, or None if that has changed."""
+        assert self.model is not None
+        recorded = self.model.with_function(model)
+        checksum = model_checksum(self.grid.demand, recorded, self.grid.axes)
+        pairs = zip(checksum, self.checksum, strict=True)
+        is_same = all(math.isclose(now, then, rel_tol=_CHECKSUM_TOLERANCE) for now, then in pairs)
+        return replace(self, model=recorded) if is_same else None
 
     def chunk_sizes(self, name: str) -> dict[str, int]:
         """Return the length of a variable's chunks along each of its dimensions."""
@@ -187,6 +204,8 @@ class Layout:
         digest.update(json.dumps(self.chunks).encode())
         if self.shards:
             digest.update(json.dumps(self.shards).encode())
+        if self.model:
+            digest.update(json.dumps([model_attributes(self.model), self.checksum]).encode())
         for name, values in self.grid.axes.items():
             if name != "demand":  # Its labels are already in the JSON of the curves.
                 digest.update(name.encode() + values.astype("<f8").tobytes())

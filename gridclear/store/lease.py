@@ -17,7 +17,7 @@ from gridclear.model.axes import AXES
 from gridclear.model.variables import VARIABLES
 from gridclear.parallel import scheduling
 from gridclear.store.chunk_stats import CHUNK_STATS
-from gridclear.store.detect import ROOT, SPARE_ROOT
+from gridclear.store.detect import ROOT, SPARE_ROOT, recorded_parameters
 from gridclear.store.edits import FINGERPRINT
 from gridclear.store.files import PARTIAL, PRIVATE, Files, NewFile
 from gridclear.store.header import spare_axis_key
@@ -88,10 +88,11 @@ class Lease:
         files = self.files
         self.check()
         present = {*files.entries(), *(f"{PRIVATE}/{name}" for name in files.entries(PRIVATE))}
-        descriptions = (FINGERPRINT, SPARE_ROOT, ROOT, *map(spare_axis_key, AXES))
+        parameters = recorded_parameters(files)
+        descriptions = (FINGERPRINT, SPARE_ROOT, ROOT, *map(spare_axis_key, (*AXES, *parameters)))
         self._remove(key for key in descriptions if key in present)
         self._remove(sorted(key for key in present if re.fullmatch(rf"{CHUNK_STATS}\.\d+", key)))
-        for array in self._folders(_ARRAYS):
+        for array in self._folders((*parameters, *_ARRAYS)):
             files.remove(array, [n for n in files.entries(array) if re.fullmatch(_ARRAY_FILE, n)])
         if FINGERPRINT in present:
             time.sleep(files.pause)  # By then no reader still trusts the old fingerprint.

@@ -5,16 +5,18 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 from gridclear.errors import CubeError, InputError
 from gridclear.grids.grid import Grid
 from gridclear.io.locations import Location, suffix
+from gridclear.model.customers import Model, as_model
 from gridclear.model.variables import choose_variables
 from gridclear.sources.base import GridSource, Source, View
 from gridclear.store.detect import Contents, detect_contents, require_cube
 from gridclear.store.files import Files, LocalFiles, files_at
-from gridclear.store.header import Header, RewrittenError, repair_command
+from gridclear.store.header import Header, RewrittenError, built_in_error, repair_command
 from gridclear.store.reader import ALLOW_INCOMPLETE, StoredCube, check_files
 
 if TYPE_CHECKING:
@@ -23,7 +25,9 @@ if TYPE_CHECKING:
     CubeLike = xr.Dataset | xr.DataArray | Grid | Location | View
 
 
-def open_cube(store: Location, *, allow_incomplete: bool = False) -> xr.Dataset:
+def open_cube(
+    store: Location, *, allow_incomplete: bool = False, model: Model | None = None
+) -> xr.Dataset:
     """Open a stored cube, xarray's copy of one or a NetCDF export.
 
     Parameters
@@ -31,6 +35,8 @@ def open_cube(store: Location, *, allow_incomplete: bool = False) -> xr.Dataset:
     store : path or URL
     allow_incomplete : bool
         Read an unfinished cube, whose missing cells then look invalid.
+    model : Model, optional
+        The one that the cube was swept with. Only `worst_case` and revenue curves need it.
 
     Returns
     -------
@@ -45,7 +51,7 @@ def open_cube(store: Location, *, allow_incomplete: bool = False) -> xr.Dataset:
     """
     from gridclear.sources.lazy import as_dataset
 
-    return as_dataset(View(open_source(store, allow_incomplete)))
+    return as_dataset(View(open_source(store, allow_incomplete, as_model(model))))
 
 
 def is_single_file(files: Files) -> bool:
@@ -53,7 +59,7 @@ def is_single_file(files: Files) -> bool:
     return files.is_file() if isinstance(files, LocalFiles) else suffix(files.name) == ".nc"
 
 
-def open_source(location: Location, allow_incomplete: bool) -> Source:
+def open_source(location: Location, allow_incomplete: bool, model: Model | None = None) -> Source:
     """Return the source for what is stored at a location.
 
     A cube that only gridclear has written is read directly. A NetCDF file, a copy, or a cube that
@@ -64,7 +70,7 @@ def open_source(location: Location, allow_incomplete: bool) -> Source:
     if found not in (None, Contents.ZARR):
         require_cube(files, found)
         try:
-            header = Header.read(files)
+            header = Header.read(files).with_function(files, model)
         except RewrittenError as error:
             remedy = str(error)  # It is read below, as any other Zarr group is.
         else:
@@ -84,7 +90,12 @@ def open_source(location: Location, allow_incomplete: bool) -> Source:
             f"{location} was made from an unfinished cube: {source.attrs['incomplete']} were "
             f"done. Finish the sweep and make it again, {ALLOW_INCOMPLETE}."
         )
-    return source
+    if model is None:
+        return source
+    if source.model is None:
+        source.close()
+        raise built_in_error(files)
+    return replace(source, model=source.model.with_function(model))
 
 
 @contextmanager

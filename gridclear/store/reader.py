@@ -112,7 +112,7 @@ class StoredCube(Source):
         demand = restrict_curves(layout.grid.demand, axes)
         variables = model_variables(layout.variables, axes)
         stored = files, layout, version, ledger, snapshot, header.origins(files)
-        return cls(axes, variables, attrs, demand, *stored)
+        return cls(axes, variables, attrs, demand, *stored, model=layout.model)
 
     @property
     def n_done(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from gridclear.store.layout import Layout
 from gridclear.store.lease import acquire_lease
 from gridclear.store.opening import open_source
 from gridclear.store.sweep_cost import check_room
-from gridclear.store.verification import repair_leased
+from gridclear.store.verification import check_values, repair_leased
 from gridclear.store.writer import complete_cube
 
 if TYPE_CHECKING:
@@ -94,7 +95,7 @@ def sweep(
     if store is not None:
         layout = Layout.plan(grid, names, shards)
         write_cube(layout, files_at(store), overwrite, workers, progress, shards)
-        source = open_source(store, allow_incomplete=False)
+        source = open_source(store, False, grid.model)
     return as_dataset(View(source))
 
 
@@ -109,6 +110,8 @@ def write_cube(
     """Sweep a layout into a location: start a cube, resume one, or leave a finished one alone."""
     count_threads(workers)  # This refuses a bad count before anything is written.
     header = header_to_keep(layout, files, overwrite, shards)
+    if header and _is_rewritten(header, layout):  # The checksum can miss a change in a small part.
+        check_values(files, header, workers, progress)
     if header and header.is_complete:  # This needs no lease, so it works on read-only storage.
         return SweepReport(header.layout.n_blocks, 0, header.layout.variables)
     check_room(files, layout, workers)
@@ -168,6 +171,16 @@ def header_to_keep(
         changes.append(f"its variables are {held}, not {asked}")
     if shards is not None and shards != bool(header.layout.shards):
         changes.append("it has no shards" if shards else "it has shards")
+    had, has = (
+        each.model.name if each.model else "the built-in one" for each in (header.layout, layout)
+    )
+    if bool(header.layout.model) != bool(layout.model):
+        changes.append(f"its model is {had}, not {has}")
+    elif layout.model and not changes:
+        if same := header.layout.with_function(layout.model.as_model()):
+            header = replace(header, layout=same)
+        else:
+            changes.append(f"{has} now gives other values, as after an edit or a changed global")
     if changes:
         problem = f"holds another sweep: {'; '.join(changes)}"
         _protect_added_arrays(files, added_arrays(files, header.layout), problem)
@@ -177,12 +190,20 @@ def header_to_keep(
                 "--overwrite (overwrite=True)."
             )
     is_same_run = not changes and header.attrs.get("gridclear_version") == __version__
+    is_same_run &= not _is_rewritten(header, layout)
     if not overwrite or (is_same_run and not header.is_complete):
         return header
     # A sweep deletes the arrays that have its own names, even those that the user added.
-    clashing = [name for name in added_arrays(files, header.layout) if name in AXES | VARIABLES]
+    ours = {*AXES, *VARIABLES, *layout.grid.axes}
+    clashing = [name for name in added_arrays(files, header.layout) if name in ours]
     _protect_added_arrays(files, clashing, "holds more than its sweep")
     return None
+
+
+def _is_rewritten(header: Header, layout: Layout) -> bool:
+    """Return whether the source of a sweep's model differs from the one that a cube records."""
+    old, new = header.layout.model, layout.model
+    return bool(old and new and old.source != new.source)
 
 
 def _protect_added_arrays(files: Files, added: list[str], problem: str) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridclear.kernels.runtime.choice import Job
+from gridclear.model.customers import Model, ModelSnapshot
 from gridclear.model.variables import VARIABLES
 from gridclear.parallel import scheduling
 from gridclear.parallel.progress import progress_bar
@@ -24,8 +25,8 @@ from gridclear.store.detect import (
     require_cube,
 )
 from gridclear.store.files import Files
-from gridclear.store.header import Header, RewrittenError, spare_axis_key
-from gridclear.store.layout import FileTask, Place, chunk_key
+from gridclear.store.header import Header, RewrittenError, changed_model_error, spare_axis_key
+from gridclear.store.layout import FileTask, Layout, Place, chunk_key
 from gridclear.store.lease import Lease, acquire_lease
 from gridclear.store.ledger import Ledger
 from gridclear.store.opening import is_single_file
@@ -45,6 +46,7 @@ class Findings(NamedTuple):
     added: list[str]  # The arrays that another program added.
     edited: list[str]  # The variables that hold values which are not the model's.
     is_edited: bool  # Another program wrote to the cube, so recomputing may undo its edits.
+    unchecked_model: ModelSnapshot | None  # Without its function, no value was solved again.
     stats: ChunkStats  # The statistics of the chunks, corrected but not yet saved.
 
 
@@ -62,16 +64,20 @@ class _FileCheck(NamedTuple):
     faults: set[str | None]  # of the file as a whole
 
 
-def verify(files: Files, workers: int | None = None, progress: bool = False) -> Findings:
+def verify(
+    files: Files, workers: int | None = None, progress: bool = False, model: Model | None = None
+) -> Findings:
     """Check every file of a cube, and return what is wrong. Nothing is written."""
-    return _check_cube(files, _read_header(files), workers, progress)
+    return _check_cube(files, _read_header(files, model), workers, progress)
 
 
-def repair(files: Files, workers: int | None = None, progress: bool = False) -> Findings:
+def repair(
+    files: Files, workers: int | None = None, progress: bool = False, model: Model | None = None
+) -> Findings:
     """Make a cube intact and complete from what its header records, and return what was wrong."""
-    with acquire_lease(files, _read_header(files).layout, workers) as lease:
+    with acquire_lease(files, _read_header(files, None).layout, workers) as lease:
         # The header is read again, because another run may have changed it before the lease.
-        return repair_leased(lease, _read_header(files), workers, progress)
+        return repair_leased(lease, _read_header(files, model), workers, progress)
 
 
 def repair_leased(lease: Lease, header: Header, workers: int | None, progress: bool) -> Findings:
@@ -81,6 +87,8 @@ def repair_leased(lease: Lease, header: Header, workers: int | None, progress: b
         if not found.stats.is_saved:  # A cube from an early release has no statistics.
             found.stats.save(lease.put)
         return found
+    if found.unchecked_model:
+        raise found.unchecked_model.absence_error()
     restart = edits.has_other_fingerprint(lease.files, header.layout)
     if restart:
         # The cube must be marked as unfinished before the right fingerprint validates its chunks.
@@ -93,6 +101,11 @@ def repair_leased(lease: Lease, header: Header, workers: int | None, progress: b
     header = header.regenerated(lease.files)
     complete_cube(lease, header, workers, progress, restart, to_redo, found.stats)
     return found
+
+
+def check_values(files: Files, header: Header, workers: int | None, progress: bool) -> None:
+    """Raise InputError unless a model's function gives a sample of each finished chunk."""
+    _check_cube(files, header, workers, progress)
 
 
 def find_changes(files: Files) -> tuple[list[str], dict[str, str]]:
@@ -121,10 +134,15 @@ def find_changes(files: Files) -> tuple[list[str], dict[str, str]]:
     return sorted(edited), faults
 
 
-def _read_header(files: Files) -> Header:
+def _read_header(files: Files, model: Model | None) -> Header:
     """Return a cube's header, from its spare copies if need be."""
     require_cube(files, detect_contents(files))
-    return Header.read(files, use_spares=True)
+    return Header.read(files, use_spares=True).with_function(files, model)
+
+
+def _absent_model(layout: Layout) -> ModelSnapshot | None:
+    """Return a cube's model if its function has not been given."""
+    return layout.model if layout.model and layout.model.pickled is None else None
 
 
 def _written_files(header: Header, ledger: Ledger, origins: Origins) -> Iterator[FileTask]:
@@ -149,8 +167,16 @@ def _check_files(origins: Origins, task: FileTask) -> dict[str, _FileCheck]:
         grid, values = layout.grid, chunk[tuple(map(slice, block.shape))]
         axes = {dim: grid.axes[dim][part] for dim, part in block.slices.items()}
         # A sample can miss a small edit, so a chunk that has changed is checked in full.
-        n_cells = block.n_cells if origins.is_changed(name, block.place, stored) else _CELLS_CHECKED
-        if has_holes(name, axes, values) or find_mismatch(grid.demand, name, axes, values, n_cells):
+        is_changed = origins.is_changed(name, block.place, stored)
+        n_cells, model = block.n_cells if is_changed else _CELLS_CHECKED, layout.model
+        if _absent_model(layout):
+            differs = is_changed
+        else:
+            mismatch = find_mismatch(grid.demand, model, name, axes, values, n_cells)
+            differs = has_holes(name, axes, values) or bool(mismatch)
+        if differs and model and not is_changed:
+            raise changed_model_error(origins.files, model)
+        if differs:
             return _ChunkCheck(_WRITTEN_OVER)
         return _ChunkCheck(entry=stats_of_chunk(name, values, stored))
 
@@ -217,7 +243,16 @@ def _check_cube(files: Files, header: Header, workers: int | None, progress: boo
     n_unfinished, added = layout.n_blocks - n_written, edits.added_arrays(files, layout)
     is_edited = header.is_amended or bool(edited)
     faults |= stats.faults
-    return Findings(faults, to_redo, n_unfinished, added, sorted(edited), is_edited, stats)
+    return Findings(
+        faults,
+        to_redo,
+        n_unfinished,
+        added,
+        sorted(edited),
+        is_edited,
+        _absent_model(layout),
+        stats,
+    )
 
 
 def _header_faults(files: Files, header: Header, ledger: Ledger) -> Iterator[tuple[str, str]]:

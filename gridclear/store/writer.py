@@ -44,7 +44,7 @@ def encode_block(
     """
     axes = {dim: layout.grid.axes[dim][part] for dim, part in block.slices.items()}
     encode_floats = Job(codec.encode_floats, len(names))
-    for name, values in evaluate(layout.grid.demand, axes, names).items():
+    for name, values in evaluate(layout.grid.demand, layout.model, axes, names).items():
         if values.shape != layout.chunks[name]:  # Zarr stores a chunk at the edge in full.
             padded = np.full(layout.chunks[name], VARIABLES[name].fill, values.dtype)
             padded[tuple(map(slice, values.shape))] = values
@@ -133,7 +133,9 @@ def complete_cube(
     tasks = chain(to_redo, filterfalse(ledger.has_finished, layout.tasks()))
     compiling: AbstractContextManager[None] = nullcontext()
     if not (is_on_cluster := scheduling.active_client(workers) is not None):
-        compiling = compiling_for(grid.demand, grid.axes, layout.variables, n_to_do / total)
+        compiling = compiling_for(
+            grid.demand, layout.model, grid.axes, layout.variables, n_to_do / total
+        )
     with compiling, progress_bar(progress, grid.n_cells, total, total - n_to_do) as advance:
 
         def finished(task: FileTask, entries: Entries) -> None:

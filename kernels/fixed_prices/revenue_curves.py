@@ -11,21 +11,15 @@ from gridclear.kernels.arithmetic import log
 from gridclear.kernels.demand.families import KernelCurve, demand, make_row
 from gridclear.kernels.jit import inline, kernel
 from gridclear.kernels.policies import threshold_odds
-from gridclear.kernels.records import Axes, Floats, Row, Rows
+from gridclear.kernels.records import Floats, Row, Rows
 
 
 @inline
-def _fill_odds(thetas: Floats, odds: Floats) -> None:
-    """Fill the plain model's odds, θ/(1 − θ), so that no row has to repeat the division."""
-    for t in range(len(thetas)):
-        odds[t] = thetas[t] / (1.0 - thetas[t])
-
-
-@inline
-def _fill_any_odds(thetas: Floats, risk_aversion: float, patience: float, odds: Floats) -> None:
+def _fill_odds(thetas: Floats, risk_aversion: float, patience: float, odds: Floats) -> None:
     """Fill the odds at each θ for customers with any risk aversion and patience."""
     if risk_aversion == 0.0 and patience == 1.0:
-        _fill_odds(thetas, odds)
+        for t in range(len(thetas)):
+            odds[t] = thetas[t] / (1.0 - thetas[t])
         return
     for t in range(len(thetas)):
         odds[t] = threshold_odds(1.0 - risk_aversion, -log(patience), thetas[t])
@@ -74,42 +68,6 @@ def _fill_pi(
 
 
 @kernel
-def curves_block(
-    curve: KernelCurve, axes: Axes, thetas: Floats, scratch: Floats, psi: Floats, pi: Floats
-) -> None:
-    """Compute the plain model's revenue at each θ, for every cell of a block.
-
-    Ψ is equation (8) in §3 of the paper, and Π is equation (35) in §6.
-
-    Parameters
-    ----------
-    curve : Linear, Exponential or Piecewise
-        The demand curve, which gives items for a price in currency/item.
-    axes : Axes
-        Ascending values of p1 and p2 (currency/item), α (share) and capacity (items). There may be
-        no capacities.
-    thetas : ndarray
-        Ascending values of θ (share).
-    scratch : ndarray
-        Working memory, with two rows as long as the θ axis.
-    psi, pi : ndarray
-        Flat arrays to fill (currency), over (p1, p2, α, θ) and (p1, p2, α, capacity, θ).
-    """
-    n, odds, sales = len(thetas), scratch[0], scratch[1]
-    _fill_odds(thetas, odds)
-    psi_at = pi_at = 0
-    for p1 in axes.p1:
-        for p2 in axes.p2:
-            for alpha in axes.alpha:
-                row, row_psi = make_row(curve, p1, p2, alpha), psi[psi_at : psi_at + n]
-                _fill_psi(curve, row, 0.0, thetas, odds, row_psi, sales)
-                psi_at += n
-                for capacity in axes.capacity:
-                    _fill_pi(row, 0.0, capacity, thetas, row_psi, sales, pi[pi_at : pi_at + n])
-                    pi_at += n
-
-
-@kernel
 def curves_rows(
     curve: KernelCurve,
     rows: Rows,
@@ -145,7 +103,7 @@ def curves_rows(
         row_thetas = thetas[i if len(thetas) > 1 else 0]
         if len(thetas) > 1 or customers != (rows.risk_aversion[i], rows.patience[i]):
             customers = (rows.risk_aversion[i], rows.patience[i])
-            _fill_any_odds(row_thetas, rows.risk_aversion[i], rows.patience[i], odds)
+            _fill_odds(row_thetas, rows.risk_aversion[i], rows.patience[i], odds)
         row = make_row(curve, rows.p1[i], rows.p2[i], rows.alpha[i])
         _fill_psi(curve, row, rows.salvage[i], row_thetas, odds, psi[i], sales)
         for k, capacity in enumerate(capacities[i if len(capacities) > 1 else 0]):

@@ -171,6 +171,12 @@ def variants_to_compile(rehearse: Callable[[], object], n_calls: float) -> Calls
     return job.postponed
 
 
+def calls_in_job() -> float:
+    """Return how many calls like the current one its job will make."""
+    job = _job.get()
+    return job.n_calls if job else 1.0
+
+
 def compile_setting() -> str:
     """Return the value of GRIDCLEAR_COMPILE, which is empty if the choice is ours."""
     setting = os.environ.get("GRIDCLEAR_COMPILE", "")

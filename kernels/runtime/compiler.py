@@ -2,14 +2,15 @@
 
 import inspect
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from types import FunctionType
 from typing import Any
 
 import numba
-from numba.extending import lower_builtin, type_callable
+from llvmlite import ir
+from numba.extending import lower_builtin, overload_method, type_callable
 
 from gridclear.kernels.runtime.caching import CacheEntry
 from gridclear.kernels.runtime.notice import note_compilation
@@ -18,6 +19,7 @@ from gridclear.kernels.runtime.source import (
     Function,
     Helper,
     Inlining,
+    call_back,
     code_digest,
     helpers_of,
 )
@@ -28,6 +30,7 @@ _FLAGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 _lock = threading.RLock()
 _kernels: dict[str, "CompiledKernel"] = {}
+_call_helpers: dict[Any, Function] = {}  # what calling a named tuple of each Numba type does
 
 
 class CompiledKernel:
@@ -74,6 +77,66 @@ def compiled_kernel(source: FunctionType, variant: str) -> CompiledKernel:
         if variant not in _kernels:
             _kernels[variant] = CompiledKernel(source, variant)
         return _kernels[variant]
+
+
+def user_function(function: FunctionType) -> Any:
+    """Return Numba's function for one of a user's, which may allocate, unlike our own."""
+    with _compiler_on():
+        return numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True)(function)
+
+
+def compile_callback(
+    source: Any, example: tuple[Any, ...], callables: Iterable[tuple[Any, ...]], call: Function
+) -> Any:
+    """Compile a function for `call_back`, which returns False in place of raising an error.
+
+    It takes arguments like the `example`. It may call named tuples like the `callables`, each with
+    one number, and that calls the helper `call` with both.
+    """
+    with _compiler_on():
+        for helper in (*helpers_of(source), call, *helpers_of(HELPERS[call].source)):  # type: ignore[union-attr]
+            _register(helper)
+        for each in callables:
+            _make_callable(numba.typeof(each), call)
+        inner = user_function(source)
+
+        def guarded(first: Any, second: Any, start: int, stop: int) -> bool:
+            try:
+                return inner(first, second, start, stop)
+            except Exception:
+                return False
+
+        return numba.cfunc(numba.boolean(*_signature(example)), error_model="numpy")(guarded)
+
+
+@cache
+def _make_callable(kind: Any, call: Function) -> None:
+    """Teach Numba to call a named tuple of this type."""
+    _call_helpers[kind] = call
+
+    @lower_builtin(kind, kind, numba.types.Number)
+    def lower_call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_function(call, signature)(builder, args)
+
+
+# Numba compares the signatures of these two functions, so neither can have annotations.
+@overload_method(numba.types.NamedTuple, "__call__")
+def _type_tuple_call(self, number):  # type: ignore[no-untyped-def]
+    if (call := _call_helpers.get(self)) and isinstance(number, numba.types.Number):
+        return lambda self, number: call(self, number)
+    return None
+
+
+@type_callable(call_back)
+def _type_call_back(context: Any) -> Function:
+    return lambda address, first, second, start, stop: numba.boolean
+
+
+@lower_builtin(call_back, numba.types.VarArg(numba.types.Any))
+def _lower_call_back(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    address, *rest = args
+    kind = ir.FunctionType(context.get_value_type(numba.boolean), [value.type for value in rest])
+    return builder.call(builder.inttoptr(address, kind.as_pointer()), rest)
 
 
 def _signature(args: tuple[Any, ...]) -> tuple[Any, ...]:

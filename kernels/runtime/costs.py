@@ -49,13 +49,25 @@ def _rationing_search_units(curve: Any, *args: Any) -> float:
     return (lowest_p2 == lowest_p2).sum() * min(len(curve.prices), 300)
 
 
+def _general_units(curve: Any, customers: Any, rows: Any, mesh: Any, *_: Any) -> float:
+    """Count the samples of θ that the general solver takes, each of a random market twice."""
+    is_valid = rows.inputs[rows.order, 1] < rows.inputs[rows.order, 0]
+    spreads = rows.inputs[rows.order, 4]
+    per_row, n_capacities = 200 + 1 / mesh.resolution, rows.capacities.shape[1]
+    n_samples = is_valid.sum() * (per_row + 4 * n_capacities)
+    n_samples += (is_valid & (spreads > 0)).sum() * n_capacities * per_row / 2
+    n_tables = (spreads[1:] != spreads[:-1]).sum()
+    return _curve_factor(curve) * n_samples + 10_000 * n_tables
+
+
 _COSTS = {
     "demand_at": _Cost(0.6, 3, lambda curve, prices, _: len(prices)),
     "solve_block": _Cost(3.5, 9, _block_units),
     "solve_cases": _Cost(2.0, 30, lambda curve, cases, *_: _curve_factor(curve) * len(cases.p1)),
     "solve_behaviour": _Cost(5.5, 45, _behaviour_units),
-    "curves_block": _Cost(1.0, 0.4, _revenue_curve_units),
     "curves_rows": _Cost(1.3, 0.4, _revenue_curve_units),
+    "solve_general": _Cost(6.0, 10, _general_units),
+    "curves_general": _Cost(2.5, 10, lambda *args: args[-2].size + args[-1].size),
     "tally_gaps": _Cost(2.5, 3.5, lambda gaps, *_: 2 * len(gaps)),  # A block has two policies.
     "tally_block": _Cost(4.5, 8, _block_units),
     "tally_sparsely": _Cost(3.5, 3, _block_units),
@@ -69,6 +81,7 @@ _COSTS = {
     "solve_releases": _Cost(5.0, 150, lambda *args: args[-1].size),
     "least_regret": _Cost(6.0, 1_000, lambda shelf, scenarios, best, *_: len(best)),
 }
+CALLBACK_COMPILE_SECONDS = 1.5  # for a user's model, with the import of Numba
 _COMPILE_FACTORS = {"Exponential": 1.3, "Piecewise": 1.5}
 
 

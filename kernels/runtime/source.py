@@ -28,6 +28,12 @@ class Helper(NamedTuple):
 
 Function = Callable[..., Any]
 
+
+def call_back(callback: Any, *args: Any) -> bool:
+    """Call a function that a kernel was given. In compiled code it is the address of one."""
+    return bool(callback(*args))
+
+
 KERNELS: list[FunctionType] = []  # The source of each kernel that has been imported.
 # Each function that kernels may call. One from `by_type` has the function for each class instead.
 HELPERS: dict[Function, Helper | Mapping[type, Function]] = {}

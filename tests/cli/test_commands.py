@@ -162,3 +162,10 @@ def test_a_terminal_without_greek(paper_path, monkeypatch):
     monkeypatch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
     assert main(["info", str(paper_path)]) == 0
     assert re.search(rb"\d x \d", terminal.buffer.getvalue())
+
+
+def test_the_engine_does_not_load_the_sellers_tools():
+    code = "import gridclear as g, sys; g.gap_stats(g.Grid(0.5, 0.2, 0.5)); print(*sys.modules)"
+    assert "gridclear.retail" not in subprocess.check_output(
+        [sys.executable, "-c", code], text=True
+    )

@@ -18,6 +18,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from gridclear import export, gap_stats, query, reproduce_paper, solve
 from tests.helpers import COMMAND, EXAMPLES, HANG_SECONDS, free_port, rows_of
+from tests.models import waiting_cost
 
 BROWSER = next(
     filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
@@ -361,3 +362,15 @@ def test_the_papers_report_fits_the_window_and_links_to_its_files(page, tmp_path
         alpha, label, last = (cells[i].bounding_box() for i in (0, 1, -1))
         assert 0 <= alpha["x"] < alpha["x"] + alpha["width"] <= label["x"] + 0.5
         assert label["x"] + label["width"] <= last["x"] < last["x"] + last["width"] <= 390
+
+
+def test_a_model_has_a_slider_for_its_parameter_and_a_revenue_curve(serve, page):
+    model = f"--model={EXAMPLES / 'models.py'}:waiting_cost"
+    url = serve(PAPER, model, "--parameter=cost=0:0.04:0.02", "--market-cv=0,0.2")
+    page.goto(f"{url}?p1=0.5&p2=0.3&alpha=0.8&capacity=0.7&cost=0.02&market_cv=0.2")
+    expect_up_to_date(page)
+    cell = solve(0.5, 0.3, 0.8, 0.7, market_cv=0.2, model=waiting_cost, parameters={"cost": 0.02})
+    expect_row(page, "advice", "optimal revenue, Π(θ*)", cell.revenue_opt)
+    expect(page.locator(".slider-cost")).to_be_visible()
+    top = max(value for value in page.evaluate(DATA, ["curves", "pi"]) if value == value)
+    assert top == pytest.approx(cell.revenue_opt.item())

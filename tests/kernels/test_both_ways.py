@@ -23,6 +23,7 @@ from gridclear.solvers.fixed_prices import solve_cells
 from gridclear.store import writer
 from gridclear.store.codec import encode_floats
 from tests.helpers import chunks_of
+from tests.models import waiting_cost
 
 pytestmark = pytest.mark.slow
 
@@ -67,8 +68,8 @@ def separate_cases(curve, random):
     return [
         gridclear.solve(*case, **options),
         gridclear.solve(*case, **options, **customers(random, n)),
-        solve_cells(curve, awkward | {"alpha": draw(random, n, nan)})._asdict(),
-        {"gaps": gaps_at(curve, awkward | {"alpha": alpha}).gap_naive},
+        solve_cells(curve, None, awkward | {"alpha": draw(random, n, nan)})._asdict(),
+        {"gaps": gaps_at(curve, None, awkward | {"alpha": alpha}).gap_naive},
         {"demand": curve(draw(random, n, nan, inf, -inf, 0))},
     ]
 
@@ -80,7 +81,9 @@ def blocks(curve, random):
         for extra in ({}, {"risk_aversion": [0, 0.6], "salvage": [0, 0.3]}, {"patience": 0}):
             grid = Grid(*axes, theta="0:1:0.25", demand=curve, **extra)
             for names in (*OUTPUT_SETS, ("psi", "pi")):
-                found.append({k: v.copy() for k, v in evaluate(curve, grid.axes, names).items()})
+                found.append(
+                    {k: v.copy() for k, v in evaluate(curve, None, grid.axes, names).items()}
+                )
     return found
 
 
@@ -126,7 +129,19 @@ def line_fit(curve, random):
     return [{"fit": fitted([0, 0.5])}]
 
 
-WORK = [separate_cases, blocks, statistics, prices, advice, line_fit]
+def general_solver(curve, random):
+    n = 12
+    p2, p1 = np.sort([draw(random, n, 0, 1), draw(random, n, 0)], axis=0)
+    case = (p1, p2, draw(random, n, 0, 1), draw(random, n, 0, inf), curve)
+    options = {"theta": "0:1:0.25", "market_cv": random.choice([0, 0.02, 0.3], n)}
+    costs = {"cost": draw(random, n, 0) / 10}
+    return [
+        gridclear.solve(*case, **options, **customers(random, n)),
+        gridclear.solve(*case, **options, model=waiting_cost, parameters=costs),
+    ]
+
+
+WORK = [general_solver, separate_cases, blocks, statistics, prices, advice, line_fit]
 
 
 def bits(results):

@@ -208,3 +208,18 @@ def test_each_worker_chooses_how_to_run(address, start_worker, paper_grid, tmp_p
         assert not cache.exists()
         gap_stats(Grid.from_file(EXAMPLES / "demo.toml"))
     assert [path.name.partition("-")[0] for path in cache.rglob("*.nbi")] == ["tally_sparsely"]
+
+
+def test_workers_run_a_model_that_they_cannot_import(address, start_worker, tmp_path, cli):
+    start_worker()
+    (folder := tmp_path / "mine").mkdir()
+    (folder / "parts.py").write_text("def share(theta):\n    return 1 - theta / 2\n")
+    (folder / "model.py").write_text(
+        "import parts\n"
+        "def mine(theta, p1, p2, alpha, demand):\n"
+        "    return parts.share(theta) * demand(p1), demand(p2)\n"
+    )
+    flags = [EXAMPLES / "paper.toml", f"--model={folder / 'model.py'}:mine"]
+    cli("sweep", *flags, "-o", "c.zarr", "--scheduler", address)
+    on_cluster = cli("stats", *flags, "--scheduler", address).out
+    assert on_cluster == cli("stats", "c.zarr").out == cli("stats", *flags).out

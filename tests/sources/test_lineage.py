@@ -46,10 +46,10 @@ def test_only_a_true_slice_is_read_from_the_source(paper_path, paper_cube, step)
 def test_variables_computed_together_are_solved_once(monkeypatch):
     solved, asked, evaluate = [], [], base.evaluate
 
-    def counting(demand, axes, names):
+    def counting(demand, model, axes, names):
         asked.append(names)
         solved.append(np.prod([len(values) for values in axes.values()]))
-        return evaluate(demand, axes, names)
+        return evaluate(demand, model, axes, names)
 
     monkeypatch.setattr(base, "evaluate", counting)
     monkeypatch.setattr(base, "_COMPUTED_CHUNK_CELLS", 2**16)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gridclear.cli import output
-from gridclear.cli.case_flags import add_cases_flag, add_markdown_flag, price_flags
+from gridclear.cli.case_flags import add_cases_flag, add_markdown_flag, price_flags, refuse_model
 from gridclear.cli.model_flags import AXIS_FORMS, add_model_flags, grid_flags, warn_if_nobody_buys
 from gridclear.cli.table_flags import read_options
 from gridclear.errors import InputError
@@ -114,6 +114,7 @@ def _read_offers(args: Namespace) -> ListedOffers:
     if args.cases is not None:
         if args.spec is not None:
             raise InputError(f"Both {args.spec} and --cases ask a question. Drop one of them.")
+        refuse_model(args)
         return read_offers(args.cases, flags, args.demand or ["linear"], read_options(args))
     markdown = flags.pop("markdown", None)
     overrides = grid_flags(args) | flags | ({} if markdown is None else {"p2": 0})

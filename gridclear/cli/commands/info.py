@@ -48,8 +48,7 @@ def run(args: Namespace) -> None:
             record |= {"blocks": source.layout.n_blocks, "blocks_done": source.n_done}
     record |= {name: attrs.get(name, "") for name in ("created", "gridclear_version")}
     record["valid_cells"] = output.format_count(count_valid_cells(source.axes), args)
-    if "caveats" in attrs:
-        record["caveats"] = attrs["caveats"]
+    record |= {name: attrs[name] for name in ("caveats", "model") if name in attrs}
     if isinstance(source, StoredCube) and (layout := source.layout).shards:
         sizes = (" × ".join(map(str, layout.file_sizes(name).values())) for name in layout.shards)
         record["shard_shape"] = "; ".join(dict.fromkeys(sizes))

@@ -6,7 +6,13 @@ from typing import Any
 
 from gridclear.cli import output
 from gridclear.cli.case_flags import add_cases_flag, one_number, print_cases, print_product_list
-from gridclear.cli.model_flags import AXIS_FORMS, add_model_flags, axis_flags, demand_from
+from gridclear.cli.model_flags import (
+    AXIS_FORMS,
+    add_model_flags,
+    axis_flags,
+    demand_from,
+    function_flags,
+)
 from gridclear.errors import InputError
 
 SUMMARY = "find the optimal prices"
@@ -29,6 +35,7 @@ def run(args: Namespace) -> None:
 
     from gridclear import limits
     from gridclear.cases.pricing import optimal_prices
+    from gridclear.model.checks import parameter_label
     from gridclear.model.coordinates import make_axis
 
     if args.cases is not None:
@@ -39,10 +46,15 @@ def run(args: Namespace) -> None:
         raise InputError("The share of myopic customers is missing. Add --alpha 0.5, say.")
     specs = {"alpha": args.alpha, "capacity": "inf"} | axis_flags(args)
     axes: Any = {dim: xr.DataArray(make_axis(dim, spec), dims=dim) for dim, spec in specs.items()}
-    if (n_cases := math.prod(axis.size for axis in axes.values())) > limits.AXIS_LENGTH:
+    function = function_flags(args)
+    own = {
+        name: xr.DataArray(make_axis(parameter_label(name), spec), dims=name)
+        for name, spec in function.pop("parameters", {}).items()
+    }
+    if (n_cases := math.prod(axis.size for axis in (axes | own).values())) > limits.AXIS_LENGTH:
         raise InputError(
             f"That makes {n_cases:,} cases, and the limit is {limits.AXIS_LENGTH:,}. Use coarser "
             "axes."
         )
     curve = demand_from(args, axes["capacity"].values, sets_prices=True)
-    print_cases(optimal_prices(demand=curve, **axes), curve, args)
+    print_cases(optimal_prices(demand=curve, parameters=own, **axes, **function), curve, args)

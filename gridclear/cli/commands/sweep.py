@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gridclear.cli import cube_flags, output
-from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID, add_model_flags, grid_from
+from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID, add_model_flags, grid_flags, grid_from
 from gridclear.model.variables import VARIABLES, choose_variables
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def run(args: Namespace) -> None:
     from gridclear.store.reader import describe_progress
     from gridclear.store.sweeping import write_cube
 
-    grid = grid_from(args.spec, args)
+    grid = grid_from(args.spec, grid_flags(args))
     warn_caveats(caveats_of_grid(grid))
     layout = Layout.plan(grid, choose_variables(args.variables, grid.axes), args.shards)
     default = f"outputs/{Path(args.spec or 'sweep').stem}.zarr"

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from gridclear.cli import cube_flags, output
+from gridclear.cli.model_flags import add_function_flag, function_flags
 from gridclear.errors import InputError
 
 SUMMARY = "check every chunk of a cube"
@@ -12,6 +13,7 @@ def add_flags(parser: ArgumentParser) -> None:
     """Add the arguments and examples of `verify`."""
     cube_flags.add_cube_argument(parser)
     parser.add_argument("--repair", action="store_true", help="recompute what is faulty or missing")
+    add_function_flag(parser.add_argument, "the model that the cube was swept with, if your own")
     cube_flags.add_worker_flags(parser)
     output.add_output_flags(parser)
     parser.epilog = output.examples("verify paper.zarr", "verify paper.zarr --repair")
@@ -30,9 +32,10 @@ def run(args: Namespace) -> int:
             f"{args.cube} is a file, and verify takes a Zarr cube. An export's checksums are "
             "tested whenever it is read."
         )
+    model = function_flags(args).get("model")
     with cube_flags.cluster(args):
         check = verification.repair if args.repair else verification.verify
-        found = check(files, args.workers, output.shows_progress())
+        found = check(files, args.workers, output.shows_progress(), model)
 
     keys = sorted(found.faults)
     if keys or not output.is_for_reading(args):
@@ -43,6 +46,8 @@ def run(args: Namespace) -> int:
         output.say(
             f"Another program added {', '.join(found.added)}, which is kept but not checked."
         )
+    if absent := found.unchecked_model:
+        output.say(f"No value was solved again. For that, give --model FILE.py:{absent.name}.")
     if found.edited:
         output.say(
             f"The cube holds values which are not the model's, in {', '.join(found.edited)}. "

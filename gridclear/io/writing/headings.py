@@ -51,14 +51,14 @@ def in_words(columns: Columns) -> Columns:
     return found
 
 
-def with_decimals(columns: Columns, decimals: int) -> Columns:
+def with_decimals(columns: Columns, decimals: int, own_axes: tuple[str, ...]) -> Columns:
     """Return the columns with their results rounded. Values of the axes stay as they are."""
     fixed = np.dtype(float, metadata={"decimals": decimals})
     return {
         name: (column.astype(float).round(decimals) + 0.0).view(fixed)  # −0 + 0 is 0.
         if is_numeric(column)
         and column.dtype.kind == "f"
-        and re.sub("^(worst|refined)_", "", name) not in AXES
+        and re.sub("^(worst|refined)_", "", name) not in (*AXES, *own_axes)
         else column
         for name, column in columns.items()
     }

@@ -25,7 +25,9 @@ def collect(batches: Iterable[Columns]) -> Columns:
     return {name: np.concatenate([batch[name] for batch in held]) for name in held[0]}
 
 
-def label_columns(columns: Columns, groups: Sequence[str] | None) -> list[str]:
+def label_columns(
+    columns: Columns, groups: Sequence[str] | None, own_axes: Sequence[str]
+) -> list[str]:
     """Return the columns that may say which case a row is about. The others hold results.
 
     In a table of `groups`, any other axis is a result, such as the price of a group's best cell.
@@ -35,7 +37,7 @@ def label_columns(columns: Columns, groups: Sequence[str] | None) -> list[str]:
     # A user's own columns, such as a product's name, come before the first of gridclear's results.
     leading = takewhile(lambda name: name in _DIMENSIONS or not cf_attributes(name), columns)
     texts = [name for name in leading if not is_numeric(columns[name])]
-    return [name for name in columns if name in _DIMENSIONS or name in texts]
+    return [name for name in columns if name in (*_DIMENSIONS, *own_axes, *texts)]
 
 
 def choose_axis(name: str, labels: Sequence[str]) -> str:

@@ -17,7 +17,7 @@ from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.demand.linear import Linear
 from gridclear.kernels.demand.piecewise import make_piecewise
 from gridclear.kernels.fixed_prices.revenue_curves import demand_at
-from gridclear.model.checks import as_floats, format_value, positive_parameter, without_none
+from gridclear.model.checks import Floats, as_floats, format_value, positive_parameter, without_none
 from gridclear.model.demand import reprs, tabulation
 from gridclear.model.demand.knots import ClosedForm, TableCurve, checked_columns
 from gridclear.model.demand.read_options import Headings, ReadOptions
@@ -468,3 +468,12 @@ def closed_form(demand: Demand) -> ClosedForm | None:
 def count_knots(demand: Demand) -> int:
     """Return the number of knots in a table, or 0 for a closed form."""
     return len(demand._record.get("prices", ()))
+
+
+def inverse_demand(curve: KernelCurve, quantity: Floats) -> Floats:
+    """Return the price at which each quantity is demanded."""
+    if isinstance(curve, Linear):
+        return (curve.a - quantity) / curve.b
+    if isinstance(curve, Exponential):
+        return (np.log(curve.a) - np.log(quantity)) / curve.b
+    return np.interp(quantity, curve.quantities[::-1], curve.prices[::-1])

@@ -15,7 +15,7 @@ from gridclear.errors import InputError
 from gridclear.grids.grid import Grid
 from gridclear.kernels.fixed_prices.releases import REGRET_TOLERANCE
 from gridclear.kernels.runtime.choice import Job
-from gridclear.model.axes import AXES
+from gridclear.model.axes import AXES, Feature, check_supported
 from gridclear.model.checks import Floats
 from gridclear.model.coordinates import make_axis, marked_down
 from gridclear.model.demand.collection import (
@@ -123,7 +123,8 @@ class Advice(NamedTuple):
 
 
 def checked_size(offer: Offer) -> int:
-    """Return the number of cells that advice on an offer must solve, or raise if it is too many."""
+    """Return the number of cells that advice on an offer must solve, or raise if it cannot."""
+    check_supported(Feature.ADVICE, offer.grid.axes, offer.grid.model)
     sizes = {dim: len(values) for dim, values in offer.grid.axes.items() if dim != "theta"}
     n_p1, n_p2, n_stocks = map(sizes.pop, ("p1", "p2", "capacity"))
     n_pairs = n_p1 * n_p2 if offer.own_p2 is None else offer.own_p2.size

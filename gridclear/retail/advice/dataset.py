@@ -72,5 +72,5 @@ def advise(
         for name, values in rows_to_columns(rows).items()
     }
     coords = {"capacity": ("capacity", grid.axes["capacity"], cf_attributes("capacity"))}
-    attrs = {key: value for key, value in provenance(grid).items() if key != "caveats"}
+    attrs = {key: value for key, value in provenance(grid, None).items() if key != "caveats"}
     return xr.Dataset(data, coords, in_words | attrs | warn_caveats(caveats))

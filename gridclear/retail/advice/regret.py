@@ -165,7 +165,7 @@ class MinimaxRegretProblem:
         """Return the blocks of the pairs of prices and the scenarios."""
         axes = {**self.axes, "p2": self._p2[0]}
         sizes = {dim: len(values) for dim, values in axes.items()}
-        n_cells = min(_BLOCK_CELLS, cells_per_task(self.demand, axes))
+        n_cells = min(_BLOCK_CELLS, cells_per_task(self.demand, None, axes))
         if self.own_p2 is None:
             return PriceTiling(axes, regular_edges(axes, choose_block(sizes, n_cells)))
         # `_optima` crosses each p1 of a block with the p2 of all of them, so a block has few.
@@ -177,10 +177,10 @@ class MinimaxRegretProblem:
         """Return the revenue of each cell's optimal release in a block."""
         axes = {dim: self.axes[dim][part] for dim, part in block.slices.items()}
         if self.own_p2 is None:
-            return evaluate(self.demand, axes, _SOLVED)["revenue_opt"]
+            return evaluate(self.demand, None, axes, _SOLVED)["revenue_opt"]
         own = self.own_p2[block.slices["p1"], block.slices["p2"]]
         axes["p2"] = np.unique(own)
-        crossed = evaluate(self.demand, axes, _SOLVED)["revenue_opt"]
+        crossed = evaluate(self.demand, None, axes, _SOLVED)["revenue_opt"]
         return crossed[np.arange(len(own))[:, None], np.searchsorted(axes["p2"], own)]
 
     def _try_prices(self, p1: float, p2: float, bound: float, chosen: Choice) -> Choice:
@@ -233,7 +233,9 @@ class MinimaxRegretProblem:
         A search stops just short of a peak, and would report 284.29999 for an exact 284.3.
         """
         prices = {"p1": np.array([choice.p1]), "p2": np.array([choice.p2])}
-        own = evaluate(self.demand, {**self.axes, **prices}, _SOLVED)["clearance_units"].ravel()
+        own = evaluate(self.demand, None, {**self.axes, **prices}, _SOLVED)[
+            "clearance_units"
+        ].ravel()
         nearest = own[np.argsort(np.abs(own - choice.release))[:4]]
         return self._best_among(choice, nearest, REGRET_TOLERANCE)
 

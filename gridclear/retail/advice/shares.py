@@ -10,9 +10,13 @@ from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from typing import Any
 
-from gridclear.model.axes import CASE_AXES
 from gridclear.model.demand.curve import Demand, count_knots
-from gridclear.retail.advice.wording import format_amount, format_percent, release_in_words
+from gridclear.retail.advice.wording import (
+    format_amount,
+    format_percent,
+    format_price,
+    release_in_words,
+)
 from gridclear.solvers.equilibria import EquilibriumProblem
 
 _log = logging.getLogger("gridclear")
@@ -27,10 +31,22 @@ def describe_release(case: Mapping[str, Any], market: float = math.inf) -> str:
         return "Hold no clearance."
     if "p2_opt" in case:  # The table beside the sentence has six digits.
         price = float(f"{price:.6g}")
+    if _is_random(case):  # No number of units brings the optimum about.
+        share = format_percent(100 * float(case["theta_opt"]))
+        what = (
+            "all that is left"
+            if case["beta_opt"] == 1
+            else f"enough to serve {share} of those who want it, on average"
+        )
+        return f"Mark down to {format_price(price)} {what}."
     is_all_left = case["beta_opt"] == 1 and case["theta_opt"] < 1
     words = release_in_words(units, price, stock, [market], is_all_left=is_all_left)
     everyone = ", as many as will sell" if case["theta_opt"] == 1 else ""
     return f"{words.capitalize()}{everyone}."
+
+
+def _is_random(case: Mapping[str, Any]) -> bool:
+    return bool(case.get("market_cv", 0) > 0 and case["capacity"] < math.inf)
 
 
 def describe_loss(lowest: float, case: Mapping[str, Any]) -> str:
@@ -44,8 +60,7 @@ def worse_outcome(curve: Demand, case: Mapping[str, Any]) -> float | None:
     """Return the lowest revenue among the equilibria of `beta_opt`, if it is below the optimum."""
     if not _may_be_unsafe(curve, case):
         return None
-    inputs = {dim: float(case[dim]) for dim in CASE_AXES if dim in case}
-    problem = EquilibriumProblem(curve, beta=float(case["beta_opt"]), **inputs)
+    problem = EquilibriumProblem.of_case(curve, case, float(case["beta_opt"]))
     lowest = float(problem.revenue(problem.solve()[0]).min())
     return lowest if lowest < float(case["revenue_opt"]) * (1 - 1e-6) else None
 
@@ -57,7 +72,12 @@ def _may_be_unsafe(curve: Demand, case: Mapping[str, Any]) -> bool:
     stock can ration it.
     """
     may_have_others = count_knots(curve) > 0 or math.isinf(case["capacity"])
-    return may_have_others and case["clearance_units"] > 0 and case["p2"] < case["p1"]
+    return (
+        may_have_others
+        and not _is_random(case)
+        and case["clearance_units"] > 0
+        and case["p2"] < case["p1"]
+    )
 
 
 def log_unsafe_shares(

@@ -58,7 +58,9 @@ class DemandTable:
         self._is_dated = columns.has_periods(table)
         self._history: History | None = None
         if self._data.kind == "sales":
-            from gridclear.retail.estimation import history  # It needs pandas, which is slow to import.
+            from gridclear.retail.estimation import (
+                history,
+            )  # It needs pandas, which is slow to import.
 
             self._history = history.History(table, self._data, self._codes)
         elif options.period:

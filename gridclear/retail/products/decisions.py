@@ -10,9 +10,10 @@ import numpy as np
 from gridclear.errors import InputError
 from gridclear.io.typed_cells import TypedCell
 from gridclear.io.writing.text import Columns
-from gridclear.model.axes import given_axes
+from gridclear.model.axes import Feature, check_supported, given_axes
 from gridclear.model.checks import Floats, without_none
 from gridclear.model.coordinates import AxisLike, make_axis
+from gridclear.model.customers import Model, as_model, parameter_axes
 from gridclear.model.demand.collection import by_label, has_no_buyers, warn_caveats
 from gridclear.model.demand.curve import fit_summary_of
 from gridclear.model.demand.read_options import ReadOptions
@@ -65,6 +66,9 @@ def advise_products(
     risk_aversion: AxisLike | None = None,
     patience: AxisLike | None = None,
     salvage: AxisLike | None = None,
+    market_cv: AxisLike | None = None,
+    model: Model | None = None,
+    parameters: Mapping[str, AxisLike] | None = None,
     confidence: float = 0.9,
     progress: bool = False,
     workers: int | None = None,
@@ -81,6 +85,8 @@ def advise_products(
         products to curves, which are joined on the product; or one curve, or a list of scenarios.
     p1, p2, markdown, alpha, capacity, risk_aversion, patience, salvage : optional
         Values for every row, in place of a column. `markdown`, such as "20%,30%", stands in for p2.
+    market_cv, model, parameters : optional
+        A random market and a model are not supported, and are refused.
     confidence, progress, workers
         As in `advise`.
     **reading
@@ -104,6 +110,8 @@ def advise_products(
     from gridclear.retail.reading.dataframes import with_index_as_columns
 
     given = without_none(**given_axes(locals()), markdown=markdown)
+    parameter_axes(as_model(model), parameters)
+    check_supported(Feature.ADVICE, {}, model)
     demands = (
         demand if isinstance(demand, list | tuple) else ["linear" if demand is None else demand]
     )

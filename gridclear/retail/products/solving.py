@@ -80,7 +80,7 @@ def _keep_rows(groups: list[CurveGroup], is_kept: NDArray[np.bool_]) -> list[Cur
 
 def _solve_with_releases(curve: Demand, cells: Cells) -> Arrays:
     """Return the results at fixed prices, together with the units to release in the clearance."""
-    solved = solve_cells(curve, cells)
+    solved = solve_cells(curve, None, cells)
     return solved._asdict() | release_results(curve, cells, solved)
 
 

@@ -1,0 +1,186 @@
+"""Sampling one row over θ: where to put its nodes, and what a sample earns and sells.
+
+The *excess* of a sample says whether the stock can sustain its θ. In a market of known size it is
+the sales S, to compare with any capacity. In a random one it is f·S − G(d1 + d2) for one capacity,
+to compare with 0.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridclear.kernels.arithmetic import ROUNDING, bits_of, float_of, larger, smaller
+from gridclear.kernels.demand.families import KernelCurve, make_row
+from gridclear.kernels.general.customers import (
+    ALPHA,
+    MOST_NODES,
+    NODES,
+    ONE,
+    P1,
+    P2,
+    SALVAGE,
+    Work,
+    ask,
+    span,
+)
+from gridclear.kernels.general.market import chance_in_stock, expected_sales
+from gridclear.kernels.jit import inline, routine
+from gridclear.kernels.records import Floats
+
+_MOST_PARTS = 8.0
+# An interval is not divided once it is this narrow, relative to its distance from θ = 0 or 1.
+_NARROWEST, _NARROWEST_OF_ALL = 2.0**-12, 2.0**-44
+# With no customers in the sale any θ would be sustainable, so there are taken to be this few.
+_FEWEST_LATE, _FEWEST_OF_ALL = 2.0**-22, 1e-290
+
+
+class Mesh(NamedTuple):
+    """How finely a row is sampled."""
+
+    thetas: Floats  # the first nodes, from 0 to 1
+    resolution: float  # Nodes are added until demand changes by at most this share of its range.
+
+
+class Seller(NamedTuple):
+    """What turns the demands of a row into revenue."""
+
+    margin1: float  # p1 − salvage
+    margin2: float
+    slack: float  # a bound on the rounding error of a demand
+    is_random: bool
+    total: float  # d1 + d2 if that is the same at every θ, and otherwise NaN
+    wants_only_gaps: bool
+
+
+@inline
+def _total(work: Work, i: int) -> float:
+    return work.early[i] + work.late[i]
+
+
+@inline
+def _late_at_least(work: Work, i: int) -> float:
+    return larger(work.late[i], _FEWEST_LATE * work.early[i] + _FEWEST_OF_ALL)
+
+
+@routine
+def _ranges(work: Work, stop: int) -> tuple[float, float, float]:
+    """Return the range of d1 over the nodes, that of d1 + d2, and the largest d1 + d2."""
+    # The bits of demands sort as they do, and only a minimum of integers vectorises.
+    least_early = most_early = bits_of(work.early[NODES])
+    least_total = most_total = bits_of(work.early[NODES] + work.late[NODES])
+    for i in span(NODES, stop):
+        early, total = bits_of(work.early[i]), bits_of(work.early[i] + _late_at_least(work, i))
+        least_early, most_early = min(least_early, early), max(most_early, early)
+        least_total, most_total = min(least_total, total), max(most_total, total)
+    size = float_of(most_total)
+    return float_of(most_early) - float_of(least_early), size - float_of(least_total), size
+
+
+@routine
+def _divide_steep_intervals(work: Work, start: int, stop: int, step: float) -> tuple[int, int]:
+    """Add nodes where demand changes by more than `step`. Return the span whose θ have changed."""
+    first = stop
+    for i in span(start, stop - 1):
+        change = abs(work.early[i + ONE] - work.early[i])
+        change += abs(_total(work, i + ONE) - _total(work, i))
+        left, right = work.theta[i], work.theta[i + ONE]
+        narrowest = larger(_NARROWEST * smaller(right, 1.0 - left), _NARROWEST_OF_ALL)
+        is_steep = (change > step) & (right - left > narrowest)
+        # Demand may change unevenly, so twice as many parts usually spare another round.
+        work.excess[i] = smaller(2.0 * change / step, _MOST_PARTS) if is_steep else 1.0
+        first = min(first, np.intp(i) if is_steep else stop)
+    end = first
+    for k in range(first, stop - 1):
+        n_parts = int(work.excess[k]) if end + (stop - k) + _MOST_PARTS < NODES + MOST_NODES else 1
+        work.spare[end] = work.theta[k]
+        for part in range(1, n_parts):
+            work.spare[end + part] = work.theta[k] + part / n_parts * (
+                work.theta[k + 1] - work.theta[k]
+            )
+        end += n_parts
+    if end < stop or first == stop:
+        return stop, stop
+    work.spare[end] = 1.0
+    for i in span(first, end + 1):
+        work.theta[i] = work.spare[i]
+    return first, end + 1
+
+
+@routine
+def sample_row(curve: KernelCurve, customers: Any, work: Work, mesh: Mesh) -> tuple[int, float]:
+    """Fill the nodes of the row in `work.inputs`. Return their end, and any constant d1 + d2."""
+    start, stop = NODES, NODES + len(mesh.thetas)
+    for i in range(len(mesh.thetas)):
+        work.theta[NODES + i] = mesh.thetas[i]
+    ask(curve, customers, work, start, stop)
+    early_range, total_range, size = _ranges(work, stop)
+    step = larger(mesh.resolution * (early_range + total_range), 1e-12 * size)
+    while start < stop:
+        start, stop = _divide_steep_intervals(work, start, stop, step)
+        if start < stop:
+            ask(curve, customers, work, start, stop)
+            total_range = larger(total_range, _ranges(work, stop)[1])
+    return stop, work.early[NODES] + work.late[
+        NODES
+    ] if total_range <= ROUNDING * size else math.nan
+
+
+@inline
+def make_seller(
+    curve: KernelCurve,
+    work: Work,
+    size: float,
+    is_random: bool,
+    total: float,
+    wants_only_gaps: bool,
+) -> Seller:
+    """Return the seller of the row in `work.inputs`, whose demands are of about this size."""
+    row = make_row(curve, work.inputs[P1], work.inputs[P2], work.inputs[ALPHA])
+    slack = larger(row.slack1, row.slack2) + ROUNDING * size
+    salvage = work.inputs[SALVAGE]
+    return Seller(row.p1 - salvage, row.p2 - salvage, slack, is_random, total, wants_only_gaps)
+
+
+@inline
+def set_capacity(work: Work, seller: Seller, lane: int, capacity: float) -> None:
+    """Say which capacity `measure` is to assume in a lane. It needs one in a random market."""
+    work.capacity[lane] = capacity
+    work.all_sales[lane] = expected_sales(work, seller.total, capacity)
+
+
+@inline
+def copy_capacity(work: Work, seller: Seller, lane: int, start: int, stop: int) -> None:
+    """Have `measure` assume a lane's capacity over a span."""
+    if seller.is_random:
+        capacity, all_sales = work.capacity[lane], work.all_sales[lane]
+        for i in span(start, stop):
+            work.capacity[i], work.all_sales[i] = capacity, all_sales
+
+
+@routine
+def measure(work: Work, seller: Seller, start: int, stop: int) -> None:
+    """Fill the sales at each price, the revenue and the excess over a span, from its demands."""
+    margin1, margin2 = seller.margin1, seller.margin2
+    if not seller.is_random:
+        for i in span(start, stop):
+            regular, clearance = work.early[i], work.theta[i] * work.late[i]
+            work.regular[i], work.clearance[i] = regular, clearance
+            work.revenue[i] = margin1 * regular + margin2 * clearance
+            work.excess[i] = regular + clearance
+        return
+    if seller.total != seller.total:
+        for i in span(start, stop):
+            total = work.early[i] + _late_at_least(work, i)
+            work.all_sales[i] = expected_sales(work, total, work.capacity[i])
+    early = capacity = chance = math.nan
+    for i in span(start, stop):  # d1 is often the same over many nodes.
+        if work.early[i] != early or work.capacity[i] != capacity:
+            early, capacity = work.early[i], work.capacity[i]
+            chance = chance_in_stock(work, early, capacity)
+        work.spare[i] = chance
+    for i in span(start, stop):
+        regular, served = work.spare[i] * work.early[i], work.spare[i] * work.theta[i]
+        work.regular[i], work.clearance[i] = regular, served * work.late[i]
+        work.revenue[i] = margin1 * regular + margin2 * (served * work.late[i])
+        work.excess[i] = served * _late_at_least(work, i) - (work.all_sales[i] - regular)

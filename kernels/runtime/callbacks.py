@@ -1,0 +1,70 @@
+"""Running a kernel that calls a user's function, which is interpreted or compiled along with it.
+
+Compiled, the kernel takes the function's address. So its own code stays in the disk cache, and only
+the user's function is compiled again in each process.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from gridclear.errors import InputError
+from gridclear.kernels.runtime.caching import may_be_cached
+from gridclear.kernels.runtime.choice import Kernel, Variant, calls_in_job, compile_setting
+from gridclear.kernels.runtime.costs import CALLBACK_COMPILE_SECONDS, seconds_to_interpret
+from gridclear.kernels.runtime.interpreter import interpret
+
+_ANY_ADDRESS = 1
+
+
+class Callback:
+    """A function for kernels to call, in both forms.
+
+    `compile` takes a kernel's arguments, and returns the function's address or raises InputError.
+    """
+
+    def __init__(
+        self, interpreted: Callable[..., bool], compile: Callable[[tuple[Any, ...]], int]
+    ) -> None:
+        self.interpreted, self._compile = interpreted, compile
+        self._addresses: dict[str, int] = {}  # by the family of curves
+        self._seconds_interpreted = 0.0
+        self._has_failed, self._lock = False, threading.Lock()
+
+    def run(self, kernel: Any, curve: Any, *rest: Any) -> Any:
+        """Call a kernel whose second argument is this callback, in the way that suits the job."""
+        assert isinstance(kernel, Kernel)
+        args, setting = (curve, _ANY_ADDRESS, *rest), compile_setting()
+        variant = kernel.variant(args)
+        with self._lock:
+            if setting != "never" and variant.family not in self._addresses:
+                self._compile_if_it_pays(variant, args, must=setting == "always")
+        if setting == "never" or variant.family not in self._addresses:
+            return self.interpret(kernel, curve, *rest)
+        if variant.code is None:
+            variant.compile(args)
+        return variant.run((curve, self._addresses[variant.family], *rest))
+
+    def _compile_if_it_pays(self, variant: Variant, args: tuple[Any, ...], must: bool) -> None:
+        """Compile the callback, unless interpreting is quicker. Only a large job fails with it."""
+        source = variant.kernel.source
+        seconds = calls_in_job() * seconds_to_interpret(source.__name__, args)
+        is_cached = variant.code is not None or may_be_cached(source, variant.name)
+        limit = CALLBACK_COMPILE_SECONDS + (0.0 if is_cached else variant.compile_seconds)
+        must |= seconds > CALLBACK_COMPILE_SECONDS + variant.compile_seconds
+        if must or (self._seconds_interpreted + seconds > limit and not self._has_failed):
+            try:
+                self._addresses[variant.family] = self._compile(args)
+            except InputError:
+                self._has_failed = True
+                if must:
+                    raise
+
+    def interpret(self, kernel: Any, curve: Any, *rest: Any) -> Any:
+        """Call a kernel and this callback as plain Python."""
+        started = time.thread_time()
+        try:
+            return interpret(kernel.interpreted, (curve, self.interpreted, *rest))
+        finally:
+            self._seconds_interpreted += time.thread_time() - started
