@@ -90,7 +90,7 @@ def _time_kernels(settings: Settings, family: str) -> Timings:
     """Check that the rivals agree with one demand family's kernel, and time them all."""
     grid = settings.grid(family)
     blocks = valid_blocks(grid.axes, settings.size(_OUR_BLOCK_CELLS, 2**13), 12_000_000)
-    ours = partial(evaluate, grid.demand, names=formulas.DEFAULT)
+    ours = partial(evaluate, grid.demand, None, names=formulas.DEFAULT)
     rivals: dict[str, Callable[..., Any]] = {
         "NumPy": partial(formulas.solve, family=family, names=formulas.DEFAULT)
     }
@@ -127,7 +127,7 @@ def curves(settings: Settings) -> Iterator[Result]:
 def _time_curves(settings: Settings, grid: Grid, work: str) -> Timings:
     """Check that NumPy agrees with the kernel for the revenue curves, and time both."""
     blocks = valid_blocks(grid.axes, settings.size(_OUR_BLOCK_CELLS, 2**13), 12_000_000)
-    ours = partial(evaluate, grid.demand, names=("psi", "pi"))
+    ours = partial(evaluate, grid.demand, None, names=("psi", "pi"))
     psi, pi = formulas.revenue_curves(*np.ix_(*blocks[-1].values()))
     assert_agree(ours(blocks[-1]), {"psi": psi[:, :, :, 0], "pi": pi})
     sides: dict[str, Callable[[], object]] = {

@@ -3,6 +3,8 @@
 import math
 import os
 import runpy
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -13,7 +15,7 @@ import numba
 import numpy as np
 from scipy import special
 
-from benchmarks.harness import Result, Settings, Timings, fastest, one_core
+from benchmarks.harness import Result, Settings, Timings, fastest, figure, one_core
 from benchmarks.loops import THRESHOLDS, add_gaps
 from benchmarks.processes import flags_of, measure_process
 from gridclear import Grid, gap_stats

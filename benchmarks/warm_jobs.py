@@ -30,7 +30,7 @@ def _size(usual: int) -> int:
 
 def _grid(n_alphas: int = 48, n_prices: int = 128, **options: Any) -> Grid:
     prices = f"0.005:0.995:n={_size(n_prices)}"
-    axes = {"alpha": f"0.01:0.99:n={_size(n_alphas)}", "capacity": "0.004:0.997:n=128"}
+    axes: Any = {"alpha": f"0.01:0.99:n={_size(n_alphas)}", "capacity": "0.004:0.997:n=128"}
     return Grid(prices, prices, **axes | options)
 
 
@@ -59,7 +59,7 @@ def _cases(n_cases: int, demand: str) -> Run:
     return partial(gridclear.solve, np.maximum(p1, p2), np.minimum(p1, p2), alpha, capacity, curve)
 
 
-def _prices(demand: Any, **customers: float) -> Run:
+def _prices(demand: Any, **customers: Any) -> Run:
     alpha, capacity = np.random.default_rng(0).random((2, _size(50)))
     return partial(gridclear.optimal_prices, alpha, capacity, demand, **customers)
 

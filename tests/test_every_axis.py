@@ -26,15 +26,15 @@ from tests import models
 pytestmark = pytest.mark.slow
 
 CASE = {"p1": 0.5, "p2": 0.3, "alpha": 0.7, "capacity": 0.62}
-MARKET = {"alpha": 0.7, "capacity": 0.62}
+MARKET = {"alpha": 0.0, "capacity": 0.62}
 MODEL = {"model": models.waiting_cost, "parameters": {"cost": 0.05}}
 MODEL_FLAGS = [f"--model={models.__file__}:waiting_cost", "--parameter=cost=0.05"]
 
 
 def value_of(axis):
-    """Return a value of an axis that is a little way from its default."""
+    """Return a value of an axis that is some way from its default."""
     default = AXES[axis].default
-    return default + (0.2 if default == AXES[axis].domain.lowest else -0.2)
+    return default + (0.45 if default == AXES[axis].domain.lowest else -0.45)
 
 
 def exported(options):
@@ -49,14 +49,15 @@ def stored(options):
 
 def explored(options):
     view = as_view(Grid(**CASE, **options))
-    return re.findall(r"0\.\d{4,}", advice_table(view, solve_cell(view)).partition("<table")[2])
+    table = advice_table(view, solve_cell(view)).partition("<table")[2]
+    return np.nan_to_num(pd.to_numeric(re.findall(r">([^<>]+)</td>", table), errors="coerce"))
 
 
 # Each returns numbers that depend on the customers and the market.
 FUNCTIONS = {
     "advise": lambda o: gridclear.advise(Grid(**CASE, **o)).revenue_max,
     "advise_products": lambda o: gridclear.advise_products(pd.DataFrame([CASE]), **o).revenue_max,
-    "equilibria": lambda o: gridclear.equilibria(**CASE, **o).revenue,
+    "equilibria": lambda o: gridclear.equilibria(**CASE, beta=0.3, **o).revenue,
     "export": exported,
     "gap_stats": lambda o: gridclear.gap_stats(Grid(**CASE, **o)).gap_max,
     "open_cube": stored,
@@ -81,7 +82,7 @@ FLAGS = " ".join(f"--{name}={value}" for name, value in CASE.items())
 COMMANDS = {
     "advise": f"advise {FLAGS} --show=revenue_max",
     "advise --cases": "advise --cases=list.csv --show=revenue_max",
-    "prices": "prices --alpha=0.7 --capacity=0.62 --show=revenue_opt",
+    "prices": "prices --alpha=0 --capacity=0.62 --show=revenue_opt",
     "prices --cases": "prices --cases=list.csv --show=revenue_opt",
     "query": f"query {FLAGS} --show=revenue_opt",
     "solve": f"solve {FLAGS} --show=revenue_opt",
@@ -124,7 +125,9 @@ def test_a_function(name, axis, cli):
 @pytest.mark.parametrize("name", COMMANDS)
 @pytest.mark.parametrize("axis", [*BEHAVIOUR_AXES, "demand", "model"])
 def test_a_command(name, axis, cli, capsys):
-    def answer(*flags, row=CASE):
+    case = MARKET if name.startswith("prices") else CASE
+
+    def answer(*flags, row=case):
         pd.DataFrame([row]).to_csv("list.csv", index=False)
         words = COMMANDS[name].split()
         status = main([*words, *flags])
@@ -141,4 +144,4 @@ def test_a_command(name, axis, cli, capsys):
     assert plain
     assert answer(*MODEL_FLAGS if axis == "model" else [f"{flag_of(axis)}={value}"]) != plain
     if "--cases" in name and axis != "model":
-        assert answer(row=CASE | {axis: value}) != plain
+        assert answer(row=case | {axis: value}) != plain

@@ -116,7 +116,11 @@ class GapReduction:
         n_cells, source = math.prod(self.tiling.shape), self.view.source
         compiling: AbstractContextManager[None] = nullcontext()
         if isinstance(source, GridSource) and not active_client(workers):
-            compiling = compiling_for_tallies(source.grid.demand, source.model, self.view.axes)
+            one_group = (slice(1),) * (1 + len(self.group_dims))
+            _, (spare,) = self._new_tallies(self.windows.first_bins[one_group])
+            compiling = compiling_for_tallies(
+                source.grid.demand, source.model, self.view.axes, spare
+            )
         with compiling, progress_bar(progress, n_cells, self.tiling.n_cells) as advance:
 
             def merge(block: Block, part: GapTotals) -> None:
@@ -144,19 +148,25 @@ class GapReduction:
             np.zeros((*shape, *bins), np.int64),
         )
 
+    def _new_tallies(self, first_bins: Integers) -> tuple[GapTotals, list[Tally]]:
+        """Return empty totals over (policy, group), and a tally for each policy that fills them."""
+        n_policies, n_groups = len(first_bins), math.prod(first_bins.shape[1:-1])
+        # The kernels take the groups as one axis, which is the last in `n_above`.
+        n_above = np.zeros((n_policies, len(self.thresholds), n_groups), np.int64)
+        totals = self._initial((n_policies, n_groups))._replace(n_above=n_above)
+        first_bins = np.array(first_bins, order="C").reshape(
+            n_policies, n_groups, first_bins.shape[-1]
+        )
+        rows = zip(*totals, first_bins, strict=True)
+        return totals, [
+            Tally._make([self.thresholds.copy(), *row, self.windows.shift]) for row in rows
+        ]
+
     def _tally(self, block: Block) -> GapTotals:
         """Return the totals of one block, for the groups that it touches."""
         source, runs = self.view.source, _runs(block.shape, self._is_grouped)
-        first_bins = np.array(self.windows.first_bins[self._group_slices(block)], order="C")
-        *shape, n_windows = first_bins.shape
-        # The kernels take the groups as one axis, which is the last in `n_above`.
-        n_policies, n_groups = shape[0], math.prod(shape[1:])
-        n_cells, _, total, largest, largest_at, histograms = self._initial((n_policies, n_groups))
-        n_above = np.zeros((n_policies, len(self.thresholds), n_groups), np.int64)
-        first_bins = first_bins.reshape(n_policies, n_groups, n_windows)
-        arrays = n_cells, n_above, total, largest, largest_at, histograms, first_bins
-        rows = zip(*arrays, strict=True)  # Each policy's tally writes into its row of every array.
-        tallies = [Tally._make([self.thresholds.copy(), *row, self.windows.shift]) for row in rows]
+        first_bins = self.windows.first_bins[self._group_slices(block)]
+        totals, tallies = self._new_tallies(first_bins)
         if isinstance(source, GridSource) and self.policies == POLICIES:
             axes, both = self.view.block_axes(block), (tallies[0], tallies[1])
             evaluate_into_tallies(
@@ -166,9 +176,9 @@ class GapReduction:
             for policy, tally in zip(self.policies, tallies, strict=True):
                 tally_gaps(self._read(f"gap_{policy}", block), runs, tally)
 
-        has_cells = n_cells > 0
+        has_cells, largest_at = totals.n_cells > 0, totals.largest_at
         largest_at[has_cells] = self.tiling.flat_positions(block, largest_at[has_cells])
-        flat = n_cells, n_above.swapaxes(1, 2), total, largest, largest_at, histograms
+        flat, shape = totals._replace(n_above=totals.n_above.swapaxes(1, 2)), first_bins.shape[:-1]
         return GapTotals._make(array.reshape(*shape, *array.shape[2:]) for array in flat)
 
     def _read(self, name: str, block: Block) -> Floats:

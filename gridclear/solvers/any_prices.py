@@ -47,10 +47,13 @@ def search_any_prices(
     pairs = np.column_stack([steps[i] for i in np.tril_indices(len(steps), -1)])
     ranked = pairs[np.argsort(-Job(revenues, _CALLS)(pairs), kind="stable")]
     best, top = evolve(revenues, far_apart(ranked, _STARTS, 2 * _SPREAD), _SPREAD, _HIGHEST)
-    further = np.add([2 * best, best * [2, 1]], [_SPREAD, 0])
+    further = np.array([[2 * _HIGHEST, best[1]], [2 * _HIGHEST, _HIGHEST], [64 * _HIGHEST] * 2]) * [
+        2,
+        1,
+    ]
     if revenues(further).max() > top + 1e-6 * abs(top):
         raise InputError(
-            f"The revenue of the model keeps rising with the prices, past p1 = "
-            f"{lowest + width * best[0]:.6g}, so none are best. Let each demand fall with price."
+            f"The revenue of the model keeps rising with the prices, past "
+            f"{lowest + width * _HIGHEST:.6g}, so none are best. Let each demand fall with price."
         )
     return lowest + width * best[:1], lowest + width * best[1:]

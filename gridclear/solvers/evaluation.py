@@ -5,8 +5,9 @@ Stored sweeps, lazy sweeps, repairs and statistics all evaluate their blocks her
 
 import math
 import threading
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -195,20 +196,26 @@ def compiling_for(
     axes: BlockAxes,
     names: Collection[str],
     share: float = 1.0,
+    use: Callable[[], object] = lambda: None,
 ) -> AbstractContextManager[None]:
-    """Return a context that compiles, side by side, what evaluating a share of a grid needs."""
-    if model is not None:  # Its callback can be compiled only in this process.
-        return nullcontext()
+    """Return a context that compiles, side by side, what evaluating a share of a grid needs.
+
+    `use` does with one cell whatever the job does with its results.
+    """
     by_family = {type(kernel_curve(curve)): curve for curve in curves_at(demand, axes)}
     # One valid cell for each kind of customer at the ends of the axes calls every kernel needed.
     corner = {dim: values[-1:] for dim, values in axes.items() if dim != "demand"}
     corner |= {dim: np.unique(axes[dim][[0, -1]]) for dim in axes.keys() & BEHAVIOUR_AXES}
     corner["p2"] = axes["p2"][:1]
+    if model is not None:  # A random market has the same kernels, and one cell costs about a row.
+        corner |= {"market_cv": np.ones(1), "capacity": np.ones(1)}
+        share /= len(axes["capacity"])
 
     def rehearse() -> None:
         for curve in by_family.values():
             # This leaves out the price search, which does not grow with the number of cells.
             evaluate(curve, None, corner, _kernel_variables(names))
+        use()
 
     n_cells = math.prod(len(values) for dim, values in axes.items() if dim != "theta")
     n_rehearsed = len(by_family) * math.prod(map(len, corner.values()))
@@ -216,10 +223,13 @@ def compiling_for(
 
 
 def compiling_for_tallies(
-    demand: Demands, model: ModelSnapshot | None, axes: BlockAxes
+    demand: Demands, model: ModelSnapshot | None, axes: BlockAxes, tally: Tally
 ) -> AbstractContextManager[None]:
-    """Return `compiling_for` the two gaps, unless one kernel both solves and counts them."""
-    return nullcontext() if is_plain(axes) else compiling_for(demand, model, axes, _GAPS)
+    """Return `compiling_for` the gaps and a spare tally, unless one kernel solves and counts."""
+    if model is None and is_plain(axes):
+        return nullcontext()
+    count = partial(tally_gaps, np.zeros(1), Runs(1, np.zeros(1, np.int64), False), tally)
+    return compiling_for(demand, model, axes, _GAPS, use=count)
 
 
 def cells_per_task(demand: Demands, model: ModelSnapshot | None, axes: BlockAxes) -> int:

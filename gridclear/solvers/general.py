@@ -15,6 +15,8 @@ from gridclear.kernels.general.customers import (
     BUILT_IN_PARAMETERS,
     INPUTS,
     MARKET_CV,
+    P1,
+    P2,
     DemandFunction,
     new_work,
 )
@@ -26,7 +28,7 @@ from gridclear.model.checks import Floats
 from gridclear.model.customers import ModelSnapshot
 from gridclear.model.demand.collection import Demands, curves_at
 from gridclear.model.demand.curve import Demand, curve_tolerance, kernel_curve
-from gridclear.solvers.user_models import user_model
+from gridclear.solvers.user_models import CompileError, user_model
 
 _NEAR_END = 2.0**-32  # A node this near each end shows which way revenue slopes there.
 _BUILT_IN_INTERVALS, _MODEL_INTERVALS = 13, 45  # Less is known of a user's customers.
@@ -95,10 +97,18 @@ def _run(
         kernel(kernel_curve(demand), BUILT_IN, GeneralRows(inputs, order, capacities), *rest)
         return
     callback, problem = user_model(model).callback, GeneralRows(inputs, order, capacities)
-    if (failed := callback.run(kernel, kernel_curve(demand), problem, *rest)) >= 0:
-        # Only the interpreter can say what went wrong, and where.
-        alone = problem._replace(order=np.array([failed]))
-        callback.interpret(kernel, kernel_curve(demand), alone, *rest)
+
+    def interpret_row(row: NDArray[np.int64]) -> None:
+        """Raise any error of a row from the interpreter, which alone can say what and where."""
+        callback.interpret(kernel, kernel_curve(demand), problem._replace(order=row), *rest)
+
+    try:
+        failed = callback.run(kernel, kernel_curve(demand), problem, *rest)
+    except CompileError:
+        interpret_row(order[inputs[order, P2] < inputs[order, P1]][:1])
+        raise
+    if failed >= 0:
+        interpret_row(np.array([failed]))
         cell = ", ".join(f"{n} = {v:.15g}" for n, v in zip(names, inputs[failed], strict=True))
         raise InputError(
             f"Once compiled, the model {model.name} fails, or gives a demand that is negative or "

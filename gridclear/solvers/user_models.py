@@ -35,6 +35,10 @@ _IEEE_MATH: dict[str, Any] = {
 _IEEE_MATH["log"] = lambda x, base=None: np.log(x) / (1.0 if base is None else np.log(base))
 
 
+class CompileError(InputError):
+    """Numba cannot compile a user's function."""
+
+
 class UserModel:
     """A model's function, ready for kernels to call."""
 
@@ -127,18 +131,26 @@ class UserModel:
         self._compiled.append(code)
         return int(code.address)
 
-    def _compile_error(self, report: str) -> InputError:
+    def _compile_error(self, report: str) -> CompileError:
         """Return the error for Numba's report, whose first lines have the innermost cause."""
         report = re.sub(r"\x1b\[\d+m", "", report)
         lines = (line.strip() for line in report.splitlines())
-        cause = next((line for line in lines if line and not line.startswith("Failed in")), "")
+        cause = next(
+            (line for line in lines if line and not line.startswith(("Failed in", "-"))), ""
+        )
+        if (
+            call := re.search(r">>> (.*)", report)
+            if cause.startswith("No implementation")
+            else None
+        ):
+            cause = f"It has no implementation of {call[1]}"
         where = ""
         for shown, number in re.findall(r'File "([^"]+)", line (\d+)', report):
             # Numba shortens a path by making it relative.
             files = [file for file in self._files if file.endswith(shown.lstrip("./\\"))]
             if files and not where:
                 where = self._describe_line(files[0], int(number))
-        return InputError(
+        return CompileError(
             f"Numba cannot compile the model {self._snapshot.name}{where}. "
             f"{cause.rstrip('.:'):.300}. Use only arithmetic, if, loops, math, NumPy's functions, "
             "tuples and other such functions; or set GRIDCLEAR_COMPILE=never, which is far slower."

@@ -77,7 +77,11 @@ class DatasetSource(Source):
             demand, demand_error = None, str(error)
             attrs = {k: v for k, v in attrs.items() if k not in DEMAND_ATTRIBUTES}
         may_lack_chunks = "incomplete" not in attrs and _was_read_from_zarr(dataset)
-        fields = {"demand_error": demand_error, "axis_attrs": axis_attrs, "model": model}
+        fields: dict[str, Any] = {
+            "demand_error": demand_error,
+            "axis_attrs": axis_attrs,
+            "model": model,
+        }
         fields |= subclass_fields
         return cls(axes, variables, attrs, demand, arrays, may_lack_chunks, **fields)
 

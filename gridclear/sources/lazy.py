@@ -152,6 +152,12 @@ def view_of(dataset: xr.Dataset) -> View:
     for ancestor in lineage.ancestors(dataset):
         if "incomplete" in ancestor.attrs and "incomplete" not in own.attrs:
             own = replace(own, attrs=own.attrs | {"incomplete": ancestor.attrs["incomplete"]})
+        if own.model and ancestor.model and not own.can_solve:  # The values will be checked on it.
+            own = (
+                replace(own, model=ancestor.model)
+                if own.model.source == ancestor.model.source
+                else own
+            )
     has_extra_coords = own.variables.keys() != dataset.data_vars.keys()
     view = None if has_extra_coords else lineage.trace_slice(dataset, own.axes)
     if view is None or not view.source.has_model_values:

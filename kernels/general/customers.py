@@ -17,7 +17,7 @@ from gridclear.kernels.demand.families import KernelCurve, demand, is_closed_for
 from gridclear.kernels.general.market import TABLE_FIELDS
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.policies import threshold_odds
-from gridclear.kernels.records import Record, Scratch, aligned_empty
+from gridclear.kernels.records import Index, Record, Scratch, aligned_empty
 from gridclear.kernels.runtime.source import call_back
 
 # A row's inputs start with these, and go on with the customers' parameters.
@@ -48,6 +48,7 @@ _WORK = np.dtype(
 _ROUNDING_ALLOWED = 1e-12  # D(p2) − d1 can be negative by about this share, and counts as 0.
 
 ONE = np.uintp(1)  # Adding this keeps a position unsigned.
+signed: Callable[[Index], int] = np.intp  # type: ignore[assignment]
 
 Work = Record  # It has the fields of `_WORK`.
 

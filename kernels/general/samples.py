@@ -8,8 +8,6 @@ to compare with 0.
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gridclear.kernels.arithmetic import ROUNDING, bits_of, float_of, larger, smaller
 from gridclear.kernels.demand.families import KernelCurve, make_row
 from gridclear.kernels.general.customers import (
@@ -22,11 +20,12 @@ from gridclear.kernels.general.customers import (
     SALVAGE,
     Work,
     ask,
+    signed,
     span,
 )
 from gridclear.kernels.general.market import chance_in_stock, expected_sales
 from gridclear.kernels.jit import inline, routine
-from gridclear.kernels.records import Floats
+from gridclear.kernels.records import Floats, Index
 
 _MOST_PARTS = 8.0
 # An interval is not divided once it is this narrow, relative to its distance from θ = 0 or 1.
@@ -54,7 +53,7 @@ class Seller(NamedTuple):
 
 
 @inline
-def _total(work: Work, i: int) -> float:
+def _total(work: Work, i: Index) -> float:
     return work.early[i] + work.late[i]
 
 
@@ -89,7 +88,7 @@ def _divide_steep_intervals(work: Work, start: int, stop: int, step: float) -> t
         is_steep = (change > step) & (right - left > narrowest)
         # Demand may change unevenly, so twice as many parts usually spare another round.
         work.excess[i] = smaller(2.0 * change / step, _MOST_PARTS) if is_steep else 1.0
-        first = min(first, np.intp(i) if is_steep else stop)
+        first = min(first, signed(i) if is_steep else stop)
     end = first
     for k in range(first, stop - 1):
         n_parts = int(work.excess[k]) if end + (stop - k) + _MOST_PARTS < NODES + MOST_NODES else 1

@@ -7,11 +7,9 @@ which vectorises.
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gridclear.kernels.arithmetic import clip, larger, smaller
 from gridclear.kernels.demand.families import KernelCurve
-from gridclear.kernels.general.customers import N_PROBES, PROBES, Work, ask, span
+from gridclear.kernels.general.customers import N_PROBES, PROBES, Work, ask, signed, span
 from gridclear.kernels.general.samples import Seller, copy_capacity, measure
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.records import Floats, Index
@@ -55,8 +53,8 @@ def maximise(
 ) -> Sample:
     """Return the highest revenue, or excess, within a bracket of θ that holds the sample `best`.
 
-    Each round probes the bracket evenly, and narrows it to the two probes around the highest. If the
-    probes show where the peak is, the next round tries a far narrower bracket there.
+    Each round probes the bracket evenly, and narrows it to the two probes around the highest. If
+    the probes show where the peak is, the next round tries a far narrower bracket there.
     """
     (low, high), stop = bracket, PROBES + N_PROBES
     heights, top = (work.excess, best.excess) if of_excess else (work.revenue, best.revenue)
@@ -153,8 +151,8 @@ def find_crossings(
             work.last_theta[i], work.last_excess[i] = theta, excess
             is_open = guess != theta
             first, last = (
-                min(first, np.intp(i) if is_open else stop),
-                max(last, np.intp(i) if is_open else -1),
+                min(first, signed(i) if is_open else stop),
+                max(last, signed(i) if is_open else -1),
             )
         if last < 0:
             return

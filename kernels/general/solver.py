@@ -22,6 +22,7 @@ from gridclear.kernels.general.customers import (
     P2,
     Work,
     ask,
+    signed,
     span,
 )
 from gridclear.kernels.general.market import expected_sales, prepare_market
@@ -124,8 +125,8 @@ def _scan(
     """Give each lane of a span a bracket around its first crossing, and the best peak before it.
 
     The nodes end at `stop`. The lanes' levels ascend, and are above the excess at θ = 0. Return
-    the span of the lanes that were given those. It is shorter if only gaps are wanted: earlier lanes
-    then have none, and later ones have those of its last.
+    the span of the lanes that were given those. It is shorter if only gaps are wanted: earlier
+    lanes then have none, and later ones have those of its last.
     """
     (lane, end), first = lanes, lanes[0]
     stop = _measure_nodes(work, seller, lane, stop)
@@ -135,7 +136,7 @@ def _scan(
     for position in span(NODES + 1, stop):
         if (work.is_peak[position] == 0.0) & (work.excess[position] <= level):
             continue
-        i = np.intp(position)
+        i = signed(position)
         low, top = get_sample(work, i - 1), get_sample(work, i)
         if work.is_peak[i] > 0.0:
             around, prominence = (low.theta, work.theta[i + 1]), _prominence(work.revenue, i)
@@ -229,8 +230,8 @@ def _solve_lanes(
     find_crossings(curve, customers, work, seller, first, end)
     for i in span(first, end):
         if work.valley[i] < work.theta[i]:
-            around, limit = (work.valley[i], work.theta[i]), get_sample(work, np.intp(i))
-            found = maximise(curve, customers, work, seller, np.intp(i), False, around, limit)
+            around, limit = (work.valley[i], work.theta[i]), get_sample(work, signed(i))
+            found = maximise(curve, customers, work, seller, signed(i), False, around, limit)
             if found.theta < limit.theta and found.revenue > _peak(work, seller, i).revenue:
                 _set_peak(work, i, found, math.nan)
         short = capacities[i] - work.excess[i]  # The level was a rounding error short of that.
@@ -280,8 +281,8 @@ def _put_lanes(
     n_sold_out, first, end = lanes
     if not seller.wants_only_gaps:
         for i in span(0, len(capacities)):
-            cell = _results(work, seller, i, capacities[i], np.intp(i) < n_sold_out)
-            put_results(out, at + np.intp(i), cell)
+            cell = _results(work, seller, i, capacities[i], signed(i) < n_sold_out)
+            put_results(out, at + signed(i), cell)
         return
     two_extreme, naive = out.gap_two_extreme[at:], out.gap_naive[at:]
     for i in span(0, first):

@@ -42,7 +42,7 @@ class Callback:
                 self._compile_if_it_pays(variant, args, must=setting == "always")
         if setting == "never" or variant.family not in self._addresses:
             return self.interpret(kernel, curve, *rest)
-        if variant.code is None:
+        if variant.code is None and not variant.load(args):
             variant.compile(args)
         return variant.run((curve, self._addresses[variant.family], *rest))
 

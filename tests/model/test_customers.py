@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gridclear import Demand, Grid, InputError, Model, gap_stats, solve
+from gridclear import Demand, Grid, InputError, Model, gap_stats, query, solve
 from tests.models import built_in, waiting_cost
 
 CASE = (0.5, 0.3, 0.7, 0.62)
@@ -44,17 +44,19 @@ def with_helpers(theta, p1, p2, alpha, demand, n=2, *, scale=1.0):
 
 @pytest.mark.usefixtures("both_ways")
 def test_a_model_may_use_helpers_globals_curves_and_other_models():
-    assert revenue(with_helpers, scale=1) == pytest.approx(solve(*CASE).revenue_opt, rel=1e-12)
+    assert revenue(with_helpers, scale=1) == pytest.approx(
+        solve(*CASE).revenue_opt.item(), rel=1e-12
+    )
 
 
 @pytest.mark.usefixtures("both_ways")
 def test_a_changed_global_is_seen_by_the_next_job(monkeypatch):
     grid = Grid(*CASE[:3], model=with_helpers)
-    gaps = [gap_stats(grid).gap_max.values[1]]
+    revenues = [query(grid).revenue_opt.item()]
     for owner, name in ((globals(), "SHARE"), (vars(settings), "share")):
         monkeypatch.setitem(owner, name, 0.5)
-        gaps.append(gap_stats(grid).gap_max.values[1])
-    assert len(set(gaps)) == 3
+        revenues.append(query(grid).revenue_opt.item())
+    assert revenues[0] > revenues[1] > revenues[2]
 
 
 def test_a_closure_and_a_grid_survive_pickling():

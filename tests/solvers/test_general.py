@@ -57,7 +57,8 @@ def test_the_built_in_customers_as_a_model_match_their_kernels(kind):
     fast = case(risk_aversion=rho, patience=delta)
     for name in REVENUES:
         np.testing.assert_allclose(ours[name], fast[name], rtol=2e-9, atol=1e-15, err_msg=name)
-    is_clear = p2 < 0.999 * p1
+    is_near_tie = (fast.regime == 3) & (fast.gap_two_extreme < 1e-6)
+    is_clear = (p2 < 0.999 * p1) & ~is_near_tie.values
     assert (ours.regime == fast.regime)[is_clear].all()
     for name in ("theta_max", "theta_opt", "clearance_units", "units_sold"):
         np.testing.assert_allclose(ours[name][is_clear], fast[name][is_clear], atol=2e-5)

@@ -59,6 +59,6 @@ def run(args: Namespace) -> None:
     check_markdown(given["p1"], given["p2"])
     curve = model_flags.demand_from(args, given.get("capacity", math.inf))
     model_flags.warn_if_nobody_buys(curve, given["p2"])
-    function = model_flags.function_flags(args)
-    results = solving.solve(demand=curve, theta=theta, release=args.release, **given, **function)
+    inputs = given | model_flags.function_flags(args)
+    results = solving.solve(demand=curve, theta=theta, release=args.release, **inputs)
     print_cases(results, curve, args)
