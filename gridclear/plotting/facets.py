@@ -88,10 +88,13 @@ class Facets:
         x, y = self._style.label(x), self._style.label(y)
         across, up = self._characters_per_side()
         for side, text, panels, room in (("x", x, last_row, across), ("y", y, leftmost, up)):
+            centre = 0.5
             if len(text) > 1.1 * room:
+                if len(panels) % 2 == 0:  # The middle is the gap before this panel.
+                    centre = -0.05 if side == "x" else 1.05
                 panels, room = [panels[len(panels) // 2]], room * len(panels)
             for panel in panels:
-                panel.set(**{f"{side}label": typeset(text, int(1.1 * room))})
+                getattr(panel, f"set_{side}label")(typeset(text, int(1.1 * room)), **{side: centre})
 
     def set_title(self, lines: Sequence[str], *, allow_maths: bool) -> None:
         """Put the lines that are not empty above the only panel, or above the whole figure."""

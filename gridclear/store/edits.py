@@ -7,7 +7,8 @@ sources/validation.py.
 - `is_relabelled`: an axis has other labels. The cube can no longer be verified or resumed.
 - `half_appended`: an append stopped part of the way. The cube must be repaired to be read.
 - `added_arrays`: the user keeps arrays in it. No sweep may then replace it.
-- `has_other_fingerprint`: another sweep wrote into it. Every block is then computed again.
+- `has_other_root`: its root metadata came from another cube. The spare copy is then used.
+- `has_other_fingerprint`: another sweep wrote into it. Without stamps, no block can be trusted.
 - `Snapshot`: it changed after it was opened. Reading it is then an error.
 """
 
@@ -26,6 +27,7 @@ from gridclear.sources.validation import Labels
 from gridclear.store import codec
 from gridclear.store.detect import (
     ROOT,
+    SPARE_ROOT,
     Document,
     listed_nodes,
     read_document,
@@ -154,6 +156,15 @@ def added_arrays(files: Files, layout: Layout | None) -> list[str]:
         ours = {*layout.grid.axes, *layout.variables}
     paths = {path for path, _ in stored_nodes(files)} or listed_nodes(read_document(files, ROOT))
     return sorted(path for path in paths if path not in {*ours, PRIVATE, LEDGER})
+
+
+def has_other_root(files: Files, root: Document) -> bool:
+    """Return whether a root names one sweep, and both other records of the sweep name another."""
+    named, spare = (
+        attrs.get("gridclear_fingerprint") if isinstance(attrs, dict) else None
+        for attrs in (root.get("attributes"), read_document(files, SPARE_ROOT).get("attributes"))
+    )
+    return named not in (None, spare) and files.get(FINGERPRINT) == str(spare).encode()
 
 
 def has_other_fingerprint(files: Files, layout: Layout) -> bool:

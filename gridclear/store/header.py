@@ -22,7 +22,7 @@ from gridclear.sources.validation import Labels
 from gridclear.store import codec, detect, edits
 from gridclear.store.detect import ROOT, SPARE_ROOT, Document, listed_nodes, read_document
 from gridclear.store.files import PRIVATE, Files
-from gridclear.store.layout import Layout, Shape, chunk_key
+from gridclear.store.layout import Layout, Shape, chunk_key, spare_axis_key
 from gridclear.store.ledger import LEDGER, Ledger, page_size
 from gridclear.store.origins import Origins
 
@@ -36,11 +36,6 @@ class NewerFormatError(CubeError):
 
 class RewrittenError(CubeError):
     """Another program has changed the axes or the curve, so the data are now the user's own."""
-
-
-def spare_axis_key(name: str) -> str:
-    """Return the key of the spare copy of an axis's labels."""
-    return f"{PRIVATE}/spare.{name}"
 
 
 def repair_command(files: Files) -> str:
@@ -101,6 +96,8 @@ class Header:
         """
         try:
             root = read_document(files, ROOT)
+            if use_spares and edits.has_other_root(files, root):
+                raise damage_error(files, ROOT, codec.MISPLACED)
             if edits.is_amended(files, root):
                 return cls._read_amended(files, root, use_spares)
             return cls._parse(files, root, use_spares)

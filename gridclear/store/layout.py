@@ -25,6 +25,7 @@ from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
 from gridclear.solvers.evaluation import cells_per_task, choose_block
 from gridclear.solvers.general import model_checksum
 from gridclear.store.codec import make_stamp
+from gridclear.store.files import PRIVATE
 
 _CHUNK_CELLS = 2**18  # That is 2 MiB of float64, so a block's variables fit in the L3 cache.
 _FEWEST_SHARDED_BLOCKS = 128  # A smaller cube has few files, and older releases can read it.
@@ -57,6 +58,11 @@ class FileTask(NamedTuple):
 def chunk_key(name: str, place: Place) -> str:
     """Return the path of a chunk's or a shard's file within the cube."""
     return f"{name}/c.{'.'.join(map(str, place))}"
+
+
+def spare_axis_key(name: str) -> str:
+    """Return the key of the spare copy of an axis's labels."""
+    return f"{PRIVATE}/spare.{name}"
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,14 @@ they are encoded, and compared with the checksums in the record of chunk statist
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from gridclear.store import codec
 from gridclear.store.chunk_stats import ChunkStats
 from gridclear.store.files import Files
-from gridclear.store.layout import FileTask, Layout, Place, chunk_key
+from gridclear.store.layout import FileTask, Layout, Place, chunk_key, spare_axis_key
 from gridclear.store.shards import ChunkFiles
 
 _CHUNK_FILE = re.compile(r"c((?:\.\d+)+)")
@@ -29,6 +30,11 @@ class Origins:
 
     def __reduce__(self) -> tuple[type, tuple[Files, Layout, bool]]:
         return Origins, (self.files, self.layout, self.is_amended)
+
+    @cached_property
+    def has_stamps(self) -> bool:
+        """Whether the sweep wrote stamps. No other program rewrites the spare labels."""
+        return codec.stamp_of(self.files.get(spare_axis_key("p1")) or b"") is not None
 
     def check(self, name: str, place: Place, stored: bytes | None) -> None:
         """Raise ValueError if gridclear wrote this chunk for another place or another sweep."""
@@ -51,18 +57,20 @@ class Origins:
         if group.tiling.is_blank(place):
             return True
         recorded = self._stats.checksum(group.first_number + group.tiling.block(place).number, name)
-        return bool(not np.isnan(recorded) and recorded != codec.checksum_of(stored))
+        if np.isnan(recorded):
+            return self.has_stamps and not codec.is_own_frame(stored)
+        return recorded != codec.checksum_of(stored)
 
     def may_have_changed(self, name: str, task: FileTask) -> bool:
         """Return whether a file may differ from what the sweep wrote, reading only its end.
 
-        Where nothing is recorded, only the files of an amended cube are in doubt.
+        Where nothing is recorded, only an amended cube or one with stamps gives cause for doubt.
         """
         recorded = np.full(self.layout.n_slots(name) or 1, np.nan)
         slots = [self.layout.locate(name, block.place)[1] for block in task.blocks]
         recorded[slots] = [self._stats.checksum(block.number, name) for block in task.blocks]
         if not slots or np.isnan(recorded[slots]).any():
-            return not slots or self.is_amended
+            return not slots or self.is_amended or self.has_stamps
         key = chunk_key(name, task.place)
         return not self.chunk_files.are_unchanged(name, key, recorded)[slots].all()
 

@@ -25,8 +25,8 @@ from gridclear.store.detect import (
     require_cube,
 )
 from gridclear.store.files import Files
-from gridclear.store.header import Header, RewrittenError, changed_model_error, spare_axis_key
-from gridclear.store.layout import FileTask, Layout, Place, chunk_key
+from gridclear.store.header import Header, RewrittenError, changed_model_error
+from gridclear.store.layout import FileTask, Layout, Place, chunk_key, spare_axis_key
 from gridclear.store.lease import Lease, acquire_lease
 from gridclear.store.ledger import Ledger
 from gridclear.store.opening import is_single_file
@@ -89,7 +89,7 @@ def repair_leased(lease: Lease, header: Header, workers: int | None, progress: b
         return found
     if found.unchecked_model:
         raise found.unchecked_model.absence_error()
-    restart = edits.has_other_fingerprint(lease.files, header.layout)
+    restart = _must_restart(header.origins(lease.files))
     if restart:
         # The cube must be marked as unfinished before the right fingerprint validates its chunks.
         lease.put([(ROOT, header.root_bytes(complete=False))])
@@ -124,7 +124,8 @@ def find_changes(files: Files) -> tuple[list[str], dict[str, str]]:
     faults: dict[str, str] = {}
     for task in _written_files(header, ledger, origins):
         for name in task.variables:
-            if name not in edited and not faults and origins.may_have_changed(name, task):
+            is_known = name in edited or any(key.startswith(f"{name}/") for key in faults)
+            if not is_known and origins.may_have_changed(name, task):
                 of_blocks, found = _check_files(origins, task._replace(variables=(name,)))[name]
                 for fault in found.union(check.fault for check in of_blocks):
                     if fault == _WRITTEN_OVER:
@@ -138,6 +139,11 @@ def _read_header(files: Files, model: Model | None) -> Header:
     """Return a cube's header, from its spare copies if need be."""
     require_cube(files, detect_contents(files))
     return Header.read(files, use_spares=True).with_function(files, model)
+
+
+def _must_restart(origins: Origins) -> bool:
+    """Return whether another sweep wrote here, and its chunks cannot be told from a user's."""
+    return edits.has_other_fingerprint(origins.files, origins.layout) and not origins.has_stamps
 
 
 def _absent_model(layout: Layout) -> ModelSnapshot | None:
@@ -243,6 +249,10 @@ def _check_cube(files: Files, header: Header, workers: int | None, progress: boo
     n_unfinished, added = layout.n_blocks - n_written, edits.added_arrays(files, layout)
     is_edited = header.is_amended or bool(edited)
     faults |= stats.faults
+    if _must_restart(origins):
+        edited.clear()
+        faults = {k: fault.replace(_WRITTEN_OVER, codec.MISPLACED) for k, fault in faults.items()}
+        faults[edits.FINGERPRINT] = "is another sweep's, so a repair computes every chunk again"
     return Findings(
         faults,
         to_redo,

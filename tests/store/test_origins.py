@@ -125,6 +125,36 @@ def test_info_and_verify_say_that_a_cube_holds_edits(cubes, cli):
     assert open_cube(path).gap_naive[5, 1, 0, 0] == 99
 
 
+def test_another_cubes_root_is_replaced_even_if_the_labels_have_no_stamps(cubes, cli):
+    path, expected = cubes[0], open_cube(cubes[0]).load()
+    amend(path)
+    shutil.copy(cubes[1] / "zarr.json", path)
+    assert cli("verify", path, "--format=csv", status=1).out.count("\n") == 2
+    cli("verify", path, "--repair")
+    assert open_cube(path)[NAMES].equals(expected[NAMES])
+    assert open_cube(path).margin.equals(expected.gap_naive / 2)
+
+
+@pytest.mark.parametrize("key", ["fingerprint", "extremes.0"])
+def test_an_edit_is_named_and_kept_beside_another_cubes_records(cubes, cli, key):
+    path = cubes[0]
+    zarr.open_array(path / "gap_naive", mode="r+")[5, 1, 0, 0] = 99
+    shutil.copy(cubes[1] / "_gridclear" / key, path / "_gridclear")
+    assert "not the model's, in gap_naive" in cli("verify", path, "--repair").err
+    assert open_cube(path).gap_naive[5, 1, 0, 0] == 99
+
+
+def test_one_edited_cell_is_found_without_the_record_of_ranges(tmp_path, cli, shards):
+    sweep(Grid("0.3:0.9:n=40", "0:0.2:n=40", "0:1:n=9", "0.1:1:n=9"), path := tmp_path / "c.zarr")
+    zarr.open_array(path / "gap_naive", mode="r+")[5, 6, 7, 8] = 99
+    (path / "_gridclear/extremes.0").unlink()
+    shutil.copy(min((path / "theta_opt").glob("c.*")), min((path / "revenue_opt").glob("c.*")))
+    (info,) = json.loads(cli("info", path, "--format=json").out)
+    assert "gap_naive" in info["edits"]
+    assert "revenue_opt" in info["damage"]
+    assert "not the model's, in gap_naive" in cli("verify", path, status=1).err
+
+
 def test_an_added_variable_is_no_edit_of_the_models_values(cubes, cli):
     amend(cubes[0])
     assert "model's" not in cli("info", cubes[0]).out + cli("verify", cubes[0], "--repair").err
