@@ -5,12 +5,18 @@ So a job works on a copy, which neither a later edit nor another machine can cha
 """
 
 import builtins
+import inspect
 import site
+import sys
 import sysconfig
 from collections.abc import Callable, Iterator
+from enum import Enum
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
+from gridclear.errors import InputError
+
+_OBJECT = " (object)"
 _LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), *site.getsitepackages(), str(site.USER_SITE))
 
 
@@ -49,13 +55,41 @@ def copy_function(
     def copy_value(value: Any, names: set[str]) -> Any:
         if isinstance(value, ModuleType) and not is_library(value.__name__, vars(value)):
             part = ModuleType(f"{value.__name__} (part)")  # No import can find it by this name.
+            if value.__name__.endswith(
+                _OBJECT
+            ):  # A helper that it is passed to may use any member.
+                part.__name__, names = value.__name__, {n for n in vars(value) if n[:2] != "__"}
             members = sorted(names & vars(value).keys())
             vars(part).update({n: copy_value(vars(value)[n], names - {n}) for n in members})
             return part
         plain = plain_function(value)
+        kind = value if isinstance(value, type) else type(value)
+        module = sys.modules.get(kind.__module__)
+        if plain is None and not is_library(kind.__module__, vars(module) if module else {}):
+            return copy_object(value, kind, names)
         if plain is None or is_library(plain.__module__, plain.__globals__):
             return convert(value)
         return copies[plain] if plain in copies else copy_one(plain)
+
+    def copy_object(value: Any, kind: type, names: set[str]) -> Any:
+        """Return the data of one of the user's classes or objects, as a module.
+
+        Pickling would not freeze a class, and Numba reads a module's members as constants.
+        """
+        members = {name: getattr(value, name) for name in dir(value) if not name.startswith("__")}
+        methods = {name for name, member in members.items() if inspect.ismethod(member)}
+        if names & methods or (value is not kind and callable(value)):
+            raise InputError(
+                f"The model {function.__name__} calls a method of the class {kind.__name__}, which "
+                "cannot be copied for a job. Make that method a plain function."
+            )
+        if issubclass(kind, tuple | Enum):
+            return convert(value)
+        part = ModuleType(f"{kind.__name__}{_OBJECT}")
+        vars(part).update(
+            {n: copy_value(members[n], names) for n in sorted(members.keys() - methods)}
+        )
+        return part
 
     def copy_one(plain: FunctionType) -> Any:
         names = set(_names_in(plain.__code__))

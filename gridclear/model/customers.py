@@ -219,6 +219,8 @@ def _pickled(function: FunctionType) -> bytes:
     """Return a function with all that it uses, so that any process can run it as it is now."""
     try:
         return cloudpickle.dumps(self_contained(function))
+    except InputError:
+        raise
     except Exception as error:  # Each kind of object fails in its own way.
         raise InputError(
             f"The model {function.__name__} uses an object that cannot be copied ({error}). Use "

@@ -15,6 +15,8 @@ from gridclear.kernels.general.customers import (
     BUILT_IN_PARAMETERS,
     INPUTS,
     MARKET_CV,
+    N_LANES,
+    NODES,
     P1,
     P2,
     DemandFunction,
@@ -34,6 +36,9 @@ _NEAR_END = 2.0**-32  # A node this near each end shows which way revenue slopes
 _BUILT_IN_INTERVALS, _MODEL_INTERVALS = 13, 45  # Less is known of a user's customers.
 _COARSEST, _FOR_SMOOTH_TABLES, _FINEST = 1 / 4, 1 / 64, 1 / 1024
 _CHECKSUM_SAMPLES, _CHECKSUM_LENGTH = 4096, 4
+# Compiled code is compared with Python on this many rows at first, and then on one in each call.
+_FIRST_ROWS_COMPARED, _THETAS_COMPARED = 64, 2
+_GOLDEN = (1 + 5**0.5) / 2
 
 
 class _Scratch(threading.local):
@@ -62,7 +67,8 @@ def solve_rows(
     mesh = Mesh(thetas, min(map(_resolution, curves)))
     empty = (np.empty(0, variable.dtype) for variable in RESULTS.values())
     arrays = Results(*(e if given is None else given for given, e in zip(out, empty, strict=True)))
-    _run(solve_general, demand, model, rows, capacities, mesh, _scratch.work, arrays)
+    nodes = range(NODES, NODES + len(thetas))
+    _run(solve_general, demand, model, rows, capacities, nodes, mesh, _scratch.work, arrays)
 
 
 def fill_row_curves(
@@ -75,7 +81,8 @@ def fill_row_curves(
     pi: Floats,
 ) -> None:
     """Fill Ψ over (row, θ) and Π over (row, capacity, θ), for the cells that `solve_rows` fills."""
-    _run(curves_general, demand, model, rows, capacities, thetas, _scratch.work, psi, pi)
+    lanes = range(min(thetas.shape[1], N_LANES))
+    _run(curves_general, demand, model, rows, capacities, lanes, thetas, _scratch.work, psi, pi)
 
 
 def _run(
@@ -84,9 +91,13 @@ def _run(
     model: ModelSnapshot | None,
     rows: Mapping[str, Floats],
     capacities: Floats,
+    asked: range,
     *rest: Any,
 ) -> None:
-    """Call a kernel of the general solver. Raise InputError if the model fails in some cell."""
+    """Call a kernel of the general solver. Raise InputError if the model fails in some cell.
+
+    After a row, the positions `asked` of the scratch memory hold demands that the model gave.
+    """
     names = (*INPUTS, *(model.parameters if model else BUILT_IN_PARAMETERS))
     inputs = np.empty((len(rows["alpha"]), len(names)))
     for column, name in zip(inputs.T, names, strict=True):
@@ -96,16 +107,34 @@ def _run(
         order = order[inputs[order, MARKET_CV] > 0]
         kernel(kernel_curve(demand), BUILT_IN, GeneralRows(inputs, order, capacities), *rest)
         return
-    callback, problem = user_model(model).callback, GeneralRows(inputs, order, capacities)
+    user, curve = user_model(model), kernel_curve(demand)
+    problem, valid = (
+        GeneralRows(inputs, order, capacities),
+        np.flatnonzero(inputs[:, P2] < inputs[:, P1]),
+    )
 
     def interpret_row(row: NDArray[np.int64]) -> None:
         """Raise any error of a row from the interpreter, which alone can say what and where."""
-        callback.interpret(kernel, kernel_curve(demand), problem._replace(order=row), *rest)
+        user.callback.interpret(kernel, curve, problem._replace(order=row), *rest)
+
+    def agrees_with_python() -> bool:
+        """Solve some rows again, and return whether the compiled model gave Python's demands."""
+        for _ in range(max(_FIRST_ROWS_COMPARED - user.n_rows_compared, 1)):
+            # Multiples of the golden ratio spread evenly over the rows, and over θ.
+            shares = (user.n_rows_compared * 3 + np.arange(1 + _THETAS_COMPARED)) * _GOLDEN % 1
+            row = valid[[int(shares[0] * len(valid))]]
+            _, is_compiled = user.callback.run(kernel, curve, problem._replace(order=row), *rest)
+            positions = (asked[int(share * len(asked))] for share in shares[1:])
+            if not (is_compiled and user.compare_compiled(curve, _scratch.work[0], positions)):
+                return False
+        return True
 
     try:
-        failed = callback.run(kernel, kernel_curve(demand), problem, *rest)
+        failed, was_compiled = user.callback.run(kernel, curve, problem, *rest)
+        if was_compiled and failed < 0 and len(valid) and asked and not agrees_with_python():
+            failed, _ = user.callback.run(kernel, curve, problem, *rest)
     except CompileError:
-        interpret_row(order[inputs[order, P2] < inputs[order, P1]][:1])
+        interpret_row(valid[:1])
         raise
     if failed >= 0:
         interpret_row(np.array([failed]))

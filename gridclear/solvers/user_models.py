@@ -4,7 +4,7 @@ import linecache
 import math
 import re
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from types import FunctionType, SimpleNamespace
 from typing import Any
@@ -13,8 +13,12 @@ import cloudpickle
 import numpy as np
 
 from gridclear.errors import InputError
+from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.general.customers import (
+    ALPHA,
     FIRST_PARAMETER,
+    P1,
+    P2,
     DemandFunction,
     call_demand,
     is_sound,
@@ -27,12 +31,10 @@ from gridclear.model.checks import format_value
 from gridclear.model.closures import copy_function
 from gridclear.model.customers import ModelSnapshot
 from gridclear.model.demand.curve import Demand, kernel_curve
+from gridclear.solvers.ieee_floats import IEEE_MATH, as_ieee
 
-# Where `math` raises an error, compiled code and NumPy give infinity or NaN.
-_IEEE_MATH: dict[str, Any] = {
-    name: getattr(np, name) for name in ("exp", "expm1", "log10", "log1p", "log2", "sqrt", "pow")
-}
-_IEEE_MATH["log"] = lambda x, base=None: np.log(x) / (1.0 if base is None else np.log(base))
+_CALLS_REPEATED = 64  # This many calls are made twice, to find a function that is random.
+_AGREEMENT = 1e-5  # Compiled code may round otherwise, which matters most just beside θ = 0 and 1.
 
 
 class CompileError(InputError):
@@ -49,6 +51,7 @@ class UserModel:
         self._files: set[str] = set()  # those that the user's functions are in
         self._compiled: list[Any] = []  # An address is valid only while its code is held.
         self.curves: list[Demand] = []  # those that the function holds as globals
+        self._n_calls = self.n_rows_compared = 0
         self._call, read = self._adapters(self._for_python, self._with_ieee_constants)
         interpreted = with_ieee_constants(make_callback(self.call, read))  # type: ignore[arg-type]
         self.callback = Callback(interpreted, self._compile)
@@ -56,11 +59,13 @@ class UserModel:
     def call(self, *arguments: Any) -> tuple[float, float]:
         """Return d1 and d2 from plain Python, or raise InputError that names the cell."""
         try:
-            result = self._call(*arguments)
+            result = self._call_with_ieee_floats(*arguments)
         except Exception as error:
             frames = traceback.extract_tb(error.__traceback__)
             own = [(f.filename, f.lineno) for f in frames if f.filename in self._files]
-            cause = f"{type(error).__name__}: {error}".rstrip(".: ")
+            cause = f"{type(error).__name__}: {error}".rstrip(".: ").replace("IeeeFloat", "float")
+            if "as an integer" in cause or "indices" in cause:
+                cause += ". Every parameter is a float, so write int(n)"
             raise InputError(
                 f"The model {self._snapshot.name} fails at {self._describe(*arguments)}"
                 f"{self._describe_line(*own[-1]) if own else ''}. {cause}. Correct the function."
@@ -82,7 +87,43 @@ class UserModel:
                 f"at p2, at {self._describe(*arguments)}. Both must be finite and not negative. "
                 f"{remedy}."
             )
+        self._n_calls += 1
+        is_repeated = self._n_calls <= _CALLS_REPEATED
+        if is_repeated and tuple(self._call_with_ieee_floats(*arguments)) != (early, late):
+            raise InputError(
+                f"The model {self._snapshot.name} gives other values each time, at "
+                f"{self._describe(*arguments)}. Return expected demands, with no random numbers."
+            )
         return early, late
+
+    def compare_compiled(self, curve: KernelCurve, work: np.void, positions: Iterable[int]) -> bool:
+        """Return whether Python gives the demands that compiled code left in scratch memory.
+
+        If it does not, the compiled code is never used again.
+        """
+        self.n_rows_compared += 1
+        inputs, n_parameters = work["inputs"], len(self._snapshot.parameters)
+        row = *inputs[[P1, P2, ALPHA]], DemandFunction(curve)
+        for i in positions:
+            arguments: Any = work["theta"][i], *row, inputs[FIRST_PARAMETER:][:n_parameters]
+            with np.errstate(all="ignore"):
+                (early, late), found = self.call(*arguments), (work["early"][i], work["late"][i])
+            if abs(found[0] - early) + abs(found[1] - late) > _AGREEMENT * (early + late):
+                error = CompileError(
+                    f"Once compiled, the model {self._snapshot.name} gives {found[0]:.6g} and "
+                    f"{found[1]:.6g} in place of {early:.6g} and {late:.6g}, at "
+                    f"{self._describe(*arguments)}. In Numba an integer has 64 bits, and 2**-1 is "
+                    "0, so compute with floats. GRIDCLEAR_COMPILE=never works, but is far slower."
+                )
+                self.callback.reject_compiled(error)
+                return False
+        return True
+
+    def _call_with_ieee_floats(self, *arguments: Any) -> Any:
+        *numbers, demand, values = arguments
+        return self._call(
+            *map(as_ieee, numbers), lambda p: as_ieee(demand(np.float64(p))), as_ieee((*values,))
+        )
 
     def _adapters(
         self, convert: Callable[[Any], Any], wrap: Callable[[Any], Any]
@@ -102,19 +143,23 @@ class UserModel:
     def _with_ieee_constants(self, function: FunctionType) -> FunctionType:
         if hasattr(function, "source_file"):  # The adapters have none.
             self._files.add(function.source_file)
-        copy: Any = with_ieee_constants(function)
-        copy.__defaults__ = function.__defaults__
-        return copy
+        function.__code__ = as_ieee(function.__code__)
+        return function
 
     def _for_python(self, value: Any) -> Any:
         """Return a global or a default in the form that behaves as it does when compiled."""
         if isinstance(value, Demand):
             self.curves.append(value)
+            return lambda price: as_ieee(DemandFunction(kernel_curve(value))(np.float64(price)))
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+        if type(value) in (list, tuple):
+            return tuple(map(self._for_python, value))
         if value is math:
-            return SimpleNamespace(**vars(math) | _IEEE_MATH)
+            return SimpleNamespace(**vars(math) | IEEE_MATH)
         if getattr(value, "__module__", None) == "math":
-            return _IEEE_MATH.get(value.__name__, value)
-        return np.float64(value) if isinstance(value, float) else _for_numba(value)
+            return IEEE_MATH.get(value.__name__, value)
+        return as_ieee(value)
 
     def _compile(self, args: tuple[Any, ...]) -> int:
         """Return the address of the callback for a kernel's arguments, which start with a curve."""
@@ -138,11 +183,7 @@ class UserModel:
         cause = next(
             (line for line in lines if line and not line.startswith(("Failed in", "-"))), ""
         )
-        if (
-            call := re.search(r">>> (.*)", report)
-            if cause.startswith("No implementation")
-            else None
-        ):
+        if cause.startswith("No implementation") and (call := re.search(r">>> (.*)", report)):
             cause = f"It has no implementation of {call[1]}"
         where = ""
         for shown, number in re.findall(r'File "([^"]+)", line (\d+)', report):

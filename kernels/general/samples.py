@@ -28,6 +28,7 @@ from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.records import Floats, Index
 
 _MOST_PARTS = 8.0
+_JUMP_RATIO, _LEAST_JUMP = 2.0, 2.0**-14
 # An interval is not divided once it is this narrow, relative to its distance from θ = 0 or 1.
 _NARROWEST, _NARROWEST_OF_ALL = 2.0**-12, 2.0**-44
 # With no customers in the sale any θ would be sustainable, so there are taken to be this few.
@@ -76,18 +77,32 @@ def _ranges(work: Work, stop: int) -> tuple[float, float, float]:
     return float_of(most_early) - float_of(least_early), size - float_of(least_total), size
 
 
+@inline
+def _change(work: Work, i: Index) -> float:
+    """Return how much demand changes over the interval that starts at a node."""
+    return abs(work.early[i + ONE] - work.early[i]) + abs(_total(work, i + ONE) - _total(work, i))
+
+
 @routine
 def _divide_steep_intervals(work: Work, start: int, stop: int, step: float) -> tuple[int, int]:
-    """Add nodes where demand changes by more than `step`. Return the span whose θ have changed."""
-    first = stop
+    """Add nodes where demand changes by more than `step`, or jumps. Return the span that changed.
+
+    An interval is taken to hold a jump if it is far steeper than one of the two on each side.
+    """
+    slopes, first = work.revenue, stop
+    for i in span(max(start - 2, NODES), stop - 1):
+        slopes[i] = _change(work, i) / (work.theta[i + ONE] - work.theta[i])
+    slopes[NODES - 2] = slopes[NODES - 1] = slopes[stop - 1] = slopes[stop] = math.inf
     for i in span(start, stop - 1):
-        change = abs(work.early[i + ONE] - work.early[i])
-        change += abs(_total(work, i + ONE) - _total(work, i))
-        left, right = work.theta[i], work.theta[i + ONE]
+        change, left, right = _change(work, i), work.theta[i], work.theta[i + ONE]
+        before = smaller(slopes[i - ONE], slopes[i - ONE - ONE])
+        after = smaller(slopes[i + ONE], slopes[i + ONE + ONE])
+        jumps = (slopes[i] > _JUMP_RATIO * larger(before, after)) & (change > _LEAST_JUMP * step)
         narrowest = larger(_NARROWEST * smaller(right, 1.0 - left), _NARROWEST_OF_ALL)
-        is_steep = (change > step) & (right - left > narrowest)
+        is_steep = ((change > step) | jumps) & (right - left > narrowest)
         # Demand may change unevenly, so twice as many parts usually spare another round.
-        work.excess[i] = smaller(2.0 * change / step, _MOST_PARTS) if is_steep else 1.0
+        n_wanted = _MOST_PARTS if jumps else smaller(2.0 * change / step, _MOST_PARTS)
+        work.excess[i] = n_wanted if is_steep else 1.0
         first = min(first, signed(i) if is_steep else stop)
     end = first
     for k in range(first, stop - 1):
@@ -120,9 +135,8 @@ def sample_row(curve: KernelCurve, customers: Any, work: Work, mesh: Mesh) -> tu
         if start < stop:
             ask(curve, customers, work, start, stop)
             total_range = larger(total_range, _ranges(work, stop)[1])
-    return stop, work.early[NODES] + work.late[
-        NODES
-    ] if total_range <= ROUNDING * size else math.nan
+    is_constant = total_range <= ROUNDING * size
+    return stop, _total(work, NODES) if is_constant else math.nan
 
 
 @inline

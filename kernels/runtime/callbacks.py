@@ -30,21 +30,31 @@ class Callback:
         self.interpreted, self._compile = interpreted, compile
         self._addresses: dict[str, int] = {}  # by the family of curves
         self._seconds_interpreted = 0.0
-        self._has_failed, self._lock = False, threading.Lock()
+        self._error: InputError | None = None  # why it cannot be run compiled
+        self._lock = threading.Lock()
 
-    def run(self, kernel: Any, curve: Any, *rest: Any) -> Any:
-        """Call a kernel whose second argument is this callback, in the way that suits the job."""
+    def run(self, kernel: Any, curve: Any, *rest: Any) -> tuple[Any, bool]:
+        """Call a kernel whose second argument is this callback, in the way that suits the job.
+
+        Return its result, and whether it was compiled.
+        """
         assert isinstance(kernel, Kernel)
         args, setting = (curve, _ANY_ADDRESS, *rest), compile_setting()
         variant = kernel.variant(args)
         with self._lock:
             if setting != "never" and variant.family not in self._addresses:
                 self._compile_if_it_pays(variant, args, must=setting == "always")
-        if setting == "never" or variant.family not in self._addresses:
-            return self.interpret(kernel, curve, *rest)
+            address = self._addresses.get(variant.family)
+        if setting == "never" or address is None:
+            return self.interpret(kernel, curve, *rest), False
         if variant.code is None and not variant.load(args):
             variant.compile(args)
-        return variant.run((curve, self._addresses[variant.family], *rest))
+        return variant.run((curve, address, *rest)), True
+
+    def reject_compiled(self, error: InputError) -> None:
+        """Interpret small jobs from now on, and raise this error for large ones."""
+        with self._lock:
+            self._error, self._addresses = error, {}
 
     def _compile_if_it_pays(self, variant: Variant, args: tuple[Any, ...], must: bool) -> None:
         """Compile the callback, unless interpreting is quicker. Only a large job fails with it."""
@@ -53,13 +63,13 @@ class Callback:
         is_cached = variant.code is not None or may_be_cached(source, variant.name)
         limit = CALLBACK_COMPILE_SECONDS + (0.0 if is_cached else variant.compile_seconds)
         must |= seconds > CALLBACK_COMPILE_SECONDS + variant.compile_seconds
-        if must or (self._seconds_interpreted + seconds > limit and not self._has_failed):
+        if self._error is None and (must or self._seconds_interpreted + seconds > limit):
             try:
                 self._addresses[variant.family] = self._compile(args)
-            except InputError:
-                self._has_failed = True
-                if must:
-                    raise
+            except InputError as error:
+                self._error = error
+        if must and self._error:
+            raise self._error
 
     def interpret(self, kernel: Any, curve: Any, *rest: Any) -> Any:
         """Call a kernel and this callback as plain Python."""

@@ -82,7 +82,8 @@ def compiled_kernel(source: FunctionType, variant: str) -> CompiledKernel:
 def user_function(function: FunctionType) -> Any:
     """Return Numba's function for one of a user's, which may allocate, unlike our own."""
     with _compiler_on():
-        return numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True)(function)
+        flags = {"error_model": "numpy", "boundscheck": True, "no_cpython_wrapper": True}
+        return numba.njit(forceinline=True, **flags)(function)
 
 
 def compile_callback(
@@ -98,7 +99,8 @@ def compile_callback(
             _register(helper)
         for each in callables:
             _make_callable(numba.typeof(each), call)
-        inner = user_function(source)
+        # Checking its own indices would keep the loop from vectorising.
+        inner = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True)(source)
 
         def guarded(first: Any, second: Any, start: int, stop: int) -> bool:
             try:

@@ -3,6 +3,7 @@
 import functools
 import math
 import pickle
+import random
 import re
 import types
 
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gridclear import Demand, Grid, InputError, Model, gap_stats, query, solve
+from gridclear import Demand, Grid, InputError, Model, gap_stats, query, solve, sweep
 from tests.models import built_in, waiting_cost
 
 CASE = (0.5, 0.3, 0.7, 0.62)
@@ -162,3 +163,91 @@ def test_code_that_numba_cannot_compile_does_only_small_jobs(monkeypatch):
         gap_stats(Grid("0:1:n=99", "0:1:n=99", "0:1:n=99", model=with_scipy))
     line = with_scipy.__code__.co_firstlineno + 1
     assert re.search(rf"line {line} of .*stats.norm.sf.*GRIDCLEAR_COMPILE=never", str(raised.value))
+
+
+@pytest.mark.usefixtures("both_ways")
+def test_comparisons_add_up_as_numbers():
+    def three_types(theta, p1, p2, alpha, demand):
+        n_waiting = (theta > 0.2) + (math.sqrt(theta) > 0.7) + (demand(theta) < 0.2)
+        early = demand(p1) * (1 - (1 - alpha) * n_waiting / 3)
+        return early, demand(p2) - early
+
+    solved = solve(0.5, 0.3, 0.4, model=Model(three_types))
+    assert (solved.theta_opt, solved.revenue_opt) == pytest.approx((0.2, 0.262))
+
+
+def negative_powers(theta, p1, p2, alpha, demand):
+    share = 0.0
+    for i in range(1, 4):
+        share += 2**-i
+    return share * demand(p1), demand(p2) - share * demand(p1)
+
+
+def large_integers(theta, p1, p2, alpha, demand):
+    factorial = 1
+    for k in range(1, 30):
+        factorial *= k
+    early = demand(p1) * (0.875 if factorial > 1e30 else 0.1)
+    return early, demand(p2) - early
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", [negative_powers, large_integers])
+def test_code_that_numba_computes_otherwise_does_only_small_jobs(function, monkeypatch):
+    model = Model(function)
+    with pytest.raises(InputError, match=r"Once compiled.* in place of .*with floats"):
+        gap_stats(Grid("0.01:1:0.01", "0:1:0.01", [0.2, 0.4], model=model))
+    monkeypatch.delenv("GRIDCLEAR_COMPILE", raising=False)
+    assert solve(0.5, 0.3, 0.4, model=model).revenue_opt == pytest.approx(0.2975)
+
+
+SHARES = np.array([1, 0.9, 0.7, 0.4])
+
+
+@pytest.mark.usefixtures("both_ways")
+def test_an_index_past_the_end_is_an_error():
+    model = Model(lambda theta, p1, p2, alpha, demand: (SHARES[int(theta * 4)], 0.1))
+    with pytest.raises(InputError, match=r"theta = 1.*IndexError"):
+        revenue(model)
+
+
+def changing(theta, p1, p2, alpha, demand):
+    shares = SHARES
+    shares *= 0.99
+    return shares[0], 0.1
+
+
+@pytest.mark.usefixtures("both_ways")
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (changing, "read-only"),
+        (lambda theta, p1, p2, alpha, demand: (random.random(), 0.1), "other values each time"),
+        (lambda theta, p1, p2, alpha, demand, n=3: (len(range(n)), 0.1), r"write int\(n\)"),
+    ],
+)
+def test_a_function_whose_values_are_not_fixed_is_refused(function, message):
+    given = {"n": 2} if function.__defaults__ else {}
+    with pytest.raises(InputError, match=message):
+        revenue(Model(function), **given)
+    assert SHARES[0] == 1
+
+
+class Settings:
+    share = 0.1
+
+    def doubled(self):
+        return 2 * self.share
+
+
+@pytest.mark.usefixtures("both_ways")
+def test_the_data_of_a_class_or_an_object_is_read_when_a_job_begins(monkeypatch):
+    settings = Settings()
+    settings.extra = 0.1
+    model = Model(lambda theta, p1, p2, alpha, demand: (Settings.share + settings.extra, 0.0))
+    before = sweep(Grid(0.5, 0.3, 0.4, model=model))
+    monkeypatch.setattr(Settings, "share", 0.3)
+    assert solve(0.5, 0.3, 0.4, model=model).revenue_opt == pytest.approx(0.2)
+    assert before.revenue_opt.values.item() == pytest.approx(0.1)
+    with pytest.raises(InputError, match=r"method of the class Settings.*plain function"):
+        revenue(Model(lambda theta, p1, p2, alpha, demand: (settings.doubled(), 0.0)))

@@ -8,7 +8,17 @@ import pytest
 import xarray as xr
 from scipy import optimize
 
-from gridclear import Demand, Grid, InputError, gap_stats, optimal_prices, solve, sweep, worst_case
+from gridclear import (
+    Demand,
+    Grid,
+    InputError,
+    Model,
+    gap_stats,
+    optimal_prices,
+    solve,
+    sweep,
+    worst_case,
+)
 from tests import oracle
 from tests.helpers import DATA, EXAMPLES
 from tests.models import built_in, erratic, waiting_cost
@@ -207,3 +217,27 @@ def test_the_worst_case_of_a_model_is_searched_over_its_parameters():
     ours = worst_case(Grid(*axes, model=built_in, parameters={"rho": [0, 0.5]}))
     fast = worst_case(Grid(*axes, risk_aversion=[0, 0.5]))
     assert (ours.gap, ours.rho) == pytest.approx((fast.gap.item(), 0.5), rel=1e-5)
+
+
+def stepped(theta, p1, p2, alpha, demand, n=5.0):
+    early = demand(p1) * (1 - (1 - alpha) * np.floor(theta * n) / n)
+    return early, demand(p2) - early
+
+
+@pytest.mark.parametrize("n", [2, 5, 10, 20])
+def test_the_first_crossing_is_found_among_small_steps(n):
+    random = np.random.default_rng(n)
+    p1, share, alpha, fill = random.uniform(0.05, 0.95, (4, 4000, 1))
+    p2, steps = share * p1, np.arange(n) / n
+    capacity = 1 - p1 + fill * (p1 - p2)
+    # Within each step sales are linear in θ, so the answer has a closed form.
+    early = (1 - p1) * (1 - (1 - alpha) * steps)
+    crossing = (capacity - early) / (1 - p2 - early)
+    limit = np.where(crossing < steps + 1 / n, crossing, 1).min(1, keepdims=True)
+    revenues = p1 * early + p2 * np.minimum(steps + 1 / n, limit) * (1 - p2 - early)
+    case = (values.ravel() for values in (p1, p2, alpha, capacity))
+    solved = solve(*case, model=Model(stepped), parameters={"n": n})
+    np.testing.assert_allclose(solved.theta_max, limit.ravel(), 1e-9)
+    np.testing.assert_allclose(
+        solved.revenue_opt, np.where(steps <= limit, revenues, 0).max(1), 1e-9
+    )

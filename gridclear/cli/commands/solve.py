@@ -2,6 +2,7 @@
 
 import math
 from argparse import ArgumentParser, Namespace
+from typing import Any
 
 from gridclear.cli import model_flags, output
 from gridclear.cli.case_flags import (
@@ -59,6 +60,6 @@ def run(args: Namespace) -> None:
     check_markdown(given["p1"], given["p2"])
     curve = model_flags.demand_from(args, given.get("capacity", math.inf))
     model_flags.warn_if_nobody_buys(curve, given["p2"])
-    inputs = given | model_flags.function_flags(args)
+    inputs: dict[str, Any] = given | model_flags.function_flags(args)
     results = solving.solve(demand=curve, theta=theta, release=args.release, **inputs)
     print_cases(results, curve, args)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridclear.errors import InputError
-from gridclear.model.axes import CASE_AXES, DEFAULTS, REQUIRED_AXES
+from gridclear.model.axes import BEHAVIOUR_AXES, CASE_AXES, DEFAULTS, REQUIRED_AXES
 from gridclear.model.checks import Floats, format_value
 from gridclear.model.demand.collection import DemandsLike
 from gridclear.model.demand.curve import Demand, closed_form
@@ -71,7 +71,10 @@ def read_offers(
         except InputError as error:
             if not table.assigned:  # Every axis came from a flag, so no cell is to blame.
                 raise
-            role = next(r for r in ("p2", "markdown", *table.assigned) if r in table.assigned)
+            named = [dim for dim in BEHAVIOUR_AXES if dim in str(error)]
+            role = next(
+                r for r in (*named, "p2", "markdown", *table.assigned) if r in table.assigned
+            )
             table.add_fault(row, role, str(error).removesuffix("."))
     costs, names, reasons = list_columns.read_costs(table), _product_names(table), defaultdict(list)
     for fault in sorted(table.faults):
