@@ -10,6 +10,7 @@ from benchmarks import (
     any_curve,
     behaviour,
     estimation,
+    expressions,
     histories,
     in_memory,
     models,
@@ -35,6 +36,8 @@ _DEFAULT_SUITES = (  # Together these take under five minutes.
     advice.advice,
 )
 _OPTIONAL_SUITES = (
+    expressions.expressions,
+    expressions.copying,
     any_curve.free_prices,
     histories.history,
     estimation.simulated_shop,

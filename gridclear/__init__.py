@@ -15,6 +15,7 @@ from gridclear.errors import InputError as InputError
 from gridclear.errors import InputWarning as InputWarning
 
 if TYPE_CHECKING:
+    from gridclear.analysis.describing import describe as describe
     from gridclear.analysis.exporting import export as export
     from gridclear.analysis.gaps import gap_stats as gap_stats
     from gridclear.analysis.queries import query as query
@@ -43,6 +44,7 @@ _MODULES = {
     "Model": "model.customers",
     "advise": "retail.advice.dataset",
     "advise_products": "retail.products.decisions",
+    "describe": "analysis.describing",
     "equilibria": "cases.equilibrium",
     "export": "analysis.exporting",
     "fit_demand": "retail.estimation.fit_table",

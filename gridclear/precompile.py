@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gridclear import Demand, Grid, advise, gap_stats, optimal_prices, solve
+from gridclear import Demand, Grid, advise, describe, gap_stats, optimal_prices, solve
 from gridclear.errors import InputError
 from gridclear.kernels.runtime.caching import cache_folders, writable_folder
 from gridclear.kernels.runtime.choice import compile_setting, variants_to_compile
@@ -31,6 +31,8 @@ def call_every_kernel() -> None:
         solve(0.5, 0.2, 0.5, 0.6, curve, theta=0.5, market_cv=0.5)  # A user's model shares these.
         gap_stats(Grid(0.5, "0:0.4:n=16", 0.5, "0:1:n=16", demand=curve))  # Long axes skip cells.
     optimal_prices(0, 1, Demand.table([0, 0.2, 1], [3, 0.4, 0]))  # This needs the search over θ.
+    for weights in (None, "p1"):
+        describe(Grid(0.5, 0.2, 0.5), "p2", weights=weights)
     advise(Grid(0.5, 0.2, [0.2, 0.8], 0.6))
     Demand.table([1, 2, 3], [2, 1, 0], "linear")
     encode_floats(np.zeros(1))

@@ -21,6 +21,7 @@ class Variable(NamedTuple):
     dtype: str = "float64"
     omitted_axis: str | None = "theta"  # The variable does not vary along this axis.
     cube_format: int = 1  # the oldest that can hold it
+    is_on_request: bool = False  # It is computed only when it is named, and is not among "all".
     nan_with: str | None = None  # Where there is this axis, even a valid cell may hold NaN.
 
     @property

@@ -57,6 +57,7 @@ def explored(options):
 FUNCTIONS = {
     "advise": lambda o: gridclear.advise(Grid(**CASE, **o)).revenue_max,
     "advise_products": lambda o: gridclear.advise_products(pd.DataFrame([CASE]), **o).revenue_max,
+    "describe": lambda o: gridclear.describe(Grid(**CASE, **o), "revenue_opt").value_mean,
     "equilibria": lambda o: gridclear.equilibria(**CASE, beta=0.3, **o).revenue,
     "export": exported,
     "gap_stats": lambda o: gridclear.gap_stats(Grid(**CASE, **o)).gap_max,
@@ -73,6 +74,7 @@ FUNCTIONS = {
     "worst_case": lambda o: gridclear.worst_case(Grid(**CASE, **o), "naive").gap,
     "a release": lambda o: gridclear.solve(**CASE, **o, release=0.1).revenue_release,
     "pi": lambda o: gridclear.sweep(Grid(**CASE, **o, theta=0.5)).pi,
+    "surplus": lambda o: gridclear.describe(Grid(**CASE, **o), "surplus_strategic_opt").value_mean,
     "gap_pricing": lambda o: (
         gridclear.query(Grid(**CASE, **o), variables="gap_pricing").gap_pricing
     ),
@@ -82,6 +84,7 @@ FLAGS = " ".join(f"--{name}={value}" for name, value in CASE.items())
 COMMANDS = {
     "advise": f"advise {FLAGS} --show=revenue_max",
     "advise --cases": "advise --cases=list.csv --show=revenue_max",
+    "describe": f"describe {FLAGS} revenue_opt --show=value_mean",
     "prices": "prices --alpha=0 --capacity=0.62 --show=revenue_opt",
     "prices --cases": "prices --cases=list.csv --show=revenue_opt",
     "query": f"query {FLAGS} --show=revenue_opt",

@@ -17,9 +17,10 @@ from gridclear.io.locations import Location, suffix
 from gridclear.io.writing.saving import save_csv, save_parquet
 from gridclear.io.writing.text import Columns, count_rows
 from gridclear.model.coordinates import describe_axes
-from gridclear.model.variables import choose_stored
+from gridclear.model.variables import choose_stored, split_names
 from gridclear.parallel.progress import progress_bar
 from gridclear.sources.base import View
+from gridclear.sources.computed import with_variables
 from gridclear.store.opening import open_view
 
 if TYPE_CHECKING:
@@ -61,6 +62,7 @@ def export(
     if (ending := suffix(path)) not in (".nc", ".csv", ".parquet"):
         raise InputError(f"Cannot export to {path}. End the name in .nc, .csv or .parquet.")
     with open_view(cube, allow_incomplete) as view:
+        view = with_variables(view, variables := split_names(variables))
         names = _with_coordinates(view, choose_stored(variables, view.source.variables))
         n_cells = math.prod(map(len, view.axes.values()))
         _check_size(view, names, path)

@@ -5,7 +5,6 @@ A *gap* is the percentage of the optimal revenue that a simple policy loses.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,22 +12,28 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear import limits
-from gridclear.analysis import quantiles as quantile_search
-from gridclear.analysis.reduction import GapReduction, GapTotals, not_a_gap_error
+from gridclear.analysis import gap_quantiles
+from gridclear.analysis.describing import NUMBERS_PER_GROUP, describe_groups
+from gridclear.analysis.gap_tallies import GapReduction, not_a_gap_error
+from gridclear.analysis.grouping import choose_groups
+from gridclear.analysis.quantiles import NUMBERS_PER_QUANTILE
+from gridclear.analysis.reduction import Reduction, as_labels
+from gridclear.analysis.statistics import count_above
+from gridclear.analysis.summaries import Result, Summary, attributes, check_size, parse_levels
 from gridclear.errors import InputError
 from gridclear.kernels.results import PERCENT
-from gridclear.model.checks import Floats, format_value
-from gridclear.model.coordinates import AxisLike, make_axis
+from gridclear.model.checks import Floats
+from gridclear.model.coordinates import AxisLike
 from gridclear.model.variables import (
     DEFAULT_THRESHOLDS,
     POLICIES,
-    STATISTIC_DIMS,
     cf_attributes,
     choose_axes,
     in_column_order,
+    split_names,
 )
 from gridclear.sources.base import Labels, View
+from gridclear.sources.computed import with_variables
 from gridclear.store.opening import open_view
 
 if TYPE_CHECKING:
@@ -39,54 +44,14 @@ if TYPE_CHECKING:
 ZERO_GAP = 1e-9  # A gap counts as zero up to this, and as above t only past t + this.
 
 
-class Statistic(NamedTuple):
-    """One statistic for every policy and group, with its attributes."""
-
-    values: NDArray[Any]  # The axes are (policy, *by, *extra_dims).
-    attrs: dict[str, object]
-    extra_dims: tuple[str, ...] = ()
-
-
-class GapSummary(NamedTuple):
-    """Gap statistics as plain arrays, ready to become a Dataset or a table."""
-
-    groups: dict[str, Labels]  # the policies, and the coordinates of the `by` axes
-    levels: dict[str, Floats]  # the thresholds, and any quantiles
-    statistics: dict[str, Statistic]
-    attrs: dict[str, object]
-
-    def dataset(self) -> xr.Dataset:
-        """Return the statistics as a Dataset. Only this needs xarray, which is slow to import."""
-        import xarray as xr
-
-        axes = self.groups | self.levels
-        coords = {name: (name, values, cf_attributes(name)) for name, values in axes.items()}
-        data = {
-            name: ((*self.groups, *statistic.extra_dims), statistic.values, statistic.attrs)
-            for name, statistic in self.statistics.items()
-        }
-        return xr.Dataset(data, coords, self.attrs)
-
-    def columns(self) -> dict[str, NDArray[Any]]:
-        """Return a table with a row for each policy and group, and a column for each level."""
-        labels = np.meshgrid(*self.groups.values(), indexing="ij")
-        columns = {name: values.ravel() for name, values in zip(self.groups, labels, strict=True)}
-        for name, (values, _, extra_dims) in self.statistics.items():
-            if not extra_dims:
-                columns[name] = values.ravel()
-                continue
-            prefix = "above" if name == "n_above" else "quantile"
-            for i, level in enumerate(self.levels[extra_dims[0]]):
-                columns[f"{prefix}_{format_value(level)}"] = values[..., i].ravel()
-        return columns
-
-
 def gap_stats(
     cube: CubeLike,
     by: str | Iterable[str] | None = None,
     thresholds: AxisLike = DEFAULT_THRESHOLDS,
     quantiles: AxisLike | None = None,
     *,
+    where: str | None = None,
+    weights: str | None = None,
     allow_incomplete: bool = False,
     progress: bool = False,
     workers: int | None = None,
@@ -98,13 +63,15 @@ def gap_stats(
     Parameters
     ----------
     cube : Dataset, path or Grid
-        A cube or a slice of one. For a grid nothing is stored.
+        A cube, a slice of one, or the result of `solve`. For a grid nothing is stored.
     by : str or list of str, optional
-        The axes to group by.
+        The axes to group by, and perhaps "regime".
     thresholds : sequence of float
         Gaps, in percent, above which to count cells.
     quantiles : sequence of float, optional
         From 0 to 1. They take a second pass, and are right to 0.025%, relatively.
+    where, weights : str, optional
+        As in `describe`. Weights change the mean and the quantiles, and not the counts.
     allow_incomplete : bool
         Read an unfinished cube, whose missing cells then look invalid.
     progress : bool
@@ -125,8 +92,14 @@ def gap_stats(
     >>> gridclear.gap_stats(grid, by="alpha").gap_max.sel(policy="two_extreme").values.round(2)
     array([0.14, 2.48, 2.19])
     """
-    with open_view(cube, allow_incomplete, [f"gap_{policy}" for policy in POLICIES]) as view:
-        summary = summarise(view, by, thresholds, quantiles, workers=workers, progress=progress)
+    by = split_names(() if by is None else by)
+    is_plain = where is None and weights is None and "regime" not in by
+    needs = [f"gap_{policy}" for policy in POLICIES] if is_plain else []
+    with open_view(cube, allow_incomplete, needs) as view:
+        options: dict[str, Any] = {"workers": workers, "progress": progress}
+        summary = summarise(
+            view, by, thresholds, quantiles, where=where, weights=weights, **options
+        )
     return summary.dataset()
 
 
@@ -136,88 +109,117 @@ def summarise(
     thresholds: AxisLike = DEFAULT_THRESHOLDS,
     quantiles: AxisLike | None = None,
     *,
+    where: str | None = None,
+    weights: str | None = None,
     workers: int | None = None,
     progress: bool = False,
-) -> GapSummary:
+) -> Summary:
     """Return the statistics of `gap_stats` for an open view, as plain arrays."""
-    policies = tuple(policy for policy in POLICIES if f"gap_{policy}" in view.source.variables)
-    if not policies:
-        raise InputError(
-            "The cube holds neither gap_two_extreme nor gap_naive. Sweep it with them, or take the "
-            "statistics from the grid."
-        )
-    dims, *others = {view.dims(f"gap_{policy}") for policy in policies}
+    held = tuple(policy for policy in POLICIES if f"gap_{policy}" in view.source.variables)
+    policies = held or POLICIES
+    view = with_variables(view, names := [f"gap_{policy}" for policy in policies])
+    dims, *others = set(map(view.dims, names))
     if others:
         raise InputError("The two gaps have different dimensions. Pass each on its own.")
-    by = choose_axes(() if by is None else by, [dim for dim in dims if dim not in STATISTIC_DIMS])
-    group_dims = tuple(dim for dim in dims if dim in by)
-    cuts, levels = _parse_levels("threshold", thresholds), _parse_levels("quantile", quantiles)
-    shape = (len(policies), *(len(view.axes[dim]) for dim in group_dims))
-    per_group = len(cuts) + 10 + quantile_search.numbers_per_group(len(levels))
-    if (n_numbers := math.prod(shape) * per_group) > limits.STATISTICS_NUMBERS:
-        raise InputError(
-            f"Statistics by {', '.join(by) or 'policy'} need {n_numbers:.3g} numbers, and the "
-            f"limit is {limits.STATISTICS_NUMBERS:,}. Group by fewer axes, select a part, or "
-            "ask for fewer thresholds and quantiles."
+    by = choose_groups(view, by)
+    choose_axes([name for name in by if name in view.axes], dims)
+    cuts, levels = parse_levels("threshold", thresholds), parse_levels("quantile", quantiles)
+    with_zero = np.append(0.0, cuts) + ZERO_GAP
+    # The fused kernels do the same as the general reduction, for whole cells in groups of axes.
+    if where is None and weights is None and {*by} <= {*dims} and not view.source.inputs:
+        found = _tally(view, policies, by, with_zero, levels, workers, progress)
+    else:
+        found = _reduce(
+            Reduction(view, names, by, where, weights, workers, progress), names, with_zero, levels
         )
 
-    # The gaps of a cube that was written over may be negative, so it is validated before the pass.
+    n_cells, n_above, percent = found.n_cells, found.n_above, {"units": PERCENT}
+    results = {
+        "n_cells": Result(n_cells, {"long_name": "valid cells"}),
+        "n_zero": Result(n_cells - n_above[..., 0], {"long_name": "cells with no gap"}),
+        "n_above": Result(n_above[..., 1:], {"long_name": "cells with a larger gap"}, "threshold"),
+        "gap_max": Result(found.largest, {"long_name": "largest gap", **percent}),
+        "gap_mean": Result(found.mean, {"long_name": "mean gap", **percent}),
+    }
+    if len(levels):
+        attrs = {"long_name": "quantile of the gap", "relative_error": 2.0**-12, **percent}
+        results["gap_quantile"] = Result(found.quantiles, attrs, "quantile")
+    for dim, labels in found.places.items():
+        attrs = {"long_name": f"{dim} of the first cell with the largest gap"}
+        results[f"worst_{dim}"] = Result(labels, cf_attributes(dim) | attrs)
+    coords = {"threshold": cuts} | ({"quantile": levels} if len(levels) else {})
+    recorded = attributes(view, names, where=where, weights=weights)
+    return Summary({"policy": np.array(policies)} | found.groups, coords, results, recorded)
+
+
+class _Gaps(NamedTuple):
+    """The statistics of the gaps, each over (policy, *groups) and any last axis."""
+
+    groups: dict[str, Labels]
+    n_cells: NDArray[np.int64]
+    n_above: NDArray[np.int64]
+    largest: Floats
+    mean: Floats
+    quantiles: Floats
+    places: dict[str, Labels]  # where the largest is
+
+
+def _reduce(reduction: Reduction, names: list[str], cuts: Floats, levels: Floats) -> _Gaps:
+    """Return the statistics from the general reduction."""
+    sizes = {"policy": len(names)} | {
+        name: len(labels) for name, labels in reduction.labels.items()
+    }
+    check_size(sizes, NUMBERS_PER_GROUP + len(cuts) + NUMBERS_PER_QUANTILE * len(levels))
+    found, (n_above,) = describe_groups(reduction, levels, [count_above(cuts)])
+    for name, least, largest in zip(names, found.least, found.largest, strict=True):
+        if len(wrong := np.append(least[least < -ZERO_GAP], largest[largest == np.inf])):
+            raise not_a_gap_error(name, f"{wrong[0]:.6g}")
+    places = reduction.places(found.largest_at)
+    return _Gaps(
+        reduction.labels, found.n_cells, n_above, found.largest, found.mean, found.quantiles, places
+    )
+
+
+def _tally(
+    view: View,
+    policies: tuple[str, ...],
+    by: list[str],
+    cuts: Floats,
+    levels: Floats,
+    workers: int | None,
+    progress: bool,
+) -> _Gaps:
+    """Return the statistics from the kernels that tally gaps."""
     names = [f"gap_{policy}" for policy in policies]
-    is_trusted = view.is_trusted(names)
-    windows = quantile_search.coarse_windows(shape, len(levels) > 0)
-    with_zero = np.append(0.0, cuts) + ZERO_GAP
-    reduction = GapReduction(view, policies, group_dims, with_zero, windows, is_trusted)
+    group_dims = tuple(dim for dim in view.dims(names[0]) if dim in by)
+    sizes = {"policy": len(policies)} | {dim: len(view.axes[dim]) for dim in group_dims}
+    check_size(sizes, len(cuts) + 9 + gap_quantiles.numbers_per_group(len(levels)))
+    # The gaps of a cube that was written over may be negative, so it is validated before the pass.
+    windows = gap_quantiles.coarse_windows(tuple(sizes.values()), len(levels) > 0)
+    reduction = GapReduction(view, policies, group_dims, cuts, windows, view.is_trusted(names))
     totals = reduction.run(workers, progress)
     for name, largest in zip(names, totals.largest, strict=True):
         # The histograms for quantiles have no bin above 100.
         if largest.max() == np.inf or (len(levels) and largest.max() > 100):
             raise not_a_gap_error(name, f"{largest.max():.6g}")
-    statistics = _basic_statistics(totals)
+    quantiles = np.empty((*sizes.values(), 0))
     if len(levels):
-        values = quantile_search.refine(
+        quantiles = gap_quantiles.refine(
             levels, totals, lambda fine: replace(reduction, windows=fine).run(workers, progress)
         )
-        attrs = {"long_name": "quantile of the gap", "units": PERCENT, "relative_error": 2.0**-12}
-        statistics["gap_quantile"] = Statistic(values, attrs, ("quantile",))
+
+    def ordered(values: NDArray[Any]) -> NDArray[Any]:
+        """Return an array with its groups in the order of `by`, and not of the axes."""
+        return np.moveaxis(values, [1 + group_dims.index(dim) for dim in by], range(1, 1 + len(by)))
 
     has_cells = totals.n_cells > 0
     indices = reduction.tiling.indices(np.where(has_cells, totals.largest_at, 0))
-    for dim in in_column_order(indices):
-        if dim not in group_dims:
-            attrs = {"long_name": f"{dim} of the first cell with the largest gap"}
-            labels = view.axes[dim][indices[dim]]
-            labels = labels if labels.dtype.kind in "fiu" else labels.astype(str).astype(object)
-            values = np.where(has_cells, labels, np.nan)
-            statistics[f"worst_{dim}"] = Statistic(values, cf_attributes(dim) | attrs)
-
-    # The reduction has the groups in the order of the axes, and the result in the order of `by`.
-    order = [1 + group_dims.index(dim) for dim in by]
-    for name, statistic in statistics.items():
-        values = np.moveaxis(statistic.values, order, range(1, 1 + len(by)))
-        statistics[name] = statistic._replace(values=values)
-    groups = {"policy": np.array(policies)} | {dim: view.axes[dim] for dim in by}
-    coords = {"threshold": cuts} | ({"quantile": levels} if len(levels) else {})
-    recorded = ("gridclear_version", "demand", "demand_tolerance", "incomplete", "caveats", "model")
-    attrs = {key: value for key, value in view.attrs_of(names).items() if key in recorded}
-    return GapSummary(groups, coords, statistics, attrs)
-
-
-def _parse_levels(name: str, spec: AxisLike | None) -> Floats:
-    """Return the thresholds or the quantiles as an array. Unlike an axis, it may be empty."""
-    if spec is None or (isinstance(spec, str | list | tuple) and not spec):
-        return np.empty(0)
-    return make_axis(name, spec)
-
-
-def _basic_statistics(totals: GapTotals) -> dict[str, Statistic]:
-    """Return the counts, the maximum and the mean. The last two are NaN for an empty group."""
-    n_cells, n_above = totals.n_cells, totals.n_above[..., 1:]
-    largest = np.where(n_cells > 0, totals.largest, np.nan)
-    mean = np.where(n_cells > 0, totals.total / np.maximum(n_cells, 1), np.nan)
-    return {
-        "n_cells": Statistic(n_cells, {"long_name": "valid cells"}),
-        "n_zero": Statistic(n_cells - totals.n_above[..., 0], {"long_name": "cells with no gap"}),
-        "n_above": Statistic(n_above, {"long_name": "cells with a larger gap"}, ("threshold",)),
-        "gap_max": Statistic(largest, {"long_name": "largest gap", "units": PERCENT}),
-        "gap_mean": Statistic(mean, {"long_name": "mean gap", "units": PERCENT}),
+    places = {
+        dim: ordered(np.where(has_cells, as_labels(view.axes[dim][indices[dim]]), np.nan))
+        for dim in in_column_order(indices)
+        if dim not in by
     }
+    largest = np.where(has_cells, totals.largest, np.nan)
+    mean = np.where(has_cells, totals.total / np.maximum(totals.n_cells, 1), np.nan)
+    arrays = map(ordered, (totals.n_cells, totals.n_above, largest, mean, quantiles))
+    return _Gaps._make([{dim: view.axes[dim] for dim in by}, *arrays, places])

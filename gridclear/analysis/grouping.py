@@ -12,35 +12,68 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear import limits
-from gridclear.analysis.conditions import Mask
+from gridclear.analysis.expressions import Mask
 from gridclear.analysis.scans import BlockReader, Scan
+from gridclear.analysis.statistics import NO_POSITION
 from gridclear.errors import InputError
 from gridclear.grids.selection import Positions
 from gridclear.io.writing.text import Columns, regime_codes
 from gridclear.kernels.records import Integers
 from gridclear.kernels.results import REGIMES
 from gridclear.model.checks import Floats
-from gridclear.model.variables import VARIABLES
+from gridclear.model.variables import STATISTIC_DIMS, VARIABLES, choose_axes
 from gridclear.parallel.progress import progress_bar
 from gridclear.parallel.scheduling import batches, run_on_threads
 from gridclear.parallel.tiling import Block
+from gridclear.sources.base import Labels, View
 
-_NO_POSITION = np.iinfo(np.intp).max  # It marks an empty slot, and loses every tie.
+_MOST_VALUES = 256  # A block's mask is repeated for each value of a variable that groups it.
 _UNSORTED_ROUND_BLOCKS = 32
 # The numbers of some groups, then a row of scores and a row of positions for each of them.
 Candidates = tuple[Positions, Floats, Positions]
 
 
+def choose_groups(view: View, by: str | Iterable[str] | None) -> list[str]:
+    """Return the names to group by: axes, `regime`, or a coordinate such as a sample's α."""
+    coordinates = [name for name, info in view.source.variables.items() if info.is_coordinate]
+    axes = [dim for dim in view.axes if dim not in STATISTIC_DIMS]
+    return choose_axes(() if by is None else by, dict.fromkeys([*axes, *coordinates, "regime"]))
+
+
+def group_labels(view: View, name: str) -> Labels:
+    """Return the labels of the groups of an axis, or the distinct values of a variable."""
+    if name in view.axes:
+        return view.axes[name]
+    if name == "regime":
+        return np.arange(1, len(REGIMES), dtype=np.int8)
+    values = view.read(name)
+    return np.unique(values[values == values])
+
+
+def group_codes(name: str, labels: Labels, values: Labels) -> Positions:
+    """Return the position of each value of a variable among its `group_labels`, or −1 for none."""
+    if name == "regime":
+        return (values if values.dtype == np.int8 else regime_codes(values)).astype(np.intp) - 1
+    codes, is_labelled = np.full(values.shape, -1), values == values
+    codes[is_labelled] = np.searchsorted(labels, values[is_labelled])
+    return codes
+
+
 class Groups:
-    """The groups of a query: every combination of the `by` axes, and perhaps of `regime`.
+    """The groups of a query: every combination of the `by` axes, and perhaps of one variable.
 
     They are numbered in C order. It raises InputError if the result would have too many rows.
     """
 
     def __init__(self, scan: Scan, by: Sequence[str], rows_per_group: int = 1) -> None:
         self.scan, self.by = scan, by
-        self._regimes = np.arange(1, len(REGIMES), dtype=np.int8)
-        self.labels = {name: scan.view.axes.get(name, self._regimes) for name in by}
+        self.labels = {name: group_labels(scan.view, name) for name in by}
+        self.variable, *others = [name for name in by if name not in scan.view.axes] or [""]
+        if others or len(self.labels.get(self.variable, ())) > _MOST_VALUES:
+            raise InputError(
+                f"Beside axes, a query groups by one of regime and a sample's inputs, with at most "
+                f"{_MOST_VALUES} values. Drop {[self.variable, *others][-1]}, or use describe."
+            )
         shape = tuple(map(len, self.labels.values()))
         self.size = math.prod(shape)
         if (n_rows := self.size * rows_per_group) > limits.TOP_ROWS:
@@ -48,26 +81,26 @@ class Groups:
                 f"That makes {n_rows:,} rows, and the limit is {limits.TOP_ROWS:,}. "
                 "Ask for fewer, group by fewer axes, or select a part."
             )
-        # A block's arrays gain a first axis, which has length 1 unless `by` includes the regime.
-        dims = ["regime", *scan.tiling.dims]
+        # A block's arrays gain a first axis, which has length 1 unless `by` includes a variable.
+        dims = [self.variable, *scan.tiling.dims]
         self.group_axes = tuple(i for i, dim in enumerate(dims) if dim in by or i == 0)
         self.reduced_axes = tuple(i for i in range(len(dims)) if i not in self.group_axes)
         self._group_dims = [dim for dim in scan.tiling.dims if dim in by]
         numbers = np.arange(self.size).reshape(shape)
         numbers = numbers.transpose([by.index(dim) for dim in dims if dim in by])
-        self._numbers = numbers if "regime" in by else numbers[None]
+        self._numbers = numbers if self.variable else numbers[None]
 
     def numbers(self, block: Block) -> Positions:
         """Return the numbers of the groups that a block touches, over its `group_axes`."""
         return self._numbers[:, *(block.slices[dim] for dim in self._group_dims)]
 
-    def split_by_regime(self, reader: BlockReader, mask: Mask) -> Mask:
-        """Return a block's mask with a new first axis, over the regimes if they are groups."""
-        if "regime" not in self.by:
+    def split(self, reader: BlockReader, mask: Mask) -> Mask:
+        """Return a block's mask with a new first axis, over the values of any grouping variable."""
+        if not self.variable:
             return mask[None]
-        codes = reader.values("regime")
-        codes = codes if codes.dtype == np.int8 else regime_codes(codes)
-        return mask & (codes == self._regimes.reshape(-1, *[1] * codes.ndim))
+        labels = self.labels[self.variable]
+        codes = group_codes(self.variable, labels, reader.values(self.variable))
+        return mask & (codes == np.arange(len(labels)).reshape(-1, *[1] * codes.ndim))
 
 
 def count_matches(groups: Groups, progress: bool) -> Columns:
@@ -89,8 +122,9 @@ def count_matches(groups: Groups, progress: bool) -> Columns:
         is_valid = scan.valid(reader)
         is_pruned = may_match is not None and block.number not in may_match
         mask = None if is_pruned else scan.matching(reader, is_valid)
-        n_matched = 0 if mask is None else per_group(block, groups.split_by_regime(reader, mask))
-        return n_matched, per_group(block, is_valid[None])
+        n_matched = 0 if mask is None else per_group(block, groups.split(reader, mask))
+        among = is_valid[None] if groups.variable == "regime" else groups.split(reader, is_valid)
+        return n_matched, per_group(block, among)
 
     def add(block: Block, counts: tuple[Integers | int, Integers]) -> None:
         numbers = groups.numbers(block)
@@ -117,12 +151,12 @@ class GroupedTopK:
         is_float = key in VARIABLES and VARIABLES[key].dtype == "float64"
         is_whole = self._scan.view.source.has_model_layout and not self._scan.has_condition
         # If the key is already NaN in just the cells to leave out, it needs no masking.
-        self._invalid_is_nan = is_float and is_whole and "regime" not in groups.by
+        self._invalid_is_nan = is_float and is_whole and not groups.variable
         self._scores = np.full((groups.size, count), -np.inf)
-        self._positions = np.full((groups.size, count), _NO_POSITION)
+        self._positions = np.full((groups.size, count), NO_POSITION)
         # The score and the position of each group's last cell, which a new cell must beat. Other
         # threads read the pair, so it is replaced and never modified.
-        self._cutoff = np.full(groups.size, -np.inf), np.full(groups.size, _NO_POSITION)
+        self._cutoff = np.full(groups.size, -np.inf), np.full(groups.size, NO_POSITION)
 
     def find(self, progress: bool) -> tuple[Positions, Floats]:
         """Return the positions and the keys of the top cells, group by group and best first."""
@@ -136,7 +170,7 @@ class GroupedTopK:
         with progress_bar(progress, math.prod(tiling.shape), tiling.n_cells) as advance:
             for blocks in self._rounds():
                 run_on_threads(self._candidates, blocks, add, n_items=tiling.n_blocks)
-        is_found = self._positions < _NO_POSITION
+        is_found = self._positions < NO_POSITION
         return self._positions[is_found], self._sign * self._scores[is_found]
 
     def _rounds(self) -> Iterator[Iterable[Block]]:
@@ -182,7 +216,7 @@ class GroupedTopK:
         if (mask := scan.matching(reader, scan.valid(reader))) is None:
             return None
         keys = reader.values(self._key) if self._key else np.zeros([1] * mask.ndim)
-        mask, keys = groups.split_by_regime(reader, mask), keys[None].astype(float, copy=False)
+        mask, keys = groups.split(reader, mask), keys[None].astype(float, copy=False)
         scores = keys if self._invalid_is_nan or mask.all() else np.where(mask, keys, np.nan)
         shape = (len(mask), *block.shape)
         reduce = (np.fmax if self._sign > 0 else np.fmin).reduce
@@ -211,7 +245,7 @@ class GroupedTopK:
             indices += np.unravel_index(columns, [shape[i] for i in groups.reduced_axes])
         within = np.ravel_multi_index([indices[i] for i in np.argsort(axes)], shape)
         positions = scan.tiling.flat_positions(block, within.ravel() % block.n_cells)
-        positions = np.where(np.isnan(top), _NO_POSITION, positions.reshape(top.shape))
+        positions = np.where(np.isnan(top), NO_POSITION, positions.reshape(top.shape))
         return groups.numbers(block)[may_enter], np.fmax(top, -np.inf), positions
 
     def _merge(self, numbers: Positions, scores: Floats, positions: Positions) -> None:

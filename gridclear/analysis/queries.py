@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gridclear import limits
-from gridclear.analysis.grouping import GroupedTopK, Groups, count_matches
+from gridclear.analysis.expressions import with_expressions
+from gridclear.analysis.grouping import GroupedTopK, Groups, choose_groups, count_matches
 from gridclear.analysis.scans import BlockReader, Scan
 from gridclear.errors import InputError
 from gridclear.grids.grid import count_valid_cells
@@ -20,9 +21,9 @@ from gridclear.kernels.runtime.choice import Job
 from gridclear.model.variables import (
     VARIABLES,
     canonical_name,
-    choose_axes,
     choose_stored,
     choose_variables,
+    split_names,
 )
 from gridclear.parallel.scheduling import batches, count_threads, for_each
 from gridclear.parallel.tiling import Block
@@ -58,18 +59,19 @@ def query(
     cube : Dataset, path or Grid
         A cube or a slice of one. For a grid nothing is stored.
     where : str, optional
-        Comparisons of axes, variables, numbers and regimes, with + - * /, and, or, not and
-        brackets. It is parsed, and never run as code.
+        Comparisons of axes, variables, numbers and regimes, with arithmetic as in `describe`, and,
+        or, not and brackets. It is parsed, and never run as code.
     top : int, optional
         Only this many rows: the first, or the best by `sort`. With `by`, this many in each group.
     sort : str, optional
-        The variable or axis to rank by. Ties keep the order of the axes.
+        A variable, an axis or an expression to rank by. Ties keep the order of the axes.
     ascending : bool
         Rank the smallest first.
     by : str or list of str, optional
         The axes to group by, and perhaps "regime".
     variables : str or list of str, optional
-        The columns after the axes. By default those stored, but for `psi` and `pi`.
+        The columns after the axes. By default those stored, but for `psi` and `pi`. One that a cube
+        did not store is computed.
     count : bool
         Give each group's `count` of matches instead, and their `share` of its valid cells.
     allow_incomplete : bool
@@ -139,15 +141,20 @@ class Query:
         count: bool = False,
         keeps_masked: bool = False,
     ) -> None:
-        stored = view.source.variables
-        self._view, self._top, self._is_count, self._where = view, top, count, where
-        self.sort = sort if sort is None or sort in stored else canonical_name(sort)
-        self._by = choose_axes(() if by is None else by, [*view.axes, *stored.keys() & {"regime"}])
-        self._check(variables)
+        self._top, self._is_count, self._where = top, count, where
+        if not isinstance(sort, str | None):
+            raise InputError(f"sort is {sort!r:.60}. Give a name or an expression, as text.")
+        self.sort = sort if sort is None or sort in view.source.variables else canonical_name(sort)
+        self._by = choose_groups(view, by)
         used = [name for name in (self.sort, *self._by) if name is not None]
-        self._variables = (
-            default_variables(view, used) if variables is None else choose_stored(variables, stored)
-        )
+        named = default_variables(view, used) if variables is None else split_names(variables)
+        named = list(view.source.variables) if named == ["all"] else named
+        if variables is None:  # A sort key that has to be computed is shown too.
+            named += [name for name in used if name not in (*view.source.variables, *view.axes)]
+        self._view = view = with_expressions(view, [*named, *used])
+        stored = view.source.variables
+        self._check(variables)
+        self._variables = list(dict.fromkeys([*view.source.inputs, *choose_stored(named, stored)]))
         self._scan = Scan(view, self._variables, used, where, keeps_masked)
         self._job = Job(self._matches, self._scan.tiling.n_blocks)
         self.unshown = [name for name in used if name in stored and name not in self._variables]

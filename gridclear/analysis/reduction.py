@@ -1,240 +1,258 @@
-"""Reducing the gaps of a view to totals for each group, in one pass and in bounded memory.
-
-A kernel tallies each block, and the tallies are merged as they arrive. The gaps of a grid are
-tallied while they are solved, so they are never held in an array.
-"""
+"""Passes over the cells of a view that total any statistics by group, in bounded memory."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
+from dask.sizeof import sizeof
+from numpy.typing import NDArray
 
+from gridclear.analysis.expressions import Expression, Mask, parse_all
+from gridclear.analysis.grouping import group_codes, group_labels
+from gridclear.analysis.scans import BlockReader, Scan
+from gridclear.analysis.statistics import NO_POSITION, Cells, Statistic, Totals
 from gridclear.errors import InputError
-from gridclear.kernels.records import TILE_ROWS, Integers
-from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_gaps
-from gridclear.model.checks import Floats
-from gridclear.model.variables import POLICIES
+from gridclear.grids.selection import Positions
+from gridclear.model.checks import Floats, format_value
+from gridclear.model.variables import in_column_order
 from gridclear.parallel.progress import progress_bar
-from gridclear.parallel.scheduling import active_client
-from gridclear.parallel.tiling import Block, Tiling, regular_edges
-from gridclear.solvers.evaluation import (
-    can_tally_sparsely,
-    cells_per_task,
-    choose_block,
-    compiling_for_tallies,
-    evaluate_into_tallies,
-)
+from gridclear.parallel.tiling import Block
 from gridclear.sources.base import GridSource, View
+from gridclear.sources.computed import with_variables
 
-_MIN_TASK_CELLS = 2**18
-_MIN_SPARSE_TASK_CELLS = 2**24  # The sparse kernel skips most cells, so its tasks are larger.
-_TASKS_PER_GRID = 32  # This is enough to share among threads and to move the progress bar.
-_MAX_TASK_NUMBERS = 2**20  # This bounds the memory for the statistics of one block.
+Part = TypeVar("Part")
 _STORED_BLOCKS_PER_BUNDLE = 16
-_NO_POSITION = np.iinfo(np.int64).max
+_SHORTEST_RUN = 16
+_MOST_BYTES_WAITING = 2**26
 
 
-class Windows(NamedTuple):
-    """The histograms to fill. A *window* is a range of `n_bins` consecutive bins."""
+class Reduction:
+    """Some expressions over the valid cells that meet a condition, with their groups and weights.
 
-    first_bins: Integers  # The axes are (policy, *groups, window).
-    n_bins: int
-    shift: int  # A gap's bin is the bits of its float, shifted right by this much.
+    Groups are numbered in C order over `shape`, which is (expression, *by). A cell in which an
+    expression is NaN is left out of its groups.
+    """
 
+    def __init__(
+        self,
+        view: View,
+        texts: Sequence[str],
+        by: Sequence[str],
+        where: str | None,
+        weights: str | None,
+        workers: int | None,
+        progress: bool,
+    ) -> None:
+        view, parsed = parse_all(view, [*texts, *([] if weights is None else [weights])])
+        self._expressions, self._workers, self._progress = parsed[: len(texts)], workers, progress
+        self.weights = None if weights is None else parsed[-1]
+        view = with_variables(view, by)
+        self.labels = {name: group_labels(view, name) for name in by}
+        self.shape = (len(texts), *map(len, self.labels.values()))
+        self._strides = {name: math.prod(self.shape[k + 2 :]) for k, name in enumerate(by)}
+        self._used = sorted({*by}.union(*(expression.names for expression in parsed)))
+        variables = view.source.variables
+        shown = [
+            name for name in self._used if name in variables and name not in view.source.inputs
+        ]
+        # An expression of the axes alone still has one value for each cell.
+        self._scan = Scan(view, shown or [view.source.main_variable], self._used, where, False)
+        self.view, self.variables = self._scan.view, self._scan.variables
 
-class GapTotals(NamedTuple):
-    """Running statistics of gaps. The axes of each array begin with (policy, *groups)."""
-
-    n_cells: Integers
-    n_above: Integers  # The last axis is the threshold.
-    total: Floats
-    largest: Floats
-    largest_at: Integers  # a position among the view's cells, in C order
-    histograms: Integers  # The last axes are (window, bin).
-
-
-@dataclass(frozen=True)
-class GapReduction:
-    """One pass that reduces the gaps of a view to statistics for each policy and group."""
-
-    view: View
-    policies: tuple[str, ...]
-    group_dims: tuple[str, ...]  # They are in the order of the view's axes.
-    thresholds: Floats  # The first is the largest gap that counts as zero.
-    windows: Windows
-    is_trusted: bool  # The values are the model's, so none can be negative.
-
-    @cached_property
-    def tiling(self) -> Tiling:
-        """The blocks to tally: the source's chunks, unless the gaps are tallied while solving.
-
-        In that case blocks are as large as can be shared among threads, and are halved until the
-        statistics of one fit in `_MAX_TASK_NUMBERS`.
-        """
-        source, name = self.view.source, f"gap_{self.policies[0]}"
-        if not isinstance(source, GridSource) or self.policies != POLICIES:
-            return self.view.tiling(self.view.edges(name))
-        sizes = {dim: len(self.view.axes[dim]) for dim in self.view.dims(name)}
-        fewest = _MIN_SPARSE_TASK_CELLS if self._is_sparse else _MIN_TASK_CELLS
-        n_cells = max(math.prod(sizes.values()) // _TASKS_PER_GRID, fewest)
-        n_cells = min(n_cells, cells_per_task(source.grid.demand, source.model, self.view.axes))
-        n_bins = self.windows.first_bins.shape[-1] * self.windows.n_bins
-        per_group = len(self.thresholds) + 4 + n_bins
-        while True:
-            chunks = choose_block(sizes, n_cells, FUSED_CELLS)
-            if self._is_sparse:  # That kernel vectorises across p2, so blocks are long in it.
-                n_p2 = min(sizes["p2"], TILE_ROWS, n_cells)
-                chunks = choose_block(sizes | {"p2": 1}, n_cells // n_p2, FUSED_CELLS)
-                chunks["p2"] = n_p2
-            n_groups = math.prod(chunks[dim] for dim in self.group_dims)
-            shape = tuple(chunks.values())
-            n_runs = math.prod(shape[: _run_axes(shape, self._is_grouped)[0]])
-            if n_groups * per_group + n_runs <= _MAX_TASK_NUMBERS or n_cells == 1:
-                return self.view.tiling(regular_edges(self.view.axes, chunks))
-            n_cells //= 2
-
-    @cached_property
-    def _is_sparse(self) -> bool:
-        """Whether to use the kernel that skips cells with no gap. It cannot fill histograms."""
-        view = self.view
-        if not isinstance(view.source, GridSource) or self.windows.first_bins.size > 0:
-            return False
-        return can_tally_sparsely(view.source.model, view.axes, self.group_dims)
-
-    @cached_property
-    def _is_grouped(self) -> tuple[bool, ...]:
-        """For each dimension of the gaps, whether the statistics are grouped by it."""
-        return tuple(dim in self.group_dims for dim in self.view.dims(f"gap_{self.policies[0]}"))
-
-    def run(self, workers: int | None, progress: bool) -> GapTotals:
-        """Tally every block, on threads or on the active cluster, and return the merged totals."""
-        totals = self._initial(self.windows.first_bins.shape[:-1])
-        compensation = np.zeros_like(totals.total)
-        n_cells, source = math.prod(self.tiling.shape), self.view.source
-        compiling: AbstractContextManager[None] = nullcontext()
-        if isinstance(source, GridSource) and not active_client(workers):
-            one_group = (slice(1),) * (1 + len(self.group_dims))
-            _, (spare,) = self._new_tallies(self.windows.first_bins[one_group])
-            compiling = compiling_for_tallies(
-                source.grid.demand, source.model, self.view.axes, spare
-            )
-        with compiling, progress_bar(progress, n_cells, self.tiling.n_cells) as advance:
-
-            def merge(block: Block, part: GapTotals) -> None:
-                at = self._group_slices(block)
-                _merge(GapTotals._make(array[at] for array in totals), compensation[at], part)
-                advance(block.n_cells)
-
-            bundle = 1 if isinstance(source, GridSource) else _STORED_BLOCKS_PER_BUNDLE
-            self.view.run(self._tally, self.tiling, merge, workers, bundle)
-        return totals._replace(total=totals.total + compensation)
-
-    def _group_slices(self, block: Block) -> tuple[slice, ...]:
-        """Return the index of a block's groups in an array over (policy, *groups)."""
-        return (slice(None), *(block.slices[dim] for dim in self.group_dims))
-
-    def _initial(self, shape: tuple[int, ...]) -> GapTotals:
-        """Return the totals of no cells, for this shape of (policy, *groups)."""
-        bins = (self.windows.first_bins.shape[-1], self.windows.n_bins)
-        return GapTotals(
-            np.zeros(shape, np.int64),
-            np.zeros((*shape, len(self.thresholds)), np.int64),
-            np.zeros(shape),
-            np.full(shape, -1.0),
-            np.full(shape, _NO_POSITION),
-            np.zeros((*shape, *bins), np.int64),
-        )
-
-    def _new_tallies(self, first_bins: Integers) -> tuple[GapTotals, list[Tally]]:
-        """Return empty totals over (policy, group), and a tally for each policy that fills them."""
-        n_policies, n_groups = len(first_bins), math.prod(first_bins.shape[1:-1])
-        # The kernels take the groups as one axis, which is the last in `n_above`.
-        n_above = np.zeros((n_policies, len(self.thresholds), n_groups), np.int64)
-        totals = self._initial((n_policies, n_groups))._replace(n_above=n_above)
-        first_bins = np.array(first_bins, order="C").reshape(
-            n_policies, n_groups, first_bins.shape[-1]
-        )
-        rows = zip(*totals, first_bins, strict=True)
-        return totals, [
-            Tally._make([self.thresholds.copy(), *row, self.windows.shift]) for row in rows
+    def totals(self, statistics: Sequence[Statistic]) -> list[Totals]:
+        """Make one pass, and return the totals of each statistic over all the groups."""
+        n_groups = math.prod(self.shape)
+        totals = [
+            tuple(np.full((n_groups, *np.shape(start)), start) for start in statistic.empty)
+            for statistic in statistics
         ]
 
-    def _tally(self, block: Block) -> GapTotals:
-        """Return the totals of one block, for the groups that it touches."""
-        source, runs = self.view.source, _runs(block.shape, self._is_grouped)
-        first_bins = self.windows.first_bins[self._group_slices(block)]
-        totals, tallies = self._new_tallies(first_bins)
-        if isinstance(source, GridSource) and self.policies == POLICIES:
-            axes, both = self.view.block_axes(block), (tallies[0], tallies[1])
-            evaluate_into_tallies(
-                source.grid.demand, source.model, axes, runs, both, sparsely=self._is_sparse
+        def merge(result: tuple[Positions, list[Totals]]) -> None:
+            groups, parts = result
+            for statistic, arrays, part in zip(statistics, totals, parts, strict=True):
+                combined = statistic.combine(tuple(array[groups] for array in arrays), part)
+                for array, values in zip(arrays, combined, strict=True):
+                    array[groups] = values
+
+        in_place = all(statistic.reads_in_place for statistic in statistics)
+        self.run(partial(_of_block, statistics), merge, in_place)
+        return totals
+
+    def run(
+        self, task: Callable[[Cells], Part], collect: Callable[[Part], None], in_place: bool = False
+    ) -> None:
+        """Make one pass, in which `collect` gets what `task` makes of each block's cells."""
+        tiling, is_grid = self._scan.tiling, isinstance(self.view.source, GridSource)
+        # Blocks are collected in their own order, so that sums have the same bits in every run.
+        started: deque[int] = deque()
+        finished: dict[int, list[Part]] = {}
+
+        def blocks() -> Iterator[Block]:
+            for block in self._scan.blocks():
+                started.append(block.number)
+                yield block
+
+        @np.errstate(all="ignore")
+        def collect_block(block: Block, parts: list[Part]) -> None:
+            finished[block.number] = parts
+            if len(finished) * sizeof(parts) > _MOST_BYTES_WAITING:
+                started.remove(block.number)
+                started.appendleft(block.number)
+            while started and started[0] in finished:
+                for part in finished.pop(started.popleft()):
+                    collect(part)
+            advance(block.n_cells)
+
+        with progress_bar(self._progress, math.prod(tiling.shape), tiling.n_cells) as advance:
+            self.view.run(
+                partial(self._run_on_block, task, in_place),
+                blocks(),
+                collect_block,
+                self._workers,
+                tiling.n_blocks,
+                1 if is_grid else _STORED_BLOCKS_PER_BUNDLE,
             )
+
+    def places(self, positions: Positions) -> dict[str, NDArray[Any]]:
+        """Return where some cells are on each axis that is no group, or NaN for `NO_POSITION`."""
+        tiling, is_found = self._scan.tiling, positions != NO_POSITION
+        indices = tiling.indices(np.where(is_found, positions, 0))
+        found = {dim: self.view.axes[dim][at] for dim, at in indices.items()}
+        for name in self.view.source.inputs:  # In a sample, these vary from case to case.
+            if indices.keys() >= {*self.view.dims(name)}:
+                found[name] = self.view.read(name)[tuple(map(indices.get, self.view.dims(name)))]
+        return {
+            name: np.where(is_found, as_labels(found[name]), np.nan)
+            for name in in_column_order(found)
+            if name not in self.labels
+        }
+
+    def _run_on_block(
+        self, task: Callable[[Cells], Part], in_place: bool, block: Block
+    ) -> list[Part]:
+        """Return what a task makes of a block's cells, for each expression that has any."""
+        scan = self._scan
+        reader = scan.reader(block, {*self._used, *scan.condition_names})
+        if (mask := scan.matching(reader, scan.valid(reader))) is None:
+            return []
+        groups = np.zeros(1, np.intp)  # those of the block's axes, for the first expression
+        for dim, part in block.slices.items():
+            if dim in self._strides:
+                steps = np.arange(part.start, part.stop) * self._strides[dim]
+                groups = np.add.outer(groups, steps).ravel()
+        is_grouped = [dim in self.labels for dim in block.slices]
+        n_outer = max((axis + 1 for axis, grouped in enumerate(is_grouped) if grouped), default=0)
+        in_place &= math.prod(block.shape[n_outer:]) >= _SHORTEST_RUN and self.weights is None
+        in_place &= self.labels.keys() <= block.slices.keys()
+        parts = []
+        with np.errstate(all="ignore"):
+            for i, expression in enumerate(self._expressions):
+                values, own = (
+                    expression.values(reader.values),
+                    groups + i * math.prod(self.shape[1:]),
+                )
+                if in_place:
+                    cells = self._in_place(block, values, mask, own, is_grouped[:n_outer])
+                    parts.append(task(cells))
+                elif gathered := self._gathered(reader, values, mask, own):
+                    parts.append(task(gathered))
+        return parts
+
+    def _in_place(
+        self, block: Block, values: Floats, mask: Mask, groups: Positions, is_grouped: list[bool]
+    ) -> Cells:
+        """Return a block's cells where they lie. Its axes after those in `is_grouped` form runs."""
+        outer, length = block.shape[: len(is_grouped)], math.prod(block.shape[len(is_grouped) :])
+        runs = np.arange(0, block.n_cells, length).reshape(outer)
+        starts, offsets = (
+            runs[tuple(slice(None) if grouped == wanted else 0 for grouped in is_grouped)].ravel()
+            for wanted in (True, False)
+        )
+        shared = [n if not grouped else 1 for n, grouped in zip(outer, is_grouped, strict=True)]
+        shared += [1] * (len(block.shape) - len(outer))
+        if np.broadcast_shapes(mask.shape, shared) == tuple(
+            shared
+        ):  # It keeps or drops whole runs.
+            offsets = offsets[_flat(mask, tuple(shared))]
         else:
-            for policy, tally in zip(self.policies, tallies, strict=True):
-                tally_gaps(self._read(f"gap_{policy}", block), runs, tally)
+            values = np.where(mask, values, np.nan)
+        values, counts = _flat(values, block.shape), np.full(len(groups), length)
+        locate = partial(self._scan.tiling.flat_positions, block)
+        return Cells(values, None, groups, starts, counts, locate, offsets)
 
-        has_cells, largest_at = totals.n_cells > 0, totals.largest_at
-        largest_at[has_cells] = self.tiling.flat_positions(block, largest_at[has_cells])
-        flat, shape = totals._replace(n_above=totals.n_above.swapaxes(1, 2)), first_bins.shape[:-1]
-        return GapTotals._make(array.reshape(*shape, *array.shape[2:]) for array in flat)
+    def _gathered(
+        self, reader: BlockReader, values: Floats, mask: Mask, groups: Positions
+    ) -> Cells | None:
+        """Return a block's selected cells, group after group, or None if it has none."""
+        block, tiling = reader.block, self._scan.tiling
+        # With the grouped axes first, each group is one run of cells, in their own order.
+        order = sorted(range(len(tiling.dims)), key=lambda i: tiling.dims[i] not in self.labels)
+        flat = partial(_flat, shape=block.shape, order=order)
+        values, length = flat(values), block.n_cells // len(groups)
+        starts, kept = np.arange(0, block.n_cells, length), None
+        is_kept = values == values if mask.all() else (values == values) & flat(mask)
+        if split := [name for name in self.labels if name not in tiling.dims]:
+            codes = [flat(group_codes(n, self.labels[n], reader.values(n))) for n in split]
+            kept = np.flatnonzero(is_kept & np.all(np.greater_equal(codes, 0), axis=0))
+            numbers = groups[kept // length]
+            for name, own in zip(split, codes, strict=True):
+                numbers += own[kept] * self._strides[name]
+            narrow = numbers.astype(np.min_scalar_type(math.prod(self.shape)))  # to sort by radix
+            ranks = np.argsort(narrow, kind="stable")
+            kept, numbers = kept[ranks], numbers[ranks]
+            starts = np.flatnonzero(np.diff(numbers, prepend=-1))
+            groups = numbers[starts]
+        elif not is_kept.all():
+            kept = np.flatnonzero(is_kept)
+            starts = np.searchsorted(kept, starts)
+        values = values if kept is None else values.take(kept)
+        if len(values) == 0:
+            return None
 
-    def _read(self, name: str, block: Block) -> Floats:
-        """Return a block's gaps as flat floats. Edited values are checked not to be negative."""
-        values = self.view.read(name, block)
-        if values.dtype.kind not in "fiub":
-            raise not_a_gap_error(name, values.flat[0])
-        gaps = np.require(values, np.float64, ["C", "W"]).reshape(-1)
-        if not self.is_trusted and (lowest := np.fmin.reduce(gaps)) < -self.thresholds[0]:
-            raise not_a_gap_error(name, f"{lowest:.6g}")
-        return gaps
+        def locate(indices: Positions) -> Positions:
+            shape = [block.shape[axis] for axis in order]
+            at = np.unravel_index(indices if kept is None else kept[indices], shape or 1)
+            in_order = [at[k] for k in np.argsort(order)] or at
+            within = np.ravel_multi_index(in_order, block.shape or 1)
+            return tiling.flat_positions(block, np.asarray(within))
+
+        weights = None
+        if self.weights is not None:
+            weights = flat(self.weights.values(reader.values))
+            weights = weights if kept is None else weights.take(kept)
+            self._check_weights(self.weights, weights, locate)
+        counts = np.diff(starts, append=len(values))
+        some = counts > 0
+        return Cells(values, weights, groups[some], starts[some], counts[some], locate)
+
+    def _check_weights(
+        self, expression: Expression, weights: Floats, locate: Callable[[Positions], Positions]
+    ) -> None:
+        """Raise InputError for a weight that is negative or not finite, and say where it is."""
+        if not (weights.min() >= 0 and weights.max() < np.inf):
+            first = np.flatnonzero(~((weights >= 0) & (weights < np.inf)))[:1]
+            indices = self._scan.tiling.indices(locate(first)).items()
+            cell = ", ".join(f"{d} = {format_value(self.view.axes[d][at[0]])}" for d, at in indices)
+            raise InputError(
+                f"The weight {expression.text} is {weights[first[0]]:.6g} at {cell}. A weight must "
+                "be finite and not negative: use max(…, 0), or leave such cells out with where."
+            )
 
 
-def not_a_gap_error(name: str, value: object) -> InputError:
-    """Return the error for a gap variable that holds something other than a percentage."""
-    return InputError(
-        f"{name} holds {value}, and a gap is a percentage from 0 to 100. For a difference or any "
-        f"other quantity use xarray's own reductions, such as cube.{name}.mean()."
-    )
+def _flat(values: Any, shape: tuple[int, ...], order: list[int] | None = None) -> NDArray[Any]:
+    """Return values for each cell of a block, with its axes in this order."""
+    # A broadcast array is read-only, so a kernel would need a copy of it.
+    whole = values if np.shape(values) == shape else np.broadcast_to(values, shape)
+    return (whole if order is None else whole.transpose(order)).reshape(-1)
 
 
-@np.errstate(invalid="ignore")  # An infinite gap is refused once the pass is over.
-def _merge(into: GapTotals, compensation: Floats, part: GapTotals) -> None:
-    """Add a block's totals in place, so that the result does not depend on the order of blocks."""
-    into.n_cells[...] += part.n_cells
-    into.n_above[...] += part.n_above
-    into.histograms[...] += part.histograms
-
-    # Knuth's two-sum: `compensation` accumulates what rounding drops from the total.
-    total = into.total + part.total
-    added = total - into.total
-    compensation += (into.total - (total - added)) + (part.total - added)
-    into.total[...] = total
-
-    is_earlier_tie = (part.largest == into.largest) & (part.largest_at < into.largest_at)
-    is_new_largest = (part.largest > into.largest) | is_earlier_tie
-    np.copyto(into.largest_at, part.largest_at, where=is_new_largest)
-    np.maximum(into.largest, part.largest, out=into.largest)
+def _of_block(statistics: Sequence[Statistic], cells: Cells) -> tuple[Positions, list[Totals]]:
+    return cells.groups, [statistic.of_block(cells) for statistic in statistics]
 
 
-def _run_axes(shape: tuple[int, ...], is_grouped: tuple[bool, ...]) -> tuple[int, bool]:
-    """Return the first of the axes that make up a run, and whether they are grouped.
-
-    A run spans as many of a block's last axes as are either all grouped or all reduced. Axes of
-    length 1 can count as either.
-    """
-    long_axes = [axis for axis, size in enumerate(shape) if size > 1]
-    spreads = bool(long_axes) and is_grouped[long_axes[-1]]
-    return max((axis + 1 for axis in long_axes if is_grouped[axis] != spreads), default=0), spreads
-
-
-@lru_cache(maxsize=8)
-def _runs(shape: tuple[int, ...], is_grouped: tuple[bool, ...]) -> Runs:
-    """Return the mapping from the cells of a block to its groups, as the kernels take it."""
-    first, spreads = _run_axes(shape, is_grouped)
-    length = math.prod(shape[first:])
-    group_shape = [shape[axis] if is_grouped[axis] else 1 for axis in range(first)]
-    groups = np.arange(math.prod(group_shape)).reshape(group_shape) * (length if spreads else 1)
-    return Runs(length, np.broadcast_to(groups, shape[:first]).flatten(), spreads)
+def as_labels(values: NDArray[Any]) -> NDArray[Any]:
+    """Return numbers as they are, and other labels as text, which can stand beside NaN."""
+    return values if values.dtype.kind in "fiu" else values.astype(str).astype(object)

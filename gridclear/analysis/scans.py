@@ -6,20 +6,19 @@ The bounds come from the axes, and from the minimum and maximum that a cube reco
 
 import math
 from collections.abc import Collection, Iterator
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.analysis.conditions import UNKNOWN, Condition, Interval, Mask
+from gridclear.analysis.expressions import UNKNOWN, Expression, Interval, Mask
 from gridclear.grids.selection import Positions, is_numeric
 from gridclear.model.variables import VARIABLES
 from gridclear.parallel.tiling import Block, regular_edges
-from gridclear.sources.base import View
+from gridclear.sources.base import SHORT_BLOCK, View
+from gridclear.sources.computed import with_variables
 from gridclear.sources.validation import is_present, is_valid
 
-_DEFAULT_BLOCK_LENGTH = 8  # for an axis that the variable which sets the blocks lacks
 _MAX_PRUNED_BLOCKS = 2**22  # Pruning holds the bounds of all the blocks in memory at once.
 
 
@@ -34,30 +33,45 @@ class Scan:
     def __init__(
         self, view: View, shown: list[str], used: list[str], where: str | None, keeps_masked: bool
     ) -> None:
-        self.view, self._keeps_masked = view, keeps_masked
-        self._condition = None if where is None else Condition(where, view)
+        self._condition = None if where is None else Expression(where, view, is_condition=True)
         self.condition_names = self._condition.names if self._condition else set()
+        self.view = view = with_variables(view, self.condition_names)
+        self._keeps_masked = keeps_masked
         self.has_condition = where is not None
         source, names = view.source, {*shown, *used, *self.condition_names}
         self.variables = [name for name in source.variables if name in names]
         dims = names.union(*map(view.dims, self.variables))
         # The blocks are the chunks of the variable that has the most dimensions.
         edges = view.edges(max(self.variables, key=lambda name: len(view.dims(name))))
-        lengths = {dim: _DEFAULT_BLOCK_LENGTH for dim in view.axes if dim in dims}
+        lengths = {dim: SHORT_BLOCK for dim in view.axes if dim in dims}
         self.edges = {**regular_edges(view.axes, lengths), **edges}
         self.tiling = view.tiling(self.edges)
         self.can_prune = len(self.edges) > 0 and math.prod(self.tiling.counts) <= _MAX_PRUNED_BLOCKS
-        self.bounds = cache(self._bounds)
+        self._known_bounds: dict[str, Interval] = {}
         names = {name for name in source.variables if {*view.dims(name)} <= dims}
+        names -= {*source.inputs}
         if keeps_masked:
             names &= {*shown}
         # A user may have added or masked cells. A cell exists where one of these has a value.
-        self._presence_variables = sorted(names & VARIABLES.keys() or names & {*shown})
+        self._presence_variables = sorted(
+            (names - source.derived.keys()) & VARIABLES.keys() or names & {*shown}
+        )
         if source.has_model_layout and (keeps_masked or "incomplete" not in source.attrs):
             self._presence_variables = []
 
-    def _bounds(self, name: str) -> Interval:
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_known_bounds": {}}  # A worker needs none, and they may be large.
+
+    def bounds(self, name: str) -> Interval:
         """Return bounds on an axis or a variable in each block, to broadcast over the blocks."""
+        if name not in self._known_bounds:
+            self._known_bounds[name] = self._bounds(name)
+        return self._known_bounds[name]
+
+    def _bounds(self, name: str) -> Interval:
+        derivation = self.view.source.derived.get(name)
+        if derivation and derivation.bounds:
+            return derivation.bounds(self.bounds)
         if name not in self.view.axes:
             known = self.view.chunk_ranges(name, self.edges)
             if known is None:

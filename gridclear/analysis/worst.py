@@ -21,17 +21,12 @@ from gridclear.model.checks import Floats
 from gridclear.model.customers import model_attributes
 from gridclear.model.demand.collection import curves_at, demand_attributes
 from gridclear.model.demand.curve import Demand
-from gridclear.model.variables import (
-    cf_attributes,
-    choose_axes,
-    choose_policy,
-    choose_stored,
-    in_column_order,
-)
+from gridclear.model.variables import cf_attributes, choose_axes, choose_policy, in_column_order
 from gridclear.solvers.evaluation import gaps_at
 from gridclear.solvers.fixed_prices import needs_general
 from gridclear.solvers.maximising import Objective, maxima_in_unit_cube
 from gridclear.sources.base import NO_VALID_CELL, View
+from gridclear.sources.computed import with_variables
 from gridclear.sources.validation import is_present, is_valid
 from gridclear.store.opening import open_view
 
@@ -77,7 +72,7 @@ def worst_case(
     """
     policy = choose_policy(policy)
     with open_view(grid) as view:
-        (name,) = choose_stored([f"gap_{policy}"], view.source.variables)
+        view = with_variables(view, [name := f"gap_{policy}"])
         view.require_axes(BASIC_AXES)
         by = choose_axes(() if by is None else by, view.dims(name))
         curves, shape = view.demand(), [len(view.axes[dim]) for dim in by]

@@ -60,7 +60,8 @@ class Cases:
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(
                 f"The sequences differ in length: {listed}. Give one value for each case; for "
-                "every combination, use DataArrays with different dimensions or a Grid."
+                "every combination, give each its own dimension, as in "
+                f'{(first := next(iter(lengths)))}=xarray.DataArray([…], dims="{first}").'
             )
         try:
             aligned = xr.align(*labelled.values(), join="exact", copy=False)

@@ -60,6 +60,8 @@ def print_cases(dataset: "Dataset", demand: "Demands", args: Namespace) -> None:
     from gridclear.retail.advice.shares import describe_release, log_unsafe_shares
 
     columns = output.columns_of(dataset)
+    if "p1_opt" in columns:  # It came in a later release, so it goes last.
+        columns["units_sold"] = columns.pop("units_sold")
     n_cases = len(columns["alpha"])
     # The results of `prices` have optimal prices in place of given ones.
     cases: Columns = {dim: columns.get(f"{dim}_opt") for dim in ("p1", "p2")} | columns

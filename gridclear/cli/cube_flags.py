@@ -52,6 +52,32 @@ def add_part_flags(parser: ArgumentParser) -> None:
     add_incomplete_flag(parser)
 
 
+def add_where_flag(parser: ArgumentParser) -> None:
+    """Add --where, which `condition` reads."""
+    text = "comparisons joined by and, or, not"
+    parser.add_argument("--where", action="append", metavar="CONDITION", help=text)
+
+
+def condition(args: Namespace) -> str | None:
+    """Return one condition from every --where, or None if there is none."""
+    return args.where and " and ".join(f"({text})" for text in args.where)
+
+
+def add_group_flags(parser: ArgumentParser) -> None:
+    """Add the flags that say how cells are chosen, grouped and weighted for statistics."""
+    add = parser.add_argument
+    add(
+        "--by",
+        action="extend",
+        type=split_names,
+        metavar="AXES",
+        help="axes to group by, or regime",
+    )
+    add_where_flag(parser)
+    add("--weights", metavar="EXPRESSION", help="the weight of a cell in means and quantiles")
+    add("--quantiles", metavar="LIST", help="such as 0.5,0.99")
+
+
 def add_variables_flag(parser: ArgumentParser, text: str) -> None:
     """Add --variables, which collects a list of names, with `text` as its help."""
     add = parser.add_argument

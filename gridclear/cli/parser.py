@@ -20,6 +20,7 @@ Parser = argparse.ArgumentParser
 _COMMANDS = (
     "sweep",
     "stats",
+    "describe",
     "query",
     "advise",
     "solve",

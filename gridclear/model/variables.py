@@ -31,7 +31,7 @@ OFFER_FITS = ("isotonic", "logistic", "normal", "lognormal")
 FITS = tuple(dict.fromkeys(QUANTITY_FITS + OFFER_FITS))
 PICTURE_FORMATS = (".png", ".svg", ".pdf", ".eps")
 DEFAULT_THRESHOLDS = (0.1, 1.0, 10.0, 40.0, 70.0)
-STATISTIC_DIMS = ("policy", "threshold", "quantile")  # Gap statistics add these to the axes.
+STATISTIC_DIMS = ("policy", "threshold", "quantile", "bin")  # Statistics add these to the axes.
 # These describe a store, and would be false on a slice or a copy of its Dataset.
 STORE_ATTRIBUTES = (
     "gridclear_format",
@@ -59,6 +59,17 @@ _COMPUTED_APART = {
         omitted_axis=None,
         nan_with="theta",
     ),
+    **{
+        f"surplus_{kind}_{policy}": Variable(
+            "", f"surplus of {kind} customers {words}", MONEY, cube_format=4, is_on_request=True
+        )
+        for policy, words in {
+            "opt": "under the optimal policy",
+            "naive": "under the naive policy",
+            "no_clearance": "with no clearance",
+        }.items()
+        for kind in ("myopic", "strategic")
+    },
 }
 # A newer variable comes last, so that the cubes of earlier releases keep their order.
 VARIABLES = dict(sorted((RESULTS | _COMPUTED_APART).items(), key=lambda item: item[1].cube_format))
@@ -173,7 +184,6 @@ def is_reserved(name: str) -> bool:
         *STATISTIC_DIMS,
         "case",
         "gap",
-        "bin",
         "variable",
         "x",
         "y",
@@ -190,8 +200,17 @@ def canonical_name(name: str) -> str:
 
 def split_names(names: str | Iterable[str]) -> list[str]:
     """Return the names in a sequence or in comma-separated text, without repeats."""
-    parts = names.split(",") if isinstance(names, str) else names
+    parts = _split_outside_brackets(names) if isinstance(names, str) else names
     return list(dict.fromkeys(name for part in parts if (name := str(part).strip())))
+
+
+def _split_outside_brackets(text: str) -> list[str]:
+    """Split text at its commas, but for those within an expression such as min(p1, p2)."""
+    parts: list[str] = []
+    for part in text.split(","):
+        is_within = bool(parts) and parts[-1].count("(") > parts[-1].count(")")
+        parts.append(f"{parts.pop()},{part}" if is_within else part)
+    return parts
 
 
 def choose_axes(names: str | Iterable[str], available: Collection[str]) -> list[str]:
@@ -219,14 +238,8 @@ def choose_stored(names: str | Iterable[str], stored: Collection[str]) -> list[s
     if not chosen:
         raise InputError(f"No variable is named. Choose from: {', '.join(stored)}.")
     for name in chosen:
-        if name in VARIABLES and name not in stored:
-            raise InputError(
-                f"The cube does not hold {name}, only {', '.join(stored)}. "
-                f"Sweep again with {name} among the variables"
-                + (", and a theta axis." if needs_theta(name) else ".")
-            )
         if name not in stored:
-            raise unknown_name_error("variable", name, stored)
+            raise unknown_name_error("variable", name, dict.fromkeys([*stored, *VARIABLES]))
     return chosen
 
 
@@ -239,5 +252,7 @@ def choose_variables(names: str | Iterable[str] | None, axes: Collection[str]) -
     for name in requested:
         if name in VARIABLES and name not in possible:
             raise InputError(f"The variable {name} needs a theta axis. Add one, such as 0:1:0.01.")
+    if requested == ["all"]:
+        return tuple(name for name in possible if not VARIABLES[name].is_on_request)
     chosen = choose_stored(requested, possible)
     return tuple(name for name in possible if name in chosen)

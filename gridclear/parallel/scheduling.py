@@ -146,11 +146,15 @@ def stop_if_cancelled() -> None:
     _stop_check.get()()
 
 
-def for_each(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def for_each(
+    task: Callable[[Item], Result], items: Sequence[Item], workers: int | None = None
+) -> list[Result]:
     """Return the results of a few tasks, in order. They run on threads, as one job."""
     if len(items) == 1:  # One task is not worth a thread.
         return [task(items[0])]
     results: dict[int, Result] = {}
     numbers = range(len(items))
-    run_on_threads(lambda i: task(items[i]), numbers, results.__setitem__, n_items=len(items))
+    run_on_threads(
+        lambda i: task(items[i]), numbers, results.__setitem__, workers, n_items=len(items)
+    )
     return [results[i] for i in range(len(items))]

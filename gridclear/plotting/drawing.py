@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from gridclear import limits
+from gridclear.analysis.expressions import with_expressions
 from gridclear.errors import InputError
 from gridclear.grids.selection import is_numeric
 from gridclear.kernels.results import MONEY, Variable
@@ -25,6 +26,9 @@ from gridclear.plotting.scales import MAX_TEXT_TICKS, AxisScale
 from gridclear.plotting.styles import DASHES, Style
 from gridclear.sources.base import View
 
+_USUAL_VARIABLES = ("regime", "histogram", "value_mean")
+# Below this risk aversion, the gain from rationing is often lost in rounding.
+_SLIGHT_AVERSION = 0.25
 _CURVES = {"psi", "pi"}
 _ROLES = (
     "row",
@@ -76,6 +80,8 @@ class Drawing:
         """Return whether to draw revenue curves: they were asked for, or nothing else varies."""
         if "x" in self.roles or "y" in self.roles:
             return self.roles.get("x") == "theta" and "y" not in self.roles
+        if "expression" in self.view.source.attrs:  # It is the result of `describe`.
+            return False
         asks_for_curves = bool(names and set(names) <= _CURVES)
         return asks_for_curves or set(self._free_axes(self.view.axes)) <= {"theta"}
 
@@ -132,16 +138,23 @@ class Drawing:
 
     def _draw_variables(self, names: list[str] | None) -> list[str]:
         """Draw maps if there is a y axis, and lines otherwise. Return the title's two lines."""
-        view, stored = self.view, self.view.source.variables
+        self.view = view = with_expressions(self.view, names or ())
+        stored = view.source.variables
         suited = [name for name in stored if {*self.roles.values()} <= {*view.dims(name)}]
-        default = "regime" if "regime" in stored else [*suited, *stored][:1]
-        names = choose_stored(names or default, stored)
+        usual = [
+            name for name in _USUAL_VARIABLES if name in (stored if name == "regime" else suited)
+        ]
+        names = choose_stored(names or [*usual, *suited, *stored][:1], stored)
         dims = view.dims(names[0])
         if lacking := [dim for dim in self.roles.values() if dim in view.axes and dim not in dims]:
             raise InputError(
                 f"{names[0]} does not vary over {lacking[0]}. Draw it over {' or '.join(dims)}, or "
                 "draw another variable."
             )
+        if "bin" in dims and not self.roles.keys() & {"x", "y"}:  # A histogram is drawn as lines.
+            self.roles["x"] = "bin"
+            if free := self._free_axes(dims):
+                self.roles.setdefault("hue", free[0])
         self._separate_statistics(dims)
         self._choose_x_and_y(dims)
         is_map, is_regime = "y" in self.roles, slices.holds_regimes(view, names[0])
@@ -164,6 +177,9 @@ class Drawing:
         shape = (len(views), -1, len(shown.axes[self.roles["x"]]))
         data = [(variables[n], slices.read_slice(shown, n, drawn).reshape(shape)) for n in names]
         caption = captions.caption(view, shown, undrawn, shown.attrs_of(names))
+        aversions = shown.axes.get("risk_aversion", np.zeros(1))
+        if is_regime and ((aversions > 0) & (aversions < _SLIGHT_AVERSION)).any():
+            caption += "; at ρ > 0, no clearance means that rationing gains less than rounding"
         self._create_facets(views, (self._room_for_ticks("x"), self._room_for_ticks("y")))
         if hues is None:
             self._draw_maps(*data[0], is_regime)
@@ -228,13 +244,33 @@ class Drawing:
                     elif not x.is_text and len(values) > _MAX_MARKERS:
                         style["markevery"] = _marked_points(values, (i + k) / n_looks)
                     label = hues.line_label(i, variable.long_name, caption)
-                    panel.plot(x.coordinates[order], values, label=label, **style)
+                    if self.roles["x"] == "bin" and "bin_low" in self._shown.source.variables:
+                        style["marker"] = ""
+                        panel.plot(*self._steps(values), label=label, **style)
+                    else:
+                        panel.plot(x.coordinates[order], values, label=label, **style)
                 if is_regime:
                     panel.set_yticks(_REGIME_CODES, REGIME_NAMES)
         shared = _REVENUE_LABEL if variable.units == MONEY else variable.units or ""
-        facets.label_axes(x.title, axis_label(variable) if len(data) == 1 else shared)
+        facets.label_axes(
+            self._bin_title() or x.title, axis_label(variable) if len(data) == 1 else shared
+        )
         if self.add_legend:
             hues.add_legend(facets, looks, styles if len(styles) > 1 else {})
+
+    def _steps(self, counts: Floats) -> tuple[Floats, Floats]:
+        """Return the x and y of a histogram's outline. An open bin is as wide as the others."""
+        edges = np.column_stack([self._shown.read(name) for name in ("bin_low", "bin_high")])
+        finite = edges[np.isfinite(edges)] if np.isfinite(edges).any() else np.zeros(1)
+        width = np.ptp(finite) / len(edges) or 1.0
+        x = np.sort(edges.clip(finite.min() - width, finite.max() + width), axis=None)
+        return np.pad(x, 1, "edge"), np.pad(counts.repeat(2), 1)
+
+    def _bin_title(self) -> str:
+        """Return what a histogram's bins are of, or "" if the x axis is another."""
+        attrs = self.view.source.axis_attrs.get("bin", {}) if self.roles["x"] == "bin" else {}
+        label = Variable("", str(attrs.get("long_name", "")), attrs.get("units"))
+        return axis_label(label) if attrs else ""
 
     def _separate_statistics(self, dims: tuple[str, ...]) -> None:
         """Give each policy, threshold and quantile a panel or a line, so that none is merged."""

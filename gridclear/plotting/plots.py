@@ -58,7 +58,8 @@ def plot(
     cube : Dataset, path or Grid
         A cube, a slice of one, or its statistics. For a grid, only what is drawn is solved.
     variable : str or list of str, optional
-        By default "regime". Lines may have several, with the same units.
+        A name, or an expression as in `describe`. By default "regime", or the histogram or the mean
+        from `describe`. Lines may have several, with the same units.
     x, y : str, optional
         By default the first two axes that vary. `x` alone gives lines, and `x="theta"` one cell's
         revenue over θ, even from a cube with no θ axis.

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gridclear.errors import InputError
 from gridclear.kernels.records import aligned_empty
 from gridclear.kernels.results import Results
 from gridclear.kernels.runtime.choice import Job
@@ -36,6 +37,7 @@ from gridclear.solvers.fixed_prices import (
     scratch,
 )
 from gridclear.solvers.prices import best_prices, percent_lost, pricing_gaps
+from gridclear.solvers.surplus import surplus, theta_of
 
 # Work is counted in cells of linear demand. One task's worth takes some tens of milliseconds.
 _WORK_PER_TASK = 2**25
@@ -47,6 +49,7 @@ _GAPS = ("gap_two_extreme", "gap_naive")
 # Each set of outputs compiles separately, so a request is rounded up to one of these.
 OUTPUT_SETS = (
     _GAPS,
+    ("revenue_opt",),
     tuple(name for name in Results._fields if VARIABLES[name].default),
     Results._fields,
 )
@@ -57,6 +60,11 @@ class _Buffers(threading.local):
 
     def __init__(self) -> None:
         self._arrays: dict[str, NDArray[Any]] = {}
+
+    def release(self, names: Collection[str]) -> None:
+        """Leave the arrays for some variables to whoever holds them."""
+        for name in names:
+            self._arrays.pop(name, None)
 
     def get(self, name: str, size: int) -> NDArray[Any]:
         """Return the flat array for a variable, which the next call for it reuses."""
@@ -94,6 +102,18 @@ def evaluate(
     return block
 
 
+def evaluate_to_keep(
+    demand: Demands, model: ModelSnapshot | None, axes: BlockAxes, names: Collection[str]
+) -> dict[str, NDArray[Any]]:
+    """Do as `evaluate` does, but into arrays that no later call overwrites."""
+    for buffers in (_one_curve, _all_curves):  # An earlier one may be far larger than is needed.
+        buffers.release(names)
+    found = evaluate(demand, model, axes, names)
+    for buffers in (_one_curve, _all_curves):
+        buffers.release(names)
+    return found
+
+
 def _evaluate_one_curve(
     demand: Demand, model: ModelSnapshot | None, axes: BlockAxes, names: Collection[str]
 ) -> dict[str, NDArray[Any]]:
@@ -112,6 +132,12 @@ def _evaluate_one_curve(
         fixed_prices.solve_axes(demand, model, axes, results)
         if "gap_pricing" in names:
             flat["gap_pricing"][:] = pricing_gaps(demand, model, axes, results.revenue_opt)
+    for name in filter(_is_surplus, names):
+        dims = dims_of(name, axes)
+        cells = dict(zip(dims, np.ix_(*(axes[dim] for dim in dims)), strict=True))
+        values, source = flat[name].reshape([len(axes[dim]) for dim in dims]), theta_of(name)
+        theta = getattr(results, source).reshape(values.shape) if source else 0.0
+        values[...] = surplus(demand, name, cells, theta)
     if "psi" in names or "pi" in names:
         psi = _one_curve.get("psi", size_of("psi"))
         capacities = np.array([axes["capacity"] if "pi" in names else ()], np.float64)
@@ -120,9 +146,23 @@ def _evaluate_one_curve(
     return flat
 
 
+def _is_surplus(name: str) -> bool:
+    return name.startswith("surplus_")
+
+
+def check_defined(names: Collection[str], model: ModelSnapshot | None) -> None:
+    """Raise InputError if one of these variables has no meaning for a user's model."""
+    if model is not None and (undefined := list(filter(_is_surplus, names))):
+        raise InputError(
+            f"{undefined[0]} does not support a model of your own, which says nothing of what its "
+            "customers gain. Drop that variable, or the model."
+        )
+
+
 def _kernel_variables(names: Collection[str]) -> set[str]:
-    """Return what the fixed-price kernels must compute: `gap_pricing` comes from the revenue."""
-    return {"revenue_opt" if name == "gap_pricing" else name for name in names}
+    """Return what the fixed-price kernels must compute, for the other variables to derive from."""
+    sources = (theta_of(name) if _is_surplus(name) else name for name in names)
+    return {"revenue_opt" if name == "gap_pricing" else name for name in sources if name}
 
 
 def gaps_at(demand: Demand, model: ModelSnapshot | None, cells: Cells) -> Results:
@@ -143,11 +183,30 @@ def variable_at(
     if name == "gap_pricing":
         best = best_prices(demand, model, cells)["revenue_opt"]
         return percent_lost(best, variable_at(demand, model, "revenue_opt", cells))
+    if _is_surplus(name):
+        source = theta_of(name)
+        return surplus(
+            demand, name, cells, variable_at(demand, model, source, cells) if source else 0.0
+        )
     # What is left is `psi`, the revenue at each θ, or `pi`, which is NaN where stock rules θ out.
     capacities, thetas = (axis_values(cells, dim)[:, None] for dim in ("capacity", "theta"))
     psi, pi = np.empty((2, *thetas.shape))
     fixed_prices.fill_curves(demand, model, cells, capacities, thetas, psi, pi)
     return (psi if name == "psi" else pi).ravel()
+
+
+def variable_on_curves(
+    demand: Demands, model: ModelSnapshot | None, name: str, cells: BlockAxes
+) -> NDArray[Any]:
+    """Do as `variable_at` does, for cells that may each have a label of `demand`."""
+    numbers = {dim: values for dim, values in cells.items() if dim != "demand"}
+    if isinstance(demand, Demand):
+        return variable_at(demand, model, name, numbers)
+    found = np.empty(len(cells["demand"]), VARIABLES[name].dtype)
+    for label in set(cells["demand"].tolist()):
+        own = cells["demand"] == label
+        found[own] = variable_at(demand[label], model, name, fixed_prices.take_cells(numbers, own))
+    return found
 
 
 def evaluate_into_tallies(

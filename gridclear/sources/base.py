@@ -19,7 +19,7 @@ from gridclear.errors import InputError, warn
 from gridclear.grids.grid import Grid, provenance, split_model
 from gridclear.grids.selection import Positions, locate_all
 from gridclear.kernels.results import Results
-from gridclear.model.axes import CASE_AXES, in_cube_order
+from gridclear.model.axes import AXES, CASE_AXES, in_cube_order
 from gridclear.model.checks import Floats
 from gridclear.model.customers import ModelSnapshot
 from gridclear.model.demand import collection
@@ -28,12 +28,19 @@ from gridclear.model.variables import VARIABLES, cf_attributes, dims_of
 from gridclear.parallel import scheduling
 from gridclear.parallel.scheduling import Result
 from gridclear.parallel.tiling import Block, Edges, PriceTiling, Tiling, regular_edges
-from gridclear.solvers.evaluation import cells_per_task, choose_block, evaluate
+from gridclear.solvers.evaluation import (
+    cells_per_task,
+    check_defined,
+    choose_block,
+    evaluate_to_keep,
+)
 from gridclear.sources.validation import Labels, Values, find_mismatch
 
 Region = Mapping[str, Positions]  # Every combination of ascending positions along some axes.
 
 NO_VALID_CELL = "No selected cell has p2 < p1. Select a higher p1 or a lower p2."
+
+SHORT_BLOCK = 8  # the length of a block along an axis that the variable which sets it lacks
 
 _SAMPLE_BLOCKS = 3
 _COMPUTED_CHUNK_CELLS = 2**20
@@ -47,6 +54,16 @@ class VariableInfo(NamedTuple):
     dtype: np.dtype[Any]
     attrs: dict[Any, Any]
     is_coordinate: bool = False
+
+
+class Derivation(NamedTuple):
+    """How a source makes a variable that it does not hold."""
+
+    inputs: tuple[str, ...]  # the variables that it is made from
+    template: str  # the variable whose blocks it follows
+    compute: Callable[["Source", Sequence[str], Region], dict[str, Values]]
+    is_shared: bool = False  # All such variables are computed together.
+    bounds: Callable[[Any], Any] | None = None  # It takes a function for the bounds of its inputs.
 
 
 def model_variables(names: Iterable[str], axes: Mapping[str, Labels]) -> dict[str, VariableInfo]:
@@ -78,6 +95,7 @@ class Source(ABC):
     model: ModelSnapshot | None = field(default=None, kw_only=True)  # Nor is this.
     demand_error: str = field(default="", kw_only=True)
     axis_attrs: dict[str, dict[Any, Any]] = field(default_factory=dict, kw_only=True)  # A user's.
+    derived: dict[str, Derivation] = field(default_factory=dict, kw_only=True)
     # The answers of `check_region` are cached. That saves reads, and changes no result.
     _mismatches: dict[int, str | None] = field(default_factory=dict, init=False)
 
@@ -91,7 +109,14 @@ class Source(ABC):
 
     def variable_groups(self, names: Iterable[str]) -> list[list[str]]:
         """Split the variables into groups that cost less to read together than one by one."""
-        return [[name] for name in names]
+        groups: dict[str | None, list[str]] = {}
+        for name in names:
+            groups.setdefault(None if self._is_shared(name) else name, []).append(name)
+        return list(groups.values())
+
+    def _is_shared(self, name: str) -> bool:
+        """Return whether a variable is one of those that a kernel computes together."""
+        return name in self.derived and self.derived[name].is_shared
 
     def read_together(self, names: Sequence[str], region: Region) -> dict[str, Values]:
         """Return the values in a region of several variables from one of the `variable_groups`."""
@@ -112,6 +137,49 @@ class Source(ABC):
         """Whether the customers are known: the built-in ones, or a model with its function."""
         return self.model is None or self.model.pickled is not None
 
+    def check_unedited(self) -> None:  # noqa: B027 - few sources can tell without reading values
+        """Raise InputError if the files show that another program has edited the values."""
+
+    @property
+    def main_variable(self) -> str:
+        """A variable that is held, and that has a value in each cell. It lacks θ if any does."""
+        held = [name for name in self.variables if name not in (*self.derived, *self.inputs)]
+        ours = [name for name in held if name in VARIABLES] or held
+        return min(
+            ours, key=lambda name: ("theta" in self.variables[name].dims, name == "beta_opt")
+        )
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The names of the model's inputs: all its axes, and a user's parameters."""
+        return (*AXES, *(self.model.parameters if self.model else ()))
+
+    @property
+    def inputs(self) -> list[str]:
+        """The inputs that are not axes, but variables, as they are in a sample of cases."""
+        return [name for name in self.input_names if name in self.variables]
+
+    def case_inputs(self, region: Region) -> dict[str, Values]:
+        """Return each of the model's inputs that a region has, shaped to broadcast over it."""
+        names = [name for name in self.input_names if name in region]
+        names += [name for name in self.inputs if region.keys() >= {*self.variables[name].dims}]
+        return {name: self.read_expanded(name, region) for name in names}
+
+    def read_expanded(self, name: str, region: Region) -> Values:
+        """Return an axis or any variable, shaped to broadcast over a wider region."""
+        dims = (name,) if name in self.axes else self.variables[name].dims
+        own = {dim: region[dim] for dim in dims}
+        values = (
+            self.axes[name][region[name]] if name in self.axes else self.fetch([name], own)[name]
+        )
+        return values.reshape([len(at) if dim in dims else 1 for dim, at in region.items()])
+
+    def fetch(self, names: Sequence[str], region: Region) -> dict[str, Values]:
+        """Do as `read_together` does, for variables that may be derived."""
+        if names[0] in self.derived:
+            return self.derived[names[0]].compute(self, names, region)
+        return self.read_together(names, region)
+
     def region_axes(self, region: Region) -> dict[str, Labels]:
         """Return the labels of a region along each of its axes."""
         return {dim: self.axes[dim][positions] for dim, positions in region.items()}
@@ -124,10 +192,8 @@ class Source(ABC):
         key = hash((name, *(positions.tobytes() for positions in region.values())))
         if self.recorded_demand is not None and self.can_solve and key not in self._mismatches:
             values = self.read(name, region) if values is None else values
-            axes = self.region_axes(region)
-            self._mismatches[key] = find_mismatch(
-                self.recorded_demand, self.model, name, axes, values
-            )
+            inputs, demand = self.case_inputs(region), self.recorded_demand
+            self._mismatches[key] = find_mismatch(demand, self.model, name, inputs, values)
         return self._mismatches.get(key)
 
 
@@ -141,6 +207,7 @@ class GridSource(Source):
     def from_grid(cls, grid: Grid, names: Iterable[str]) -> Self:
         """Return the source of these variables, and warn of any caveats about the grid's demand."""
         grid, model = split_model(grid)
+        check_defined(names := list(names), model)
         axes, attrs = dict(grid.axes), provenance(grid, model)
         if "caveats" in attrs:
             warn(attrs["caveats"])
@@ -155,12 +222,8 @@ class GridSource(Source):
         )
         return regular_edges(self.axes, choose_block(sizes, n_cells, _COMPUTED_ROW))
 
-    def variable_groups(self, names: Iterable[str]) -> list[list[str]]:
-        """Group the fields of `Results`, which one kernel computes. Any other variable is alone."""
-        groups: dict[str, list[str]] = {}
-        for name in names:
-            groups.setdefault("results" if name in Results._fields else name, []).append(name)
-        return list(groups.values())
+    def _is_shared(self, name: str) -> bool:
+        return name in Results._fields
 
     def read(self, name: str, region: Region) -> Values:
         return self.read_together([name], region)[name]
@@ -169,9 +232,7 @@ class GridSource(Source):
         axes = self.region_axes(region)
         if axes["p2"][0] >= axes["p1"][-1]:  # No cell is valid.
             return {name: blank_values(name, [*map(len, axes.values())]) for name in names}
-        # The arrays are copied because the next evaluation on this thread reuses them.
-        solved = evaluate(self.grid.demand, self.model, axes, names)
-        return {name: values.copy() for name, values in solved.items()}
+        return evaluate_to_keep(self.grid.demand, self.model, axes, names)
 
 
 @dataclass(frozen=True)
@@ -216,7 +277,10 @@ class View:
         if demand is None:
             return InputError(source.demand_error)
         of_model = f" and the model {source.model.name}" if source.model else ""
-        names = [name for name in VARIABLES if name in used or name in sampled]
+        used = {*used}.union(
+            *(source.derived[name].inputs for name in source.derived.keys() & used)
+        )
+        names = [n for n in VARIABLES if (n in used or n in sampled) and n not in source.derived]
         for name in () if isinstance(source, GridSource) else names:  # A grid cannot be edited.
             tiling = self.tiling(self.edges(name))
             in_full = name in used and not source.has_model_values
@@ -266,7 +330,7 @@ class View:
         """Return the edges of the source's blocks within the view, leaving out empty blocks."""
         return {
             dim: np.unique(np.searchsorted(self.chosen[dim], cuts)) if dim in self.chosen else cuts
-            for dim, cuts in self.source.edges(name).items()
+            for dim, cuts in self._source_edges(name).items()
         }
 
     def tiling(self, edges: Edges) -> Tiling:
@@ -288,11 +352,11 @@ class View:
 
     def read(self, name: str, block: Block | None = None) -> Values:
         """Return a variable in a block, which may have more dimensions, or in the whole view."""
-        return self.source.read(name, self._region(name, block))
+        return self.read_together([name], block)[name]
 
     def read_together(self, names: Sequence[str], block: Block | None = None) -> dict[str, Values]:
         """Do as `read` does, for several variables from one of the source's `variable_groups`."""
-        return self.source.read_together(names, self._region(names[0], block))
+        return self.source.fetch(names, self._region(names[0], block))
 
     def chunk_ranges(self, name: str, edges: Edges) -> tuple[Floats, Floats] | None:
         """Return a lower and an upper bound on a variable in each block with these edges.
@@ -300,6 +364,8 @@ class View:
         The bounds come from the source's statistics of its chunks, so nothing is read. The result
         is None if there are no statistics, or if a block spans several chunks.
         """
+        if name in self.source.derived:
+            return None
         numbers = np.zeros([1] * len(edges), np.intp)
         for dim, cuts in self.source.edges(name).items():
             ends = self._in_source(dim, np.array([edges[dim][:-1], edges[dim][1:] - 1]))
@@ -313,16 +379,26 @@ class View:
     def run(
         self,
         task: Callable[[Block], Result],
-        blocks: Tiling,
+        blocks: Iterable[Block],
         collect: Callable[[Block, Result], None],
         workers: int | None,
+        n_blocks: int,
         bundle: int = 1,
     ) -> None:
         """Run a task on blocks of this view: on the active cluster if it can, else on threads."""
         if self.source.is_readable_on_cluster:
-            scheduling.run(task, blocks, collect, workers, n_items=blocks.n_blocks, bundle=bundle)
+            scheduling.run(task, blocks, collect, workers, n_items=n_blocks, bundle=bundle)
         else:
-            scheduling.run_on_threads(task, blocks, collect, workers, n_items=blocks.n_blocks)
+            scheduling.run_on_threads(task, blocks, collect, workers, n_items=n_blocks)
+
+    def _source_edges(self, name: str) -> Edges:
+        """Return the edges of a variable's blocks. One that is derived follows its template."""
+        source = self.source
+        if name not in source.derived:
+            return source.edges(name)
+        edges = regular_edges(source.axes, dict.fromkeys(self.dims(name), SHORT_BLOCK))
+        followed = self._source_edges(source.derived[name].template)
+        return {dim: followed.get(dim, cuts) for dim, cuts in edges.items()}
 
     def _region(self, name: str, block: Block | None) -> Region:
         """Return where a variable's block, or with None the whole view, lies in the source."""

@@ -40,7 +40,9 @@ class DatasetSource(Source):
     def from_dataset(cls, dataset: xr.Dataset, **subclass_fields: Any) -> Self:
         """Return the source for a Dataset, reading nothing. Raise InputError if it is no cube."""
         ours = [name for name in VARIABLES if name in dataset.data_vars]
-        has_our_axes = any(dim in dataset.coords for dim in (*AXES, *STATISTIC_DIMS))
+        has_our_axes = "expression" in dataset.attrs or any(
+            dim in dataset.coords for dim in (*AXES, *STATISTIC_DIMS, "regime")
+        )
         if not ours and not (dataset.data_vars and has_our_axes):
             raise InputError(
                 "The Dataset holds none of gridclear's variables, such as gap_naive. Pass a cube."
@@ -68,7 +70,8 @@ class DatasetSource(Source):
             attrs.setdefault("incomplete", "some blocks")
 
         try:
-            if lost := [d for d in str(attrs.get("customer_axes", "")).split() if d not in axes]:
+            named = str(attrs.get("customer_axes", "")).split()
+            if lost := [dim for dim in named if dim not in axes | variables]:
                 raise InputError(f"The slice has lost its {lost[0]}. Select without drop=True.")
             if not ours:
                 raise InputError("None of gridclear's variables is left to confirm a demand curve.")
@@ -141,10 +144,11 @@ def _was_read_from_zarr(dataset: xr.Dataset) -> bool:
 
 
 def _is_axis(dataset: xr.Dataset, dim: str) -> bool:
-    """Return whether one of gridclear's axes is in the Dataset, as a dimension or a scalar."""
-    if dim in dataset.coords and dim not in NUMERIC_AXES:  # Text may label another dimension.
-        return dataset[dim].dims in ((), (dim,))
-    return dim in {*dataset.dims, *dataset.coords}
+    """Return whether one of gridclear's axes is in the Dataset, as a dimension or a scalar.
+
+    In a sample of cases it may instead vary along another dimension.
+    """
+    return dim in dataset.dims or (dim in dataset.coords and dataset[dim].dims == ())
 
 
 def _plain_dtype(dtype: object) -> np.dtype[Any]:

@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.model.axes import BASIC_AXES, NUMERIC_AXES
+from gridclear.model.axes import BASIC_AXES
 from gridclear.model.checks import outside_domain, parameter_label
 from gridclear.model.customers import ModelSnapshot
 from gridclear.model.demand.collection import Demands
 from gridclear.model.demand.curve import Demand
 from gridclear.model.variables import VARIABLES, dims_of, is_regime
-from gridclear.solvers.evaluation import variable_at
-from gridclear.solvers.fixed_prices import take_cells
+from gridclear.solvers.evaluation import variable_on_curves
 
 Labels = NDArray[Any]  # The coordinates of an axis: numbers, text or dates.
 Values = NDArray[Any]  # The values of a variable, which in a user's own may have any type.
@@ -52,43 +51,32 @@ def find_mismatch(
     demand: Demands,
     model: ModelSnapshot | None,
     name: str,
-    axes: Mapping[str, Labels],
+    inputs: Mapping[str, Labels],
     values: Values,
     size: int = 1024,
 ) -> str | None:
     """Return how a block of values differs from what the demand gives, or None if it agrees.
 
-    The text completes the sentence "The cube records this demand, but ...". Masked cells are
-    ignored. In a large block, only `size` cells are solved again.
+    The `inputs` broadcast over the values. The text completes the sentence "The cube records this
+    demand, but ...". Masked cells are ignored. Of a large block, `size` cells are solved again.
     """
-    parameters = model.parameters if model else ()
-    if lost := [d for d in dims_of(name, [*BASIC_AXES, *parameters, "theta"]) if d not in axes]:
+    needed = [*BASIC_AXES, *(model.parameters if model else ()), "theta"]
+    needed += [] if isinstance(demand, Demand) else ["demand"]
+    if lost := [dim for dim in dims_of(name, needed) if dim not in inputs]:
         return f"that cannot be checked, since {name} has lost its {lost[0]}"
     if values.dtype.kind not in "fiu":
         return f"{name} does not hold numbers"
-    indices = dict(zip(axes, _sample_cells(name, values, size), strict=True))
-    cells = {
-        dim: axes[dim][at] for dim, at in indices.items() if dim in (*NUMERIC_AXES, *parameters)
-    }
-    if outside := [
-        dim for dim, labels in cells.items() if outside_domain(parameter_label(dim), labels).any()
-    ]:
-        return f"{outside[0]} is out of its range"
+    sample = _sample_cells(name, values, size)
+    drawn = {dim: np.broadcast_to(labels, values.shape)[sample] for dim, labels in inputs.items()}
+    cells = {dim: labels for dim, labels in drawn.items() if dim != "demand"}
+    for dim, labels in cells.items():
+        if labels.dtype.kind not in "fiu" or outside_domain(parameter_label(dim), labels).any():
+            return f"{dim} is out of its range"
 
-    found = values[tuple(indices.values())].astype(np.float64)
+    found = values[sample].astype(np.float64)
     if len(found) == 0:
         return None
-    if isinstance(demand, Demand):
-        expected = variable_at(demand, model, name, cells)
-    elif "demand" not in axes:
-        return f"that cannot be checked, since {name} has lost its demand"
-    else:
-        expected = np.empty(len(found))
-        for i in np.unique(indices["demand"]):
-            own = indices["demand"] == i
-            expected[own] = variable_at(
-                demand[axes["demand"][i]], model, name, take_cells(cells, own)
-            )
+    expected = variable_on_curves(demand, model, name, drawn)
     # The tolerance allows for float32, and for the kernels of another release.
     scale = 100.0 if name.startswith("gap_") else np.fmax.reduce(np.abs(expected), initial=0.0)
     if len(wrong := np.flatnonzero(~(np.abs(found - expected) <= 1e-6 * scale))) == 0:

@@ -22,7 +22,7 @@ from gridclear.model.customers import Model, ModelSnapshot, model_attributes
 from gridclear.model.demand.collection import demand_json
 from gridclear.model.variables import VARIABLES, dims_of
 from gridclear.parallel.tiling import Block, PriceTiling, regular_edges
-from gridclear.solvers.evaluation import cells_per_task, choose_block
+from gridclear.solvers.evaluation import cells_per_task, check_defined, choose_block
 from gridclear.solvers.general import model_checksum
 from gridclear.store.codec import make_stamp
 from gridclear.store.files import PRIVATE
@@ -79,6 +79,7 @@ class Layout:
     def plan(cls, grid: Grid, variables: tuple[str, ...], shards: bool | None = None) -> Self:
         """Return the layout for a new cube. By default it has shards if it is large."""
         grid, model = split_model(grid)
+        check_defined(variables, model)
         checksum = model_checksum(grid.demand, model, grid.axes) if model else ()
         n_cells = min(_CHUNK_CELLS, 4 * cells_per_task(grid.demand, model, grid.axes))
         chunks = {}

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gridclear.errors import CubeError
+from gridclear.errors import CubeError, InputError
 from gridclear.grids.selection import Positions, as_indexer
 from gridclear.model.checks import Floats
 from gridclear.model.demand.collection import restrict_curves
@@ -118,6 +118,15 @@ class StoredCube(Source):
     def n_done(self) -> int:
         """The number of blocks that were finished when the cube was opened."""
         return self.layout.n_blocks if self.ledger is None else self.ledger.count()
+
+    def check_unedited(self) -> None:
+        for task in self.layout.tasks() if self.files.can_list and self.ledger is None else ():
+            for name in task.variables:
+                if self.origins.may_have_changed(name, task):
+                    raise InputError(
+                        f"Its file {chunk_key(name, task.place)} has changed since the sweep. Use "
+                        "the Grid, or run gridclear verify --repair on the cube."
+                    )
 
     def edges(self, name: str) -> Edges:
         return regular_edges(self.axes, self.layout.chunk_sizes(name))

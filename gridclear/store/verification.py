@@ -178,7 +178,8 @@ def _check_files(origins: Origins, task: FileTask) -> dict[str, _FileCheck]:
         if _absent_model(layout):
             differs = is_changed
         else:
-            mismatch = find_mismatch(grid.demand, model, name, axes, values, n_cells)
+            inputs = dict(zip(axes, np.ix_(*axes.values()), strict=True))
+            mismatch = find_mismatch(grid.demand, model, name, inputs, values, n_cells)
             differs = has_holes(name, axes, values) or bool(mismatch)
         if differs and model and not is_changed:
             raise changed_model_error(origins.files, model)

@@ -89,10 +89,10 @@ class Kernel:
 
 
 def _kind_of(argument: Any) -> Any:
-    """Return what can differ between variants: a named tuple's class, and its optional fields."""
+    """Return what can differ between variants: a named tuple's class, and what is None."""
     if getattr(argument, "_field_defaults", None):
         return tuple([field is not None for field in argument])
-    return type(argument).__name__ if isinstance(argument, tuple) else None
+    return type(argument).__name__ if isinstance(argument, tuple | None) else None
 
 
 class Variant:

@@ -71,6 +71,7 @@ _COSTS = {
     "tally_gaps": _Cost(2.5, 3.5, lambda gaps, *_: 2 * len(gaps)),  # A block has two policies.
     "tally_block": _Cost(4.5, 8, _block_units),
     "tally_sparsely": _Cost(3.5, 3, _block_units),
+    "summarise_groups": _Cost(1.5, 4, lambda values, *_: len(values)),
     "compress_floats": _Cost(1.0, 2, lambda floats, *_: len(floats)),
     "count_rows_on_line": _Cost(0.7, 3, lambda prices, *_: len(prices)),
     "solve_unrationed_prices": _Cost(

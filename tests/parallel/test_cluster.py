@@ -2,12 +2,14 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import distributed
 import pytest
+import xarray as xr
 
 import gridclear
-from gridclear import CubeError, Demand, Grid, gap_stats, sweep
+from gridclear import CubeError, Demand, Grid, describe, gap_stats, sweep
 from tests.helpers import (
     EXAMPLES,
     HANG_SECONDS,
@@ -156,12 +158,15 @@ def test_an_active_client_does_the_work(address, start_worker, tmp_path, monkeyp
         patience=[0.9, 1],
     )
     cube, stats = sweep(grid).load(), gap_stats(grid, "alpha", quantiles=0.9)
+    question = partial(describe, grid, "log(revenue_opt)", "regime", quantiles=0.9, bins=3)
+    described = question()
     start_worker()
     monkeypatch.setattr(gridclear.parallel.scheduling, "run_on_threads", None)
     monkeypatch.chdir(tmp_path)
     with distributed.Client(address):
         assert sweep(grid, "relative.zarr").load().equals(cube)
         assert gap_stats(grid, "alpha", quantiles=0.9).equals(stats)
+        xr.testing.assert_allclose(question(), described, 1e-12)
 
 
 OTHER_VERSION = "import gridclear; gridclear.__version__ = '0.0.1'"

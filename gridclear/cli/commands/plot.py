@@ -21,7 +21,10 @@ def add_flags(parser: ArgumentParser) -> None:
     cube_flags.add_source_flags(parser)
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="OUT", help="a .png, .svg, .pdf or .eps file")
-    add("--variable", help="default: regime; psi or pi draws the revenue curve")
+    add(
+        "--variable",
+        help="a name or an expression (default: regime); psi or pi draws the revenue curve",
+    )
     add("--x", metavar="AXIS", help="the horizontal axis; alone, it draws lines")
     add("--y", metavar="AXIS", help="the vertical axis of a map")
     add("--row", metavar="AXIS", help="a row of panels for each value")

@@ -21,6 +21,7 @@ SUMMARY = "find the optimal prices"
 def add_flags(parser: ArgumentParser) -> None:
     add_model_flags(parser, "AXIS", without=("p1", "p2", "theta"))
     add_cases_flag(parser, "alpha")
+    parser.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
     output.add_output_flags(parser)
     parser.epilog = f"{AXIS_FORMS}\n\n" + output.examples(
         "prices --alpha 0:1:0.25 --capacity 0.4,inf",
@@ -57,4 +58,15 @@ def run(args: Namespace) -> None:
             "axes."
         )
     curve = demand_from(args, axes["capacity"].values, sets_prices=True)
-    print_cases(optimal_prices(demand=curve, parameters=own, **axes, **function), curve, args)
+    print_cases(
+        optimal_prices(
+            demand=curve,
+            parameters=own,
+            workers=args.workers,
+            progress=output.shows_progress(),
+            **axes,
+            **function,
+        ),
+        curve,
+        args,
+    )

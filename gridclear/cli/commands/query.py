@@ -26,9 +26,9 @@ def add_flags(parser: ArgumentParser) -> None:
     cube_flags.add_source_flags(parser)
     cube_flags.add_part_flags(parser)
     add = parser.add_argument
-    add("--where", action="append", metavar="CONDITION", help="comparisons joined by and, or, not")
+    cube_flags.add_where_flag(parser)
     add("--top", type=int, metavar="N", help="only N rows: the first, or the best by --sort")
-    add("--sort", metavar="VARIABLE", help="rank by this, largest first; needs --top")
+    add("--sort", metavar="EXPRESSION", help="rank by this, largest first; needs --top")
     add("--ascending", action="store_true", help="rank the smallest first")
     add("--descending", action="store_false", dest="ascending", help="the largest, as by default")
     by_help = "rank or count within these, or regime"
@@ -58,7 +58,7 @@ def run(args: Namespace) -> None:
     if args.top is not None and args.top < 1:
         raise InputError(f"--top {args.top} asks for no rows. Use 1 or more.")
     view = cube_flags.cube_or_grid(args)
-    where = args.where and " and ".join(f"({condition})" for condition in args.where)
+    where = cube_flags.condition(args)
     query = Query(
         view, args.variables, where, top=args.top, sort=args.sort, by=args.by, count=args.count
     )

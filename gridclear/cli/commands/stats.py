@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from gridclear.cli import cube_flags, output
 from gridclear.cli.model_flags import AXIS_FORMS, PAPER_GRID
+from gridclear.errors import InputError
 from gridclear.model import variables
 
 if TYPE_CHECKING:
@@ -22,13 +23,10 @@ def add_flags(parser: ArgumentParser) -> None:
     """Add the arguments and examples of `stats`."""
     cube_flags.add_source_flags(parser)
     add = parser.add_argument
-    add(
-        "--by", action="extend", type=variables.split_names, metavar="AXES", help="axes to group by"
-    )
+    cube_flags.add_group_flags(parser)
     add("--policy", help="two_extreme or naive (default: both)")
     thresholds = ",".join(f"{threshold:g}" for threshold in variables.DEFAULT_THRESHOLDS)
     add("--thresholds", default=thresholds, metavar="LIST", help=f"percent (default: {thresholds})")
-    add("--quantiles", metavar="LIST", help="such as 0.5,0.99")
     add("--refine", action="store_true", help="also find the worst case between the grid's points")
     cube_flags.add_part_flags(parser)
     cube_flags.add_worker_flags(parser)
@@ -46,18 +44,28 @@ def run(args: Namespace) -> None:
     from gridclear.analysis.gaps import summarise
     from gridclear.model.coordinates import describe_axes
     from gridclear.sources.base import GridSource
+    from gridclear.sources.computed import with_variables
 
     policy = None if args.policy is None else variables.choose_policy(args.policy)
     if args.pivot not in (None, "policy"):
         args.by = [*(args.by or ()), args.pivot]
     view = cube_flags.cube_or_grid(args)
     if policy:
-        variables.choose_stored([f"gap_{policy}"], view.source.variables)
+        view = with_variables(view, [f"gap_{policy}"])
+    if args.refine and (args.where or "regime" in (args.by or ())):
+        raise InputError("--refine searches the whole of each range. Drop --where and --by regime.")
     progress = output.shows_progress()
     started = time.perf_counter()
     with cube_flags.cluster(args):
         columns = summarise(
-            view, args.by, args.thresholds, args.quantiles, workers=args.workers, progress=progress
+            view,
+            args.by,
+            args.thresholds,
+            args.quantiles,
+            where=cube_flags.condition(args),
+            weights=args.weights,
+            workers=args.workers,
+            progress=progress,
         ).columns()
         seconds = time.perf_counter() - started
         if policy:

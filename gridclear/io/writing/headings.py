@@ -58,7 +58,7 @@ def with_decimals(columns: Columns, decimals: int, own_axes: tuple[str, ...]) ->
         name: (column.astype(float).round(decimals) + 0.0).view(fixed)  # −0 + 0 is 0.
         if is_numeric(column)
         and column.dtype.kind == "f"
-        and re.sub("^(worst|refined)_", "", name) not in (*AXES, *own_axes)
+        and re.sub("^(worst|refined|min|max)_", "", name) not in (*AXES, *own_axes)
         else column
         for name, column in columns.items()
     }

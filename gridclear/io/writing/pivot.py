@@ -33,7 +33,11 @@ def label_columns(
     In a table of `groups`, any other axis is a result, such as the price of a group's best cell.
     """
     if groups:
-        return [name for name in columns if name in ("policy", *map(canonical_name, groups))]
+        return [
+            name
+            for name in columns
+            if name in ("policy", "bin_low", "bin_high", *map(canonical_name, groups))
+        ]
     # A user's own columns, such as a product's name, come before the first of gridclear's results.
     leading = takewhile(lambda name: name in _DIMENSIONS or not cf_attributes(name), columns)
     texts = [name for name in leading if not is_numeric(columns[name])]

@@ -27,6 +27,8 @@ _MOST_NAMED = 5
 def describe_release(case: Mapping[str, Any], market: float = math.inf) -> str:
     """Return a sentence on what to mark down in a solved case, which has `market` customers."""
     units, price, stock = (float(case[name]) for name in ("clearance_units", "p2", "capacity"))
+    if case["revenue_opt"] < 0:
+        return "Every sale loses against salvage, so salvage any stock, and order none."
     if units == 0:
         return "Hold no clearance."
     if "p2_opt" in case:  # The table beside the sentence has six digits.

@@ -67,7 +67,9 @@ def answer_product_list(
     if table.problems and "regime" in shown:
         shown["regime"][np.isin(table.lines, [*table.problems])] = None
     warn_of_problems(table)
-    added = {"problem": problems} if table.problems else {}
+    added: Columns = {"problem": problems} if table.problems else {}
+    if sets_prices:
+        added["units_sold"] = shown.pop("units_sold")
     return output_columns(table, inputs, shown, caveats, added), table
 
 

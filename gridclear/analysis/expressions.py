@@ -1,9 +1,8 @@
-"""Parsing and evaluating conditions, such as `gap_naive > 10 and alpha <= 0.5`.
+"""The one language of conditions, sort keys, weights and described or plotted values.
 
-The text becomes a tree of predicates, and is never run as code. Each predicate can be evaluated in
-two ways. `holds` takes the values of cells, and returns where it is true. `may_be` takes only
-bounds on those values, and returns where it could be true, or could be false. That lets a query
-skip chunks without reading them.
+Text such as `gap_naive > 10` or `revenue_opt / p1` becomes a tree, and is never run as code. A tree
+can be evaluated on the values of cells, or on bounds of those values. That lets a query skip chunks
+without reading them.
 """
 
 import ast
@@ -13,7 +12,8 @@ import math
 import operator
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,12 +22,14 @@ from numpy.typing import NDArray
 from gridclear.errors import InputError, unknown_name_error
 from gridclear.grids.selection import match_tolerance
 from gridclear.kernels.results import REGIMES
-from gridclear.model.variables import VARIABLES, canonical_name, choose_stored
-from gridclear.sources.base import View
+from gridclear.model.variables import VARIABLES, canonical_name
+from gridclear.sources.base import Derivation, Region, Source, VariableInfo, View
+from gridclear.sources.computed import with_variables
+from gridclear.sources.validation import is_present, is_valid
 
 Values = NDArray[Any] | float  # A number, or the numbers or labels of some cells.
 Mask = NDArray[np.bool_]
-Operation = Callable[[Any, Any], Any]  # A function of the `operator` module.
+Operation = Callable[..., Any]
 
 _ROUNDING = 1e-12  # Results of decimal arithmetic that are this close, relatively, are equal.
 _MAX_LENGTH = 2000
@@ -43,9 +45,17 @@ _OPERATORS: dict[type, Operation] = {
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
 }
+_FUNCTIONS: dict[str, Operation] = {"abs": np.abs, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
+_FUNCTIONS |= {"min": np.minimum, "max": np.maximum}
+_INEXACT = (np.log, np.exp, np.sqrt, operator.pow)  # Of decimals, these give no decimal.
 _OPPOSITES = {operator.lt: operator.ge, operator.gt: operator.le, operator.eq: operator.ne}
 _OPPOSITES |= {b: a for a, b in _OPPOSITES.items()}
+_EXAMPLES = {
+    "condition": '"gap_naive > 10 and regime == rationed"',
+    "expression": '"revenue_opt - 0.2 * min(capacity, 1)"',
+}
 _QUOTED = r"""('[^']*'|"[^"]*")"""
 # Operators from SQL, pandas and print, each with its spelling in Python.
 _SPELLINGS = {
@@ -56,6 +66,7 @@ _SPELLINGS = {
     r"−": "-",
     r"[×·]": "*",
     r"÷": "/",
+    r"\^": "**",
     r"≠": "!=",
     r"≤": "<=",
     r"≥": ">=",
@@ -77,15 +88,20 @@ IntervalLookup = Callable[[str], Interval]  # It returns bounds on those values.
 
 
 class Arithmetic(NamedTuple):
-    """The sum, difference, product or quotient of two terms."""
+    """An operator or a function, applied to one or two terms."""
 
-    left: "Term"
     operation: Operation
-    right: "Term"
+    operands: tuple["Term", ...]
     is_decimal: bool  # It uses only axes and numbers, so 0.3 − 0.1 is meant to equal 0.2.
 
 
-Term = str | float | Arithmetic  # A string is the name of an axis or a variable.
+class Indicator(NamedTuple):
+    """A condition as a number: 1 where it holds, and 0 elsewhere."""
+
+    predicate: "Predicate"
+
+
+Term = str | float | Arithmetic | Indicator  # A string is the name of an axis or a variable.
 
 
 def _is_close(a: Values, b: Values) -> Mask:
@@ -95,11 +111,14 @@ def _is_close(a: Values, b: Values) -> Mask:
 
 def _evaluate(term: Term, lookup: ValueLookup) -> Values:
     """Return the values of a term. A decimal sum that cancels but for rounding is exactly 0."""
+    if isinstance(term, Indicator):
+        return term.predicate.holds(lookup)
     if not isinstance(term, Arithmetic):
         return lookup(term) if isinstance(term, str) else term
-    left, right = (np.asarray(_evaluate(part, lookup), float) for part in (term.left, term.right))
-    result = term.operation(left, right)
+    operands = [np.asarray(_evaluate(part, lookup), float) for part in term.operands]
+    result = term.operation(*operands)
     if term.is_decimal and term.operation in (operator.add, operator.sub):
+        left, right = operands
         cancels = _is_close(left, right if term.operation is operator.sub else -right)
         return np.where(cancels, 0.0, result)
     return result
@@ -107,16 +126,27 @@ def _evaluate(term: Term, lookup: ValueLookup) -> Values:
 
 def _bound(term: Term, lookup: IntervalLookup) -> Interval:
     """Return bounds on the values of a term, by interval arithmetic."""
+    if isinstance(term, Indicator):
+        may_fail, may_hold = (term.predicate.may_be(truth, lookup) for truth in (False, True))
+        return Interval(np.where(may_fail, 0.0, 1.0), np.where(may_hold, 1.0, 0.0))
     if not isinstance(term, Arithmetic):
         return lookup(term) if isinstance(term, str) else Interval(term, term)
-    a, b = _bound(term.left, lookup), _bound(term.right, lookup)
-    corners = [term.operation(np.asarray(x, float), y) for x in a[:2] for y in b[:2]]
+    sides = [_bound(part, lookup) for part in term.operands]
+    a, b = sides[0], sides[-1]
+    ends = itertools.product(*([np.asarray(end, float) for end in side[:2]] for side in sides))
+    corners = list(itertools.starmap(term.operation, ends))
     low, high = functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
     is_known = np.isfinite(low) & np.isfinite(high)
-    if term.operation is operator.truediv:  # A divisor that may be zero gives no bounds.
+    # Every operation has its extremes at the corners, except across 0.
+    if term.operation is operator.truediv:
         is_known = is_known & ((b.low > 0) | (b.high < 0))
+    elif term.operation is operator.pow:  # NaN to the power 0 is 1.
+        is_known = is_known & (a.low > 0) & (not (a.may_be_nan or b.may_be_nan))
+    elif term.operation is np.abs:
+        low = np.where((a.low < 0) & (a.high > 0), 0.0, low)
     # Decimal values are moved to values that they are close to, and the bounds must allow for it.
-    margin = 4 * _ROUNDING * (np.abs(low) + np.abs(high)) if term.is_decimal else 0.0
+    is_rounded = term.is_decimal or term.operation in _INEXACT
+    margin = 4 * _ROUNDING * (np.abs(low) + np.abs(high)) if is_rounded else 0.0
     if term.is_decimal and term.operation in (operator.add, operator.sub):
         size_a, size_b = (np.abs(side.low) + np.abs(side.high) for side in (a, b))
         margin = margin + 4 * _ROUNDING * np.minimum(size_a, size_b)
@@ -198,46 +228,63 @@ class AndOr(NamedTuple):
 Predicate = Comparison | LabelEquals | Negation | AndOr
 
 
-class Condition:
-    """A parsed condition on the axes and variables of a view. `names` are those that it uses.
+class Expression:
+    """Parsed text about the axes and variables of a view. `names` are those that it uses.
 
-    It is made of comparisons of arithmetic on names and numbers, joined by `and`, `or` and `not`.
-    Any other text raises InputError.
+    It is arithmetic on names and numbers, or comparisons of that joined by `and`, `or` and `not`.
+    With `is_condition` it must be the latter. Any other text raises InputError.
     """
 
-    def __init__(self, text: str, view: View) -> None:
-        self._axes, self._variables = view.axes, view.source.variables
-        self._dtypes = {name: item.dtype for name, item in (self._variables | self._axes).items()}
+    def __init__(self, text: str, view: View, *, is_condition: bool = False) -> None:
+        self._axes, self.text = view.axes, text
+        self._kind = kind = "condition" if is_condition else "expression"
+        self._dtypes = {name: np.dtype(variable.dtype) for name, variable in VARIABLES.items()}
+        self._dtypes |= {n: item.dtype for n, item in (view.source.variables | view.axes).items()}
+        self._decimals = {*view.axes, *view.source.inputs}
         self.names: set[str] = set()
         if not isinstance(text, str):
-            raise InputError(f"The condition is {text!r:.60}. Give text, such as 'gap_naive > 10'.")
+            raise InputError(f"The {kind} is {text!r:.60}. Give text, such as {_EXAMPLES[kind]}.")
+        if text in self._dtypes and not is_condition:  # A user's own name may be no identifier.
+            self._term: Term = self._resolve(text)
+            return
         parts = re.split(_QUOTED, text)  # The odd parts are quoted labels, which must not change.
         for pattern, spelling in _SPELLINGS.items():
             parts[::2] = [re.sub(pattern, spelling, part) for part in parts[::2]]
         text = "".join(parts)
         if len(text) > _MAX_LENGTH:
-            raise InputError(f"The condition is longer than {_MAX_LENGTH} characters. Shorten it.")
+            raise InputError(f"The {kind} is longer than {_MAX_LENGTH} characters. Shorten it.")
         try:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(text.strip(), mode="eval").body
-            n_operations = sum(isinstance(node, ast.BinOp | ast.UnaryOp) for node in ast.walk(tree))
-            if n_operations > _MAX_DEPTH:
-                raise InputError(f"The condition has over {_MAX_DEPTH} operations. Shorten it.")
-            self._predicate = self._parse(tree)
+            operations = ast.BinOp | ast.UnaryOp | ast.Call
+            if sum(isinstance(node, operations) for node in ast.walk(tree)) > _MAX_DEPTH:
+                raise InputError(f"The {kind} has over {_MAX_DEPTH} operations. Shorten it.")
+            self._term = Indicator(self._parse(tree)) if is_condition else self._parse_term(tree)
         except InputError:  # It is a ValueError too, but it has a better message.
             raise
         except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
-            raise _syntax_error(text) from None
+            raise self._syntax_error(text) from None
 
+    @np.errstate(all="ignore")  # As in NumPy, 0/0 is NaN, which equals nothing.
+    def values(self, lookup: ValueLookup) -> NDArray[np.float64]:
+        """Return the numbers for the values that `lookup` gives."""
+        return np.asarray(_evaluate(self._term, lookup), float)
+
+    @np.errstate(all="ignore")
+    def bounds(self, lookup: IntervalLookup) -> Interval:
+        """Return bounds on those numbers, from the bounds that `lookup` gives."""
+        return _bound(self._term, lookup)
+
+    @np.errstate(all="ignore")
     def holds(self, lookup: ValueLookup) -> Mask:
-        """Return where the condition is true of the values that `lookup` gives."""
-        with np.errstate(all="ignore"):  # As in NumPy, 0/0 is NaN, which equals nothing.
-            return self._predicate.holds(lookup)
+        """Return where a condition is true of the values that `lookup` gives."""
+        return np.asarray(_evaluate(self._term, lookup))
 
+    @np.errstate(all="ignore")
     def may_hold(self, lookup: IntervalLookup) -> Mask:
         """Return False where no values within the bounds that `lookup` gives can make it true."""
-        with np.errstate(all="ignore"):
-            return self._predicate.may_be(True, lookup)
+        assert isinstance(self._term, Indicator)
+        return self._term.predicate.may_be(True, lookup)
 
     def _parse(self, node: ast.expr) -> Predicate:
         """Convert a node of Python's syntax tree to a predicate."""
@@ -252,7 +299,7 @@ class Condition:
                         equals = self._parse_label(name.id, label)
                         return equals if isinstance(op, ast.Eq) else Negation(equals)
         if not isinstance(node, ast.Compare) or not {*map(type, node.ops)} <= _OPERATORS.keys():
-            raise _syntax_error(ast.unparse(node))
+            raise self._syntax_error(ast.unparse(node))
         # A chain such as a < b < c means a < b and b < c.
         pairs = itertools.pairwise(map(self._parse_term, [node.left, *node.comparators]))
         return AndOr(True, tuple(map(self._comparison, node.ops, pairs)))
@@ -268,7 +315,7 @@ class Condition:
         """Return whether a term uses only axes and numbers, which people write as decimals."""
         if isinstance(term, Arithmetic):
             return term.is_decimal
-        return isinstance(term, float) or term in self._axes
+        return isinstance(term, float) or (isinstance(term, str) and term in self._decimals)
 
     def _has_labels(self, name: str) -> bool:
         """Return whether this is an axis or a variable whose values are not numbers."""
@@ -297,24 +344,44 @@ class Condition:
                 sign = -1 if isinstance(op, ast.USub) else 1
                 return self._parse_term(ast.BinOp(ast.Constant(sign), ast.Mult(), operand))
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                a, b = self._parse_term(left), self._parse_term(right)
-                is_decimal = self._is_decimal(a) and self._is_decimal(b)
-                return Arithmetic(a, _OPERATORS[type(op)], b, is_decimal)
+                return self._apply(_OPERATORS[type(op)], *map(self._parse_term, (left, right)))
+            case ast.Call(ast.Name(word), arguments, []):
+                return self._parse_call(word, list(map(self._parse_term, arguments)))
+            case ast.Compare() | ast.BoolOp() | ast.UnaryOp(ast.Not()):
+                return Indicator(self._parse(node))
             case ast.Constant(str() as word) if word in REGIMES:
                 return float(REGIMES.index(word))
             case ast.Name(word) | ast.Constant(str() as word):
                 # A user's own variable takes precedence over an alias, such as c for capacity.
                 return self._resolve(word if word in self._dtypes else canonical_name(word))
-        raise _syntax_error(ast.unparse(node))
+        raise self._syntax_error(ast.unparse(node))
+
+    def _parse_call(self, word: str, terms: list[Term]) -> Term:
+        """Return a function of some terms. `min` and `max` take two or more, and the others one."""
+        if word not in _FUNCTIONS:
+            raise unknown_name_error(f"function in the {self._kind}:", word, _FUNCTIONS)
+        if word in ("min", "max") and 2 <= len(terms) <= _MAX_DEPTH:
+            return functools.reduce(functools.partial(self._apply, _FUNCTIONS[word]), terms)
+        if word in ("min", "max") or len(terms) != 1:
+            wanted = (
+                "values, as in max(p1, p2)"
+                if word in ("min", "max")
+                else f"one value, as in {word}(p1)"
+            )
+            raise InputError(f"{word} is given {len(terms)}. It works cell by cell, on {wanted}.")
+        return self._apply(_FUNCTIONS[word], *terms)
+
+    def _apply(self, operation: Operation, *terms: Term) -> Arithmetic:
+        is_decimal = operation not in _INEXACT and all(map(self._is_decimal, terms))
+        return Arithmetic(operation, terms, is_decimal)
 
     def _resolve(self, word: str) -> str | float:
         """Return the numeric axis or variable that a word names, or the number that it means."""
         if word not in self._dtypes:
             if word == "inf" or word in REGIMES:
                 return math.inf if word == "inf" else float(REGIMES.index(word))
-            if word in VARIABLES:
-                choose_stored([word], self._variables)  # This raises the error for one not stored.
-            raise unknown_name_error("name in the condition:", word, [*self._dtypes, *REGIMES])
+            names = [*self._axes, *self._dtypes, *REGIMES]
+            raise unknown_name_error(f"name in the {self._kind}:", word, dict.fromkeys(names))
         if self._has_labels(word):
             raise InputError(
                 f"{word} has labels. Compare it with == or !=, as in {word} == 'north'."
@@ -324,15 +391,65 @@ class Condition:
 
     def _snap(self, value: Term, other: Term) -> Term:
         """Replace a number that is compared with an axis by the coordinate that it rounds to."""
-        if not isinstance(value, float) or other not in self._axes or not math.isfinite(value):
+        if (
+            not isinstance(value, float)
+            or not isinstance(other, str)
+            or other not in self._axes
+            or not math.isfinite(value)
+        ):
             return value
         axis = self._axes[str(other)]
         nearest = axis[np.abs(axis - value).argmin()]
         return float(nearest) if abs(nearest - value) <= match_tolerance(axis, value) else value
 
+    def _syntax_error(self, part: str) -> InputError:
+        what = (
+            "comparisons joined by and/or" if self._kind == "condition" else "arithmetic on names"
+        )
+        article = "a" if self._kind == "condition" else "an"
+        return InputError(
+            f"Cannot read {part.strip()!r:.80} as {article} {self._kind}. Write {what}, such as "
+            f"{_EXAMPLES[self._kind]}."
+        )
 
-def _syntax_error(part: str) -> InputError:
-    return InputError(
-        f"Cannot read {part.strip()!r:.80} as a condition. Write comparisons joined by and/or, "
-        'such as "gap_naive > 10 and regime == rationed".'
-    )
+
+def parse_all(view: View, texts: Iterable[str]) -> tuple[View, list[Expression]]:
+    """Return a view that has every variable that some expressions use, and those expressions."""
+    parsed = [Expression(text, view) for text in texts]
+    return with_variables(view, [name for each in parsed for name in each.names]), parsed
+
+
+def with_expressions(view: View, texts: Iterable[str]) -> View:
+    """Return a view that has each of these as a variable, named by its text."""
+    view = with_variables(view, texts := list(texts))
+    known = {*view.source.variables, *view.axes}
+    view, parsed = parse_all(view, [t for t in texts if t not in known and not t.isidentifier()])
+    source = view.source
+    for expression in parsed:
+        inputs = tuple(name for name in source.variables if name in expression.names)
+        followed = [name for name in inputs if name not in source.inputs] or [source.main_variable]
+        used = expression.names.union(*map(view.dims, (*inputs, *followed)))
+        dims = tuple(dim for dim in source.axes if dim in used)
+        template = max(followed, key=lambda name: len(view.dims(name)))
+        compute = functools.partial(_compute, expression)
+        info = VariableInfo(dims, np.dtype(float), {"long_name": expression.text})
+        derivation = Derivation(inputs, template, compute, bounds=expression.bounds)
+        source = replace(
+            source,
+            variables=source.variables | {expression.text: info},
+            derived=source.derived | {expression.text: derivation},
+        )
+    return View(source, view.chosen) if parsed else view
+
+
+def _compute(
+    expression: Expression, source: Source, _: Sequence[str], region: Region
+) -> dict[str, Any]:
+    """Return an expression's values in a region. They are NaN in invalid or masked cells."""
+    lookup = functools.cache(lambda name: source.read_expanded(name, region))
+    is_held = is_valid(source.region_axes(region))
+    if not source.has_model_layout or "incomplete" in source.attrs:
+        template = source.derived[expression.text].template
+        is_held = is_present(template, lookup(template))
+    values = np.where(is_held, expression.values(lookup), np.nan)
+    return {expression.text: np.broadcast_to(values, tuple(map(len, region.values())))}
