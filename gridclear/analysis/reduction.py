@@ -17,7 +17,7 @@ from gridclear.analysis.statistics import NO_POSITION, Cells, Statistic, Totals
 from gridclear.errors import InputError
 from gridclear.grids.selection import Positions
 from gridclear.model.checks import Floats, format_value
-from gridclear.model.variables import in_column_order
+from gridclear.model.variables import VARIABLES, in_column_order
 from gridclear.parallel.progress import progress_bar
 from gridclear.parallel.tiling import Block
 from gridclear.sources.base import GridSource, View
@@ -58,8 +58,11 @@ class Reduction:
         shown = [
             name for name in self._used if name in variables and name not in view.source.inputs
         ]
-        # An expression of the axes alone still has one value for each cell.
-        self._scan = Scan(view, shown or [view.source.main_variable], self._used, where, False)
+        # An expression without any of the model's variables still has a value in each cell.
+        main = view.source.main_variable
+        if not shown or (main in VARIABLES and VARIABLES.keys().isdisjoint(shown)):
+            shown.append(main)
+        self._scan = Scan(view, shown, self._used, where, False)
         self.view, self.variables = self._scan.view, self._scan.variables
 
     def totals(self, statistics: Sequence[Statistic]) -> list[Totals]:
@@ -118,17 +121,16 @@ class Reduction:
 
     def places(self, positions: Positions) -> dict[str, NDArray[Any]]:
         """Return where some cells are on each axis that is no group, or NaN for `NO_POSITION`."""
-        tiling, is_found = self._scan.tiling, positions != NO_POSITION
-        indices = tiling.indices(np.where(is_found, positions, 0))
+        is_found = positions.ravel() != NO_POSITION
+        indices = self._scan.tiling.indices(np.where(is_found, positions.ravel(), 0))
         found = {dim: self.view.axes[dim][at] for dim, at in indices.items()}
         for name in self.view.source.inputs:  # In a sample, these vary from case to case.
             if indices.keys() >= {*self.view.dims(name)}:
                 found[name] = self.view.read(name)[tuple(map(indices.get, self.view.dims(name)))]
-        return {
-            name: np.where(is_found, as_labels(found[name]), np.nan)
-            for name in in_column_order(found)
-            if name not in self.labels
-        }
+        places = {name: as_labels(found[name]) for name in in_column_order(found)}
+        if not is_found.all():
+            places = {name: np.where(is_found, labels, np.nan) for name, labels in places.items()}
+        return {n: v.reshape(positions.shape) for n, v in places.items() if n not in self.labels}
 
     def _run_on_block(
         self, task: Callable[[Cells], Part], in_place: bool, block: Block

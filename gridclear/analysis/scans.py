@@ -112,8 +112,10 @@ class Scan:
             if mask.all():
                 break
             present = is_present(name, reader.values(name))
-            has_prices = {"p1", "p2"} <= {*self.view.dims(name)}
-            mask = mask | (present if has_prices else present & has_markdown)
+            # Beside the model's variables, one of the user's own cannot make a cell valid.
+            decides = name in VARIABLES or VARIABLES.keys().isdisjoint(self.view.source.variables)
+            decides &= {"p1", "p2"} <= {*self.view.dims(name)}
+            mask = mask | (present if decides or self._keeps_masked else present & has_markdown)
         return mask
 
     def matching(self, reader: "BlockReader", valid: Mask) -> Mask | None:

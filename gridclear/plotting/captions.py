@@ -120,6 +120,7 @@ def caption(selected: View, shown: View, undrawn: Iterable[str], attrs: dict[str
             note = " (middle value)" if len(set(selected.axes[dim])) > 1 else ""
             fixed.append(describe_fixed_axis(shown, dim) + note)
     notes = [", ".join(fixed), f"maximum over {', '.join(reduced)}" if reduced else ""]
+    notes += [f"{key} {attrs[key]}" for key in ("where", "weights") if key in attrs]
     if "demand" in attrs and "demand" not in shown.axes:
         notes.append(name_curve(str(attrs["demand"])))
     return "; ".join(filter(None, notes))

@@ -180,14 +180,19 @@ class Drawing:
         aversions = shown.axes.get("risk_aversion", np.zeros(1))
         if is_regime and ((aversions > 0) & (aversions < _SLIGHT_AVERSION)).any():
             caption += "; at ρ > 0, no clearance means that rationing gains less than rounding"
+        if any(np.isinf(values).any() for _, values in data):
+            caption += "; infinite values are left blank"
         self._create_facets(views, (self._room_for_ticks("x"), self._room_for_ticks("y")))
         if hues is None:
             self._draw_maps(*data[0], is_regime)
         else:
             self._draw_lines(data, hues, is_regime, caption)
         subject = data[0][0].long_name if len(names) == 1 else ""
-        # A Greek letter is a symbol, whose capital would mean something else.
-        return [subject[:1].upper() + subject[1:] if subject[:1].isascii() else subject, caption]
+        # The capital of a Greek letter, or of a name in an expression, would mean something else.
+        is_words = subject[:1].isascii() and not (
+            subject == names[0] and names[0] in view.source.derived
+        )
+        return [subject[:1].upper() + subject[1:] if is_words else subject, caption.lstrip("; ")]
 
     def _draw_maps(self, variable: Variable, maps: Floats, is_regime: bool) -> None:
         """Draw `maps`, an array over (panel, y, x), and add the key to its colours."""
@@ -270,7 +275,9 @@ class Drawing:
         """Return what a histogram's bins are of, or "" if the x axis is another."""
         attrs = self.view.source.axis_attrs.get("bin", {}) if self.roles["x"] == "bin" else {}
         label = Variable("", str(attrs.get("long_name", "")), attrs.get("units"))
-        return axis_label(label) if attrs else ""
+        ends = {"bin_low", "bin_high"} & self._shown.source.variables.keys()
+        is_open = any(np.isinf(self._shown.read(name)).any() for name in ends)
+        return axis_label(label) + ", with open-ended outer bins" * is_open if attrs else ""
 
     def _separate_statistics(self, dims: tuple[str, ...]) -> None:
         """Give each policy, threshold and quantile a panel or a line, so that none is merged."""

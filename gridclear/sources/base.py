@@ -262,7 +262,10 @@ class View:
     def require_axes(self, dims: Iterable[str]) -> None:
         """Raise InputError if the user's selection has dropped any of these axes."""
         if lost := [dim for dim in dims if dim not in self.axes]:
-            raise InputError(f"The slice has lost its {lost[0]}. Select without drop=True.")
+            raise InputError(
+                f"The slice has lost its {lost[0]}. Select without drop=True, and do not reduce or "
+                "rename that axis."
+            )
 
     def validate_demand(
         self, used: Collection[str], sampled: Collection[str] = ()

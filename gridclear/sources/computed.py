@@ -8,7 +8,7 @@ import numpy as np
 from gridclear.errors import InputError
 from gridclear.kernels.results import Results
 from gridclear.model.axes import BASIC_AXES
-from gridclear.model.variables import VARIABLES, choose_variables, needs_theta
+from gridclear.model.variables import VARIABLES, choose_variables, dims_of, needs_theta
 from gridclear.solvers.evaluation import check_defined, evaluate_to_keep, variable_on_curves
 from gridclear.sources.base import Derivation, GridSource, Region, Source, View, model_variables
 from gridclear.sources.validation import Values, is_present
@@ -40,10 +40,13 @@ def with_variables(view: View, names: Iterable[str]) -> View:
             f"The cube does not hold {lacking[0]}, and cannot compute it. {error}"
         ) from None
     template = source.main_variable
-    for name in lacking:  # It has any dimensions of the user's own, as the stored variables do.
+    # A join or a mask may have given the stored variables more dimensions, and these gain them too.
+    usual = dims_of(template, source.input_names) if template in VARIABLES else ()
+    gained = {*source.variables[template].dims} - {*usual}
+    for name in lacking:
         kept = {*source.variables[template].dims, *BASIC_AXES, *["theta"] * needs_theta(name)}
-        dims = tuple(d for d in source.axes if d in kept and d != VARIABLES[name].omitted_axis)
-        added[name] = added[name]._replace(dims=dims)
+        kept -= {VARIABLES[name].omitted_axis} - gained
+        added[name] = added[name]._replace(dims=tuple(dim for dim in source.axes if dim in kept))
     derived = {name: Derivation((), template, _solve, name in Results._fields) for name in lacking}
     source = replace(source, variables=source.variables | added, derived=source.derived | derived)
     return View(source, view.chosen)

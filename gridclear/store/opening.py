@@ -65,7 +65,7 @@ def open_source(location: Location, allow_incomplete: bool, model: Model | None 
     A cube that only gridclear has written is read directly. A NetCDF file, a copy, or a cube that
     another program has changed is read through xarray.
     """
-    files, attrs, remedy = files_at(location), {}, None
+    files, cube, remedy = files_at(location), None, None
     found = None if is_single_file(files) else detect_contents(files)
     if found not in (None, Contents.ZARR):
         require_cube(files, found)
@@ -77,13 +77,13 @@ def open_source(location: Location, allow_incomplete: bool, model: Model | None 
             cube = StoredCube.open(files, header, allow_incomplete=allow_incomplete)
             if not header.is_amended:
                 return cube
-            attrs, remedy = cube.attrs, f"Run: {repair_command(files)}"
+            remedy = f"Run: {repair_command(files)}"
             if header.is_complete:
                 check_files(files, header, header.layout.variables)
 
     from gridclear.store.xarray_sources import open_netcdf, open_zarr
 
-    source = open_netcdf(files) if found is None else open_zarr(files, attrs, remedy)
+    source = open_netcdf(files) if found is None else open_zarr(files, cube, remedy)
     if "incomplete" in source.attrs and not allow_incomplete:
         source.close()
         raise CubeError(

@@ -125,7 +125,7 @@ class StoredCube(Source):
                 if self.origins.may_have_changed(name, task):
                     raise InputError(
                         f"Its file {chunk_key(name, task.place)} has changed since the sweep. Use "
-                        "the Grid, or run gridclear verify --repair on the cube."
+                        "the Grid. If you did not edit the cube, run gridclear verify --repair."
                     )
 
     def edges(self, name: str) -> Edges:

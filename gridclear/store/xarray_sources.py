@@ -5,9 +5,9 @@ import atexit
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import xarray as xr
@@ -18,7 +18,7 @@ from zarr.storage import FsspecStore, LocalStore
 from gridclear.errors import CubeError, InputError, InputWarning
 from gridclear.io.locations import netcdf_path
 from gridclear.parallel.tiling import Edges, regular_edges
-from gridclear.sources.base import Region, Values
+from gridclear.sources.base import Region, Source, Values
 from gridclear.sources.dataset import DatasetSource
 from gridclear.store.detect import ROOT
 from gridclear.store.edits import Snapshot
@@ -36,6 +36,11 @@ class _Copy(DatasetSource):
     opened: xr.Dataset
     snapshot: Snapshot
     remedy: str  # What to tell the user to do about damage.
+    cube: Source | None = None  # the same files as a sweep's, if it is an amended cube
+
+    def check_unedited(self) -> None:
+        if self.cube is not None:
+            self.cube.check_unedited()
 
     def edges(self, name: str) -> Edges:
         """Return the edges of the stored chunks, if the variable has any."""
@@ -94,10 +99,10 @@ def open_netcdf(files: Files) -> DatasetSource:
     return _as_source(dataset, snapshot, _MAKE_AGAIN)
 
 
-def open_zarr(files: Files, attrs: Mapping[str, object], remedy: str | None) -> DatasetSource:
+def open_zarr(files: Files, cube: Source | None, remedy: str | None) -> DatasetSource:
     """Open a Zarr group that another program wrote or added to.
 
-    For an amended cube, `attrs` restores the attributes that xarray may have dropped from it.
+    For an amended `cube`, this restores the attributes that xarray may have dropped from it.
     `remedy` tells the user what to do about damage, if it is not a copy.
     """
     remedy = remedy or _MAKE_AGAIN
@@ -118,7 +123,9 @@ def open_zarr(files: Files, attrs: Mapping[str, object], remedy: str | None) -> 
     contents = {key: content for key in keys if (content := files.get(key))}
     path = folder / next(iter(contents), ROOT) if folder else None
     snapshot = Snapshot(files, _REPLACED.format(files.name), contents, path=path)
-    return _as_source(dataset.assign_attrs(attrs), snapshot, remedy)
+    return replace(
+        _as_source(dataset.assign_attrs(cube.attrs if cube else {}), snapshot, remedy), cube=cube
+    )
 
 
 def _as_source(dataset: xr.Dataset, snapshot: Snapshot, remedy: str) -> _Copy:

@@ -4,10 +4,11 @@ import json
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
-from gridclear import Grid, InputError, describe, gap_stats, open_cube, plot, query, sweep
+from gridclear import Grid, InputError, describe, gap_stats, open_cube, plot, query, solve, sweep
 from gridclear.analysis import quantiles
 from gridclear.sources import dataset
 from gridclear.store import layout
@@ -151,6 +152,23 @@ def test_an_axis_or_a_condition_has_a_value_in_each_valid_cell():
     assert describe(GRID, "p1").value_mean == pytest.approx(cube.p1.where(cube.regime > 0).mean())
     share = (cube.regime == 3).sum() / (cube.regime > 0).sum()
     assert describe(GRID, "regime == rationed").value_mean == pytest.approx(share)
+
+
+def test_a_users_variable_of_the_prices_has_a_value_in_each_valid_cell():
+    cube = sweep(GRID)
+    cube = cube.assign(markdown=cube.p1 - cube.p2)
+    for name in ("n_cells", "value_mean", "value_min"):
+        assert describe(cube, "markdown")[name] == pytest.approx(describe(GRID, "p1 - p2")[name])
+    assert query(cube, variables="markdown").markdown.min() > 0
+
+
+def test_extremes_are_placed_by_labels_of_any_type():
+    found = describe(Grid([0.5, 0.6], 0.2, 0.5, demand=["linear", "exponential"]), "revenue_opt")
+    assert (found.min_demand, found.max_demand) == ("linear", "exponential")
+    for labels in (pd.date_range("2026-01-05", periods=2), [2**60, 2**60 + 1]):
+        found = describe(solve(pd.Series([0.3, 0.5], labels), 0.2, 1), "p1")
+        assert str(found.max_case.item())[:10] == str(labels[1])[:10]
+        assert found.max_case != found.min_case
 
 
 def test_chunks_that_a_condition_rules_out_are_not_read(stored, monkeypatch):

@@ -65,7 +65,7 @@ def test_formats(cli, paper_path, name, start):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"variable": "beta_opt"}, "does not hold"),
+        ({"variable": "beta_opt + q"}, "Unknown name"),
         ({"x": "p1", "y": "p1"}, "both"),
         ({"x": "price"}, "Unknown axis"),
         ({"variable": "regime,gap_naive"}, "together"),

@@ -95,3 +95,24 @@ def test_rows_of_a_sample(sample, tmp_path):
     assert describe(cell, "surplus_myopic_opt").value_mean == pytest.approx(
         first.surplus_myopic_opt
     )
+
+
+def test_a_mask_over_theta_applies_to_computed_variables():
+    grid = Grid(**AXES, theta=[0, 0.5, 1])
+    cube, whole = sweep(grid).compute(), sweep(grid, variables=["units_sold", "pi"])
+    expected = whole.units_sold.where(whole.pi > 0.2)
+    found = describe(cube.where(cube.pi > 0.2), "units_sold")
+    assert (found.n_cells, found.value_mean) == (expected.count(), pytest.approx(expected.mean()))
+    assert describe(cube.where(cube.pi > 99), "units_sold").n_cells == 0
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata|Object at|Failed to open")
+def test_a_repair_does_not_hide_an_edit(tmp_path, cli):
+    grid = Grid("0.3:0.9:n=30", "0:0.2:n=30", "0:1:n=9", "0.1:1:n=9")
+    sweep(grid, path := tmp_path / "c.zarr", variables="revenue_opt")
+    open_cube(path).revenue_opt.rename("mine").load().to_zarr(path, mode="a")
+    assert describe(path, "units_sold").n_cells == grid.n_cells
+    zarr.open_array(path / "revenue_opt", mode="r+")[3, 4, 5, 6] = 9
+    cli("verify", path, "--repair")
+    with pytest.raises(InputError, match="has changed since the sweep"):
+        describe(path, "units_sold")

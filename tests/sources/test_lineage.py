@@ -44,14 +44,14 @@ def test_only_a_true_slice_is_read_from_the_source(paper_path, paper_cube, step)
 
 @pytest.mark.slow
 def test_variables_computed_together_are_solved_once(monkeypatch):
-    solved, asked, evaluate = [], [], base.evaluate
+    solved, asked, evaluate = [], [], base.evaluate_to_keep
 
     def counting(demand, model, axes, names):
         asked.append(names)
         solved.append(np.prod([len(values) for values in axes.values()]))
         return evaluate(demand, model, axes, names)
 
-    monkeypatch.setattr(base, "evaluate", counting)
+    monkeypatch.setattr(base, "evaluate_to_keep", counting)
     monkeypatch.setattr(base, "_COMPUTED_CHUNK_CELLS", 2**16)
     grid = Grid("0.6:0.9:n=40", "0.1:0.5:n=40", "0:1:n=40", "0:1:n=40")
     lazy = sweep(grid)

@@ -76,10 +76,10 @@ def test_zarr_checks_the_checksums(cube_copy):
 
 def test_a_newer_format_is_refused(cube_copy, paper_grid, cli):
     root = json.loads((cube_copy / "zarr.json").read_text())
-    root["attributes"]["gridclear_format"] = 4
+    root["attributes"]["gridclear_format"] = 5
     (cube_copy / "zarr.json").write_text(json.dumps(root))
     for attempt in (lambda: open_cube(cube_copy), lambda: sweep(paper_grid, cube_copy)):
-        with pytest.raises(CubeError, match=r"format 4.*Upgrade"):
+        with pytest.raises(CubeError, match=r"format 5.*Upgrade"):
             attempt()
     assert "Upgrade" in cli("verify", cube_copy, "--repair", status=1).err
 
