@@ -25,11 +25,12 @@ def call_every_kernel() -> None:
             for names in (*OUTPUT_SETS, ("psi", "pi")):
                 evaluate(curve, None, grid.axes, names)
             gap_stats(grid)
+            long_axes = 0.5, "0:0.4:n=16", 0.5, "0:1:n=16"  # With these, statistics skip cells.
+            gap_stats(Grid(*long_axes, demand=curve, risk_aversion=aversion))
             gaps_at(curve, None, grid.axes)
             solve(0.5, 0.2, 0.5, demand=curve, risk_aversion=aversion)
             optimal_prices(0.5, demand=curve, risk_aversion=aversion)
         solve(0.5, 0.2, 0.5, 0.6, curve, theta=0.5, market_cv=0.5)  # A user's model shares these.
-        gap_stats(Grid(0.5, "0:0.4:n=16", 0.5, "0:1:n=16", demand=curve))  # Long axes skip cells.
     optimal_prices(0, 1, Demand.table([0, 0.2, 1], [3, 0.4, 0]))  # This needs the search over θ.
     for weights in (None, "p1"):
         describe(Grid(0.5, 0.2, 0.5), "p2", weights=weights)

@@ -136,7 +136,7 @@ def newton_step(
     """Return the bracket after one step, given the function's value and slope at the guess.
 
     It bisects where Newton's step would leave the bracket, or the slope is NaN. A step shorter than
-    `tolerance` closes the bracket. `step` counts the steps so far.
+    `tolerance` closes the bracket, which later steps leave as it is. `step` counts those so far.
     """
     guess = bracket.guess
     low, high = (guess, bracket.high) if value < 0.0 else (bracket.low, guess)
@@ -148,5 +148,4 @@ def newton_step(
     fallback = high if (step < _PROBING_STEPS) & (value < 0.0) else fallback
     next_guess = newton if is_usable else fallback
     root = clip(newton, low, high)
-    stepped = Bracket(root, root, root) if is_found else Bracket(low, next_guess, high)
-    return stepped if is_open(bracket) else bracket
+    return Bracket(root, root, root) if is_found else Bracket(low, next_guess, high)

@@ -17,6 +17,7 @@ from gridclear.kernels.results import Results
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Index = int | np.uintp  # An unsigned index spares Numba the test for a negative one.
+signed: Callable[[Index], int] = np.intp  # type: ignore[assignment]
 
 
 class Row(NamedTuple):
@@ -53,6 +54,7 @@ class Axes(NamedTuple):
     p2: Floats
     alpha: Floats
     capacity: Floats
+    salvage: Floats  # It has a value for each entry of `alpha`, or is empty for none.
 
 
 class Rows(NamedTuple):
@@ -67,13 +69,18 @@ class Rows(NamedTuple):
 
 
 TILE_ROWS = 256
+LANES = 8  # The widest vector register holds this many floats. Narrower ones divide it.
 _CACHE_LINE = 64
 
-# A tile has scratch columns for `TILE_ROWS` rows, and fits in the L1 cache. The fields of one
-# record sit at fixed offsets, so the compiler can see that they do not overlap.
-_PER_ROW = (*Row._fields, "capacity", "peak_theta", "peak_early")
+# A tile has scratch columns for `TILE_ROWS` rows, and those in use fit in the L1 cache. The fields
+# of one record sit at fixed offsets, so the compiler can see that they do not overlap.
+_PER_ROW = (*Row._fields, "capacity", "peak_theta", "peak_early", "salvage", "market")
 _PER_CAPACITY = ("crossing_theta", "crossing_early", "best_theta", "best_early")
 _PER_ROOT = ("root_price", "root_target", "root", "root_decay")
+_PER_SEGMENT = (  # These are for fixed_prices/one_segment.py.
+    *("markdown", "gamma", "impatience", "descent", "first_odds", "most_log_odds", "end_theta"),
+    *("end_demand", "rises_until", "curved_until", "sales_slope", "sales_curvature"),
+)
 
 
 class Record(Protocol):
@@ -87,12 +94,14 @@ Scratch = NDArray[np.void]  # An array of one record is how Python passes that r
 
 
 def record_type(floats: Sequence[str], integers: Sequence[str]) -> np.dtype[np.void]:
-    """Return the type of a record in which each named field is an array of `TILE_ROWS` numbers."""
-    fields = [(name, "f8" if name in floats else "i8", TILE_ROWS) for name in (*floats, *integers)]
+    """Return the type of a record in which each named field has room for `TILE_ROWS` numbers."""
+    # One more cache line keeps the same row of every column from falling in one set of the cache.
+    length = TILE_ROWS + _CACHE_LINE // 8
+    fields = [(name, "f8" if name in floats else "i8", length) for name in (*floats, *integers)]
     return np.dtype(fields, align=True)
 
 
-_TILE = record_type((*_PER_ROW, *_PER_CAPACITY, *_PER_ROOT), ["root_row"])
+_TILE = record_type((*_PER_ROW, *_PER_CAPACITY, *_PER_ROOT, *_PER_SEGMENT), ["root_row"])
 
 
 def aligned_empty(size: int, dtype: DTypeLike) -> NDArray[Any]:
@@ -109,7 +118,13 @@ def new_tile() -> Scratch:
 
 
 @inline
-def get_row(tile: Tile, i: int) -> Row:
+def span(start: int, stop: int) -> range:
+    """Return a range of unsigned positions. A signed index would keep a loop from vectorising."""
+    return range(np.uintp(start), np.uintp(stop))
+
+
+@inline
+def get_row(tile: Tile, i: Index) -> Row:
     """Return a row from the columns of a tile."""
     return Row(
         tile.p1[i],
@@ -123,7 +138,7 @@ def get_row(tile: Tile, i: int) -> Row:
 
 
 @inline
-def set_row(tile: Tile, i: int, row: Row) -> None:
+def set_row(tile: Tile, i: Index, row: Row) -> None:
     """Write a row into the columns of a tile."""
     tile.p1[i], tile.p2[i], tile.alpha[i] = row.p1, row.p2, row.alpha
     tile.demand1[i], tile.demand2[i] = row.demand1, row.demand2
@@ -131,7 +146,7 @@ def set_row(tile: Tile, i: int, row: Row) -> None:
 
 
 @inline
-def get_peak(tile: Tile, i: int) -> Point:
+def get_peak(tile: Tile, i: Index) -> Point:
     """Return the peak of revenue that has been stored for a row of a tile."""
     return Point(tile.peak_theta[i], tile.peak_early[i])
 

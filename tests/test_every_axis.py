@@ -99,7 +99,7 @@ COMMANDS = {
 }
 # These take no axis. `explore` is covered through its panel, above.
 UNAFFECTED = {"fit_demand", "reproduce_paper", "select"}
-UNAFFECTED |= {"compile", "explore", "fit", "info", "paper", "verify"}
+UNAFFECTED |= {"bench", "compile", "explore", "fit", "info", "paper", "verify"}
 
 
 def test_every_entry_point_is_walked():

@@ -21,12 +21,12 @@ from gridclear.model.variables import POLICIES
 from gridclear.parallel.progress import progress_bar
 from gridclear.parallel.scheduling import active_client
 from gridclear.parallel.tiling import Block, Tiling, regular_edges
-from gridclear.solvers.evaluation import (
+from gridclear.solvers.evaluation import cells_per_task, choose_block
+from gridclear.solvers.tallying import (
     can_tally_sparsely,
-    cells_per_task,
-    choose_block,
     compiling_for_tallies,
-    evaluate_into_tallies,
+    tally_cells_with_gaps,
+    tally_every_cell,
 )
 from gridclear.sources.base import GridSource, View
 
@@ -80,14 +80,20 @@ class GapReduction:
         sizes = {dim: len(self.view.axes[dim]) for dim in self.view.dims(name)}
         fewest = _MIN_SPARSE_TASK_CELLS if self._is_sparse else _MIN_TASK_CELLS
         n_cells = max(math.prod(sizes.values()) // _TASKS_PER_GRID, fewest)
-        n_cells = min(n_cells, cells_per_task(source.grid.demand, source.model, self.view.axes))
+        n_cells = min(
+            n_cells,
+            cells_per_task(source.grid.demand, source.model, self.view.axes, self._is_sparse),
+        )
         n_bins = self.windows.first_bins.shape[-1] * self.windows.n_bins
         per_group = len(self.thresholds) + 4 + n_bins
         while True:
             chunks = choose_block(sizes, n_cells, FUSED_CELLS)
             if self._is_sparse:  # That kernel vectorises across p2, so blocks are long in it.
                 n_p2 = min(sizes["p2"], TILE_ROWS, n_cells)
-                chunks = choose_block(sizes | {"p2": 1}, n_cells // n_p2, FUSED_CELLS)
+                long = {
+                    dim: sizes[dim] if dim in ("p1", "alpha", "capacity") else 1 for dim in sizes
+                }
+                chunks = choose_block(long, n_cells // n_p2, FUSED_CELLS)
                 chunks["p2"] = n_p2
             n_groups = math.prod(chunks[dim] for dim in self.group_dims)
             shape = tuple(chunks.values())
@@ -98,11 +104,12 @@ class GapReduction:
 
     @cached_property
     def _is_sparse(self) -> bool:
-        """Whether to use the kernel that skips cells with no gap. It cannot fill histograms."""
-        view = self.view
-        if not isinstance(view.source, GridSource) or self.windows.first_bins.size > 0:
-            return False
-        return can_tally_sparsely(view.source.model, view.axes, self.group_dims)
+        """Whether to use the kernel that skips cells with no gap."""
+        source, axes = self.view.source, self.view.axes
+        is_solved = isinstance(source, GridSource) and self.policies == POLICIES
+        return is_solved and can_tally_sparsely(
+            self.view.demand(), source.model, axes, self.group_dims
+        )
 
     @cached_property
     def _is_grouped(self) -> tuple[bool, ...]:
@@ -115,9 +122,9 @@ class GapReduction:
         compensation = np.zeros_like(totals.total)
         n_cells, source = math.prod(self.tiling.shape), self.view.source
         compiling: AbstractContextManager[None] = nullcontext()
-        if isinstance(source, GridSource) and not active_client(workers):
+        if isinstance(source, GridSource) and not (self._is_sparse or active_client(workers)):
             one_group = (slice(1),) * (1 + len(self.group_dims))
-            _, (spare,) = self._new_tallies(self.windows.first_bins[one_group])
+            _, spare = self._new_tally(self.windows.first_bins[one_group])
             compiling = compiling_for_tallies(
                 source.grid.demand, source.model, self.view.axes, spare
             )
@@ -148,38 +155,35 @@ class GapReduction:
             np.zeros((*shape, *bins), np.int64),
         )
 
-    def _new_tallies(self, first_bins: Integers) -> tuple[GapTotals, list[Tally]]:
-        """Return empty totals over (policy, group), and a tally for each policy that fills them."""
-        n_policies, n_groups = len(first_bins), math.prod(first_bins.shape[1:-1])
+    def _new_tally(self, first_bins: Integers) -> tuple[GapTotals, Tally]:
+        """Return empty totals for the groups of every policy, and the tally that fills them."""
+        n_groups = math.prod(first_bins.shape[:-1])
         # The kernels take the groups as one axis, which is the last in `n_above`.
-        n_above = np.zeros((n_policies, len(self.thresholds), n_groups), np.int64)
-        totals = self._initial((n_policies, n_groups))._replace(n_above=n_above)
-        first_bins = np.array(first_bins, order="C").reshape(
-            n_policies, n_groups, first_bins.shape[-1]
-        )
-        rows = zip(*totals, first_bins, strict=True)
-        return totals, [
-            Tally._make([self.thresholds.copy(), *row, self.windows.shift]) for row in rows
-        ]
+        n_above = np.zeros((len(self.thresholds), n_groups), np.int64)
+        totals = self._initial((n_groups,))._replace(n_above=n_above)
+        first_bins = np.array(first_bins, order="C").reshape(n_groups, first_bins.shape[-1])
+        return totals, Tally(self.thresholds.copy(), *totals, first_bins, self.windows.shift)
 
     def _tally(self, block: Block) -> GapTotals:
         """Return the totals of one block, for the groups that it touches."""
         source, runs = self.view.source, _runs(block.shape, self._is_grouped)
         first_bins = self.windows.first_bins[self._group_slices(block)]
-        totals, tallies = self._new_tallies(first_bins)
-        if isinstance(source, GridSource) and self.policies == POLICIES:
-            axes, both = self.view.block_axes(block), (tallies[0], tallies[1])
-            evaluate_into_tallies(
-                source.grid.demand, source.model, axes, runs, both, sparsely=self._is_sparse
-            )
+        totals, tally = self._new_tally(first_bins)
+        if not isinstance(source, GridSource) or self.policies != POLICIES:
+            for i, policy in enumerate(self.policies):
+                first_group = i * len(tally.n_cells) // len(self.policies)
+                tally_gaps(self._read(f"gap_{policy}", block), runs, tally, first_group)
+        elif self._is_sparse:
+            axes = self.view.block_axes(block)
+            tally_cells_with_gaps(source.grid.demand, axes, self.group_dims, runs, tally)
         else:
-            for policy, tally in zip(self.policies, tallies, strict=True):
-                tally_gaps(self._read(f"gap_{policy}", block), runs, tally)
+            axes = self.view.block_axes(block)
+            tally_every_cell(source.grid.demand, source.model, axes, runs, tally)
 
         has_cells, largest_at = totals.n_cells > 0, totals.largest_at
         largest_at[has_cells] = self.tiling.flat_positions(block, largest_at[has_cells])
-        flat, shape = totals._replace(n_above=totals.n_above.swapaxes(1, 2)), first_bins.shape[:-1]
-        return GapTotals._make(array.reshape(*shape, *array.shape[2:]) for array in flat)
+        flat, shape = totals._replace(n_above=totals.n_above.T), first_bins.shape[:-1]
+        return GapTotals._make(array.reshape(*shape, *array.shape[1:]) for array in flat)
 
     def _read(self, name: str, block: Block) -> Floats:
         """Return a block's gaps as flat floats. Edited values are checked not to be negative."""

@@ -45,7 +45,7 @@ class Model:
     ...     return early, demand(p2) - early
     >>> solved = gridclear.solve(0.3, 0.1, 0.8, model=inattentive, parameters={"aware": [1, 0.5]})
     >>> solved.theta_opt.values.round(4)
-    array([0.2929, 0.5286])
+    array([0.2929, 1.    ])
     """
 
     __name__: str

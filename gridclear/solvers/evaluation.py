@@ -6,8 +6,7 @@ Stored sweeps, lazy sweeps, repairs and statistics all evaluate their blocks her
 import math
 import threading
 from collections.abc import Callable, Collection, Mapping
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,6 @@ from gridclear.kernels.records import aligned_empty
 from gridclear.kernels.results import Results
 from gridclear.kernels.runtime.choice import Job
 from gridclear.kernels.runtime.parallel import compiling_ahead
-from gridclear.kernels.statistics.gaps import FUSED_CELLS, Runs, Tally, tally_block, tally_gaps
-from gridclear.kernels.statistics.sparse_gaps import tally_sparsely
 from gridclear.model.axes import BEHAVIOUR_AXES
 from gridclear.model.customers import ModelSnapshot
 from gridclear.model.demand.collection import Demands, curves_at
@@ -34,7 +31,6 @@ from gridclear.solvers.fixed_prices import (
     is_plain,
     needs_general,
     rows_of,
-    scratch,
 )
 from gridclear.solvers.prices import best_prices, percent_lost, pricing_gaps
 from gridclear.solvers.surplus import surplus, theta_of
@@ -42,20 +38,21 @@ from gridclear.solvers.surplus import surplus, theta_of
 # Work is counted in cells of linear demand. One task's worth takes some tens of milliseconds.
 _WORK_PER_TASK = 2**25
 _BEHAVIOUR_FACTOR = 32  # The behavioural kernel must find roots, for each cell and each knot.
+_SKIPPING_FACTOR = 3  # Statistics that skip the cells with no gap need far fewer.
 _MODEL_FACTOR, _MARKET_FACTOR = 64, 256
 _MOST_KNOTS_SEARCHED = 256  # A longer table costs no more, because the search skips its knots.
-_SHORTEST_SPARSE_AXIS = 16
-_GAPS = ("gap_two_extreme", "gap_naive")
+_SURPLUSES = {name for name in VARIABLES if name.startswith("surplus_")}
+GAPS = ("gap_two_extreme", "gap_naive")
 # Each set of outputs compiles separately, so a request is rounded up to one of these.
 OUTPUT_SETS = (
-    _GAPS,
+    GAPS,
     ("revenue_opt",),
     tuple(name for name in Results._fields if VARIABLES[name].default),
     Results._fields,
 )
 
 
-class _Buffers(threading.local):
+class Buffers(threading.local):
     """Each thread's output arrays. Fresh memory would cost more in page faults than solving."""
 
     def __init__(self) -> None:
@@ -77,7 +74,7 @@ class _Buffers(threading.local):
         return Results(**{name: self.get(name, size) for name in names})
 
 
-_one_curve, _all_curves = _Buffers(), _Buffers()
+_one_curve, _all_curves = Buffers(), Buffers()
 
 
 def evaluate(
@@ -126,13 +123,13 @@ def _evaluate_one_curve(
     flat = {name: _one_curve.get(name, size_of(name)) for name in names}
     if needed := _kernel_variables(names).intersection(Results._fields):
         outputs = next(outputs for outputs in OUTPUT_SETS if needed.issubset(outputs))
-        if outputs != _GAPS and needs_general(model, axes):  # That solver has no set in between.
+        if outputs != GAPS and needs_general(model, axes):  # That solver has no set in between.
             outputs = Results._fields
         results = _one_curve.results(outputs, size_of("revenue_opt"))
         fixed_prices.solve_axes(demand, model, axes, results)
         if "gap_pricing" in names:
             flat["gap_pricing"][:] = pricing_gaps(demand, model, axes, results.revenue_opt)
-    for name in filter(_is_surplus, names):
+    for name in _SURPLUSES.intersection(names):
         dims = dims_of(name, axes)
         cells = dict(zip(dims, np.ix_(*(axes[dim] for dim in dims)), strict=True))
         values, source = flat[name].reshape([len(axes[dim]) for dim in dims]), theta_of(name)
@@ -146,13 +143,9 @@ def _evaluate_one_curve(
     return flat
 
 
-def _is_surplus(name: str) -> bool:
-    return name.startswith("surplus_")
-
-
 def check_defined(names: Collection[str], model: ModelSnapshot | None) -> None:
     """Raise InputError if one of these variables has no meaning for a user's model."""
-    if model is not None and (undefined := list(filter(_is_surplus, names))):
+    if model is not None and (undefined := sorted(_SURPLUSES.intersection(names))):
         raise InputError(
             f"{undefined[0]} does not support a model of your own, which says nothing of what its "
             "customers gain. Drop that variable, or the model."
@@ -161,7 +154,7 @@ def check_defined(names: Collection[str], model: ModelSnapshot | None) -> None:
 
 def _kernel_variables(names: Collection[str]) -> set[str]:
     """Return what the fixed-price kernels must compute, for the other variables to derive from."""
-    sources = (theta_of(name) if _is_surplus(name) else name for name in names)
+    sources = (theta_of(name) if name in _SURPLUSES else name for name in names)
     return {"revenue_opt" if name == "gap_pricing" else name for name in sources if name}
 
 
@@ -170,7 +163,7 @@ def gaps_at(demand: Demand, model: ModelSnapshot | None, cells: Cells) -> Result
 
     For risk-averse customers it shares its compiled kernel with the statistics of a grid.
     """
-    out = Results(**fixed_prices.allocate(_GAPS, len(cells["alpha"])))
+    out = Results(**fixed_prices.allocate(GAPS, len(cells["alpha"])))
     return fixed_prices.solve_cells(demand, model, cells, out)
 
 
@@ -183,7 +176,7 @@ def variable_at(
     if name == "gap_pricing":
         best = best_prices(demand, model, cells)["revenue_opt"]
         return percent_lost(best, variable_at(demand, model, "revenue_opt", cells))
-    if _is_surplus(name):
+    if name in _SURPLUSES:
         source = theta_of(name)
         return surplus(
             demand, name, cells, variable_at(demand, model, source, cells) if source else 0.0
@@ -207,46 +200,6 @@ def variable_on_curves(
         own = cells["demand"] == label
         found[own] = variable_at(demand[label], model, name, fixed_prices.take_cells(numbers, own))
     return found
-
-
-def evaluate_into_tallies(
-    demand: Demands,
-    model: ModelSnapshot | None,
-    axes: BlockAxes,
-    runs: Runs,
-    tallies: tuple[Tally, Tally],
-    *,
-    sparsely: bool,
-) -> None:
-    """Add a block's two policy gaps to their running statistics.
-
-    For the plain model one kernel both solves and counts, so the gaps stay in the processor's
-    cache. With `sparsely`, it solves only the cells that can have a gap.
-    """
-    curve, *others = curves_at(demand, axes)
-    if others or model or not is_plain(axes):
-        for values, tally in zip(
-            evaluate(demand, model, axes, _GAPS).values(), tallies, strict=True
-        ):
-            tally_gaps(values.reshape(-1), runs, tally)
-        return
-    problem = kernel_curve(curve), fixed_prices.kernel_axes(axes), scratch.tile
-    if sparsely:
-        tally_sparsely(*problem, scratch.gap_batch, runs, tallies)
-    else:
-        gaps = _one_curve.results(_GAPS, max(FUSED_CELLS, len(axes["capacity"])))
-        tally_block(*problem, gaps, runs, tallies)
-
-
-def can_tally_sparsely(
-    model: ModelSnapshot | None, axes: BlockAxes, grouped_by: Collection[str]
-) -> bool:
-    """Return whether it is possible, and pays, to solve only the cells that can have a gap."""
-    is_long = all(
-        len(axes[dim]) >= _SHORTEST_SPARSE_AXIS and dim not in grouped_by
-        for dim in ("p2", "capacity")
-    )
-    return is_long and model is None and is_plain(axes)
 
 
 def compiling_for(
@@ -281,17 +234,9 @@ def compiling_for(
     return compiling_ahead(rehearse, share * n_cells / n_rehearsed)
 
 
-def compiling_for_tallies(
-    demand: Demands, model: ModelSnapshot | None, axes: BlockAxes, tally: Tally
-) -> AbstractContextManager[None]:
-    """Return `compiling_for` the gaps and a spare tally, unless one kernel solves and counts."""
-    if model is None and is_plain(axes):
-        return nullcontext()
-    count = partial(tally_gaps, np.zeros(1), Runs(1, np.zeros(1, np.int64), False), tally)
-    return compiling_for(demand, model, axes, _GAPS, use=count)
-
-
-def cells_per_task(demand: Demands, model: ModelSnapshot | None, axes: BlockAxes) -> int:
+def cells_per_task(
+    demand: Demands, model: ModelSnapshot | None, axes: BlockAxes, skips: bool = False
+) -> int:
     """Return the most cells that one task should take on, so that an interrupt is answered soon."""
     n_knots = max(map(count_knots, curves_at(demand, axes)))
     # The cells of a row, which differ only in capacity, share the search along the curve.
@@ -299,7 +244,8 @@ def cells_per_task(demand: Demands, model: ModelSnapshot | None, axes: BlockAxes
     if needs_general(model, axes):
         work *= _MARKET_FACTOR if "market_cv" in axes else _MODEL_FACTOR
         return int(_WORK_PER_TASK / work) or 1
-    return int(_WORK_PER_TASK / (work if is_plain(axes) else work * _BEHAVIOUR_FACTOR)) or 1
+    factor = 1 if is_plain(axes) else _SKIPPING_FACTOR if skips else _BEHAVIOUR_FACTOR
+    return int(_WORK_PER_TASK / (work * factor)) or 1
 
 
 def choose_block(sizes: Mapping[str, int], n_cells: int, *long_row: int) -> dict[str, int]:

@@ -1,8 +1,9 @@
 """The fixed-price problem on plain arrays, and the one dispatch to its kernels.
 
 The *plain model* is the paper's, with no risk aversion, impatience or salvage. It has kernels of
-its own, which are about ten times as fast as the *behavioural* kernel that handles those three. A
-user's model, or a market of random size, goes to the *general* solver, which is slower again.
+its own, which also take salvage if demand is linear or exponential. They are several times as fast
+as the *behavioural* kernel that handles all three. A user's model, or a market of random size, goes
+to the *general* solver, which is slower again.
 """
 
 import math
@@ -14,14 +15,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.kernels.demand.families import KernelCurve
-from gridclear.kernels.fixed_prices.behavioural import new_lanes, solve_behaviour
+from gridclear.kernels.demand.families import KernelCurve, is_closed_form
+from gridclear.kernels.fixed_prices.behavioural import solve_behaviour
+from gridclear.kernels.fixed_prices.lanes import new_lanes
 from gridclear.kernels.fixed_prices.plain import solve_block, solve_cases
 from gridclear.kernels.fixed_prices.revenue_curves import curves_rows
 from gridclear.kernels.records import Axes, Rows, aligned_empty, new_tile
 from gridclear.kernels.results import Results
 from gridclear.kernels.statistics.sparse_gaps import new_gap_batch
-from gridclear.model.axes import BEHAVIOUR_AXES, DEFAULTS, Feature, ruling_out
+from gridclear.model.axes import BASIC_AXES, BEHAVIOUR_AXES, DEFAULTS, Feature, ruling_out
 from gridclear.model.checks import Floats
 from gridclear.model.customers import ModelSnapshot
 from gridclear.model.demand.curve import Demand, kernel_curve
@@ -52,34 +54,26 @@ def solve_cells(
     out = out or Results(**allocate(Results._fields, len(cells["alpha"])))
 
     def solve_plain(curve: KernelCurve, plain_out: Results) -> None:
-        plain = cells if plain_out is out else take_cells(cells, plain_cells(cells, _FAST_AXES))
-        cases = Axes(*(axis_values(plain, dim) for dim in Axes._fields))
+        is_own = plain_out is out or plain_cells(cells, _behavioural_axes(demand))
+        plain = cells if is_own is True else take_cells(cells, is_own)
+        salvage = np.empty(0) if is_plain(plain, ["salvage"]) else axis_values(plain, "salvage")
+        cases = Axes(*(axis_values(plain, dim) for dim in BASIC_AXES), salvage)
         solve_cases(curve, cases, scratch.tile, plain_out)
 
     capacities = axis_values(cells, "capacity").reshape(-1, 1)
-    _dispatch(
-        demand,
-        model,
-        None if model is None and is_plain(cells) else cells,
-        capacities,
-        out,
-        solve_plain,
-    )
+    rows = None if has_plain_kernels(demand, model, cells) else cells
+    _dispatch(demand, model, rows, capacities, out, solve_plain)
     return out
 
 
 def solve_axes(demand: Demand, model: ModelSnapshot | None, axes: BlockAxes, out: Results) -> None:
     """Fill the arrays of `out` with the results for a block, flat and in C order."""
-    plain_axes = kernel_axes(axes)
+    plain_axes = kernel_axes(demand, axes)
 
     def solve_plain(curve: KernelCurve, plain_out: Results) -> None:
-        # This kernel lacks the general solver's axes, which come straight after α in its rows.
-        alphas = plain_axes.alpha.repeat(
-            math.prod(len(axes[d]) for d in axes.keys() & _GENERAL_AXES)
-        )
-        solve_block(curve, plain_axes._replace(alpha=alphas), scratch.tile, plain_out)
+        solve_block(curve, plain_axes, scratch.tile, plain_out)
 
-    rows = None if model is None and is_plain(axes) else rows_of(axes)
+    rows = None if has_plain_kernels(demand, model, axes) else rows_of(axes)
     _dispatch(demand, model, rows, plain_axes.capacity[None], out, solve_plain)
 
 
@@ -101,7 +95,7 @@ def _dispatch(
         solve_plain(curve, out)
         return
     if _has_fast_cells(model, rows, capacities):
-        plain = plain_cells(rows, _FAST_AXES)
+        plain = plain_cells(rows, _behavioural_axes(demand))
         if not plain.all():
             solve_behaviour(curve, kernel_rows(rows), capacities, scratch.tile, scratch.lanes, out)
         if plain.any():
@@ -119,6 +113,21 @@ def _scatter(
     solve(Results(**exact))
     for name, values in exact.items():
         getattr(out, name).reshape(-1, length)[rows] = values.reshape(-1, length)
+
+
+def _behavioural_axes(demand: Demand) -> list[str]:
+    """Return the axes that call for the behavioural kernel when they leave their defaults."""
+    takes_salvage = is_closed_form(kernel_curve(demand))
+    return [dim for dim in _FAST_AXES if not (dim == "salvage" and takes_salvage)]
+
+
+def has_plain_kernels(
+    demand: Demand, model: ModelSnapshot | None, values: Cells | BlockAxes
+) -> bool:
+    """Return whether the plain model's kernels solve all these cells."""
+    if model is not None or values.keys().isdisjoint(BEHAVIOUR_AXES):
+        return model is None
+    return is_plain(values, [*_behavioural_axes(demand), *_GENERAL_AXES])
 
 
 def needs_general(model: ModelSnapshot | None, values: Cells | BlockAxes) -> bool:
@@ -149,7 +158,7 @@ def fill_curves(
     psi = psi.reshape(len(rows["alpha"]), thetas.shape[1])
     pi = pi.reshape(len(psi), capacities.shape[1], thetas.shape[1])
     if model is None:
-        work = aligned_empty(2 * thetas.shape[1], np.float64).reshape(2, -1)
+        work = np.empty((3, thetas.shape[1]))
         curves_rows(kernel_curve(demand), kernel_rows(rows), capacities, thetas, work, psi, pi)
     if needs_general(model, rows):
         general.fill_row_curves(demand, model, rows, capacities, thetas, psi, pi)
@@ -181,7 +190,8 @@ def allocate(names: Collection[str], size: int) -> dict[str, NDArray[Any]]:
 def axis_values(cells: Cells, dim: str) -> Floats:
     """Return one axis of the cells, or its default, contiguous and writable as kernels need it."""
     if dim in cells:
-        return np.require(cells[dim], np.float64, ["C", "W", "A"])
+        is_fit = cells[dim].flags.carray and cells[dim].dtype == np.float64
+        return cells[dim] if is_fit else np.array(cells[dim], np.float64, order="C")
     return np.full(len(cells["alpha"]), DEFAULTS[dim])
 
 
@@ -190,14 +200,23 @@ def kernel_rows(cells: Cells) -> Rows:
     return Rows(*(axis_values(cells, dim) for dim in Rows._fields))
 
 
-def kernel_axes(axes: BlockAxes) -> Axes:
-    """Return a block's four basic axes, as the plain kernels take them."""
+def kernel_axes(demand: Demand, axes: BlockAxes) -> Axes:
+    """Return the axes of a block's cells that are for the plain kernels, as those take them."""
     # These are copies: to Numba a read-only or strided array is another type, to compile again.
-    return Axes(*(np.array(axes.get(name, ()), np.float64) for name in Axes._fields))
+    p1, p2, alpha, capacity = (np.array(axes.get(dim, ()), np.float64) for dim in BASIC_AXES)
+    # Salvage and the general solver's axes come straight after α, and are merged into it.
+    n_copies = math.prod(len(axes[dim]) for dim in axes.keys() & _GENERAL_AXES)
+    if is_plain(axes, ["salvage"]) or "salvage" in _behavioural_axes(demand):
+        return Axes(p1, p2, alpha.repeat(n_copies), capacity, np.empty(0))
+    salvage = axes["salvage"].repeat(n_copies)
+    return Axes(p1, p2, alpha.repeat(len(salvage)), capacity, np.tile(salvage, len(alpha)))
 
 
 def rows_of(axes: BlockAxes) -> Cells:
     """Return every combination of a block's prices and customers, in C order."""
     dims = [dim for dim in axes if dim not in ("demand", "capacity", "theta")]
-    combinations = np.meshgrid(*(axes[dim] for dim in dims), indexing="ij")
-    return {dim: values.ravel() for dim, values in zip(dims, combinations, strict=True)}
+    # Every block comes here, and `np.meshgrid` would hold the GIL several times as long.
+    table = np.empty((len(dims), *(len(axes[dim]) for dim in dims)))
+    for i, dim in enumerate(dims):
+        table[i] = axes[dim].reshape(-1, *[1] * (len(dims) - 1 - i))
+    return dict(zip(dims, table.reshape(len(dims), -1), strict=True))

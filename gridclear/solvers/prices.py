@@ -9,7 +9,7 @@ import numpy as np
 from gridclear.kernels.demand.exponential import Exponential
 from gridclear.kernels.demand.linear import Linear
 from gridclear.kernels.demand.piecewise import Piecewise, make_piecewise
-from gridclear.kernels.fixed_prices.behavioural import new_lanes
+from gridclear.kernels.fixed_prices.lanes import new_lanes
 from gridclear.kernels.optimal_prices.behavioural import (
     SEARCH_OUTPUTS,
     SearchWorkspace,

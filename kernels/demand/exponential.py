@@ -13,7 +13,7 @@ import numpy as np
 from gridclear.kernels.arithmetic import clip, decay, larger, quadratic_step
 from gridclear.kernels.demand import linear
 from gridclear.kernels.jit import inline, routine
-from gridclear.kernels.records import Point, Row, SegmentEnd, Tile, get_row
+from gridclear.kernels.records import Point, Row, SegmentEnd, Tile, get_row, span
 
 _EXP_MINUS_2 = math.exp(-2.0)
 
@@ -48,7 +48,7 @@ def find_peaks(curve: Exponential, tile: Tile, n_rows: int) -> None:
     """Store each row's interior peak of revenue in the tile, or θ = 0 if it has none.
 
     The peak is where z = r − p2 solves F(z) = p2·α·(1 − D(p1)/D(p2))/(1 − α) between Δ and 2 − p2.
-    F is `_peak_integral`.
+    F is `_peak_integral`. The tile's `market` is the demand where these prices would be 0.
     """
     for i in range(n_rows):
         row = get_row(tile, i)
@@ -57,7 +57,7 @@ def find_peaks(curve: Exponential, tile: Tile, n_rows: int) -> None:
         decayed = (row.demand2 - row.demand1) * per_demand2
         target = p2 * row.alpha * decayed / (1.0 - row.alpha)
         lowest = _peak_integral(p2, p1 - p2, row.demand1 * per_demand2, decayed)
-        highest = _EXP_MINUS_2 * curve.a * per_demand2 * (4.0 - p2) - p2
+        highest = _EXP_MINUS_2 * tile.market[i] * per_demand2 * (4.0 - p2) - p2
         exists = (p1 < 2.0) & (p2 < p1) & (lowest < target) & (target < highest)
         tile.root_target[i] = target if exists else 0.0
         tile.root_decay[i] = highest
@@ -129,19 +129,58 @@ def advance(
     form loses digits near W's branch point, so it is only the guess for one step on the equation
     itself.
     """
-    markdown = curve.b * (row.p1 - row.p2)
-    strategic = (1.0 - row.alpha) * row.demand1
-    per_shortfall = markdown / (row.demand2 - capacity)
-    u = (capacity - row.demand1) * per_shortfall
-    v = strategic * per_shortfall
+    u, v = _crossing_terms(curve, row, capacity)
+    x = _guess_crossing(u, v, decay(larger(u + v, 0.0))[0])
+    return peak, _refine_crossing(curve, row, u, v, x, decay(x)), peak
 
-    x = larger(u + v - lambert_estimate(math.e * v * decay(larger(u + v, 0.0))[0]), 0.0)
-    remaining, decayed = decay(x)
+
+@inline
+def _crossing_terms(curve: Exponential, row: Row, capacity: float) -> tuple[float, float]:
+    """Return u and v of `advance`."""
+    per_shortfall = curve.b * (row.p1 - row.p2) / (row.demand2 - capacity)
+    return (capacity - row.demand1) * per_shortfall, (1.0 - row.alpha) * row.demand1 * per_shortfall
+
+
+@inline
+def _guess_crossing(u: float, v: float, remaining: float) -> float:
+    """Return the guess of `advance`, given exp(−u − v)."""
+    return larger(u + v - lambert_estimate(math.e * v * remaining), 0.0)
+
+
+@inline
+def _refine_crossing(
+    curve: Exponential, row: Row, u: float, v: float, x: float, at_x: tuple[float, float]
+) -> Point:
+    """Return the crossing after one step from x, given exp(−x) and 1 − exp(−x)."""
+    remaining, decayed = at_x
     step = quadratic_step((x - u) - v * decayed, 1.0 - v * remaining, v * remaining)
     x += step
     remaining *= 1.0 - step * (1.0 - 0.5 * step)
-    theta = clip(x / (x + markdown), 0.0, 1.0)
-    return peak, Point(theta, row.alpha * row.demand1 + strategic * remaining), peak
+    theta = clip(x / (x + curve.b * (row.p1 - row.p2)), 0.0, 1.0)
+    return Point(theta, row.alpha * row.demand1 + (1.0 - row.alpha) * row.demand1 * remaining)
+
+
+@inline
+def find_crossings(
+    curve: Exponential, tile: Tile, n_rows: int, capacity: float, is_first: bool
+) -> None:
+    """Store each row's crossing in the tile, as `advance` gives it.
+
+    The processor overlaps the iterations of short loops, which makes these twice as fast as one.
+    """
+    u, v, x, remaining = tile.root_price, tile.root_target, tile.root, tile.root_decay
+    for i in span(0, n_rows):
+        u[i], v[i] = _crossing_terms(curve, get_row(tile, i), capacity)
+    for i in span(0, n_rows):
+        remaining[i] = decay(larger(u[i] + v[i], 0.0))[0]
+    for i in span(0, n_rows):
+        x[i] = _guess_crossing(u[i], v[i], remaining[i])
+    for i in span(0, n_rows):
+        remaining[i], tile.crossing_early[i] = decay(x[i])
+    for i in span(0, n_rows):
+        at_x = remaining[i], tile.crossing_early[i]
+        crossing = _refine_crossing(curve, get_row(tile, i), u[i], v[i], x[i], at_x)
+        tile.crossing_theta[i], tile.crossing_early[i] = crossing
 
 
 @inline

@@ -7,6 +7,9 @@ demand(curve, price)
     Return D(p), and the size of the terms that made it, which bounds its rounding error.
 find_peaks(curve, tile, n_rows)
     Fill the tile's `peak_theta` and `peak_early`, if the family has closed forms.
+find_crossings(curve, tile, n_rows, capacity, is_first)
+    Likewise fill its `crossing_theta` and `crossing_early`. The first call for these rows may store
+    what later calls, for no more of them, share.
 start(curve, row, peak)
     Return a cursor, which is the state of a search along θ, at θ = 0.
 advance(curve, row, cursor, capacity)
@@ -69,6 +72,7 @@ def _false(curve: KernelCurve) -> bool:
 is_closed_form = by_form(_true, _false)
 demand = _by_family("demand")
 find_peaks = _by_family("find_peaks")
+find_crossings = _by_family("find_crossings")
 start = _by_family("start")
 advance = _by_family("advance")
 first_segment = _by_family("first_segment")

@@ -11,7 +11,7 @@ import numpy as np
 
 from gridclear.kernels.arithmetic import ROUNDING, clip, larger, smaller
 from gridclear.kernels.jit import inline, routine
-from gridclear.kernels.records import Point, Row, SegmentEnd, Tile, get_row
+from gridclear.kernels.records import Point, Row, SegmentEnd, Tile, get_row, span
 
 
 class Linear(NamedTuple):
@@ -60,12 +60,36 @@ def advance(curve: Linear, row: Row, peak: Point, capacity: float) -> tuple[Poin
     Sales are the larger of two lines in θ, which hold before and after all strategic customers wait
     (equation 37).
     """
+    some_wait, all_wait = _inverse_slopes(row)
+    return peak, _crossing(row, capacity, some_wait, all_wait), peak
+
+
+@inline
+def _inverse_slopes(row: Row) -> tuple[float, float]:
+    """Return dθ/dS on the two lines of `advance`."""
+    some_wait, all_wait = row.demand2 - row.demand1, row.demand2 - row.alpha * row.demand1
+    return 1.0 / (row.alpha * some_wait), 1.0 / all_wait
+
+
+@inline
+def _crossing(row: Row, capacity: float, some_wait: float, all_wait: float) -> Point:
+    """Return the crossing, given the `_inverse_slopes`."""
     myopic = row.alpha * row.demand1
-    some_wait = (capacity - row.demand1) * (1.0 / (row.alpha * (row.demand2 - row.demand1)))
-    all_wait = (capacity - myopic) * (1.0 / (row.demand2 - myopic))
-    theta = clip(smaller(some_wait, all_wait), 0.0, 1.0)
+    theta = smaller((capacity - row.demand1) * some_wait, (capacity - myopic) * all_wait)
+    theta = clip(theta, 0.0, 1.0)
     at_threshold = larger((row.demand1 - theta * row.demand2) / (1.0 - theta), 0.0)  # D(r)
-    return peak, Point(theta, myopic + (1.0 - row.alpha) * at_threshold), peak
+    return Point(theta, myopic + (1.0 - row.alpha) * at_threshold)
+
+
+@inline
+def find_crossings(curve: Linear, tile: Tile, n_rows: int, capacity: float, is_first: bool) -> None:
+    """Store each row's crossing in the tile, as `advance` gives it."""
+    some_wait, all_wait = tile.root, tile.root_target
+    for i in span(0, n_rows if is_first else 0):
+        some_wait[i], all_wait[i] = _inverse_slopes(get_row(tile, i))
+    for i in span(0, n_rows):
+        crossing = _crossing(get_row(tile, i), capacity, some_wait[i], all_wait[i])
+        tile.crossing_theta[i], tile.crossing_early[i] = crossing
 
 
 @inline

@@ -100,6 +100,13 @@ def find_peaks(curve: Piecewise, tile: Tile, n_rows: int) -> None:
 
 
 @inline
+def find_crossings(
+    curve: Piecewise, tile: Tile, n_rows: int, capacity: float, is_first: bool
+) -> None:
+    """Do nothing, because those are found during the walk too."""
+
+
+@inline
 def _early_at(curve: Piecewise, row: Row, knot: int) -> float:
     """Return d1 when r is at a knot."""
     return row.alpha * row.demand1 + (1.0 - row.alpha) * curve.quantities[np.uintp(knot)]

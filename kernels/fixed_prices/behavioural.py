@@ -1,173 +1,86 @@
 """The fixed-price problem with risk aversion, impatience and salvage.
 
 θ is the chance of being served at p2. The optimum is at θ = 0, at a *peak* of revenue, or at the
-*crossing*, where sales first reach the capacity. The last two have no closed forms here. A walk
-along the demand curve's segments (walk.py) brackets each of these roots. They are queued in
-*lanes*, which are columns of scratch memory, so that Newton's method can find many at once with
-vector instructions.
+*crossing*, where sales first reach the capacity. The last two have no closed forms here. They are
+bracketed by one_segment.py, or on a table by walk.py, and then found many at once by lanes.py.
 """
 
-from collections.abc import Callable
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gridclear.kernels import policies
-from gridclear.kernels.arithmetic import MAX_STEPS, Bracket, clip, is_open, smaller
-from gridclear.kernels.demand.families import KernelCurve, by_form, demand, is_closed_form
-from gridclear.kernels.fixed_prices.plain import LANES
-from gridclear.kernels.fixed_prices.segments import (
-    Node,
-    Segment,
-    crossing_step,
-    peak_bracket,
-    peak_from_bracket,
-    peak_step,
-    sales_at,
-)
+from gridclear.kernels.arithmetic import Bracket, clip, log
+from gridclear.kernels.demand.families import KernelCurve, by_form, demand, make_row
+from gridclear.kernels.demand.piecewise import Piecewise
+from gridclear.kernels.fixed_prices import one_segment
+from gridclear.kernels.fixed_prices.lanes import Lanes, load_lane, solve_crossings
+from gridclear.kernels.fixed_prices.segments import Node, sales_at
 from gridclear.kernels.fixed_prices.walk import (
     Walk,
     best_overall,
     best_within,
+    count_rising_segments,
     enter_segment,
-    init_walk,
-    make_segment,
+    walk_of_row,
     walk_to,
 )
-from gridclear.kernels.jit import inline, kernel, routine
+from gridclear.kernels.jit import inline, inline_ir, kernel, routine
 from gridclear.kernels.records import (
     TILE_ROWS,
     Floats,
-    Index,
     Point,
-    Record,
     Row,
     Rows,
     Scratch,
     Tile,
-    aligned_empty,
+    get_peak,
     get_row,
     put_results,
-    record_type,
     set_row,
 )
 from gridclear.kernels.results import Results
 
-# Each lane holds one equation, whose `level` is a capacity, or for a peak Δ/(p2 − salvage). A run
-# is a set of lanes with consecutive capacities of one row that cross on one segment. It records the
-# best point before that segment, and the best one up to its end.
-_PER_LANE = (*Segment._fields, *Bracket._fields, "level", "early")
-_PER_RUN = ("before_theta", "before_early", "within_theta", "within_early")
-_LANES = record_type((*_PER_LANE, *_PER_RUN), ("run_row", "run_cell", "run_length", "n_open"))
-Lanes = Record  # It has the fields of `_LANES`.
+_FEWEST_CAPACITIES, _FEWEST_KNOTS = 3, 64  # With fewer, the extra walk to skip cells does not pay.
 
 
-def new_lanes() -> Scratch:
-    """Return the lanes, which one call of a kernel at a time may use."""
-    return aligned_empty(1, _LANES)
+class _Queue(NamedTuple):
+    """How many lanes hold crossings that are still to be found, and in how many runs."""
+
+    n_lanes: int
+    n_runs: int
 
 
-@inline
-def _lane_segment(lanes: Lanes, j: Index) -> Segment:
-    """Return the segment on which a lane's root lies."""
-    return Segment(
-        lanes.markdown[j],
-        lanes.gamma[j],
-        lanes.impatience[j],
-        lanes.demand2[j],
-        lanes.start[j],
-        lanes.first_early[j],
-        lanes.last_early[j],
-        lanes.descent[j],
-    )
+class _Cells(NamedTuple):
+    """The cells of a row that are not sold out."""
+
+    row: int  # its position in the tile
+    index: int  # its position among all the rows
+    capacities: Floats
+    at: int  # where their results go
 
 
 @inline
-def _lane_bracket(lanes: Lanes, j: Index) -> Bracket:
-    """Return the current bracket around a lane's root."""
-    return Bracket(lanes.low[j], lanes.guess[j], lanes.high[j])
-
-
-@inline
-def _load_lane(lanes: Lanes, j: Index, segment: Segment, level: float, bracket: Bracket) -> None:
-    """Write an equation and its first bracket into a lane."""
-    lanes.markdown[j], lanes.gamma[j], lanes.impatience[j], lanes.demand2[j] = segment[:4]
-    lanes.start[j], lanes.first_early[j], lanes.last_early[j], lanes.descent[j] = segment[4:]
-    lanes.low[j], lanes.guess[j], lanes.high[j] = bracket
-    lanes.level[j] = level
-
-
-def _make_lane_solver(take_step: Callable[..., tuple[Bracket, float]]) -> Callable[..., None]:
-    """Return a helper that repeats `take_step` in every lane until all the roots are found."""
-
-    @routine
-    def solve_lanes(curve: KernelCurve, lanes: Lanes, n_lanes: int) -> None:
-        """Find the roots in the first `n_lanes` lanes, skipping vectors that have converged."""
-        n_vectors = -(-n_lanes // LANES)
-        lanes.n_open[:n_vectors] = 1
-        for step in range(MAX_STEPS):
-            total = 0
-            for vector in range(n_vectors):
-                if lanes.n_open[vector] == 0:
-                    continue
-                n_open = 0
-                for k in range(min(LANES, n_lanes - vector * LANES)):
-                    j = np.uintp(vector * LANES + k)
-                    before, level = _lane_bracket(lanes, j), lanes.level[j]
-                    after, early = take_step(curve, _lane_segment(lanes, j), level, before, step)
-                    lanes.low[j], lanes.guess[j], lanes.high[j] = after
-                    # It is loaded either way, so that the choice needs no branch.
-                    kept = lanes.early[j]
-                    lanes.early[j] = early if is_open(before) else kept
-                    n_open += is_open(after)
-                lanes.n_open[vector] = n_open
-                total += n_open
-            if total == 0:
-                return
-
-    return solve_lanes
-
-
-@inline
-def _sales_step(
-    curve: KernelCurve, segment: Segment, capacity: float, bracket: Bracket, step: int
-) -> tuple[Bracket, float]:
-    """Take one Newton step towards the θ at which sales equal the capacity."""
-    return crossing_step(curve, segment, capacity, bracket, step, 1.0)
-
-
-_solve_peaks = _make_lane_solver(peak_step)
-_solve_crossings = _make_lane_solver(_sales_step)
-
-
-@inline
-def _find_closed_form_peaks(
+def _prepare_closed_form(
     curve: KernelCurve, rows: Rows, first: int, n_rows: int, tile: Tile, lanes: Lanes
 ) -> None:
-    """Store each row's peak in the tile, for linear or exponential demand.
-
-    Such a curve has one peak, which is on its first segment.
-    """
+    """Give the rows in the tile their segments and their peaks."""
     for i in range(n_rows):
         k = np.uintp(first + i)
-        walk = init_walk(curve, rows, k)
-        segment, end = make_segment(curve, walk, walk.right, walk.number + 1)
-        is_needed = (rows.p2[k] < rows.p1[k]) & (walk.row.p2 > 0.0)
-        bracket = peak_bracket(curve, segment, smaller(end.x, walk.last_x) if is_needed else 0.0)
-        _load_lane(lanes, i, segment, segment.markdown / walk.row.p2, bracket)
-    _solve_peaks(curve, lanes, n_rows)
-    for i in range(n_rows):
-        peak = peak_from_bracket(curve, _lane_segment(lanes, i), _lane_bracket(lanes, i))
-        tile.peak_theta[i], tile.peak_early[i] = peak.theta, peak.early
+        gamma, impatience = 1.0 - rows.risk_aversion[k], -log(rows.patience[k])
+        one_segment.set_customers(curve, tile, i, rows.p1[k], rows.p2[k], gamma, impatience)
+    one_segment.find_peaks(curve, tile, lanes, n_rows)
 
 
 @inline
-def _find_no_peaks(
+def _prepare_table(
     curve: KernelCurve, rows: Rows, first: int, n_rows: int, tile: Tile, lanes: Lanes
 ) -> None:
     """Do nothing, because a table's peaks are found during the walk."""
 
 
-_find_peaks = by_form(_find_closed_form_peaks, _find_no_peaks)
+_prepare = by_form(_prepare_closed_form, _prepare_table)
 
 
 @inline
@@ -189,29 +102,14 @@ def _at_crossing(row: Row, capacity: float, limit: Point, before: Point, within:
     return policies.compare(row, capacity, capacity, limit, peak)
 
 
-@inline
-def _enqueue(
-    walk: Walk, upper: Node, capacities: Floats, lanes: Lanes, first: int, run: int
-) -> None:
-    """Queue the crossings of these capacities as one run, in the lanes from `first` on."""
-    for k in range(len(capacities)):
-        j, guess = np.uintp(first + k), _interpolate_theta(walk, upper, capacities[k])
-        bracket = Bracket(walk.left.theta, guess, upper.theta)
-        _load_lane(lanes, j, walk.segment, capacities[k], bracket)
-        lanes.early[j] = upper.early
-    lanes.before_theta[run], lanes.before_early[run] = walk.best
-    lanes.within_theta[run], lanes.within_early[run] = best_within(walk)
-    lanes.run_length[run] = len(capacities)
-
-
 @routine
 def _finish_queued(
-    curve: KernelCurve, tile: Tile, lanes: Lanes, n_lanes: int, n_runs: int, out: Results
+    curve: KernelCurve, tile: Tile, lanes: Lanes, queue: _Queue, out: Results
 ) -> None:
     """Find the crossings that are queued in the lanes, and store the results of their cells."""
-    _solve_crossings(curve, lanes, n_lanes)
+    solve_crossings(curve, lanes, queue.n_lanes)
     first = 0
-    for run in range(n_runs):
+    for run in range(queue.n_runs):
         row, at = get_row(tile, lanes.run_row[run]), lanes.run_cell[run]
         before = Point(lanes.before_theta[run], lanes.before_early[run])
         within = Point(lanes.within_theta[run], lanes.within_early[run])
@@ -223,9 +121,142 @@ def _finish_queued(
 
 
 @inline
-def _with_peak(walk: Walk, peak: Point) -> Walk:
-    """Return the walk with its peak replaced."""
-    return Walk(*walk[:-1], peak)
+def _add_run(
+    lanes: Lanes, queue: _Queue, cells: _Cells, ends: tuple[int, int], before: Point, within: Point
+) -> _Queue:
+    """Record that the next lanes hold a row's capacities between these ends."""
+    run, (start, stop) = queue.n_runs, ends
+    lanes.run_row[run], lanes.run_cell[run] = cells.row, cells.at + start
+    lanes.run_length[run] = stop - start
+    lanes.before_theta[run], lanes.before_early[run] = before
+    lanes.within_theta[run], lanes.within_early[run] = within
+    return _Queue(queue.n_lanes + stop - start, run + 1)
+
+
+@inline
+def _solve_closed_form(
+    curve: KernelCurve,
+    rows: Rows,
+    cells: _Cells,
+    tile: Tile,
+    lanes: Lanes,
+    queue: _Queue,
+    out: Results,
+) -> _Queue:
+    """Solve a row with linear or exponential demand, leaving some crossings in the queue."""
+    i, levels = np.uintp(cells.row), cells.capacities
+    row, peak, full = get_row(tile, i), get_peak(tile, i), one_segment.full_clearance(tile, i)
+    done = n_curved = 0
+    while n_curved < len(levels) and one_segment.is_curved(tile, i, levels[n_curved]):
+        n_curved += 1
+    if one_segment.has_closed_forms(curve, tile.gamma[i]):
+        for k in range(n_curved):
+            limit = one_segment.closed_form_crossing(tile, i, levels[k])
+            put_results(out, cells.at + k, policies.compare(row, levels[k], levels[k], limit, peak))
+        done = n_curved
+    while done < n_curved:
+        stop = min(n_curved, done + TILE_ROWS - queue.n_lanes)
+        one_segment.queue_crossings(tile, i, levels[done:stop], lanes, queue.n_lanes)
+        queue, done = _add_run(lanes, queue, cells, (done, stop), peak, peak), stop
+        if queue.n_lanes == TILE_ROWS:
+            _finish_queued(curve, tile, lanes, queue, out)
+            queue = _Queue(0, 0)
+    rest = levels[done:]
+    for k in range(len(rest)):
+        capacity, is_ample = rest[k], policies.is_ample(row, rest[k])
+        limit = full if is_ample else one_segment.linear_crossing(row, full.early, capacity)
+        cell = policies.compare(row, capacity, row.demand2 if is_ample else capacity, limit, peak)
+        put_results(out, cells.at + done + k, cell)
+    return queue
+
+
+@inline_ir
+def _walk_to_crossings(
+    curve: Piecewise,
+    walk: Walk,
+    ceiling: float,
+    cells: _Cells,
+    ends: tuple[int, int],
+    tile: Tile,
+    lanes: Lanes,
+    queue: _Queue,
+    out: Results,
+) -> tuple[Walk, _Queue]:
+    """Solve or queue a row's binding capacities between these ends."""
+    row, levels, (done, end) = walk.row, cells.capacities, ends
+    while done < end:
+        # Sales that come within rounding of a capacity count as reaching it.
+        walk, upper = walk_to(curve, walk, levels[done] - row.slack2, ceiling)
+        reached, stop = sales_at(walk.segment, upper), done + 1
+        most = min(end, done + TILE_ROWS - queue.n_lanes)
+        while stop < most and levels[np.uintp(stop)] - row.slack2 <= reached:
+            stop += 1
+        batch, within = levels[done:stop], best_within(walk)
+        if walk.segment.descent == 0.0:  # Sales are linear in θ, so interpolation is exact.
+            for k in range(len(batch)):
+                limit = Point(_interpolate_theta(walk, upper, batch[k]), upper.early)
+                cell = _at_crossing(row, batch[k], limit, within, within)
+                put_results(out, cells.at + done + k, cell)
+        else:
+            for k in range(len(batch)):
+                j, guess = np.uintp(queue.n_lanes + k), _interpolate_theta(walk, upper, batch[k])
+                bracket = Bracket(walk.left.theta, guess, upper.theta)
+                load_lane(lanes, j, walk.segment, batch[k], bracket)
+                lanes.early[j] = upper.early
+            queue = _add_run(lanes, queue, cells, (done, stop), walk.best, within)
+            if queue.n_lanes == TILE_ROWS:
+                _finish_queued(curve, tile, lanes, queue, out)
+                queue = _Queue(0, 0)
+        done = stop
+    return walk, queue
+
+
+@inline
+def _solve_table(
+    curve: Piecewise,
+    rows: Rows,
+    cells: _Cells,
+    tile: Tile,
+    lanes: Lanes,
+    queue: _Queue,
+    out: Results,
+) -> _Queue:
+    """Solve a row of a table in one walk, leaving some crossings in the queue.
+
+    If only the gaps are wanted, it skips the capacities at which revenue is still rising, and those
+    above the `gap_limit` that an earlier walk finds.
+    """
+    origin = walk_of_row(curve, get_row(tile, cells.row), rows, cells.index)
+    row, levels, n_binding = origin.row, cells.capacities, 0
+    while n_binding < len(levels) and not policies.is_ample(row, levels[n_binding]):
+        n_binding += 1
+    skips = out.revenue_opt is None and len(curve.prices) >= _FEWEST_KNOTS
+    n_rising = count_rising_segments(curve, origin) if skips else 0
+    walk = enter_segment(curve, origin, origin.number + 1 + n_rising)
+    start, stop, peak, ceiling = 0, n_binding, walk.best, math.inf
+    for k in range(n_binding if skips else 0):
+        start += levels[k] - row.slack2 <= sales_at(walk.segment, walk.left)
+        put_results(out, cells.at + k, policies.without_sale(row, 0.0))  # It has no gap.
+    if skips and stop - start >= _FEWEST_CAPACITIES:
+        peak = best_overall(curve, walk)
+        ceiling, limit = policies.revenue_at(row, peak), policies.gap_limit(row, peak)
+        while stop > start and levels[stop - 1] > limit:
+            stop -= 1
+    walk, queue = _walk_to_crossings(
+        curve, walk, ceiling, cells, (start, stop), tile, lanes, queue, out
+    )
+
+    if n_binding < len(levels):
+        peak = peak if ceiling < math.inf else best_overall(curve, walk)
+        still_early = (1.0 - row.alpha) * demand(curve, walk.p1 + walk.last_x)[0]
+        full = Point(1.0, row.alpha * row.demand1 + still_early)
+        for k in range(n_binding, len(levels)):
+            cell = policies.compare(row, levels[np.uintp(k)], row.demand2, full, peak)
+            put_results(out, cells.at + k, cell)
+    return queue
+
+
+_solve_row = by_form(_solve_closed_form, _solve_table)
 
 
 @kernel
@@ -259,63 +290,25 @@ def solve_behaviour(
     """
     tile, lanes, n = tiles[0], lane_set[0], capacities.shape[1]
     for first in range(0, len(rows.p1), TILE_ROWS):
-        n_rows, n_lanes, n_runs = min(TILE_ROWS, len(rows.p1) - first), 0, 0
-        _find_peaks(curve, rows, first, n_rows, tile, lanes)
+        n_rows, queue = min(TILE_ROWS, len(rows.p1) - first), _Queue(0, 0)
         for i in range(n_rows):
-            index = first + i
+            k = np.uintp(first + i)
+            row = make_row(curve, rows.p1[k], rows.p2[k], rows.alpha[k])
+            set_row(tile, i, policies.net_of_salvage(row, rows.salvage[k]))
+        _prepare(curve, rows, first, n_rows, tile, lanes)
+        for i in range(n_rows):
+            index, row = first + i, get_row(tile, i)
             levels, at = capacities[index if len(capacities) > 1 else 0], index * n
-            if rows.p2[index] >= rows.p1[index]:
-                for k in range(n):
-                    put_results(out, at + k, policies.invalid())
+            if row.p2 >= row.p1:
+                for j in range(n):
+                    put_results(out, at + j, policies.invalid())
                 continue
-            walk = init_walk(curve, rows, index)
-            row = walk.row
-            set_row(tile, i, row)
-
             done = 0
-            while done < n and policies.is_sold_out(row, levels[done]):
+            while done < n and (row.p2 < 0.0 or policies.is_sold_out(row, levels[done])):
                 done += 1
-            for k in range(done):
-                put_results(out, at + k, policies.sold_out(row, levels[k]))
-            if row.p2 < 0.0 or done == n:
-                for k in range(done, n):
-                    put_results(out, at + k, policies.below_salvage(row))
-                continue
-
-            if is_closed_form(curve):
-                walk = _with_peak(walk, Point(tile.peak_theta[i], tile.peak_early[i]))
-            walk = enter_segment(curve, walk, walk.number + 1)
-            while done < n and not policies.is_ample(row, levels[done]):
-                # Sales that come within rounding of a capacity count as reaching it.
-                walk, upper = walk_to(curve, walk, levels[done] - row.slack2)
-                reached, stop = sales_at(walk.segment, upper), done + 1
-                while (
-                    stop < min(n, done + TILE_ROWS - n_lanes)
-                    and levels[np.uintp(stop)] - row.slack2 <= reached
-                    and not policies.is_ample(row, levels[np.uintp(stop)])
-                ):
-                    stop += 1
-                batch = levels[done:stop]
-                if walk.segment.descent == 0.0:  # Sales are linear in θ, so interpolation is exact.
-                    best = best_within(walk)
-                    for k in range(len(batch)):
-                        limit = Point(_interpolate_theta(walk, upper, batch[k]), upper.early)
-                        cell = _at_crossing(row, batch[k], limit, best, best)
-                        put_results(out, at + done + k, cell)
-                else:
-                    _enqueue(walk, upper, batch, lanes, n_lanes, n_runs)
-                    lanes.run_row[n_runs], lanes.run_cell[n_runs] = i, at + done
-                    n_lanes, n_runs = n_lanes + len(batch), n_runs + 1
-                    if n_lanes == TILE_ROWS:
-                        _finish_queued(curve, tile, lanes, n_lanes, n_runs, out)
-                        n_lanes = n_runs = 0
-                done = stop
-
+            for j in range(done):
+                put_results(out, at + j, policies.without_sale(row, levels[j]))
             if done < n:
-                still_early = (1.0 - row.alpha) * demand(curve, walk.p1 + walk.last_x)[0]
-                limit = Point(1.0, row.alpha * row.demand1 + still_early)
-                peak = best_overall(curve, walk)
-                for k in range(done, n):
-                    cell = policies.compare(row, levels[np.uintp(k)], row.demand2, limit, peak)
-                    put_results(out, at + k, cell)
-        _finish_queued(curve, tile, lanes, n_lanes, n_runs, out)
+                cells = _Cells(i, index, levels[done:], at + done)
+                queue = _solve_row(curve, rows, cells, tile, lanes, queue, out)
+        _finish_queued(curve, tile, lanes, queue, out)

@@ -2,7 +2,8 @@
 
 A *row* is (p1, p2, α), and a cell is a row with a capacity. Rows are copied into a *tile*, a small
 scratch table. The vector lanes then run along each row's capacities or, where there are too few of
-those, across the rows.
+those, across the rows. With linear or exponential demand a row may have a salvage value, since
+the closed forms hold for prices net of it.
 
 θ is the chance of being served at p2. A *peak* is a local maximum of revenue in θ, and the
 *crossing* is where sales first reach the capacity. A capacity is *sold out* if it all sells at p1,
@@ -14,10 +15,12 @@ import math
 import numpy as np
 
 from gridclear.kernels import policies
+from gridclear.kernels.arithmetic import smaller
 from gridclear.kernels.demand.families import (
     KernelCurve,
     advance,
     by_form,
+    demand,
     find_peaks,
     is_closed_form,
     make_row,
@@ -26,6 +29,7 @@ from gridclear.kernels.demand.families import (
 from gridclear.kernels.demand.piecewise import Cursor
 from gridclear.kernels.jit import inline, inline_ir, kernel, routine
 from gridclear.kernels.records import (
+    LANES,
     TILE_ROWS,
     Axes,
     Floats,
@@ -39,8 +43,6 @@ from gridclear.kernels.records import (
     set_row,
 )
 from gridclear.kernels.results import Results
-
-LANES = 8  # The widest vector register holds this many floats. Narrower ones divide it.
 
 
 @inline
@@ -145,7 +147,7 @@ def _along_capacities(
     low = high = 0
     for i in range(n_rows):
         row, peak, at = get_row(tile, i), get_peak(tile, i), offset + i * n
-        if i == 0 or row.p2 != tile.p2[i - 1]:
+        if i == 0 or row.demand2 != tile.demand2[i - 1] or row.slack2 != tile.slack2[i - 1]:
             low, high = _binding_range(row, capacities)
 
         for k in range(low):
@@ -187,7 +189,8 @@ def solve_rows(
     position, stop = rows
     i2, i_alpha = divmod(position, n_alpha)
     per_tile = min(TILE_ROWS // copies, stop - position)
-    _fill_p1(tile, make_row(curve, p1, p1, 0.0), per_tile, axes.capacity[:copies])
+    _fill_p1(curve, tile, p1, per_tile, axes.capacity[:copies])
+    has_salvage = is_closed_form(curve) and len(axes.salvage) > 0
 
     while position < stop:
         n_rows = min(per_tile, stop - position)
@@ -196,29 +199,61 @@ def solve_rows(
             pair = make_row(curve, p1, axes.p2[i2], 0.0)
             run = min(n_alpha - i_alpha, n_rows - filled)
             _fill_p2(tile, filled * copies, pair, axes.alpha[i_alpha : i_alpha + run], copies)
+            for k in range(run * copies if has_salvage else 0):
+                tile.p1[filled * copies + k] = p1
+                tile.salvage[filled * copies + k] = axes.salvage[i_alpha + k // copies]
             filled += run
             i_alpha += run
             if i_alpha == n_alpha:
                 i2, i_alpha = i2 + 1, 0
 
+        if has_salvage:
+            subtract_salvage(curve, tile, n_rows * copies)
         find_peaks(curve, tile, n_rows * copies)
         if across:
             _across_rows(curve, tile, n_rows * copies, out, at)
         else:
             _along_capacities(curve, tile, n_rows, axes.capacity, out, at)
+        if has_salvage:
+            _put_below_salvage(
+                tile, n_rows * copies, axes.capacity[: 0 if across else n_capacity], out, at
+            )
         position += n_rows
         at += n_rows * n_capacity
 
 
+@routine
+def subtract_salvage(curve: KernelCurve, tile: Tile, n_rows: int) -> None:
+    """Make the prices of the tile's rows net of its `salvage`, and `market` the demand there."""
+    for i in range(n_rows):
+        tile.p1[i], tile.p2[i] = policies.net_of_salvage(get_row(tile, i), tile.salvage[i])[:2]
+        tile.market[i] = demand(curve, tile.salvage[i])[0]
+
+
+@routine
+def _put_below_salvage(tile: Tile, n_rows: int, capacities: Floats, out: Results, at: int) -> None:
+    """Replace the results of the rows whose p2 is below salvage, where no policy clears.
+
+    With no `capacities`, each row has its own.
+    """
+    n = max(len(capacities), 1)
+    for i in range(n_rows):
+        row = get_row(tile, i)
+        for k in range(n if row.p2 < smaller(row.p1, 0.0) else 0):
+            capacity = capacities[k] if len(capacities) else tile.capacity[i]
+            put_results(out, at + i * n + k, policies.without_sale(row, capacity))
+
+
 @inline
-def _fill_p1(tile: Tile, row: Row, n_rows: int, capacities: Floats) -> None:
+def _fill_p1(curve: KernelCurve, tile: Tile, p1: float, n_rows: int, capacities: Floats) -> None:
     """Fill the columns that are the same in every tile of one p1.
 
     Each row has a copy for each of `capacities`.
     """
+    row, market = make_row(curve, p1, p1, 0.0), demand(curve, 0.0)[0]
     for i in range(n_rows * len(capacities)):
         tile.p1[i], tile.demand1[i], tile.slack1[i] = row.p1, row.demand1, row.slack1
-        tile.capacity[i] = capacities[0]
+        tile.capacity[i], tile.market[i] = capacities[0], market
     for k in range(1, len(capacities)):
         for i in range(n_rows):
             tile.capacity[i * len(capacities) + k] = capacities[k]
@@ -279,20 +314,27 @@ def solve_cases(curve: KernelCurve, cases: Axes, scratch: Scratch, out: Results)
     curve : Linear, Exponential or Piecewise
         The demand curve, which gives items for a price in currency/item.
     cases : Axes
-        Each case's p1 and p2 (currency/item), α (share) and capacity (items). The four arrays have
-        one length, and any order.
+        Each case's p1 and p2 (currency/item), α (share), capacity (items) and any salvage
+        (currency/item), in any order.
     scratch : ndarray
         Working memory from `new_tile`.
     out : Results
         Flat arrays to fill, with a value for each case. Revenues are in currency, gaps in percent,
         θ and β are shares, and units are items.
     """
-    tile = scratch[0]
+    tile, market = scratch[0], demand(curve, 0.0)[0]
+    has_salvage = is_closed_form(curve) and len(cases.salvage) > 0
     for first in range(0, len(cases.p1), TILE_ROWS):
         n_rows = min(TILE_ROWS, len(cases.p1) - first)
         for i in range(n_rows):
             k = np.uintp(first + i)
             set_row(tile, i, make_row(curve, cases.p1[k], cases.p2[k], cases.alpha[k]))
-            tile.capacity[i] = cases.capacity[k]
+            tile.capacity[i], tile.market[i] = cases.capacity[k], market
+        if has_salvage:
+            for i in range(n_rows):
+                tile.salvage[i] = cases.salvage[first + i]
+            subtract_salvage(curve, tile, n_rows)
         find_peaks(curve, tile, n_rows)
         _across_rows(curve, tile, n_rows, out, first)
+        if has_salvage:
+            _put_below_salvage(tile, n_rows, cases.capacity[:0], out, first)

@@ -15,6 +15,12 @@ from gridclear.kernels.records import Floats, Row, Rows
 
 
 @inline
+def _fill_nan(values: Floats) -> None:
+    for t in range(len(values)):
+        values[t] = math.nan
+
+
+@inline
 def _fill_odds(thetas: Floats, risk_aversion: float, patience: float, odds: Floats) -> None:
     """Fill the odds at each θ for customers with any risk aversion and patience."""
     if risk_aversion == 0.0 and patience == 1.0:
@@ -26,25 +32,21 @@ def _fill_odds(thetas: Floats, risk_aversion: float, patience: float, odds: Floa
 
 
 @inline
+def _fill_strategic(curve: KernelCurve, row: Row, odds: Floats, strategic: Floats) -> None:
+    """Fill the demand above the threshold at each θ, which is the same for any α."""
+    for t in range(len(odds)):
+        strategic[t] = demand(curve, row.p1 + (row.p1 - row.p2) * odds[t])[0]
+
+
+@inline
 def _fill_psi(
-    curve: KernelCurve,
-    row: Row,
-    salvage: float,
-    thetas: Floats,
-    odds: Floats,
-    psi: Floats,
-    sales: Floats,
+    row: Row, salvage: float, thetas: Floats, strategic: Floats, psi: Floats, sales: Floats
 ) -> None:
-    """Fill Ψ and the units sold at each θ. Both are NaN if p2 ≥ p1."""
-    if row.p2 >= row.p1:
-        psi[:] = sales[:] = math.nan
-        return
-    markdown = row.p1 - row.p2
+    """Fill Ψ and the units sold at each θ."""
     for t in range(len(thetas)):
-        at_threshold = demand(curve, row.p1 + markdown * odds[t])[0]
-        early = row.alpha * row.demand1 + (1.0 - row.alpha) * at_threshold
+        early = row.alpha * row.demand1 + (1.0 - row.alpha) * strategic[t]
         sold = early + thetas[t] * (row.demand2 - early)
-        psi[t], sales[t] = (row.p2 - salvage) * sold + markdown * early, sold
+        psi[t], sales[t] = (row.p2 - salvage) * sold + (row.p1 - row.p2) * early, sold
 
 
 @inline
@@ -63,7 +65,7 @@ def _fill_pi(
     for t in range(len(thetas)):
         value = psi[t]  # It is loaded either way, so that the choice needs no branch.
         pi[t] = value if sales[t] <= limit else math.nan
-    if thetas[0] == 0.0 and row.p2 < row.p1:
+    if thetas[0] == 0.0:
         pi[0] = (row.p1 - salvage) * min(row.demand1, capacity)
 
 
@@ -93,21 +95,32 @@ def curves_rows(
         Capacities (items) and ascending values of θ (share). The first axis of each has an entry
         for each row, or one for all.
     scratch : ndarray
-        Working memory, with two rows as long as the θ axis.
+        Working memory, with three rows as long as the θ axis.
     psi, pi : ndarray
         Arrays to fill (currency), over (row, θ) and (row, capacity, θ).
     """
-    odds, sales = scratch[0], scratch[1]
+    odds, strategic, sales = scratch[0], scratch[1], scratch[2]
     customers = (math.nan, math.nan)
+    row = make_row(curve, 0.0, 0.0, 0.0)
     for i in range(len(rows.p1)):
+        if not rows.p2[i] < rows.p1[i]:
+            _fill_nan(psi[i])
+            for k in range(capacities.shape[1]):
+                _fill_nan(pi[i, k])
+            continue
         row_thetas = thetas[i if len(thetas) > 1 else 0]
-        if len(thetas) > 1 or customers != (rows.risk_aversion[i], rows.patience[i]):
+        is_new = len(thetas) > 1 or customers != (rows.risk_aversion[i], rows.patience[i])
+        if is_new:
             customers = (rows.risk_aversion[i], rows.patience[i])
             _fill_odds(row_thetas, rows.risk_aversion[i], rows.patience[i], odds)
-        row = make_row(curve, rows.p1[i], rows.p2[i], rows.alpha[i])
-        _fill_psi(curve, row, rows.salvage[i], row_thetas, odds, psi[i], sales)
-        for k, capacity in enumerate(capacities[i if len(capacities) > 1 else 0]):
-            _fill_pi(row, rows.salvage[i], capacity, row_thetas, psi[i], sales, pi[i, k])
+        if is_new or rows.p1[i] != row.p1 or rows.p2[i] != row.p2:
+            row = make_row(curve, rows.p1[i], rows.p2[i], 0.0)
+            _fill_strategic(curve, row, odds, strategic)
+        row = Row(row.p1, row.p2, rows.alpha[i] + 0.0, *row[3:])
+        _fill_psi(row, rows.salvage[i], row_thetas, strategic, psi[i], sales)
+        levels = capacities[i if len(capacities) > 1 else 0]
+        for k in range(len(levels)):
+            _fill_pi(row, rows.salvage[i], levels[k], row_thetas, psi[i], sales, pi[i, k])
 
 
 @kernel

@@ -32,9 +32,9 @@ from gridclear.kernels.demand.families import KernelCurve, decay_rate, fall_over
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.policies import theta_at, threshold_odds
 
-_MIN_LOG_ODDS = -60.0  # A peak at a lower ln(x/Δ) gains less than rounding.
-_ODDS_TOLERANCE = 1e-6
-_THETA_TOLERANCE = 2e-8
+MIN_LOG_ODDS = -60.0  # A peak at a lower ln(x/Δ) gains less than rounding.
+_ODDS_TOLERANCE = 1e-5
+_THETA_TOLERANCE, _HALLEY_TOLERANCE = 2e-8, 1e-4
 
 
 class Segment(NamedTuple):
@@ -76,22 +76,45 @@ def sales_at(segment: Segment, point: Node) -> float:
 def crossing_step(
     curve: KernelCurve, segment: Segment, level: float, bracket: Bracket, step: int, weight: float
 ) -> tuple[Bracket, float]:
-    """Take one Newton step towards the θ at which weight·d1 + θ·d2 equals the level.
+    """Take one step of Halley's method towards the θ at which weight·d1 + θ·d2 equals the level.
 
     It returns the new bracket, and an estimate of d1 that is accurate after the last step.
     """
-    theta = bracket.guess
-    odds = threshold_odds(segment.gamma, segment.impatience, theta)
+    odds = threshold_odds(segment.gamma, segment.impatience, bracket.guess)
+    return crossing_step_at(curve, segment, level, bracket, step, weight, odds)
+
+
+@inline
+def crossing_step_at(
+    curve: KernelCurve,
+    segment: Segment,
+    level: float,
+    bracket: Bracket,
+    step: int,
+    weight: float,
+    odds: float,
+) -> tuple[Bracket, float]:
+    """Do `crossing_step`, given x/Δ at the guess."""
+    theta, per_theta = bracket.guess, 1.0 / (segment.gamma * bracket.guess)
     early, descent = early_at(curve, segment, segment.markdown * odds)
+    stretch = segment.markdown * odds * (1.0 + odds) * per_theta  # dx/dθ
+    switch_rate = larger(descent * stretch, 0.0)  # −dd1/dθ, which is 0/0 at either end
+    growth, damping = (1.0 + 2.0 * odds) * per_theta, decay_rate(curve) * stretch
+    switch_change = switch_rate * (growth - segment.gamma * per_theta - damping)
+    switch_change = switch_change if abs(switch_change) < math.inf else 0.0
+
     waiting = segment.demand2 - early
-    switch_rate = descent * segment.markdown * odds * (1.0 + odds) / (segment.gamma * theta)
-    switch_rate = larger(switch_rate, 0.0)  # −dd1/dθ, which is 0/0 at either end
     excess = (weight * early - level) + theta * waiting
     excess = excess if abs(excess) > ROUNDING / 16 * level else 0.0
     slope = waiting - (weight - theta) * switch_rate
-    tolerance = theta * larger(_THETA_TOLERANCE * (1.0 - theta), ROUNDING / 4)
+    bend = (2.0 * switch_rate - (weight - theta) * switch_change) / slope
+    slope -= 0.5 * excess * bend if abs(excess * bend) < abs(slope) else 0.0
+    # The error after a step is about its cube, measured against the scale on which slopes change.
+    least = theta * larger(_THETA_TOLERANCE * (1.0 - theta), ROUNDING / 4)
+    tolerance = larger(_HALLEY_TOLERANCE / (abs(bend) + growth + damping), least)
     stepped = newton_step(bracket, excess, slope, tolerance, step)
-    return stepped, early - switch_rate * (stepped.guess - theta)
+    moved = stepped.guess - theta
+    return stepped, early - moved * (switch_rate + 0.5 * moved * switch_change)
 
 
 @inline
@@ -110,64 +133,56 @@ def loss_ratio(segment: Segment, k: float, point: Node, descent: float) -> float
 
 
 @inline
-def _point_at_odds(curve: KernelCurve, segment: Segment, log_odds: float) -> tuple[Node, float]:
-    """Return the point at which ln(x/Δ) has this value, and the descent there."""
+def x_at_odds(segment: Segment, log_odds: float) -> float:
+    """Return x from ln(x/Δ), in which the equation of a peak is nearly linear at both extremes."""
     small = decay(abs(log_odds))[0]
-    x = segment.markdown * (small if log_odds < 0.0 else 1.0 / small)
-    early, descent = early_at(curve, segment, x)
-    return Node(x, theta_at(segment, x), early), descent
+    return segment.markdown * (small if log_odds < 0.0 else 1.0 / small)
 
 
 @inline
-def peak_bracket(curve: KernelCurve, segment: Segment, end: float) -> Bracket:
-    """Return the first bracket, with its guess at the low end, for a peak before x = `end`.
+def peak_equation(
+    curve: KernelCurve, segment: Segment, k: float, point: Node, descent: float
+) -> tuple[float, float]:
+    """Return the loss ratio or the curvature ratio, and the slope of its logarithm in ln(x/Δ).
 
-    The unknown is ln(x/Δ), in which the equation is nearly linear at both extremes. The bracket
-    stops at x = 2/b, past which the curvature condition has changed. A flat segment has no peak.
+    The root is where either first reaches 1. So if the segment has no peak, the search ends at some
+    other point up to which revenue rises.
     """
-    low = larger(log(segment.start / segment.markdown), _MIN_LOG_ODDS)
-    high = log(smaller(end, 2.0 / decay_rate(curve)) / segment.markdown)
-    return Bracket(low, low, high if segment.descent > 0.0 else low)
-
-
-@inline
-def peak_step(
-    curve: KernelCurve, segment: Segment, k: float, bracket: Bracket, step: int
-) -> tuple[Bracket, float]:
-    """Take one Newton step towards the peak, and return the new bracket and d1 at the old guess.
-
-    If the segment has no peak, the steps converge to some other point on it.
-    """
-    point, descent = _point_at_odds(curve, segment, bracket.guess)
     x, theta, gamma, rate = point.x, point.theta, segment.gamma, decay_rate(curve)
     phi, growth = x / (x + segment.markdown), descent / (segment.demand2 - point.early)
-
-    # The root is where the logarithm of either ratio first reaches 0.
-    loss = log(larger(loss_ratio(segment, k, point, descent), 0.0))
+    loss = larger(loss_ratio(segment, k, point, descent), 0.0)
     loss_slope = 1.0 + phi - gamma * (1.0 - phi) * (1.0 + k) / (1.0 - theta + k)
     loss_slope -= x * (rate + growth)
-    curving = log(larger(curvature_ratio(curve, segment, point, descent), 0.0))
+    curving = larger(curvature_ratio(curve, segment, point, descent), 0.0)
     curving_slope = 1.0 + phi - 2.0 * x / (2.0 * x + (1.0 - gamma) * segment.markdown)
     curving_slope -= 2.0 * x * growth * (rate + growth) / (rate + 2.0 * growth)
 
-    curves_first = (loss < 0.0) & ((curving >= 0.0) | (loss * curving_slope < curving * loss_slope))
-    value = curving if curves_first else loss
-    slope = curving_slope if curves_first else (loss_slope if curving < 0.0 else math.nan)
-    return newton_step(bracket, value, slope, _ODDS_TOLERANCE, step), point.early
+    # This compares the two steps, with 2·(r − 1)/(r + 1) in place of ln r.
+    loss_step = (1.0 - loss) * (1.0 + curving) * curving_slope
+    is_nearer = (1.0 - curving) * (1.0 + loss) * loss_slope < loss_step
+    if (loss < 1.0) & ((curving >= 1.0) | is_nearer):
+        return curving, curving_slope
+    return loss, loss_slope if curving < 1.0 else math.nan
 
 
 @inline
-def peak_from_bracket(curve: KernelCurve, segment: Segment, bracket: Bracket) -> Node:
-    """Return the point that a search for a peak has converged to."""
-    point = _point_at_odds(curve, segment, bracket.guess)[0]
-    return point if bracket.guess > _MIN_LOG_ODDS else Node(0.0, 0.0, segment.first_early)
+def peak_step_at(bracket: Bracket, ratio: float, slope: float, step: int) -> Bracket:
+    """Take one Newton step towards a peak, given `peak_equation` at the guess."""
+    return newton_step(bracket, log(ratio), slope, _ODDS_TOLERANCE, step)
 
 
 @routine
 def find_peak(curve: KernelCurve, segment: Segment, k: float, end: float) -> Node:
     """Return the peak of Ψ or S (see k above) before x = `end`, or some other point if none."""
-    bracket, step = peak_bracket(curve, segment, end), 0
-    while is_open(bracket) and step < MAX_STEPS:
-        bracket = peak_step(curve, segment, k, bracket, step)[0]
-        step += 1
-    return peak_from_bracket(curve, segment, bracket)
+    low = larger(log(segment.start / segment.markdown), MIN_LOG_ODDS)
+    # Past x = 2/b the curvature condition has changed, and a flat segment has no peak.
+    high = log(smaller(end, 2.0 / decay_rate(curve)) / segment.markdown)
+    bracket, step = Bracket(low, low, high if segment.descent > 0.0 else low), 0
+    while True:
+        x = x_at_odds(segment, bracket.guess)
+        early, descent = early_at(curve, segment, x)
+        point = Node(x, theta_at(segment, x), early)
+        if not is_open(bracket) or step == MAX_STEPS:
+            return point if bracket.guess > MIN_LOG_ODDS else Node(0.0, 0.0, segment.first_early)
+        ratio, slope = peak_equation(curve, segment, k, point, descent)
+        bracket, step = peak_step_at(bracket, ratio, slope, step), step + 1

@@ -2,7 +2,7 @@
 
 θ is the chance of being served at p2. Strategic customers buy early at valuations above p1 + x, and
 x rises with θ. The *crossing* is where sales first reach a capacity, and a *peak* is a local
-maximum of revenue. A curve is a *table* of knots, or has *closed forms* (linear, exponential).
+maximum of revenue. Peaks are found only on a *table* of knots; one_segment.py has the others.
 
 The walk only moves forward, so it serves all of a row's ascending capacities. Every point that it
 passes is attainable, and it remembers the one that earns most.
@@ -11,15 +11,11 @@ passes is attainable, and it remembers the one that earns most.
 import math
 from typing import NamedTuple
 
-from gridclear.kernels.arithmetic import ROUNDING, decay, log
+import numpy as np
+
+from gridclear.kernels.arithmetic import bits_of, decay, float_of, log
 from gridclear.kernels.demand.chord_bounds import WeightedSum, next_candidate, plan_skip
-from gridclear.kernels.demand.families import (
-    KernelCurve,
-    by_form,
-    first_segment,
-    get_segment,
-    make_row,
-)
+from gridclear.kernels.demand.families import KernelCurve, first_segment, get_segment, make_row
 from gridclear.kernels.demand.piecewise import Piecewise
 from gridclear.kernels.fixed_prices.segments import (
     Node,
@@ -30,11 +26,12 @@ from gridclear.kernels.fixed_prices.segments import (
     loss_ratio,
     sales_at,
 )
-from gridclear.kernels.jit import inline
-from gridclear.kernels.policies import better_point, revenue_at, theta_at
-from gridclear.kernels.records import Index, Point, Row, Rows
+from gridclear.kernels.jit import inline, routine
+from gridclear.kernels.policies import better_point, net_of_salvage, revenue_at, theta_at
+from gridclear.kernels.records import Index, Point, Row, Rows, span
 
 _FAR = 16  # Skipping pays only over more knots than this.
+_STRIDE = 128
 
 
 class Walk(NamedTuple):
@@ -52,19 +49,16 @@ class Walk(NamedTuple):
 
 
 @inline
-def net_row(curve: KernelCurve, rows: Rows, i: Index) -> Row:
-    """Return a row with salvage subtracted from both prices. Its demands do not change."""
-    row, salvage = make_row(curve, rows.p1[i], rows.p2[i], rows.alpha[i]), rows.salvage[i]
-    p1, p2 = row.p1 - salvage, row.p2 - salvage
-    # θ̄ jumps where p2 falls below salvage, so a p2 within rounding of salvage counts as equal.
-    p2 = p2 if abs(p2) > ROUNDING * salvage else 0.0
-    return Row(p1, p2, row.alpha, row.demand1, row.demand2, row.slack1, row.slack2)
+def init_walk(curve: KernelCurve, rows: Rows, i: Index) -> Walk:
+    """Return a row's walk at θ = 0, placed just before the segment that holds p1."""
+    row = make_row(curve, rows.p1[i], rows.p2[i], rows.alpha[i])
+    return walk_of_row(curve, net_of_salvage(row, rows.salvage[i]), rows, i)
 
 
 @inline
-def init_walk(curve: KernelCurve, rows: Rows, i: Index) -> Walk:
-    """Return a row's walk at θ = 0, placed just before the segment that holds p1."""
-    row, p1, markdown = net_row(curve, rows, i), rows.p1[i], rows.p1[i] - rows.p2[i]
+def walk_of_row(curve: KernelCurve, row: Row, rows: Rows, i: Index) -> Walk:
+    """Do `init_walk`, given the row with its prices net of salvage."""
+    p1, markdown = rows.p1[i], rows.p1[i] - rows.p2[i]
     gamma, impatience = 1.0 - rows.risk_aversion[i], -log(rows.patience[i])
     phi, one_minus_phi = decay(impatience / gamma)
     empty = Segment(markdown, gamma, impatience, row.demand2, 0.0, row.demand1, row.demand1, 0.0)
@@ -141,7 +135,7 @@ def _may_peak(curve: KernelCurve, segment: Segment, k: float, left: Node, right:
 
 
 @inline
-def _enter_table_segment(curve: Piecewise, walk: Walk, number: int) -> Walk:
+def enter_segment(curve: Piecewise, walk: Walk, number: int) -> Walk:
     """Return the walk on a later segment of a table, with its best point and peak updated."""
     walk = move_to_segment(curve, walk, number)
     row, segment, left, right = walk.row, walk.segment, walk.left, walk.right
@@ -152,10 +146,6 @@ def _enter_table_segment(curve: Piecewise, walk: Walk, number: int) -> Walk:
         found = find_peak(curve, segment, k, right.x)
         peak = Point(found.theta, found.early)
     return Walk(row, walk.p1, walk.last_x, number, segment, left, right, best, peak)
-
-
-# This moves a walk to a later segment. A closed form's one peak is known before the walk starts.
-enter_segment = by_form(move_to_segment, _enter_table_segment)
 
 
 @inline
@@ -195,36 +185,68 @@ def _enter_next(curve: Piecewise, walk: Walk, stop: int, incumbent: float) -> tu
     It returns the walk, and the new `incumbent`, which is the best revenue known.
     """
     number = walk.number + 1
-    if number < stop:
+    if number < stop and incumbent == math.inf:
+        number = stop
+    elif number < stop:
         revenue = weighted_sum(walk, walk.row.p1, walk.row.p2)
         number, incumbent = next_candidate(curve, revenue, incumbent, number, stop)
     return enter_segment(curve, walk, number), incumbent
 
 
 @inline
-def _walk_closed_form_to(curve: KernelCurve, walk: Walk, target: float) -> tuple[Walk, Node]:
-    """Do `walk_to` for a convex curve. Sales never fall, so only segments' ends are tested."""
-    while sales_at(walk.segment, walk.right) < target and walk.right.x < walk.last_x:
-        walk = move_to_segment(curve, walk, walk.number + 1)
-    return walk, walk.right
+def _rises(
+    curve: Piecewise, walk: Walk, k: float, left: Node, right: Node, first: int, stop: int
+) -> bool:
+    """Return True if revenue, or with k = 0 sales, certainly rise from `left` to `right`.
+
+    On the way θ/x falls and d2 rises. So the loss ratio is at most what the steepest segment gives
+    with the worse end's value of each term.
+    """
+    row, segment, steepest = walk.row, walk.segment, np.int64(0)
+    for i in span(first, stop):
+        steepest = max(steepest, bits_of(abs(curve.descents[i])))
+    loss = (1.0 - left.theta + k) * (1.0 - row.alpha) * float_of(steepest)
+    gain = segment.gamma * right.theta * segment.markdown * (row.demand2 - left.early)
+    return loss * right.x * (right.x + segment.markdown) < gain
+
+
+@routine
+def _guess_stop(curve: Piecewise, walk: Walk, target: float) -> int:
+    """Return a segment just short of the crossing, or 0 unless sales certainly rise up to it.
+
+    Two secant steps are usually enough on a smooth curve, and cost less than its bounds.
+    """
+    earlier, later, stop, end = walk.left, walk.right, 0, walk.right
+    for _ in range(2):
+        low, high = sales_at(walk.segment, earlier), sales_at(walk.segment, later)
+        x = later.x + (target - high) * (later.x - earlier.x) / (high - low)
+        number = first_segment(curve, walk.p1 + x) if walk.right.x < x < walk.last_x else 0
+        if not walk.number + 1 < number < len(curve.prices) - 1:
+            break
+        earlier, later = later, end_of(curve, walk, number - 1)
+        if sales_at(walk.segment, later) < target:
+            stop, end = number, later
+    return stop if _rises(curve, walk, 0.0, walk.right, end, walk.number + 1, stop) else 0
 
 
 @inline
-def _walk_table_to(curve: Piecewise, walk: Walk, target: float) -> tuple[Walk, Node]:
-    """Do `walk_to` for a table, on which sales can fall as well as rise."""
+def walk_to(curve: Piecewise, walk: Walk, target: float, ceiling: float) -> tuple[Walk, Node]:
+    """Walk to the segment where sales first reach a target. They can fall as well as rise.
+
+    It returns the walk, and the upper end of a bracket around that crossing. No point earns more
+    than `ceiling`, so once the walk has reached that it looks for no other peak.
+    """
     stop, incumbent = -1, 0.0
     while True:
         upper = _sales_peak_or_end(curve, walk, target)
         if not (sales_at(walk.segment, upper) < target and walk.right.x < walk.last_x):  # NaN too.
             return walk, upper
+        is_settled = revenue_at(walk.row, best_within(walk)) >= ceiling
+        if stop < 0 and is_settled:
+            stop = _guess_stop(curve, walk, target) or -1
         if stop < 0:
             stop, incumbent = _plan_table_skip(curve, walk, target)
-        walk, incumbent = _enter_next(curve, walk, stop, incumbent)
-
-
-# This walks to the segment where sales first reach a target. It returns the walk, and the upper end
-# of a bracket around that crossing.
-walk_to = by_form(_walk_closed_form_to, _walk_table_to)
+        walk, incumbent = _enter_next(curve, walk, stop, math.inf if is_settled else incumbent)
 
 
 @inline
@@ -233,14 +255,8 @@ def best_within(walk: Walk) -> Point:
     return better_point(walk.row, walk.best, walk.peak)
 
 
-@inline
-def _best_of_closed_form(curve: KernelCurve, walk: Walk) -> Point:
-    """Return the best point below θ = 1. A closed form's one peak is already in the walk."""
-    return best_within(walk)
-
-
-@inline
-def _best_of_table(curve: Piecewise, walk: Walk) -> Point:
+@routine
+def best_overall(curve: Piecewise, walk: Walk) -> Point:
     """Return the best point below θ = 1, by walking the rest of a table."""
     row, (stop, incumbent) = walk.row, _plan_table_skip(curve, walk, math.inf)
     while walk.right.x < walk.last_x:
@@ -250,5 +266,18 @@ def _best_of_table(curve: Piecewise, walk: Walk) -> Point:
     return best_within(walk)
 
 
-# This returns the best point below θ = 1, for ample capacity.
-best_overall = by_form(_best_of_closed_form, _best_of_table)
+@routine
+def count_rising_segments(curve: Piecewise, start: Walk) -> int:
+    """Return over how many segments from θ = 0 revenue, and so sales, certainly rise."""
+    k, left = start.segment.markdown / start.row.p2, start.left
+    number, stride = start.number + 1, _STRIDE
+    last = min(last_segment(curve, start), len(curve.prices) - 1)
+    while stride >= _STRIDE // 16:
+        right = end_of(curve, start, number + stride - 1)
+        if number + stride <= last and _rises(
+            curve, start, k, left, right, number, number + stride
+        ):
+            left, number = right, number + stride
+        else:
+            stride //= 2
+    return number - (start.number + 1)

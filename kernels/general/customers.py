@@ -17,7 +17,7 @@ from gridclear.kernels.demand.families import KernelCurve, demand, is_closed_for
 from gridclear.kernels.general.market import TABLE_FIELDS
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.policies import threshold_odds
-from gridclear.kernels.records import Index, Record, Scratch, aligned_empty
+from gridclear.kernels.records import Record, Scratch, aligned_empty, span
 from gridclear.kernels.runtime.source import call_back
 
 # A row's inputs start with these, and go on with the customers' parameters.
@@ -48,7 +48,6 @@ _WORK = np.dtype(
 _ROUNDING_ALLOWED = 1e-12  # D(p2) − d1 can be negative by about this share, and counts as 0.
 
 ONE = np.uintp(1)  # Adding this keeps a position unsigned.
-signed: Callable[[Index], int] = np.intp  # type: ignore[assignment]
 
 Work = Record  # It has the fields of `_WORK`.
 
@@ -80,12 +79,6 @@ def call_demand(function: DemandFunction, price: float) -> float:
         return function.demand1 if price == function.p1 else function.demand2
     quantity = demand(function.curve, larger(price * 1.0, 0.0))[0]
     return quantity if price == price else math.nan
-
-
-@inline
-def span(start: int, stop: int) -> range:
-    """Return a range of unsigned positions. A signed index would keep a loop from vectorising."""
-    return range(np.uintp(start), np.uintp(stop))
 
 
 @inline

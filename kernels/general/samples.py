@@ -20,12 +20,10 @@ from gridclear.kernels.general.customers import (
     SALVAGE,
     Work,
     ask,
-    signed,
-    span,
 )
 from gridclear.kernels.general.market import chance_in_stock, expected_sales
 from gridclear.kernels.jit import inline, routine
-from gridclear.kernels.records import Floats, Index
+from gridclear.kernels.records import Floats, Index, signed, span
 
 _MOST_PARTS = 8.0
 _JUMP_RATIO, _LEAST_JUMP = 2.0, 2.0**-14

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from gridclear.kernels.arithmetic import clip, larger, smaller
 from gridclear.kernels.demand.families import KernelCurve
-from gridclear.kernels.general.customers import N_PROBES, PROBES, Work, ask, signed, span
+from gridclear.kernels.general.customers import N_PROBES, PROBES, Work, ask
 from gridclear.kernels.general.samples import Seller, copy_capacity, measure
 from gridclear.kernels.jit import inline, routine
-from gridclear.kernels.records import Floats, Index
+from gridclear.kernels.records import Floats, Index, signed, span
 
 FLAT = 1e-12  # Heights that differ by less than this share count as level.
 _MOST_ZOOMS = 40

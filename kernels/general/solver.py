@@ -22,8 +22,6 @@ from gridclear.kernels.general.customers import (
     P2,
     Work,
     ask,
-    signed,
-    span,
 )
 from gridclear.kernels.general.market import expected_sales, prepare_market
 from gridclear.kernels.general.samples import (
@@ -46,7 +44,7 @@ from gridclear.kernels.general.searches import (
 )
 from gridclear.kernels.jit import inline, inline_ir, kernel, routine
 from gridclear.kernels.policies import Outcome, best_policy, invalid
-from gridclear.kernels.records import Floats, Index, Integers, Scratch, put_results
+from gridclear.kernels.records import Floats, Index, Integers, Scratch, put_results, signed, span
 from gridclear.kernels.results import NO_CLEARANCE, SOLD_OUT, Results
 
 _NODES_AT_ONCE = 8  # A random market is measured only as far as its crossing.

@@ -31,6 +31,12 @@ def _block_units(curve: Any, axes: Any, *_: Any) -> float:
     return _curve_factor(curve) * n_rows * (1 + len(axes.capacity))
 
 
+def _sparse_units(curve: Any, axes: Any, customers: Any, *_: Any) -> float:
+    """Count as `_block_units` does, and more for each row of customers who need a search."""
+    n_searched = len(axes.p1) * len(axes.p2) * len(axes.alpha) * hasattr(customers, "gamma")
+    return _block_units(curve, axes) + 60 * n_searched
+
+
 def _behaviour_units(curve: Any, rows: Any, capacities: Any, *_: Any) -> float:
     """Count behavioural rows: one unit for each cell, and two for the peak of each row."""
     return math.sqrt(_curve_factor(curve)) * len(rows.p1) * (2 + capacities.shape[1])
@@ -70,7 +76,7 @@ _COSTS = {
     "curves_general": _Cost(2.5, 10, lambda *args: args[-2].size + args[-1].size),
     "tally_gaps": _Cost(2.5, 3.5, lambda gaps, *_: 2 * len(gaps)),  # A block has two policies.
     "tally_block": _Cost(4.5, 8, _block_units),
-    "tally_sparsely": _Cost(3.5, 3, _block_units),
+    "tally_sparsely": _Cost(4.0, 3, _sparse_units),
     "summarise_groups": _Cost(1.5, 4, lambda values, *_: len(values)),
     "compress_floats": _Cost(1.0, 2, lambda floats, *_: len(floats)),
     "count_rows_on_line": _Cost(0.7, 3, lambda prices, *_: len(prices)),

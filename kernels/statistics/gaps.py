@@ -29,7 +29,10 @@ class Runs(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """One policy's running statistics. The last axis is the group, except for the histograms."""
+    """Running statistics. The last axis is the group, except for the histograms.
+
+    Each policy has its own groups, and those of the two-extreme policy come first.
+    """
 
     cuts: Floats  # These thresholds ascend. The first is the largest gap that counts as zero.
     n_cells: Integers
@@ -41,9 +44,6 @@ class Tally(NamedTuple):
     histograms: Integers  # The axes are (group, window, bin). It may be empty.
     first_bins: Integers  # The axes are (group, window).
     shift: int
-
-
-Tallies = tuple[Tally, Tally]  # for the two-extreme policy and the naive policy
 
 
 @inline
@@ -94,37 +94,67 @@ def _add_to_one_group(gaps: Floats, cell: int, group: int, tally: Tally) -> floa
 
 
 @routine
-def add_scattered(
-    gaps: Floats, weights: Integers | None, cells: Integers, group: int, tally: Tally
+def add_each(
+    gaps: Floats, weights: Integers, cells: Integers, runs: Runs, tally: Tally, first_group: int
 ) -> None:
-    """Add gaps, in any order, to a group whose `n_cells` already counts them.
+    """Do as `add_to_group` does, but more slowly, for cells of any groups.
+
+    Each gap counts as often as its weight says, or once if there are no weights.
+    """
+    for i in range(len(gaps)):
+        gap = gaps[i]
+        if gap > 0.0:
+            run, within = divmod(cells[i], runs.length)
+            group = first_group + runs.first_group[run] + within * runs.spreads
+            weight = weights[i] if len(weights) > 0 else 1
+            tally.total[group] += weight * gap
+            if gap >= tally.largest[group]:
+                is_tie = gap == tally.largest[group] and tally.largest_at[group] < cells[i]
+                tally.largest_at[group] = tally.largest_at[group] if is_tie else cells[i]
+                tally.largest[group] = gap
+            for t in range(len(tally.cuts)):
+                tally.n_above[t, group] += weight if gap > tally.cuts[t] else 0
+            _add_to_histogram(gap, weight, group, tally)
+
+
+@routine
+def add_to_group(
+    gaps: Floats, weights: Integers, cells: Integers, group: int, tally: Tally
+) -> None:
+    """Add gaps, in any order and none of them NaN, to a group whose `n_cells` already counts them.
 
     `cells` has their positions in the block. Each gap counts as often as its weight says, or once
-    if the weights are None. The gaps may be overwritten.
+    if there are no weights. The gaps may be overwritten.
     """
-    maximum = _count_and_max(gaps)[1]
-    if maximum == 0.0:
+    max_bits, is_weighted = np.int64(0), len(weights) > 0
+    for i in range(len(gaps)):
+        max_bits = max(max_bits, bits_of(gaps[i]))
+    if max_bits == 0:
         return
+    maximum = float_of(max_bits)
     if maximum >= tally.largest[group]:
         first = tally.largest_at[group] if maximum == tally.largest[group] else 2**62
         for i in range(len(gaps)):
             first = min(first, cells[i] if gaps[i] == maximum else first)
         tally.largest[group], tally.largest_at[group] = maximum, first
-    for t in range(len(tally.cuts)):
-        cut, count = tally.cuts[t], 0
-        if cut >= maximum:
+    for i in range(len(gaps) if tally.histograms.size > 0 else 0):
+        _add_to_histogram(gaps[i], weights[i] if is_weighted else 1, group, tally)
+
+    # Two thresholds share a pass. Their counts are the two halves of one integer.
+    last = len(tally.cuts) - 1
+    for t in range(0, last + 1, 2):
+        low, high, counts = tally.cuts[t], tally.cuts[min(t + 1, last)], 0
+        if low >= maximum:
             break
         for i in range(len(gaps)):
-            weight = 1 if weights is None else weights[i]
-            count += weight if gaps[i] > cut else 0
-        tally.n_above[t, group] += count
-    if weights is not None:
-        max_bits = np.int64(0)
-        for i in range(len(gaps)):
-            gaps[i] *= weights[i]
-            max_bits = max(max_bits, bits_of(larger(gaps[i], 0.0)))
-        maximum = float_of(max_bits)
-    tally.total[group] += _sum_positive(gaps, maximum)
+            weight = weights[i] if is_weighted else 1
+            counts += (weight if gaps[i] > low else 0) + (weight << 32 if gaps[i] > high else 0)
+        tally.n_above[t, group] += counts & (2**32 - 1)
+        tally.n_above[min(t + 1, last), group] += counts >> 32 if t < last else 0
+    for i in range(len(gaps) if is_weighted else 0):
+        gaps[i] *= weights[i]
+        max_bits = max(max_bits, bits_of(gaps[i]))
+    tally.total[group] += _sum_positive(gaps, float_of(max_bits))
 
 
 @inline
@@ -159,37 +189,32 @@ def _add_to_many_groups(gaps: Floats, cell: int, group: int, tally: Tally) -> fl
 
 
 @inline
-def _add_to_histograms(gaps: Floats, group: int, step: int, tally: Tally) -> None:
-    """Count each nonzero gap in those of its group's windows of bins that cover it.
-
-    `step` is 1 if the gaps go to consecutive groups, and 0 if they all go to one.
-    """
+def _add_to_histogram(gap: float, weight: int, group: int, tally: Tally) -> None:
+    """Count a nonzero gap in those of its group's windows of bins that cover it."""
     _, n_windows, n_bins = tally.histograms.shape
-    for i in range(len(gaps)):
-        if gaps[i] > tally.cuts[0]:
-            key, cell_group = bits_of(gaps[i]) >> tally.shift, group + i * step
-            for window in range(n_windows):
-                position = key - tally.first_bins[cell_group, window]
-                if 0 <= position < n_bins:
-                    tally.histograms[cell_group, window, position] += 1
+    for window in range(n_windows if gap > tally.cuts[0] else 0):
+        position = (bits_of(gap) >> tally.shift) - tally.first_bins[group, window]
+        if 0 <= position < n_bins:
+            tally.histograms[group, window, position] += weight
 
 
 @routine
-def _add(gaps: Floats, first_cell: int, runs: Runs, tally: Tally) -> None:
+def _add(gaps: Floats, first_cell: int, runs: Runs, tally: Tally, first_group: int) -> None:
     """Add the gaps of consecutive cells to a tally. They need not start or end with a run."""
     run, within = divmod(first_cell, runs.length)
     done = 0
     while done < len(gaps):
         # Long runs go in pieces, so that the later passes over a piece find it in the cache.
         n = min(runs.length - within, len(gaps) - done, FUSED_CELLS)
-        piece, group = gaps[done : done + n], runs.first_group[run]
+        piece, group = gaps[done : done + n], first_group + runs.first_group[run]
         if runs.spreads:
             group += within
             maximum = _add_to_many_groups(piece, first_cell + done, group, tally)
         else:
             maximum = _add_to_one_group(piece, first_cell + done, group, tally)
         if maximum > 0.0 and tally.histograms.size > 0:
-            _add_to_histograms(piece, group, int(runs.spreads), tally)
+            for i in range(n):
+                _add_to_histogram(piece[i], 1, group + i * runs.spreads, tally)
         done += n
         within += n
         if within == runs.length:
@@ -197,7 +222,7 @@ def _add(gaps: Floats, first_cell: int, runs: Runs, tally: Tally) -> None:
 
 
 @kernel
-def tally_gaps(gaps: Floats, runs: Runs, tally: Tally) -> None:
+def tally_gaps(gaps: Floats, runs: Runs, tally: Tally, first_group: int) -> None:
     """Add a block of one policy's gaps to its statistics.
 
     These are the statistics of Tables 1 and 2 in §6.1.1 and §6.1.2 of the paper.
@@ -210,13 +235,15 @@ def tally_gaps(gaps: Floats, runs: Runs, tally: Tally) -> None:
         The group of each of the block's cells.
     tally : Tally
         The statistics (percent), which are updated.
+    first_group : int
+        Where this policy's groups start in the tally.
     """
-    _add(gaps, 0, runs, tally)
+    _add(gaps, 0, runs, tally, first_group)
 
 
 @kernel
 def tally_block(
-    curve: KernelCurve, axes: Axes, scratch: Scratch, gaps: Results, runs: Runs, tallies: Tallies
+    curve: KernelCurve, axes: Axes, scratch: Scratch, gaps: Results, runs: Runs, tally: Tally
 ) -> None:
     """Solve a block of the plain model, and add its two-extreme and naive gaps to statistics.
 
@@ -236,7 +263,7 @@ def tally_block(
         capacities, whichever is more.
     runs : Runs
         The group of each of the block's cells.
-    tallies : tuple of Tally
+    tally : Tally
         The statistics (percent) of the two-extreme and the naive policy, which are updated.
     """
     n_capacity = len(axes.capacity)
@@ -248,5 +275,5 @@ def tally_block(
             stop = min(first + step, n_rows)
             solve_rows(curve, axes, axes.p1[i1], (first, stop), scratch[0], gaps, 0)
             cell, n_cells = i1 * per_p1 + first * n_capacity, (stop - first) * n_capacity
-            _add(gaps.gap_two_extreme[:n_cells], cell, runs, tallies[0])
-            _add(gaps.gap_naive[:n_cells], cell, runs, tallies[1])
+            _add(gaps.gap_two_extreme[:n_cells], cell, runs, tally, 0)
+            _add(gaps.gap_naive[:n_cells], cell, runs, tally, len(tally.n_cells) // 2)

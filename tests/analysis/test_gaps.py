@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from gridclear import Grid, InputError, gap_stats, open_cube, select, sweep
-from gridclear.analysis import reduction
+from gridclear import Demand, Grid, InputError, gap_stats, open_cube, select, sweep
+from gridclear.analysis import gap_tallies
 from gridclear.model.axes import BASIC_AXES
 from gridclear.paper import gap_tables
+from gridclear.solvers import tallying
 
 GROUPINGS = [by for n in range(5) for by in itertools.combinations(BASIC_AXES, n)]
 
@@ -78,7 +79,7 @@ def test_every_route_agrees(paper_grid, paper_path, paper_cube, monkeypatch, by)
     for route in routes:
         assert_same(gap_stats(route, **options), expected)
     for n_cells, workers in ((7, 3), (333, 1)):
-        monkeypatch.setattr(reduction, "_MIN_TASK_CELLS", n_cells)
+        monkeypatch.setattr(gap_tallies, "_MIN_TASK_CELLS", n_cells)
         assert_same(gap_stats(paper_grid, **options, workers=workers), expected)
 
 
@@ -137,11 +138,39 @@ def test_bad_requests(options, message):
 
 
 def test_a_cube_without_gaps(paper_cube):
-    with pytest.raises(InputError, match="neither"):
-        gap_stats(paper_cube[["regime"]])
+    assert_same(gap_stats(paper_cube[["regime"]]), gap_stats(paper_cube))
+    with pytest.raises(InputError, match="does not hold gap_two_extreme, and cannot compute"):
+        gap_stats(paper_cube[["regime"]].drop_attrs())
 
 
 def test_a_lazy_cube_with_one_gap(paper_grid, paper_cube):
     assert_same(
         gap_stats(sweep(paper_grid, variables="gap_naive")), gap_stats(paper_cube.gap_naive)
     )
+
+
+CUSTOMERS = [
+    {},
+    {"salvage": [0.1, 0.45]},
+    {"risk_aversion": [0, 0.01, 0.4]},
+    {"patience": [0, 0.8]},
+    {"risk_aversion": 0.9, "patience": 0.5, "salvage": 0.1},
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("customers", CUSTOMERS, ids=lambda axes: "-".join(axes))
+@pytest.mark.parametrize("demand", ["linear", "exponential", "bumpy", "normal:mean=0.5,sd=0.2"])
+def test_skipping_cells_changes_no_statistic(demand, customers, monkeypatch):
+    monkeypatch.setattr(tallying, "_FEWEST_SPARSE_CELLS", 1)
+    if demand == "bumpy":
+        demand = Demand.table([0, 0.4, 0.6, 0.7, 1], [1, 0.6, 0.55, 0.1, 0])
+    random = np.random.default_rng(0)
+    p1 = [0.1 + 0.2, 0.5, 1.1, *random.random(4)]
+    p2, alpha = [*np.arange(11) / 10, *random.random(12)], [0, 1, *random.random(3)]
+    for capacity in ("0:1.1:0.02,inf", 0.6):
+        grid = Grid(p1, p2, alpha, capacity, demand=demand, **customers)
+        cube = sweep(grid).load()
+        for by in ([], ["alpha", "capacity"], ["p2"], ["p1", "p2", "capacity", *customers]):
+            options = {"by": by, "quantiles": 0.9 if len(by) < 3 else None}
+            assert_same(gap_stats(grid, **options), gap_stats(cube, **options))

@@ -71,7 +71,7 @@ def test_optimal_prices_give_their_units(demand):
     cases = random_cases(3, 200)
     cases = {name: cases[name] for name in ("alpha", "capacity", "salvage")}
     best = optimal_prices(**cases, demand=demand)
-    assert list(best)[-1] == "clearance_units"
+    assert list(best)[-2:] == ["clearance_units", "units_sold"]
     at = {
         "p1": best.p1_opt.values,
         "p2": best.p2_opt.values,

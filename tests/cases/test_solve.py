@@ -10,7 +10,9 @@ from gridclear.solvers import prices
 
 def test_scalars_give_every_variable_with_its_description():
     solved = solve(p1=0.3, p2=0.1, alpha=0.8, capacity=0.8, theta=0.5)
-    assert set(solved.data_vars) == set(VARIABLES) - {"gap_pricing"}
+    assert set(solved.data_vars) == {
+        n for n in VARIABLES if not n.startswith(("gap_pr", "surplus"))
+    }
     assert solved.sizes == {}
     assert solved.psi == pytest.approx(0.3 * 0.66 + 0.5 * 0.1 * 0.24)
     assert solved.gap_naive.attrs["units"] == "percent"

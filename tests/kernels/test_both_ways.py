@@ -92,7 +92,13 @@ def statistics(curve, random):
     grid = Grid(draw(random, 3, 0.3), "0:0.32:0.02", draw(random, 3, 0.8), capacities, demand=curve)
     gaps = np.where(random.random(3000) < 0.3, nan, 100 * draw(random, 3000, 0, 1, 1) ** 8)
     masked = xr.DataArray(gaps.reshape(3, -1), {"alpha": [0, 0.5, 1]}, ["alpha", "case"])
+    cautious = Grid(**grid.axes, demand=curve, risk_aversion=0.4, patience=0.9, salvage=0.04)
     return [
+        gridclear.gap_stats(cautious, "p2"),
+        gridclear.gap_stats(Grid(0.5, 0.2, 0.8, capacities, demand=curve, salvage=[0, 0.1])),
+        gridclear.gap_stats(Grid(0.5, 0.2, 0.8, capacities, demand=curve)),
+        gridclear.describe(grid, "1 / gap_naive - theta_opt", "alpha"),
+        gridclear.describe(grid, "revenue_opt", "regime", weights="theta_max"),
         gridclear.gap_stats(grid, "alpha"),
         gridclear.gap_stats(grid, "capacity", quantiles=0.9),
         gridclear.gap_stats(masked.rename("gap_naive"), "alpha", quantiles=0.5),

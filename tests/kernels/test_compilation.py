@@ -44,7 +44,7 @@ def test_inner_loops_use_vector_instructions(demand, monkeypatch):
     assert fresh.targetoptions["nogil"]
     one = np.ones(1)
     out = Results(*np.empty((5, 1)), np.empty(1, np.int8))
-    fresh(kernel_curve(demand), Axes(one, one, one, one), new_tile(), out)
+    fresh(kernel_curve(demand), Axes(one, one, one, one, one), new_tile(), out)
     functions = re.split(r"\n(?=_+ZN\S+:)", fresh.inspect_asm(fresh.signatures[0]))
     for name in ("solve_block", "_across_rows"):
         bodies = [body for body in functions if name in body.partition("\n")[0]]

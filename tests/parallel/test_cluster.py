@@ -158,7 +158,7 @@ def test_an_active_client_does_the_work(address, start_worker, tmp_path, monkeyp
         patience=[0.9, 1],
     )
     cube, stats = sweep(grid).load(), gap_stats(grid, "alpha", quantiles=0.9)
-    question = partial(describe, grid, "log(revenue_opt)", "regime", quantiles=0.9, bins=3)
+    question = partial(describe, grid, "sqrt(revenue_opt)", "regime", quantiles=0.9, bins=3)
     described = question()
     start_worker()
     monkeypatch.setattr(gridclear.parallel.scheduling, "run_on_threads", None)

@@ -8,10 +8,11 @@ from scipy import optimize
 from gridclear import Demand, Grid, equilibria, optimal_prices, solve, sweep
 from gridclear.kernels import arithmetic
 from gridclear.kernels.results import REGIMES
-from gridclear.model.axes import BEHAVIOUR_AXES, CASE_AXES
 from tests import oracle
 from tests.helpers import DATA, rows_of
 
+BEHAVIOUR_AXES = ("risk_aversion", "patience", "salvage")
+CASE_AXES = ("p1", "p2", "alpha", *BEHAVIOUR_AXES, "capacity")
 BUMPY = ([0, 0.4, 0.6, 0.7, 1], [1, 0.6, 0.55, 0.1, 0])
 CURVES = {
     "linear": Demand.linear(),
