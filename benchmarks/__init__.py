@@ -1,1 +1,1 @@
-"""Side-by-side benchmarks. Run them with `make bench`; docs/performance.md has the method."""
+"""Side-by-side benchmarks. Run them with `gridclear bench`; docs/performance.md has the method."""

@@ -1,11 +1,9 @@
-"""Run the benchmarks: python -m benchmarks [--quick] [SUITE ...]."""
+"""Run any benchmark, from a clone: python -m benchmarks [--quick] [SUITE ...]."""
 
 import argparse
-import os
-import tempfile
 from pathlib import Path
 
-from benchmarks import (
+from gridclear.benchmarks import (
     advice,
     any_curve,
     behaviour,
@@ -21,12 +19,11 @@ from benchmarks import (
     sweeps,
     workbooks,
 )
-from benchmarks.harness import Settings, keep_freed_memory
+from gridclear.benchmarks.harness import Settings, keep_freed_memory
+from gridclear.benchmarks.suites import INSTALLED, USUAL, run_suite
 
-_DEFAULT_SUITES = (  # Together these take under five minutes.
-    sweeps.stored,
-    sweeps.storeless,
-    sweeps.from_a_cube,
+_DEFAULT_SUITES = (  # Together these take about five minutes.
+    *USUAL,
     queries.selective,
     queries.grouped,
     queries.slices,
@@ -36,7 +33,7 @@ _DEFAULT_SUITES = (  # Together these take under five minutes.
     advice.advice,
 )
 _OPTIONAL_SUITES = (
-    expressions.expressions,
+    *INSTALLED,
     expressions.copying,
     any_curve.free_prices,
     histories.history,
@@ -46,9 +43,6 @@ _OPTIONAL_SUITES = (
     processes.growth,
     behaviour.behaviour_memory,
     advice.advice_memory,
-    sweeps.exponential,
-    sweeps.table,
-    sweeps.risk_averse,
     sweeps.usual_pipeline,
     sweeps.overheads,
     sweeps.skipping,
@@ -77,32 +71,28 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"{', '.join(SUITES)}")
     parser.add_argument("--quick", action="store_true", help="check the answers, and time nothing")
-    parser.add_argument("--baseline", default="5f60383", metavar="COMMIT", help="to compare with")
+    parser.add_argument("--baseline", default="50d2cc4", metavar="COMMIT", help="to compare with")
     args = parser.parse_args()
     if unknown := set(args.suites) - set(SUITES):
         parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
 
     keep_freed_memory()
-    os.environ["GRIDCLEAR_COMPILE"] = "always"  # Only `first_runs` times the interpreter.
-    outputs = Path("outputs")
+    outputs, machine = Path("outputs"), report.machine()
     outputs.mkdir(exist_ok=True)
     if not args.quick:
-        print(", ".join(f"{key} {value}" for key, value in report.machine().items()), end="\n\n")
-        print(report.HEADER)
+        print(report.describe_machine(machine), report.HEADER, sep="\n\n")
     results = []
     for name in args.suites or list(SUITES)[: None if args.quick else len(_DEFAULT_SUITES)]:
-        with tempfile.TemporaryDirectory(dir=outputs) as folder:
-            for result in SUITES[name](
-                Settings(args.quick, Path(folder).absolute(), args.baseline)
-            ):
-                results.append(result)
-                if not args.quick:
-                    print(report.table_row(result), flush=True)
+        for result in run_suite(SUITES[name], Settings(args.quick, outputs, args.baseline)):
+            results.append(result)
+            if not args.quick:
+                print(report.table_row(result), flush=True)
         if args.quick:
             print(f"{name}: answers agree", flush=True)
     if not args.quick:
         stem = outputs / "-".join(["benchmarks", *args.suites])
-        report.write(results, stem)
+        for ending in (".json", ".png"):
+            report.save(report.Run(machine, results), stem.with_suffix(ending))
         print(f"\nWrote {stem}.json")
 
 

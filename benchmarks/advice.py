@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import formulas
-from benchmarks.harness import Result, Settings, Timings, one_core
-from benchmarks.processes import measure_process
-from benchmarks.sweeps import Sides
 from gridclear import Grid, advise
+from gridclear.benchmarks import formulas
+from gridclear.benchmarks.harness import Result, Settings, Sides, Timings, one_core
+from gridclear.benchmarks.processes import measure_process
 
 _STOCK = 0.7
 _PAIRS_AT_ONCE = 8  # With this many price pairs, the arrays stay in the cache.

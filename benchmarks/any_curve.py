@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from benchmarks import searches
-from benchmarks.formulas import KNOT_PRICES, KNOT_QUANTITIES
-from benchmarks.harness import Result, Settings, Timings, one_core
-from benchmarks.sweeps import Sides
 from gridclear import Demand, Grid, gap_stats, optimal_prices, solve
+from gridclear.benchmarks import searches
+from gridclear.benchmarks.formulas import KNOT_PRICES, KNOT_QUANTITIES
+from gridclear.benchmarks.harness import Result, Settings, Sides, Timings, one_core
 from gridclear.grids.grid import count_valid_cells
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import searches
-from benchmarks.any_curve import CURVES
-from benchmarks.harness import Result, Settings, Timings, one_core
-from benchmarks.processes import flags_of, measure_process
-from benchmarks.sweeps import Sides, clear_folder
 from gridclear import Grid, gap_stats, optimal_prices, sweep
+from gridclear.benchmarks import searches
+from gridclear.benchmarks.any_curve import CURVES
+from gridclear.benchmarks.harness import Result, Settings, Sides, Timings, one_core
+from gridclear.benchmarks.processes import flags_of, measure_process
+from gridclear.benchmarks.sweeps import clear_folder
 
 
 def risk_aversion(settings: Settings) -> Iterator[Result]:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Result, Settings, Timings
-from benchmarks.processes import measure_process
-from benchmarks.shop import SHAPES, Shop, simulate
 from gridclear import Demand, Grid, advise, fit_demand, solve
+from gridclear.benchmarks.harness import Result, Settings, Timings
+from gridclear.benchmarks.processes import measure_process
+from gridclear.benchmarks.shop import SHAPES, Shop, simulate
 
 _SEASON, _ALPHA = 12, 0.6
 _MARKDOWNS = np.array([0.5, 0.4, 0.3, 0.2, 0.1])

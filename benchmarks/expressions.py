@@ -9,10 +9,9 @@ import dask
 import numpy as np
 import xarray as xr
 
-from benchmarks.harness import Result, Settings, Timings, fastest
-from benchmarks.processes import flags_of, measure_process
-from benchmarks.sweeps import Sides, clear_folder
 from gridclear import describe, open_cube, sweep
+from gridclear.benchmarks.harness import Result, Settings, Sides, Timings, fastest
+from gridclear.benchmarks.sweeps import clear_folder
 
 _EXPRESSION = "revenue_opt / p1"
 _REDUCED = ["p1", "p2", "capacity"]
@@ -77,8 +76,6 @@ def expressions(settings: Settings) -> Iterator[Result]:
     }
     timings = Timings("an expression, ten times the cells", sides, settings.rounds(3))
     yield timings.ratio("time", "10⁹", "10⁸", at_most=11)
-    command = "-m", "gridclear", "describe", *flags_of(large), _EXPRESSION, "--quantiles=0.5"
-    yield measure_process("an expression with its median, 10⁹ cells", *command)[1]
 
 
 def copying(settings: Settings) -> Iterator[Result]:

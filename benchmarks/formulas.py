@@ -17,6 +17,7 @@ KNOT_PRICES = np.linspace(0, 1, 20)
 KNOT_QUANTITIES = np.append(np.random.default_rng(1).random(19).cumsum()[::-1], 0)
 KNOT_QUANTITIES /= KNOT_QUANTITIES[0]
 RISK_AVERSION = 0.4  # At 0.5 the equations would be quadratic, which is a special case.
+PATIENCE = 0.8
 
 _TIE = 4e-15  # Revenues that are this close, relatively, count as equal.
 

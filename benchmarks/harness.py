@@ -11,7 +11,7 @@ import platform
 import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -22,6 +22,7 @@ import numpy as np
 from gridclear import Grid
 
 Choice = TypeVar("Choice")
+Sides = dict[str, Callable[[], Any]]  # These are the functions to time together, by name.
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,12 @@ class Settings:
 
     quick: bool  # Use tiny sizes and one round. That checks the answers, but times mean nothing.
     folder: Path  # This holds the cubes of a suite, and is deleted afterwards.
-    baseline: str  # This is the commit that `first_runs` and `warm_runs` compare with.
+    baseline: str = ""  # This is the commit that `first_runs` and `warm_runs` compare with.
+    most_rounds: int = 100
+    connect: Callable[[], AbstractContextManager[Any]] = nullcontext  # It activates any cluster.
 
     def rounds(self, usual: int) -> int:
-        return 1 if self.quick else usual
+        return 1 if self.quick else min(usual, self.most_rounds)
 
     def size(self, usual: int, tiny: int) -> int:
         return tiny if self.quick else usual
@@ -118,6 +121,12 @@ class Timings:
         )
         spread = statistics.median(ratios), min(ratios), max(ratios)
         return Result(self.work, measure, *spread, detail=detail, **target)
+
+    def rate(self, n_cells: int, side: str = "gridclear") -> Result:
+        """Return how many millions of cells a side does in a second, invalid ones included."""
+        rates = [n_cells / 1e6 / seconds for seconds in self._times[side]]
+        spread = statistics.median(rates), min(rates), max(rates)
+        return Result(self.work, "cells a second", *spread, " million")
 
     def speedup(self, rival: str, at_least: float | None = None) -> Result:
         """Return how many times as fast as a rival the side named "gridclear" is."""

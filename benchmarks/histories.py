@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Result, Settings, Timings, figure, seconds_of
-from benchmarks.processes import measure_process
-from benchmarks.sweeps import Sides
 from gridclear import Demand, InputError, limits
+from gridclear.benchmarks.harness import Result, Settings, Sides, Timings, figure, seconds_of
+from gridclear.benchmarks.processes import measure_process
 from gridclear.model.demand.read_options import ReadOptions
 from gridclear.retail.products.solving import answer_product_list
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import gridclear
-from benchmarks import formulas
-from benchmarks.harness import Result, Settings, Timings, assert_agree, fastest, one_core
 from gridclear import Grid
+from gridclear.benchmarks import formulas
+from gridclear.benchmarks.harness import Result, Settings, Timings, assert_agree, fastest, one_core
 from gridclear.kernels.results import Results
 from gridclear.parallel.scheduling import for_each
 from gridclear.parallel.tiling import PriceTiling, choose_chunks, regular_edges

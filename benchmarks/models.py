@@ -15,15 +15,15 @@ import numba
 import numpy as np
 from scipy import special
 
-from benchmarks.harness import Result, Settings, Timings, fastest, figure, one_core
-from benchmarks.loops import THRESHOLDS, add_gaps
-from benchmarks.processes import flags_of, measure_process
 from gridclear import Grid, gap_stats
+from gridclear.benchmarks.harness import Result, Settings, Timings, fastest, figure, one_core
+from gridclear.benchmarks.loops import THRESHOLDS, Tally, add_gaps
+from gridclear.benchmarks.processes import flags_of, measure_process
 
 Array = Any
 _COST, _MARKET_CV = 0.02, 0.3
 _SCANNED = np.linspace(0, 1, 1000)
-_EXAMPLES = Path(__file__).parent.parent / "examples" / "models.py"
+_EXAMPLES = Path(__file__).resolve().parent.parent / "examples" / "models.py"
 # This prints how much longer the first of two equal jobs takes.
 _TWO_RUNS = """
 import gridclear, runpy, sys, timeit, xarray
@@ -35,10 +35,9 @@ print(first - second)
 
 
 @numba.njit(error_model="numpy")
-def _scan(p1s: Array, p2s: Array, alphas: Array, cs: Array, thetas: Array, tally: Any) -> None:
+def _scan(p1s: Array, p2s: Array, alphas: Array, cs: Array, thetas: Array, tally: Tally) -> None:
     """Evaluate each row at every θ in a loop that vectorises, and merge in its capacities."""
     sales, revenue = np.empty_like(thetas), np.empty_like(thetas)
-    n_above, total, largest = tally
     for p1 in p1s:
         spare = cs[cs > 1 - p1]
         for p2 in p2s[p2s < p1]:
@@ -54,7 +53,7 @@ def _scan(p1s: Array, p2s: Array, alphas: Array, cs: Array, thetas: Array, tally
                     while t + 1 < len(thetas) and sales[t + 1] <= c:
                         t += 1
                         peak = max(peak, revenue[t])
-                    add_gaps(n_above, total, largest, i, revenue[0], revenue[t], peak)
+                    add_gaps(tally, i, 0, 1, revenue[0], revenue[t], peak)
 
 
 def own_model(settings: Settings) -> Iterator[Result]:
@@ -64,10 +63,10 @@ def own_model(settings: Settings) -> Iterator[Result]:
     grid = Grid(**axes, model=model, parameters={"cost": _COST})
 
     def scan() -> Array:
-        n_above = np.zeros((2, len(axes["alpha"]), len(THRESHOLDS)), np.int64)
-        total, largest = np.zeros((2, 2, len(axes["alpha"])))
-        _scan(*map(np.array, axes.values()), _SCANNED, (n_above, total, largest))  # type: ignore[call-arg]
-        return total
+        shape = 2, len(axes["alpha"]), 1
+        tally = Tally(np.zeros((*shape, len(THRESHOLDS) + 1), np.int64), *np.zeros((2, *shape)))
+        _scan(*map(np.array, axes.values()), _SCANNED, tally)  # type: ignore[call-arg]
+        return tally.total[..., 0]
 
     sides: Any = {"gridclear": partial(gap_stats, grid, "alpha", workers=1), "the scan": scan}
     ours = sides["gridclear"]()

@@ -11,8 +11,8 @@ from typing import Any
 import dask
 import xarray as xr
 
-from benchmarks import formulas
 from gridclear import Grid
+from gridclear.benchmarks import formulas
 from gridclear.model.variables import DEFAULT_THRESHOLDS, VARIABLES
 from gridclear.store.codec import zarr_compressors
 

@@ -15,13 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Result, Settings, Timings, figure
-from benchmarks.sweeps import Sides, clear_folder
 from gridclear import Grid, gap_stats, query, sweep
+from gridclear.benchmarks.harness import Result, Settings, Sides, Timings, figure
+from gridclear.benchmarks.sweeps import clear_folder
 from gridclear.store.files import LocalFiles
 from gridclear.store.opening import as_view
 
-_PAPER = Path(__file__).parent.parent / "examples" / "paper.toml"
+_PAPER = Path(__file__).resolve().parent.parent / "examples" / "paper.toml"
 _LIST_IMPORTS = """
 import sys
 from gridclear.cli.main import main
@@ -109,6 +109,11 @@ def growth(settings: Settings) -> Iterator[Result]:
                 f"{job}, {size} cells", "-m", "gridclear", *command, *flags_of(grid)
             )[1]
             clean_up()
+
+    question = "describe", *flags_of(grids["10⁹"]), "revenue_opt / p1", "--quantiles=0.5"
+    yield measure_process("an expression with its median, 10⁹ cells", "-m", "gridclear", *question)[
+        1
+    ]
 
     # A large page cache can cost the system more for each byte, whatever program fills it.
     def write(n_files: int) -> None:

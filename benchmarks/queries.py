@@ -11,9 +11,8 @@ import dask
 import numpy as np
 import xarray as xr
 
-from benchmarks.harness import Result, Settings, Timings, fastest
-from benchmarks.sweeps import Sides
 from gridclear import gap_stats, query, select, sweep
+from gridclear.benchmarks.harness import Result, Settings, Sides, Timings, fastest
 
 
 def selective(settings: Settings) -> Iterator[Result]:

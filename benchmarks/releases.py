@@ -13,12 +13,12 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import Result, Settings, Timings, figure, seconds_of
-from benchmarks.warm_jobs import JOBS
+from gridclear.benchmarks.harness import Result, Settings, Timings, figure, seconds_of
+from gridclear.benchmarks.warm_jobs import JOBS
 from gridclear.model.variables import choose_variables
 from gridclear.store.layout import Layout
 
-_ROOT = Path(__file__).parent.parent
+_ROOT = Path(__file__).resolve().parent.parent
 _JACKETS = "--demand examples/jackets.csv"
 _HISTORY = "--demand examples/history.csv --fit linear --scale 12"
 _SMALL_COMMANDS = {

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 import zarr
 
-from benchmarks import formulas, loops
-from benchmarks.loops import THRESHOLDS
 from gridclear import Grid
+from gridclear.benchmarks import formulas, loops
+from gridclear.benchmarks.loops import THRESHOLDS
+from gridclear.model.demand.curve import kernel_curve
 from gridclear.model.variables import VARIABLES
 from gridclear.parallel.scheduling import count_threads
 from gridclear.store.codec import zarr_compressors
@@ -86,13 +87,32 @@ def numpy_statistics(grid: Grid, family: str, piece_cells: int) -> dict[str, Arr
     return _summary([tally])
 
 
-def numba_statistics(grid: Grid, family: str) -> dict[str, Array]:
-    """Return gap statistics by α, from a plain loop compiled by Numba."""
-    p1, p2, alpha, capacity = _basic_axes(grid)
-    tally = _Tally(len(alpha))
-    tally.n_cells += (p2 < p1[:, None]).sum() * len(capacity)
-    loops.BY_FAMILY[family](p1, p2, alpha, capacity, (tally.n_above, tally.total, tally.largest))
-    return _summary([tally])
+def numba_statistics(grid: Grid, family: str, by_capacity: bool = False) -> dict[str, Array]:
+    """Return gap statistics by α, and perhaps by capacity, from a loop compiled by Numba."""
+    p1, p2, alpha, capacity = axes = _basic_axes(grid)
+    shape = 2, len(alpha), 2 * len(capacity) if by_capacity else 1
+    tally = loops.Tally(np.zeros((*shape, len(THRESHOLDS) + 1), int), *np.zeros((2, *shape)))
+    if family in loops.ONE_PEAK:
+        loops.ONE_PEAK[family](*axes, float(grid.axes.get("salvage", [0])[0]), tally)
+    else:
+        curve: Any = kernel_curve(grid.demand)  # type: ignore[arg-type]
+        loop = loops.averse_table if "risk_aversion" in grid.axes else loops.table
+        loop(*axes, (curve.prices, curve.quantities), tally)
+
+    def by_group(values: Array, combine: np.ufunc) -> Array:
+        if not by_capacity:
+            return values[:, :, 0]
+        own, onwards = np.split(values, 2, axis=2)
+        return combine(own, combine.accumulate(onwards, axis=2))
+
+    n_above = by_group(tally.n_by_level, np.add)[..., :0:-1].cumsum(-1)[..., ::-1]
+    n_cells = (p2 < p1[:, None]).sum() * (1 if by_capacity else len(capacity))
+    return {
+        "n_zero": n_cells - n_above[..., 0],
+        "n_above": n_above[..., 1:],
+        "gap_max": by_group(tally.largest, np.maximum),
+        "gap_mean": by_group(tally.total, np.add) / n_cells,
+    }
 
 
 def _basic_axes(grid: Grid) -> list[Array]:
@@ -109,21 +129,46 @@ def _blocks(axes: Iterable[Array], chunks: tuple[int, ...]) -> Iterator[tuple[sl
     return (at for at in itertools.product(*cuts) if p2[at[1]][0] < p1[at[0]][-1])
 
 
+def _create_array(group: Any, name: str, axes: list[Array], chunks: tuple[int, ...]) -> Any:
+    """Return a new Zarr array with our codecs."""
+    return group.create_array(
+        name,
+        shape=tuple(map(len, axes)),
+        chunks=chunks,
+        dtype=VARIABLES[name].dtype,
+        fill_value=VARIABLES[name].fill,
+        compressors=zarr_compressors(),
+        config={"write_empty_chunks": True},  # This spares Zarr a pass over each chunk.
+    )
+
+
+def numpy_curves(grid: Grid, path: Path, prices: tuple[int, int]) -> None:
+    """Store a sweep with Ψ and Π over θ, in chunks of these lengths along the prices."""
+    *basic, theta = axes = [*_basic_axes(grid), grid.axes["theta"]]
+    chunks, group = (*prices, *map(len, axes[2:])), zarr.create_group(path)
+    numpy_sweep(grid, "linear", path, (8, 8, *chunks[2:4]))
+    psi = _create_array(group, "psi", [*basic[:3], theta], (*chunks[:3], chunks[4]))
+    pi = _create_array(group, "pi", axes, chunks)
+
+    def write(at: tuple[slice, ...]) -> None:
+        p1, p2 = basic[0][at[0]], basic[1][at[1]]
+        unlimited = np.full((len(p1), len(p2), *psi.shape[2:]), np.nan)
+        limited = np.empty((len(p1), len(p2), *pi.shape[2:]))
+        for i, j in np.ndindex(len(p1), len(p2)):  # One pair of prices fits in the cache.
+            if p2[j] < p1[i]:
+                curve, limited[i, j] = formulas.revenue_curves(p1[i], p2[j], *np.ix_(*axes[2:]))
+                unlimited[i, j] = curve[:, 0]
+            else:
+                limited[i, j] = np.nan
+        psi[at[:2]], pi[at[:2]] = unlimited, limited
+
+    on_threads(write, _blocks(axes, chunks))
+
+
 def numpy_sweep(grid: Grid, family: str, path: Path, chunks: tuple[int, ...]) -> None:
     """Solve the chunks that hold a valid cell on threads, and store them with our codecs."""
-    axes, group = _basic_axes(grid), zarr.create_group(path)
-    arrays = [
-        group.create_array(
-            name,
-            shape=tuple(map(len, axes)),
-            chunks=chunks,
-            dtype=VARIABLES[name].dtype,
-            fill_value=VARIABLES[name].fill,
-            compressors=zarr_compressors(),
-            config={"write_empty_chunks": True},  # This spares Zarr a pass over each chunk.
-        )
-        for name in formulas.DEFAULT
-    ]
+    axes, group = _basic_axes(grid), zarr.open_group(path)
+    arrays = [_create_array(group, name, axes, chunks) for name in formulas.DEFAULT]
 
     def write(at: tuple[slice, ...]) -> None:
         p1, p2, alpha, capacity = np.ix_(*(axis[s] for axis, s in zip(axes, at, strict=True)))

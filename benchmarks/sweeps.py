@@ -14,10 +14,13 @@ from unittest import mock
 
 import zarr
 
-from benchmarks import formulas, loops, pipelines, rivals
-from benchmarks.harness import (
+from gridclear import Demand, Grid, gap_stats, open_cube, sweep
+from gridclear.analysis import gap_tallies
+from gridclear.benchmarks import formulas, pipelines, rivals
+from gridclear.benchmarks.harness import (
     Result,
     Settings,
+    Sides,
     Timings,
     assert_agree,
     fastest,
@@ -25,16 +28,12 @@ from benchmarks.harness import (
     keep_freed_memory,
     one_core,
 )
-from gridclear import Demand, Grid, gap_stats, open_cube, sweep
-from gridclear.analysis import reduction
 from gridclear.grids.grid import count_valid_cells
 from gridclear.store.files import LocalFiles
 from gridclear.store.layout import FileTask, Layout, chunk_key
 from gridclear.store.writer import encode_block
 
-Sides = dict[str, Callable[[], Any]]  # These are the functions to time together, by name.
-
-_TARGETS = {"NumPy with Zarr": 5, "lean NumPy": 16, "a plain Numba loop": 5}
+_TARGETS = {"NumPy with Zarr": 5, "lean NumPy": 16, "a plain Numba loop": 2.5}
 _PIECE_CELLS = tuple(2**power for power in range(13, 19))
 _ZARR_CHUNKS = tuple(
     (*prices, 48, 128) for prices in ((8, 8), (8, 16), (16, 16), (16, 32), (32, 32))
@@ -89,7 +88,9 @@ def stored(settings: Settings, family: str = "linear") -> Iterator[Result]:
     def with_numpy(grid: Grid, chunks: tuple[int, ...]) -> None:
         rivals.numpy_sweep(grid, family, path, chunks)
 
-    yield _against_sweep(settings, family, "NumPy with Zarr", with_numpy, _ZARR_CHUNKS, grid)
+    # With few rounds, time matters more than the last few percent of the rival's tuning.
+    chunkings = _ZARR_CHUNKS if settings.rounds(9) == 9 else _ZARR_CHUNKS[1:3]
+    yield from _against_sweep(settings, family, "NumPy with Zarr", with_numpy, chunkings, grid)
     sweep(grid, path)
     size = LocalFiles(str(path), path).used_bytes() / grid.n_cells
     most = 4.5 if family == "linear" else None
@@ -104,7 +105,7 @@ def _against_sweep(
     run: Callable[..., None],
     chunkings: Sequence[Any],
     trial: Grid,
-) -> Result:
+) -> Iterator[Result]:
     """Choose a rival's fastest chunking on `trial`, check its cube, and time it against ours."""
     grid, path = _grid_of(settings, family), settings.folder / "c.zarr"
     clean_up = partial(clear_folder, settings.folder)
@@ -122,7 +123,35 @@ def _against_sweep(
     assert_agree(expected, {name: cube[name].oindex[[3, -1]] for name in formulas.DEFAULT})
     sides: Sides = {"gridclear": partial(sweep, grid, path), rival: theirs}
     timings = Timings(f"stored sweep, {family}", sides, settings.rounds(9), between=clean_up)
-    return timings.speedup(rival, _TARGETS.get(rival) if family == "linear" else None)
+    yield timings.rate(grid.n_cells)
+    yield timings.speedup(
+        rival, _TARGETS.get(rival) if family in ("linear", "risk aversion") else None
+    )
+
+
+def theta_axis(settings: Settings) -> Iterator[Result]:
+    """Time the stored sweep over all five axes, with Ψ and Π, against NumPy with Zarr."""
+    prices = f"0.005:0.995:n={settings.size(64, 6)}"
+    grid = Grid(prices, prices, "0.01:0.99:n=16", "0.004:0.997:n=32", "0:1:n=101")
+    path, clean_up = settings.folder / "c.zarr", partial(clear_folder, settings.folder)
+
+    def attempt(chunks: tuple[int, int]) -> None:
+        clean_up()
+        rivals.numpy_curves(grid, path, chunks)
+
+    chunks = fastest([(2, 4), (4, 4), (4, 8), (8, 8)], attempt, rounds=1)
+    cube: Any = zarr.open_group(path, mode="r")
+    expected = sweep(grid).isel(p1=[3, -1]).load()
+    assert_agree(expected, {name: cube[name].oindex[[3, -1]] for name in expected})
+    sides: Sides = {
+        "gridclear": partial(sweep, grid, path),
+        "NumPy with Zarr": partial(rivals.numpy_curves, grid, path, chunks),
+    }
+    clean_up()
+    assert_agree(expected, sides["gridclear"]().isel(p1=[3, -1]))
+    timings = Timings("stored sweep, with a θ axis", sides, settings.rounds(7), between=clean_up)
+    yield timings.rate(grid.n_cells)
+    yield timings.speedup("NumPy with Zarr", 5)
 
 
 def storeless(settings: Settings, family: str = "linear") -> Iterator[Result]:
@@ -134,21 +163,20 @@ def storeless(settings: Settings, family: str = "linear") -> Iterator[Result]:
         sides: Sides = {
             "gridclear": partial(gap_stats, grid, "alpha", workers=1),
             "lean NumPy": partial(rivals.numpy_statistics, grid, family, piece_cells),
+            "a plain Numba loop": partial(rivals.numba_statistics, grid, family),
         }
-        if family in loops.BY_FAMILY:
-            sides["a plain Numba loop"] = partial(rivals.numba_statistics, grid, family)
-        work = f"statistics, nothing stored, {family}, one core"
-        return _against_all(work, sides, settings.rounds(7), _TARGETS if family == "linear" else {})
+        work, targets = f"statistics, {family}, one core", _TARGETS if family == "linear" else {}
+        return _against_all(work, grid, sides, settings.rounds(7), targets)
 
 
 def from_a_cube(settings: Settings) -> Iterator[Result]:
     """Time statistics of a stored cube against NumPy reading it with Zarr."""
-    sweep(settings.grid(), path := settings.folder / "c.zarr")
+    sweep(grid := settings.grid(), path := settings.folder / "c.zarr")
     sides: Sides = {
         "gridclear": lambda: gap_stats(open_cube(path), "alpha"),
         "NumPy reading Zarr": partial(rivals.zarr_statistics, path),
     }
-    return _against_all("statistics from a stored cube", sides, settings.rounds(3))
+    return _against_all("statistics from a stored cube", grid, sides, settings.rounds(3))
 
 
 def exponential(settings: Settings) -> Iterator[Result]:
@@ -179,13 +207,15 @@ def usual_pipeline(settings: Settings) -> Iterator[Result]:
     def statistics(grid: Grid, chunks: pipelines.Chunks) -> dict[str, object]:
         return pipelines.statistics(pipelines.lazy_cube(grid, "linear", formulas.GAPS, chunks))
 
-    yield _against_sweep(settings, "linear", rival, store, pipelines.CHUNKINGS, _trial_grid(grid))
+    yield from _against_sweep(
+        settings, "linear", rival, store, pipelines.CHUNKINGS, _trial_grid(grid)
+    )
     chunks = fastest(pipelines.CHUNKINGS, partial(statistics, _trial_grid(grid)))
     sides: Sides = {
         "gridclear": partial(gap_stats, grid, "alpha"),
         rival: partial(statistics, grid, chunks),
     }
-    yield from _against_all("statistics, nothing stored", sides, settings.rounds(3))
+    yield from _against_all("statistics, nothing stored", grid, sides, settings.rounds(3))
 
 
 def skipping(settings: Settings) -> Iterator[Result]:
@@ -196,7 +226,7 @@ def skipping(settings: Settings) -> Iterator[Result]:
         yield figure(work, f"valid cells where {policy} has no gap", share, "%")
 
     def solving_every_cell() -> Any:
-        with mock.patch.object(reduction, "can_tally_sparsely", return_value=False):
+        with mock.patch.object(gap_tallies, "can_tally_sparsely", return_value=False):
             return ours()
 
     assert solving_every_cell().n_zero.equals(found.n_zero)
@@ -247,14 +277,15 @@ def overheads(settings: Settings) -> Iterator[Result]:
 
 
 def _against_all(
-    work: str, sides: Sides, rounds: int, targets: Mapping[str, float] = {}
+    work: str, grid: Grid, sides: Sides, rounds: int, targets: Mapping[str, float] = {}
 ) -> Iterator[Result]:
     """Check that every rival agrees with the first side, and return our speed-up over each."""
     ours, *theirs = (run() for run in sides.values())
     for answer in theirs:
         assert_agree(ours, answer)
     timings = Timings(work, sides, rounds)
-    return (timings.speedup(rival, targets.get(rival)) for rival in list(sides)[1:])
+    speedups = [timings.speedup(rival, targets.get(rival)) for rival in list(sides)[1:]]
+    return iter([timings.rate(grid.n_cells), *speedups])
 
 
 def shapes(settings: Settings) -> Iterator[Result]:

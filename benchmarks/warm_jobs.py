@@ -115,6 +115,12 @@ JOBS: dict[str, Callable[[], Run]] = {
     "statistics, risk aversion, normal": lambda: _statistics(
         n_alphas=16, capacity=0.6, risk_aversion=0.5, demand=_NORMAL
     ),
+    "statistics, salvage": lambda: _statistics(salvage=0.1),
+    "statistics, patience": lambda: _statistics(n_alphas=16, patience=0.8),
+    "statistics, risk aversion, one capacity": lambda: _statistics(capacity=0.6, risk_aversion=0.4),
+    "statistics, by α and capacity": lambda: partial(
+        gridclear.gap_stats, _grid(), ["alpha", "capacity"], workers=1
+    ),
     "statistics from a cube": lambda: partial(gridclear.gap_stats, _cube(), "alpha"),
     "statistics of a slice": _half_of_the_cube,
     "maxima of a lazy sweep": lambda: _lazy_maxima(_grid(12, demand="exponential")),

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Result, Settings, Timings
-from benchmarks.processes import measure_process
-from benchmarks.releases import installations
+from gridclear.benchmarks.harness import Result, Settings, Timings
+from gridclear.benchmarks.processes import measure_process
+from gridclear.benchmarks.releases import installations
 
 _WEEKS = 26
 

@@ -5,6 +5,7 @@ import gc
 import io
 import logging
 import os
+import shutil
 import signal
 import sys
 import threading
@@ -138,7 +139,10 @@ def _exit_interrupted(number: int) -> NoReturn:
     """Delete half-written files and exit at once, with the usual status for this signal number."""
     _exiting.acquire()  # The timer and the main thread may both get here.
     for path in list(atomic_write.temporary_paths):
-        path.unlink(missing_ok=True)
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink(missing_ok=True)
     resumes = sys.argv[1:2] == ["sweep"] or "--repair" in sys.argv
     advice = " Finished blocks are kept: run the same command again to resume." if resumes else ""
     print(f"\ngridclear: stopped.{advice}", file=sys.stderr, flush=True)

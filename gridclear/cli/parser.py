@@ -31,6 +31,7 @@ _COMMANDS = (
     "export",
     "plot",
     "explore",
+    "bench",
     "paper",
     "compile",
 )

@@ -17,7 +17,7 @@ from gridclear.io.locations import (
     rename_over,
 )
 
-# An interrupted command exits without running `finally`, so it deletes these files itself.
+# An interrupted command exits without running `finally`, so it deletes these paths itself.
 temporary_paths: set[Path] = set()
 # These are the tables that the current command has read, which its output must not replace.
 inputs: ContextVar[set[Path] | None] = ContextVar("inputs", default=None)
