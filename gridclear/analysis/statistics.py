@@ -64,10 +64,9 @@ class Statistic(NamedTuple):
 def _basics(cells: Cells) -> Basics:
     n_groups = len(cells.groups)
     found = Basics._make(np.empty(n_groups, type(start)) for start in BASICS.empty)
-    values, weights = (
-        array if array is None else np.require(array, np.float64, ["C", "W", "A"])
-        for array in (cells.values, cells.weights)
-    )
+    values, weights = np.require(cells.values, np.float64, ["C", "W", "A"]), cells.weights
+    if weights is not None:
+        weights = np.require(weights, np.float64, ["C", "W", "A"])
     runs = GroupRuns(*(np.array(a, np.int64) for a in (cells.starts, cells.counts, cells.offsets)))
     summarise_groups(values, runs, weights, new_columns(), found)
     at = cells.locate(np.concatenate([found.least_at, found.largest_at])).reshape(2, -1)

@@ -57,7 +57,7 @@ def solve_cells(
         is_own = plain_out is out or plain_cells(cells, _behavioural_axes(demand))
         plain = cells if is_own is True else take_cells(cells, is_own)
         salvage = np.empty(0) if is_plain(plain, ["salvage"]) else axis_values(plain, "salvage")
-        cases = Axes(*(axis_values(plain, dim) for dim in BASIC_AXES), salvage)
+        cases = Axes._make([*(axis_values(plain, dim) for dim in BASIC_AXES), salvage])
         solve_cases(curve, cases, scratch.tile, plain_out)
 
     capacities = axis_values(cells, "capacity").reshape(-1, 1)

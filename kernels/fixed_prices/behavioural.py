@@ -56,7 +56,7 @@ class _Cells(NamedTuple):
     """The cells of a row that are not sold out."""
 
     row: int  # its position in the tile
-    index: int  # its position among all the rows
+    number: int  # its position among all the rows
     capacities: Floats
     at: int  # where their results go
 
@@ -226,7 +226,7 @@ def _solve_table(
     If only the gaps are wanted, it skips the capacities at which revenue is still rising, and those
     above the `gap_limit` that an earlier walk finds.
     """
-    origin = walk_of_row(curve, get_row(tile, cells.row), rows, cells.index)
+    origin = walk_of_row(curve, get_row(tile, cells.row), rows, cells.number)
     row, levels, n_binding = origin.row, cells.capacities, 0
     while n_binding < len(levels) and not policies.is_ample(row, levels[n_binding]):
         n_binding += 1

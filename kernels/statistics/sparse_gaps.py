@@ -52,8 +52,8 @@ from gridclear.kernels.records import (
 from gridclear.kernels.statistics.gaps import Runs, Tally, add_each, add_to_group
 
 _BATCH_CELLS = 1024
-_PER_ROW = (*Alternatives._fields, "ample_two_extreme", "ample_naive")
-_PER_ROW += ("gap_limit", "revenue", "best_other")
+_PER_ROW = [*Alternatives._fields, "ample_two_extreme", "ample_naive"]
+_PER_ROW += ["gap_limit", "revenue", "best_other"]
 _GAP_BATCH = np.dtype(
     [(name, np.float64, _BATCH_CELLS + TILE_ROWS) for name in ("two_extreme", "naive")]
     + [("cell", np.int64, _BATCH_CELLS + TILE_ROWS), ("n_ample", np.int64, TILE_ROWS)]

@@ -45,7 +45,7 @@ def run(args: Namespace) -> None:
     import dask
 
     from gridclear.benchmarks import report, suites
-    from gridclear.benchmarks.harness import Settings, keep_freed_memory
+    from gridclear.benchmarks.harness import Result, Settings, keep_freed_memory
     from gridclear.parallel.scheduling import count_threads
 
     known = {suite.__name__: suite for suite in suites.INSTALLED}
@@ -60,7 +60,7 @@ def run(args: Namespace) -> None:
     settings = Settings(args.quick, Path(tempfile.gettempdir()), most_rounds=3, connect=connect)
     keep_freed_memory()
 
-    results = []
+    results: list[Result] = []
     with dask.config.set(num_workers=count_threads(args.workers)):
         machine = report.machine()
         output.say(report.describe_machine(machine))
