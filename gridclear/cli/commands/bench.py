@@ -14,7 +14,7 @@ SUMMARY = "measure this machine's speed, against NumPy and a Numba loop"
 _SUITES = (
     "By default the suites are storeless, stored, from_a_cube and scaling, which take about a "
     "minute and 1 GB in TMPDIR. The others are theta_axis, customers, expressions, exponential, "
-    "table and risk_averse. Only scaling uses --scheduler.\n\n"
+    "table and risk_averse. Only scaling uses --scheduler, which replaces --workers.\n\n"
 )
 
 
@@ -79,18 +79,20 @@ def run(args: Namespace) -> None:
     if saved and saved.machine != machine:
         output.say(f"The saved run had {report.describe_machine(saved.machine, besides=machine)}")
     columns = report.columns(results, saved and saved.results, output.is_for_reading(args))
-    output.print_rows([columns], args)
-    if args.output is not None:
-        report.save(report.Run(machine, results), args.output)
-        output.say(f"Wrote {args.output}.")
+    try:
+        output.print_rows([columns], args)
+    finally:  # A mistake in --show must not lose the run.
+        if args.output is not None:
+            report.save(report.Run(machine, results), args.output)
+            output.say(f"Wrote {args.output}.")
 
 
 def _check_flags(args: Namespace, has_scaling: bool) -> None:
     """Raise InputError for flags that cannot be honoured, before any time is spent."""
     if args.scheduler is not None and not has_scaling:
         raise InputError("Only the suite scaling uses --scheduler. Name it, or drop that flag.")
-    if args.quick and (args.output or args.compare):
-        raise InputError("--quick times nothing, so there is nothing to save or compare. Drop it.")
+    if args.quick and (args.output or args.compare or args.show or args.format != "table"):
+        raise InputError("--quick times nothing, so it has no results to show or save. Drop it.")
     if args.output is None:
         return
     if args.compare and Path(args.compare).resolve() == Path(args.output).resolve():
