@@ -56,7 +56,9 @@ def machine() -> dict[str, Any]:
 def describe_machine(about: Mapping[str, Any], besides: Mapping[str, Any] = {}) -> str:
     """Return the facts about a machine, without those that it shares with another."""
     facts = {key: about.get(key, "unknown") for key in besides or about}
-    own = (f"{key.replace('_', ' ')} {fact}" for key, fact in facts.items() if besides.get(key) != fact)
+    own = (
+        f"{key.replace('_', ' ')} {fact}" for key, fact in facts.items() if besides.get(key) != fact
+    )
     return ", ".join(own) + "."
 
 

@@ -50,8 +50,8 @@ def read_bytes(path: Path) -> bytes:
     except OSError as error:
         if path.is_dir():
             raise InputError(
-                f"{path} is a folder. Name one file; for a folder of Parquet files, join them "
-                "first, as with pandas.read_parquet."
+                f"{path} is a folder. Name one file, or for a folder of Parquet or CSV tables, a "
+                "quoted pattern such as 'sales/*.csv'."
             ) from None
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(content) > limits.TABLE_BYTES:  # The size of a pipe is known only after reading it.

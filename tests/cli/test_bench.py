@@ -57,7 +57,7 @@ def test_a_rival_that_disagrees_stops_the_run(cli, monkeypatch):
         ("--compare other.json -o other.json", "another name"),
         ("stored --scheduler tcp://127.0.0.1:1", "Only the suite scaling"),
         ("--workers 0", "1 or more"),
-        ("--quick -o run.json", "nothing to save"),
+        ("--quick -o run.json", "no results to show"),
     ],
 )
 def test_bad_flags_are_refused_before_any_work(cli, monkeypatch, flags, message):

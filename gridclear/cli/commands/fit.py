@@ -9,7 +9,8 @@ SUMMARY = "show the demand curve of each product in a table, and how well it fit
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("table", metavar="FILE", help="sales, valuations or offers; - for a pipe")
+    text = "sales, valuations or offers; several files are one history, and - is a pipe"
+    parser.add_argument("table", nargs="+", metavar="FILE", help=text)
     add_table_flags(parser)
     output.add_output_flags(parser, may_draw=True)
     parser.epilog = (

@@ -5,7 +5,7 @@ A *series* is one product in one store. The tables here are DataFrames with inte
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,19 @@ _CHAIN_WIDE = 0.8  # Stores set a value together if this share of their rows agr
 
 
 def sum_by_period(
-    rows: pd.DataFrame, controls: Sequence[str], *, are_orders: bool, by_store: bool
+    rows: pd.DataFrame,
+    controls: Sequence[str],
+    unfilled: Collection[int],
+    *,
+    are_orders: bool,
+    by_store: bool,
 ) -> tuple[pd.DataFrame, Counter[str]]:
     """Return the sales of each series in each period, in order, and counts of what was done.
 
     Returns are netted, and the price is revenue over units. A period without a row, between a
-    product's first and last sale, sold nothing at the price then in force. `are_orders` says that
-    each row is one sale, and not a total. Without `by_store`, all stores are summed.
+    product's first and last sale, sold nothing at the price then in force, unless the product is
+    among the `unfilled`. `are_orders` says that each row is one sale, and not a total. Without
+    `by_store`, all stores are summed. A row that `is_mixed` has refunds netted in its price.
     """
     counts = Counter(returns=int((rows["units"] < 0).sum()))
     sold = rows["units"].clip(lower=0)
@@ -34,7 +40,8 @@ def sum_by_period(
         revenue=rows["units"] * rows["price"].fillna(0),
         n_sales=np.sign(sold) if are_orders else sold,
         n_rows=1,
-        price=rows["price"].where(rows["units"] >= 0),  # A return may be of an earlier price.
+        # A return may be of an earlier price.
+        price=rows["price"].where((rows["units"] >= 0) & ~rows["is_mixed"]),
     )
     rows["lowest"] = rows["highest"] = rows.pop("price")
     cells = _sum(rows, controls)
@@ -48,16 +55,18 @@ def sum_by_period(
             )
 
     cells = _add_empty_periods(cells, closed)
+    if unfilled:
+        is_invented = cells["n_rows"].isna() & cells["product"].isin(unfilled)
+        cells = cells[~is_invented].reset_index(drop=True)
     cells[list(controls)] = cells[list(controls)].div(cells["n_rows"], axis=0)
     # A return at another price could otherwise give a price that nobody paid.
     paid = (cells["revenue"] / cells["units"]).where(cells["units"] > 0)
     price = paid.clip(cells["lowest"], cells["highest"]).fillna(cells["highest"])
-    cells["price"] = price.where(cells["highest"].notna())
+    cells["price"] = price.where(cells["highest"].notna() | (price > 0))
     cells["units"] = _net_of_later_returns(cells)
     cells = cells[cells["price"].notna() | cells["is_in_season"]].reset_index(drop=True)
 
-    for column in ("price", *controls):
-        cells[column] = _in_force(cells, column)
+    cells[["price", *controls]] = _in_force(cells, ["price", *controls])
     # Stock that ran out stays out until the next row says otherwise.
     cells["is_out"] = cells.groupby(_SERIES)["is_out"].ffill().fillna(0) > 0
     cells = cells[cells["price"].notna()]
@@ -138,14 +147,14 @@ def _net_of_later_returns(cells: pd.DataFrame) -> pd.Series:
     return kept - kept.groupby(series).shift(fill_value=0)
 
 
-def _in_force(cells: pd.DataFrame, column: str) -> pd.Series:
-    """Return a price or a control, filled in for the periods in which a series does not show it.
+def _in_force(cells: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Return the price and controls, filled in for periods in which a series does not show them.
 
     Where a product's stores move together it is their value in that period. Otherwise it is the
     series' last value, or its first before it has any.
     """
-    values = cells[column]
-    if values.notna().all():
+    values = cells[columns]
+    if values.notna().all(axis=None):
         return values
     same_period = values.groupby([cells["product"], cells["period"]])
     usual = same_period.transform("median")

@@ -5,6 +5,7 @@ error that names the `--column` flag which settles it.
 """
 
 import re
+from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,7 +15,15 @@ from gridclear.errors import InputError
 from gridclear.model.checks import Floats
 from gridclear.retail.reading.numbers import CURRENCY, looks_numeric
 from gridclear.retail.reading.packed_text import factorize_text
-from gridclear.retail.reading.roles import COST, PRODUCT, Schema, column_flag, normalise_heading
+from gridclear.retail.reading.roles import (
+    COST,
+    PRODUCT,
+    SIZE,
+    STORE,
+    Schema,
+    column_flag,
+    normalise_heading,
+)
 from gridclear.retail.reading.table import Table
 
 # Patterns match headings after `normalise_heading`, so they have no spaces or capitals.
@@ -25,12 +34,14 @@ _PRICE_OR_TOTAL = r"(item|line|total)price|(net|gross|total)?amount|(sub)?total|
 SCHEMA = Schema(
     {
         "price": r"p|(lineitem)?"
-        r"(unit|sales?|selling|list|retail|net|actual|average|avg|mean|offer|offered)?"
-        r"prices?(per\w+|in\w+|usd|eur|gbp|paid|offered)?|bid(amount|price)?",
+        r"(unit|sales?|sell(ing)?|list|retail|net|actual|average|avg|mean|offer|offered)?"
+        r"prices?(per\w+|in\w+|each|usd|eur|gbp|paid|offered)?|bid(amount|price)?",
         "quantity": rf"[qd]|{_HOW_MANY}(order|ordered|weekly|daily|monthly|unit|sales|lineitem)?"
         r"(quantity|quantities|qty|units|demand|buyers|customers|volume|sales|itemssold)"
-        r"(sold|demanded|ordered|purchased|per\w+)?|(net|item|line)(quantity|qty|units)",
-        "product": PRODUCT,
+        r"(sold|demanded|ordered|purchased|per\w+)?"
+        r"|(net|item|line)(quantity|qty|units|items)(sold)?",
+        "product": rf"{PRODUCT}|(product|item)(variantsku|title)",
+        "size": SIZE,
         "valuation": r"valuations?|(max|maximum)?(wtp|willingnesstopay)|reservationprices?",
         "offered": _ASKED,
         "weight": r"n|counts?|number|freq(uency)?|\w*(weights?|wgt|wght)\d*|\w{0,6}wt\d*|share"
@@ -44,13 +55,18 @@ SCHEMA = Schema(
         r"(date|datetime|timestamp|datum|day|week|wk|month|quarter|year|period)"
         r"(id|no|nr|num|number|key|start(ing)?|end(ing)?|commencing|of(sale|year)|date)*"
         r"|(created|ordered|sold|purchased)(at|on)|fy",
-        "store": r"(store|shop|branch|outlet|location|site|region|(sales)?channel|warehouse)"
-        r"(id|no|nr|num|number|code|name|key)?",
+        "store": STORE,
         "order": r"(amazon|sales)?(order|invoice|transaction|receipt|basket)"
         r"(id|no|nr|num|number|ref)?",
         "in_stock": r"(is)?(instock|available)|availability|(closing|ending|end|remaining)?"
         rf"(stock|inventory|onhand)(level|units|qty|left|remaining|onhand|status)?|(is)?({OUT_OF_STOCK})",
-        "control": "(?!)",  # Only the user can say that a column is one.
+        "status": r"\w*(status|type)|(is)?(cancell?ed|void(ed)?)(at|on|date)?",
+        "discount": r"\w*(disc(ount)?s?|coupons?|vouchers?|markdown)"
+        r"(amount|amt|value|pct|percent(age)?|rate|total|applied|perunit)?",
+        "returned": r"(is|was|order|total|units|qty|quantity|items)?(return|refund)(ed|s)?"
+        r"(flag|units|qty|quantity|items|amount)?",
+        "control": "(?!)",  # Only the user can say that a column is one of these two.
+        "tax": "(?!)",
         "cost": COST,
     },
     required=[
@@ -58,6 +74,7 @@ SCHEMA = Schema(
         ("price", "accepted"),
         ("valuation",),
         ("revenue", "quantity"),
+        ("cost", "quantity"),
     ],
     lone_column="valuation",
     weak=r"[pqd]|(list|retail|average|avg|mean)prices?|(total)?sales|customers|units",
@@ -65,12 +82,13 @@ SCHEMA = Schema(
         "quantity": rf"(?<![a-z])({CURRENCY}|dollars?|euros?|value)(?![a-z])|cumul",
         "weight": r"cumul|\b(k?g|lbs?|oz)\b|body|birth|ship|pack",
         "refused": r"\.\s*$",
+        "date": r"^\s*weekends?\s*$",
+        "discount": r"ship|tax|\bvat\b",
     },
 )
 # These match columns that have no role, but that may change what the others mean.
 _GROUPING = r"name|description|title|category|brand|type|variant|model|code|id|index"
-_PAID = r"(promo\w*|discount\w*|markdown|clearance|reduced)price|(amount)?paid|discount|markdown"
-_PERIOD = r".*(date|week|day|month|period|year|quarter|time).*|when|\w+ed(at|on)|paid(at|on)"
+PERIOD = r".*(date|week|day|month|period|year|quarter|time).*|when|\w+ed(at|on)|paid(at|on)"
 _SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP"}
 _YES = ("yes", "y", "true", "1", "1.0", "accept", "accepted")
 _NO = ("no", "n", "false", "0", "0.0", "refuse", "refused", "reject", "rejected")
@@ -91,6 +109,7 @@ def read_observations(table: Table) -> Observations:
 
     A fault in a single cell is recorded in the table. An ambiguous column is an error.
     """
+    _settle_candidates(table)
     roles, named = table.candidates.keys(), table.schema.named
     if "valuation" in roles and (named.get("valuation") or not {"price", "quantity"} <= roles):
         return _read_valuations(table)
@@ -113,13 +132,42 @@ def read_observations(table: Table) -> Observations:
             raise table.role_error(
                 suspects[0], "may count those who were asked", "offered", settled
             )
-    if not named.get("price") and (suspects := unrecognised_like(table, _PAID)):
-        raise InputError(
-            f"{table.name}: the column {table.headings[suspects[0]].strip()!r} may change the "
-            "price that was paid. Name the column that holds what customers paid, as with "
-            f"{column_flag('price', table.heading('price'))} (columns=)."
-        )
     return _read_sales(table)
+
+
+def _settle_candidates(table: Table) -> None:
+    """Choose among the columns that claim a role, where their values or neighbours show which."""
+    candidates, named = table.candidates, table.schema.named
+    words = list(map(normalise_heading, table.headings))
+    # A bare "sales" counts units only if nothing else does, and no other sales are money.
+    vague = [i for i in candidates.get("quantity", ()) if words[i] in ("sales", "totalsales")]
+    is_money = any("sales" in words[i] for i in candidates.get("revenue", ()))
+    if vague and "quantity" not in named and (is_money or len(candidates["quantity"]) > len(vague)):
+        if not (others := [i for i in candidates["quantity"] if i not in vague]):
+            other = f"name the units with {column_flag('quantity')}"
+            raise table.role_error(vague[0], "seems to hold money", "quantity", other)
+        candidates["quantity"] = others
+        if not {"revenue", "price"} & {*named, *candidates}:
+            candidates["revenue"] = vague
+    sample = table.select(np.arange(len(table.lines)) % (len(table.lines) // 5000 + 1) == 0)
+    for role in ("price", "revenue", "quantity", "product", "date", "order", "in_stock"):
+        table.prefer(role, lambda i: any(sample.distinct(i)[0]))
+        if role != "date":  # A year that never changes still belongs to its weeks.
+            table.prefer(role, lambda i: len({*sample.distinct(i)[0]} - {""}) > 1)
+    for pattern in ("net", "gross"):
+        table.prefer("revenue", lambda i: words[i].startswith(pattern))  # noqa: B023
+
+    # Shopify calls an order's number its name, and WooCommerce the selling price a cost.
+    if "name" in words and "lineitemquantity" in words and "order" not in named:
+        candidates["order"] = [words.index("name")]
+    if "quantity" in candidates and not {"price", "revenue", "valuation"} & candidates.keys():
+        position = candidates.pop("cost")[0]
+        if words[position] != "itemcost" or "order" not in candidates:
+            other = f"name what was paid with {column_flag('price')}"
+            raise table.role_error(
+                position, "may be your cost or the selling price", "price", other
+            )
+        candidates["price"] = [position]
 
 
 def unrecognised_like(table: Table, pattern: str) -> list[int]:
@@ -152,9 +200,15 @@ def _read_sales(table: Table) -> Observations:
         other = column_flag("price", table.heading(role))
         raise table.role_error(table.candidates[role][0], reason, role, other)
     amounts, quantities = table.numbers({role: "net amount", "quantity": "net quantity"}).values()
+    # A column of sale prices is often empty where the regular price was paid.
+    regular = set(SCHEMA.candidates(table.headings).get("price", ())) - {table.assigned[role]}
+    if role == "price" and role in table.schema.named and len(regular) == 1:
+        amounts = np.where(np.isnan(amounts), table.loose_numbers(*regular)[0], amounts)
     _check_one_currency(table, table.assigned[role])
     table.require_filled("quantity", quantities)
     table.require_filled(role, np.where(quantities == 0, 0.0, amounts))
+    if role == "revenue" and "returned" in table.candidates:  # Refunds may exceed a total's sales.
+        amounts = np.where((amounts < 0) & (quantities >= 0), np.nan, amounts)
     for row in np.flatnonzero((amounts < 0) & (quantities >= 0)).tolist():
         remedy = "use a finite price of 0 or more, and a negative quantity for a return"
         table.add_fault(row, role, f"'{amounts[row]:g}' is out of range; {remedy}")
@@ -189,7 +243,9 @@ def _check_one_currency(table: Table, position: int) -> None:
 
 def price_role(table: Table) -> str:
     """Return the role of the column that the prices of sales come from."""
-    return "price" if "price" in table.candidates else "revenue"
+    named = table.schema.named
+    is_overruled = named.get("revenue") and not named.get("price")
+    return "price" if "price" in table.candidates and not is_overruled else "revenue"
 
 
 def _looks_like_revenue(prices: Floats, quantities: Floats) -> bool:
@@ -280,32 +336,49 @@ def date_like_columns(table: Table) -> list[int]:
     """Return the candidates for the date, or else the columns that sound like one."""
     if "date" in table.candidates or "date" in table.schema.named:
         return table.candidates.get("date", [])
-    return [i for i in unrecognised_like(table, _PERIOD) if i not in table.also_used]
+    return [i for i in unrecognised_like(table, PERIOD) if i not in table.also_used]
 
 
-def read_products(table: Table, prices: Floats) -> tuple[list[str], NDArray[np.intp]]:
+def read_products(
+    table: Table, prices: Floats, wanted: Collection[str] = ()
+) -> tuple[list[str], NDArray[np.intp]]:
     """Return the labels of the products in order of appearance, and each row's index among them.
 
-    A row with no label gets −1. A table with no column of products has no labels.
+    A row with no label gets −1. A table with no column of products has no labels. Of several such
+    columns, the one that has most of the `wanted` labels is used.
     """
     if "product" not in table.candidates:
         if "product" not in table.schema.named and "valuation" not in table.assigned:
             _check_for_unnamed_products(table, prices)
         return [], np.zeros(len(prices), np.intp)
-    (labels, codes), *others = (factorize(table, i) for i in table.candidates["product"])
-    if any(not np.array_equal(codes, other) for _, other in others):
+    found = {i: factorize(table, i) for i in table.candidates["product"]}
+    words = {i: normalise_heading(table.headings[i]) for i in found}
+    matches = {i: len({*labels} & {*wanted}) for i, (labels, _) in found.items()}
+    table.prefer("product", lambda i: matches[i] == max(matches.values()))
+    table.prefer("product", lambda i: not words[i].endswith("title"))
+
+    def disagree() -> bool:
+        first, *others = (found[i][1] for i in table.candidates["product"])
+        return any(not np.array_equal(first, other) for other in others)
+
+    if disagree():  # A name may cover several sizes, or change, and a SKU does neither.
+        table.prefer("product", lambda i: words[i].endswith("sku") and found[i][1].min() >= 0)
+    if disagree():
         raise table.conflict_error("product", table.candidates["product"])
-    table.assigned["product"] = table.candidates["product"][0]
-    for row in np.flatnonzero(codes < 0).tolist():
+    table.assigned["product"] = position = table.candidates["product"][0]
+    table.candidates["product"] = [*found]
+    for row in np.flatnonzero(found[position][1] < 0).tolist():
         table.add_fault(row, "product", "is empty; name the product")
-    return labels, codes
+    return found[position]
 
 
-def factorize(table: Table, position: int) -> tuple[list[str], NDArray[np.intp]]:
+def factorize(
+    table: Table, position: int, fills: bool = True
+) -> tuple[list[str], NDArray[np.intp]]:
     """Return the distinct labels in a column, and each row's index among them, or −1 if empty.
 
     If a label never follows another of the same, the column is read as a pivot table's: each label
-    also applies to the empty cells below it.
+    also applies to the empty cells below it, unless `fills` is false.
     """
     import pandas as pd  # slow to import
 
@@ -316,7 +389,7 @@ def factorize(table: Table, position: int) -> tuple[list[str], NDArray[np.intp]]
     spelling = dict(zip(reversed(words), reversed(texts), strict=True))
     codes = merged[cells]
     is_written = codes >= 0
-    if not (is_written[1:] & (codes[1:] == codes[:-1])).any():
+    if fills and not (is_written[1:] & (codes[1:] == codes[:-1])).any():
         codes = codes[np.maximum.accumulate(np.where(is_written, np.arange(len(codes)), 0))]
     return [spelling[label].strip() for label in distinct], codes
 
@@ -327,9 +400,10 @@ def _check_for_unnamed_products(table: Table, prices: Floats) -> None:
     Its labels must repeat, and two of them must each have several prices. Either its heading
     suggests a grouping, or the prices of two labels are far apart.
     """
-    for position in table.unrecognised():
+    others = (i for role in ("size", "status") for i in table.candidates.get(role, ()))
+    for position in (*table.unrecognised(), *others):
         heading = normalise_heading(table.headings[position])
-        if re.fullmatch(_PERIOD, heading):
+        if re.fullmatch(PERIOD, heading):
             continue
         labels, codes = factorize(table, position)
         if not 2 <= len(labels) <= len(codes) / 2:

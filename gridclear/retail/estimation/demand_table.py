@@ -1,7 +1,7 @@
 """Estimates a demand curve for each product in a user's table, by the method that suits it."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,7 @@ from gridclear.kernels.runtime.choice import Job
 from gridclear.model.checks import Floats, Integers, format_value, positive_parameter
 from gridclear.model.demand.knots import TableCurve
 from gridclear.model.demand.read_options import ReadOptions
-from gridclear.retail.estimation import columns, from_data, other_columns
+from gridclear.retail.estimation import columns, from_data
 from gridclear.retail.estimation.from_data import Estimate
 from gridclear.retail.reading.reader import read_table
 from gridclear.retail.reading.roles import column_flag
@@ -37,7 +37,7 @@ class DemandTable:
     Fitting is a separate step, so that only the products that are asked for need valid rows.
     `products` lists their labels, and is empty if the table has no column of products. After
     fitting, `notes` says how rows were summed and what was left out. `advance` is called with each
-    share of the work as it is done.
+    share of the work as it is done. `listed` are labels that the caller will ask for.
     """
 
     def __init__(
@@ -45,6 +45,7 @@ class DemandTable:
         source: object,
         options: ReadOptions,
         advance: Callable[[float], object] = lambda share: None,
+        listed: Collection[str] = (),
     ) -> None:
         self._scale = 1.0 if options.scale is None else positive_parameter("scale", options.scale)
         self._table = table = read_table(
@@ -54,15 +55,19 @@ class DemandTable:
         self.name, self._advance = table.name, advance
         self.notes: list[str] = []
         self._data = columns.read_observations(table)
-        self.products, self._codes = columns.read_products(table, self._data.prices)
+        chosen = options.product if isinstance(options.product, list | tuple) else [options.product]
+        wanted = {*listed, *(format_value(each).strip() for each in chosen if each is not None)}
+        self.products, self._codes = columns.read_products(table, self._data.prices, wanted)
         self._is_dated = columns.has_periods(table)
         self._history: History | None = None
         if self._data.kind == "sales":
-            from gridclear.retail.estimation import (
-                history,
-            )  # It needs pandas, which is slow to import.
+            # These need pandas, which is slow to import.
+            from gridclear.retail.estimation import history, order_lines, other_columns
 
-            self._history = history.History(table, self._data, self._codes)
+            lines = order_lines.OrderLines(table, self._data, self._codes)
+            other_columns.check_unused_columns(table, lines.sales)
+            self._data, self._history = lines.sales, history.History(table, lines, self._codes)
+            self._costs = other_columns.read_costs(table, self._codes, self._data.counts)
         elif options.period:
             raise InputError(f"{self.name} holds no sales, so it has no periods. Drop the period.")
         if table.schema.named.get("control") and options.fit not in (None, "poisson"):
@@ -87,6 +92,14 @@ class DemandTable:
         if not self.products:
             raise self._no_products_error()
         return self.successes(self.outcomes(products))
+
+    def tax_of_prices(self) -> tuple[bool | None, str]:
+        """Return whether the prices include tax, if that is known, and any heading of tax."""
+        if self._history is None:
+            return None, ""
+        from gridclear.retail.estimation.other_columns import tax_of_prices
+
+        return tax_of_prices(self._table, columns.price_role(self._table))
 
     def _no_products_error(self) -> InputError:
         return InputError(
@@ -146,7 +159,7 @@ class DemandTable:
     ) -> dict[int, Outcome]:
         """Return the outcomes of `fit` if all are sound, and otherwise those of the Poisson fit."""
         found = {}
-        if not fit and history.are_dated_orders:
+        if not fit and (history.are_dated_orders or history.repeats_prices):
             return self._fall_back_to_poisson(history, wanted)
         may_fail = self._table.options.skip_bad_rows and fit and not history.needs_summing
         for code, outcome in self._fit_least_squares(history, wanted, fit):
@@ -211,7 +224,8 @@ class DemandTable:
         self, history: "History", wanted: list[int], fit: str | None
     ) -> _Outcomes:
         """Yield the outcomes of a fit to one point for each period, or of passing through them."""
-        codes = np.where(self._table.faultless_rows(), self._codes, -1)
+        is_kept = self._table.faultless_rows() & history.is_kept
+        codes = np.where(is_kept, self._codes, -1)
         prices, units, is_out = self._data.prices, self._data.counts, history.is_out
         period, name_row, self.notes = "row", self._table.name_row, []
         if history.needs_summing:
@@ -221,6 +235,10 @@ class DemandTable:
             period, name_row, self.notes = sales.period, lambda row: "a period", sales.notes
         elif history.has_stores:
             self.notes.append("each row counts as a period, so the curve is for an average store")
+        if not history.needs_summing and (
+            self._is_dated or not is_kept.all() or "discount" in self._table.candidates
+        ):
+            self.notes += history.describe_totals(is_kept)
         self._note_stock_outs(n_out := int(is_out.sum()))
 
         def estimate(rows: Integers) -> Estimate:
@@ -253,7 +271,10 @@ class DemandTable:
         fitted = PoissonFit(sales, self._scale, shrinks, lambda share: self._advance(0.2 * share))
         self.notes = sales.notes
         self._note_stock_outs(int(sales.rows["is_out"].sum()))
-        self.notes += fitted.notes + other_columns.suggest_controls(self._table)
+        self.notes += fitted.notes
+        for remark in history.find_confounders():
+            warn(f"{self.name}: {remark} (columns=).")
+            self.notes.append(remark)
         n_rows = np.bincount(self._codes + 1, self._table.faultless_rows())[1:]
         period = sales.period if self._scale == 1 else ""
         found = []
@@ -271,7 +292,7 @@ class DemandTable:
 
     def _with_costs(self, outcomes: Iterable[tuple[int, Outcome]]) -> _Outcomes:
         """Yield the outcomes with each product's cost in its summary, if the table has costs."""
-        costs = other_columns.read_costs(self._table, self._codes, self._data.counts)
+        costs = self._costs
         for code, outcome in outcomes:
             if code in costs and not isinstance(outcome, InputError):
                 outcome = outcome[0], replace(outcome[1], cost=costs[code])

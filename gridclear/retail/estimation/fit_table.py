@@ -38,7 +38,7 @@ def fit_demand(
     Parameters
     ----------
     source, columns, scale, period, shrink, **reading
-        As in `Demand.read`.
+        As in `Demand.read`. A list of sources is read as one history.
     fit : str or None
         As in `Demand.read`. None chooses as `gridclear fit` does, and suits valuations and offers.
     product : optional

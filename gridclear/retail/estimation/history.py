@@ -1,29 +1,29 @@
 """A sales history: when and where each row was sold, and whether rows must be summed."""
 
 import re
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from gridclear.errors import InputError, warn
 from gridclear.model.checks import Floats, Integers
 from gridclear.retail.estimation import columns, other_columns
 from gridclear.retail.estimation.aggregation import sum_by_period
+from gridclear.retail.estimation.calendars import Calendar, find_lone_periods
+from gridclear.retail.estimation.order_lines import OrderLines
 from gridclear.retail.estimation.periods import DateColumns, Periods
-from gridclear.retail.reading import numbers
-from gridclear.retail.reading.packed_text import factorize_text
 from gridclear.retail.reading.roles import column_flag, normalise_heading
-from gridclear.retail.reading.table import Table
+from gridclear.retail.reading.table import Mask, Table
 
 _FEW_REPEATS = 0.05  # A table of totals may have this share of rows that repeat a period.
 _FEW_GAPS = 50  # This many missing totals are no sign that rows were removed.
 _MOST_LEVELS = 60  # the most different words in one control, which allows a year's weeks
 _ALL_STORES = re.compile(r"all( (stores|shops|branches|regions|channels))?|total ?\w*", re.I)
-_NO = ("no", "n", "false", "f", "out", "out of stock", "sold out", "unavailable", "none")
-_YES = ("yes", "y", "true", "t", "x", "in", "in stock", "available", "low", "low stock", "ok")
+# In totals these are stores. In order lines they more often say where a customer lives.
+_PLACES = r"(country|market|state|city|town|area|territory|district|geography)(id|code|name)?"
+_CYCLES = r"(month|quarter|season|weekday|dayofweek|dow)(no|num|number|ofyear)?"
 
 
 class SummedSales(NamedTuple):
@@ -34,27 +34,34 @@ class SummedSales(NamedTuple):
     period: str
     notes: list[str]  # These tell the user how the rows were summed.
     in_bulk: set[int]  # These products seem to have discounts for quantity.
+    calendar: Calendar
 
 
 class History:
     """The rows of a table of sales, with their products, stores, dates and stock."""
 
-    def __init__(self, table: Table, sales: columns.Observations, products: Integers) -> None:
-        self._table, self._sales, self._products = table, sales, products
-        self._statuses = other_columns.read_statuses(table, sales.counts)
-        self._dates = _usable_dates(table, products)
-        self._stores, self._is_subtotal = (
-            np.zeros(len(products), np.intp),
-            np.zeros(len(products), bool),
-        )
+    def __init__(self, table: Table, lines: OrderLines, products: Integers) -> None:
+        self._table, self._lines, self._products = table, lines, products
+        self._sales, self._has_sizes = lines.sales, False
+        self._unfilled: set[int] | None = None
+        self._stores, is_subtotal = np.zeros(len(products), np.intp), np.zeros(len(products), bool)
         for position in table.candidates.get("store", ()):
-            labels, codes = columns.factorize(table, position)
-            self._stores = pd.factorize(self._stores * (len(labels) + 1) + codes)[0]
+            labels, codes = columns.factorize(table, position, "order" not in table.candidates)
+            codes = lines.carried(codes, codes >= 0)
+            self._stores = _combine(self._stores, codes)
             totals = [i for i, label in enumerate(labels) if _ALL_STORES.fullmatch(label)]
-            self._is_subtotal |= np.isin(codes, totals) & (len(totals) < len(labels))
+            is_subtotal |= np.isin(codes, totals) & (len(totals) < len(labels))
+        self._left_out = {
+            "as totals of all stores": is_subtotal,
+            "as cancelled or refunded": lines.is_void,
+        }
+        self._dates = _usable_dates(table, products, _combine(products, self._stores))
+        self.are_orders = self._are_orders()
         self.is_out = self._read_stock_outs()
         if self._dates is None:
             self._check_undated_rows()
+        elif table.file_of_row is not None:
+            self._check_overlap(table.file_of_row)
 
     def _check_undated_rows(self) -> None:
         """Without dates each row is a period, so refuse what only a sum could make sense of."""
@@ -76,12 +83,12 @@ class History:
         ).tolist():
             table.add_fault(row, columns.price_role(table), "is empty or gives no price; give one")
 
-    def _read_stock_outs(self) -> NDArray[np.bool_]:
+    def _read_stock_outs(self) -> Mask:
         """Return which rows ran out of stock, from yes or no or from the units left."""
         table = self._table
         if not table.assign("in_stock"):
             return np.zeros(len(table.lines), bool)
-        values, unreadable = _numbers_or_flags(table, table.assigned["in_stock"])
+        values, unreadable = table.loose_numbers(table.assigned["in_stock"])
         for row, text in unreadable.items():
             fault = (
                 f"{text!r:.40} is not yes, no or a number; or give {column_flag('in_stock', None)}"
@@ -99,7 +106,7 @@ class History:
                 return (values <= 0) | (values == self._sales.counts)  # It may be opening stock.
         return values <= 0
 
-    @cached_property
+    @property
     def _repeats(self) -> float:
         """The share of rows whose product, store and date an earlier row has too."""
         return float(self._keys().duplicated().mean())
@@ -107,6 +114,8 @@ class History:
     def _keys(self) -> pd.DataFrame:
         assert self._dates is not None
         keys = {"product": self._products, "store": self._stores, "label": self._dates.labels}
+        if self._table.file_of_row is not None:
+            keys["file"] = self._table.file_of_row
         return pd.DataFrame(keys)
 
     @cached_property
@@ -116,40 +125,88 @@ class History:
         is_ordered = max((steps > 0).mean(), (steps < 0).mean()) >= 0.6
         return bool(self._repeats > _FEW_REPEATS and is_ordered and (steps != 0).all())
 
-    @cached_property
-    def are_orders(self) -> bool:
-        """Whether each row is one sale, and not a period's total."""
+    def _are_orders(self) -> bool:
+        """Return whether each row is one sale, and not a period's total."""
         if self._dates is None:
             return False
         if "order" in self._table.candidates or self._dates.has_clock_times:
             return True
-        if self._repeats <= _FEW_REPEATS or self._dates.are_long or self._find_stores():
+        if self._repeats <= _FEW_REPEATS or self._find_series() or self._dates.are_long:
             return False
         return not self._dates_restart
 
-    def _find_stores(self) -> bool:
-        """Take as the store a column, such as a country, that has totals for each label."""
-        keys = self._keys()
-        n_keys, used = len(keys.drop_duplicates()), self._table.also_used
-        for position in (
-            self._table.unrecognised() if "store" not in self._table.schema.named else ()
-        ):
-            labels, codes = columns.factorize(self._table, position)
-            is_dense = len(labels) * max(0.6 * n_keys, 2) <= len(keys) and position not in used
-            if is_dense and not keys.assign(other=codes).duplicated().any():
-                self._table.also_used[position] = "store"
-                self._stores = pd.factorize(self._stores * (len(labels) + 1) + codes)[0]
-                del self._repeats
-                return True
+    def _find_series(self) -> bool:
+        """Split the rows by size or by place, if each of those has a total for each period.
+
+        If some other column has such totals, it asks what that is.
+        """
+        table, keys = self._table, self._keys()
+        sizes, n_keys = table.candidates.get("size", []), len(keys.drop_duplicates())
+        others = [] if "store" in table.schema.named else table.unrecognised()
+        for positions in filter(None, [sizes, *([*sizes, i] for i in others)]):
+            parts = reduce(_combine, (columns.factorize(table, i)[1] for i in positions))
+            is_dense = len(set(parts)) * max(0.6 * n_keys, 2) <= len(keys)
+            if not (is_dense or positions is sizes) or keys.assign(x=parts).duplicated().any():
+                continue
+            heading = table.headings[positions[-1]]
+            if positions is not sizes and not re.fullmatch(_PLACES, normalise_heading(heading)):
+                flags = (column_flag(role, heading) for role in ("size", "returned", "product"))
+                other = f"{', '.join(flags)}, or {column_flag('store', None)} to add the rows up"
+                reason = "has a total for each of its values in each period"
+                raise table.role_error(positions[-1], reason, "store", other)
+            table.also_used |= {i: "size" if i in sizes else "store" for i in positions}
+            self._stores, self._has_sizes = _combine(self._stores, parts), bool(sizes)
+            return True
         return False
+
+    def _check_overlap(self, files: Integers) -> None:
+        """Report the dates that two files both cover. A row that is in both counts once."""
+        assert self._dates is not None
+        table, keys = self._table, self._keys().drop(columns="file")
+        first_file = pd.Series(files).groupby([keys[name] for name in keys]).transform("min")
+        if not len(later := np.flatnonzero(files != first_file)):
+            return
+        keys = keys.assign(price=self._sales.prices, units=self._sales.counts)
+        for position in table.candidates.get("order", ()):
+            keys[position] = table.distinct(position)[1]
+        keys["nth"] = keys.groupby([files, *keys], dropna=False).cumcount()
+        self._left_out["as already in another file"] = is_copy = keys.duplicated().to_numpy()
+        differing = later[~is_copy[later]]
+        row = differing[0] if len(differing) else later[0]
+        names = f"{table.files[first_file[row]]} and {table.files[files[row]]}"
+        overlap = f"{names} both cover {self._dates.text(row)}"
+        if len(differing) and not self.are_orders:
+            raise InputError(
+                f"{overlap}, with different totals, at {table.name_row(row)}. Delete the one that "
+                "is out of date; or if they are for different stores, add a column headed store."
+            )
+        warn(f"{overlap}. {is_copy.sum():,} rows that are in two files are counted once.")
 
     @cached_property
     def needs_summing(self) -> bool:
         """Whether the rows cannot each stand for a period, whatever the fit."""
         prices, units = self._sales.prices, self._sales.counts
         lacks_prices = (~(prices > 0) & (units == 0)).any()
-        asked = self._table.options.period is not None or np.any(self._statuses)
-        return bool(self._dates and (self.are_orders or asked or lacks_prices or (units < 0).any()))
+        asked = self._table.options.period is not None or self._has_sizes or not self.is_kept.all()
+        if self._dates is None:
+            return False
+        is_netted = (units < 0).any() or self._lines.is_mixed.any()
+        is_uneven = self._dates.has_split_weeks or self._dates.have_unequal_lengths
+        return bool(self.are_orders or asked or lacks_prices or is_netted or is_uneven)
+
+    @property
+    def is_kept(self) -> Mask:
+        """Which rows are sales that count, whether or not they have faults."""
+        return ~np.any([*self._left_out.values()], axis=0)
+
+    @property
+    def repeats_prices(self) -> bool:
+        """Whether one period has several rows at one price, which a curve must add up."""
+        if not (self._dates or self.has_stores):
+            return False
+        labels = self._dates.labels if self._dates else 0
+        keys = {"product": self._products, "label": labels, "price": self._sales.prices}
+        return bool(pd.DataFrame(keys).duplicated().any())
 
     @property
     def are_dated_orders(self) -> bool:
@@ -167,7 +224,8 @@ class History:
         table = self._table
         if self._dates is None:
             series = pd.Series(self._stores).groupby([self._products, self._stores])
-            return Periods(series.cumcount().to_numpy(), "row")
+            numbers = series.cumcount().to_numpy()
+            return Periods(numbers, "row", Calendar(np.arange(numbers.max() + 1.0)))
         if self._dates.are_numbered and not self.are_orders and self._dates_restart:
             raise InputError(
                 f"{table.name}: the column {table.heading('date')!r} starts again several times, "
@@ -181,15 +239,15 @@ class History:
         """The regressors of the controls. Words other than yes and no get one for each word."""
         table, found = self._table, {}
         for position in table.candidates.get("control", ()):
-            values, unreadable = _numbers_or_flags(table, position)
-            if not unreadable:
+            values, unreadable = table.loose_numbers(position)
+            is_cycle = re.fullmatch(_CYCLES, normalise_heading(table.headings[position]))
+            if not (unreadable or is_cycle):
                 found[f"control {position}"] = np.nan_to_num(values)  # An empty cell says no.
                 continue
-            codes, labels = pd.factorize(
-                np.array([t.strip() for t in table.texts(position)], object)
-            )
-            if len(labels) > _MOST_LEVELS or 2 * len(unreadable) < np.isfinite(values).sum():
-                row, text = next(iter(unreadable.items()))
+            labels, codes = columns.factorize(table, position, fills=False)
+            codes, labels = pd.factorize(codes)
+            if len(labels) > _MOST_LEVELS or 0 < 2 * len(unreadable) < np.isfinite(values).sum():
+                row, text = next(iter(unreadable.items()), (0, table.texts(position)[0]))
                 raise InputError(
                     f"{table.name}, {table.name_row(row)}: the control "
                     f"{table.headings[position]!r} has {text!r:.40}. Give numbers, or up to "
@@ -198,56 +256,107 @@ class History:
             found |= {f"control {position}.{i}": 1.0 * (codes == i) for i in range(1, len(labels))}
         return found
 
+    def describe_totals(self, is_kept: Mask) -> list[str]:
+        """Return notes on what was read and left out, which a seller can check against a report."""
+        units, revenue = self._sales.counts, self._sales.counts * self._sales.prices
+
+        def totals(rows: Mask) -> str:
+            n_units = f"{np.nansum(units[rows]):,.2f}".removesuffix(".00")
+            return f"{n_units} units and revenue of {np.nansum(revenue[rows]):,.2f}"
+
+        when = f" for {self._dates.span(is_kept)}" if self._dates and is_kept.any() else ""
+        left_out = {"as faulty": ~self._table.faultless_rows(), **self._left_out}
+        notes = [f"the sales that were read{when} come to {totals(is_kept)}", *self._lines.notes]
+        return notes + [
+            f"rows left out {reason}: {rows.sum():,}, with {totals(rows)}"
+            for reason, rows in left_out.items()
+            if rows.any()
+        ]
+
+    def _set_lone_dates_aside(self, groups: Integers, is_kept: Mask) -> set[int]:
+        """Warn of dates far from the rest of a product's, and leave out those that cannot be right.
+
+        It returns the products whose missing totals may be such rows, and so are not empty periods.
+        """
+        times, n_products = self._periods.calendar.times, self._products.max() + 1
+        is_sale = is_kept & (self._sales.counts > 0)
+        cell, keys = pd.factorize(groups[is_sale])
+        period, product = np.divmod(keys, n_products)
+        rows = np.bincount(cell)
+        sales = rows if self.are_orders else np.bincount(cell, self._sales.counts[is_sale])
+        cells = {"product": product, "time": times[period], "rows": rows, "sales": sales}
+        lone = find_lone_periods(pd.DataFrame(cells))
+        if self._dates is None or lone.empty:
+            return set()
+        rest = np.delete(times[period], lone.index)
+        is_wrong = self.are_orders | ~lone["time"].between(
+            rest.min() - np.ptp(rest), rest.max() + np.ptp(rest)
+        )
+        self._left_out["for a lone date"] = is_sale & np.isin(groups, keys[lone.index[is_wrong]])
+        row = np.flatnonzero(is_sale & (groups == keys[lone["distance"].idxmax()]))[0]
+        more = f", as are {len(lone) - 1:,} more" if len(lone) > 1 else ""
+        warn(
+            f"{self._table.name}, {self._table.name_row(row)}: the date {self._dates.text(row)} is "
+            f"far from the rest of that product's sales{more}. The periods between do not count as "
+            "no sales. Correct the date, or add rows of no units if it was on sale all along."
+        )
+        return set() if self.are_orders else set(lone["product"])
+
     def summed(self, *, by_store: bool) -> SummedSales:
         """Return the faultless rows summed by period and, with `by_store`, by store too."""
         table, units, prices = self._table, self._sales.counts, self._sales.prices
         periods, controls = self._periods, self._controls if by_store else {}
+        groups = periods.numbers * (self._products.max() + 1) + self._products
         in_bulk: set[int] = set()
         if self.are_orders:
-            groups = periods.numbers * (self._products.max() + 1) + self._products
-            other_columns.check_order_prices(table, self._sales, groups)
+            other_columns.check_unit_prices(table, self._sales, groups)
             in_bulk = other_columns.find_bulk_prices(self._sales, self._products, groups)
             table.also_used |= dict.fromkeys(table.candidates.get("order", ()), "order")
+            self._left_out["as free of charge"] = (
+                (prices == 0) & (units != 0) & ~self._lines.is_void
+            )
         for role in ("store", "control") if by_store else ():
             table.also_used |= dict.fromkeys(table.candidates.get(role, ()), role)
-        is_free = (prices == 0) & (units != 0) & self.are_orders
-        is_void, is_return = self._statuses
-        rows = pd.DataFrame(
+        is_sound = table.faultless_rows()
+        if not (is_sound & self.is_kept & (units > 0)).any():
+            table.valid_rows()
+            raise InputError(f"{table.name} has no row that sold anything. Check its columns.")
+        if self._unfilled is None:
+            self._unfilled = self._set_lone_dates_aside(groups, is_sound & self.is_kept)
+        is_kept, lengths = is_sound & self.is_kept, periods.calendar.lengths
+        self._rows = rows = pd.DataFrame(
             {
                 "product": self._products,
                 "store": self._stores,
                 "period": periods.numbers,
-                "units": np.where(is_return, -units, units),
+                "units": units if lengths is None else units / lengths[periods.numbers],
                 "price": np.where((prices == 0) & (units == 0), np.nan, prices),
                 "is_out": self.is_out,
+                "is_mixed": self._lines.is_mixed,
                 **controls,
             }
-        )[table.faultless_rows() & ~is_free & ~is_void & ~self._is_subtotal]
-        if not (rows["units"] > 0).any():
-            table.valid_rows()
-            raise InputError(f"{table.name} has no row that sold anything. Check its columns.")
+        )[is_kept]
         summed, counts = sum_by_period(
-            rows, [*controls], are_orders=self.are_orders, by_store=by_store
+            rows, [*controls], self._unfilled, are_orders=self.are_orders, by_store=by_store
         )
 
-        keys = ["product"] * ("product" in table.assigned) + ["store"] * (
-            by_store and self.has_stores
-        )
+        keys = ["product"] * ("product" in table.assigned)
+        keys += ["size" if self._has_sizes else "store"] * (by_store and self.has_stores)
         how = f"{len(rows):,} rows give {len(summed):,} totals, one for each "
         how += " and ".join(filter(None, [", ".join(keys), periods.name]))
         how += " (from Monday)" if periods.from_monday else ""
-        notes = (
-            [how] if self._dates else ["each row is taken as one period, since there are no dates"]
-        )
+        notes = [
+            how if self._dates else "each row is taken as one period, since there are no dates"
+        ]
         remarks = {
             "returns that were netted": counts["returns"],
             "periods with no row that count as no sales": counts["empty"],
             "stores that were summed, since they sell too seldom": counts["sparse"],
-            "rows left out as totals of all stores": self._is_subtotal.sum(),
-            "rows left out as free of charge": is_free.sum(),
-            "rows left out as cancelled or refunded": is_void.sum(),
         }
+        notes += self.describe_totals(is_kept)
         notes += [f"{remark}: {count:,}" for remark, count in remarks.items() if count]
+        if lengths is not None:
+            notes.append("periods differ in length, so each is scaled to their mean length")
         if controls:
             notes.append("controls are at their mean, so the curve assumes the usual promotion")
         if not self.are_orders and counts["empty"] > max(len(summed) / 4, _FEW_GAPS):
@@ -255,26 +364,34 @@ class History:
                 f"{table.name} lacks {counts['empty']:,} of its {len(summed):,} totals, which "
                 "count as no sales. If you removed rows, put them back, and mark them in a control."
             )
-        return SummedSales(summed, [*controls], periods.name, notes, in_bulk)
+        return SummedSales(summed, [*controls], periods.name, notes, in_bulk, periods.calendar)
+
+    def find_confounders(self) -> list[str]:
+        """Return a remark on each unused column that would change the slope, after `summed`."""
+        if not (flags := list(other_columns.flag_columns(self._table))):
+            return []
+        check = other_columns.SlopeCheck(self._rows, [*self._controls], self.are_orders)
+        return [
+            f"the column {heading.strip()!r} moves sales too: with it, the elasticity is about "
+            f"{found[1]:.2g} and not {found[0]:.2g}. To tell promotions from prices, add "
+            f"{column_flag('control', heading)}"
+            for heading, terms in flags
+            if (found := check.elasticities(terms))
+        ]
 
 
-def _usable_dates(table: Table, products: Integers) -> DateColumns | None:
+def _combine(first: Integers, second: Integers) -> Integers:
+    """Return a number for each different pair of codes, which may be −1."""
+    if not second.any():
+        return first
+    return pd.factorize(first * (second.max() + 2) + second)[0]
+
+
+def _usable_dates(table: Table, products: Integers, series: Integers) -> DateColumns | None:
     """Return the columns of dates, unless there are none or each product has only one."""
-    if not columns.has_periods(table) or not (dates := DateColumns(table)).positions:
+    if not columns.has_periods(table) or not (dates := DateColumns(table, series)).positions:
         return None
     if "order" in table.candidates:
         return dates
     by_product = pd.Series(dates.labels).groupby(products)
     return None if by_product.min().equals(by_product.max()) else dates
-
-
-def _numbers_or_flags(table: Table, position: int) -> tuple[Floats, dict[int, str]]:
-    """Return a column as numbers, with yes as 1 and no as 0, and the text of each other cell."""
-    if isinstance(cells := table.columns[position], np.ndarray):
-        return cells.astype(float), {}
-    codes, distinct = factorize_text(cells)
-    words = dict.fromkeys(_YES, "1") | dict.fromkeys(_NO, "0")
-    texts = [words.get(text.strip().lower(), text) for text in distinct]
-    values, errors = numbers.parse_leniently(texts, table.options.decimal)
-    rows = np.flatnonzero(np.isin(codes, [*errors])).tolist()
-    return values[codes], {row: cells[row] for row in rows}

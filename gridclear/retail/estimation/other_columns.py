@@ -1,98 +1,93 @@
-"""The columns of a sales table that qualify its prices and quantities.
+"""Checks that no column of a sales table is misread, or left out although it matters.
 
-These are discounts, totals, order statuses, costs and promotions. A faulty cell in one of them is
-ignored, since the curve does not come from it.
+An unused column is judged by its values: by whether it would change the price paid, the units or
+the fitted slope. A faulty cell in one is ignored, since the curve does not come from it.
 """
 
 import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
+from scipy import special
 
 from gridclear.errors import InputError
 from gridclear.model.checks import Floats, Integers
-from gridclear.retail.estimation.columns import Observations, factorize, unrecognised_like
-from gridclear.retail.reading.numbers import parse_leniently
-from gridclear.retail.reading.roles import column_flag
+from gridclear.retail.estimation.columns import PERIOD, Observations, unrecognised_like
+from gridclear.retail.estimation.order_lines import RETURN, VOID, spread_within
+from gridclear.retail.reading.roles import column_flag, tax_basis
 from gridclear.retail.reading.table import Table
 
-_PROMOTION = r"(is|on|has)?(deal|feat(ured?)?|promo(tion|ted)?|advert\w*|ad|display|holiday)(flag)?"
-_VOID = r"(wc-)?(cancell?ed|void(ed)?|failed|refunded|returned)\b.*"
-_SAMPLE_ROWS = 100_000
+_SAMPLE_ROWS = 20_000
+_MOST_FLAG_LEVELS = 12
+_SLOPE_CHANGE = 0.1  # A smaller relative change of the slope is not material.
+_REDUCED_PRICE = r"(promo\w*|discount\w*|markdown|clearance|reduced)price|(amount)?paid"
 
 
-def check_order_prices(table: Table, sales: Observations, groups: Integers) -> None:
-    """Raise if the price column of order lines seems not to hold what one unit was sold for.
-
-    `groups` has the same number for the rows of one product and period.
-    """
-    if "price" not in table.assigned or "price" in table.schema.named:
+def check_unused_columns(table: Table, sales: Observations) -> None:
+    """Raise if an unused column seems to hold what was paid, or to mark void rows or returns."""
+    rows = np.arange(len(table.lines)) % (len(table.lines) // _SAMPLE_ROWS + 1) == 0
+    sample, prices, units = table.select(rows), sales.prices[rows], sales.counts[rows]
+    named, totals = table.schema.named, table.candidates.get("revenue", [])
+    for position in table.unrecognised():
+        labels, codes = sample.distinct(position)
+        marks = [i for i, x in enumerate(labels) if re.fullmatch(f"{VOID}|{RETURN}", x.lower())]
+        if "status" not in named and np.sum(units[np.isin(codes, marks)]) > 0.005 * np.nansum(
+            units
+        ):
+            raise table.role_error(position, f"marks rows as {labels[marks[0]]!r}", "status")
+    if "price" not in table.assigned or "price" in named:
         return
-    position, settled = table.assigned["price"], column_flag("price", table.heading("price"))
-    if _grows_with_units(sales.prices, sales.counts, groups):
-        raise table.role_error(
-            position, "grows with the quantity, as a total does", "revenue", settled
-        )
-    for other in unrecognised_like(table, r"\w*disc(ount)?s?(amount|value|pct|percent|rate)?"):
-        if np.nan_to_num(_lenient_numbers(table, other)).any():
-            raise InputError(
-                f"{table.name}: the column {table.headings[other].strip()!r} may change the price "
-                f"that was paid. If the price allows for it, give {settled} (columns=). Otherwise "
-                f"give {column_flag('price', None)} and name each row's total as revenue."
-            )
-    for other in table.candidates.get("revenue", ()):
-        with np.errstate(all="ignore"):
-            ratios = _lenient_numbers(table, other) / (sales.prices * sales.counts)
-        ratios = ratios[np.isfinite(ratios)]
-        # Unlike a markdown, a tax gives one ratio throughout, and an order's total one above 1.
-        if len(ratios) and np.mean(ratios < 0.95 * min(np.quantile(ratios, 0.9), 1)) > 0.02:
+    settled = column_flag("price", table.heading("price"))
+    for position in sorted({*totals, *table.unrecognised()} - {*unrecognised_like(table, PERIOD)}):
+        values, heading = sample.loose_numbers(position)[0], table.headings[position].strip()
+        if _falls_short(values, prices * units, position in totals):
             reason = (
                 "is often less than price times quantity, so that price may not be what was paid"
             )
-            other_flags = (
-                f"{column_flag('revenue', table.headings[other])} {column_flag('price', None)}"
-            )
-            raise InputError(
-                f"{table.name}: the column {table.headings[other].strip()!r} {reason}. To use it, "
-                f"give {other_flags} (columns=); otherwise {settled}."
-            )
+            flags = f"{column_flag('revenue', heading)} {column_flag('price', None)}"
+        elif _falls_short(values, prices, position in unrecognised_like(table, _REDUCED_PRICE), 1):
+            reason, flags = "is often below the price", column_flag("price", heading)
+        else:
+            continue
+        raise InputError(
+            f"{table.name}: the column {heading!r} {reason}. If it holds what customers paid, give "
+            f"{flags} (columns=); otherwise {settled}."
+        )
+
+
+def _falls_short(values: Floats, expected: Floats, is_likely: bool, tax: float = 0.0) -> bool:
+    """Return whether values look like the expected amounts after occasional markdowns.
+
+    Unless its heading makes that likely, a column must often equal them, and never exceed them.
+    """
+    with np.errstate(all="ignore"):
+        ratios = values / expected
+    if not len(ratios := ratios[np.isfinite(ratios)]):
+        return False
+    # Unlike a markdown, a tax gives one ratio throughout, and an order's total one above 1.
+    top = tax or min(np.quantile(ratios, 0.9), 1)
+    is_alike = np.mean(np.abs(ratios - 1) < 0.002) >= 0.2 and np.mean(ratios > 1.002) <= 0.01
+    is_lower = (ratios < 0.95 * top) & (ratios > 0)
+    return bool((is_likely or is_alike) and is_lower.mean() > 0.02)
+
+
+def check_unit_prices(table: Table, sales: Observations, groups: Integers) -> None:
+    """Raise if the price of order lines is a total. `groups` numbers each product's periods."""
+    is_guess = "price" in table.assigned and "price" not in table.schema.named
+    if is_guess and _grows_with_units(sales.prices, sales.counts, groups):
+        reason, settled = "grows with the quantity, as a total does", table.heading("price")
+        raise table.role_error(
+            table.assigned["price"], reason, "revenue", column_flag("price", settled)
+        )
 
 
 def _grows_with_units(amounts: Floats, units: Floats, groups: Integers) -> bool:
     """Return whether the amounts within groups are far steadier once divided by the units."""
-    is_sale = (amounts > 0) & (units > 0)
-    codes = np.unique(groups[is_sale][:_SAMPLE_ROWS], return_inverse=True)[1]
-
-    def spread(values: Floats) -> float:
-        logs = np.log(values[is_sale][:_SAMPLE_ROWS])
-        return float(np.sum((logs - (np.bincount(codes, logs) / np.bincount(codes))[codes]) ** 2))
-
-    with np.errstate(all="ignore"):
-        return 4 * spread(amounts / units) < spread(amounts) - 1e-9
-
-
-def _lenient_numbers(table: Table, position: int) -> Floats:
-    """Return the numbers in a column that only informs a check, with NaN for any other cell."""
-    cells = table.columns[position]
-    if isinstance(cells, np.ndarray):
-        return cells.astype(float)
-    return parse_leniently(cells, table.options.decimal)[0]
-
-
-def read_statuses(table: Table, units: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Return the rows with units that a status column calls void, and those it calls returns."""
-    is_void, is_return = np.zeros((2, len(units)), bool)
-    for position in unrecognised_like(table, r"\w*(status|type)"):
-        labels, codes = factorize(table, position)
-        for marked, words in ((is_void, _VOID), (is_return, "returns?|refunds?")):
-            matches = [i for i, label in enumerate(labels) if re.fullmatch(words, label.lower())]
-            marked |= np.isin(codes, matches) & (units > 0)
-            if matches:
-                table.also_used[position] = "status"
-    for position in unrecognised_like(table, r"(cancell?ed|voided)(at|on|date)"):
-        table.also_used[position] = "status"
-        is_void |= np.array([bool(text.strip()) for text in table.texts(position)]) & (units > 0)
-    return is_void, is_return
+    sample = slice(5 * _SAMPLE_ROWS)
+    amounts, units, groups = amounts[sample], units[sample], groups[sample]
+    as_totals, as_prices = (spread_within(amounts, x, groups) for x in (units, np.sign(units)))
+    return 4 * as_totals < as_prices - 1e-9
 
 
 def read_costs(table: Table, groups: Integers, units: Floats | None = None) -> dict[int, float]:
@@ -100,7 +95,7 @@ def read_costs(table: Table, groups: Integers, units: Floats | None = None) -> d
     if "cost" not in table.candidates:
         return {}
     table.also_used[table.candidates["cost"][0]] = "cost"
-    costs = _lenient_numbers(table, table.candidates["cost"][0])
+    costs = table.loose_numbers(table.candidates["cost"][0])[0]
     if units is not None and _grows_with_units(costs, units, groups):
         costs = costs / np.where(units > 0, units, np.nan)
     is_known = (costs > 0) & (costs < np.inf) & (groups >= 0)
@@ -108,12 +103,73 @@ def read_costs(table: Table, groups: Integers, units: Floats | None = None) -> d
     return {group: totals[group] / counts[group] for group in np.flatnonzero(counts).tolist()}
 
 
-def suggest_controls(table: Table) -> list[str]:
-    """Return a note for the user if columns without a role seem to mark promotions."""
-    flags = [
-        column_flag("control", table.headings[i]) for i in unrecognised_like(table, _PROMOTION)
-    ]
-    return [f"to tell promotions from prices, add {' '.join(flags)}"] if flags else []
+def tax_of_prices(table: Table, role: str) -> tuple[bool | None, str]:
+    """Return whether the prices of sales include tax, if that is known, and any heading of tax."""
+    taxes = unrecognised_like(table, r"(line|item|sales|total)?(tax(es)?|vat|gst)(amount)?")
+    taxes = [i for i in taxes if np.nan_to_num(table.loose_numbers(i)[0]).any()]
+    heading = table.heading(role)
+    if "tax" in table.candidates:
+        return True, ""
+    is_net = taxes and re.search("net|gross", heading, re.IGNORECASE)
+    return False if is_net else tax_basis(heading), table.headings[taxes[0]] if taxes else ""
+
+
+def flag_columns(table: Table) -> Iterator[tuple[str, list[Floats]]]:
+    """Yield the heading and the dummies of each unused column that has only a few values."""
+    sample = table.select(np.arange(len(table.lines)) < _SAMPLE_ROWS)
+    for position in set(table.unrecognised()) - table.also_used.keys():
+        if len(sample.distinct(position)[0]) <= _MOST_FLAG_LEVELS:
+            labels, codes = table.distinct(position)
+            values = table.loose_numbers(position)[0]
+            if np.isfinite(values).all():
+                yield table.headings[position], [values]
+            elif 2 <= len(labels) <= _MOST_FLAG_LEVELS:
+                yield table.headings[position], [1.0 * (codes == i) for i in range(1, len(labels))]
+
+
+class SlopeCheck:
+    """A quick regression of log sales on log price, by product and period, pooled over products.
+
+    It tells whether a further term would change the slope, at a small part of a fit's cost.
+    """
+
+    def __init__(self, rows: pd.DataFrame, controls: Sequence[str], are_orders: bool) -> None:
+        rows = rows[(rows["units"] > 0) & (rows["price"] > 0) & ~rows["is_out"]]
+        product, period, units, price = (
+            rows[name].to_numpy() for name in ("product", "period", "units", "price")
+        )
+        self._rows = rows.index.to_numpy()
+        self._cells, keys = pd.factorize(product * (n := period.max(initial=0) + 1) + period)
+        self._counts, self._products = np.bincount(self._cells), pd.factorize(keys // n)[0]
+        sold = np.bincount(self._cells, units)
+        self._sales = self._centred(np.log(sold if are_orders else sold / self._counts))
+        self._terms = [self._centred(np.log(np.bincount(self._cells, units * price) / sold))]
+        self._terms += [self._by_cell(rows[name].to_numpy()) for name in controls]
+
+    def _centred(self, values: Floats) -> Floats:
+        means = np.bincount(self._products, values) / np.bincount(self._products)
+        return values - means[self._products]
+
+    def _by_cell(self, values: Floats) -> Floats:
+        return self._centred(np.bincount(self._cells, values) / self._counts)
+
+    def elasticities(self, terms: Sequence[Floats]) -> tuple[float, float] | None:
+        """Return the elasticity without and with terms over the table's rows, if they matter."""
+
+        def fit(values: Floats, regressors: list[Floats]) -> tuple[float, float]:
+            design = np.transpose(regressors)
+            coefficients = np.linalg.lstsq(design, values, rcond=1e-9)[0]
+            return coefficients[0], np.sum((values - design @ coefficients) ** 2) + 1e-18
+
+        added, (price, *controls) = [self._by_cell(x[self._rows]) for x in terms], self._terms
+        freedom = len(price) - self._products.max(initial=0) - 1 - len(self._terms) - len(added)
+        # A term that only restates the price, such as a flag for a sale, tells nothing.
+        if freedom < 3 or fit(price, added + controls)[1] < 0.05 * (price @ price) + 1e-9:
+            return None
+        (before, error), (after, less) = (fit(self._sales, self._terms + x) for x in ([], added))
+        chance = special.fdtrc(len(added), freedom, max(error / less - 1, 0) * freedom / len(added))
+        is_material = abs(after - before) > _SLOPE_CHANGE * max(abs(before), abs(after))
+        return (before, after) if chance < 1e-3 and is_material else None
 
 
 def find_bulk_prices(sales: Observations, products: Integers, groups: Integers) -> set[int]:

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from gridclear.errors import InputError, unknown_name_error, warn
-from gridclear.model.checks import Integers
+from gridclear.model.checks import Floats, Integers
 from gridclear.model.variables import PERIODS
+from gridclear.retail.estimation import calendars
+from gridclear.retail.estimation.calendars import Calendar
 from gridclear.retail.estimation.columns import date_like_columns
 from gridclear.retail.reading import dates
 from gridclear.retail.reading.roles import normalise_heading
@@ -25,6 +27,7 @@ class Periods(NamedTuple):
 
     numbers: Integers  # These count from 0 in order of time, and are −1 where a date is faulty.
     name: str  # This follows the word "one", as in "one week".
+    calendar: Calendar
     from_monday: bool = False  # Days were grouped into weeks.
     holds_whole_dates: bool = False  # Each date is the total of a period of several days.
 
@@ -35,15 +38,21 @@ class DateColumns:
     One column of full dates is enough. Without it, columns such as year and week count together.
     """
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, series: Integers) -> None:
         if (order := table.options.date_order) not in (None, *dates.ORDERS):
             raise unknown_name_error("order of a date:", order, dates.ORDERS)
-        self._table, self._order = table, order
+        self._table, self._order, self._series = table, order, series
         candidates = sorted(date_like_columns(table), key=lambda i: _unit_rank(table.headings[i]))
         self._stamps = {i: dates.split_timestamps(table.texts(i)) for i in candidates}
         self._calendars = [i for i in candidates if self._holds_dates(i)]
         # A heading that only sounds like a date, such as "holiday", must hold real ones.
         self.positions = self._calendars[:1] or (candidates if "date" in table.candidates else [])
+        # A finer unit divides a coarser one. A column such as a month's count of days does not.
+        while (
+            len(self.positions) > 1
+            and 0 < self._rank(self.positions[:-1]).max() == self._rank(self.positions).max()
+        ):
+            self.positions.pop()
 
     def _holds_dates(self, position: int) -> bool:
         texts = [text for text in self._stamps[position].days[:200] if text]
@@ -66,14 +75,68 @@ class DateColumns:
         """Whether the periods have labels, such as week numbers, and no dates."""
         return not self._calendars
 
-    @cached_property
-    def labels(self) -> Integers:
-        """A number for each row's label, in order of time unless the labels are full dates."""
+    @property
+    def _unit(self) -> str:
+        return [*_UNITS, "period"][_unit_rank(self._table.headings[self.positions[-1]])]
+
+    def _rank(self, positions: list[int]) -> Integers:
+        """Return the rank of each row's labels in these columns, which is arbitrary for dates."""
         combined = np.zeros(len(self._table.lines), np.intp)
-        for stamps in map(self._stamps.__getitem__, self.positions):
+        for stamps in map(self._stamps.__getitem__, positions):
             ranks = np.arange(len(stamps.days)) if self._calendars else _ranks(stamps.days)
             combined = combined * len(ranks) + ranks[stamps.hours]
         return pd.factorize(combined, sort=True)[0]
+
+    @cached_property
+    def _times(self) -> Floats:
+        """The place in time of each row's label, such as a week's number."""
+        ranks = self._rank(self.positions)
+        examples = np.empty(ranks.max() + 1, np.intp)
+        examples[ranks] = np.arange(len(ranks))
+        before = pd.Series(ranks).groupby(self._series).shift(fill_value=-1).to_numpy()
+        steps = np.array([before, ranks])[:, before >= 0]
+        return calendars.times_of_labels([*map(self.text, examples)], self._unit, steps)[ranks]
+
+    @cached_property
+    def labels(self) -> Integers:
+        """A number for each row's label, in order of time unless the labels are full dates."""
+        if self._calendars:
+            return self._rank(self.positions)
+        return pd.factorize(self._times, sort=True)[0]
+
+    @property
+    def has_split_weeks(self) -> bool:
+        """Whether a week at the turn of a year has two labels."""
+        return not self._calendars and self.labels.max() < self._rank(self.positions).max()
+
+    @property
+    def have_unequal_lengths(self) -> bool:
+        """Whether the dates, if they are those of totals, give periods of different lengths."""
+        if not self._calendars:
+            return False
+        stamps = self._stamps[self.positions[0]]
+        readings = dates.read_days(stamps.days, self._order).values()
+        return all(
+            _group_days(d, None, stamps, True, False).calendar.lengths is not None for d in readings
+        )
+
+    def text(self, row: int) -> str:
+        """Return a row's date or label, as it is written."""
+        return " ".join(self._stamps[i].days[self._stamps[i].hours[row]] for i in self.positions)
+
+    def span(self, rows: np.ndarray) -> str:
+        """Return the first and the last date of the marked rows, in words."""
+        if not self._calendars:
+            first, last = (
+                np.flatnonzero(rows)[f(self.labels[rows])] for f in (np.argmin, np.argmax)
+            )
+            return f"{self._unit} {self.text(first)} to {self.text(last)}"
+        stamps = self._stamps[self.positions[0]]
+        is_used, spans = np.bincount(stamps.hours[rows], minlength=len(stamps.days)) > 0, []
+        for days in dates.read_days(stamps.days, self._order).values():
+            if len(days := days[is_used & ~np.isnat(days)]):
+                spans.append(f"{days.min()} to {days.max()}")
+        return " or ".join(spans)
 
     def periods(self, *, are_totals: bool) -> Periods:
         """Return each row's period, and record as faults the dates that cannot be read.
@@ -108,7 +171,7 @@ class DateColumns:
     def _by_label(self, period: str | None) -> Periods:
         """Return the periods of labels such as week numbers, which cannot be regrouped."""
         table, heading = self._table, self._table.heading("date")
-        name = [*_UNITS, "period"][_unit_rank(heading)]
+        name = self._unit
         if any(stamps.has_times for stamps in self._stamps.values()) or period not in (
             None,
             name,
@@ -121,14 +184,19 @@ class DateColumns:
         is_empty = np.zeros(len(table.lines), bool)
         for stamps in map(self._stamps.__getitem__, self.positions):
             is_empty |= np.array([not text for text in stamps.days])[stamps.hours]
-        return Periods(_renumber(self.labels, is_empty), name)
+        times = np.unique(self._times[~is_empty])
+        times = np.append(0, np.maximum(np.diff(times).round(), 1).cumsum())
+        return Periods(_renumber(self.labels, is_empty), name, Calendar(times))
 
     def _by_calendar(
         self, stamps: dates.Timestamps, period: str | None, are_totals: bool
     ) -> Periods:
         """Return the periods of full dates. It asks for their order if that changes the periods."""
         readings = dates.read_days(stamps.days, self._order)
-        first, *others = (_group_days(d, period, stamps, are_totals) for d in readings.values())
+        are_ends = "end" in self._table.heading("date").lower().replace("calendar", "")
+        first, *others = (
+            _group_days(days, period, stamps, are_totals, are_ends) for days in readings.values()
+        )
         if others and not (are_totals and self._table.options.period):
             (one, days), *_, (other, other_days) = readings.items()
             at = np.argmax((days != other_days) & ~np.isnat(days))
@@ -143,6 +211,8 @@ class DateColumns:
                 raise InputError(f"{cause} {remedy}")
             warn(f"{cause} Either way the rows fall into the same periods. {remedy}")
             first = first if first.name == others[0].name else first._replace(name="period")
+            times = np.arange(len(first.calendar.times), dtype=float)
+            first = first._replace(calendar=Calendar(times))
         elif others:  # The order is asked for when the rows are grouped by the user's period.
             first = first._replace(holds_whole_dates=False)
         return first._replace(numbers=first.numbers[stamps.hours])
@@ -172,25 +242,29 @@ def _ranks(labels: list[str]) -> Integers:
 
 
 def _group_days(
-    days: dates.Days, period: str | None, stamps: dates.Timestamps, are_totals: bool
+    days: dates.Days, period: str | None, stamps: dates.Timestamps, are_totals: bool, are_ends: bool
 ) -> Periods:
     """Return the period of each day. NaT has none."""
     is_missing, numbers = np.isnat(days), days.astype(np.int64)
-    gaps = np.diff(np.unique(numbers[~is_missing]))
+    distinct = np.unique(numbers[~is_missing])
+    gaps = np.diff(distinct)
     if are_totals and len(gaps) and gaps.min() >= _FEWEST_DAYS:
         # A holiday may shift a date, and fiscal months differ in length.
         usual = np.sort(gaps)[(len(gaps) - 1) // 2]
         name = "week" if gaps.min() <= 7 else "month" if 28 <= usual <= 35 else ""
         name = name or f"period of {'about ' if np.ptp(gaps) else ''}{usual} days"
-        return Periods(_renumber(numbers, is_missing), name, holds_whole_dates=True)
+        calendar = calendars.calendar_of_totals(distinct, name, are_ends)
+        return Periods(_renumber(numbers, is_missing), name, calendar, holds_whole_dates=True)
     months = days.astype("datetime64[M]").astype(np.int64)
-    name = period or _spacing(np.unique(numbers[~is_missing]), len(np.unique(months[~is_missing])))
+    name = period or _spacing(distinct, len(np.unique(months[~is_missing])))
     if not period and stamps.has_times and name == "day":
         name = "week"  # Sales at different times of day are not a daily series.
-    # Day 0 was a Thursday, so this starts each week on a Monday.
-    keys = {"week": (numbers + 3) // 7, "month": months}.get(name, numbers)
-    from_monday = name == "week" and len(np.unique(keys)) < len(np.unique(numbers))
-    return Periods(_renumber(keys, is_missing), name, from_monday)
+    if not len(distinct):
+        return Periods(np.full(len(days), -1), name, Calendar(np.empty(0)))
+    firsts, calendar = calendars.calendar_of_days(distinct, name)
+    keys = firsts[np.searchsorted(distinct, numbers).clip(max=len(distinct) - 1)]
+    from_monday = name == "week" and len(calendar.times) < len(distinct)
+    return Periods(_renumber(keys, is_missing), name, calendar, from_monday)
 
 
 def _spacing(days: Integers, n_months: int) -> str:

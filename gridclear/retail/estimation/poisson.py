@@ -14,6 +14,7 @@ import numpy as np
 from gridclear.model.checks import Floats, Integers
 
 _MAX_STEPS = 100
+_FEW_REGRESSORS = 8  # With more, matrix products are quicker than sums of whole arrays.
 _NEGLIGIBLE = 1e-9  # A regressor with a smaller share of its variation left is collinear.
 _LEAST_VARIATION = 1e-3  # Prices that vary by a smaller share differ only by rounding.
 
@@ -82,20 +83,32 @@ class _Regression:
         """Return values less the mean of their series, weighted by fitted sales."""
         return values - self.by_series(self.fitted * values) / self.by_series(self.fitted)
 
-    def _inverse_information(self, centred: Floats) -> Floats:
-        """Return each product's inverse information matrix, ignoring collinear regressors."""
+    def _information(self, centred: Floats) -> Floats:
+        """Return each product's information matrix."""
+        if len(centred) > _FEW_REGRESSORS:
+            weighted = np.split(centred * np.sqrt(self.fitted), self._product_starts[1:], axis=1)
+            return np.array([own @ own.T for own in weighted])
         matrices = np.empty((len(self.n_rows), len(centred), len(centred)))
         for i, regressor in enumerate(centred):
             matrices[:, i] = self.by_product(centred * (regressor * self.fitted)).T
-        values, vectors = np.linalg.eigh(matrices)
+        return matrices
+
+    def _inverse_information(self, centred: Floats) -> Floats:
+        """Return each product's inverse information matrix, ignoring collinear regressors."""
+        values, vectors = np.linalg.eigh(self._information(centred))
         is_informative = values > _NEGLIGIBLE * self.by_product(self.fitted)[:, None]
         inverses = 1 / np.where(is_informative, values, np.inf)
-        return np.einsum("pik,pk,pjk->pij", vectors, inverses, vectors)
+        return (vectors * inverses[:, None]) @ vectors.transpose(0, 2, 1)
 
     def _least_squares(self, centred: Floats, weighted_values: Floats) -> tuple[Floats, Floats]:
         """Return the coefficients and fitted values of a regression weighted by fitted sales."""
         moments = self.by_product(centred * weighted_values)
-        coefficients = np.einsum("pij,jp->ip", self._inverse_information(centred), moments)
+        if len(centred) > _FEW_REGRESSORS:  # A tiny ridge is ten times as fast as eigenvalues.
+            ridge = 1e-12 * self.by_product(self.fitted)[:, None, None] * np.eye(len(centred))
+            matrices = self._information(centred) + ridge
+            coefficients = np.linalg.solve(matrices, moments.T[..., None])[..., 0].T.astype(float)
+        else:
+            coefficients = np.einsum("pij,jp->ip", self._inverse_information(centred), moments)
         return coefficients, (coefficients[:, self.panel.product] * centred).sum(axis=0)
 
     def _maximise(self, offset: Floats | float) -> Floats:
@@ -108,7 +121,8 @@ class _Regression:
             self.fitted = relative * totals / self.by_series(relative)
             step, change = self._least_squares(self.centre(self.regressors), units - self.fitted)
             largest = np.maximum.reduceat(np.abs(change), self._product_starts)
-            if largest.max() < 1e-11:
+            # The fit of a period that alone has some control, and sold nothing, never reaches 0.
+            if np.abs(change[self.fitted > _NEGLIGIBLE * totals]).max() < 1e-10:
                 break
             # A full step can overshoot, since the exponential grows faster than Newton assumes.
             damping = np.log1p(largest + 1e-300) / (largest + 1e-300)

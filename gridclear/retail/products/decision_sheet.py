@@ -102,13 +102,12 @@ def as_report(
     confidence: float,
 ) -> Report:
     """Return the decision sheet. The last four arguments are for its assumptions."""
-    order = _by_gain(decisions)
-    rows = [decisions[i] for i in order]
+    rows = [decisions[i] for i in _by_gain(decisions)]
     actions = [row.figures.get("action", _NO_ADVICE).capitalize() for row in rows]
     columns = [_text_column("Product", [row.name for row in rows], 28, "Total")]
     meanings = ["Product: as in your list, or else its line there."]
-    if descriptions := listed.descriptions:
-        columns.append(_text_column("Name", [descriptions[i] for i in order], 26))
+    if listed.descriptions:
+        columns.append(_text_column("Name", [row.description for row in rows], 26))
         meanings.append("Name: as in your list.")
     n_sales = sum(not math.isnan(row.figures.get("sale_price", math.nan)) for row in rows)
     columns.append(

@@ -1,7 +1,8 @@
 """The table of `gridclear advise`: a row for each product or stock, with its decision."""
 
 import math
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -23,6 +24,7 @@ from gridclear.retail.advice.choices import Advice, checked_size, iter_advice, r
 from gridclear.retail.advice.decision import Decision, decide
 from gridclear.retail.products import list_columns
 from gridclear.retail.products.offers import ListedOffers, read_offers
+from gridclear.retail.products.shared_rows import shares_of
 from gridclear.retail.products.solving import (
     caveats_column,
     output_columns,
@@ -34,6 +36,7 @@ from gridclear.retail.reading.ranges import with_steps
 if TYPE_CHECKING:
     import pandas as pd
 
+_AMOUNTS = "revenue|release|units_left|margin"  # The names of figures that add up start so.
 _DECISION_COLUMNS = ("action", "sale_price", "markdown_percent", "units_left_min", "units_left_max")
 
 
@@ -45,13 +48,16 @@ class ProductDecision(NamedTuple):
     figures: Mapping[str, Any] = {}  # the columns of the table, and a few more
     caveats: str = ""  # reasons to doubt the data
     remarks: str = ""  # about selling out, leftovers and the chance of a loss
+    results: Sequence[str] = ()  # These figures are the table's first columns of results.
+    parts: Sequence[Mapping[str, Any]] = ()  # Each size's own figures, if it was solved alone.
+    description: str = ""
 
 
 class AdviceTable(NamedTuple):
     """The result of `advise_offers`."""
 
     columns: Columns
-    decisions: list[ProductDecision]
+    decisions: list[ProductDecision]  # Rows that share a product have one.
 
 
 def advise_products(
@@ -152,46 +158,83 @@ def advise_offers(
     A Decision holds arrays of scenarios, so it goes to `on_decision` with its name, and not kept.
     """
     table, offers = listed.table, [offer for offer in listed.offers if offer]
-    rows: list[dict[str, Any]] = []
     labelled_caveats: dict[str, list[str]] = {}
-    decisions = []
+    decisions: list[ProductDecision | None] = []
     with progress_bar(progress, sum(map(checked_size, offers)), len(offers)) as advance:
         found = iter_advice(offers, confidence, advance, workers)
         each = (islice(found, len(o.grid.axes["capacity"])) if o else [None] for o in listed.offers)
         for i, advice in enumerate(chain.from_iterable(each)):
-            name, line = listed.names[i], table.lines[i] if table else 0
             if advice is None:
-                rows.append({})
-                decisions.append(ProductDecision(name, table.problems[line] if table else ""))
+                decisions.append(None)
                 continue
             decision = decide(advice)
-            on_decision((name, decision))
-            row = {"capacity": advice.capacity, "p1": advice.p1, "p2": advice.p2}
+            on_decision((listed.names[i], decision))
+            row: dict[str, Any] = {"capacity": advice.capacity, "p1": advice.p1, "p2": advice.p2}
             row["release_whole"] = decision.release_whole
-            rows.append(row | {"advice": sentences.describe_decision(decision)} | advice.metrics())
-            caveats = advice.caveats(listed.costs.get(line, math.nan))
+            row |= {"advice": sentences.describe_decision(decision)} | advice.metrics()
+            caveats = advice.caveats(listed.cost(i))
             labelled_caveats |= {label: reasons for label, reasons in caveats.items() if reasons}
             of_list = [*list_columns.stock_caveats(table, i), *_default_curve_caveats(advice)]
-            doubts = dict.fromkeys(chain(of_list if table else (), *caveats.values()))
-            figures = rows[-1] | _figures(decision)
+            doubts = "; ".join(dict.fromkeys(chain(of_list if table else (), *caveats.values())))
             remarks = " ".join(sentences.remarks(decision, with_losses=True))
-            decisions.append(ProductDecision(name, "", figures, "; ".join(doubts), remarks))
-
-    added = rows_to_columns(
-        [{k: d.figures.get(k, math.nan) for k in _DECISION_COLUMNS} for d in decisions]
-    )
-    added["problem"] = np.array([decision.problem for decision in decisions], object)
-    results = rows_to_columns(rows)
+            figures = row | _figures(decision)
+            decisions.append(ProductDecision(listed.names[i], "", figures, doubts, remarks, [*row]))
     if table is None:
         warn_caveats(labelled_caveats)
+    return as_table(listed, decisions)
+
+
+def as_table(
+    listed: ListedOffers, found: Sequence[ProductDecision | None], further: Sequence[str] = ()
+) -> AdviceTable:
+    """Return the table for the decision on each offer, and None for each row that has no offer.
+
+    `further` names figures that come after all the other columns.
+    """
+    table, by_row = listed.table, dict(enumerate(found))
+    for first, rows in listed.shared.items():
+        if whole := by_row[first]:
+            parts = whole.parts or _shared_out(whole, [listed.stocks[row] for row in rows])
+            for row, part in zip(rows, parts, strict=True):
+                by_row[row] = whole._replace(figures={**whole.figures, **part})
+    own = [
+        decision
+        or ProductDecision(listed.names[i], table.problems[table.lines[i]] if table else "")
+        for i, decision in by_row.items()
+    ]
+
+    def figures(names: Sequence[str]) -> Columns:
+        return rows_to_columns([{k: d.figures.get(k, math.nan) for k in names} for d in own])
+
+    results = rows_to_columns([{k: d.figures[k] for k in d.results} for d in own])
+    added = figures(_DECISION_COLUMNS) | {"problem": np.array([d.problem for d in own], object)}
+    added |= figures(further)
+    later = {row for rows in listed.shared.values() for row in rows[1:]}
+    names = [*listed.descriptions] or [""] * (len(own) + len(listed.skipped))
+    decisions = [whole or part for whole, part in zip(found, own, strict=True)]
+    decisions += [ProductDecision(*row) for row in listed.skipped]
+    decisions = [
+        d._replace(description=names[i]) for i, d in enumerate(decisions) if i not in later
+    ]
+    if table is None:
         return AdviceTable(results | added, decisions)
     if "capacity" in table.assigned:
-        del results["capacity"]
-    notes = [decision.caveats for decision in decisions]
+        results.pop("capacity", None)
+    notes = [decision.caveats for decision in own]
     warn_of_problems(table)
     caveats_part = caveats_column(table, notes) if any(notes) else {}
-    columns = output_columns(table, {}, results, caveats_part, added)
-    return AdviceTable(columns, decisions + [ProductDecision(*row) for row in listed.skipped])
+    return AdviceTable(output_columns(table, {}, results, caveats_part, added), decisions)
+
+
+def _shared_out(whole: ProductDecision, stocks: Sequence[float]) -> list[dict[str, Any]]:
+    """Return, for each row that shares a product, its part of the amounts, by its stock."""
+    amounts = {k: v for k, v in whole.figures.items() if re.match(_AMOUNTS, k)}
+    ends = np.cumsum(shares := shares_of(np.array(stocks))) * whole.figures["release_whole"]
+    releases = np.diff(ends.round() if ends[-1] % 1 < 1e-6 else ends, prepend=0)
+    return [
+        {k: share * v for k, v in amounts.items()} | {"release_whole": release, "capacity": stock}
+        for share, release, stock in zip(shares.tolist(), releases, stocks, strict=True)
+    ]
 
 
 def _default_curve_caveats(advice: Advice) -> list[str]:

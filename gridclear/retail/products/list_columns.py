@@ -20,7 +20,15 @@ from gridclear.retail.estimation import other_columns
 from gridclear.retail.reading import roles
 from gridclear.retail.reading.numbers import CURRENCY
 from gridclear.retail.reading.reader import read_table
-from gridclear.retail.reading.roles import COST, PRODUCT, Schema, column_flag, normalise_heading
+from gridclear.retail.reading.roles import (
+    COST,
+    PRODUCT,
+    SIZE,
+    STORE,
+    Schema,
+    column_flag,
+    normalise_heading,
+)
 from gridclear.retail.reading.table import Table
 
 # Patterns match headings after `normalise_heading`, so they have no spaces or capitals.
@@ -36,6 +44,8 @@ SCHEMA = Schema(
         "strategic": rf"{SHARE}(strategic(customers)?|{_WAITING}){SHARE}",
         "release": r"(units|qty|quantity)?(to)?release(units|qty|quantity)?",
         "product": PRODUCT,
+        "size": SIZE,
+        "store": STORE,
         "cost": COST,
         "a": r"a",
         "b": r"b",
@@ -96,7 +106,8 @@ def named_columns(schema: Schema, options: ReadOptions) -> dict[str, Any]:
     One set of `--column` flags serves both a product list and its tables of demand.
     """
     columns = {role: h for role, h in (options.columns or {}).items() if role in schema.patterns}
-    for role in ("product", "cost"):  # Both tables have these, and a flag may be meant for one.
+    # Both tables have these, and a flag may be meant for one.
+    for role in ("product", "size", "cost", *(["store"] if schema is SCHEMA else [])):
         if headings := columns.get(role):
             columns[role] = roles.OptionalHeadings(
                 [headings] if isinstance(headings, str) else headings

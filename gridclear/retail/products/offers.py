@@ -16,7 +16,7 @@ from gridclear.model.demand.curve import Demand, closed_form
 from gridclear.model.demand.parsing import expand_ranges
 from gridclear.model.demand.read_options import ReadOptions
 from gridclear.retail.advice.choices import Offer, make_offer
-from gridclear.retail.products import list_columns
+from gridclear.retail.products import list_columns, shared_rows
 from gridclear.retail.products.row_curves import find_curves, keep_valid_rows
 from gridclear.retail.reading.ranges import read_ranges
 from gridclear.retail.reading.roles import normalise_heading
@@ -36,6 +36,13 @@ class ListedOffers(NamedTuple):
     costs: Mapping[int, float] = {}  # by line
     skipped: Sequence[tuple[str, str]] = ()  # the name and the faults of each bad row
     descriptions: Sequence[str] = ()  # If the list has them: the valid rows', then the bad rows'.
+    # The rows that share a product, by the first of them, which has the offer for all their stock.
+    shared: Mapping[int, Sequence[int]] = {}
+    stocks: Sequence[float] = ()  # each row's own
+
+    def cost(self, row: int) -> float:
+        """Return the cost of one unit that the list gives in a row, or NaN."""
+        return self.costs.get(self.table.lines[row], np.nan) if self.table else np.nan
 
 
 def single_offer(offer: Offer) -> ListedOffers:
@@ -55,8 +62,24 @@ def read_offers(
     """
     table = list_columns.read_product_list(source, flags, options, unused=["release"])
     ranges = _read_axes(table, flags)
-    curves = _curves_by_row(table, ranges, flags, demands)
+    stocks = _first_values(ranges, flags, "capacity", np.inf, len(table.lines))
+    inputs = {
+        key: _first_values(ranges, {}, key, np.nan, len(stocks))
+        for key in ranges.keys() & {"a", "b"}
+    }
+    defaults = [each for d in demands for each in (expand_ranges(d) if isinstance(d, str) else [d])]
+    groups = find_curves(table, inputs | {"capacity": stocks}, defaults, allow_several=True)
+    curves: dict[int, dict[str, Demand]] = defaultdict(dict)
+    for group in groups:
+        for row in group.rows:
+            curves[row][group.name] = group.curve
+    others = [column for role, column in ranges.items() if role != "capacity"]
+    together = shared_rows.group_rows(table, groups, lambda row: str([x[row] for x in others]))
     is_sound, offers = table.faultless_rows() & ~np.isin(table.lines, [*table.problems]), {}
+    sound = ([row for row in rows if is_sound[row]] for rows in together)
+    shared = {rows[0]: rows for rows in sound if len(rows) > 1}
+    for rows in shared.values():
+        is_sound[rows[1:]] = False
     for row in sorted(row for row in curves if is_sound[row]):
         own = {
             dim: column[row] for dim, column in ranges.items() if dim in (*CASE_AXES, "markdown")
@@ -64,10 +87,9 @@ def read_offers(
         axes: dict[str, Any] = {
             dim: DEFAULTS[dim] if axis is None else axis for dim, axis in own.items()
         }
+        axes |= {**flags, **({"capacity": stocks[shared[row]].sum()} if row in shared else {})}
         try:
-            offers[row] = make_offer(
-                **{**axes, **flags}, demand=_demand_of_row(curves[row], ranges, row)
-            )
+            offers[row] = make_offer(**axes, demand=_demand_of_row(curves[row], ranges, row))
         except InputError as error:
             if not table.assigned:  # Every axis came from a flag, so no cell is to blame.
                 raise
@@ -75,7 +97,8 @@ def read_offers(
             role = next(
                 r for r in (*named, "p2", "markdown", *table.assigned) if r in table.assigned
             )
-            table.add_fault(row, role, str(error).removesuffix("."))
+            for each in shared.pop(row, [row]):
+                table.add_fault(each, role, str(error).removesuffix("."))
     costs, names, reasons = list_columns.read_costs(table), _product_names(table), defaultdict(list)
     for fault in sorted(table.faults):
         reasons[fault[0]].append(f"Correct {table.describe_fault(fault)}.")
@@ -83,8 +106,17 @@ def read_offers(
     kept = np.flatnonzero(keep_valid_rows(table, may_skip_problems=False)).tolist()
     skipped = [(names[row], " ".join(found)) for row, found in reasons.items()]
     described = described and [described[row] for row in (*kept, *reasons)]
+    place = {row: i for i, row in enumerate(kept)}
+    shared = {place[row]: [place[each] for each in rows] for row, rows in shared.items()}
     return ListedOffers(
-        table, [*map(offers.get, kept)], [names[row] for row in kept], costs, skipped, described
+        table,
+        [*map(offers.get, kept)],
+        [names[row] for row in kept],
+        costs,
+        skipped,
+        described,
+        shared,
+        stocks[kept].tolist(),
     )
 
 
@@ -109,23 +141,12 @@ def _read_axes(table: Table, flags: Mapping[str, Floats]) -> _Ranges:
     return ranges
 
 
-def _curves_by_row(
-    table: Table, ranges: _Ranges, flags: Mapping[str, Floats], demands: Sequence[Any]
-) -> dict[int, dict[str, Demand]]:
-    """Return the curves of each row that has any, by name."""
-
-    def first_values(role: str, default: float) -> Floats:
-        axes = ranges.get(role, [flags.get(role)] * len(table.lines))
-        return np.array([default if axis is None else axis[0] for axis in axes])
-
-    inputs = {key: first_values(key, np.nan) for key in ranges.keys() & {"a", "b"}}
-    inputs["capacity"] = first_values("capacity", np.inf)
-    defaults = [each for d in demands for each in (expand_ranges(d) if isinstance(d, str) else [d])]
-    curves: dict[int, dict[str, Demand]] = {}
-    for curve, rows, name in find_curves(table, inputs, defaults, allow_several=True):
-        for row in rows:
-            curves.setdefault(row, {})[name] = curve
-    return curves
+def _first_values(
+    ranges: _Ranges, flags: Mapping[str, Floats], role: str, default: float, n_rows: int
+) -> Floats:
+    """Return the first value of a role in each row."""
+    axes = ranges.get(role, [flags.get(role)] * n_rows)
+    return np.array([default if axis is None else axis[0] for axis in axes])
 
 
 def _demand_of_row(curves: dict[str, Demand], ranges: _Ranges, row: int) -> DemandsLike:

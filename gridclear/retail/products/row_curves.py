@@ -19,7 +19,7 @@ from gridclear.retail.estimation.columns import SCHEMA as DEMAND_SCHEMA
 from gridclear.retail.estimation.demand_table import DemandTable
 from gridclear.retail.products.list_columns import SCHEMA as LIST_SCHEMA
 from gridclear.retail.products.list_columns import named_columns
-from gridclear.retail.reading.roles import column_flag
+from gridclear.retail.reading.roles import column_flag, tax_basis
 from gridclear.retail.reading.table import Table
 
 
@@ -29,6 +29,7 @@ class CurveGroup(NamedTuple):
     curve: Demand
     rows: list[int]
     name: str  # The formula or the path, as the user wrote it.
+    is_per_row: bool = False  # Each row has all of this demand, even if rows share a product.
 
 
 def find_curves(
@@ -68,9 +69,9 @@ def find_curves(
                 groups += [CurveGroup(curve, own, label) for curve, own in found]
             else:
                 curves = as_demands(name) if allow_several else parsing.as_demand(name)
-                new = [
-                    CurveGroup(c, rows, label) for label, c in by_label(curves, str(name)).items()
-                ]
+                is_own = bool(cell or inputs.keys() & {"a", "b"})
+                labelled = by_label(curves, str(name)).items()
+                new = [CurveGroup(curve, rows, label, is_own) for label, curve in labelled]
                 groups += new
         except InputError as error:
             if not cell:
@@ -109,26 +110,55 @@ def _curves_of_products(
             yield parsing.as_demand(curves[label]), own
         return
     options = replace(table.options, columns=named_columns(DEMAND_SCHEMA, table.options))
-    history = DemandTable(parsing.table_path(source, folder), options)
-    known, candidates = set(history.products), table.candidates.get("product", ())
+    candidates = table.candidates.get("product", ())
+    listed = {cells[row].strip() for cells in map(table.texts, candidates) for row in rows}
+    history = DemandTable(parsing.table_path(source, folder), options, listed=listed)
+    known = set(history.products)
     if options.product is not None or not known or (len(known) == 1 and not candidates):
-        texts = map(table.texts, candidates)
-        listed = {cells[row].strip() for cells in texts for row in rows}
         if others := sorted(listed & known - {format_value(options.product).strip()}):
             raise InputError(
                 f"{table.name} lists {others[0]!r}, which would be given the curve of "
                 f"{options.product!r}. Leave out --product (product=), and each row gets its own."
             )
-        yield make_demand(*history.estimate_one()), rows
+        found = [(history.estimate_one(), rows)]
     else:
-        rows_of = _join(table, rows, known, history.name)
+        rows_of, found = _join(table, rows, known, history.name), []
         for label, outcome in history.outcomes(rows_of).items() if rows_of else ():
             if isinstance(outcome, InputError):
                 lines = table.lines[rows_of[label]].tolist()
                 table.problems |= dict.fromkeys(lines, f"{label!r} in {history.name}: {outcome}")
             else:
-                yield make_demand(*outcome), rows_of[label]
+                found.append((outcome, rows_of[label]))
+    _check_tax_basis(
+        table, history, {own[0]: summary.seen_prices[1] for (_, summary), own in found}
+    )
+    yield from ((make_demand(*estimate), own) for estimate, own in found)
     table.notes += [f"Demand is estimated from {history.name}.", *history.notes]
+
+
+def _check_tax_basis(table: Table, history: DemandTable, top_prices: Mapping[int, float]) -> None:
+    """Raise if the list's prices may include tax and those of the sales not, or the reverse.
+
+    `top_prices` has, by row of the list, the highest price in its product's sales.
+    """
+    if "p1" not in table.assigned or table.schema.named.get("p1") or not top_prices:
+        return
+    heading, (in_sales, tax) = table.heading("p1"), history.tax_of_prices()
+    if (in_list := tax_basis(heading)) == in_sales:
+        return
+    prices = table.loose_numbers(table.assigned["p1"])[0][[*top_prices]]
+    with np.errstate(all="ignore"):
+        excess = np.median(prices / [*top_prices.values()]) - 1
+    # Where only one heading says, the prices show whether the other differs by a likely tax.
+    sign = 1 if in_list or in_sales is False else -1
+    if None in (in_list, in_sales) and not 0.03 < sign * excess < 0.3:
+        return
+    add = f"add the tax with {column_flag('tax', tax)}" if tax and sign > 0 else "convert one file"
+    raise InputError(
+        f"{table.name}: the prices in {heading!r} seem to {'include' if sign > 0 else 'exclude'} "
+        f"tax, unlike those of {history.name}. Both must be on one basis, so {add}; or if they "
+        f"are, give {column_flag('p1', heading)} (columns=)."
+    )
 
 
 def _join(table: Table, rows: list[int], known: set[str], source: str) -> dict[str, list[int]]:

@@ -20,7 +20,7 @@ from gridclear.model.demand.curve import Demand, closed_form, count_knots, fit_s
 from gridclear.model.demand.read_options import ReadOptions
 from gridclear.model.variables import quantity_info
 from gridclear.retail.advice.shares import log_unsafe_shares
-from gridclear.retail.products import list_columns
+from gridclear.retail.products import list_columns, shared_rows
 from gridclear.retail.products.row_curves import CurveGroup, find_curves, keep_valid_rows
 from gridclear.retail.reading.cells import with_types
 from gridclear.retail.reading.table import Table, TableColumn, list_lines
@@ -45,14 +45,22 @@ def answer_product_list(
     inputs = list_columns.read_inputs(table, flags)
     groups = find_curves(table, inputs, [demand], sets_prices=sets_prices)
     costs = list_columns.read_costs(table) if sets_prices else {}
+    stocks, shares = _pool_stocks(table, inputs, groups)
+    if table.problems:
+        groups = _drop_rows(groups, np.isin(table.lines, [*table.problems]))
     if not (is_valid := keep_valid_rows(table, may_skip_problems=True)).all():
         inputs = {name: values[is_valid] for name, values in inputs.items()}
-        groups = _keep_rows(groups, is_valid)
+        groups, shares = _keep_rows(groups, is_valid), shares[is_valid]
+        stocks = {name: values[is_valid] for name, values in stocks.items()}
 
-    results = _solve_groups(price_cells if sets_prices else _solve_with_releases, inputs, groups)
+    solve = price_cells if sets_prices else _solve_with_releases
+    results = _solve_groups(solve, inputs | stocks, groups)
     p1, p2 = (results[f"{dim}_opt"] if sets_prices else inputs[dim] for dim in ("p1", "p2"))
-    on_tables = ((curve, row) for curve, rows, _ in groups if count_knots(curve) for row in rows)
-    log_unsafe_shares({**inputs, "p1": p1, "p2": p2, **results}, on_tables, table.name_row)
+    on_tables = ((curve, row) for curve, rows, *_ in groups if count_knots(curve) for row in rows)
+    log_unsafe_shares(inputs | stocks | {"p1": p1, "p2": p2} | results, on_tables, table.name_row)
+    for name in results:
+        if quantity_info(name).units in (ITEMS, MONEY):
+            results[name] *= shares
     if not sets_prices:
         _warn_of_rows(table, p2 >= p1, "p2 is not below p1", "Their regime is 'invalid'")
         could_sell = (p2 < p1) & (inputs["capacity"] > 0) & (p2 > inputs.get("salvage", 0))
@@ -73,11 +81,31 @@ def answer_product_list(
     return output_columns(table, inputs, shown, caveats, added), table
 
 
+def _pool_stocks(
+    table: Table, inputs: dict[str, Floats], groups: list[CurveGroup]
+) -> tuple[dict[str, Floats], Floats]:
+    """Return the stock and any release of each row's whole product, and the row's share of it."""
+    stocks = {name: inputs[name].copy() for name in inputs.keys() & {"capacity", "release"}}
+    others, shares = [inputs[n] for n in inputs.keys() - stocks.keys()], np.ones(len(table.lines))
+    for rows in shared_rows.group_rows(table, groups, lambda row: repr([x[row] for x in others])):
+        if shared_rows.are_parts(table, rows):
+            shares[rows] = shared_rows.shares_of(inputs["capacity"][rows])
+            for values in stocks.values():
+                values[rows] = values[rows].sum()
+    return stocks, shares
+
+
+def _drop_rows(groups: list[CurveGroup], is_dropped: NDArray[np.bool_]) -> list[CurveGroup]:
+    """Return the groups without the rows that are marked."""
+    kept = (g._replace(rows=[row for row in g.rows if not is_dropped[row]]) for g in groups)
+    return [group for group in kept if group.rows]
+
+
 def _keep_rows(groups: list[CurveGroup], is_kept: NDArray[np.bool_]) -> list[CurveGroup]:
     """Return the groups with only the rows that are kept, numbered again from 0."""
     new_index = (np.cumsum(is_kept) - 1).tolist()
-    kept = (g._replace(rows=[new_index[row] for row in g.rows if is_kept[row]]) for g in groups)
-    return [group for group in kept if group.rows]
+    kept = _drop_rows(groups, ~is_kept)
+    return [group._replace(rows=[new_index[row] for row in group.rows]) for group in kept]
 
 
 def _solve_with_releases(curve: Demand, cells: Cells) -> Arrays:
@@ -112,7 +140,7 @@ def _batches(inputs: dict[str, Floats], groups: list[CurveGroup]) -> Iterator[_B
     """
     a, b = (np.nan_to_num(inputs.get(key, np.ones_like(inputs["alpha"])), nan=1.0) for key in "ab")
     families = defaultdict(list)
-    for curve, rows, _ in groups:
+    for curve, rows, *_ in groups:
         if form := closed_form(curve):
             families[form.kind].append((rows, (form.a, form.b)))
         else:

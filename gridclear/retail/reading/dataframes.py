@@ -14,6 +14,7 @@ from gridclear.errors import InputError, import_optional
 from gridclear.io.decoding import too_large
 from gridclear.io.typed_cells import TypedCell
 from gridclear.retail.reading.cells import typed_cell
+from gridclear.retail.reading.numbers import may_be_thousands
 from gridclear.retail.reading.packed_text import WORD_BYTES, PackedText
 from gridclear.retail.reading.roles import Schema
 from gridclear.retail.reading.table import Table, TableColumn
@@ -102,10 +103,11 @@ def split_with_pandas(
     Irregular text is left to the slower reader, which can name the faulty line.
     """
     content = text.encode().rstrip(b"\r\n")
-    texts = [i for i in range(width) if i not in numbers]
     sample = _read_csv(content, delimiter, dtype=object, nrows=_SAMPLE_ROWS)
     if sample.shape[1] != width:
         return None
+    numbers = [i for i in numbers if not may_be_thousands(sample[i].fillna("").tolist())]
+    texts = [i for i in range(width) if i not in numbers]
     types = {i: _packed_type(sample[i]) for i in texts}
     frame = _read_csv(content, delimiter, dtype=types)
     if frame.shape[1] != width or any(frame[i].dtype.kind not in "fiu" for i in numbers):

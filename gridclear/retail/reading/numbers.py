@@ -26,6 +26,7 @@ _DECORATED = re.compile(
     r"(?P<digits>[\d.,](?:[\d.,'’\s]*[\d.,])?)(?P<exponent>[eE][-+]?\d{1,3})?"
     rf"\s*(?:(?P<percent>%)|(?P<after>{CURRENCY}))?"
 )
+_ACCOUNTING = re.compile(rf"({CURRENCY} ?)?\((?!0+\))([^()]+)\)|([^-]+)-")
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，％－", "0123456789.,%-")
 _NO_LIMIT = {"inf", "+inf", "infinity", "infinite", "∞", "unlimited", "no limit"}
 
@@ -69,7 +70,20 @@ def evident_marks(cells: Sequence[str]) -> set[str]:
 
 def looks_numeric(cell: str) -> bool:
     """Return whether a cell has the form of a number, with any sign, currency or percent sign."""
-    return isinstance(cell, ExactNumber) or _DECORATED.fullmatch(cell.strip()) is not None
+    return isinstance(cell, ExactNumber) or bool(_DECORATED.fullmatch(_sign_first(cell.strip())))
+
+
+def _sign_first(text: str) -> str:
+    """Return a negative number that an accountant wrote as (4) or 4- in the form -4."""
+    found = _ACCOUNTING.fullmatch(text) if text.endswith((")", "-")) else None
+    return "-" + "".join(found.groups("")).strip() if found else text
+
+
+def may_be_thousands(cells: Sequence[str]) -> str | None:
+    """Return a cell such as 1.200, if every point in these cells could separate thousands."""
+    text = "\n".join(cell for cell in cells if type(cell) is str)
+    is_doubtful = "." in text and not _EVIDENCE["."].search(text)
+    return next((c for c in cells if re.search(r"\d\.\d{3}", c)), None) if is_doubtful else None
 
 
 def parse_column(
@@ -129,7 +143,7 @@ def _parse(
         return math.nan
     if text.lower() in _NO_LIMIT:
         return math.inf
-    match = _DECORATED.fullmatch(text)
+    match = _DECORATED.fullmatch(_sign_first(text))
     readings = {}
     for mark in marks:
         if match and (parts := _GRAMMARS[mark].fullmatch(match["digits"])):

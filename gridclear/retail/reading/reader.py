@@ -4,6 +4,7 @@ The modules that need pandas or a workbook library are imported only for files t
 """
 
 import csv
+import glob
 import io
 import itertools
 import os
@@ -23,6 +24,7 @@ from gridclear.io.decoding import decode, name_of, read_bytes
 from gridclear.model.demand.read_options import ReadOptions, check_not_url
 from gridclear.retail.reading.numbers import looks_numeric
 from gridclear.retail.reading.roles import OptionalHeadings, Schema, column_flag, normalise_heading
+from gridclear.retail.reading.several_files import join_tables
 from gridclear.retail.reading.summary_rows import drop_summary_rows
 from gridclear.retail.reading.table import NumberedRow, Table, TableColumn
 
@@ -31,6 +33,12 @@ _DELIMITERS = ";\t|,"
 _TITLE_ROWS = 100  # The header must be among this many rows, and this many characters.
 _TITLE_LENGTH = 2**20
 _LONG_TEXT = 2**20  # From this many characters, pandas saves more than it takes to import.
+_PERIOD_HEADING = re.compile(
+    r"((w|wk|week|d|day|m|month)[\W_]*)?\d[\d\W]*|\d{4}-?w\d+"
+    r"|(\d+\W)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\d\W]*",
+    re.IGNORECASE,
+)
+_RECIPE = 'see "Other layouts" in docs/estimation.md'
 
 
 class _Sheet(NamedTuple):
@@ -45,8 +53,14 @@ def read_table(source: Any, schema: Schema, options: ReadOptions) -> Table:
     """Return the table in a file, in standard input (`-`) or in a DataFrame.
 
     A file's format is recognised from its content, not its name. Titles, units and totals are left
-    out. It is an error if the headings lack a role that the schema requires.
+    out. It is an error if the headings lack a role that the schema requires. A list of sources, or
+    a pattern such as `sales-*.csv`, gives one table of all their rows.
     """
+    if isinstance(source, str | os.PathLike) and not os.path.lexists(source):
+        source = sorted(glob.glob(os.path.expanduser(source))) or source  # noqa: PTH111, PTH207
+    if isinstance(source, list | tuple) and source:
+        tables = [read_table(each, schema, options) for each in source]
+        return join_tables(tables) if len(tables) > 1 else tables[0]
     if isinstance(source, str | os.PathLike):
         check_not_url(source)
         # Path.expanduser would raise for a file called ~name.csv.
@@ -161,7 +175,7 @@ def _missing_roles(headings: Sequence[str], schema: Schema) -> list[str]:
     That is the first role whose named column is absent, or else what the likeliest required set
     lacks.
     """
-    has = set(map(schema.recognise, headings))
+    has = schema.candidates(headings).keys()
     written = set(map(normalise_heading, headings))
     if any(normalise_heading(name) not in written for name in schema.named.get("control", ())):
         return ["control"]  # Other roles list alternatives, but every control is needed.
@@ -332,8 +346,13 @@ def _no_header_error(name: str, rows: Sequence[NumberedRow], schema: Schema) -> 
     if names := schema.named.get(missing[0]):
         absent = next((given for given in names if given not in headings), names[0])
         return InputError(f"{name} has no column {absent!r} to be {missing[0]}. {listed}")
+    cause = ""
+    if sum(map(bool, map(_PERIOD_HEADING.fullmatch, headings))) >= 3:
+        cause = f" It seems to have a column for each period, where a row is needed: {_RECIPE}."
+    elif missing in (["price"], ["quantity"]) and "date" in schema.candidates(headings):
+        cause = f" If prices and units are in two files, join them first: {_RECIPE}."
     return InputError(
-        f"{name} has no column {', '.join(missing)}. {listed} It needs {needed}. Say which heading "
-        f"is which, as with {column_flag(missing[0])} (columns=); the roles are "
+        f"{name} has no column {', '.join(missing)}. {listed}{cause} It needs {needed}. Say which "
+        f"heading is which, as with {column_flag(missing[0])} (columns=); the roles are "
         f"{', '.join(schema.patterns)}."
     )

@@ -17,24 +17,38 @@ PRODUCT = (
     r"(line|lineitem|variant|seller)?(product|prod|item|article|artikel|sku|style|material)s?(id|code|name|no|nr|num[mb]er|key)?"
     r"|(sell|stock|part|model)(id|code|no|number)|plu|upc|ean|gtin|asin|barcode"
 )
+STORE = (
+    r"(store|shop|branch|outlet|location|site|region|(sales)?channel|warehouse)"
+    r"(id|no|nr|num|number|code|name|key)?"
+)
+SIZE = r"(product|item|variant)?size(code|name)?|colou?r"
 COST = r"(unit|item|purchase|average|avg|landed|variable)?costs?(price|per(unit|item))?|cogs"
 # The columns of these roles may hold words, and are never read as numbers in advance.
-_TEXT_ROLES = (
+_TEXT_ROLES: tuple[str, ...] = (
     "product",
     "demand",
     "date",
     "store",
+    "size",
     "order",
+    "status",
     "in_stock",
-    "control",
-    "cost",
-    "markdown",
 )
+_TEXT_ROLES += ("control", "cost", "markdown", "discount", "returned", "tax")
+_TAX_BASIS = (
+    r"(?<![a-z])(?:(inc(?:l|luding)?|with)|ex(?:c|cl|cluding)?|without|pre)[\W_]*(vat|tax|gst)"
+)
+
+
+def tax_basis(heading: str) -> bool | None:
+    """Return whether a heading says that its amounts include tax, or None if it is silent."""
+    found = re.search(_TAX_BASIS, heading.casefold())
+    return found and bool(found[1])
 
 
 def normalise_heading(heading: str) -> str:
     """Return a heading without its case, spacing, punctuation or bracketed units."""
-    heading = unicodedata.normalize("NFKC", heading).casefold()
+    heading = re.sub(_TAX_BASIS, "", unicodedata.normalize("NFKC", heading).casefold())
     return re.sub(r"[\W_]", "", re.sub(r"(?<=.)(\([^)]*\)|\[[^]]*\])", "", heading))
 
 
@@ -127,6 +141,12 @@ class Schema:
         for position, role in enumerate(map(self.recognise, headings)):
             if role:
                 found.setdefault(role, []).append(position)
+        if self.named.get("control"):  # A control may be the date too.
+            others = {role: names for role, names in self.named.items() if role != "control"}
+            dates = replace(self, named=others).candidates(headings).get("date")
+            only = replace(self, named={"control": self.named["control"]})
+            controls = [i for i, h in enumerate(headings) if only.recognise(h) == "control"]
+            found |= {role: own for role, own in (("date", dates), ("control", controls)) if own}
         for role, positions in found.items():
             names = self.named.get(role, ())
             exact = [i for i in positions if _is_named(headings[i], names)]

@@ -38,6 +38,8 @@ _STATISTICS: dict[str, _Statistic] = {
 
 def drop_summary_rows(table: Table) -> None:
     """Remove the rows that are not data, with a warning. Units are added to the headings."""
+    if len(repeats := _repeated_headers(table)) < len(table.lines):
+        table.keep_rows(~np.isin(np.arange(len(table.lines)), repeats))
     is_data = np.ones(len(table.lines), bool)
     if _has_units(table):
         is_data[0] = False
@@ -67,7 +69,17 @@ def _has_units(table: Table) -> bool:
     if any(isinstance(column, np.ndarray) for column in table.columns):
         return False
     cells = [cell for i in _number_columns(table) if (cell := table.columns[i][0].strip())]
-    return bool({*cells} - {"-"}) and all(map(_UNIT.fullmatch, cells))
+    is_unit = (_UNIT.fullmatch(c) and (not looks_numeric(c) or "000" in c) for c in cells)
+    return bool({*cells} - {"-"}) and all(is_unit)
+
+
+def _repeated_headers(table: Table) -> list[int]:
+    """Return the rows that repeat the headings, as where files were put end to end."""
+    columns = [(table.headings[i].strip(), table.columns[i]) for i in _number_columns(table)]
+    if not columns or any(isinstance(cells, np.ndarray) for _, cells in columns):
+        return []
+    rows = (row for row, cell in enumerate(columns[0][1]) if columns[0][0] in cell)
+    return [row for row in rows if all(c[row].strip(" \ufeff") == h for h, c in columns)]
 
 
 def _summary_rows(table: Table) -> list[int]:

@@ -4,8 +4,8 @@ import logging
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,15 +13,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.errors import InputError, warn
-from gridclear.model.checks import DOMAINS, Floats, as_floats, format_value, outside_domain
+from gridclear.model.checks import (
+    DOMAINS,
+    Floats,
+    Integers,
+    as_floats,
+    format_value,
+    outside_domain,
+)
 from gridclear.model.demand.read_options import DEFAULT_OPTIONS, ReadOptions
 from gridclear.retail.reading import numbers
-from gridclear.retail.reading.packed_text import select_rows
+from gridclear.retail.reading.packed_text import factorize_text, select_rows
 from gridclear.retail.reading.roles import Schema, column_flag
 
 NumberedRow = tuple[int, list[str]]  # A row's line number, and its cells.
 TableColumn = Sequence[str] | NDArray[Any]  # Text, or numbers if the format has types.
+Mask = NDArray[np.bool_]
 
+_NO = ("no", "n", "false", "f", "out", "out of stock", "sold out", "unavailable", "none")
+_YES = ("yes", "y", "true", "t", "x", "in", "in stock", "available", "low", "low stock", "ok")
+_FLAGS = dict.fromkeys(_YES, "1") | dict.fromkeys(_NO, "0") | {"-": ""}
 _log = logging.getLogger("gridclear")
 _FAULTS_SHOWN = 10
 _LINES_SHOWN = 5
@@ -59,6 +70,8 @@ class Table:
     )  # By line, why a sound row has no result.
     notes: list[str] = field(default_factory=list)  # How other tables were read for this one.
     faults: list[tuple[int, int, str]] = field(default_factory=list)  # Row, position, reason.
+    files: Sequence[str] = ()  # If it was joined from several, their names, and each row's index.
+    file_of_row: Integers | None = None
 
     @cached_property
     def candidates(self) -> dict[str, list[int]]:
@@ -67,7 +80,8 @@ class Table:
 
     def name_row(self, row: int) -> str:
         """Return the words for a row in a message, such as "line 7"."""
-        return f"{self.place} {self.lines[row]}"
+        file = "" if self.file_of_row is None else f" of {self.files[self.file_of_row[row]]}"
+        return f"{self.place} {self.lines[row]}{file}"
 
     def heading(self, role: str) -> str:
         """Return the heading of the column that has this role, or of its first candidate."""
@@ -78,13 +92,24 @@ class Table:
     def assign(self, role: str) -> bool:
         """Give a role to its one candidate column, and return whether the role has a column.
 
-        Several candidates are an error.
+        Several candidates are an error, unless all but one are empty.
         """
         if role not in self.assigned and role in self.candidates:
+            self.prefer(role, lambda i: any(self.distinct(i)[0]))
             if len(self.candidates[role]) > 1:
                 raise self.conflict_error(role, self.candidates[role])
             self.assigned[role] = self.candidates[role][0]
         return role in self.assigned
+
+    def prefer(self, role: str, is_better: Callable[[int], object]) -> None:
+        """Of a role's several candidates, keep only those that pass a test, if any does."""
+        if len(found := self.candidates.get(role, ())) > 1:
+            self.candidates[role] = list(filter(is_better, found)) or [*found]
+
+    def use(self, position: int, role: str, unreadable: Mapping[int, str], fault: str) -> None:
+        """Give a role to one of its several columns, and record its unreadable cells as faults."""
+        self.also_used[position] = role
+        self.faults += [(row, position, f"{x!r:.40} {fault}") for row, x in unreadable.items()]
 
     def conflict_error(self, role: str, positions: Iterable[int]) -> InputError:
         """Return the error that asks which of these columns has the role."""
@@ -122,11 +147,34 @@ class Table:
         texts = ["" if math.isnan(value) else format_value(value) for value in values.tolist()]
         return np.array(texts, object)[which].tolist()
 
+    def distinct(self, position: int) -> tuple[list[str], Integers]:
+        """Return the different cells of a column, stripped, and each row's index among them."""
+        codes, texts = factorize_text(self.texts(position))
+        return [text.strip() for text in texts], codes
+
+    def loose_numbers(self, position: int) -> tuple[Floats, dict[int, str]]:
+        """Return a column as numbers, with yes as 1 and no as 0, and the text of other cells."""
+        if isinstance(cells := self.columns[position], np.ndarray):
+            return cells.astype(float), {}
+        codes, texts = factorize_text(cells)
+        texts = [_FLAGS.get(text.strip().lower(), text) for text in texts]
+        values, errors = numbers.parse_leniently(texts, self.options.decimal)
+        rows = np.flatnonzero(np.isin(codes, [*errors]))
+        return values[codes], dict(
+            zip(rows.tolist(), np.array(texts, object)[codes[rows]], strict=True)
+        )
+
+    def select(self, rows: Mask) -> "Table":
+        """Return a table of only the rows that are marked."""
+        (chosen := replace(self)).keep_rows(rows)
+        return chosen
+
     def keep_rows(self, rows: NDArray[np.bool_]) -> None:
         """Drop the rows that are not marked. Recorded faults keep their old row numbers."""
         if rows.all():
             return
         self.lines = self.lines[rows]
+        self.file_of_row = None if self.file_of_row is None else self.file_of_row[rows]
         self.columns = [
             cells[rows] if isinstance(cells, np.ndarray) else select_rows(cells, rows)
             for cells in self.columns
@@ -145,7 +193,7 @@ class Table:
 
         A cell that is unreadable or outside its role's domain is recorded as a fault. The decimal
         mark comes from the options, or else from the column's own cells, or else from the other
-        columns'. With no evidence at all, a comma-separated file has decimal points.
+        columns'. With no evidence at all, a comma-separated file has thousands after its commas.
         """
         if (decimal := self.options.decimal) not in (None, *numbers.MARKS):
             raise InputError(f"The decimal mark cannot be {decimal!r}. Use . or ,")
@@ -156,7 +204,15 @@ class Table:
         parsed = {}
         for role, column in texts.items():
             marks = evidence[role] or marks_in_table
-            if not marks and self.is_comma_separated and decimal is None:
+            # A count of 1.200 is odd beside shop prices, even if those have decimal points.
+            is_odd = role in ("capacity", "quantity") and any(
+                re.search(r"(?<![\d.])\d\d+(?!\.\d{3})", "\n".join(other[:99]))
+                for name, other in texts.items()
+                if name != role
+            )
+            if "," not in marks and (is_odd or not marks) and numbers.may_be_thousands(column):
+                marks = set()
+            elif not marks and self.is_comma_separated and decimal is None:
                 marks = {"."}
                 if "," in "".join(column):
                     warn(

@@ -65,7 +65,9 @@ def test_an_ambiguous_number_needs_the_decimal_mark(read):
     ):
         read(content)
     assert read(content, decimal=",")(10) == 1200
-    assert read(content, decimal=".")(10) == read(content.replace(";", ","))(10) == 1.2
+    assert read(content, decimal=".")(10) == 1.2
+    with pytest.raises(InputError, match=r"could be 1\.2 or 1200"):
+        read(content.replace(";", ","))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,248 @@
+"""What was paid and kept on each row of sales, after discounts, returns and cancellations.
+
+An export often gives an order's status or discount on its first line alone, or on all its lines
+alike. Either way it is carried to each line.
+"""
+
+import re
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from gridclear.errors import InputError, warn
+from gridclear.model.checks import Floats, Integers
+from gridclear.retail.estimation.columns import SCHEMA, Observations, price_role
+from gridclear.retail.reading.numbers import CURRENCY
+from gridclear.retail.reading.roles import column_flag, normalise_heading
+from gridclear.retail.reading.table import Mask, Table
+
+VOID = (
+    r"(?<!not )(?<!partially.)\b(cancell?ed|void(ed)?|failed|refunded|returned|declined|expired)\b"
+)
+RETURN = r"^(sales? )?(returns?|refunds?|credit( ?(note|memo))?)$"
+_MATERIAL = 0.01  # A smaller share of a product's revenue is not worth a question.
+# These match the headings of amounts that shops export after, and before, their discounts.
+_AFTER = r"(^|\W|_)net|paid|after|discounted|final"
+_BEFORE = r"gross|before|lineitem.(price|discount)|item.promotion"
+
+
+class OrderLines:
+    """The rows of a table of sales, each with its price paid and its units net of returns.
+
+    Attributes
+    ----------
+    sales
+        The prices and the units.
+    is_void
+        Marks the rows that were cancelled or refunded.
+    is_mixed
+        Marks the totals that are net of refunds, whose average is not a price that anyone paid.
+    notes
+        What the user should know about how the rows were read.
+    """
+
+    def __init__(self, table: Table, sales: Observations, products: Integers) -> None:
+        self._table, self._products = table, products
+        self.prices, self.units = sales.prices, sales.counts
+        self.is_void, self.is_mixed = np.zeros((2, len(products)), bool)
+        self.notes: list[str] = []
+        self._read_statuses()
+        self._read_discounts()
+        for position in table.candidates.get("tax", ()):
+            self._change_prices({position: self._amounts(position)}, "tax", 1)
+        self._read_returns()
+        table.faults = [fault for fault in table.faults if not self.is_void[fault[0]]]
+        self.sales = Observations("sales", self.prices, self.units)
+
+    @cached_property
+    def _first_line(self) -> Integers:
+        """For each row, the first row of its order."""
+        rows = np.arange(len(self.units))
+        if not (positions := self._table.candidates.get("order")):
+            return rows
+        labels, codes = self._table.distinct(positions[0])
+        first = np.empty(len(labels), np.intp)
+        first[codes[::-1]] = rows[::-1]
+        return np.where(np.array([bool(x) for x in labels])[codes], first[codes], rows)
+
+    def _of_order(self, values: Floats) -> Floats:
+        """Return, for each row, the sum over its order."""
+        return np.bincount(self._first_line, np.nan_to_num(values)).astype(float)[self._first_line]
+
+    @cached_property
+    def _is_later(self) -> Mask:
+        return self._first_line != np.arange(len(self.units))
+
+    def carried(self, values: np.ndarray, is_filled: Mask) -> np.ndarray:
+        """Return each order's first value on all its lines, if no other line is ever filled in."""
+        if is_filled.all() or is_filled[self._is_later].any():
+            return values
+        return values[self._first_line]
+
+    def _read_statuses(self) -> None:
+        """Mark the void rows, and make returns negative, by the words or flags of any status."""
+        table = self._table
+        for position in table.candidates.get("status", ()):
+            labels, codes = table.distinct(position)
+            words = pd.Series(labels, dtype=object).str.lower()
+            is_void, is_return = (words.map(re.compile(x).search).notna() for x in (VOID, RETURN))
+            if re.search("cancel|void", table.headings[position], re.IGNORECASE):
+                is_void |= ~words.str.fullmatch(r"|no?|false|0|none|null|n/?a|-|not .*")
+            elif not (is_void | is_return).any() and table.schema.named.get("status"):
+                self.notes.append(f"no status means cancelled, refunded or a return: {labels[:9]}")
+            if not (is_void | is_return).any():
+                continue
+            table.also_used[position] = "status"
+            codes = self.carried(codes, (words != "").to_numpy()[codes])
+            self.is_void |= is_void.to_numpy()[codes] & (self.units > 0)
+            self.units = np.where(is_return.to_numpy()[codes], -np.abs(self.units), self.units)
+
+    def _read_returns(self) -> None:
+        """Net the units that a column calls returned, unless the quantity is already net."""
+        table, is_named = self._table, "returned" in self._table.schema.named
+        is_net = re.search(r"^net|refund|return", table.heading("quantity"), re.IGNORECASE)
+        for position in table.candidates.get("returned", ()):
+            heading = table.headings[position].strip()
+            values, unreadable = table.loose_numbers(position)
+            values, word = np.abs(np.nan_to_num(values)), normalise_heading(heading)
+            if not (values.any() or (unreadable and is_named)):
+                continue
+            counts_units = re.search("units|qty|quantity|items", word)
+            may_be_money = re.search("amount|value|total", word) or (
+                not counts_units and values.max() > 1 and "revenue" in table.candidates
+            )
+            is_money = may_be_money or values.sum() > np.nansum(np.abs(self.units))
+            is_money = is_money or re.search(CURRENCY, "".join(table.distinct(position)[0][:99]))
+            if is_net and not is_named:
+                self.is_mixed |= (values > 0) & (price_role(table) == "revenue")
+            elif is_money and not is_named:
+                self._warn_of_refunds(heading, values)
+            elif is_named or 2 * len(unreadable) <= np.count_nonzero(values):
+                table.use(position, "returned", unreadable, "is not a number of units, yes or no")
+                if counts_units or word.endswith("s") or not np.isin(values, (0, 1)).all():
+                    self.units = np.where(self.units >= 0, self.units - values, self.units)
+                elif word.endswith("ed"):
+                    self.is_void |= (values > 0) & (self.units > 0)
+                    self.notes.append(f"a yes in {heading!r} is a sale that later came back")
+                else:
+                    self.units = np.where(values > 0, -np.abs(self.units), self.units)
+
+    def _warn_of_refunds(self, heading: str, refunds: Floats) -> None:
+        """Warn if a column of money shows refunds that no row or status accounts for."""
+        kept = ~self.is_void & ~self._is_later
+        share = refunds[kept].sum() / np.nansum(np.abs(self.prices * self.units))
+        if share > 2 * _MATERIAL and not (self.units < 0).any():
+            warn(
+                f"{self._table.name}: the column {heading!r} seems to hold money, {share:.0%} of "
+                "revenue, and names no units, so they are not netted. Export the units that came "
+                f"back; or if these are units, give {column_flag('returned', heading)} (columns=)."
+            )
+
+    def _amounts(self, position: int, already_off: Floats | float = 0.0) -> Floats:
+        """Return what a column of discounts or tax comes to on each row."""
+        table, totals = self._table, np.abs(self.prices * self.units) - already_off
+        heading, values = table.headings[position].lower(), table.loose_numbers(position)[0]
+        is_filled, values = ~np.isnan(values), np.abs(np.nan_to_num(values))
+        has_signs = any("%" in label for label in table.distinct(position)[0][:99])
+        is_percent = bool(re.search(r"%|perc|pct|rate", heading))
+        is_share = values.max() < 1 and np.nanmedian(totals) > 5 and "amount" not in heading
+        if has_signs or is_percent or is_share:
+            values = values / (100 if values.max() > 1 or (is_percent and values.max() == 1) else 1)
+            return self.carried(values, is_filled) * totals
+        if re.search(r"\b(unit|each)\b", heading.replace("_", " ")):
+            return values * np.abs(self.units)
+        first, later = self._first_line, self._is_later & (values[self._first_line] > 0)
+        is_repeated = (values == values[first]).all() and (totals != totals[first])[later].any()
+        is_of_order = not is_filled[self._is_later].any() or is_repeated
+        if _is_of_line(heading) or not (is_of_order or re.search("order|cart", heading)):
+            return values
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.nan_to_num(values[first] * totals / self._of_order(totals))
+
+    def _change_prices(self, columns: dict[int, Floats], role: str, sign: int) -> None:
+        """Add the amounts of these columns to what was paid, or take them off."""
+        table, units = self._table, np.abs(self.units)
+        change = sum(columns.values()) / np.where(units > 0, units, np.inf)
+        self.prices = np.round(self.prices + sign * change, 10)
+        for position in columns:
+            table.use(position, role, table.loose_numbers(position)[1], "is not a number")
+        too_large = np.flatnonzero(self.prices < -0.011).tolist()  # Shares of a cent are rounded.
+        table.faults += [(row, min(columns), "is more than the row's total") for row in too_large]
+        self.prices = np.where(self.prices < 0, 0.0, self.prices)
+
+    def _read_discounts(self) -> None:
+        """Take off the discounts, if the prices do not allow for them already."""
+        table, found = self._table, dict[int, Floats]()
+        is_named = "discount" in table.schema.named
+        of_lines = {i: _is_of_line(table.headings[i]) for i in table.candidates.get("discount", ())}
+        off_lines = np.zeros(len(self.units))
+        for position in sorted(of_lines, key=lambda i: not of_lines[i]):
+            amounts = np.nan_to_num(
+                self._amounts(position, 0.0 if of_lines[position] else off_lines)
+            )
+            if of_lines[position]:
+                off_lines += amounts
+            elif off_lines.any():  # An order's discount may include those of its lines.
+                whole, part = self._of_order(amounts), self._of_order(off_lines)
+                if (whole > part - 0.011).all():
+                    amounts *= np.maximum(whole - part, 0) / np.where(whole > 0, whole, 1)
+            is_copy = any(np.array_equal(amounts, other) for other in found.values())
+            if is_named or (amounts.any() and not is_copy):
+                found[position] = amounts
+        if found and (is_named or self._is_before_discounts(found)):
+            self._change_prices(found, "discount", -1)
+            total = np.sum(sum(found.values()) * np.sign(self.units), where=~self.is_void)
+            self.notes.append(f"discounts that were taken off: {total:,.2f}")
+
+    def _is_before_discounts(self, columns: dict[int, Floats]) -> bool:
+        """Return whether the prices are before these discounts. Without evidence, it asks."""
+        table, role = self._table, price_role(self._table)
+        heading, names = table.heading(role), [table.headings[i].strip() for i in columns]
+        if re.search(_AFTER, heading, re.IGNORECASE):
+            return False
+        if re.search(_BEFORE, " ".join([heading, *names]), re.IGNORECASE):
+            return True
+        if "price" in table.schema.named and SCHEMA.recognise(heading) == role:
+            return False  # The flag was needed only to say that this is what was paid.
+        discounts = np.sum([*columns.values()], axis=0)
+        totals = np.nan_to_num(np.abs(self.prices * self.units))
+        by_product = (np.bincount(self._products + 1, each) for each in (discounts, totals))
+        if (next(by_product) <= _MATERIAL * next(by_product)).all():
+            return False
+
+        for position, other in enumerate(table.headings):
+            if re.search("total|revenue|sales|paid", other, re.IGNORECASE) and other != heading:
+                shown = np.abs(table.loose_numbers(position)[0])
+                for sign in (-1, 1):
+                    for expected in ((x := totals + sign * discounts), self._of_order(x)):
+                        errors = np.abs(shown - expected)[(discounts > 0.02) & (shown >= 0)]
+                        if len(errors) and np.mean(errors < 0.02) > 0.9:
+                            return sign < 0
+        if spread_within(totals, self.units, self._products) < 1e-12:
+            return True  # What was paid cannot stay the same while the discount changes.
+        if np.count_nonzero(discounts > totals + 0.02) > 2 + _MATERIAL * np.count_nonzero(
+            discounts
+        ):
+            self.notes.append(
+                f"{heading!r} is after discounts, since it is often less than they are"
+            )
+            return False
+        flags = " ".join(column_flag("discount", name) for name in names)
+        raise InputError(
+            f"{table.name}: the column {names[0]!r} may change the price that was paid. If "
+            f"{heading!r} is before discounts, give {flags} (columns=); a discount is an amount "
+            "for the row, unless its heading or cells have a %. If it is after them, give "
+            f"{column_flag('discount', None)}."
+        )
+
+
+def _is_of_line(heading: str) -> bool:
+    return bool(re.search("line|item", heading, re.IGNORECASE))
+
+
+def spread_within(amounts: Floats, units: Floats, groups: Integers) -> float:
+    """Return the sum of squares of the logarithm of amount over units, about each group's mean."""
+    is_sale = (amounts > 0) & (units > 0)
+    codes, logs = pd.factorize(groups[is_sale])[0], np.log(amounts[is_sale] / units[is_sale])
+    return float(np.sum((logs - (np.bincount(codes, logs) / np.bincount(codes))[codes]) ** 2))
