@@ -13,6 +13,7 @@ from gridclear.benchmarks.processes import measure_process
 from gridclear.benchmarks.releases import installations
 
 _WEEKS = 26
+_PLAN, _SCALE = "--horizon=12", "--scale=12 --fit=poisson"
 
 
 def _write_inputs(folder: Path, n_products: int) -> str:
@@ -32,22 +33,21 @@ def _write_inputs(folder: Path, n_products: int) -> str:
     for path, columns in zip(paths, (listed, sales), strict=True):
         pd.DataFrame(columns).to_csv(path, index=False)
     flags = ["--cases", paths[0], "--demand", paths[1], "-o", folder / "advice.xlsx"]
-    return shlex.join(map(str, ["advise", *flags, "--alpha=0.5:0.8", "--scale=12"]))
+    return shlex.join(map(str, ["advise", *flags, "--alpha=0.5:0.8"]))
 
 
 def workbook(settings: Settings) -> Iterator[Result]:
     """Advise on 5,000 products with five sale prices and 11 values of α each.
 
-    The baseline has no Poisson fit, which adds four curves to each scenario, so the two releases
-    are compared on the linear fit.
+    A plan also runs its backtest and tries 12 starts. The baseline has only --scale.
     """
     n_products = settings.size(5000, 20)
     large, small = (_write_inputs(settings.folder, n) for n in (n_products, n_products // 10))
     work = f"{n_products:,} products, from their sales to a workbook"
-    _, memory = measure_process(work, "-m", "gridclear", *shlex.split(f"{large} --fit=poisson"))
-    sheets = pd.read_excel(settings.folder / "advice.xlsx", None)
-    assert sheets["results"]["problem"].isna().all()
-    assert sorted(sheets["decisions"]["Product"][:n_products]) == sheets["results"]["sku"].tolist()
+    _, memory = measure_process(work, "-m", "gridclear", *shlex.split(f"{large} {_PLAN}"))
+    results = pd.read_excel(settings.folder / "advice.xlsx")
+    assert results["problem"].isna().all()
+    assert results["revenue_expected"].count() == n_products
     if settings.quick:
         return
     yield memory
@@ -55,19 +55,17 @@ def workbook(settings: Settings) -> Iterator[Result]:
     ours, theirs = installations(settings)
     for installation in (ours, theirs):
         installation.environment["GRIDCLEAR_COMPILE"] = "always"
-        installation.gridclear(f"{small} --fit=linear")
-    ours.gridclear(f"{small} --fit=poisson")
+        installation.gridclear(f"{small} {_SCALE}")
+    ours.gridclear(f"{small} {_PLAN}")
     sides = {
-        "Poisson fit": partial(ours.gridclear, f"{large} --fit=poisson"),
-        "a tenth of the products": partial(ours.gridclear, f"{small} --fit=poisson"),
-        "linear fit": partial(ours.gridclear, f"{large} --fit=linear"),
-        settings.baseline: partial(theirs.gridclear, f"{large} --fit=linear"),
+        "--horizon": partial(ours.gridclear, f"{large} {_PLAN}"),
+        "a tenth of the products": partial(ours.gridclear, f"{small} {_PLAN}"),
+        "--scale": partial(ours.gridclear, f"{large} {_SCALE}"),
+        settings.baseline: partial(theirs.gridclear, f"{large} {_SCALE}"),
     }
     timings = Timings(work, sides, 3, units=dict.fromkeys(sides, n_products))
-    yield timings.ratio(
-        "time against a tenth", "Poisson fit", "a tenth of the products", at_most=11
-    )
-    for fit in ("linear fit", "Poisson fit"):
+    yield timings.ratio("time against a tenth", "--horizon", "a tenth of the products", at_most=11)
+    for flag in ("--horizon", "--scale"):
         yield timings.ratio(
-            f"time for each product against {settings.baseline}", fit, settings.baseline
+            f"{flag}: time against {settings.baseline}", flag, settings.baseline, at_most=2
         )

@@ -30,8 +30,9 @@ if TYPE_CHECKING:
     from gridclear.paper.reproducing import reproduce_paper as reproduce_paper
     from gridclear.plotting.plots import plot as plot
     from gridclear.retail.advice.dataset import advise as advise
+    from gridclear.retail.estimation.fit_table import backtest as backtest
     from gridclear.retail.estimation.fit_table import fit_demand as fit_demand
-    from gridclear.retail.products.decisions import advise_products as advise_products
+    from gridclear.retail.products.advising import advise_products as advise_products
     from gridclear.store.opening import open_cube as open_cube
     from gridclear.store.sweeping import sweep as sweep
 
@@ -43,7 +44,8 @@ _MODULES = {
     "Grid": "grids.grid",
     "Model": "model.customers",
     "advise": "retail.advice.dataset",
-    "advise_products": "retail.products.decisions",
+    "advise_products": "retail.products.advising",
+    "backtest": "retail.estimation.fit_table",
     "describe": "analysis.describing",
     "equilibria": "cases.equilibrium",
     "export": "analysis.exporting",

@@ -9,6 +9,7 @@ import numpy as np
 
 from gridclear import Demand, Grid, advise, describe, gap_stats, optimal_prices, solve
 from gridclear.errors import InputError
+from gridclear.kernels.fixed_prices.markdowns import Markdowns, solve_markdowns
 from gridclear.kernels.runtime.caching import cache_folders, writable_folder
 from gridclear.kernels.runtime.choice import compile_setting, variants_to_compile
 from gridclear.kernels.runtime.parallel import compiling_in_processes, share_out
@@ -36,6 +37,7 @@ def call_every_kernel() -> None:
         describe(Grid(0.5, 0.2, 0.5), "p2", weights=weights)
     advise(Grid(0.5, 0.2, [0.2, 0.8], 0.6))
     Demand.table([1, 2, 3], [2, 1, 0], "linear")
+    solve_markdowns(Markdowns(*np.ones((len(Markdowns._fields), 1))), np.empty(1))
     encode_floats(np.zeros(1))
 
 

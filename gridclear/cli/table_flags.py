@@ -13,7 +13,7 @@ def add_table_flags(parser: ArgumentParser) -> None:
     add(
         "--fit",
         choices=FITS,
-        help="fit a curve to sales (the first four; poisson suits a history) or to offers",
+        help="fit sales (the first five; poisson and seasonal suit a history), or offers",
     )
     add(
         "--column",

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 POLICIES = ("two_extreme", "naive")
 PERIODS = ("day", "week", "month")
-QUANTITY_FITS = ("poisson", "isotonic", "linear", "exponential")
+HISTORY_FITS = ("poisson", "seasonal")
+QUANTITY_FITS = (*HISTORY_FITS, "isotonic", "linear", "exponential")
 OFFER_FITS = ("isotonic", "logistic", "normal", "lognormal")
 FITS = tuple(dict.fromkeys(QUANTITY_FITS + OFFER_FITS))
 PICTURE_FORMATS = (".png", ".svg", ".pdf", ".eps")
@@ -93,6 +94,13 @@ _QUANTITIES: dict[str, Axis | Variable] = {
     "markdown_percent": Variable("", "how far the sale price is below the regular one", PERCENT),
     "units_left_min": Variable("", "fewest units left unsold among the scenarios", ITEMS),
     "units_left_max": Variable("", "most units left unsold among the scenarios", ITEMS),
+    "start": Variable("", "periods to wait before the markdown; 0 is at once", None),
+    "start_date": Variable("", "the first day of the markdown", None),
+    "revenue_expected": Variable("", "forecast revenue over the horizon", MONEY),
+    "sell_through_min": Variable("", "lowest share of the stock that sells", RATIO),
+    "sell_through_max": Variable("", "highest share of the stock that sells", RATIO),
+    "margin_min": Variable("", "lowest takings less the cost of the units sold", MONEY),
+    "margin_max": Variable("", "highest takings less the cost of the units sold", MONEY),
     "problem": Variable("", "why a row has no result", None),
     "regret_max": Variable("", "largest shortfall from the best choice in hindsight", PERCENT),
     "revenue_min": Variable("", "lowest revenue among the scenarios", MONEY),

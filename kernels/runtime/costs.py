@@ -86,6 +86,7 @@ _COSTS = {
     "search_rationed_prices": _Cost(4.5, 70_000, _rationing_search_units),
     "search_behaviour_prices": _Cost(9.0, 200_000, lambda *_: 1),
     "solve_releases": _Cost(5.0, 150, lambda *args: args[-1].size),
+    "solve_markdowns": _Cost(1.5, 40, lambda cases, revenue: len(revenue)),
     "least_regret": _Cost(6.0, 1_000, lambda shelf, scenarios, best, *_: len(best)),
 }
 CALLBACK_COMPILE_SECONDS = 1.5  # for a user's model, with the import of Numba

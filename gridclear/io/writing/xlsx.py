@@ -27,6 +27,7 @@ _NOTES = {
     "release_whole": "The advice has the figures of release_whole; the columns, of release.",
     "action": "Where the action is to salvage, it earns 0; the revenues are those of selling.",
 }
+_EMPTY_CELL = "XFD1"
 _TALLEST_ROW = 409  # Excel allows this many points.
 _CELL_LENGTH = 2**15 - 1  # in UTF-16 units
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -41,6 +42,7 @@ class ReportColumn(NamedTuple):
     width: int  # in characters
     number_format: str | None = None  # A column without one holds text, which wraps.
     total: object = None
+    is_printed: bool = True  # Only the last columns can be left off the page.
 
 
 class Report(NamedTuple):
@@ -49,6 +51,9 @@ class Report(NamedTuple):
     title: str
     columns: Sequence[ReportColumn]
     notes: Mapping[str, Sequence[str]]  # lines of text under their headings
+    heading: Sequence[str] = ()  # a title and paragraphs, in rows above the table
+    page_header: str = ""  # This is printed on every page, and takes no row.
+    attached: Sequence["Report"] = ()  # further sheets
 
 
 def save_xlsx(batches: Iterable[Columns], path: Path, report: Report | None = None) -> None:
@@ -72,8 +77,14 @@ def save_xlsx(batches: Iterable[Columns], path: Path, report: Report | None = No
             for row in [*((name, axis_label(name)) for name in known), *notes]:
                 legend.sheet.append(row)
         if report:
-            _write_report(_Sheet(book, report.title), report)
+            for sheet in book.worksheets:  # Printing the whole workbook then starts at the report.
+                sheet.print_area = _EMPTY_CELL
+            opened = _Sheet(book, report.title)
+            opened.sheet.sheet_view.tabSelected = True
+            _write_report(opened, report)
             book.active = len(book.worksheets) - 1
+            for other in report.attached:
+                _write_report(_Sheet(book, other.title), other)
         for sheet in book.worksheets:
             sheet.close()
         # openpyxl leaves a file open if it cannot write it, and prints a traceback at exit.
@@ -150,15 +161,22 @@ class _Sheet:
         return cell
 
     def write_header(
-        self, names: Sequence[str], widths: Iterable[int], style: str = "", frozen: str = "A2"
+        self,
+        names: Sequence[str],
+        widths: Iterable[int],
+        style: str = "",
+        frozen: str = "A2",
+        above: Iterable[object] = (),
     ) -> None:
-        """Set the widths of the columns, and add a frozen row of headings."""
+        """Set the widths of the columns, and add a frozen row of headings below any cells."""
         from openpyxl.styles import Font
         from openpyxl.utils import get_column_letter
 
         self.sheet.freeze_panes = frozen
         for k, width in enumerate(widths, start=1):
             self.sheet.column_dimensions[get_column_letter(k)].width = width
+        for cell in above:
+            self.sheet.append([cell])
         style = style or self.style("bold", font=Font("Calibri", 11, bold=True))
         self.sheet.append([self.cell(name or " ", style) for name in names])
 
@@ -191,15 +209,28 @@ def _write_report(out: _Sheet, report: Report) -> None:
     """Write a report with filters and frozen headings, so that it prints one page across."""
     from openpyxl.styles import Alignment, Border, Font, PatternFill, Side
     from openpyxl.utils import get_column_letter
-    from openpyxl.worksheet.page import PageMargins
 
     sheet, columns, bold = out.sheet, report.columns, Font("Calibri", 11, bold=True)
-    sheet.sheet_properties.pageSetUpPr.fitToPage = sheet.sheet_view.tabSelected = True
-    sheet.page_setup.orientation, sheet.page_setup.fitToHeight = "landscape", 0
-    sheet.page_setup.fitToWidth, sheet.print_title_rows = 1, "1:1"
-    sheet.page_margins = PageMargins(0.4, 0.4, 0.5, 0.5)
-    sheet.auto_filter.ref = f"A1:{get_column_letter(len(columns))}{len(columns[0].cells) + 1}"
-    sheet.row_dimensions[1].height = 62  # This leaves room for three lines and a filter's button.
+    printed = [column.width for column in columns if column.is_printed]
+
+    def lines(text: str, indent: str = "") -> list[Any]:
+        return [*map(out.cell, textwrap.wrap(text, sum(printed), subsequent_indent=indent))]
+
+    above = []
+    if report.heading:
+        title = out.cell(report.heading[0], out.style("title", font=Font("Calibri", 16, bold=True)))
+        above = [title, *(line for text in report.heading[1:] for line in lines(text)), None]
+        sheet.row_dimensions[1].height = 26
+    below = []
+    for name, notes in report.notes.items():
+        below += [None, out.cell(name, out.style("bold", font=bold))]
+        below += [line for note in notes for line in lines(note, "    ")]
+    top, has_totals = len(above) + 1, any(column.total for column in columns)
+    last = top + len(columns[0].cells)
+    sheet.auto_filter.ref = f"A{top}:{get_column_letter(len(columns))}{last}"
+    sheet.row_dimensions[top].height = 62 if report.notes else 32  # A filter's button takes a line.
+    corner = f"{get_column_letter(len(printed))}{last + 2 * has_totals + len(below)}"
+    _set_up_pages(sheet, f"A1:{corner}", top, report.page_header)
 
     def style(kind: str, column: ReportColumn, **attributes: object) -> str:
         side = "right" if column.number_format else "left"
@@ -211,9 +242,11 @@ def _write_report(out: _Sheet, report: Report) -> None:
     heading = out.style(
         "heading", font=bold, fill=PatternFill("solid", "DDE6F0"), alignment=centred
     )
-    out.write_header([c.heading for c in columns], [c.width for c in columns], heading, "B2")
+    out.write_header(
+        [c.heading for c in columns], [c.width for c in columns], heading, f"B{top + 1}", above
+    )
     styles = [style("row", c, border=Border(bottom=Side("thin", "D0D0D0"))) for c in columns]
-    for number, row in enumerate(zip(*(column.cells for column in columns), strict=True), start=2):
+    for number, row in enumerate(zip(*(column.cells for column in columns), strict=True), top + 1):
         # Not every program makes a row tall enough for its wrapped text.
         texts = (
             (cell, c.width) for cell, c in zip(row, columns, strict=True) if isinstance(cell, str)
@@ -221,20 +254,27 @@ def _write_report(out: _Sheet, report: Report) -> None:
         n_lines = max(len(textwrap.wrap(text, width - 4)) for text, width in [*texts, ("x", 9)])
         sheet.row_dimensions[number].height = min(15 * n_lines + 2, _TALLEST_ROW)
         sheet.append([*map(out.cell, row, styles)])
-    if any(column.total for column in columns):
+    if has_totals:
         sheet.append([])  # Excel would otherwise take the totals into the filter when it sorts.
         line = Border(top=Side("thin"))
         sheet.append(
             [out.cell(c.total, style("total", c, font=bold, border=line)) for c in columns]
         )
+    for cell in below:
+        sheet.append([cell])
 
-    width = sum(column.width for column in columns)
-    for title, notes in report.notes.items():
-        sheet.append([])
-        sheet.append([out.cell(title, out.style("bold", font=bold))])
-        for note in notes:
-            for part in textwrap.wrap(note, width, subsequent_indent="    "):
-                sheet.append([out.cell(part)])
+
+def _set_up_pages(sheet: Any, area: str, header_row: int, page_header: str) -> None:
+    """Make an area of a sheet print one landscape page across."""
+    from openpyxl.worksheet.page import PageMargins
+
+    sheet.sheet_properties.pageSetUpPr.fitToPage = True
+    sheet.page_setup.orientation, sheet.page_setup.fitToHeight = "landscape", 0
+    sheet.page_setup.fitToWidth, sheet.print_area = 1, area
+    sheet.print_title_rows = f"{header_row}:{header_row}"
+    sheet.page_margins = PageMargins(0.4, 0.4, 0.75 if page_header else 0.5, 0.6, 0.3, 0.3)
+    sheet.oddHeader.left.text = page_header.replace("&", "&&") or None
+    sheet.oddFooter.right.text = "Page &P of &N"
 
 
 def _width(name: str, column: Column) -> int:

@@ -129,14 +129,17 @@ def _check_label(label: str, taken: Collection[str]) -> None:
         )
 
 
-def caveats_of(demand: Demand, prices: Iterable[ArrayLike], capacity: ArrayLike) -> list[str]:
+def caveats_of(
+    demand: Demand, prices: Iterable[ArrayLike], capacity: ArrayLike, *, slope_matters: bool = True
+) -> list[str]:
     """Return the caveats about a curve's data that apply to results at these prices and stocks."""
     if (summary := fit_summary_of(demand)) is None:
         return []
     used = np.concatenate([np.ravel(some) for some in prices])
     used = used[np.isfinite(used)]
     least_stock = np.min(capacity, initial=np.inf)
-    return summary.caveats(used.min(initial=np.inf), used.max(initial=0), least_stock)
+    ends = used.min(initial=np.inf), used.max(initial=0)
+    return summary.caveats(*ends, least_stock, slope_matters=slope_matters)
 
 
 def has_no_buyers(curve: Demand, price: float) -> bool:

@@ -123,6 +123,8 @@ class Demand:
         from gridclear.model.demand import readers
 
         x, q = checked_columns(prices=prices, quantities=quantities)
+        if fit == "seasonal":
+            raise InputError("The seasonal fit needs dates. Read a history with Demand.read.")
         if fit == "poisson":
             import pandas as pd  # slow to import
 
@@ -158,7 +160,8 @@ class Demand:
             Delimited text, perhaps gzipped; a workbook; or Parquet. `path` is another name for it.
         fit : str, optional
             As in `table` for sales, and as in `from_offers` for offers. "poisson" suits a history
-            of sales, which gets it if it needs a fit and none is named.
+            of sales, which gets it if it needs a fit and none is named. "seasonal" also allows for
+            time, and gives the curve of the next period.
         columns : mapping, optional
             From roles to headings, such as {"price": "AveragePrice"}. docs/files.md lists the
             roles. "control" takes a list. None gives a role no column, so {"product": None} pools

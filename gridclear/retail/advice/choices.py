@@ -1,6 +1,7 @@
 """Finding the advice for each stock of an offer, and the numbers that describe it."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
@@ -31,23 +32,38 @@ from gridclear.model.variables import FEWEST_CUSTOMERS
 from gridclear.parallel.scheduling import count_threads
 from gridclear.retail.advice.regret import MinimaxRegretProblem
 
+_MATERIAL = 0.1  # A doubt that could cost this share of the revenue gets a caveat.
+
 
 class Offer(NamedTuple):
     """The prices on offer, the stocks and the scenarios."""
 
     grid: Grid
     own_p2: Floats | None = None  # A row of sale prices for each p1; by default, the grid's p2.
+    full_price: float | None = None  # If today's price is lower, markdowns are still off this.
+    knows_price: bool = False  # The user gave today's price as such.
+    estimates_alpha: bool = False  # The grid's α only stands in for one from the history.
 
 
-def make_offer(markdown: Floats | None = None, **arguments: Any) -> Offer:
+def make_offer(
+    markdown: Floats | None = None, current_price: float | None = None, **arguments: Any
+) -> Offer:
     """Return the offer of a Grid's arguments, in which markdowns may stand in for p2.
 
-    Each p1 is then offered only with its own markdowns. An offer that is too large is refused.
+    Each p1 is then offered only with its own markdowns. No price is above a `current_price`. An
+    offer that is too large is refused.
     """
-    if markdown is None:
-        offer = Offer(Grid(**arguments))
-    elif not markdown.any():
+    if markdown is not None and not markdown.any():
         raise InputError("A markdown of 0 is no sale. Give one such as 20%.")
+    if current_price is not None:
+        p1 = make_axis("p1", arguments["p1"])
+        p2 = make_axis("p2", arguments["p2"] if markdown is None else marked_down(p1[-1], markdown))
+        p2 = p2[p2 < current_price * (1 - 1e-9)]
+        arguments["p1"] = np.unique(np.minimum(p1, current_price)) if len(p1) > 1 else current_price
+        arguments["p2"] = p2 if len(p2) else 0.0  # A sale at 0 is never chosen.
+        offer = Offer(Grid(**arguments), None, float(p1[-1]))
+    elif markdown is None:
+        offer = Offer(Grid(**arguments))
     else:
         p1, markdown = make_axis("p1", arguments["p1"]), markdown[markdown > 0]
         _check_count(len(p1) * len(markdown), limits.ADVICE_PAIRS, "pairs of prices")
@@ -69,6 +85,7 @@ class Advice(NamedTuple):
     release: float
     demand: Demands  # the curves of the question, before any scenarios were added
     most_units: Floats  # what each scenario would sell at p2 with no limit
+    full_price: float  # A markdown is a share of this.
 
     @property
     def capacity(self) -> float:
@@ -114,9 +131,13 @@ class Advice(NamedTuple):
         price = self.p2 if self.release > 0 else self.p1
         can_sell = self.most_units.max() > 0
         salvage = self.problem.uncertain.get("salvage", [0.0])[0]
+        matters, at = True, self.problem.scenario_values("demand")
+        if at is not None:
+            matters = slope_matters(at, self.problem.regrets(self.revenues([self.release]))[:, 0])
+        # Demand at p2 is of no account if the stock sells out before the sale.
+        prices = [self.p1, self.p2 if can_sell and self.p2 else self.p1]
         return {
-            # Demand at p2 is of no account if the stock sells out before the sale.
-            label: caveats_of(curve, [self.p1, self.p2 if can_sell else self.p1], self.capacity)
+            label: caveats_of(curve, prices, self.capacity, slope_matters=matters)
             + cost_caveats(price, cost_of(curve) if math.isnan(cost) else cost, salvage)
             for label, curve in by_label(self.demand).items()
         }
@@ -143,6 +164,23 @@ def _check_count(count: int, most: int, what: str) -> None:
         )
 
 
+def check_confidence(confidence: Any) -> None:
+    """Raise unless this is the probability of a confidence region."""
+    if not (isinstance(confidence, Real) and 0 <= float(confidence) < 1):
+        raise InputError(
+            f"confidence = {confidence!r} is out of range. Use 0 to below 1, such as 0.9."
+        )
+
+
+def slope_matters(curves: NDArray[np.str_], regrets: Floats) -> bool:
+    """Return whether a choice could lose much under a steeper or a flatter curve.
+
+    The arguments give the name of each scenario's curve, and the choice's regret in it.
+    """
+    is_tilted = np.array([bool(re.search("steeper|flatter", name)) for name in curves.tolist()])
+    return not is_tilted.any() or regrets[is_tilted].max() > _MATERIAL
+
+
 def iter_advice(
     offers: Sequence[Offer],
     confidence: float,
@@ -154,16 +192,15 @@ def iter_advice(
     `advance` is called with each share of an offer's work as it is done.
     """
     count_threads(workers)
-    if not (isinstance(confidence, Real) and 0 <= confidence < 1):
-        raise InputError(
-            f"confidence = {confidence!r} is out of range. Use 0 to below 1, such as 0.9."
-        )
+    check_confidence(confidence)
     solve = Job(MinimaxRegretProblem.solve, sum(len(o.grid.axes["capacity"]) for o in offers))
 
     def for_each_stock(offer: Offer) -> Iterator[Advice]:
         grid = offer.grid
         demand = with_edge_curves(grid.demand, confidence)
-        given: Any = grid.axes | ({"demand": labels_of(demand)} if isinstance(demand, dict) else {})
+        given: dict[str, Any] = dict(grid.axes)
+        if isinstance(demand, dict):
+            given["demand"] = labels_of(demand)
         axes = {dim: given[dim] for dim in AXES if dim in given and dim != "theta"}
         stocks = axes["capacity"]
         for stock in stocks[:, None]:
@@ -171,7 +208,7 @@ def iter_advice(
             choice = solve(problem, lambda share: advance(share / len(stocks)), workers)
             p1, p2, release = map(float, choice[:3])
             most_units = problem.scenarios.outcomes(p1, p2, []).most_units
-            yield Advice(problem, p1, p2, release, grid.demand, most_units)
+            yield Advice(problem, p1, p2, release, grid.demand, most_units, offer.full_price or p1)
 
     return chain.from_iterable(map(for_each_stock, offers))
 

@@ -44,7 +44,7 @@ class Decision(NamedTuple):
         return {
             "action": self.action.value,
             "sale_price": price,
-            "markdown_percent": round(100 * (1 - price / self.advice.p1), 9),
+            "markdown_percent": round(100 * (1 - price / self.advice.full_price), 9),
             "units_left_min": self.units_left.min(),
             "units_left_max": self.units_left.max(),
         }

@@ -78,6 +78,10 @@ class MinimaxRegretProblem:
         """Return the value of each uncertain axis in a scenario."""
         return {dim: self.axes[dim][at[number]] for dim, at in self._indices.items()}
 
+    def scenario_values(self, dim: str) -> np.ndarray | None:
+        """Return an axis's value in each scenario, or None if there is no such axis."""
+        return self.axes[dim][self._indices[dim]] if dim in self._indices else None
+
     def sale_prices(self, p1: float) -> Floats:
         """Return the prices that can be chosen as p2 after this p1."""
         offered = self._p2[np.searchsorted(self.axes["p1"], p1)]
@@ -89,7 +93,7 @@ class MinimaxRegretProblem:
 
     def shortfalls(self, revenues: Floats) -> Floats:
         """Return `regrets`, but also in the scenarios where the best choice earns nothing."""
-        return _shortfalls(self.best[:, None], revenues)
+        return shortfalls(self.best[:, None], revenues)
 
     def solve(self, advance: Callable[[float], object], workers: int | None) -> Choice:
         """Return the best choice.
@@ -145,7 +149,7 @@ class MinimaxRegretProblem:
 
         def losses(block: Block) -> tuple[Floats, Floats]:
             own = best[tuple(block.slices.values())[2:]].ravel()
-            lost = _shortfalls(own, optima(block).reshape(*block.shape[:2], -1))
+            lost = shortfalls(own, optima(block).reshape(*block.shape[:2], -1))
             return lost.max(axis=2, where=own > 0, initial=0.0), lost.sum(axis=2)
 
         def add_losses(prices: Part, _: Part, result: tuple[Floats, Floats]) -> None:
@@ -240,7 +244,7 @@ class MinimaxRegretProblem:
         return self._best_among(choice, nearest, REGRET_TOLERANCE)
 
 
-def _shortfalls(best: Floats, revenues: Floats) -> Floats:
+def shortfalls(best: Floats, revenues: Floats) -> Floats:
     """Return how far revenues fall below the best, as a share of the size of the best.
 
     Unlike regret, it also ranks choices in a scenario where the best earns nothing or makes a loss.

@@ -96,6 +96,8 @@ def _unprofitable_scenario(decision: Decision) -> list[str]:
 def _comparison(decision: Decision, metrics: Mapping[str, Any]) -> str:
     """Return the sentence that compares a decision with the two simple policies."""
     advice = decision.advice
+    if not (decision.has_sale or advice.problem.sale_prices(advice.p1).any()):
+        return "No sale price on offer is between that and 0."
     if not decision.has_sale and advice.most_units.max() == 0:
         if decision.sells_out.all():
             return "Nothing would be left for a sale."
@@ -123,7 +125,7 @@ def remarks(decision: Decision, *, with_losses: bool = False) -> list[str]:
         found.append("It may sell out at the full price.")
     if left.max() >= _MUCH_UNSOLD * stock:
         found.append(
-            f"Of the stock, {_span(left.round() if stock >= 10 else left)} units stay unsold."
+            f"Of the stock, {format_span(left.round() if stock >= 10 else left)} units stay unsold."
         )
     loss = -decision.gain_over_no_sale
     if with_losses and (loss > _NOTABLE_LOSS * np.abs(decision.revenue)).any():
@@ -136,11 +138,11 @@ def remarks(decision: Decision, *, with_losses: bool = False) -> list[str]:
     return found
 
 
-def _span(values: Floats | list[float]) -> str:
+def format_span(values: Floats | list[float]) -> str:
     """Return the range of some amounts, or the one amount if they read alike."""
     low, high = format_amount(min(values)), format_amount(max(values))
     return low if low == high else f"{low} to {high}"
 
 
 def _revenue_range(metrics: Mapping[str, Any], prefix: str) -> str:
-    return _span([metrics[f"{prefix}_min"], metrics[f"{prefix}_max"]])
+    return format_span([metrics[f"{prefix}_min"], metrics[f"{prefix}_max"]])

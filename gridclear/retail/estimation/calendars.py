@@ -24,6 +24,13 @@ class Calendar(NamedTuple):
     lengths: Floats | None = None  # as shares of their mean, if they differ
     ends: tuple[float, float] = (1.0, 1.0)  # the shares of the first and last that rows cover
 
+    @property
+    def coverage(self) -> Floats:
+        """The share of each period that the rows cover."""
+        shares = np.ones(len(self.times))
+        shares[[0, -1]] = self.ends
+        return shares
+
     def start_after(self, n_periods: int) -> date | None:
         """Return the first day of the period that has so many between it and the history."""
         if self.starts is None or self.step is None:

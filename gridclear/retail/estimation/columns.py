@@ -394,6 +394,20 @@ def factorize(
     return [spelling[label].strip() for label in distinct], codes
 
 
+def read_sizes(table: Table) -> tuple[list[tuple[str, ...]], NDArray[np.intp]]:
+    """Return the sizes and colours, in a form that two tables can compare, and each row's index."""
+    positions = table.candidates.get("size", [])
+    table.also_used |= dict.fromkeys(positions, "size")
+    labels: list[tuple[str, ...]] = [()]
+    codes = np.zeros(len(table.lines), np.intp)
+    for words, own in map(table.distinct, positions):
+        pairs, codes = np.unique(codes * len(words) + own, return_inverse=True)
+        each = zip(*np.divmod(pairs, len(words)), strict=True)
+        labels = [tuple(sorted([*labels[i], words[j].strip().casefold()])) for i, j in each]
+    numbers = {label: i for i, label in enumerate(dict.fromkeys(labels))}
+    return [*numbers], np.array([*map(numbers.__getitem__, labels)])[codes]
+
+
 def _check_for_unnamed_products(table: Table, prices: Floats) -> None:
     """Raise if a column with no role seems to tell products apart, which would be pooled.
 

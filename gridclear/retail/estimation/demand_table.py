@@ -11,14 +11,16 @@ from gridclear.errors import InputError, unknown_name_error, warn
 from gridclear.kernels.runtime.choice import Job
 from gridclear.model.checks import Floats, Integers, format_value, positive_parameter
 from gridclear.model.demand.knots import TableCurve
-from gridclear.model.demand.read_options import ReadOptions
+from gridclear.model.demand.read_options import PlanOptions, ReadOptions
+from gridclear.model.variables import HISTORY_FITS
 from gridclear.retail.estimation import columns, from_data
 from gridclear.retail.estimation.from_data import Estimate
 from gridclear.retail.reading.reader import read_table
 from gridclear.retail.reading.roles import column_flag
 
 if TYPE_CHECKING:
-    from gridclear.retail.estimation.history import History
+    from gridclear.retail.estimation.history import History, SummedSales
+    from gridclear.retail.estimation.poisson_curves import Outcomes
 
 Outcome = Estimate | InputError  # A product's curve, or the reason why it has none.
 _Outcomes = Iterator[tuple[int, Outcome]]
@@ -28,6 +30,11 @@ _MOST_PRODUCTS_NAMED = 5
 _NO_SALES = (
     "It has no sales to fit, once faulty rows, returns and periods out of stock are left out. Add "
     f"periods in which it sold; if the stock is misread, give {column_flag('in_stock', None)}."
+)
+_SCALE_ASSUMES = (
+    "with --scale, all the season's customers are assumed to be there from the start, so everyone "
+    "who refuses the full price comes back for the sale; and demand does not change with time. "
+    "That can overstate revenue by a third or more. To plan the periods ahead, use advise --horizon"
 )
 
 
@@ -68,9 +75,11 @@ class DemandTable:
             other_columns.check_unused_columns(table, lines.sales)
             self._data, self._history = lines.sales, history.History(table, lines, self._codes)
             self._costs = other_columns.read_costs(table, self._codes, self._data.counts)
+        elif options.fit == "seasonal":
+            raise InputError(f"{self.name} holds no sales to forecast. Give a history of them.")
         elif options.period:
             raise InputError(f"{self.name} holds no sales, so it has no periods. Drop the period.")
-        if table.schema.named.get("control") and options.fit not in (None, "poisson"):
+        if table.schema.named.get("control") and options.fit not in (None, *HISTORY_FITS):
             raise InputError(f"The {options.fit} fit takes no controls. Use --fit poisson (fit=).")
         advance(0.2)
 
@@ -118,6 +127,18 @@ class DemandTable:
             warn(f"{self.name}: no curve fits {_list_products(failed)}. For {first!r}: {why}")
         return estimates
 
+    def codes_of(self, products: Iterable[object] | None) -> dict[str, int]:
+        """Return the number of each of these products, or of all of them, by label."""
+        codes = {label: code for code, label in enumerate(self.products or [""])}
+        if products is None:
+            return codes
+        if not self.products:
+            raise self._no_products_error()
+        labels = [format_value(product).strip() for product in products]
+        if unknown := [label for label in labels if label not in codes]:
+            raise unknown_name_error(f"product in {self.name}:", unknown[0], self.products)
+        return {label: codes[label] for label in labels}
+
     def outcomes(
         self, products: Iterable[object] | None = None, *, prefers_linear: bool = False
     ) -> dict[str, Outcome]:
@@ -127,18 +148,11 @@ class DemandTable:
         followed exactly, or with `prefers_linear` by a line; a history that this does not suit gets
         the Poisson fit.
         """
-        codes = {label: code for code, label in enumerate(self.products or [""])}
-        if products is not None:
-            if not self.products:
-                raise self._no_products_error()
-            labels = [format_value(product).strip() for product in products]
-            if unknown := [label for label in labels if label not in codes]:
-                raise unknown_name_error(f"product in {self.name}:", unknown[0], self.products)
-            codes = {label: codes[label] for label in labels}
+        codes = self.codes_of(products)
         wanted, fit = [*codes.values()], self._table.options.fit
         if self._history is None:
             found = dict(self._fit_answers(wanted, fit))
-        elif fit == "poisson" or self._table.schema.named.get("control"):
+        elif fit in HISTORY_FITS or self._table.schema.named.get("control"):
             found = dict(self._fit_poisson(self._history, wanted))
         elif fit:
             found = dict(self._fit_least_squares(self._history, wanted, fit))
@@ -263,28 +277,86 @@ class DemandTable:
 
     def _fit_poisson(self, history: "History", wanted: list[int]) -> _Outcomes:
         """Yield the outcomes of the Poisson fit, which draws on every product in the table."""
-        from gridclear.retail.estimation.poisson_curves import PoissonFit
+        from gridclear.retail.estimation.other_columns import find_trend
+        from gridclear.retail.estimation.panel_fit import PanelFit
+        from gridclear.retail.estimation.poisson_curves import poisson_curves
 
-        sales = history.summed(by_store=True)
+        options = self._table.options
+        sales = history.summed(by_store=True, for_forecast=options.fit == "seasonal")
         self._advance(0.2)
-        shrinks = self._table.options.shrink
-        fitted = PoissonFit(sales, self._scale, shrinks, lambda share: self._advance(0.2 * share))
         self.notes = sales.notes
         self._note_stock_outs(int(sales.rows["is_out"].sum()))
-        self.notes += fitted.notes
-        for remark in history.find_confounders():
-            warn(f"{self.name}: {remark} (columns=).")
-            self.notes.append(remark)
+        remarks = history.find_confounders()
+        if options.fit == "seasonal":
+            outcomes = self._fit_seasonal(sales)
+        else:
+            fit = PanelFit(sales, options.shrink, advance=lambda share: self._advance(0.2 * share))
+            outcomes = poisson_curves(fit, self._scale)
+            self.notes += fit.notes
+            remarks += find_trend(fit.used, sales.controls, sales.calendar.times) * sales.is_dated
+        for remark in remarks:
+            warn(f"{self.name}: {remark}.")
+        self.notes += remarks
         n_rows = np.bincount(self._codes + 1, self._table.faultless_rows())[1:]
-        period = sales.period if self._scale == 1 else ""
+        period = sales.period if self._scale == 1 and not isinstance(options, PlanOptions) else ""
         found = []
         for code in wanted:
-            outcome = fitted.outcomes.get(code) or InputError(_NO_SALES)
+            outcome = outcomes.get(code) or InputError(_NO_SALES)
             if not isinstance(outcome, InputError):
                 summary = replace(outcome[1], n_rows=int(n_rows[code]), period=period)
                 outcome = outcome[0], replace(summary, has_bulk_prices=code in sales.in_bulk)
             found.append((code, outcome))
         return self._with_costs(found)
+
+    def _fit_seasonal(self, sales: "SummedSales") -> "Outcomes":
+        """Return the curves of the next period. For a plan, a backtest chooses the terms."""
+        from gridclear.retail.estimation import backtesting, forecast, panel_fit, poisson_curves
+
+        options, horizon, widening, report = self._table.options, 1, 1.0, ""
+        if isinstance(options, PlanOptions):
+            horizon = options.horizon
+            tested = backtesting.choose_forecast(
+                sales, horizon, options.shrink, lambda share: self._advance(0.2 * share)
+            )
+            if tested is None:
+                return {}
+            ahead, widening, report, doubts = tested
+            for doubt in doubts:
+                warn(f"{self.name}: {doubt}")
+            report = " ".join([report, *(d[0].upper() + d[1:] for d in doubts)])
+        else:
+            self._check_dates(sales, "The seasonal fit")
+            fit = panel_fit.PanelFit(sales, options.shrink, with_time=True)
+            if fit.used.empty:
+                return {}
+            if fit.time is None:
+                raise InputError(
+                    f"{self.name}: {backtesting.CONFOUNDED}. Add periods or products at other "
+                    "prices, or use --fit poisson (fit=), which ignores time."
+                )
+            ahead = forecast.Forecast(fit)
+        self.notes += ahead.fit.notes + ahead.notes()
+        outlooks = ahead.outlooks(horizon, widening, report)
+        return poisson_curves.seasonal_curves(ahead, self._scale, outlooks)
+
+    def _check_dates(self, sales: "SummedSales", subject: str) -> None:
+        if not sales.is_dated:
+            raise InputError(
+                f"{subject} needs the date of each sale, and {self.name} has no column of them. "
+                f"Name one with {column_flag('date')} (columns=)."
+            )
+
+    def sales_to_test(self) -> "SummedSales":
+        """Return the summed sales for a backtest, and set the `notes`."""
+        assert self._history is not None
+        sales = self._history.summed(by_store=True, for_forecast=True)
+        self._check_dates(sales, "A backtest")
+        self._table.log_columns()
+        self._table.valid_rows()
+        self.notes = sales.notes
+        self._note_stock_outs(int(sales.rows["is_out"].sum()))
+        self._report({})
+        return sales
 
     def _note_stock_outs(self, count: int) -> None:
         if count:
@@ -306,6 +378,8 @@ class DemandTable:
         ):
             unit = "row, such as one week's" if period == "row" else period
             self.notes.append(f"demand is per {unit}. --scale gives a season's")
+        if self._table.options.scale not in (None, 1) and self._is_dated and self._history:
+            self.notes.append(_SCALE_ASSUMES)
         self.notes = [f"{note[0].upper()}{note[1:]}." for note in self.notes]
         for note in self.notes:
             _log.info("  %s", note)

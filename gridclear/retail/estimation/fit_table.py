@@ -1,12 +1,13 @@
-"""`fit_demand`: the table of fitted curves that `gridclear fit` prints."""
+"""`fit_demand` and `backtest`: the tables that `gridclear fit` prints."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gridclear.errors import InputError
 from gridclear.model.demand.collection import warn_caveats
 from gridclear.model.demand.curve import Demand, make_demands
-from gridclear.model.demand.read_options import Headings, ReadOptions
+from gridclear.model.demand.read_options import Headings, ReadOptions, count_of_periods
 from gridclear.parallel.progress import progress_bar
 from gridclear.retail.estimation.demand_table import DemandTable
 
@@ -51,8 +52,9 @@ def fit_demand(
     pandas.DataFrame
         A row for each product: `product`, `fit`, the curve's parameters, `rows`, `price_min`,
         `price_max` and `r_squared`. A Poisson fit, a·exp(−b·p), adds `periods`, the 90% interval
-        `b_low` to `b_high`, `elasticity`, `borrowed` and `b_standard_error`. If a product has no
-        curve, `problem` says why. `attrs["notes"]` says how the rows were summed.
+        `b_low` to `b_high`, `elasticity`, `borrowed` and `b_standard_error`. A seasonal fit adds
+        `trend`, in percent a period, and `share_waiting`. If a product has no curve, `problem` says
+        why. `attrs["notes"]` says how the rows were summed.
 
     Examples
     --------
@@ -85,3 +87,54 @@ def fit_table(source: object, options: ReadOptions, progress: bool) -> Fits:
     rows = rows.reset_index(names="product", drop=not table.products)
     rows.attrs["notes"] = table.notes
     return Fits(rows, make_demands(estimates))
+
+
+def backtest(sales: Any, horizon: int, *, progress: bool = False, **reading: Any) -> "pd.DataFrame":
+    """Forecast the last periods of a history from those before them, at the prices charged.
+
+    Parameters
+    ----------
+    sales : path, DataFrame or a list of them
+        A dated history.
+    horizon : int
+        How many of its periods to leave out of the fit, and predict.
+    progress : bool
+        Show a progress bar.
+    **reading
+        As in `Demand.read`, such as `columns`, `period` and `product`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each product that was on sale then, with the units of all those periods: `sold`,
+        `predicted`, and `recent_mean`, which continues the mean of the four periods before.
+        `attrs["summary"]` compares the two forecasts in a sentence.
+
+    Examples
+    --------
+    >>> result = gridclear.backtest("examples/orders.csv", 4, columns={"control": "advertised"})
+    >>> list(result.columns)
+    ['product', 'sold', 'predicted', 'recent_mean']
+    """
+    return backtest_table(sales, horizon, ReadOptions(**reading), progress)
+
+
+def backtest_table(
+    source: object, horizon: int, options: ReadOptions, progress: bool
+) -> "pd.DataFrame":
+    """Return the table of `backtest`."""
+    from gridclear.retail.estimation import backtesting  # slow to import
+
+    horizon = count_of_periods(horizon, options, "backtest")
+    with progress_bar(progress, None, 1) as advance:
+        table = DemandTable(source, replace(options, fit="seasonal"), advance)
+        sales = table.sales_to_test()
+        result = backtesting.backtest_last_periods(sales, horizon, options.shrink)
+    if (chosen := options.product) is not None:
+        wanted = table.codes_of(chosen if isinstance(chosen, list | tuple) else [chosen])
+        result = result[result.index.isin(wanted.values())]
+    rows = result.drop(columns="variance").rename(index=dict(enumerate(table.products)))
+    rows = rows.reset_index(drop=not table.products)
+    summary = backtesting.describe_backtest(result, sales.period, horizon)
+    rows.attrs = {"notes": table.notes, "summary": summary}
+    return rows

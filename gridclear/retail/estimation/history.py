@@ -35,6 +35,8 @@ class SummedSales(NamedTuple):
     notes: list[str]  # These tell the user how the rows were summed.
     in_bulk: set[int]  # These products seem to have discounts for quantity.
     calendar: Calendar
+    is_dated: bool
+    sizes: pd.DataFrame | None = None  # the `units` and `is_out` by `product`, `size` and `period`
 
 
 class History:
@@ -302,8 +304,11 @@ class History:
         )
         return set() if self.are_orders else set(lone["product"])
 
-    def summed(self, *, by_store: bool) -> SummedSales:
-        """Return the faultless rows summed by period and, with `by_store`, by store too."""
+    def summed(self, *, by_store: bool, for_forecast: bool = False) -> SummedSales:
+        """Return the faultless rows summed by period and, with `by_store`, by store too.
+
+        A forecast keeps sizes apart, and allows for a period that the rows cover only in part.
+        """
         table, units, prices = self._table, self._sales.counts, self._sales.prices
         periods, controls = self._periods, self._controls if by_store else {}
         groups = periods.numbers * (self._products.max() + 1) + self._products
@@ -324,10 +329,14 @@ class History:
         if self._unfilled is None:
             self._unfilled = self._set_lone_dates_aside(groups, is_sound & self.is_kept)
         is_kept, lengths = is_sound & self.is_kept, periods.calendar.lengths
+        stores, sizes = self._stores, None
+        if for_forecast and "size" in table.candidates:
+            labels, sizes = columns.read_sizes(table)
+            stores = _combine(stores, sizes)
         self._rows = rows = pd.DataFrame(
             {
                 "product": self._products,
-                "store": self._stores,
+                "store": stores,
                 "period": periods.numbers,
                 "units": units if lengths is None else units / lengths[periods.numbers],
                 "price": np.where((prices == 0) & (units == 0), np.nan, prices),
@@ -342,6 +351,7 @@ class History:
 
         keys = ["product"] * ("product" in table.assigned)
         keys += ["size" if self._has_sizes else "store"] * (by_store and self.has_stores)
+        keys += ["size"] * (sizes is not None and "size" not in keys)
         how = f"{len(rows):,} rows give {len(summed):,} totals, one for each "
         how += " and ".join(filter(None, [", ".join(keys), periods.name]))
         how += " (from Monday)" if periods.from_monday else ""
@@ -364,7 +374,15 @@ class History:
                 f"{table.name} lacks {counts['empty']:,} of its {len(summed):,} totals, which "
                 "count as no sales. If you removed rows, put them back, and mark them in a control."
             )
-        return SummedSales(summed, [*controls], periods.name, notes, in_bulk, periods.calendar)
+        calendar = periods.calendar if for_forecast else periods.calendar._replace(ends=(1.0, 1.0))
+        found = SummedSales(
+            summed, [*controls], periods.name, notes, in_bulk, calendar, self._dates is not None
+        )
+        if sizes is None:
+            return found
+        cells = rows.assign(size=sizes[is_kept]).groupby(["product", "size", "period"])
+        by_size = cells.agg({"units": "sum", "is_out": "max"}).reset_index()
+        return found._replace(sizes=by_size.assign(size=by_size["size"].map(labels.__getitem__)))
 
     def find_confounders(self) -> list[str]:
         """Return a remark on each unused column that would change the slope, after `summed`."""
@@ -374,7 +392,7 @@ class History:
         return [
             f"the column {heading.strip()!r} moves sales too: with it, the elasticity is about "
             f"{found[1]:.2g} and not {found[0]:.2g}. To tell promotions from prices, add "
-            f"{column_flag('control', heading)}"
+            f"{column_flag('control', heading)} (columns=)"
             for heading, terms in flags
             if (found := check.elasticities(terms))
         ]

@@ -172,6 +172,17 @@ class SlopeCheck:
         return (before, after) if chance < 1e-3 and is_material else None
 
 
+def find_trend(rows: pd.DataFrame, controls: Sequence[str], times: Floats) -> list[str]:
+    """Return a remark if a trend over time would change the slope of these summed rows."""
+    check = SlopeCheck(rows := rows.reset_index(drop=True), controls, are_orders=False)
+    if not (found := check.elasticities([times[rows["period"]]])):
+        return []
+    return [
+        f"sales have a trend over time, which distorts the slope: with it, the elasticity is about "
+        f"{found[1]:.2g} and not {found[0]:.2g}. Use --fit seasonal (fit=), or advise --horizon"
+    ]
+
+
 def find_bulk_prices(sales: Observations, products: Integers, groups: Integers) -> set[int]:
     """Return the products whose larger order lines are cheaper, even within one period.
 

@@ -5,11 +5,15 @@ maximises the Poisson likelihood, which is consistent whatever the true spread o
 pseudo-maximum likelihood). A store effect has a closed form given the other coefficients, so
 Newton's method runs on b and γ alone, with one set of array operations for all products. That is
 why this does not call statsmodels for each product; the tests compare the two.
+
+Terms that all products share, such as period effects, join those models into one regression.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from gridclear.model.checks import Floats, Integers
 
@@ -32,6 +36,7 @@ class Panel(NamedTuple):
     price: Floats
     is_open: Floats  # 1 for a series that still sells, and so counts in the level; or 0
     controls: Floats  # This has a row for each control.
+    offset: Floats | float = 0.0  # a known part of the logarithm of expected sales
 
 
 class Slopes(NamedTuple):
@@ -51,6 +56,7 @@ class Levels(NamedTuple):
     variance: Floats  # the variance of its logarithm
     freedom: Floats
     share: Floats  # For each row, this is its expected sales over the curve's value at its price.
+    effects: Floats  # For each product, a row of the coefficients of its controls.
 
 
 class _Regression:
@@ -69,7 +75,14 @@ class _Regression:
         size = np.sqrt(self.by_product(regressors**2) / self.n_rows)
         self._scales = np.where(spread > _NEGLIGIBLE * size, spread, np.inf)
         self.regressors = centred / self._scales[:, panel.product]
-        self.coefficients = self._maximise(offset) / self._scales
+        self._scaled_coefficients = np.zeros(self._scales.shape)
+        self._predictor = np.zeros(len(panel.units))
+        self.maximise(offset)
+
+    @property
+    def coefficients(self) -> Floats:
+        """The coefficients, over (regressor, product)."""
+        return self._scaled_coefficients / self._scales
 
     def by_product(self, values: Floats) -> Floats:
         """Return the sum over each product's rows."""
@@ -111,29 +124,67 @@ class _Regression:
             coefficients = np.einsum("pij,jp->ip", self._inverse_information(centred), moments)
         return coefficients, (coefficients[:, self.panel.product] * centred).sum(axis=0)
 
-    def _maximise(self, offset: Floats | float) -> Floats:
-        """Set `fitted` by Newton's method, and return the coefficients of the scaled regressors."""
+    def maximise(self, offset: Floats | float, n_steps: int = _MAX_STEPS) -> None:
+        """Take steps of Newton's method from the last estimates, and set `fitted`."""
         units, product = self.panel.units, self.panel.product
-        coefficients, totals = np.zeros(self._scales.shape), self.by_series(units)
-        predictor = np.zeros(len(units)) + offset
-        for _ in range(_MAX_STEPS):
+        totals = self.by_series(units)
+        for n_left in range(n_steps, -1, -1):
+            predictor = self._predictor + offset + self.panel.offset
             relative = np.exp(np.maximum(predictor - self.by_series(predictor, np.maximum), -200))
             self.fitted = relative * totals / self.by_series(relative)
+            if not n_left:
+                return
             step, change = self._least_squares(self.centre(self.regressors), units - self.fitted)
-            largest = np.maximum.reduceat(np.abs(change), self._product_starts)
             # The fit of a period that alone has some control, and sold nothing, never reaches 0.
             if np.abs(change[self.fitted > _NEGLIGIBLE * totals]).max() < 1e-10:
-                break
+                return
             # A full step can overshoot, since the exponential grows faster than Newton assumes.
+            largest = np.maximum.reduceat(np.abs(change), self._product_starts)
             damping = np.log1p(largest + 1e-300) / (largest + 1e-300)
-            coefficients += damping * step
-            predictor += damping[product] * change
-        return coefficients
+            self._scaled_coefficients += damping * step
+            self._predictor += damping[product] * change
+
+    def shared_moments(self, design: sparse.csr_array) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return what Newton's method needs for the terms of a design that all products share.
+
+        That is their information and their score once each product's own coefficients have adapted
+        (a Schur complement); how far each term lowers each product's first coefficient; and the
+        variance of that coefficient without them, if sales were Poisson.
+        """
+        errors, centred = self.panel.units - self.fitted, self.centre(self.regressors)
+
+        def sums(weights: Floats, starts: Integers) -> Floats:
+            layout = weights, np.arange(len(weights)), np.append(starts, len(weights))
+            return (sparse.csr_array(layout) @ design).toarray()
+
+        of_series = sums(self.fitted / np.sqrt(self.by_series(self.fitted)), self._series_starts)
+        cross = np.stack([sums(self.fitted * x, self._product_starts) for x in centred], axis=1)
+        inverse = self._inverse_information(centred)
+        responses = inverse @ cross
+        flat = responses.reshape(-1, design.shape[1])
+        information = (design.T @ (design * self.fitted[:, None])).toarray()
+        information -= of_series.T @ of_series + cross.reshape(flat.shape).T @ flat
+        score = design.T @ errors - flat.T @ self.by_product(centred * errors).T.ravel()
+        scale = self._scales[0]
+        return information, score, responses[:, 0] / scale[:, None], inverse[:, 0, 0] / scale**2
 
     def residual(self, values: Floats, regressors: Floats) -> Floats:
         """Return what the store effects and these regressors leave unexplained of the values."""
         centred = self.centre(values)
         return centred - self._least_squares(self.centre(regressors), centred * self.fitted)[1]
+
+    def _clusters(self) -> tuple[Integers, Integers]:
+        """Return the number of each row's product and period, and the product of each number."""
+        panel = self.panel
+        keys = panel.product * (panel.period.max() + 1) + panel.period
+        _, first_row, cluster = np.unique(keys, return_index=True, return_inverse=True)
+        return cluster, panel.product[first_row]
+
+    def dispersion_terms(self) -> list[float]:
+        """Return the totals of the periods' squared errors, of the units, and of the freedom."""
+        errors = np.bincount(self._clusters()[0], self.panel.units - self.fitted)
+        n_free = len(errors) - len(self.n_rows) - np.isfinite(self._scales).sum()
+        return [float(errors @ errors) * len(errors) / max(n_free, 1), self.fitted.sum(), n_free]
 
     def variances(self, influence: Floats) -> tuple[Floats, Floats, Floats]:
         """Return two variances of each product's Σ influence·units, and the second's freedom.
@@ -144,9 +195,7 @@ class _Regression:
         correction), and is at least what the spread of all the periods implies.
         """
         panel, fitted = self.panel, self.fitted
-        keys = panel.product * (panel.period.max() + 1) + panel.period
-        _, first_row, cluster = np.unique(keys, return_index=True, return_inverse=True)
-        product, errors = panel.product[first_row], panel.units - fitted
+        (cluster, product), errors = self._clusters(), panel.units - fitted
 
         def by_period(values: Floats) -> Floats:
             return np.bincount(cluster, values).astype(float)
@@ -179,9 +228,89 @@ class _Regression:
         return np.where(is_known, usual, np.inf), variance, np.fmax(freedom, 1.0)
 
 
+class SharedTerms(NamedTuple):
+    """The estimates of terms that all products share. One that was not chosen is 0."""
+
+    coefficients: Floats
+    variances: Floats
+    b_variance: Floats  # what the doubt about them adds to each product's
+    share_free: float  # the share of the residuals' degrees of freedom that they leave
+
+
+class SharedRegression:
+    """The regression of several panels, with a choice of further terms that all products share.
+
+    `design` has a column for each term, and the rows of all the panels.
+    """
+
+    def __init__(self, panels: Sequence[Panel], design: sparse.csr_array) -> None:
+        ends = np.cumsum([len(panel.units) for panel in panels])
+        self._parts = [
+            (_slope_regression(panel), design[end - len(panel.units) : end])
+            for panel, end in zip(panels, ends, strict=True)
+        ]
+        self._ridge = 1e-10 * sum(panel.units.sum() for panel in panels)  # for redundant terms
+        self._update()
+
+    def _update(self) -> None:
+        n_terms, responses, variances = self._parts[0][1].shape[1], [], []
+        self._information, self._score = np.zeros((n_terms, n_terms)), np.zeros(n_terms)
+        for model, design in self._parts:
+            information, score, response, variance = model.shared_moments(design)
+            self._information += information
+            self._score += score
+            responses.append(response)
+            variances.append(variance)
+        self._responses, self._own_variances = np.concatenate(responses), np.concatenate(variances)
+
+    def _solve(self, terms: list[int], right_side: Floats) -> Floats:
+        matrix = self._information[np.ix_(terms, terms)] + self._ridge * np.eye(len(terms))
+        return np.linalg.solve(matrix, right_side).astype(float)
+
+    def determines(self, terms: list[int]) -> bool:
+        """Return whether the last of these terms can be told from the rest, and from prices."""
+        return bool(self._solve(terms, np.eye(len(terms))[-1])[-1] * self._ridge < 1e-4)
+
+    def inflation(self, terms: list[int]) -> float:
+        """Return the factor by which these terms raise the variance of the mean elasticity."""
+        prices = np.concatenate(
+            [model.by_product(model.panel.price) / model.n_rows for model, _ in self._parts]
+        )
+        variances = self._own_variances * prices**2
+        if not (weights := 1 / np.where(variances > 0, variances, np.inf)).any():
+            return 1.0
+        response = (weights * prices) @ self._responses[:, terms]
+        return 1 + response @ self._solve(terms, response) / weights.sum()
+
+    def fit(self, terms: list[int]) -> SharedTerms:
+        """Estimate these terms together with every product's own."""
+        coefficients, variances = np.zeros((2, len(self._score)))
+        for _ in range(_MAX_STEPS):
+            step = self._solve(terms, self._score[terms])
+            if step @ self._score[terms] < 1e-8 * self._ridge:
+                break
+            largest = np.abs(step).max()
+            coefficients[terms] += step * np.log1p(largest) / largest
+            for model, design in self._parts:
+                model.maximise(design @ coefficients, n_steps=2)
+            self._update()
+        inverse = self._solve(terms, np.eye(len(terms)))
+        squares, units, n_free = np.sum([m.dispersion_terms() for m, _ in self._parts], axis=0)
+        n_used = len(terms) - self._ridge * np.trace(inverse)
+        share_free = max(n_free - n_used, 0.0) / max(n_free, 1.0)
+        covariance = inverse * squares / units / max(share_free, 1e-3)
+        variances[terms], responses = np.diag(covariance), self._responses[:, terms]
+        b_variance = ((responses @ covariance) * responses).sum(axis=1)
+        return SharedTerms(coefficients, variances, np.abs(b_variance), share_free)
+
+
+def _slope_regression(panel: Panel) -> _Regression:
+    return _Regression(panel, np.vstack([-panel.price, panel.controls]))
+
+
 def estimate_slopes(panel: Panel) -> Slopes:
     """Return each product's b, with its uncertainty."""
-    model = _Regression(panel, np.vstack([-panel.price, panel.controls]))
+    model = _slope_regression(panel)
     variation = model.residual(-panel.price, model.regressors[1:])
     information = model.by_product(model.fitted * variation**2)
     # This also rules out a product that sold at its lowest price alone, whose b is infinite.
@@ -211,7 +340,8 @@ def estimate_levels(panel: Panel, b: Floats) -> Levels:
     model = _Regression(panel, panel.controls, -b[product] * panel.price)
     centre = model.by_product(model.fitted * panel.price) / model.by_product(model.fitted)
     at_centre = model.fitted * np.exp(np.minimum(b[product] * (panel.price - centre[product]), 200))
-    contribution = panel.is_open * at_centre / model.by_series(np.ones(len(product)))
+    exposure = np.broadcast_to(np.exp(panel.offset), product.shape)
+    contribution = panel.is_open * at_centre / model.by_series(exposure)
     demand = model.by_product(contribution)
     weight = contribution / demand[product]
 
@@ -220,4 +350,5 @@ def estimate_levels(panel: Panel, b: Floats) -> Levels:
     influence = weight / model.fitted
     _, variance, freedom = model.variances(influence - model.residual(influence, model.regressors))
     at_pivot = demand * np.exp(b * (centre - pivot))
-    return Levels(pivot, at_pivot, variance, freedom, at_centre / demand[product])
+    share = at_centre / demand[product]
+    return Levels(pivot, at_pivot, variance, freedom, share, model.coefficients.T)

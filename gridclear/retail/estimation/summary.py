@@ -4,16 +4,22 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gridclear.model.checks import Floats
 
+if TYPE_CHECKING:
+    from gridclear.retail.estimation.calendars import Calendar
+
 Z_90 = NormalDist().inv_cdf(0.95)  # A 90% interval reaches this many standard errors each way.
 POOR_FIT = 0.5  # A least-squares fit with a lower R² than this gets a caveat.
+LEAST_MARKDOWN = 0.075  # A smaller fall of a period's mean price may be only coupons.
 _RANGE_TOLERANCE = 1e-6  # A price this close to the data, relatively, counts as within them.
 _HALF_CENT = 0.00501  # A markdown in percent is not rounded as the prices in the data were.
+_FAR_BELOW = 0.49  # This far from the prices in the data, the shape of the curve is in doubt too.
+_MANY_LENDERS = 20  # Fewer products do not show how far one can differ from the rest.
 _FEW_ANSWERS, _SMALL_SHARE = 10, 0.05  # A price that fewer would pay, on both counts, is doubtful.
 
 
@@ -26,6 +32,7 @@ class Uncertainty(NamedTuple):
     own_b_error: float  # the usual clustered standard error of b before shrinking
     borrowed: float  # the weight of other products in b, from 0 to 1
     mean_price: float
+    n_lenders: int = 0  # how many products have a slope of their own to borrow
 
     def band(self, prices: Floats) -> Floats:
         """Return the factor by which demand may be higher or lower, with 90% confidence."""
@@ -48,6 +55,30 @@ class Uncertainty(NamedTuple):
         return curves | {"higher": (a * factor, b), "lower": (a / factor, b)}
 
 
+class Outlook(NamedTuple):
+    """What a seasonal fit expects of one product in the periods ahead."""
+
+    path: Floats  # each period's demand, as a multiple of the curve
+    error: float  # the standard error of the logarithm of their total, at the pivot
+    last_price: float
+    n_idle: float  # the periods from the product's last row to the end of the history
+    sizes: Mapping[tuple[str, ...], float]  # each size's demand, as a share of the curve
+    share_waiting: float  # NaN if the history cannot show it
+    calendar: "Calendar"
+    period: str
+    backtest: str  # how the forecast did on the history, in sentences
+
+    def periods(self, count: float) -> str:
+        """Return a number of the history's periods in words, such as "3 weeks"."""
+        return periods_in_words(count, self.period)
+
+
+def periods_in_words(count: float, period: str) -> str:
+    """Return a number of periods in words."""
+    unit = "period" if " " in period or period == "row" else period
+    return f"{count:,.0f} {unit}{'s' * (count != 1)}"
+
+
 @dataclass(frozen=True)
 class FitSummary:
     """The data that a curve was estimated from, and how well the curve fits them."""
@@ -68,6 +99,8 @@ class FitSummary:
     uncertainty: Uncertainty | None = None
     left_out: tuple[Floats, Floats] | None = None  # The prices and sales of periods not fitted.
     has_bulk_prices: bool = False  # Larger order lines were cheaper.
+    trend: float = math.nan  # In a seasonal fit, the growth of demand in percent a period.
+    outlook: Outlook | None = None
 
     @property
     def seen_prices(self) -> tuple[float, float]:
@@ -84,13 +117,30 @@ class FitSummary:
             row |= {"periods": len(self.prices), "b_low": b - margin, "b_high": b + margin}
             row |= {"elasticity": -b * known.mean_price, "borrowed": known.borrowed}
             row["b_standard_error"] = known.own_b_error
+        if self.outlook:
+            row |= {"trend": self.trend, "share_waiting": self.outlook.share_waiting}
         return row
 
-    def caveats(self, lowest: float, highest: float, capacity: float = math.inf) -> list[str]:
-        """Return reasons to distrust a result with prices in this range and this much stock."""
-        caveats = self._price_caveats(lowest, highest)
-        # Between the points of a curve, demand is known whatever their slope.
-        caveats += self.fit_caveats(needs_slope=self.is_history or bool(caveats))
+    def caveats(
+        self,
+        lowest: float,
+        highest: float,
+        capacity: float = math.inf,
+        *,
+        slope_matters: bool = True,
+    ) -> list[str]:
+        """Return reasons to distrust a result with prices in this range and this much stock.
+
+        Unless `slope_matters`, the result holds for every slope in the fit's confidence region.
+        """
+        caveats, (first, last) = self._price_caveats(lowest, highest), self.seen_prices
+        if (known := self.uncertainty) and lowest < highest:
+            slope_matters |= known.borrowed > 0.9 and known.n_lenders < _MANY_LENDERS
+        if known and not slope_matters:
+            is_far = lowest < _FAR_BELOW * first or _FAR_BELOW * highest > last
+            caveats = caveats * bool(is_far or highest >= self.ignored_price) + self._bulk_caveats()
+        else:  # Between the points of a curve, demand is known whatever their slope.
+            caveats += self.fit_caveats(needs_slope=self.is_history or bool(caveats))
         if self.period and capacity < math.inf:
             unit = "row of the history, such as one week's" if self.period == "row" else self.period
             caveats.append(
@@ -110,12 +160,13 @@ class FitSummary:
             caveats.append(
                 f"the response to price is mostly borrowed from other products ({share:.0%})"
             )
-        if self.has_bulk_prices:
-            caveats.append(
-                "larger orders paid lower prices, which makes a markdown look more effective than "
-                "it is; if those are trade orders, leave them out"
-            )
-        return caveats
+        return caveats + self._bulk_caveats()
+
+    def _bulk_caveats(self) -> list[str]:
+        return self.has_bulk_prices * [
+            "larger orders paid lower prices, which makes a markdown look more effective than it "
+            "is; if those are trade orders, leave them out"
+        ]
 
     def _price_caveats(self, lowest: float, highest: float) -> list[str]:
         """Return reasons to distrust the curve at the ends of this range of prices."""

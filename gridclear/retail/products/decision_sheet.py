@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,22 @@ from gridclear.io.writing.text import Columns
 from gridclear.io.writing.xlsx import Report, ReportColumn
 from gridclear.model.axes import AXES
 from gridclear.model.demand.collection import with_edge_curves
-from gridclear.model.demand.read_options import ReadOptions
 from gridclear.retail.advice.decision import Action
 from gridclear.retail.advice.sentences import format_amount, format_price
-from gridclear.retail.products.decisions import ProductDecision
+from gridclear.retail.products.decisions import AdviceTable, ProductDecision
 from gridclear.retail.products.offers import ListedOffers
 
 _NO_ADVICE, _ALL_LEFT = "no advice", "all left"
 _PRICE, _AMOUNT, _PERCENT = "#,##0.00", "#,##0", "0%"
+
+
+class Question(NamedTuple):
+    """What was asked, apart from the list."""
+
+    flags: Mapping[str, str]
+    scale: float | None
+    horizon: int | None
+    confidence: float
 
 
 class _Figure(NamedTuple):
@@ -84,6 +93,40 @@ _FIGURES = (
     ),
     _Figure("Units left, high", "units_left_max", _AMOUNT, "the most units unsold at the end."),
 )
+_PLAN_FIGURES = (
+    _Figure("Price now", "p1", _PRICE, "today's price, which stays until the start.", False),
+    _FIGURES[1]._replace(meaning="the new price; empty if the price stays as it is."),
+    *(_FIGURES[2], _FIGURES[4]._replace(meaning="the units that you have today.")),
+    _Figure("Revenue, expected", "revenue_expected", _AMOUNT, "the forecast over the horizon."),
+    _Figure("Revenue, low", "revenue_min", _AMOUNT, "the revenue in the worst scenario."),
+    _Figure("Revenue, high", "revenue_max", _AMOUNT, "the same in the best scenario."),
+    _Figure(
+        "Gain over no sale",
+        "gain_over_no_sale",
+        _AMOUNT,
+        "how much more this is expected to earn than today's price. The rows are in this order.",
+    ),
+    _Figure(
+        "Sell-through, low", "sell_through_min", _PERCENT, "the least share of stock sold.", False
+    ),
+    _Figure("Sell-through, high", "sell_through_max", _PERCENT, "the largest share.", False),
+    _Figure("Margin, low", "margin_min", _AMOUNT, "the least takings less the cost of what sells."),
+    _Figure("Margin, high", "margin_max", _AMOUNT, "the most."),
+)
+_PLAN_ACTIONS = {
+    Action.NO_SALE: "keep price",
+    Action.EVERYTHING: "mark down",
+    Action.SALVAGE: "salvage",
+}
+_SALE_ASSUMES = (
+    "Each product sells first at its full price, and then in one sale. Some customers wait for the "
+    "sale if they expect to be served."
+)
+_PLAN_ASSUMES = (
+    "Customers arrive period by period, as forecast from the recent sales and their trend. A "
+    "holiday ahead is not foreseen. Each product keeps today's price until its one markdown, which "
+    "some customers wait for."
+)
 _FLAG_NAMES = {name: axis.everyday_name for name, axis in AXES.items()}
 _FLAG_NAMES["markdown"] = "the markdowns on offer"
 
@@ -94,55 +137,128 @@ def _by_gain(decisions: Sequence[ProductDecision]) -> list[int]:
     return np.argsort(np.negative(gains), kind="stable").tolist()
 
 
-def as_report(
-    decisions: Sequence[ProductDecision],
-    listed: ListedOffers,
-    flags: Mapping[str, str],
-    options: ReadOptions,
-    confidence: float,
-) -> Report:
-    """Return the decision sheet. The last four arguments are for its assumptions."""
-    rows = [decisions[i] for i in _by_gain(decisions)]
-    actions = [row.figures.get("action", _NO_ADVICE).capitalize() for row in rows]
+def as_report(advice: AdviceTable, listed: ListedOffers, question: Question) -> Report:
+    """Return the decision sheet. A plan's has a heading, and a sheet of price changes."""
+    rows, is_plan = (
+        [advice.decisions[i] for i in _by_gain(advice.decisions)],
+        bool(question.horizon),
+    )
+    actions = [row.figures.get("action", _NO_ADVICE) for row in rows]
+    actions = [(_PLAN_ACTIONS.get(a, a) if is_plan else a).capitalize() for a in actions]
     columns = [_text_column("Product", [row.name for row in rows], 28, "Total")]
     meanings = ["Product: as in your list, or else its line there."]
     if listed.descriptions:
         columns.append(_text_column("Name", [row.description for row in rows], 26))
         meanings.append("Name: as in your list.")
-    n_sales = sum(not math.isnan(row.figures.get("sale_price", math.nan)) for row in rows)
+    on_sale = f"{len(_marked_down(rows)):,} of {len(rows):,} on sale"
+    if is_plan:
+        columns += [
+            _text_column("Action", actions, 14),
+            _text_column("Start", [*map(_start, rows)], 14),
+        ]
+        meanings += [
+            "Action: whether to lower the price of all that is left.",
+            "Start: the first day of the markdown, or else how many periods to wait.",
+        ]
+    else:
+        columns.append(ReportColumn("Action", actions, 31, total=on_sale))
+        meanings.append(
+            "Action: what to do once the weeks at the full price are over. Holding stock back pays "
+            "where the fear of missing out makes customers buy at the full price; what is held "
+            "back is not marked down later."
+        )
+    for figure in _PLAN_FIGURES if is_plan else _FIGURES:
+        if not figure.key.startswith("margin") or figure.key in advice.columns:
+            columns.append(_number_column(figure, rows))
+            meanings.append(f"{figure.heading}: {figure.meaning}")
+    trust, cautions = [*map(_evidence, rows)], [_caution(row, is_plan) for row in rows]
     columns.append(
-        ReportColumn("Action", actions, 31, total=f"{n_sales:,} of {len(rows):,} on sale")
+        ReportColumn("Evidence", trust, 12, total=f"{trust.count('doubtful'):,} doubtful")
     )
-    meanings.append(
-        "Action: what to do once the weeks at the full price are over. Holding stock back pays "
-        "where the fear of missing out makes customers buy at the full price; what is held back "
-        "is not marked down later."
-    )
-    for figure in _FIGURES:
-        columns.append(_number_column(figure, rows))
-        meanings.append(f"{figure.heading}: {figure.meaning}")
-    trust = list(map(_evidence, rows))
-    n_doubtful = trust.count("doubtful")
-    columns.append(ReportColumn("Evidence", trust, 12, total=f"{n_doubtful:,} doubtful"))
-    columns.append(
-        ReportColumn("Be careful of, or why there is no advice", [*map(_caution, rows)], 58)
-    )
+    heading = "Be careful of, or why there is no advice"
+    columns.append(ReportColumn(heading, cautions, 58, is_printed=False))
     meanings += [
-        'Evidence: "doubtful" if the data behind the advice are weak, so check them before you '
-        'act; "assumed" if demand was given as a formula, and not estimated from data.',
+        'Evidence: "doubtful" if a weakness of the data could change the advice, so check before '
+        'you act; "assumed" if demand was given as a formula, and not estimated from data.',
         "Be careful of: why it is doubtful, what else to expect, or why there is no advice.",
     ]
     if listed.table is None:  # The rows are alternative stocks of one product.
         columns = [column._replace(total=None) for column in columns]
-    notes = {
-        "What the columns mean": meanings,
-        "Assumptions": _assumptions(listed, flags, options, confidence),
-    }
-    return Report("decisions", columns, notes)
+    doubts = [f"{row.name}: {_caution(row, True)}" for row in rows if row.problem or row.caveats]
+    notes = {"Check before you act": doubts} if doubts else {}
+    notes |= {"What the columns mean": meanings, "Assumptions": _assumptions(listed, question)}
+    if not is_plan:  # Programs expect this sheet's headings in its first row.
+        return Report(
+            "decisions", columns, notes, (), f"Markdown advice, {date.today()}: {on_sale}"
+        )
+    top = [
+        "Markdown plan",
+        f"Made on {date.today()}.",
+        *filter(None, [summarise_plan(advice, listed), advice.backtest]),
+    ]
+    return Report("decisions", columns, notes, top, attached=[price_changes(advice, listed)])
+
+
+def _marked_down(rows: Sequence[ProductDecision]) -> list[ProductDecision]:
+    return [row for row in rows if row.figures.get("sale_price", math.nan) >= 0]
+
+
+def _start(row: ProductDecision) -> str:
+    """Return when a plan's markdown starts, in a few characters."""
+    if not (start := row.figures.get("start", math.nan)) >= 0:
+        return ""
+    return row.figures["start_date"] or (f"after {start}" if start else "at once")
+
+
+def summarise_plan(advice: AdviceTable, listed: ListedOffers) -> str:
+    """Return a paragraph on a whole list's plans, or nothing if there is no list."""
+    rows = [row for row in advice.decisions if row.figures]
+    if listed.table is None or not rows:
+        return ""
+    marked, limited = _marked_down(rows), [r for r in rows if r.figures["capacity"] < math.inf]
+    revenue, gain = (
+        sum(r.figures[k] for r in rows) for k in ("revenue_expected", "gain_over_no_sale")
+    )
+    sold, stock = (sum(r.figures[k] for r in limited) for k in ("units_expected", "capacity"))
+    n_at_once = sum(row.figures["start"] == 0 for row in marked)
+    text = (
+        f"Mark down {len(marked):,} of {len(rows):,} products, {n_at_once:,} of them at once. Over "
+        f"{rows[0].figures['horizon']} the plan is expected to earn {format_amount(revenue)}, "
+        f"which is {format_amount(max(gain, 0))} more than at today's prices"
+    )
+    text += f", and to sell {sold / stock:.0%} of the stock." if stock else "."
+    counts = {"Doubtful": sum(bool(row.caveats) for row in rows)}
+    counts["Without advice"] = len(advice.decisions) - len(rows)
+    return text + "".join(f" {name}: {n:,}." for name, n in counts.items() if n)
+
+
+def price_changes(advice: AdviceTable, listed: ListedOffers) -> Report:
+    """Return a sheet with a row for each row of the list whose price changes, by their start."""
+    changed = [i for i, row in enumerate(advice.by_row) if _marked_down([row])]
+    changed.sort(key=lambda i: advice.by_row[i].figures["start"])
+    figures, columns = [advice.by_row[i].figures for i in changed], []
+    if table := listed.table:
+        roles = ("product", "size", "store")
+        for position in sorted({i for role in roles for i in table.candidates.get(role, ())}):
+            texts = table.texts(position)
+            columns.append(_text_column(table.headings[position], [texts[i] for i in changed], 40))
+    if table and not columns:
+        columns.append(_text_column("product", [listed.names[i] for i in changed], 40))
+    for heading, key in {
+        "current price": "p1",
+        "new price": "sale_price",
+        "start": "start",
+    }.items():
+        pattern = "0" if key == "start" else "0.00"
+        columns.append(ReportColumn(heading, [row[key] for row in figures], 14, pattern))
+    days = [date.fromisoformat(row["start_date"]) if row["start_date"] else None for row in figures]
+    return Report(
+        "price changes", [*columns, ReportColumn("start date", days, 14, "yyyy-mm-dd")], {}
+    )
 
 
 def _text_column(heading: str, cells: list[str], widest: int, total: str = "") -> ReportColumn:
-    return ReportColumn(heading, cells, min(max(10, *map(len, cells)) + 4, widest), total=total)
+    return ReportColumn(heading, cells, min(max([8, *map(len, cells)]) + 4, widest), total=total)
 
 
 def _number_column(figure: _Figure, rows: Sequence[ProductDecision]) -> ReportColumn:
@@ -150,14 +266,14 @@ def _number_column(figure: _Figure, rows: Sequence[ProductDecision]) -> ReportCo
     key, divisor = ("markdown_percent", 100) if figure.key == "markdown" else (figure.key, 1)
     values = np.array([row.figures.get(key, math.nan) for row in rows]) / divisor
     finite, pattern = values[np.isfinite(values)], figure.number_format
-    if pattern == _PERCENT and not np.allclose(finite, finite.round(2)):
+    if figure.key == "markdown" and not np.allclose(finite, finite.round(2)):
         pattern = "0.0%"
     elif pattern == _AMOUNT and any(0 < row.figures.get("revenue_high", 0) < 10 for row in rows):
         pattern = "#,##0.000"  # A textbook's market has one customer.
     unlimited = _ALL_LEFT if key == "units" else "no limit"
     cells = [unlimited if value == math.inf else value for value in values.tolist()]
     total = float(finite.sum()) if figure.has_total and len(finite) else None
-    width = max(11, len(f"{np.abs(finite).sum():,.0f}") + 3)
+    width = max(10, len(f"{np.abs(finite).sum():,.0f}") + 3)
     return ReportColumn(figure.heading, cells, width, pattern, total)
 
 
@@ -168,20 +284,18 @@ def _evidence(row: ProductDecision) -> str:
     return "doubtful" if row.caveats else "sound" if row.figures["has_data"] else "assumed"
 
 
-def _caution(row: ProductDecision) -> str:
-    """Return the sentences of a row's last column."""
+def _caution(row: ProductDecision, is_brief: bool) -> str:
+    """Return the sentences of a row's last column. Brief ones leave out what to expect."""
     doubts = f"{row.caveats[:1].upper()}{row.caveats[1:]}." if row.caveats else ""
-    return " ".join(filter(None, [row.problem, doubts, row.remarks]))
+    return " ".join(filter(None, [row.problem, doubts, "" if is_brief else row.remarks]))
 
 
-def _assumptions(
-    listed: ListedOffers, flags: Mapping[str, str], options: ReadOptions, confidence: float
-) -> list[str]:
+def _assumptions(listed: ListedOffers, question: Question) -> list[str]:
     """Return what the figures rest on, in sentences."""
+    flags, scale, horizon, confidence = question
     found = [
-        "Each product sells first at its full price, and then in one sale. Some customers wait for "
-        "the sale if they expect to be served. No new stock arrives, and products do not affect "
-        "each other.",
+        f"{_PLAN_ASSUMES if horizon else _SALE_ASSUMES} No new stock arrives, and products do not "
+        "affect each other.",
         "A scenario is one combination of what is uncertain, such as the share of customers who "
         "wait. The advice is the choice that falls least short of the best one, whichever is true.",
         "Revenue is before costs. If unsold units have a salvage value, it is the gain over "
@@ -194,9 +308,9 @@ def _assumptions(
             "each product's own inputs, and every figure in full."
         )
         found += [" ".join(dict.fromkeys(listed.table.notes))] if listed.table.notes else []
-    if options.scale:
+    if scale:
         found.append(
-            f"The season is {options.scale:g} times an average period of the sales, and covers "
+            f"The season is {scale:g} times an average period of the sales, and covers "
             "both prices. No allowance is made for the time of year."
         )
     demands = (offer.grid.demand for offer in listed.offers if offer)
@@ -209,26 +323,24 @@ def _assumptions(
     ]
 
 
-def as_summary(decisions: Sequence[ProductDecision]) -> Columns:
+def as_summary(decisions: Sequence[ProductDecision], is_plan: bool) -> Columns:
     """Return the main columns of the decision sheet as text that fits in 80 columns."""
     short = {Action.NO_SALE: "no sale", Action.SALVAGE: "salvage", _NO_ADVICE: _NO_ADVICE}
-    rows = []
+    rows, extent = [], "start" if is_plan else "units"
     for decision in map(decisions.__getitem__, _by_gain(decisions)):
-        figures, row = (
-            decision.figures,
-            dict.fromkeys(["sale price", "off", "units", "revenue", "gain"], ""),
-        )
+        figures = decision.figures
+        row = dict.fromkeys(["sale price", "off", extent, "revenue", "gain"], "")
         action = short.get(figures.get("action", _NO_ADVICE), "mark down")
         if action == "mark down":
             row["sale price"] = format_price(round(figures["sale_price"], 4))
             row["off"] = f"{figures['markdown_percent']:.0f}%"
-            row["units"] = (
-                _ALL_LEFT if math.isinf(figures["units"]) else format_amount(figures["units"])
+            units = figures.get("units", math.inf)
+            row[extent] = _start(decision) or (
+                format_amount(units) if units < math.inf else _ALL_LEFT
             )
         if figures:
-            ends = dict.fromkeys(
-                format_amount(figures[f"revenue_{end}"]) for end in ("low", "high")
-            )
+            keys = ["revenue_expected"] if is_plan else ["revenue_low", "revenue_high"]
+            ends = dict.fromkeys(format_amount(figures[key]) for key in keys)
             row |= {"revenue": "–".join(ends), "gain": format_amount(figures["gain_over_no_sale"])}
         doubt = "yes" if decision.caveats else ""
         rows.append({"product": decision.name, "action": action, **row, "doubt": doubt})

@@ -4,37 +4,21 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from itertools import chain, islice
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridclear.errors import InputError
-from gridclear.io.typed_cells import TypedCell
 from gridclear.io.writing.text import Columns
-from gridclear.model.axes import Feature, check_supported, given_axes
-from gridclear.model.checks import Floats, without_none
-from gridclear.model.coordinates import AxisLike, make_axis
-from gridclear.model.customers import Model, as_model, parameter_axes
 from gridclear.model.demand.collection import by_label, has_no_buyers, warn_caveats
 from gridclear.model.demand.curve import fit_summary_of
-from gridclear.model.demand.read_options import ReadOptions
 from gridclear.parallel.progress import progress_bar
 from gridclear.retail.advice import sentences
 from gridclear.retail.advice.choices import Advice, checked_size, iter_advice, rows_to_columns
 from gridclear.retail.advice.decision import Decision, decide
 from gridclear.retail.products import list_columns
-from gridclear.retail.products.offers import ListedOffers, read_offers
+from gridclear.retail.products.offers import ListedOffers
 from gridclear.retail.products.shared_rows import shares_of
-from gridclear.retail.products.solving import (
-    caveats_column,
-    output_columns,
-    typed_column,
-    warn_of_problems,
-)
-from gridclear.retail.reading.ranges import with_steps
-
-if TYPE_CHECKING:
-    import pandas as pd
+from gridclear.retail.products.solving import caveats_column, output_columns, warn_of_problems
 
 _AMOUNTS = "revenue|release|units_left|margin"  # The names of figures that add up start so.
 _DECISION_COLUMNS = ("action", "sale_price", "markdown_percent", "units_left_min", "units_left_max")
@@ -58,92 +42,8 @@ class AdviceTable(NamedTuple):
 
     columns: Columns
     decisions: list[ProductDecision]  # Rows that share a product have one.
-
-
-def advise_products(
-    cases: Any,
-    demand: Any = None,
-    *,
-    p1: AxisLike | None = None,
-    p2: AxisLike | None = None,
-    markdown: AxisLike | None = None,
-    alpha: AxisLike | None = None,
-    capacity: float | None = None,
-    risk_aversion: AxisLike | None = None,
-    patience: AxisLike | None = None,
-    salvage: AxisLike | None = None,
-    market_cv: AxisLike | None = None,
-    model: Model | None = None,
-    parameters: Mapping[str, AxisLike] | None = None,
-    confidence: float = 0.9,
-    progress: bool = False,
-    workers: int | None = None,
-    **reading: Any,
-) -> "pd.DataFrame":
-    """Advise on each row of a product list, as `gridclear advise --cases` does.
-
-    Parameters
-    ----------
-    cases : path or DataFrame
-        The list. A cell may hold several values, such as "50; 60" or "20% to 45%".
-    demand : optional
-        For rows that name no curve: a history of sales, as a path or a DataFrame, or a mapping from
-        products to curves, which are joined on the product; or one curve, or a list of scenarios.
-    p1, p2, markdown, alpha, capacity, risk_aversion, patience, salvage : optional
-        Values for every row, in place of a column. `markdown`, such as "20%,30%", stands in for p2.
-    market_cv, model, parameters : optional
-        A random market and a model are not supported, and are refused.
-    confidence, progress, workers
-        As in `advise`.
-    **reading
-        As in `Demand.read`, such as `fit`, `scale`, `columns` and `skip_bad_rows`.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The list's own columns; the variables of `advise`; the `advice` in sentences and any
-        `caveats`; and `action`, `sale_price`, `markdown_percent`, `units_left_min`,
-        `units_left_max` and, for a row that has no advice, `problem`.
-
-    Examples
-    --------
-    >>> table = gridclear.advise_products("examples/stock.csv", "examples/history.csv", scale=12)
-    >>> table["action"].iloc[-1]
-    'mark down whatever is left'
-    """
-    import pandas as pd  # slow to import
-
-    from gridclear.retail.reading.dataframes import with_index_as_columns
-
-    given = without_none(**given_axes(locals()), markdown=markdown)
-    parameter_axes(as_model(model), parameters)
-    check_supported(Feature.ADVICE, {}, model)
-    demands = (
-        demand if isinstance(demand, list | tuple) else ["linear" if demand is None else demand]
-    )
-    if not demands:
-        raise InputError("demand is an empty list. Give a history or a curve, or leave it out.")
-    listed = read_offers(cases, axes_of_flags(given), demands, ReadOptions(**reading))
-    columns = advise_offers(listed, confidence, progress, workers).columns
-    assert listed.table is not None
-    frame = with_index_as_columns(cases) if isinstance(cases, pd.DataFrame) else None
-    for position, name in enumerate([*columns][: len(listed.table.columns)]):
-        if frame is not None:
-            own = frame.iloc[listed.table.lines - 1, position]
-            columns[name] = own.reset_index(drop=True)
-        elif not isinstance(columns[name], np.ndarray):
-            cells = typed_column(listed.table, position)
-            columns[name] = [c.value if isinstance(c, TypedCell) else c or None for c in cells]
-    return pd.DataFrame(columns)
-
-
-def axes_of_flags(flags: Mapping[str, Any]) -> dict[str, Floats]:
-    """Return the values of flags. An uncertain axis may be just two ends, but a price may not."""
-    needs_step = ("p1", "p2", "markdown", "capacity")
-    return {
-        dim: make_axis(dim, with_steps(v) if isinstance(v, str) and dim not in needs_step else v)
-        for dim, v in flags.items()
-    }
+    by_row: list[ProductDecision]  # Each valid row has its own part.
+    backtest: str = ""  # For a plan, how its forecast did on the history.
 
 
 def advise_offers(
@@ -217,13 +117,13 @@ def as_table(
         d._replace(description=names[i]) for i, d in enumerate(decisions) if i not in later
     ]
     if table is None:
-        return AdviceTable(results | added, decisions)
+        return AdviceTable(results | added, decisions, own)
     if "capacity" in table.assigned:
         results.pop("capacity", None)
     notes = [decision.caveats for decision in own]
     warn_of_problems(table)
     caveats_part = caveats_column(table, notes) if any(notes) else {}
-    return AdviceTable(output_columns(table, {}, results, caveats_part, added), decisions)
+    return AdviceTable(output_columns(table, {}, results, caveats_part, added), decisions, own)
 
 
 def _shared_out(whole: ProductDecision, stocks: Sequence[float]) -> list[dict[str, Any]]:
@@ -250,6 +150,7 @@ def _figures(decision: Decision) -> dict[str, object]:
     return decision.as_row() | {
         "units": decision.advice.release if decision.has_sale else math.nan,
         "has_data": any(map(fit_summary_of, by_label(decision.advice.demand).values())),
+        "full_price": decision.advice.full_price,
         "revenue_low": decision.revenue.min(),
         "revenue_high": decision.revenue.max(),
         "gain_over_no_sale": decision.gain_over_no_sale.mean(),

@@ -42,6 +42,7 @@ SCHEMA = Schema(
         },
         "markdown": r"(markdown|discount)s?(percent(age)?|pct|depth)?|(percent|pct)?off",
         "strategic": rf"{SHARE}(strategic(customers)?|{_WAITING}){SHARE}",
+        "current_price": r"(current|todays?|present)(selling|retail|ticket)?price|price(now|today)",
         "release": r"(units|qty|quantity)?(to)?release(units|qty|quantity)?",
         "product": PRODUCT,
         "size": SIZE,
@@ -55,8 +56,12 @@ SCHEMA = Schema(
 )
 # The domain in which the numbers of each role must lie.
 DOMAINS = {dim: dim for dim in (*CASE_AXES, "release", "markdown")}
-DOMAINS |= {"strategic": "alpha", "a": "parameter", "b": "parameter"}
-_STAND_INS = {"p2": ["p2", "markdown"], "alpha": ["alpha", "strategic"]}
+DOMAINS |= {"strategic": "alpha", "a": "parameter", "b": "parameter", "current_price": "p1"}
+_STAND_INS = {
+    "p1": ["p1", "current_price"],
+    "p2": ["p2", "markdown"],
+    "alpha": ["alpha", "strategic"],
+}
 # These find a unit in a heading's brackets that is not one item, as in "Stock (cases)".
 _PACKS = r"cases?|packs?|cartons?|boxe?s?|pallets?|dozens?|doz|crates?|bundles?"
 _NOT_ITEMS = rf"{_PACKS}|weeks?|wks|days?|months?|cover|value|cost|retail|{CURRENCY}"
@@ -65,11 +70,16 @@ _LOOKALIKES = {name: axis.lookalikes for name, axis in AXES.items() if axis.look
 
 
 def read_product_list(
-    source: object, flags: Collection[str], options: ReadOptions, unused: Collection[str] = ()
+    source: object,
+    flags: Collection[str],
+    options: ReadOptions,
+    unused: Collection[str] = (),
+    optional: Collection[str] = (),
 ) -> Table:
     """Read a product list, and work out which column holds each axis.
 
-    `flags` are the axes that were given once for every row. No column takes an `unused` role.
+    `flags` are the axes that were given once for every row. No column takes an `unused` role,
+    and none needs to take an `optional` one.
     """
     all_roles = {**SCHEMA.patterns, **demand_columns.SCHEMA.patterns}
     if unknown := [role for role in options.columns or () if role not in all_roles]:
@@ -80,7 +90,8 @@ def read_product_list(
     if {"p2", "markdown"} <= {*flags}:
         raise InputError("Both p2 and a markdown give the sale price. Drop one of them.")
     given = {*flags, *(["p2"] if "markdown" in flags else [])}
-    needed = [_STAND_INS.get(dim, [dim]) for dim in REQUIRED_AXES if dim not in (*given, *unused)]
+    lacking = [dim for dim in REQUIRED_AXES if dim not in (*given, *unused, *optional)]
+    needed = [[r for r in _STAND_INS[dim] if r not in unused] for dim in lacking]
     schema = replace(SCHEMA, required=list(itertools.product(*needed)))
     table = read_table(source, schema.with_columns(dict.fromkeys(unused) | columns), options)
     # A flag overrules a guess from a heading, but not a heading that is the axis's own name.
@@ -90,6 +101,8 @@ def read_product_list(
             raise InputError(
                 f"{dim} is both a flag and a column of {table.name}. Drop one of them."
             )
+    if "p1" not in {*given, *table.candidates} and "current_price" in table.candidates:
+        table.candidates["p1"] = table.candidates.pop("current_price")
     if "alpha" in flags:
         table.candidates.pop("strategic", None)
     if columns.get("markdown"):

@@ -12,10 +12,11 @@ from gridclear.errors import InputError
 from gridclear.model.axes import BEHAVIOUR_AXES, CASE_AXES, DEFAULTS, REQUIRED_AXES
 from gridclear.model.checks import Floats, format_value
 from gridclear.model.demand.collection import DemandsLike
-from gridclear.model.demand.curve import Demand, closed_form
+from gridclear.model.demand.curve import Demand, closed_form, fit_summary_of
 from gridclear.model.demand.parsing import expand_ranges
-from gridclear.model.demand.read_options import ReadOptions
+from gridclear.model.demand.read_options import PlanOptions, ReadOptions
 from gridclear.retail.advice.choices import Offer, make_offer
+from gridclear.retail.estimation.summary import LEAST_MARKDOWN
 from gridclear.retail.products import list_columns, shared_rows
 from gridclear.retail.products.row_curves import find_curves, keep_valid_rows
 from gridclear.retail.reading.ranges import read_ranges
@@ -23,6 +24,8 @@ from gridclear.retail.reading.roles import normalise_heading
 from gridclear.retail.reading.table import Table
 
 _DESCRIPTION = r"(product|item|article|style)?(name|description|title)"
+_ORIGINAL = r"full|original|regular|list|initial|msrp|rrp"  # Such a price may not be today's.
+_USUAL_MARKDOWNS = np.array([0.1, 0.2, 0.3, 0.4, 0.5])
 # For each role, the values in each row's cell, or None where the cell is empty or faulty.
 _Ranges = Mapping[str, Sequence[Floats | None]]
 
@@ -60,8 +63,11 @@ def read_offers(
 
     `flags` stand in for columns that the list lacks, and `demands` for its empty demand cells.
     """
-    table = list_columns.read_product_list(source, flags, options, unused=["release"])
-    ranges = _read_axes(table, flags)
+    is_plan = isinstance(options, PlanOptions)
+    optional = ["p2", "alpha"] if is_plan else []
+    table = list_columns.read_product_list(source, flags, options, ["release"], optional)
+    ranges = _read_axes(table, flags, is_plan)
+    current = _first_values(ranges, {}, "current_price", np.nan, len(table.lines))
     stocks = _first_values(ranges, flags, "capacity", np.inf, len(table.lines))
     inputs = {
         key: _first_values(ranges, {}, key, np.nan, len(stocks))
@@ -78,18 +84,20 @@ def read_offers(
     is_sound, offers = table.faultless_rows() & ~np.isin(table.lines, [*table.problems]), {}
     sound = ([row for row in rows if is_sound[row]] for rows in together)
     shared = {rows[0]: rows for rows in sound if len(rows) > 1}
+    is_original = "p1" in table.assigned and bool(re.search(_ORIGINAL, table.heading("p1").lower()))
     for rows in shared.values():
         is_sound[rows[1:]] = False
     for row in sorted(row for row in curves if is_sound[row]):
         own = {
             dim: column[row] for dim, column in ranges.items() if dim in (*CASE_AXES, "markdown")
         }
-        axes: dict[str, Any] = {
-            dim: DEFAULTS[dim] if axis is None else axis for dim, axis in own.items()
-        }
+        axes: dict[str, Any] = {dim: DEFAULTS[dim] for dim in own.keys() & DEFAULTS.keys()}
+        axes |= {dim: axis for dim, axis in own.items() if axis is not None}
         axes |= {**flags, **({"capacity": stocks[shared[row]].sum()} if row in shared else {})}
         try:
-            offers[row] = make_offer(**axes, demand=_demand_of_row(curves[row], ranges, row))
+            axes["demand"] = _demand_of_row(curves[row], ranges, row)
+            axes["current_price"] = None if np.isnan(current[row]) else current[row]
+            offers[row] = plan_offer(axes, is_original) if is_plan else make_offer(**axes)
         except InputError as error:
             if not table.assigned:  # Every axis came from a flag, so no cell is to blame.
                 raise
@@ -120,17 +128,34 @@ def read_offers(
     )
 
 
-def _read_axes(table: Table, flags: Mapping[str, Floats]) -> _Ranges:
+def plan_offer(arguments: dict[str, Any], is_original: bool = False) -> Offer:
+    """Return the offer of a plan, which needs neither α nor sale prices.
+
+    Without a `current_price`, p1 is today's price, unless it `is_original` and sales end below it.
+    """
+    price, demand = arguments["current_price"], arguments["demand"]
+    fit = fit_summary_of(demand) if isinstance(demand, Demand) else None
+    last, full = fit.outlook.last_price if fit and fit.outlook else np.inf, arguments["p1"][-1]
+    defaults: dict[str, Any] = {"alpha": 1.0}
+    defaults |= {} if "p2" in arguments else {"markdown": _USUAL_MARKDOWNS}
+    if price is None and is_original and last < (1 - LEAST_MARKDOWN) * full:
+        price = round(last, 2)
+    offer = make_offer(**defaults | arguments | {"current_price": price or full})
+    return offer._replace(knows_price=price is not None, estimates_alpha="alpha" not in arguments)
+
+
+def _read_axes(table: Table, flags: Mapping[str, Floats], is_plan: bool) -> _Ranges:
     """Return the values in each cell. A row that lacks an axis or has two stocks gets a fault."""
     ranges = read_ranges(table, list_columns.DOMAINS, need_step=("p1", "p2", "markdown"))
     faulty = {fault[:2] for fault in table.faults}
-    for role in ranges.keys() & {*REQUIRED_AXES, "strategic", "markdown"}:
+    for role in ranges.keys() & ({"p1"} if is_plan else {*REQUIRED_AXES, "strategic", "markdown"}):
         for row, axis in enumerate(ranges[role]):
             if axis is None and (row, table.assigned[role]) not in faulty:
                 table.add_fault(row, role, "is empty; give a number or a range")
-    for row, axis in enumerate(ranges.get("capacity", ())):
-        if axis is not None and len(axis) > 1:
-            table.add_fault(row, "capacity", "has several stocks; give one, or a row for each")
+    for role, what in {"capacity": "stocks", "current_price": "prices"}.items():
+        for row, axis in enumerate(ranges.get(role, ())):
+            if axis is not None and len(axis) > 1:
+                table.add_fault(row, role, f"has several {what}; give one, or a row for each")
     if len(flags.get("capacity", [0])) > 1:
         raise InputError("With --cases each row has one stock. Give one, or a column of them.")
     if "strategic" in ranges:

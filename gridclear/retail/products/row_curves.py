@@ -1,7 +1,7 @@
 """Finds the demand curve of each row of a product list, from a formula or from a history."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -15,12 +15,18 @@ from gridclear.model.checks import Floats, format_value
 from gridclear.model.demand import parsing
 from gridclear.model.demand.collection import as_demands, by_label, refuse_table_options
 from gridclear.model.demand.curve import Demand, make_demand
+from gridclear.model.demand.read_options import PlanOptions, ReadOptions
 from gridclear.retail.estimation.columns import SCHEMA as DEMAND_SCHEMA
 from gridclear.retail.estimation.demand_table import DemandTable
 from gridclear.retail.products.list_columns import SCHEMA as LIST_SCHEMA
 from gridclear.retail.products.list_columns import named_columns
 from gridclear.retail.reading.roles import column_flag, tax_basis
 from gridclear.retail.reading.table import Table
+
+NEEDS_HISTORY = (
+    "A horizon needs one history of sales for each product, and not a curve. Give the sales as "
+    "--demand (demand=), or leave out --horizon (horizon=)."
+)
 
 
 class CurveGroup(NamedTuple):
@@ -54,6 +60,8 @@ def find_curves(
         parts = map(str.strip, cell.split(";") if allow_several else [cell])
         named += [(cell, name, rows) for name in list(filter(None, parts)) or defaults]
     if not any(parsing.is_table_source(name) for _, name, _ in named):
+        if isinstance(table.options, PlanOptions):
+            raise InputError(NEEDS_HISTORY)
         columns = named_columns(DEMAND_SCHEMA, table.options)
         columns = {role: h for role, h in columns.items() if role not in LIST_SCHEMA.patterns}
         refuse_table_options(replace(table.options, columns=columns))
@@ -112,7 +120,7 @@ def _curves_of_products(
     options = replace(table.options, columns=named_columns(DEMAND_SCHEMA, table.options))
     candidates = table.candidates.get("product", ())
     listed = {cells[row].strip() for cells in map(table.texts, candidates) for row in rows}
-    history = DemandTable(parsing.table_path(source, folder), options, listed=listed)
+    history = read_history(source, options, folder, listed)
     known = set(history.products)
     if options.product is not None or not known or (len(known) == 1 and not candidates):
         if others := sorted(listed & known - {format_value(options.product).strip()}):
@@ -134,6 +142,14 @@ def _curves_of_products(
     )
     yield from ((make_demand(*estimate), own) for estimate, own in found)
     table.notes += [f"Demand is estimated from {history.name}.", *history.notes]
+
+
+def read_history(
+    source: Any, options: ReadOptions, folder: Path = Path(), listed: Collection[str] = ()
+) -> DemandTable:
+    """Return the table of demand in a source, or in a list of them."""
+    paths = [parsing.table_path(x, folder) for x in (source if type(source) is list else [source])]
+    return DemandTable(paths, options, listed=listed)
 
 
 def _check_tax_basis(table: Table, history: DemandTable, top_prices: Mapping[int, float]) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 
 from gridclear.model.checks import Floats
+from gridclear.retail.estimation.columns import read_sizes
 from gridclear.retail.products.row_curves import CurveGroup
 from gridclear.retail.reading.table import Table
 
@@ -31,7 +32,7 @@ def group_rows(
             curves_of[row].append(number)
     for row in sorted(curves_of):
         rows_of[products[row].strip() or row, *curves_of[row]].append(row)
-    groups, sizes = [], size_labels(table)
+    groups, sizes = [], read_sizes(table)[1]
     for rows in (rows for rows in rows_of.values() if len(rows) > 1):
         alike = defaultdict(list)
         for row in rows:
@@ -44,13 +45,6 @@ def group_rows(
             )
             table.problems |= dict.fromkeys(table.lines[rows].tolist(), problem)
     return [rows for rows in groups if table.lines[rows[0]] not in table.problems]
-
-
-def size_labels(table: Table) -> list[tuple[str, ...]]:
-    """Return each row's size and colour, in a form that can be compared with another table's."""
-    columns = [table.texts(i) for i in table.candidates.get("size", ())]
-    rows = range(len(table.lines))
-    return [tuple(sorted(cells[row].strip().casefold() for cells in columns)) for row in rows]
 
 
 def are_parts(table: Table, rows: Sequence[int]) -> bool:

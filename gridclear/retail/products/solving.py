@@ -41,7 +41,7 @@ def answer_product_list(
     `flags` stand in for columns that the list lacks, and `demand` for its empty demand cells.
     """
     unused = ("p1", "p2", "markdown", "release") if sets_prices else ()
-    table = list_columns.read_product_list(source, flags, options, unused)
+    table = list_columns.read_product_list(source, flags, options, (*unused, "current_price"))
     inputs = list_columns.read_inputs(table, flags)
     groups = find_curves(table, inputs, [demand], sets_prices=sets_prices)
     costs = list_columns.read_costs(table) if sets_prices else {}

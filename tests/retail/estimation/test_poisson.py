@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 from gridclear import Demand, InputError, InputWarning, fit_demand
-from gridclear.retail.estimation import poisson_curves
+from gridclear.retail.estimation import panel_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridclear.InputWarning")
 
@@ -41,7 +41,7 @@ def reference(rows, controls):
 @pytest.mark.parametrize("controls", [[], ["deal"], ["deal", "rain"]])
 @pytest.mark.parametrize("seed", range(4))
 def test_estimates_and_standard_errors_match_statsmodels(seed, controls, monkeypatch):
-    monkeypatch.setattr(poisson_curves, "_BATCH_ROWS", 100)
+    monkeypatch.setattr(panel_fit, "_BATCH_ROWS", 100)
     rows, _ = totals(seed, n_stores=1 + seed, size=[30, 1, 5000, 30][seed])
     random = np.random.default_rng(seed)
     rows["rain"] = random.normal(1000, 50, len(rows))

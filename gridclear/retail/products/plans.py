@@ -1,0 +1,258 @@
+"""Advice over a horizon: each product's markdown plan, as figures, sentences and caveats."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from gridclear.errors import InputError
+from gridclear.kernels.runtime.choice import Job
+from gridclear.model.axes import BEHAVIOUR_AXES, DEFAULTS
+from gridclear.model.checks import Floats
+from gridclear.model.demand.collection import cost_caveats, warn_caveats
+from gridclear.model.demand.curve import Demand, fit_summary_of
+from gridclear.parallel.progress import progress_bar
+from gridclear.retail.advice.choices import Offer, check_confidence, slope_matters
+from gridclear.retail.advice.decision import Action
+from gridclear.retail.advice.schedule import Schedule, Stock, chargeable
+from gridclear.retail.advice.sentences import format_span
+from gridclear.retail.advice.wording import format_amount, format_percent, format_price
+from gridclear.retail.estimation.columns import read_sizes
+from gridclear.retail.estimation.summary import LEAST_MARKDOWN, FitSummary, Outlook
+from gridclear.retail.products import list_columns
+from gridclear.retail.products.decisions import AdviceTable, ProductDecision, as_table
+from gridclear.retail.products.offers import ListedOffers
+from gridclear.retail.products.row_curves import NEEDS_HISTORY
+from gridclear.retail.products.shared_rows import shares_of
+
+_PLAN_COLUMNS = ("start", "start_date", "revenue_expected", "sell_through_min", "sell_through_max")
+_MARGIN_COLUMNS = ("margin_min", "margin_max")
+_IDLE = 4  # A product with no row in so many of the last periods may have been withdrawn.
+Size = tuple[str, ...]
+
+
+def plan_offers(
+    listed: ListedOffers, price_ending: float | None, confidence: float, progress: bool
+) -> AdviceTable:
+    """Return the table and the plans for each stock of each offer, whose curves have outlooks."""
+    check_confidence(confidence)
+    _check_ending(price_ending)
+    table, found, backtests = listed.table, list[ProductDecision | None](), {}
+    labels, codes = read_sizes(table) if table else ([()], np.zeros(len(listed.names), int))
+    each = [(o, s) for o in listed.offers for s in (o.grid.axes["capacity"] if o else [0.0])]
+    plan = Job(_plan, len(each))
+    with progress_bar(progress, None, len(each)) as advance:
+        for i, (offer, stock) in enumerate(each):
+            if offer is None:
+                found.append(None)
+                continue
+            rows, fit = listed.shared.get(i, [i]), _fit_of(offer)
+            parts = [(labels[codes[row]], listed.stocks[row] if table else stock) for row in rows]
+            cost = fit.cost if math.isnan(listed.cost(i)) else listed.cost(i)
+            decision = plan(offer, fit, parts, cost, price_ending, confidence)
+            caveats = filter(None, [*list_columns.stock_caveats(table, i), decision.caveats])
+            found.append(decision._replace(name=listed.names[i], caveats="; ".join(caveats)))
+            backtests[_outlook(fit).backtest] = True
+            advance(1)
+    if table is None:
+        warn_caveats({"": [*dict.fromkeys(d.caveats for d in found if d and d.caveats)]})
+    has_cost = any(d and not math.isnan(d.figures["margin_min"]) for d in found)
+    result = as_table(listed, found, _PLAN_COLUMNS + _MARGIN_COLUMNS * has_cost)
+    return result._replace(backtest=" ".join(backtests))
+
+
+def _check_ending(ending: Any) -> None:
+    if ending is None:
+        return
+    if not (isinstance(ending, Real) and round(100 * float(ending), 6) in range(100)):
+        raise InputError(
+            f"The price ending {ending!r:.40} is not the cents of a price. Give one such as 0.99, "
+            "or 0 for whole prices."
+        )
+
+
+def _fit_of(offer: Offer) -> FitSummary:
+    """Return the seasonal fit behind an offer, or raise if a plan cannot be made for it."""
+    grid = offer.grid
+    fit = fit_summary_of(grid.demand) if isinstance(grid.demand, Demand) else None
+    if not (fit and fit.outlook):
+        raise InputError(NEEDS_HISTORY)
+    for dim in grid.axes.keys() & {*BEHAVIOUR_AXES} - {"salvage"}:
+        if (grid.axes[dim] != DEFAULTS[dim]).any():
+            raise InputError(f"A horizon does not support {dim}. Leave out one of them.")
+    if len(grid.axes["p1"]) > 1:
+        raise InputError("A plan starts from today's price, so p1 cannot have several. Give one.")
+    return fit
+
+
+def _outlook(fit: FitSummary) -> Outlook:
+    assert fit.outlook
+    return fit.outlook
+
+
+def _plan(
+    offer: Offer,
+    fit: FitSummary,
+    parts: Sequence[tuple[Size, float]],
+    cost: float,
+    ending: float | None,
+    confidence: float,
+) -> ProductDecision:
+    """Return one product's plan. `parts` has the size and the stock of each of its rows."""
+    axes, outlook = offer.grid.axes, _outlook(fit)
+    price, stocks = axes["p1"].item(), np.array([stock for _, stock in parts])
+    names = [size for size, _ in parts]
+    has_sizes = any(size in outlook.sizes for size in names)
+    sizes: list[Size] = [*dict.fromkeys(names)] if has_sizes else [()]
+    size_of_row = np.array([sizes.index(size) if has_sizes else 0 for size in names])
+    shares = np.array([outlook.sizes.get(size, 0.0) if has_sizes else 1.0 for size in sizes])
+    units = np.bincount(size_of_row, stocks).astype(float)
+    stock = Stock(price, chargeable(axes["p2"], price, ending), units, shares)
+    alphas = axes["alpha"]
+    if offer.estimates_alpha:
+        alphas = np.unique(1 - np.nan_to_num(outlook.share_waiting) * np.array([0, 0.5, 1]))
+    schedule = Schedule(stock, fit, alphas, axes.get("salvage", np.zeros(1)), confidence)
+
+    results = _results(schedule)
+    figures = results | _choice(schedule, offer.full_price or price, outlook)
+    figures |= _amounts(schedule, np.ones(len(sizes)), cost)
+    of_rows = []
+    for row, size in enumerate(size_of_row if len(parts) > 1 else ()):
+        of_size = size_of_row == size
+        share = shares_of(stocks[of_size])[of_size[:row].sum()]
+        of_rows.append(_amounts(schedule, share * (np.arange(len(sizes)) == size), cost))
+    remarks = _remarks(figures)
+    figures["advice"] = f"{_describe(schedule, figures, outlook)} {remarks}".strip()
+    unknown = [size for size, stock in parts if stock and any(size) and size not in outlook.sizes]
+    caveats = _caveats(schedule, fit, offer, unknown if outlook.sizes else [], confidence)
+    caveats += cost_caveats(figures["sale_price"], cost, schedule.salvages[0])
+    return ProductDecision("", "", figures, "; ".join(caveats), remarks, [*results], of_rows)
+
+
+def _results(schedule: Schedule) -> dict[str, Any]:
+    """Return the columns of all advice, in their order. `_amounts` fills in those that add up."""
+    regret = 100 * schedule.regret.round(12)
+    worst = regret[schedule.chosen].argmax()
+    row = dict.fromkeys(["capacity", "p1", "p2", "release_whole", "advice", "release"], math.nan)
+    row |= {"p1": schedule.stock.price, "regret_max": regret[schedule.chosen, worst]}
+    row |= {"p2": schedule.prices[schedule.at_once] if schedule.at_once else math.nan}
+    row |= dict.fromkeys(["revenue_min", "revenue_max"], math.nan)
+    row |= {"worst_alpha": schedule.alphas[worst], "worst_demand": schedule.curves[worst].item()}
+    for policy, choice in {"no_clearance": 0, "naive": schedule.at_once}.items():
+        row[f"regret_{policy}"] = regret[choice].max()
+        row |= dict.fromkeys([f"revenue_{policy}_min", f"revenue_{policy}_max"], math.nan)
+    return row
+
+
+def _is_salvaged(schedule: Schedule) -> bool:
+    return bool(schedule.salvages.min() > schedule.stock.price)
+
+
+def _choice(schedule: Schedule, full_price: float, outlook: Outlook) -> dict[str, Any]:
+    """Return the columns that say what to do, and when."""
+    row: dict[str, Any] = dict.fromkeys(["sale_price", "markdown_percent", "start"], math.nan)
+    row |= {"start_date": "", "full_price": full_price, "has_data": True}
+    row["horizon"] = outlook.periods(len(outlook.path))
+    if _is_salvaged(schedule) or not schedule.chosen:
+        return row | {
+            "action": (Action.SALVAGE if _is_salvaged(schedule) else Action.NO_SALE).value
+        }
+    price, start = schedule.prices[schedule.chosen], int(schedule.starts[schedule.chosen])
+    row |= {"action": Action.EVERYTHING.value, "sale_price": price, "start": start}
+    row["markdown_percent"] = round(100 * (1 - price / full_price), 9)
+    return row | {"start_date": str(outlook.calendar.start_after(start) or "")}
+
+
+def _amounts(schedule: Schedule, part: Floats, cost: float) -> dict[str, float]:
+    """Return the figures that add up, for the rows that have this part of each size."""
+    choices, is_sold = [schedule.chosen, 0, schedule.at_once], not _is_salvaged(schedule)
+    takings, sold = schedule.takings[choices] @ part, schedule.sold[choices] @ part
+    takings[0], sold[0] = is_sold * takings[0], is_sold * sold[0]
+    revenue = takings - schedule.salvages * sold
+    stock = schedule.stock.units[part > 0] @ part[part > 0]
+    counted = stock if stock < math.inf else math.nan
+    ranges = {
+        "revenue": revenue[0],
+        "revenue_no_clearance": revenue[1],
+        "revenue_naive": revenue[2],
+        "units_left": np.maximum(counted - sold[0], 0.0),
+        "sell_through": np.minimum(sold[0] / (counted or math.nan), 1.0),
+        "margin": takings[0] - cost * sold[0],
+    }
+    values, found = np.array([*ranges.values()]), dict[str, float]()
+    for name, low, high in zip(ranges, values.min(axis=1), values.max(axis=1), strict=True):
+        found |= {f"{name}_min": low, f"{name}_max": high}
+    expected, release = revenue @ schedule.weights, is_sold * (schedule.in_sale() @ part).max()
+    return found | {
+        "capacity": stock,
+        "release": release,
+        "release_whole": math.ceil(round(release, 6)),
+        "revenue_expected": expected[0],
+        "gain_over_no_sale": expected[0] - expected[1],
+        "units_expected": sold[0] @ schedule.weights,
+    }
+
+
+def _describe(schedule: Schedule, figures: Mapping[str, Any], outlook: Outlook) -> str:
+    """Return a paragraph on what to do, what it earns and how it compares."""
+    price, start = format_price(schedule.stock.price), figures["start"]
+    if _is_salvaged(schedule):
+        return f"Salvage the stock: an unsold unit is worth more than {price}."
+    day = f" (from {figures['start_date']})" if figures["start_date"] else ""
+    markdown = f"to {format_price(schedule.prices[schedule.chosen])}"
+    if not schedule.chosen:
+        action = f"Keep the price at {price}"
+    elif start:
+        action = f"Keep {price} for {outlook.periods(start)}, then mark down {markdown}{day}"
+    else:
+        action = f"Mark down from {price} {markdown} at once{day}"
+    expected = format_amount(figures["revenue_expected"])
+    span = format_span([figures["revenue_min"], figures["revenue_max"]])
+    earns = expected if span == expected else f"about {expected} ({span})"
+    earns += " more than salvaging all the stock" * bool(schedule.salvages.any())
+    if regret := figures["regret_max"]:
+        earns += f", at worst {format_percent(regret)} short of the best plan in hindsight"
+    text = f"{action}. Over {figures['horizon']} that earns {earns}."
+    if schedule.chosen:
+        kept = format_amount(schedule.revenue[0] @ schedule.weights)
+        return f"{text} Keeping the price would earn about {kept}."
+    return text if schedule.at_once else f"{text} No lower price is on offer."
+
+
+def _remarks(figures: Mapping[str, Any]) -> str:
+    """Return a sentence on how much of the stock sells."""
+    if figures["capacity"] == 0:
+        return "There is no stock to sell."
+    low, high = (f"{figures[f'sell_through_{end}']:.0%}" for end in ("min", "max"))
+    if math.isinf(figures["capacity"]) or figures["action"] == Action.SALVAGE:
+        return ""
+    share = low if low == high else f"{low} to {high}"
+    return "It sells out." if share == "100%" else f"It sells {share} of the stock."
+
+
+def _caveats(
+    schedule: Schedule, fit: FitSummary, offer: Offer, unknown: Sequence[Size], confidence: float
+) -> list[str]:
+    """Return the reasons to doubt a plan that could change it."""
+    if not schedule.stock.units.any():
+        return []
+    outlook, price = _outlook(fit), schedule.stock.price
+    matters = not confidence or slope_matters(schedule.curves, schedule.regret[schedule.chosen])
+    found = fit.caveats(schedule.prices[schedule.chosen], price, slope_matters=matters)
+    if outlook.last_price < (1 - LEAST_MARKDOWN) * price and not offer.knows_price:
+        found.append(
+            f"its sales end at the price {outlook.last_price:.6g}, but the plan starts from "
+            f"{price:.6g}; if it is still marked down, add a column current_price"
+        )
+    if outlook.n_idle >= _IDLE:
+        found.append(
+            f"it has no sales in the last {outlook.periods(outlook.n_idle)}; if it was on sale "
+            "then, add rows of no units, or the forecast is too high"
+        )
+    if unknown:
+        names = ", ".join(dict.fromkeys(" ".join(size).upper() for size in unknown))
+        effect = "assumed to sell none" if len(unknown) < len(schedule.stock.units) else "pooled"
+        found.append(f"the sales have no size {names}, which is {effect}; check its spelling")
+    return found
