@@ -5,13 +5,13 @@ error that names the `--column` flag which settles it.
 """
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gridclear.errors import InputError
+from gridclear.errors import InputError, warn
 from gridclear.model.checks import Floats
 from gridclear.retail.reading.numbers import CURRENCY, looks_numeric
 from gridclear.retail.reading.packed_text import factorize_text
@@ -30,16 +30,18 @@ from gridclear.retail.reading.table import Table
 _HOW_MANY = r"((total|n|no|num|number|count)(of)?)?"
 _ASKED = rf"{_HOW_MANY}(respondents|asked|offered|surveyed|interviewed|responses)|samplesize"
 OUT_OF_STOCK = r"outofstock|stockouts?|soldout|^oos$"
+_RUNNING = r"cumul|running|(?<![a-z])([ymqws]td|to.date)(?![a-z])"
+NOT_A_SALE = r"test|training|transfer"  # A yes under such a heading may mark a row as no sale.
 _PRICE_OR_TOTAL = r"(item|line|total)price|(net|gross|total)?amount|(sub)?total|value"
 SCHEMA = Schema(
     {
         "price": r"p|(lineitem)?"
-        r"(unit|sales?|sell(ing)?|list|retail|net|actual|average|avg|mean|offer|offered)?"
+        r"(unit|sales?|sell(ing)?|list|retail|net|gross|actual|average|avg|mean|offer|offered)?"
         r"prices?(per\w+|in\w+|each|usd|eur|gbp|paid|offered)?|bid(amount|price)?",
         "quantity": rf"[qd]|{_HOW_MANY}(order|ordered|weekly|daily|monthly|unit|sales|lineitem)?"
         r"(quantity|quantities|qty|units|demand|buyers|customers|volume|sales|itemssold)"
         r"(sold|demanded|ordered|purchased|per\w+)?"
-        r"|(net|item|line)(quantity|qty|units|items)(sold)?",
+        r"|(net|gross|item|line)(quantity|qty|units|items)(sold)?",
         "product": rf"{PRODUCT}|(product|item)(variantsku|title)",
         "size": SIZE,
         "valuation": r"valuations?|(max|maximum)?(wtp|willingnesstopay)|reservationprices?",
@@ -49,8 +51,9 @@ SCHEMA = Schema(
         "accepted": rf"y|{_HOW_MANY}(yes|accept(s|ed)?|bought|purchased?)"
         r"|(would|will)?buy|answer|response",
         "refused": rf"no|{_HOW_MANY}(no|refused|declined|rejected)",
-        "revenue": r"(gross|net|total|line|sales)?(revenue|turnover|takings|sales)(value|amount)?"
-        rf"(usd|eur|gbp)?|line(total|amount|value)|ext(ended)?(price|amount)|{_PRICE_OR_TOTAL}",
+        "revenue": r"(gross|net|total|line|sales|(ordered)?product)?"
+        r"(revenue|turnover|takings|sales)(value|amount)?(usd|eur|gbp)?"
+        rf"|line(total|amount|value)|ext(ended)?(price|amount)|{_PRICE_OR_TOTAL}",
         "date": r"(order|invoice|sales?|purchase|transaction|calendar|business|fiscal|iso|year)?"
         r"(date|datetime|timestamp|datum|day|week|wk|month|quarter|year|period)"
         r"(id|no|nr|num|number|key|start(ing)?|end(ing)?|commencing|of(sale|year)|date)*"
@@ -60,8 +63,9 @@ SCHEMA = Schema(
         r"(id|no|nr|num|number|ref)?",
         "in_stock": r"(is)?(instock|available)|availability|(closing|ending|end|remaining)?"
         rf"(stock|inventory|onhand)(level|units|qty|left|remaining|onhand|status)?|(is)?({OUT_OF_STOCK})",
-        "status": r"\w*(status|type)|(is)?(cancell?ed|void(ed)?)(at|on|date)?",
-        "discount": r"\w*(disc(ount)?s?|coupons?|vouchers?|markdown)"
+        "status": r"\w*(status|type)"
+        r"|(is)?(cancell?ed|cancel|void(ed)?|deleted)(at|on|date|reason|flag)?",
+        "discount": r"\w*(disc(ount)?s?|coupons?|vouchers?|markdown|rebates)"
         r"(amount|amt|value|pct|percent(age)?|rate|total|applied|perunit)?",
         "returned": r"(is|was|order|total|units|qty|quantity|items)?(return|refund)(ed|s)?"
         r"(flag|units|qty|quantity|items|amount)?",
@@ -79,7 +83,7 @@ SCHEMA = Schema(
     lone_column="valuation",
     weak=r"[pqd]|(list|retail|average|avg|mean)prices?|(total)?sales|customers|units",
     vetoes={
-        "quantity": rf"(?<![a-z])({CURRENCY}|dollars?|euros?|value)(?![a-z])|cumul",
+        "quantity": rf"(?<![a-z])({CURRENCY}|dollars?|euros?|value)(?![a-z])|{_RUNNING}",
         "weight": r"cumul|\b(k?g|lbs?|oz)\b|body|birth|ship|pack",
         "refused": r"\.\s*$",
         "date": r"^\s*weekends?\s*$",
@@ -154,8 +158,10 @@ def _settle_candidates(table: Table) -> None:
         table.prefer(role, lambda i: any(sample.distinct(i)[0]))
         if role != "date":  # A year that never changes still belongs to its weeks.
             table.prefer(role, lambda i: len({*sample.distinct(i)[0]} - {""}) > 1)
-    for pattern in ("net", "gross"):
+    for pattern in ("net", "gross", "product"):
         table.prefer("revenue", lambda i: words[i].startswith(pattern))  # noqa: B023
+    for role in ("price", "quantity"):
+        table.prefer(role, lambda i: not words[i].startswith("gross"))
 
     # Shopify calls an order's number its name, and WooCommerce the selling price a cost.
     if "name" in words and "lineitemquantity" in words and "order" not in named:
@@ -205,6 +211,11 @@ def _read_sales(table: Table) -> Observations:
     if role == "price" and role in table.schema.named and len(regular) == 1:
         amounts = np.where(np.isnan(amounts), table.loose_numbers(*regular)[0], amounts)
     _check_one_currency(table, table.assigned[role])
+    if re.search(_RUNNING, table.heading("quantity"), re.IGNORECASE) and has_periods(table):
+        raise InputError(
+            f"{table.name}: the column {table.heading('quantity')!r} is a running total. Give each "
+            "period's own units, which are its total less the one before."
+        )
     table.require_filled("quantity", quantities)
     table.require_filled(role, np.where(quantities == 0, 0.0, amounts))
     if role == "revenue" and "returned" in table.candidates:  # Refunds may exceed a total's sales.
@@ -369,7 +380,33 @@ def read_products(
     table.candidates["product"] = [*found]
     for row in np.flatnonzero(found[position][1] < 0).tolist():
         table.add_fault(row, "product", "is empty; name the product")
+    if not table.schema.named.get("product"):
+        _check_for_split_products(table, found, position)
     return found[position]
+
+
+def _check_for_split_products(
+    table: Table, found: Mapping[int, tuple[list[str], NDArray[np.intp]]], position: int
+) -> None:
+    """Raise or warn if one product seems to have two labels in the column that was chosen."""
+    (labels, codes), spelling = found[position], dict[str, str]()
+    for label in labels:
+        if (other := spelling.setdefault(label.casefold(), label)) != label:
+            raise InputError(
+                f"{table.name}: the products {other!r} and {label!r} differ only in case. If they "
+                "are one, write them alike; if not, give "
+                f"{column_flag('product', table.headings[position])} (columns=)."
+            )
+    for i, (skus, own) in found.items():
+        if i != position and normalise_heading(table.headings[i]).endswith("sku"):
+            last = np.empty(len(skus) + 1, np.intp)
+            last[own] = codes
+            for row in np.flatnonzero((last[own] != codes) & (own >= 0) & (codes >= 0))[:1]:
+                warn(
+                    f"{table.name}: the SKU {skus[own[row]]!r} is called both "
+                    f"{labels[codes[row]]!r} and {labels[last[own[row]]]!r}, and each name gets "
+                    "only its own sales. If it was renamed, list it by its SKU."
+                )
 
 
 def factorize(

@@ -18,9 +18,11 @@ from gridclear.retail.reading.roles import column_flag, normalise_heading
 from gridclear.retail.reading.table import Mask, Table
 
 _FEW_REPEATS = 0.05  # A table of totals may have this share of rows that repeat a period.
+_UNEVEN = 1.2  # Calendar months differ in length by less than this factor.
 _FEW_GAPS = 50  # This many missing totals are no sign that rows were removed.
 _MOST_LEVELS = 60  # the most different words in one control, which allows a year's weeks
-_ALL_STORES = re.compile(r"all( (stores|shops|branches|regions|channels))?|total ?\w*", re.I)
+_ALL = re.compile(r"all( (stores|shops|branches|regions|channels|sizes))?|total ?\w*", re.I)
+_MAY_BE_ALL = re.compile(r"^$|\b(all|total|overall|company|chain|combined|sum)\b", re.I)
 # In totals these are stores. In order lines they more often say where a customer lives.
 _PLACES = r"(country|market|state|city|town|area|territory|district|geography)(id|code|name)?"
 _CYCLES = r"(month|quarter|season|weekday|dayofweek|dow)(no|num|number|ofyear)?"
@@ -46,15 +48,14 @@ class History:
         self._table, self._lines, self._products = table, lines, products
         self._sales, self._has_sizes = lines.sales, False
         self._unfilled: set[int] | None = None
-        self._stores, is_subtotal = np.zeros(len(products), np.intp), np.zeros(len(products), bool)
+        self._stores, is_subtotal = np.zeros(len(products), np.intp), self._find_subtotals()
         for position in table.candidates.get("store", ()):
-            labels, codes = columns.factorize(table, position, "order" not in table.candidates)
+            codes = columns.factorize(table, position, "order" not in table.candidates)[1]
             codes = lines.carried(codes, codes >= 0)
             self._stores = _combine(self._stores, codes)
-            totals = [i for i, label in enumerate(labels) if _ALL_STORES.fullmatch(label)]
-            is_subtotal |= np.isin(codes, totals) & (len(totals) < len(labels))
+        self._stores = _combine(self._stores, is_subtotal.astype(np.intp))
         self._left_out = {
-            "as totals of all stores": is_subtotal,
+            "as totals of other rows": is_subtotal,
             "as cancelled or refunded": lines.is_void,
         }
         self._dates = _usable_dates(table, products, _combine(products, self._stores))
@@ -64,6 +65,40 @@ class History:
             self._check_undated_rows()
         elif table.file_of_row is not None:
             self._check_overlap(table.file_of_row)
+        if not self.are_orders and "quantity" not in table.schema.named:
+            self._check_stated_lengths()
+
+    def _find_subtotals(self) -> Mask:
+        """Return the rows for all stores or sizes: by their label, or if they add up the rest."""
+        table, units = self._table, np.nan_to_num(self._sales.counts)
+        found = np.zeros(len(units), bool)
+        if "order" in table.candidates:
+            return found
+        for position in (i for role in ("store", "size") for i in table.candidates.get(role, ())):
+            labels, codes = table.distinct(position)
+            sums = np.bincount(codes, units * ~found, len(labels))
+            adds_up = (np.abs(2 * sums - sums.sum()) < 0.005 * sums) & (len(labels) > 2)
+            is_total = np.array([bool(_MAY_BE_ALL.search(label)) for label in labels]) & adds_up
+            is_total |= [bool(_ALL.fullmatch(label)) for label in labels]
+            # A product in one size may call it "all".
+            has_parts = np.bincount(self._products + 1, ~is_total[codes])[self._products + 1] > 0
+            found |= is_total[codes] & has_parts
+        return found
+
+    def _check_stated_lengths(self) -> None:
+        """Raise if a column gives the periods other lengths than the fit would."""
+        if not (stated := other_columns.stated_lengths(self._table)):
+            return
+        heading, lengths = stated
+        if self._dates and self._dates.have_unequal_lengths:
+            known = self._periods.calendar.lengths
+            lengths = lengths if known is None else lengths / known[self._periods.numbers]
+        if len(lengths := lengths[lengths > 0]) and lengths.max() > _UNEVEN * lengths.min():
+            raise InputError(
+                f"{self._table.name}: by the column {heading!r}, the rows cover periods of "
+                "different lengths. Give a row for each week; or divide the units by the length, "
+                f"and say so with {column_flag('quantity', self._table.heading('quantity'))}."
+            )
 
     def _check_undated_rows(self) -> None:
         """Without dates each row is a period, so refuse what only a sum could make sense of."""
@@ -165,7 +200,8 @@ class History:
         """Report the dates that two files both cover. A row that is in both counts once."""
         assert self._dates is not None
         table, keys = self._table, self._keys().drop(columns="file")
-        first_file = pd.Series(files).groupby([keys[name] for name in keys]).transform("min")
+        by_cell = pd.Series(files).groupby([keys[name] for name in keys])
+        first_file, last_file = (by_cell.transform(end).to_numpy() for end in ("min", "max"))
         if not len(later := np.flatnonzero(files != first_file)):
             return
         keys = keys.assign(price=self._sales.prices, units=self._sales.counts)
@@ -173,14 +209,21 @@ class History:
             keys[position] = table.distinct(position)[1]
         keys["nth"] = keys.groupby([files, *keys], dropna=False).cumcount()
         self._left_out["as already in another file"] = is_copy = keys.duplicated().to_numpy()
+        same = keys.groupby([*keys], dropna=False).ngroup().to_numpy()
+        is_void = self._lines.is_void  # Either file may be the one that knows of a cancellation.
+        is_void[:] = (np.bincount(same, is_void) > 0)[same] & ~is_copy
         differing = later[~is_copy[later]]
         row = differing[0] if len(differing) else later[0]
         names = f"{table.files[first_file[row]]} and {table.files[files[row]]}"
         overlap = f"{names} both cover {self._dates.text(row)}"
-        if len(differing) and not self.are_orders:
+        # Without order numbers, rows are copies only if one file has all of the other's.
+        is_alone = (np.bincount(same)[same] == 1) & (last_file != first_file)
+        both_differ = "order" not in table.candidates and len({*files[is_alone]}) > 1
+        if len(differing) and (both_differ or not self.are_orders):
             raise InputError(
-                f"{overlap}, with different totals, at {table.name_row(row)}. Delete the one that "
-                "is out of date; or if they are for different stores, add a column headed store."
+                f"{overlap}, with different {'rows' if self.are_orders else 'totals'}, at "
+                f"{table.name_row(row)}. Delete the one that is out of date; or if they are for "
+                "different stores or tills, add a column headed store."
             )
         warn(f"{overlap}. {is_copy.sum():,} rows that are in two files are counted once.")
 

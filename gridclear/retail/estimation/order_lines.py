@@ -12,19 +12,26 @@ import pandas as pd
 
 from gridclear.errors import InputError, warn
 from gridclear.model.checks import Floats, Integers
-from gridclear.retail.estimation.columns import SCHEMA, Observations, price_role
+from gridclear.retail.estimation.columns import NOT_A_SALE, SCHEMA, Observations, price_role
 from gridclear.retail.reading.numbers import CURRENCY
 from gridclear.retail.reading.roles import column_flag, normalise_heading
 from gridclear.retail.reading.table import Mask, Table
 
 VOID = (
-    r"(?<!not )(?<!partially.)\b(cancell?ed|void(ed)?|failed|refunded|returned|declined|expired)\b"
+    r"(?<!not )(?<!partially.)\b(cancell?ed|void(ed)?|failed|refunded|returned|declined|expired"
+    r"|draft|quot(e|ation)|trash|deleted|abandoned)\b"
 )
 RETURN = r"^(sales? )?(returns?|refunds?|credit( ?(note|memo))?)$"
+_SOLD = (
+    r"^$|paid|pay|complet|fulfil|ship|deliver|dispatch|process|pending|hold|authori|partial|sale|sold"
+    r"|invoic|order|open|clos|confirm|approv|settl|success|ok|done|new|active|regular|promo|markdown"
+    r"|clearance|not "
+)
+_NO = r"|no?|false|0|none|null|n/?a|-|not .*"
 _MATERIAL = 0.01  # A smaller share of a product's revenue is not worth a question.
 # These match the headings of amounts that shops export after, and before, their discounts.
 _AFTER = r"(^|\W|_)net|paid|after|discounted|final"
-_BEFORE = r"gross|before|lineitem.(price|discount)|item.promotion"
+_BEFORE = r"gross|before|lineitem.(price|discount)|item.promotion|promotional.rebate"
 
 
 class OrderLines:
@@ -82,21 +89,49 @@ class OrderLines:
 
     def _read_statuses(self) -> None:
         """Mark the void rows, and make returns negative, by the words or flags of any status."""
-        table = self._table
+        table, is_named = self._table, bool(self._table.schema.named.get("status"))
         for position in table.candidates.get("status", ()):
-            labels, codes = table.distinct(position)
+            (labels, codes), heading = table.distinct(position), table.headings[position].lower()
             words = pd.Series(labels, dtype=object).str.lower()
             is_void, is_return = (words.map(re.compile(x).search).notna() for x in (VOID, RETURN))
-            if re.search("cancel|void", table.headings[position], re.IGNORECASE):
-                is_void |= ~words.str.fullmatch(r"|no?|false|0|none|null|n/?a|-|not .*")
-            elif not (is_void | is_return).any() and table.schema.named.get("status"):
-                self.notes.append(f"no status means cancelled, refunded or a return: {labels[:9]}")
+            if re.search(f"cancel|void|deleted|{NOT_A_SALE}", heading) and "type" not in heading:
+                is_void |= ~words.str.fullmatch(_NO)
+            elif is_named:
+                is_void, is_return = is_void | (words == "v"), is_return | (words == "r")
+            else:
+                self._check_other_words(position, words.mask(is_void | is_return, ""), codes)
             if not (is_void | is_return).any():
+                if is_named:
+                    self.notes.append(f"no status means cancelled or a return: {labels[:9]}")
                 continue
             table.also_used[position] = "status"
-            codes = self.carried(codes, (words != "").to_numpy()[codes])
+            # A remark on a few lines is their own, even if each happens to come first in its order.
+            is_filled = (words != "").to_numpy()[codes]
+            with_remark = np.unique(self._first_line[self._is_later & is_filled[self._first_line]])
+            is_usual = is_filled[~self._is_later].mean() > 0.9
+            if is_usual or len(with_remark) >= 10 or re.search("order|cancel", heading):
+                codes = self.carried(codes, is_filled)
             self.is_void |= is_void.to_numpy()[codes] & (self.units > 0)
             self.units = np.where(is_return.to_numpy()[codes], -np.abs(self.units), self.units)
+
+    def _check_other_words(self, position: int, words: pd.Series, codes: Integers) -> None:
+        """Raise if a few of each product's sales have a status that may mean they were none."""
+        table, heading = self._table, self._table.headings[position].strip()
+        is_unknown = words.isin(["r", "v"]) & words.str.fullmatch("[srv]?").all()
+        if re.fullmatch("(order|payment|financial|transaction)?status", normalise_heading(heading)):
+            is_unknown = ~words.str.contains(_SOLD)
+        units = np.bincount(codes, np.nan_to_num(self.units).clip(0), len(words))
+        is_unknown &= (units > _MATERIAL * units.sum()) & (units < units.max())
+        if not is_unknown.any():
+            return
+        if (pd.Series(codes).groupby(self._products).nunique() > 1).any():
+            word = table.distinct(position)[0][is_unknown.argmax()]
+            raise InputError(
+                f"{table.name}: the column {heading!r} has {word!r}, which may not be a sale. If "
+                "it is none, write cancelled or return in its place. Otherwise give "
+                f"{column_flag('status', heading)} (columns=), under which R is a return, V is "
+                "void, and other unknown words are sales."
+            )
 
     def _read_returns(self) -> None:
         """Net the units that a column calls returned, unless the quantity is already net."""
@@ -112,24 +147,56 @@ class OrderLines:
             may_be_money = re.search("amount|value|total", word) or (
                 not counts_units and values.max() > 1 and "revenue" in table.candidates
             )
-            is_money = may_be_money or values.sum() > np.nansum(np.abs(self.units))
-            is_money = is_money or re.search(CURRENCY, "".join(table.distinct(position)[0][:99]))
+            exceeds_sales = values.sum() > np.nansum(np.abs(self.units))
+            has_signs = re.search(CURRENCY, "".join(table.distinct(position)[0][:99]))
+            if is_named and exceeds_sales:
+                raise InputError(
+                    f"{table.name}: the column {heading!r} comes to more than was sold, so it is "
+                    "not units. Name the units that came back, or give "
+                    f"{column_flag('returned', None)}."
+                )
             if is_net and not is_named:
                 self.is_mixed |= (values > 0) & (price_role(table) == "revenue")
-            elif is_money and not is_named:
-                self._warn_of_refunds(heading, values)
+            elif (may_be_money or exceeds_sales or has_signs) and not is_named:
+                self._read_refunds(position, values)
             elif is_named or 2 * len(unreadable) <= np.count_nonzero(values):
                 table.use(position, "returned", unreadable, "is not a number of units, yes or no")
                 if counts_units or word.endswith("s") or not np.isin(values, (0, 1)).all():
-                    self.units = np.where(self.units >= 0, self.units - values, self.units)
+                    self._take_off_units(values)
                 elif word.endswith("ed"):
                     self.is_void |= (values > 0) & (self.units > 0)
                     self.notes.append(f"a yes in {heading!r} is a sale that later came back")
                 else:
                     self.units = np.where(values > 0, -np.abs(self.units), self.units)
 
-    def _warn_of_refunds(self, heading: str, refunds: Floats) -> None:
-        """Warn if a column of money shows refunds that no row or status accounts for."""
+    def _take_off_units(self, returned: Floats) -> None:
+        """Net returned units. A revenue that is net of them too is that of the units kept."""
+        kept = np.where(self.units >= 0, self.units - returned, self.units)
+        if price_role(self._table) == "revenue":
+            heading = self._table.heading("revenue")
+            prices = self.prices * self.units / np.where(kept * self.units > 0, kept, np.nan)
+            evidence = self._count_prices(self.prices) - self._count_prices(prices)
+            if evidence > 0 or (evidence == 0 and re.search(r"\bnet", heading, re.IGNORECASE)):
+                self.prices = prices
+                self.notes.append(f"{heading!r} is taken to be net of returns")
+        self.units = kept
+
+    def _count_prices(self, prices: Floats) -> int:
+        """Return how many different prices the products have. The right reading has the fewest."""
+        pairs = pd.DataFrame({"product": self._products, "price": prices.round(2)})
+        return len(pairs[prices > 0].drop_duplicates())
+
+    def _read_refunds(self, position: int, refunds: Floats) -> None:
+        """Net the units behind a column of money, if the revenue shows their price, or warn."""
+        heading = self._table.headings[position].strip()
+        prices = self.prices + refunds / np.where(self.units > 0, self.units, np.inf)
+        is_revenue = price_role(self._table) == "revenue"
+        if is_revenue and self._count_prices(prices) < self._count_prices(self.prices):
+            self._table.also_used[position] = "returned"
+            returned = refunds / np.where((prices > 0) & (self.units > 0), prices, np.inf)
+            self.prices, self.units = prices, self.units - returned
+            self.notes.append(f"the refunds in {heading!r} are netted as units at the row's price")
+            return
         kept = ~self.is_void & ~self._is_later
         share = refunds[kept].sum() / np.nansum(np.abs(self.prices * self.units))
         if share > 2 * _MATERIAL and not (self.units < 0).any():

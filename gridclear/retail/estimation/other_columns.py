@@ -13,14 +13,17 @@ from scipy import special
 
 from gridclear.errors import InputError
 from gridclear.model.checks import Floats, Integers
-from gridclear.retail.estimation.columns import PERIOD, Observations, unrecognised_like
+from gridclear.retail.estimation.columns import NOT_A_SALE, PERIOD, Observations, unrecognised_like
 from gridclear.retail.estimation.order_lines import RETURN, VOID, spread_within
-from gridclear.retail.reading.roles import column_flag, tax_basis
+from gridclear.retail.reading import dates
+from gridclear.retail.reading.roles import column_flag, normalise_heading, tax_basis
 from gridclear.retail.reading.table import Table
 
 _SAMPLE_ROWS = 20_000
 _MOST_FLAG_LEVELS = 12
 _SLOPE_CHANGE = 0.1  # A smaller relative change of the slope is not material.
+_DAYS = r"(n|no|num|number|trading|selling)?(of)?(days|weeks)(inperiod|atprice|onsale)?|duration"
+_END = "(date|period)?({})(date)?"
 _REDUCED_PRICE = r"(promo\w*|discount\w*|markdown|clearance|reduced)price|(amount)?paid"
 
 
@@ -29,13 +32,16 @@ def check_unused_columns(table: Table, sales: Observations) -> None:
     rows = np.arange(len(table.lines)) % (len(table.lines) // _SAMPLE_ROWS + 1) == 0
     sample, prices, units = table.select(rows), sales.prices[rows], sales.counts[rows]
     named, totals = table.schema.named, table.candidates.get("revenue", [])
-    for position in table.unrecognised():
-        labels, codes = sample.distinct(position)
-        marks = [i for i, x in enumerate(labels) if re.fullmatch(f"{VOID}|{RETURN}", x.lower())]
-        if "status" not in named and np.sum(units[np.isin(codes, marks)]) > 0.005 * np.nansum(
-            units
-        ):
-            raise table.role_error(position, f"marks rows as {labels[marks[0]]!r}", "status")
+    for position in () if "status" in named else table.unrecognised():
+        (labels, codes), heading = sample.distinct(position), table.headings[position]
+        is_flag = re.fullmatch(
+            rf"(is)?({NOT_A_SALE})(mode|order|flag)?", normalise_heading(heading)
+        )
+        pattern = "y|yes|true|1|x" if is_flag else f"{VOID}|{RETURN}"
+        marks = [i for i, label in enumerate(labels) if re.fullmatch(pattern, label.lower())]
+        if np.nansum(units[np.isin(codes, marks)].clip(0)) > 0.005 * np.nansum(np.abs(units)):
+            reason = f"marks rows as {labels[marks[0]]!r}, which may mean that they are no sales"
+            raise table.role_error(position, reason, "status")
     if "price" not in table.assigned or "price" in named:
         return
     settled = column_flag("price", table.heading("price"))
@@ -70,6 +76,26 @@ def _falls_short(values: Floats, expected: Floats, is_likely: bool, tax: float =
     is_alike = np.mean(np.abs(ratios - 1) < 0.002) >= 0.2 and np.mean(ratios > 1.002) <= 0.01
     is_lower = (ratios < 0.95 * top) & (ratios > 0)
     return bool((is_likely or is_alike) and is_lower.mean() > 0.02)
+
+
+def stated_lengths(table: Table) -> tuple[str, Floats] | None:
+    """Return the heading and the values of any columns that say how many days each row covers."""
+    for position in unrecognised_like(table, _DAYS):
+        return table.headings[position].strip(), table.loose_numbers(position)[0]
+    words = [normalise_heading(heading) for heading in table.headings]
+    ends = [
+        next((i for i, word in enumerate(words) if re.fullmatch(_END.format(end), word)), None)
+        for end in ("start|from", "end|to")
+    ]
+    if ends[0] is None or ends[1] is None:
+        return None
+    stamps = [dates.split_timestamps(table.texts(i)) for i in (ends[0], ends[1])]
+    firsts, lasts = (dates.read_days(each.days, table.options.date_order) for each in stamps)
+    for order in firsts.keys() & lasts.keys():
+        span = lasts[order][stamps[1].hours] - firsts[order][stamps[0].hours]
+        if len(firsts) == 1 or len(lasts) == 1:
+            return table.headings[ends[1]].strip(), span / np.timedelta64(1, "D") + 1
+    return None
 
 
 def check_unit_prices(table: Table, sales: Observations, groups: Integers) -> None:

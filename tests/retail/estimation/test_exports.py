@@ -442,3 +442,123 @@ def test_several_files_are_one_history(cli):
 def test_other_layouts_point_to_their_recipe(table, lines, cause):
     with pytest.raises(InputError, match=f"{cause}.*Other layouts"):
         fit_demand(table(lines))
+
+
+def with_returns(heading, columns):
+    """Return six weeks in which 0 to 5 more units than the truth's were sold, and came back."""
+    rows = (
+        f"{week + 1},{columns(price, units + week, week)}"
+        for week, (price, units) in enumerate([(40, 20), (30, 40), (20, 80)] * 2)
+    )
+    return [f"week,{heading}", *rows]
+
+
+def twice(heading, extra):
+    """Return each week's sales as one row, with a further row of seven units that is no sale."""
+    rows = (f"{p},{q},{extra[0]}|{p},7,{extra[1]}" for p, q in [(40, 20), (30, 40), (20, 80)])
+    return weekly(f"price,qty,{heading}", *rows)
+
+
+def in_parts(heading, label):
+    rows = (
+        f"{p},{q / 4},a|{p},{3 * q / 4},b|{p},{q},{label}"
+        for p, q in [(40, 20), (30, 40), (20, 80)]
+    )
+    return weekly(f"price,qty,{heading}", *rows)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        with_returns(
+            "units sold,units returned,net sales", lambda p, q, r: f"{q},{r},{p * (q - r)}"
+        ),
+        with_returns("units sold,units returned,revenue", lambda p, q, r: f"{q},{r},{p * (q - r)}"),
+        with_returns("units sold,units returned,net sales", lambda p, q, r: f"{q},{r},{p * q}"),
+        with_returns(
+            "gross units,returns,net sales", lambda p, q, r: f"{q},{-p * r},{p * (q - r)}"
+        ),
+        twice("status", ("Completed", "Draft")),
+        twice("status", ("paid", "trash")),
+        twice("Deleted", ("no", "yes")),
+        twice("Void Reason", ("", "wrong item")),
+        twice("Training Mode", ("0", "1")),
+        twice("Type", ("S", "V")),
+        in_parts("size", "All sizes"),
+        in_parts("store", "Company Total"),
+        in_parts("store", ""),
+        weekly("gross price,units,units (YTD)", "40,20,20", "30,40,60", "20,80,140"),
+        weekly("price,units,days", "40,20,7", "30,40,7", "20,80,7"),
+        weekly(
+            "quantity,product sales,promotional rebates,total",
+            *("20,800,0,700", "40,1600,-400,1050", "80,3200,-1600,1400"),
+        ),
+        weekly(
+            "receipt,price,qty,status",
+            *("1,40,5,Void|1,40,20,", "2,30,10,|2,30,30,", "3,20,80,"),
+        ),
+    ],
+)
+def test_rows_that_are_not_sales_are_counted_once_or_not_at_all(table, lines):
+    fits, _ = fit_following(table(lines))
+    assert fits.loc[0, ["a", "b"]].tolist() == pytest.approx(TRUTH, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("lines", "columns", "cause"),
+    [
+        (twice("status", ("Bezahlt", "Storniert")), {}, "'Storniert', which may not be a sale"),
+        ("sku,price,qty / AB-1,40,20 / ab-1,30,40 / AB-1,20,80", {}, "differ only in case"),
+        ("price,days,units / 40,14,40 / 30,7,40 / 20,7,80", {}, "different lengths"),
+        (
+            "start date,end date,price,units / 2026-01-05,2026-01-11,40,20"
+            " / 2026-01-12,2026-01-18,30,40 / 2026-01-19,2026-02-15,20,320",
+            {"date": "start date"},
+            "different lengths",
+        ),
+        (
+            weekly("price,Units (YTD)", "40,20", "30,60", "20,140"),
+            {"quantity": "Units (YTD)"},
+            "running total",
+        ),
+        (
+            weekly("price,qty,refund", "40,20,80", "30,40,90", "20,80,0"),
+            {"returned": "refund"},
+            "more than was sold",
+        ),
+    ],
+)
+def test_what_cannot_be_read_rightly_is_refused(table, lines, columns, cause):
+    with pytest.raises(InputError, match=cause):
+        fit_demand(table(lines), columns=columns)
+
+
+def test_a_cancellation_in_either_of_two_files_counts(table):
+    rows = "1,40,20,paid|2,40,9,{}", "3,30,40,paid", "4,20,80,paid"
+    files = [
+        table(weekly("order,price,qty,status", rows[0].format(word), *rows[1:]), f"{word}.csv")
+        for word in ("paid", "cancelled")
+    ]
+    for order in (files, files[::-1]):
+        assert fit_demand(order).loc[0, ["a", "b"]].tolist() == pytest.approx(TRUTH)
+
+
+def test_two_tills_are_not_taken_for_copies(table):
+    tills = [("40,1|40,1|40,2", "30,1|30,1", "20,3|20,1"), ("40,1|40,3", "30,1|30,4", "20,1|20,1")]
+    files = [table(weekly("price,qty", *rows), f"{i}.csv") for i, rows in enumerate(tills)]
+    with pytest.raises(InputError, match=r"different rows.*column headed store"):
+        fit_demand(files)
+
+
+@pytest.mark.parametrize("heading", ["product", "product name", "item"])
+def test_a_renamed_product_keeps_its_code(table, heading):
+    lines = weekly(
+        f"{heading},sku,price,qty",
+        "Tee,A,40,20|Mug,B,9,9",
+        "Top,A,30,40|Mug,B,8,12",
+        "Top,A,20,80|Mug,B,9,9",
+    )
+    fit = fit_demand(table(lines), shrink=False).set_index("product").loc["A"]
+    assert fit[["a", "b"]].tolist() == pytest.approx(TRUTH)
+    with pytest.warns(InputWarning, match="'A' is called both 'Tee' and 'Top'"):
+        fit_demand(table(lines), product="Top")
