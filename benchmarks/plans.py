@@ -24,6 +24,7 @@ _MEASURES = {
     "loss": "loss against the best price and week",
     "error": "error of the forecast of total revenue",
     "bias": "the same with its sign",
+    "gain": "the gain over today's prices that came true, of that promised",
     "inside": "products whose revenue is inside their range",
     "doubted": "products with a caveat",
     "backtest": "the backtest's total against what sold",
@@ -37,6 +38,7 @@ def score(shop: Shop, *, has_horizon: bool = True) -> dict[str, float]:
     )
     with warnings.catch_warnings(action="ignore"):  # The caveats do not change the advice.
         table = advise_products(shop.stock, shop.sales, markdown=MARKDOWNS, **how)  # type: ignore[arg-type]
+        unchanged = advise_products(shop.stock, shop.sales, p2=1e6, horizon=AHEAD)
         tested = backtest(shop.sales, 4)
     if not has_horizon:
         middle = (table["revenue_min"] + table["revenue_max"]) / 2
@@ -47,8 +49,12 @@ def score(shop: Shop, *, has_horizon: bool = True) -> dict[str, float]:
     low, expected, high = styles[["revenue_min", "revenue_expected", "revenue_max"]].sum().T.values
     taken = shop.revenue(*plan, with_luck=True)
     bias = expected.sum() / taken.sum() - 1
+    best, planned = shop.best_revenue().sum(), shop.revenue(*plan, with_luck=False).sum()
+    kept = shop.revenue(shop.price, 0 * plan[1], with_luck=False).sum()
+    promised = expected.sum() - unchanged["revenue_expected"].sum()
     shares = {
-        "loss": 1 - shop.revenue(*plan, with_luck=False).sum() / shop.best_revenue().sum(),
+        "loss": 1 - planned / best,
+        "gain": (planned - kept) / promised if has_horizon else np.nan,
         "error": abs(bias),
         "bias": bias,
         "inside": np.mean((low - 0.01 <= taken) & (taken <= high + 0.01)),
@@ -67,6 +73,6 @@ def weekly_shop(settings: Settings) -> Iterator[Result]:
         is_plain = season == Season(season.trend, season.waiting)
         for flag in ("--horizon", "--scale"):
             scores = [score(Shop(season, s), has_horizon=flag == "--horizon") for s in _SEEDS]
-            for key, value in pd.DataFrame(scores).mean().items():
+            for key, value in pd.DataFrame(scores).mean().dropna().items():
                 target = _TARGETS.get(key, {}) if is_plain and flag == "--horizon" else {}
                 yield figure(f"{name}, {flag}", _MEASURES[key], value, "%", **target)

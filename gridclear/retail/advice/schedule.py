@@ -16,7 +16,7 @@ _CENTRAL = "as estimated"
 
 
 class Stock(NamedTuple):
-    """What there is to sell of one product. The arrays have an entry for each size."""
+    """What there is to sell of one product. The arrays have an entry for each size or store."""
 
     price: float  # today's
     sale_prices: Floats
@@ -56,6 +56,7 @@ class Schedule:
                 f"the limit is {limits.PLAN_CELLS:,}. Offer fewer prices, or use longer periods."
             )
         a, b = np.array([*curves.values()])[curve].T
+        self.is_flattest = b == b.min()
         self._solve(a, b, path)
         self.revenue = (self.takings - self.salvages[:, None] * self.sold).sum(axis=2)
         self.regret = shortfalls(self.revenue.max(axis=0), self.revenue)
@@ -106,6 +107,8 @@ def _weights(curves: np.ndarray, confidence: float) -> Floats:
 def chargeable(prices: Floats, below: float, ending: float | None) -> Floats:
     """Return the prices rounded to cents, or to the nearest with an ending, that are below one."""
     if ending is not None:
-        prices = np.maximum(np.floor(prices - ending + 0.5), 0) + ending
+        nearest = np.maximum(np.floor(prices - ending + 0.5), 0) + ending
+        # On a cheap product, the nearest could be far below the deepest markdown on offer.
+        prices = nearest + (nearest < 0.95 * prices.min())
     prices = np.floor(100 * prices + 0.5 + 1e-6) / 100
     return np.unique(prices[(prices > 0) & (prices < below)])

@@ -12,6 +12,7 @@ from gridclear.retail.estimation.history import SummedSales
 from gridclear.retail.estimation.panel_fit import PanelFit
 from gridclear.retail.estimation.summary import Z_90, periods_in_words
 from gridclear.retail.estimation.time_terms import with_markdowns
+from gridclear.retail.estimation.unusual_periods import without_unusual_periods
 
 _MOST_HOLDOUTS = 4
 _FEWEST_FITTED = 6  # A plan's backtest fits at least this many periods.
@@ -38,7 +39,7 @@ def choose_forecast(
     advance: Callable[[float], object] = lambda share: None,
 ) -> ChosenForecast | None:
     """Return the forecast for a horizon, with or without time terms, or None if nothing sold."""
-    n_periods = len(sales.calendar.times)
+    n_periods, (sales, doubts) = len(sales.calendar.times), without_unusual_periods(sales)
     length = min(horizon, max(n_periods // 4, 1))
     origins = range(n_periods - length, max(_FEWEST_FITTED, n_periods // 2) - 1, -length)
     origins = origins[: _MOST_HOLDOUTS if sales.is_dated else 0]
@@ -58,7 +59,9 @@ def choose_forecast(
     advance(1 / (len(origins) + 1))
     if fit.used.empty:
         return None
-    doubts, widening = [], 1.0
+    widening = 1.0
+    if horizon > max(n_periods, _FEWEST_FITTED) and sales.is_dated:
+        doubts.append("the horizon is longer than the history, so its later part is a guess.")
     if with_time and fit.time is None:
         doubts.append(f"{CONFOUNDED}. The plan assumes that demand has no trend.")
     elif fit.time and np.isnan(fit.time.burst) and fit.used["burst"].any():
@@ -97,9 +100,8 @@ def backtest_last_periods(sales: SummedSales, horizon: int, shrinks: bool) -> pd
 
 def _before(sales: SummedSales, origin: int) -> SummedSales:
     """Return the history as it stood before a period."""
-    calendar = sales.calendar
-    calendar = calendar._replace(times=calendar.times[:origin], ends=(calendar.ends[0], 1.0))
-    return sales._replace(rows=sales.rows[sales.rows["period"] < origin], calendar=calendar)
+    rows = sales.rows[sales.rows["period"] < origin]
+    return sales._replace(rows=rows, calendar=sales.calendar.before(origin), parts=None)
 
 
 def _compare(forecast: Forecast, sales: SummedSales, origin: int, length: int) -> pd.DataFrame:

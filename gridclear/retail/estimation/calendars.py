@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from gridclear.model.checks import Floats, Integers
-from gridclear.retail.reading.dates import Days
+from gridclear.retail.reading.dates import MONTHS, Days
 
 _PER_YEAR = {"week": 52.18, "month": 12, "quarter": 4}
 _FAR = 8  # A gap of this many periods can set a date apart.
+_FEW = 5  # Where fewer sales were due, a day without any may still have been recorded.
 _SURE = 20  # Where this many sales were due, none at all are no accident.
 
 
@@ -22,7 +23,10 @@ class Calendar(NamedTuple):
     starts: Days | None = None
     step: np.timedelta64 | None = None  # from one start to the next
     lengths: Floats | None = None  # as shares of their mean, if they differ
-    ends: tuple[float, float] = (1.0, 1.0)  # the shares of the first and last that rows cover
+    ends: tuple[float, float] = (
+        1.0,
+        1.0,
+    )  # the shares of the first and last one's sales in the rows
 
     @property
     def coverage(self) -> Floats:
@@ -30,6 +34,31 @@ class Calendar(NamedTuple):
         shares = np.ones(len(self.times))
         shares[[0, -1]] = self.ends
         return shares
+
+    def before(self, n_periods: int) -> "Calendar":
+        """Return the calendar of the first periods."""
+        starts = None if self.starts is None else self.starts[:n_periods]
+        return self._replace(times=self.times[:n_periods], starts=starts, ends=(self.ends[0], 1.0))
+
+    def ending_with(self, periods: Integers, days: Integers | None, units: Floats) -> "Calendar":
+        """Return the calendar up to the last of these sales, with its `ends` from their days.
+
+        Weekends may sell more, so a day counts by its share of the sales of the whole periods.
+        """
+        found = self.before((last := periods.max()) + 1)
+        if days is None or found.starts is None or found.step is None or last < 2:
+            return found
+        unit = np.datetime_data(found.step.dtype)[0]
+        end = (found.starts[-1].astype(f"datetime64[{unit}]") + found.step).astype("datetime64[D]")
+        offsets, is_whole = days - found.starts.astype(np.int64)[periods], periods % last > 0
+        usual = np.bincount(offsets, units * is_whole) / (last - 1)
+        is_over = days.max() + 1 >= end.astype(np.int64)
+        missing = [
+            usual[: offsets[periods == periods.min()].min()].sum(),
+            0.0 if is_over else usual[offsets[periods == last].max() + 1 :].sum(),
+        ]
+        first, final = (max(1 - x / usual.sum(), 0.01) if x >= _FEW else 1.0 for x in missing)
+        return found._replace(ends=(first, final))
 
     def start_after(self, n_periods: int) -> date | None:
         """Return the first day of the period that has so many between it and the history."""
@@ -67,19 +96,8 @@ def calendar_of_days(days: Integers, name: str) -> tuple[Integers, Calendar]:
         # Day 0 was a Thursday, so this starts each week on a Monday.
         step, firsts = np.timedelta64(length, "D"), dates - (days + 3) % 7 * (name == "week")
     periods = np.unique(firsts)
-    starts, nexts = (each.astype("datetime64[D]") for each in (periods, periods + step))
-    covered = (
-        np.array([nexts[0] - dates[0], dates[-1] + 1 - starts[-1]]) / (nexts - starts)[[0, -1]]
-    )
-    # Sales that are sparse, or that stop for the weekend, leave days out of any period.
-    is_cut = (
-        covered
-        < np.median(np.unique(firsts, return_counts=True)[1] / (nexts - starts).astype(int)) - 0.15
-    )
-    ends = np.where(is_cut, covered, 1.0).tolist()
-    return firsts.astype(np.int64), Calendar(
-        (periods - periods[0]) / step, starts, step, None, ends
-    )
+    calendar = Calendar((periods - periods[0]) / step, periods.astype("datetime64[D]"), step)
+    return firsts.astype(np.int64), calendar
 
 
 def times_of_labels(labels: list[str], unit: str, steps: Integers) -> Floats:
@@ -91,7 +109,13 @@ def times_of_labels(labels: list[str], unit: str, steps: Integers) -> Floats:
     found = [sorted(numbers, key=lambda n: len(n) != 4) for numbers in found]
     sizes, per_year = {len(numbers) for numbers in found}, _PER_YEAR.get(unit, 0)
     times = np.arange(len(labels), dtype=float)
-    if sizes == {1}:
+    if (in_year := _places_in_year(labels, found, unit)) is not None:
+        places, cycle = in_year
+        order = np.argsort(places)
+        first = order[_first_of_cycle(places[order], cycle, np.argsort(order)[steps])]
+        times = (places - places[first]) % cycle
+        times /= max(np.median(np.diff(np.sort(times))), 1) if cycle > 12 else 1
+    elif sizes == {1}:
         times = np.array(found, float)[:, 0]
         if times.min() <= 2 and per_year - 1.2 <= times.max() <= np.ceil(per_year) and per_year > 4:
             cycle = max(times.max(), int(per_year))
@@ -104,13 +128,29 @@ def times_of_labels(labels: list[str], unit: str, steps: Integers) -> Floats:
     return times if is_usable else np.arange(len(labels), dtype=float)
 
 
+def _places_in_year(
+    labels: list[str], numbers: list[list[str]], unit: str
+) -> tuple[Floats, float] | None:
+    """Return the place in the year, and its length, of labels such as "Aug" or "w/c 31 Aug"."""
+    names = [re.search(rf"(?<![a-z])({'|'.join(MONTHS)})", label.lower()) for label in labels]
+    months = np.array([MONTHS.index(name[0]) for name in names if name])
+    if len(months) < max(len(labels), 2) or {*map(len, numbers)} not in ({0}, {1}):
+        return None
+    if not numbers[0]:
+        return months + 1.0, 12
+    days = np.array(numbers, float)[:, 0]
+    if days.max() > 31 or not (unit in ("week", "day") or np.ptp(days) > len(days) / 12 + 2):
+        return None  # They are years, as in "Aug-25".
+    return (np.datetime64("2000-01") + months).astype("datetime64[D]").astype(float) + days, 366
+
+
 def _first_of_cycle(numbers: Floats, cycle: float, steps: Integers) -> int:
     """Return which of the ascending numbers of weeks or months came first."""
     gaps = (numbers - np.roll(numbers, 1)) % cycle
     moves = np.diff(numbers[steps], axis=0)[0] % cycle
     is_forward = (moves < cycle / 2)[moves > 0]
     if gaps.max() > cycle / 2 or not len(is_forward) or 0.2 < is_forward.mean() < 0.8:
-        return int(gaps.argmax()) if gaps.max() > cycle / 2 else 0
+        return int(gaps.argmax()) if gaps.max() > cycle / 6 else 0
     # The rows are in order, so the start is the number that they step onto or over least often.
     before, after = steps if is_forward.mean() > 0.5 else steps[::-1]
     entered, left = (np.bincount(each, minlength=len(numbers)) for each in (before, after))

@@ -5,7 +5,8 @@ error that names the `--column` flag which settles it.
 """
 
 import re
-from collections.abc import Collection, Mapping
+import unicodedata
+from collections.abc import Collection, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -420,8 +421,8 @@ def factorize(
     import pandas as pd  # slow to import
 
     cells, texts = factorize_text(table.texts(position))
-    # Labels that differ only in their spaces, such as a no-break space, look alike and are one.
-    words = [" ".join(text.split()) or None for text in texts]
+    # Labels that differ only in the encoding of their spaces or accents look alike and are one.
+    words = [" ".join(unicodedata.normalize("NFC", text).split()) or None for text in texts]
     merged, distinct = pd.factorize(np.array(words, object))
     spelling = dict(zip(reversed(words), reversed(texts), strict=True))
     codes = merged[cells]
@@ -431,16 +432,22 @@ def factorize(
     return [spelling[label].strip() for label in distinct], codes
 
 
-def read_sizes(table: Table) -> tuple[list[tuple[str, ...]], NDArray[np.intp]]:
-    """Return the sizes and colours, in a form that two tables can compare, and each row's index."""
-    positions = table.candidates.get("size", [])
-    table.also_used |= dict.fromkeys(positions, "size")
+def read_parts(
+    table: Table, positions: Sequence[int]
+) -> tuple[list[tuple[str, ...]], NDArray[np.intp]]:
+    """Return the combinations of sizes or stores in these columns, and each row's index.
+
+    A combination has a label such as "size m" for each column, which two tables can compare.
+    """
     labels: list[tuple[str, ...]] = [()]
     codes = np.zeros(len(table.lines), np.intp)
-    for words, own in map(table.distinct, positions):
-        pairs, codes = np.unique(codes * len(words) + own, return_inverse=True)
-        each = zip(*np.divmod(pairs, len(words)), strict=True)
-        labels = [tuple(sorted([*labels[i], words[j].strip().casefold()])) for i, j in each]
+    for position in positions:
+        role = "store" if position in table.candidates.get("store", ()) else "size"
+        words, own = factorize(table, position, "order" not in table.candidates and role == "store")
+        words = [f"{role} {' '.join(word.casefold().split())}" for word in ["", *words]]
+        keys, own = np.unique(codes * len(words) + own + 1, return_inverse=True)
+        each = zip(*np.divmod(keys, len(words)), strict=True)
+        labels, codes = [(*labels[i], words[j]) for i, j in each], own
     numbers = {label: i for i, label in enumerate(dict.fromkeys(labels))}
     return [*numbers], np.array([*map(numbers.__getitem__, labels)])[codes]
 

@@ -9,6 +9,7 @@ import pandas as pd
 from gridclear.model.checks import Floats, Integers
 from gridclear.retail.estimation.panel_fit import PanelFit
 from gridclear.retail.estimation.summary import Outlook
+from gridclear.retail.estimation.time_terms import weekday_dummies
 
 # These are in periods, or in weeks if the periods are days.
 _LEVEL_HALF_LIFE, _TREND_HALF_LIFE = 4, 12
@@ -23,6 +24,7 @@ class _Trend(NamedTuple):
     slope: float
     variance: float
     by_period: Floats  # This is measured from the smoothed level of the last period.
+    weekdays: Floats  # factors with a mean of 1, by the number of days after the last, modulo 7
 
 
 class Forecast:
@@ -46,6 +48,7 @@ class Forecast:
         self._usual_controls = rows.groupby("product")[fit.sales.controls].mean().to_numpy()
 
         shared = self._shared_trend()
+        self._weekdays = shared.weekdays
         by_period = np.exp(shared.by_period) * calendar.coverage
         self._factors = self._row_factors(rows, self._product) * by_period[self._period]
         own, own_variance = self._own_trends()
@@ -89,9 +92,17 @@ class Forecast:
         """Return the recent trend of the period effects, as far as it is significant."""
         time, times = self.fit.time, self._times
         if time is None:
-            return _Trend(0.0, 0.0, np.zeros(len(times)))
+            return _Trend(0.0, 0.0, np.zeros(len(times)), np.ones(7))
         effects, sold = time.by_period, np.bincount(self._period, self._units, len(times))
         precision = sold / (sold + 100)  # The effect of a period with few sales is mostly noise.
+        weekdays = np.ones(7)
+        if (dummies := weekday_dummies(times, self._unit == 7)).size:
+            design = np.column_stack([dummies, times]) * np.sqrt(precision)[:, None]
+            pattern = np.linalg.lstsq(design, effects * np.sqrt(precision), rcond=None)[0][:7]
+            weekdays = np.exp(pattern.clip(-20, 20)) * (precision @ dummies > 0) + 1e-9
+            weekdays /= weekdays.mean()
+        of_weekday = np.log(weekdays)[times.astype(int) % 7]
+        effects = effects - of_weekday
         slope, variance = (effects[0] - effects[-1]) / times[0], time.trend_variance
         if time.has_period_effects:
             slope, variance = _slope(times, effects, precision * self._recency(_TREND_HALF_LIFE))
@@ -99,7 +110,8 @@ class Forecast:
         slope *= 1 - variance / slope**2 if slope**2 > variance else 0.0
         weights = (sold > 0) * self._recency(_LEVEL_HALF_LIFE)
         now = np.average(np.exp((effects - slope * times).clip(-200, 200)), weights=weights)
-        return _Trend(slope, variance, (effects - math.log(now)).clip(-200, 200))
+        by_period = (effects + of_weekday - math.log(now)).clip(-200, 200)
+        return _Trend(slope, variance, by_period, weekdays)
 
     def _own_trends(self) -> tuple[Floats, Floats]:
         """Return how each product's trend differs from the shared one, and the variance of that.
@@ -179,6 +191,7 @@ class Forecast:
         factors = self._row_factors(rows, product) * np.exp(
             self.trend[product] * self.growth(ahead)
         )
+        factors *= self._weekdays[ahead.astype(int) % 7]
         return np.where(series >= 0, self._levels[series] * factors, np.nan)
 
     @property
@@ -197,37 +210,45 @@ class Forecast:
         """Return each product's outlook. `widening` multiplies its standard errors."""
         fit, periods = self.fit, np.arange(1.0, horizon + 1)
         paths = np.exp(self.trend[:, None] * (self.growth(periods) - self.growth(periods[:1])))
+        paths *= self._weekdays[periods.astype(int) % 7]
         errors = widening * np.sqrt(self.variance(horizon))
         rows = pd.concat([fit.used, fit.left_out]).sort_values("period", kind="stable")
         latest = rows[rows["period"] == rows.groupby("product")["period"].transform("max")]
         last = latest.groupby("product")[["price", "period"]].max()
         waiting = fit.time.share_waiting if fit.time else math.nan
         each = zip(
-            paths, errors, last["price"], -self._times[last["period"]], self._sizes(), strict=True
+            paths, errors, last["price"], -self._times[last["period"]], self._parts(), strict=True
         )
         shared = waiting, fit.sales.calendar, fit.sales.period, backtest
         return [Outlook(*own, *shared) for own in each]
 
-    def _sizes(self) -> list[dict[tuple[str, ...], float]]:
-        """Return, for each product, the recent demand for each size as a share of its level."""
+    def _parts(self) -> list[dict[tuple[str, ...], float]]:
+        """Return, for each product, the recent demand by size and store as a share of its level."""
         found: list[dict[tuple[str, ...], float]] = [{} for _ in self.level]
-        if (sizes := self.fit.sales.sizes) is None:
+        if (parts := self.fit.sales.parts) is None:
             return found
-        cells = pd.DataFrame(
-            {"number": self._product, "weight": self._weights, "factor": self._factors},
-            self.fit.used.index,
+        rows, labels = parts
+        product = self.fit.prices.index.get_indexer(rows["product"])
+        rows, product = rows[product >= 0], product[product >= 0]
+        shape, period = (len(found), len(self._times)), rows["period"].to_numpy()
+        cell = np.ravel_multi_index((self._product, self._period), shape)
+        totals, counts = (np.bincount(cell, x, math.prod(shape)) for x in (self._factors, None))
+        weights = (counts > 0).reshape(shape) * self._recency(_LEVEL_HALF_LIFE)
+        exposures = weights * (totals / np.maximum(counts, 1)).reshape(shape)
+        # A part with no row in a period sold nothing there, from its first row on.
+        rows = rows.assign(
+            product=product,
+            units=rows["units"] * weights[product, period] * ~rows["is_out"],
+            since=exposures[:, ::-1].cumsum(axis=1)[:, ::-1][product, period],
+            missed=exposures[product, period] * rows["is_out"],
         )
-        cells = cells.groupby([self.fit.used["product"], self.fit.used["period"]]).mean()
-        # A size with no row in a period sold nothing there, from its first row on.
-        first = sizes.groupby(["product", "size"], as_index=False)["period"].min()
-        rows = first.rename(columns={"period": "first"}).merge(cells.reset_index())
-        rows = rows[rows["period"] >= rows["first"]].merge(sizes, how="left")
-        rows = rows[rows["is_out"].ne(True)]
-        rows[["units", "factor"]] = rows[["units", "factor"]].mul(rows["weight"], axis=0)
-        sums = rows.groupby(["number", "size"], sort=False)[["units", "factor"]].sum()
-        for (number, size), level in (sums["units"].clip(lower=0) / sums["factor"]).items():
-            i = int(number)
-            found[i][size] = level * self._promotion[i] / self.level[i]
+        sums = rows.groupby(["product", "part"]).agg(
+            {"units": "sum", "since": "max", "missed": "sum"}
+        )
+        sums = sums[sums["missed"] < (1 - 1e-9) * sums["since"]]
+        levels = sums["units"].clip(lower=0) / (sums["since"] - sums["missed"])
+        for (i, part), level in zip(levels.index.tolist(), levels.tolist(), strict=True):
+            found[i][labels[part]] = level * self._promotion[i] / self.level[i]
         return found
 
 

@@ -38,7 +38,8 @@ class SummedSales(NamedTuple):
     in_bulk: set[int]  # These products seem to have discounts for quantity.
     calendar: Calendar
     is_dated: bool
-    sizes: pd.DataFrame | None = None  # the `units` and `is_out` by `product`, `size` and `period`
+    # the `units` and `is_out` by `product`, `part` and `period`, and each part's sizes and store
+    parts: tuple[pd.DataFrame, list[tuple[str, ...]]] | None = None
 
 
 class History:
@@ -372,15 +373,21 @@ class History:
         if self._unfilled is None:
             self._unfilled = self._set_lone_dates_aside(groups, is_sound & self.is_kept)
         is_kept, lengths = is_sound & self.is_kept, periods.calendar.lengths
-        stores, sizes = self._stores, None
-        if for_forecast and "size" in table.candidates:
-            labels, sizes = columns.read_sizes(table)
-            stores = _combine(stores, sizes)
+        stores, sizes = self._stores, table.candidates.get("size", []) * for_forecast
+        calendar, numbers = periods.calendar, periods.numbers
+        if for_forecast:
+            table.also_used |= dict.fromkeys(sizes, "size")
+            stores = _combine(stores, columns.read_parts(table, sizes)[1])
+            # A late return is no sign that the history goes on.
+            is_sale = is_kept & (units >= 0)
+            numbers = np.minimum(numbers, numbers[is_sale].max())
+            days = None if periods.days is None else periods.days[is_sale]
+            calendar = calendar.ending_with(numbers[is_sale], days, units[is_sale])
         self._rows = rows = pd.DataFrame(
             {
                 "product": self._products,
                 "store": stores,
-                "period": periods.numbers,
+                "period": numbers,
                 "units": units if lengths is None else units / lengths[periods.numbers],
                 "price": np.where((prices == 0) & (units == 0), np.nan, prices),
                 "is_out": self.is_out,
@@ -394,17 +401,18 @@ class History:
 
         keys = ["product"] * ("product" in table.assigned)
         keys += ["size" if self._has_sizes else "store"] * (by_store and self.has_stores)
-        keys += ["size"] * (sizes is not None and "size" not in keys)
+        keys += ["size"] * (bool(sizes) and "size" not in keys)
         how = f"{len(rows):,} rows give {len(summed):,} totals, one for each "
         how += " and ".join(filter(None, [", ".join(keys), periods.name]))
         how += " (from Monday)" if periods.from_monday else ""
         notes = [
             how if self._dates else "each row is taken as one period, since there are no dates"
         ]
+        series = "sizes" if sizes else "stores"
         remarks = {
             "returns that were netted": counts["returns"],
             "periods with no row that count as no sales": counts["empty"],
-            "stores that were summed, since they sell too seldom": counts["sparse"],
+            f"{series} that were summed, since they sell too seldom": counts["sparse"],
         }
         notes += self.describe_totals(is_kept)
         notes += [f"{remark}: {count:,}" for remark, count in remarks.items() if count]
@@ -417,15 +425,17 @@ class History:
                 f"{table.name} lacks {counts['empty']:,} of its {len(summed):,} totals, which "
                 "count as no sales. If you removed rows, put them back, and mark them in a control."
             )
-        calendar = periods.calendar if for_forecast else periods.calendar._replace(ends=(1.0, 1.0))
+        if (covered := calendar.ends[1]) < 1:
+            notes.append(f"the last {periods.name} is incomplete, and counts as {covered:.0%}")
         found = SummedSales(
             summed, [*controls], periods.name, notes, in_bulk, calendar, self._dates is not None
         )
-        if sizes is None:
+        if not (for_forecast and (positions := [*sizes, *table.candidates.get("store", ())])):
             return found
-        cells = rows.assign(size=sizes[is_kept]).groupby(["product", "size", "period"])
-        by_size = cells.agg({"units": "sum", "is_out": "max"}).reset_index()
-        return found._replace(sizes=by_size.assign(size=by_size["size"].map(labels.__getitem__)))
+        labels, parts = columns.read_parts(table, positions)
+        cells = rows.assign(part=parts[is_kept]).groupby(["product", "part", "period"])
+        by_part = cells.agg({"units": "sum", "is_out": "max"}).reset_index()
+        return found._replace(parts=(by_part, labels))
 
     def find_confounders(self) -> list[str]:
         """Return a remark on each unused column that would change the slope, after `summed`."""

@@ -55,7 +55,9 @@ class PanelFit:
         offset = np.log(sales.calendar.coverage)[self.used["period"]]
         if with_time:
             panels = [panel for _, panel in self._batches(offset)]
-            self.time = fit_time_terms(panels, self.used, sales.calendar.times)
+            self.time = fit_time_terms(
+                panels, self.used, sales.calendar.times, sales.period == "day"
+            )
         if self.time:
             offset += self.time.by_period[self.used["period"]] + self.time.of_markdowns(self.used)
         batches = self._batches(offset)

@@ -30,6 +30,7 @@ class Periods(NamedTuple):
     calendar: Calendar
     from_monday: bool = False  # Days were grouped into weeks.
     holds_whole_dates: bool = False  # Each date is the total of a period of several days.
+    days: Integers | None = None  # each row's day since 1970, if days were grouped
 
 
 class DateColumns:
@@ -215,7 +216,8 @@ class DateColumns:
             first = first._replace(calendar=Calendar(times))
         elif others:  # The order is asked for when the rows are grouped by the user's period.
             first = first._replace(holds_whole_dates=False)
-        return first._replace(numbers=first.numbers[stamps.hours])
+        of_rows = None if first.days is None else first.days[stamps.hours]
+        return first._replace(numbers=first.numbers[stamps.hours], days=of_rows)
 
 
 def _unit_rank(heading: str) -> int:
@@ -264,7 +266,7 @@ def _group_days(
     firsts, calendar = calendars.calendar_of_days(distinct, name)
     keys = firsts[np.searchsorted(distinct, numbers).clip(max=len(distinct) - 1)]
     from_monday = name == "week" and len(calendar.times) < len(distinct)
-    return Periods(_renumber(keys, is_missing), name, calendar, from_monday)
+    return Periods(_renumber(keys, is_missing), name, calendar, from_monday, days=numbers)
 
 
 def _spacing(days: Integers, n_months: int) -> str:

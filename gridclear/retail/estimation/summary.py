@@ -62,7 +62,7 @@ class Outlook(NamedTuple):
     error: float  # the standard error of the logarithm of their total, at the pivot
     last_price: float
     n_idle: float  # the periods from the product's last row to the end of the history
-    sizes: Mapping[tuple[str, ...], float]  # each size's demand, as a share of the curve
+    parts: Mapping[tuple[str, ...], float]  # the demand by size and store, as a share of the curve
     share_waiting: float  # NaN if the history cannot show it
     calendar: "Calendar"
     period: str
@@ -76,7 +76,7 @@ class Outlook(NamedTuple):
 def periods_in_words(count: float, period: str) -> str:
     """Return a number of periods in words."""
     unit = "period" if " " in period or period == "row" else period
-    return f"{count:,.0f} {unit}{'s' * (count != 1)}"
+    return f"{count:,.0f} {unit}{'' if count == 1 else 's'}"
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The terms of the seasonal fit that all products share.
 
-They are a straight trend, an effect for each period, the *dip* in the periods before a markdown
-while some customers wait for it, and the *burst* in its first period when they buy.
+They are a straight trend, an effect for each period or weekday, the *dip* in the periods before a
+markdown while some customers wait for it, and the *burst* in its first period when they buy.
 """
 
 import math
@@ -51,8 +51,13 @@ def with_markdowns(rows: pd.DataFrame, times: Floats) -> pd.DataFrame:
     return rows.assign(dip=next_markdown - time <= _DIP_PERIODS, burst=burst)
 
 
+def weekday_dummies(times: Floats, is_daily: bool) -> Floats:
+    """Return a column for each day of the week, or none unless there are three weeks of days."""
+    return np.eye(7)[times.astype(int) % 7, : 7 * (is_daily and len(times) >= 21)]
+
+
 def fit_time_terms(
-    panels: Sequence[Panel], rows: pd.DataFrame, times: Floats
+    panels: Sequence[Panel], rows: pd.DataFrame, times: Floats, is_daily: bool
 ) -> TimeEffects | None:
     """Fit the terms that the history can tell from the prices, or return None if it can tell none.
 
@@ -60,7 +65,9 @@ def fit_time_terms(
     """
     period, before_now = rows["period"].to_numpy(), times - times[-1]
     dense = np.column_stack([before_now[period], rows["dip"], rows["burst"]])
-    dummies = sparse.eye_array(len(times), format="csr")[period]
+    weekdays = weekday_dummies(times, is_daily)
+    by_period = sparse.hstack([sparse.eye_array(len(times)), sparse.csr_array(weekdays)], "csr")
+    dummies, first_weekday = by_period[period], _FIRST_PERIOD + len(times)
     model = SharedRegression(panels, sparse.hstack([sparse.csr_array(dense), dummies], "csr"))
 
     def is_usable(terms: list[int]) -> bool:
@@ -68,16 +75,18 @@ def fit_time_terms(
 
     if not (model.determines([_TREND]) and is_usable([_TREND])):
         return None
-    terms = [*range(_FIRST_PERIOD, _FIRST_PERIOD + len(times)), _TREND]
+    terms = [*range(_FIRST_PERIOD, first_weekday), _TREND]
     has_period_effects = rows["product"].nunique() > 1 and is_usable(terms)
-    terms = terms if has_period_effects else [_TREND]
+    if not has_period_effects:
+        terms = [*range(first_weekday, first_weekday + weekdays.shape[1]), _TREND]
+        terms = terms if is_usable(terms) else [_TREND]
     for term in (_BURST, _DIP):
         if model.determines([*terms, term]) and is_usable([*terms, term]):
             terms.append(term)
     fitted = model.fit(terms)
     theta = fitted.coefficients
     return TimeEffects(
-        theta[_FIRST_PERIOD:] + theta[_TREND] * before_now,
+        by_period @ theta[_FIRST_PERIOD:] + theta[_TREND] * before_now,
         has_period_effects,
         fitted.variances[_TREND],
         theta[_DIP] if _DIP in terms else math.nan,

@@ -94,6 +94,7 @@ _FIGURES = (
     _Figure("Units left, high", "units_left_max", _AMOUNT, "the most units unsold at the end."),
 )
 _PLAN_FIGURES = (
+    _Figure("Full price", "full_price", _PRICE, "the price that the markdown is off.", False),
     _Figure("Price now", "p1", _PRICE, "today's price, which stays until the start.", False),
     _FIGURES[1]._replace(meaning="the new price; empty if the price stays as it is."),
     *(_FIGURES[2], _FIGURES[4]._replace(meaning="the units that you have today.")),
@@ -191,9 +192,10 @@ def as_report(advice: AdviceTable, listed: ListedOffers, question: Question) -> 
         return Report(
             "decisions", columns, notes, (), f"Markdown advice, {date.today()}: {on_sale}"
         )
+    first = next((row.figures["first_day"] for row in rows if row.figures), None)
     top = [
         "Markdown plan",
-        f"Made on {date.today()}.",
+        f"Made on {date.today()}{f', for the time from {first}' if first else ''}.",
         *filter(None, [summarise_plan(advice, listed), advice.backtest]),
     ]
     return Report("decisions", columns, notes, top, attached=[price_changes(advice, listed)])
@@ -216,17 +218,20 @@ def summarise_plan(advice: AdviceTable, listed: ListedOffers) -> str:
     if listed.table is None or not rows:
         return ""
     marked, limited = _marked_down(rows), [r for r in rows if r.figures["capacity"] < math.inf]
-    revenue, gain = (
-        sum(r.figures[k] for r in rows) for k in ("revenue_expected", "gain_over_no_sale")
-    )
+    keys = "revenue_expected", "gain_over_no_sale", "gain_if_flatter"
+    revenue, gain, least = (sum(row.figures[key] for row in rows) for key in keys)
+    has_salvage = any(o and o.grid.axes.get("salvage", np.zeros(1)).any() for o in listed.offers)
     sold, stock = (sum(r.figures[k] for r in limited) for k in ("units_expected", "capacity"))
     n_at_once = sum(row.figures["start"] == 0 for row in marked)
     text = (
         f"Mark down {len(marked):,} of {len(rows):,} products, {n_at_once:,} of them at once. Over "
-        f"{rows[0].figures['horizon']} the plan is expected to earn {format_amount(revenue)}, "
-        f"which is {format_amount(max(gain, 0))} more than at today's prices"
+        f"{rows[0].figures['horizon']} the plan is expected to earn {format_amount(revenue)}"
     )
+    text += " more than salvaging all the stock" * has_salvage
     text += f", and to sell {sold / stock:.0%} of the stock." if stock else "."
+    text += f" It gains {format_amount(max(gain, 0))} over today's prices"
+    is_less = least < 0.99 * gain
+    text += f", or {format_amount(least)} if customers respond weakly to price." if is_less else "."
     counts = {"Doubtful": sum(bool(row.caveats) for row in rows)}
     counts["Without advice"] = len(advice.decisions) - len(rows)
     return text + "".join(f" {name}: {n:,}." for name, n in counts.items() if n)

@@ -1,6 +1,7 @@
 """Advice over a horizon: each product's markdown plan, as figures, sentences and caveats."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -19,18 +20,18 @@ from gridclear.retail.advice.decision import Action
 from gridclear.retail.advice.schedule import Schedule, Stock, chargeable
 from gridclear.retail.advice.sentences import format_span
 from gridclear.retail.advice.wording import format_amount, format_percent, format_price
-from gridclear.retail.estimation.columns import read_sizes
+from gridclear.retail.estimation.columns import read_parts
 from gridclear.retail.estimation.summary import LEAST_MARKDOWN, FitSummary, Outlook
 from gridclear.retail.products import list_columns
 from gridclear.retail.products.decisions import AdviceTable, ProductDecision, as_table
 from gridclear.retail.products.offers import ListedOffers
 from gridclear.retail.products.row_curves import NEEDS_HISTORY
-from gridclear.retail.products.shared_rows import shares_of
+from gridclear.retail.products.shared_rows import are_parts, shares_of
 
 _PLAN_COLUMNS = ("start", "start_date", "revenue_expected", "sell_through_min", "sell_through_max")
 _MARGIN_COLUMNS = ("margin_min", "margin_max")
-_IDLE = 4  # A product with no row in so many of the last periods may have been withdrawn.
-Size = tuple[str, ...]
+_MISSED = 8  # Where this many sales were due, having none is no accident.
+Part = tuple[str, ...]  # labels such as "size m" and "store 12"
 
 
 def plan_offers(
@@ -40,7 +41,8 @@ def plan_offers(
     check_confidence(confidence)
     _check_ending(price_ending)
     table, found, backtests = listed.table, list[ProductDecision | None](), {}
-    labels, codes = read_sizes(table) if table else ([()], np.zeros(len(listed.names), int))
+    labels = _parts_of_rows(listed)
+    doubts = _repeated_rows(listed, labels)
     each = [(o, s) for o in listed.offers for s in (o.grid.axes["capacity"] if o else [0.0])]
     plan = Job(_plan, len(each))
     with progress_bar(progress, None, len(each)) as advance:
@@ -49,10 +51,12 @@ def plan_offers(
                 found.append(None)
                 continue
             rows, fit = listed.shared.get(i, [i]), _fit_of(offer)
-            parts = [(labels[codes[row]], listed.stocks[row] if table else stock) for row in rows]
+            parts = [(labels[row], listed.stocks[row] if table else stock) for row in rows]
             cost = fit.cost if math.isnan(listed.cost(i)) else listed.cost(i)
             decision = plan(offer, fit, parts, cost, price_ending, confidence)
-            caveats = filter(None, [*list_columns.stock_caveats(table, i), decision.caveats])
+            caveats = filter(
+                None, [*list_columns.stock_caveats(table, i), doubts.get(i), decision.caveats]
+            )
             found.append(decision._replace(name=listed.names[i], caveats="; ".join(caveats)))
             backtests[_outlook(fit).backtest] = True
             advance(1)
@@ -61,6 +65,34 @@ def plan_offers(
     has_cost = any(d and not math.isnan(d.figures["margin_min"]) for d in found)
     result = as_table(listed, found, _PLAN_COLUMNS + _MARGIN_COLUMNS * has_cost)
     return result._replace(backtest=" ".join(backtests))
+
+
+def _parts_of_rows(listed: ListedOffers) -> list[Part]:
+    """Return each row's sizes and store, from the columns whose labels the sales have too."""
+    if not (table := listed.table):
+        return [()] * len(listed.names)
+    outlooks = (_outlook(_fit_of(offer)) for offer in listed.offers if offer)
+    known = {label for outlook in outlooks for part in outlook.parts for label in part}
+    positions = [i for role in ("size", "store") for i in table.candidates.get(role, ())]
+    shared = [i for i in positions if any(x in known for (x,) in read_parts(table, [i])[0])]
+    table.also_used |= dict.fromkeys({*shared} - table.also_used.keys(), "store")
+    labels, codes = read_parts(table, shared)
+    return [labels[code] for code in codes]
+
+
+def _repeated_rows(listed: ListedOffers, parts: Sequence[Part]) -> dict[int, str]:
+    """Return a caveat for each offer whose stock or demand may be counted twice."""
+    if not (table := listed.table):
+        return {}
+    found = {
+        first: "it has rows that no size or store tells apart, whose stocks are added"
+        for first, rows in listed.shared.items()
+        if not are_parts(table, rows)
+    }
+    keys = {i: (listed.names[i], parts[i]) for i, offer in enumerate(listed.offers) if offer}
+    counts = Counter(keys.values())
+    twice = "its rows have other prices or customers, and each gets all the demand; do not add them"
+    return found | {i: twice for i, key in keys.items() if counts[key] > 1}
 
 
 def _check_ending(ending: Any) -> None:
@@ -95,19 +127,21 @@ def _outlook(fit: FitSummary) -> Outlook:
 def _plan(
     offer: Offer,
     fit: FitSummary,
-    parts: Sequence[tuple[Size, float]],
+    parts: Sequence[tuple[Part, float]],
     cost: float,
     ending: float | None,
     confidence: float,
 ) -> ProductDecision:
-    """Return one product's plan. `parts` has the size and the stock of each of its rows."""
+    """Return one product's plan. `parts` has the part and the stock of each of its rows."""
     axes, outlook = offer.grid.axes, _outlook(fit)
     price, stocks = axes["p1"].item(), np.array([stock for _, stock in parts])
-    names = [size for size, _ in parts]
-    has_sizes = any(size in outlook.sizes for size in names)
-    sizes: list[Size] = [*dict.fromkeys(names)] if has_sizes else [()]
-    size_of_row = np.array([sizes.index(size) if has_sizes else 0 for size in names])
-    shares = np.array([outlook.sizes.get(size, 0.0) if has_sizes else 1.0 for size in sizes])
+    names, demands = [part for part, _ in parts], _demands_of(parts, outlook)
+    unknown = [part for part, stock in parts if stock and part not in demands]
+    if not demands:
+        names, demands = [()] * len(names), {(): 1.0}
+    sizes = [*dict.fromkeys(names)]
+    size_of_row = np.array([*map(sizes.index, names)])
+    shares = np.array([demands.get(size, 0.0) for size in sizes])
     units = np.bincount(size_of_row, stocks).astype(float)
     stock = Stock(price, chargeable(axes["p2"], price, ending), units, shares)
     alphas = axes["alpha"]
@@ -125,10 +159,21 @@ def _plan(
         of_rows.append(_amounts(schedule, share * (np.arange(len(sizes)) == size), cost))
     remarks = _remarks(figures)
     figures["advice"] = f"{_describe(schedule, figures, outlook)} {remarks}".strip()
-    unknown = [size for size, stock in parts if stock and any(size) and size not in outlook.sizes]
-    caveats = _caveats(schedule, fit, offer, unknown if outlook.sizes else [], confidence)
+    caveats = _caveats(schedule, fit, offer, unknown, confidence)
     caveats += cost_caveats(figures["sale_price"], cost, schedule.salvages[0])
     return ProductDecision("", "", figures, "; ".join(caveats), remarks, [*results], of_rows)
+
+
+def _demands_of(parts: Sequence[tuple[Part, float]], outlook: Outlook) -> dict[Part, float]:
+    """Return the share of the demand of each of these parts that the sales have."""
+    if not parts[0][0]:
+        return {(): 1.0}
+    wanted, found = {frozenset(part): part for part, _ in parts}, dict[Part, float]()
+    labels = frozenset[str]().union(*wanted)
+    for own, share in outlook.parts.items():
+        if part := wanted.get(labels.intersection(own)):
+            found[part] = found.get(part, 0.0) + share
+    return found
 
 
 def _results(schedule: Schedule) -> dict[str, Any]:
@@ -154,6 +199,7 @@ def _choice(schedule: Schedule, full_price: float, outlook: Outlook) -> dict[str
     """Return the columns that say what to do, and when."""
     row: dict[str, Any] = dict.fromkeys(["sale_price", "markdown_percent", "start"], math.nan)
     row |= {"start_date": "", "full_price": full_price, "has_data": True}
+    row["first_day"] = outlook.calendar.start_after(0)
     row["horizon"] = outlook.periods(len(outlook.path))
     if _is_salvaged(schedule) or not schedule.chosen:
         return row | {
@@ -191,6 +237,7 @@ def _amounts(schedule: Schedule, part: Floats, cost: float) -> dict[str, float]:
         "release_whole": math.ceil(round(release, 6)),
         "revenue_expected": expected[0],
         "gain_over_no_sale": expected[0] - expected[1],
+        "gain_if_flatter": (revenue[0] - revenue[1])[schedule.is_flattest].mean(),
         "units_expected": sold[0] @ schedule.weights,
     }
 
@@ -233,7 +280,7 @@ def _remarks(figures: Mapping[str, Any]) -> str:
 
 
 def _caveats(
-    schedule: Schedule, fit: FitSummary, offer: Offer, unknown: Sequence[Size], confidence: float
+    schedule: Schedule, fit: FitSummary, offer: Offer, unknown: Sequence[Part], confidence: float
 ) -> list[str]:
     """Return the reasons to doubt a plan that could change it."""
     if not schedule.stock.units.any():
@@ -246,13 +293,15 @@ def _caveats(
             f"its sales end at the price {outlook.last_price:.6g}, but the plan starts from "
             f"{price:.6g}; if it is still marked down, add a column current_price"
         )
-    if outlook.n_idle >= _IDLE:
+    a, b = fit.parameters["a"], fit.parameters["b"]
+    n_missed = outlook.n_idle - (1 - outlook.calendar.ends[1])
+    if n_missed * a * math.exp(-b * outlook.last_price) >= _MISSED:
         found.append(
             f"it has no sales in the last {outlook.periods(outlook.n_idle)}; if it was on sale "
             "then, add rows of no units, or the forecast is too high"
         )
     if unknown:
-        names = ", ".join(dict.fromkeys(" ".join(size).upper() for size in unknown))
+        names = ", ".join(dict.fromkeys(" ".join(part) for part in unknown))
         effect = "assumed to sell none" if len(unknown) < len(schedule.stock.units) else "pooled"
-        found.append(f"the sales have no size {names}, which is {effect}; check its spelling")
+        found.append(f"the sales have no {names}, which is {effect}; check its spelling")
     return found

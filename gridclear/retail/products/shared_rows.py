@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 
 from gridclear.model.checks import Floats
-from gridclear.retail.estimation.columns import read_sizes
+from gridclear.retail.estimation.columns import read_parts
 from gridclear.retail.products.row_curves import CurveGroup
 from gridclear.retail.reading.table import Table
 
@@ -32,7 +32,8 @@ def group_rows(
             curves_of[row].append(number)
     for row in sorted(curves_of):
         rows_of[products[row].strip() or row, *curves_of[row]].append(row)
-    groups, sizes = [], read_sizes(table)[1]
+    table.also_used |= dict.fromkeys(positions := table.candidates.get("size", []), "size")
+    groups, sizes = [], read_parts(table, positions)[1]
     for rows in (rows for rows in rows_of.values() if len(rows) > 1):
         alike = defaultdict(list)
         for row in rows:

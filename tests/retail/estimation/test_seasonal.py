@@ -106,3 +106,19 @@ def test_the_backtest_command(cli):
 def test_a_backtest_that_cannot_be_run_is_refused(horizon):
     with pytest.raises(InputError, match="backtest"):
         backtest(declining(), horizon)
+
+
+@pytest.mark.parametrize(
+    ("heading", "step", "pattern"),
+    [
+        ("week", "7D", "%d %b"),
+        ("week", "7D", "w/c %b %d"),
+        ("month", "MS", "%B"),
+        ("month", "MS", "%b-%y"),
+    ],
+)
+def test_labels_without_a_full_date_keep_their_order_across_a_new_year(heading, step, pattern):
+    sales = declining(9, 5).drop(columns="week")
+    sales[heading] = pd.date_range("2025-11-24", periods=9, freq=step).strftime(pattern)
+    fit = fit_demand(sales.sort_values(heading), "seasonal").iloc[0]
+    assert (fit["b"], fit["trend"]) == pytest.approx((0.025, -7), rel=1e-4)

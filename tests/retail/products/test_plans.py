@@ -180,3 +180,72 @@ def test_the_workbook_of_a_plan(cli):
         for row in rows
         if row["sale_price"]
     }
+
+
+def test_a_store_has_its_own_demand():
+    sales = pd.concat([steady().assign(store=store) for store in "ABC"])
+    listed = pd.DataFrame({"sku": "A", "store": ["b", "C"], "price": 100, "stock": [9000, 0]})
+    ask = {"p2": 70, "alpha": 1, "horizon": 10}
+    for rows in (listed, listed[:1]):
+        total = advise_products(rows, sales, **ask)["revenue_expected"].sum()
+        assert total == pytest.approx(70 * 2000, rel=1e-4)
+    pooled = advise_products(listed[:1].assign(store="Warehouse"), sales, **ask)
+    assert pooled["revenue_expected"].item() == pytest.approx(3 * 70 * 2000, rel=1e-4)
+
+
+@pytest.mark.parametrize("n_weeks", [1, 5])
+def test_a_product_that_stopped_selling_has_a_caveat(n_weeks):
+    sales = pd.concat([steady()[:-n_weeks], steady().assign(sku="B")])
+    row = plan({"price": 100, "stock": 900}, sales, horizon=4)
+    assert f"no sales in the last {n_weeks} week" in row["caveats"]
+
+
+@pytest.mark.parametrize("factor", [0.3, 3])
+def test_one_unusual_last_week_does_not_set_the_forecast(factor):
+    sales, listed = declining(20, 6), {"price": 70, "stock": 9000}
+    sales.loc[19, "units"] *= factor
+    with pytest.warns(InputWarning, match="times the usual at the same prices"):
+        row = plan(listed, sales, horizon=4, p2=70)
+    assert row["revenue_expected"] == pytest.approx(70 * declining(24, 6)["units"][20:].sum(), 0.02)
+
+
+def daily(n_days):
+    """Return sales from a Monday that fall by 0.5% a day, and are fourfold at weekends."""
+    day = np.arange(n_days)
+    price = np.where(day < 49, 100.0, 70.0)
+    units = 50 * 0.995**day * np.where(day % 7 > 4, 4, 1) * np.exp(0.025 * (100 - price))
+    dates = pd.date_range("2026-01-05", periods=n_days)
+    return pd.DataFrame({"date": dates, "sku": "A", "price": price, "units": units})
+
+
+@pytest.mark.parametrize(
+    ("n_days", "how", "ahead"),
+    [
+        (98, {"horizon": 3}, slice(98, 101)),
+        (98, {"horizon": 28}, slice(98, 126)),
+        (95, {"horizon": 4, "period": "week"}, slice(98, 126)),
+    ],
+)
+def test_weekends_neither_hide_a_trend_nor_make_one(n_days, how, ahead):
+    row = plan({"price": 70, "stock": 1e6}, daily(n_days), p2=70, **how)
+    assert row["revenue_expected"] == pytest.approx(70 * daily(126)["units"][ahead].sum(), 0.02)
+
+
+def test_a_late_return_does_not_delay_the_start():
+    late = pd.DataFrame(
+        [{"week": pd.Timestamp("2026-03-23"), "sku": "A", "price": 100, "units": -1}]
+    )
+    row = plan({"price": 100, "stock": 9000}, pd.concat([steady(), late]), p2=70, horizon=4)
+    assert row["start_date"] == pd.Timestamp("2026-03-23")
+
+
+def test_an_ending_does_not_go_far_below_the_deepest_markdown():
+    listed = {"price": 2.49, "stock": 9000}
+    row = plan(listed, steady(2.49), markdown="50%", horizon=8, price_ending=0.99)
+    assert row["sale_price"] == 1.99
+
+
+def test_rows_that_may_count_twice_have_a_caveat():
+    for prices, caveat in [([100, 100], "stocks are added"), ([100, 90], "all the demand")]:
+        listed = pd.DataFrame({"sku": "A", "price": prices, "stock": 900})
+        assert advise_products(listed, steady(), horizon=4)["caveats"].str.contains(caveat).all()
