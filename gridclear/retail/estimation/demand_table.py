@@ -15,6 +15,7 @@ from gridclear.model.demand.read_options import PlanOptions, ReadOptions
 from gridclear.model.variables import HISTORY_FITS
 from gridclear.retail.estimation import columns, from_data
 from gridclear.retail.estimation.from_data import Estimate
+from gridclear.retail.estimation.labels import read_products
 from gridclear.retail.reading.reader import read_table
 from gridclear.retail.reading.roles import column_flag
 
@@ -64,7 +65,7 @@ class DemandTable:
         self._data = columns.read_observations(table)
         chosen = options.product if isinstance(options.product, list | tuple) else [options.product]
         wanted = {*listed, *(format_value(each).strip() for each in chosen if each is not None)}
-        self.products, self._codes = columns.read_products(table, self._data.prices, wanted)
+        self.products, self._codes = read_products(table, self._data.prices, wanted)
         self._is_dated = columns.has_periods(table)
         self._history: History | None = None
         if self._data.kind == "sales":

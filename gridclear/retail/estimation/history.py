@@ -12,8 +12,10 @@ from gridclear.model.checks import Floats, Integers
 from gridclear.retail.estimation import columns, other_columns
 from gridclear.retail.estimation.aggregation import sum_by_period
 from gridclear.retail.estimation.calendars import Calendar, find_lone_periods
+from gridclear.retail.estimation.labels import factorize, read_parts
 from gridclear.retail.estimation.order_lines import OrderLines
 from gridclear.retail.estimation.periods import DateColumns, Periods
+from gridclear.retail.estimation.repeated_rows import find_copies, find_subtotals
 from gridclear.retail.reading.roles import column_flag, normalise_heading
 from gridclear.retail.reading.table import Mask, Table
 
@@ -21,8 +23,6 @@ _FEW_REPEATS = 0.05  # A table of totals may have this share of rows that repeat
 _UNEVEN = 1.2  # Calendar months differ in length by less than this factor.
 _FEW_GAPS = 50  # This many missing totals are no sign that rows were removed.
 _MOST_LEVELS = 60  # the most different words in one control, which allows a year's weeks
-_ALL = re.compile(r"all( (stores|shops|branches|regions|channels|sizes))?|total ?\w*", re.I)
-_MAY_BE_ALL = re.compile(r"^$|\b(all|total|overall|company|chain|combined|sum)\b", re.I)
 # In totals these are stores. In order lines they more often say where a customer lives.
 _PLACES = r"(country|market|state|city|town|area|territory|district|geography)(id|code|name)?"
 _CYCLES = r"(month|quarter|season|weekday|dayofweek|dow)(no|num|number|ofyear)?"
@@ -49,9 +49,10 @@ class History:
         self._table, self._lines, self._products = table, lines, products
         self._sales, self._has_sizes = lines.sales, False
         self._unfilled: set[int] | None = None
-        self._stores, is_subtotal = np.zeros(len(products), np.intp), self._find_subtotals()
+        self._stores = np.zeros(len(products), np.intp)
+        is_subtotal = find_subtotals(table, lines.units, products)
         for position in table.candidates.get("store", ()):
-            codes = columns.factorize(table, position, "order" not in table.candidates)[1]
+            codes = factorize(table, position, "order" not in table.candidates)[1]
             codes = lines.carried(codes, codes >= 0)
             self._stores = _combine(self._stores, codes)
         self._stores = _combine(self._stores, is_subtotal.astype(np.intp))
@@ -65,26 +66,10 @@ class History:
         if self._dates is None:
             self._check_undated_rows()
         elif table.file_of_row is not None:
-            self._check_overlap(table.file_of_row)
+            copies = find_copies(table, self._keys(), lines, self._dates, self.are_orders)
+            self._left_out["as already in another file"] = copies
         if not self.are_orders and "quantity" not in table.schema.named:
             self._check_stated_lengths()
-
-    def _find_subtotals(self) -> Mask:
-        """Return the rows for all stores or sizes: by their label, or if they add up the rest."""
-        table, units = self._table, np.nan_to_num(self._sales.counts)
-        found = np.zeros(len(units), bool)
-        if "order" in table.candidates:
-            return found
-        for position in (i for role in ("store", "size") for i in table.candidates.get(role, ())):
-            labels, codes = table.distinct(position)
-            sums = np.bincount(codes, units * ~found, len(labels))
-            adds_up = (np.abs(2 * sums - sums.sum()) < 0.005 * sums) & (len(labels) > 2)
-            is_total = np.array([bool(_MAY_BE_ALL.search(label)) for label in labels]) & adds_up
-            is_total |= [bool(_ALL.fullmatch(label)) for label in labels]
-            # A product in one size may call it "all".
-            has_parts = np.bincount(self._products + 1, ~is_total[codes])[self._products + 1] > 0
-            found |= is_total[codes] & has_parts
-        return found
 
     def _check_stated_lengths(self) -> None:
         """Raise if a column gives the periods other lengths than the fit would."""
@@ -182,7 +167,7 @@ class History:
         sizes, n_keys = table.candidates.get("size", []), len(keys.drop_duplicates())
         others = [] if "store" in table.schema.named else table.unrecognised()
         for positions in filter(None, [sizes, *([*sizes, i] for i in others)]):
-            parts = reduce(_combine, (columns.factorize(table, i)[1] for i in positions))
+            parts = reduce(_combine, (factorize(table, i)[1] for i in positions))
             is_dense = len(set(parts)) * max(0.6 * n_keys, 2) <= len(keys)
             if not (is_dense or positions is sizes) or keys.assign(x=parts).duplicated().any():
                 continue
@@ -196,37 +181,6 @@ class History:
             self._stores, self._has_sizes = _combine(self._stores, parts), bool(sizes)
             return True
         return False
-
-    def _check_overlap(self, files: Integers) -> None:
-        """Report the dates that two files both cover. A row that is in both counts once."""
-        assert self._dates is not None
-        table, keys = self._table, self._keys().drop(columns="file")
-        by_cell = pd.Series(files).groupby([keys[name] for name in keys])
-        first_file, last_file = (by_cell.transform(end).to_numpy() for end in ("min", "max"))
-        if not len(later := np.flatnonzero(files != first_file)):
-            return
-        keys = keys.assign(price=self._sales.prices, units=self._sales.counts)
-        for position in table.candidates.get("order", ()):
-            keys[position] = table.distinct(position)[1]
-        keys["nth"] = keys.groupby([files, *keys], dropna=False).cumcount()
-        self._left_out["as already in another file"] = is_copy = keys.duplicated().to_numpy()
-        same = keys.groupby([*keys], dropna=False).ngroup().to_numpy()
-        is_void = self._lines.is_void  # Either file may be the one that knows of a cancellation.
-        is_void[:] = (np.bincount(same, is_void) > 0)[same] & ~is_copy
-        differing = later[~is_copy[later]]
-        row = differing[0] if len(differing) else later[0]
-        names = f"{table.files[first_file[row]]} and {table.files[files[row]]}"
-        overlap = f"{names} both cover {self._dates.text(row)}"
-        # Without order numbers, rows are copies only if one file has all of the other's.
-        is_alone = (np.bincount(same)[same] == 1) & (last_file != first_file)
-        both_differ = "order" not in table.candidates and len({*files[is_alone]}) > 1
-        if len(differing) and (both_differ or not self.are_orders):
-            raise InputError(
-                f"{overlap}, with different {'rows' if self.are_orders else 'totals'}, at "
-                f"{table.name_row(row)}. Delete the one that is out of date; or if they are for "
-                "different stores or tills, add a column headed store."
-            )
-        warn(f"{overlap}. {is_copy.sum():,} rows that are in two files are counted once.")
 
     @cached_property
     def needs_summing(self) -> bool:
@@ -290,7 +244,7 @@ class History:
             if not (unreadable or is_cycle):
                 found[f"control {position}"] = np.nan_to_num(values)  # An empty cell says no.
                 continue
-            labels, codes = columns.factorize(table, position, fills=False)
+            labels, codes = factorize(table, position, fills=False)
             codes, labels = pd.factorize(codes)
             if len(labels) > _MOST_LEVELS or 0 < 2 * len(unreadable) < np.isfinite(values).sum():
                 row, text = next(iter(unreadable.items()), (0, table.texts(position)[0]))
@@ -377,7 +331,7 @@ class History:
         calendar, numbers = periods.calendar, periods.numbers
         if for_forecast:
             table.also_used |= dict.fromkeys(sizes, "size")
-            stores = _combine(stores, columns.read_parts(table, sizes)[1])
+            stores = _combine(stores, read_parts(table, sizes)[1])
             # A late return is no sign that the history goes on.
             is_sale = is_kept & (units >= 0)
             numbers = np.minimum(numbers, numbers[is_sale].max())
@@ -432,7 +386,7 @@ class History:
         )
         if not (for_forecast and (positions := [*sizes, *table.candidates.get("store", ())])):
             return found
-        labels, parts = columns.read_parts(table, positions)
+        labels, parts = read_parts(table, positions)
         cells = rows.assign(part=parts[is_kept]).groupby(["product", "part", "period"])
         by_part = cells.agg({"units": "sum", "is_out": "max"}).reset_index()
         return found._replace(parts=(by_part, labels))

@@ -20,7 +20,7 @@ from gridclear.retail.advice.decision import Action
 from gridclear.retail.advice.schedule import Schedule, Stock, chargeable
 from gridclear.retail.advice.sentences import format_span
 from gridclear.retail.advice.wording import format_amount, format_percent, format_price
-from gridclear.retail.estimation.columns import read_parts
+from gridclear.retail.estimation.labels import read_parts
 from gridclear.retail.estimation.summary import LEAST_MARKDOWN, FitSummary, Outlook
 from gridclear.retail.products import list_columns
 from gridclear.retail.products.decisions import AdviceTable, ProductDecision, as_table

@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 
 from gridclear.model.checks import Floats
-from gridclear.retail.estimation.columns import read_parts
+from gridclear.retail.estimation.labels import read_parts
 from gridclear.retail.products.row_curves import CurveGroup
 from gridclear.retail.reading.table import Table
 
