@@ -152,7 +152,8 @@ def _settle_candidates(table: Table) -> None:
     sample = table.select(np.arange(len(table.lines)) % (len(table.lines) // 5000 + 1) == 0)
     for role in ("price", "revenue", "quantity", "product", "date", "order", "in_stock"):
         table.prefer(role, lambda i: any(sample.distinct(i)[0]))
-        if role != "date":  # A year that never changes still belongs to its weeks.
+        # A year that never changes still belongs to its weeks, and two equal cells show nothing.
+        if role != "date" and len(table.lines) > 2:
             table.prefer(role, lambda i: len({*sample.distinct(i)[0]} - {""}) > 1)
     for pattern in ("net", "gross", "product"):
         table.prefer("revenue", lambda i: words[i].startswith(pattern))  # noqa: B023
