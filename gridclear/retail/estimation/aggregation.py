@@ -15,6 +15,9 @@ _KEYS = [*_SERIES, "period"]
 _SPARSE_STORES = -1  # This stands for the stores that are summed.
 # Where this many sales in a period are usual, none at all happen by chance under 1% of the time.
 _BUSY = 5
+_CHANCE = 1e-4  # A less likely absence from the start or the end of a season is no accident.
+_MOST_BUYERS = 3  # A row counts as at most this many separate sales, since it may be one order.
+_MANY_ROWS = 10  # Fewer rows may all be one order, and do not show when a store was open.
 _CHAIN_WIDE = 0.8  # Stores set a value together if this share of their rows agree on it.
 
 
@@ -46,13 +49,14 @@ def sum_by_period(
     rows["lowest"] = rows["highest"] = rows.pop("price")
     cells = _sum(rows, controls)
     closed = _closed_stores(cells)
+    cells = cells.assign(**_seasons(cells))
     if by_store:
         is_sparse = _is_sparse(cells)
+        cells = cells.assign(**_within_opening(cells))
         counts["sparse"] = cells.loc[is_sparse, "store"].nunique()
         if is_sparse.any():
-            cells = _sum(
-                cells.assign(store=cells["store"].mask(is_sparse, _SPARSE_STORES)), controls
-            )
+            cells["store"] = cells["store"].mask(is_sparse, _SPARSE_STORES)
+            cells = _sum(cells.assign(**_seasons_of_summed_stores(cells)), controls)
 
     cells = _add_empty_periods(cells, closed)
     if unfilled:
@@ -78,6 +82,7 @@ def _sum(rows: pd.DataFrame, controls: Sequence[str]) -> pd.DataFrame:
     """Return one row for each series and period."""
     how = dict.fromkeys(["units", "revenue", "n_sales", "n_rows", *controls], "sum")
     how |= {"lowest": "min", "highest": "max", "is_out": "max"}
+    how |= {end: end for end in ("min", "max") if end in rows}
     # One integer key is grouped twice as fast as three. A product or a store may be −1.
     sizes = rows[_KEYS].max().to_numpy() + 2
     sums = rows.groupby(np.ravel_multi_index(tuple(rows[key] + 1 for key in _KEYS), sizes)).agg(how)
@@ -108,10 +113,56 @@ def _closed_stores(cells: pd.DataFrame) -> np.ndarray:
     return closed
 
 
+def _sale_periods(cells: pd.DataFrame, keys: list[str], end: str) -> pd.Series:
+    """Return, for each row, the "min" or "max" of the periods in which its group sold anything."""
+    periods = cells["period"].where(cells["n_sales"] > 0)
+    return periods.groupby([cells[key] for key in keys]).transform(end)
+
+
+def _seasons(cells: pd.DataFrame) -> dict[str, pd.Series]:
+    """Return the first ("min") and last ("max") period in which each row's series was on sale.
+
+    They are those of its product's sales, unless the series' own start later or end earlier than
+    chance explains, as where a store opens or a size is renamed.
+    """
+    seasons = {end: _sale_periods(cells, ["product"], end) for end in ("min", "max")}
+    if cells["store"].min() == cells["store"].max():
+        return seasons
+    series = cells.groupby(_SERIES).ngroup().to_numpy()
+    buyers = cells["n_sales"].clip(upper=_MOST_BUYERS).to_numpy()
+    evidence = (np.bincount(series, buyers) * (np.bincount(series, buyers > 0) > 1))[series]
+    product, period = pd.factorize(cells["product"])[0], cells["period"].to_numpy()
+    by_period = pd.Series(buyers).groupby([product, period]).sum()
+    so_far, whole = by_period.groupby(level=0).cumsum(), np.bincount(product, buyers)[product]
+    for end, outside in {"min": so_far - by_period, "max": so_far}.items():
+        own = _sale_periods(cells, _SERIES, end)
+        at = pd.MultiIndex.from_arrays([product, own.fillna(-1).astype(int)])
+        share = outside.reindex(at).to_numpy() / np.maximum(whole, 1e-9)
+        chance = (1 - share if end == "min" else share).clip(0, 1) ** evidence
+        seasons[end] = own.where(chance < _CHANCE, seasons[end])
+    return seasons
+
+
+def _seasons_of_summed_stores(cells: pd.DataFrame) -> dict[str, pd.Series]:
+    """Return `_seasons` once the sparse stores have one number, within their own seasons."""
+    together, is_summed = _seasons(cells), cells["store"] == _SPARSE_STORES
+    first, last = (cells.groupby(_SERIES)[end].transform(end) for end in ("min", "max"))
+    first, last = np.maximum(first, together["min"]), np.minimum(last, together["max"])
+    return {"min": first.where(is_summed, cells["min"]), "max": last.where(is_summed, cells["max"])}
+
+
+def _within_opening(cells: pd.DataFrame) -> dict[str, pd.Series]:
+    """Return the seasons, cut to the first and last row of a busy store."""
+    periods = cells.groupby("store")["period"]
+    is_known = _is_busy(cells, ["store"]) & (periods.transform("size") >= _MANY_ROWS)
+    first, last = (periods.transform(end).where(is_known) for end in ("min", "max"))
+    return {"min": cells["min"].clip(lower=first), "max": cells["max"].clip(upper=last)}
+
+
 def _is_sparse(cells: pd.DataFrame) -> pd.Series:
     """Return whether each row's series has too few rows to show its price in most periods."""
     n_periods = cells.groupby(_SERIES)["period"].transform("size")
-    is_sparse = 2 * n_periods < _span(cells, ["product"])
+    is_sparse = 2 * n_periods < cells["max"] - cells["min"] + 1
     is_sparse &= ~(_is_busy(cells, _SERIES) & (n_periods >= 4))  # It may have been listed late.
     stores = cells["store"].where(is_sparse).groupby(cells["product"])
     return is_sparse & (stores.transform("min") < stores.transform("max"))  # One needs no sum.
@@ -120,16 +171,14 @@ def _is_sparse(cells: pd.DataFrame) -> pd.Series:
 def _add_empty_periods(cells: pd.DataFrame, closed: np.ndarray) -> pd.DataFrame:
     """Return the rows in order, with one of no units for each period in season that has none.
 
-    The season runs from the product's first sale to its last. A busy series has its own, since a
-    store may list a product late or drop it early.
+    The season runs from the column "min" to "max". That of a busy series is from its first sale to
+    its last, since a store may list a product late or drop it early.
     """
-    sale_periods = cells["period"].where(cells["n_sales"] > 0)
     is_busy = _is_busy(cells, _SERIES) & (cells["store"] != _SPARSE_STORES)
-    own, any_store = (sale_periods.groupby([cells[k] for k in ks]) for ks in (_SERIES, ["product"]))
     for end in ("min", "max"):
-        cells[end] = own.transform(end).where(is_busy, any_store.transform(end))
+        cells[end] = _sale_periods(cells, _SERIES, end).where(is_busy, cells[end])
     series = cells.drop_duplicates(_SERIES).dropna(subset="min")
-    lengths = (series["max"] - series["min"] + 1).astype(int)
+    lengths = (series["max"] - series["min"] + 1).clip(lower=0).astype(int)
     season = series.loc[series.index.repeat(lengths), [*_SERIES, "min"]]
     season["period"] = season.pop("min").astype(int) + season.groupby(level=0).cumcount()
     season = season[~closed[season["store"], season["period"]]].assign(is_in_season=1.0)

@@ -11,9 +11,10 @@ from gridclear.model.checks import Floats, Integers
 from gridclear.retail.reading.dates import MONTHS, Days
 
 _PER_YEAR = {"week": 52.18, "month": 12, "quarter": 4}
+_WEEKS_OF_MONTHS = 12 * 6  # the places in a year of labels such as "Mar week 2"
 _FAR = 8  # A gap of this many periods can set a date apart.
-_FEW = 5  # Where fewer sales were due, a day without any may still have been recorded.
-_SURE = 20  # Where this many sales were due, none at all are no accident.
+FEW_SALES = 5  # Where fewer sales were due, a day without any may still have been recorded.
+SURE_SALES = 20  # Where this many sales were due, none at all are no accident.
 
 
 class Calendar(NamedTuple):
@@ -23,17 +24,17 @@ class Calendar(NamedTuple):
     starts: Days | None = None
     step: np.timedelta64 | None = None  # from one start to the next
     lengths: Floats | None = None  # as shares of their mean, if they differ
-    ends: tuple[float, float] = (
-        1.0,
-        1.0,
-    )  # the shares of the first and last one's sales in the rows
+    ends: tuple[float, float] = (1.0, 1.0)  # the shares of the first and last that the rows span
+    recorded: Floats | None = None  # the share of each one that is left, without missing days
 
     @property
     def coverage(self) -> Floats:
         """The share of each period that the rows cover."""
         shares = np.ones(len(self.times))
         shares[[0, -1]] = self.ends
-        return shares
+        if self.recorded is None:
+            return shares
+        return np.maximum(shares + self.recorded[: len(shares)] - 1, 0.01)
 
     def before(self, n_periods: int) -> "Calendar":
         """Return the calendar of the first periods."""
@@ -57,7 +58,7 @@ class Calendar(NamedTuple):
             usual[: offsets[periods == periods.min()].min()].sum(),
             0.0 if is_over else usual[offsets[periods == last].max() + 1 :].sum(),
         ]
-        first, final = (max(1 - x / usual.sum(), 0.01) if x >= _FEW else 1.0 for x in missing)
+        first, final = (max(1 - x / usual.sum(), 0.01) if x >= FEW_SALES else 1.0 for x in missing)
         return found._replace(ends=(first, final))
 
     def start_after(self, n_periods: int) -> date | None:
@@ -109,12 +110,19 @@ def times_of_labels(labels: list[str], unit: str, steps: Integers) -> Floats:
     found = [sorted(numbers, key=lambda n: len(n) != 4) for numbers in found]
     sizes, per_year = {len(numbers) for numbers in found}, _PER_YEAR.get(unit, 0)
     times = np.arange(len(labels), dtype=float)
+    if all(re.fullmatch(r"[-−]?\d+", label) for label in labels):
+        numbers = np.array([label.replace("−", "-") for label in labels], float)
+        if numbers.min() < 0:
+            return numbers
     if (in_year := _places_in_year(labels, found, unit)) is not None:
         places, cycle = in_year
         order = np.argsort(places)
         first = order[_first_of_cycle(places[order], cycle, np.argsort(order)[steps])]
         times = (places - places[first]) % cycle
-        times /= max(np.median(np.diff(np.sort(times))), 1) if cycle > 12 else 1
+        if cycle == _WEEKS_OF_MONTHS:
+            times = np.unique(times, return_inverse=True)[1].astype(float)
+        elif cycle > 12:
+            times /= max(np.median(np.diff(np.sort(times))), 1)
     elif sizes == {1}:
         times = np.array(found, float)[:, 0]
         if times.min() <= 2 and per_year - 1.2 <= times.max() <= np.ceil(per_year) and per_year > 4:
@@ -139,6 +147,8 @@ def _places_in_year(
     if not numbers[0]:
         return months + 1.0, 12
     days = np.array(numbers, float)[:, 0]
+    if days.max() <= 6 and all(re.search(r"(?<![a-z])w(ee)?k?\W*\d", x.lower()) for x in labels):
+        return 6.0 * months + days, _WEEKS_OF_MONTHS
     if days.max() > 31 or not (unit in ("week", "day") or np.ptp(days) > len(days) / 12 + 2):
         return None  # They are years, as in "Aug-25".
     return (np.datetime64("2000-01") + months).astype("datetime64[D]").astype(float) + days, 366
@@ -184,7 +194,7 @@ def find_lone_periods(cells: pd.DataFrame) -> pd.DataFrame:
     span = main["last"] - main["first"] + 1
     distance = np.maximum(runs["first"] - main["last"], main["first"] - runs["last"])
     is_steady = (main["periods"] >= np.maximum(4, 0.75 * span)) & (
-        main["sales"] * distance >= _SURE * span
+        main["sales"] * distance >= SURE_SALES * span
     )
     is_few = (runs["periods"] <= 2) & (
         runs["rows"] <= np.maximum(runs["periods"], main["rows"] / 100)

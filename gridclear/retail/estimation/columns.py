@@ -65,7 +65,8 @@ SCHEMA = Schema(
         "discount": r"\w*(disc(ount)?s?|coupons?|vouchers?|markdown|rebates)"
         r"(amount|amt|value|pct|percent(age)?|rate|total|applied|perunit)?",
         "returned": r"(is|was|order|total|units|qty|quantity|items)?(return|refund)(ed|s)?"
-        r"(flag|units|qty|quantity|items|amount)?",
+        r"(flag|units|qty|quantity|items|amount)?"
+        r"|(units|qty|quantity|items)cancell?ed|cancell?ed(units|qty|quantity|items)",
         "control": "(?!)",  # Only the user can say that a column is one of these two.
         "tax": "(?!)",
         "cost": COST,

@@ -29,8 +29,9 @@ _Outcomes = Iterator[tuple[int, Outcome]]
 _log = logging.getLogger("gridclear")
 _MOST_PRODUCTS_NAMED = 5
 _NO_SALES = (
-    "It has no sales to fit, once faulty rows, returns and periods out of stock are left out. Add "
-    f"periods in which it sold; if the stock is misread, give {column_flag('in_stock', None)}."
+    "It has no sales to fit, once faulty rows, totals, returns and periods out of stock are left "
+    "out. Add periods in which it sold; if the stock is misread, give "
+    f"{column_flag('in_stock', None)}."
 )
 _SCALE_ASSUMES = (
     "with --scale, all the season's customers are assumed to be there from the start, so everyone "
@@ -73,8 +74,10 @@ class DemandTable:
             from gridclear.retail.estimation import history, order_lines, other_columns
 
             lines = order_lines.OrderLines(table, self._data, self._codes)
-            other_columns.check_unused_columns(table, lines.sales)
-            self._data, self._history = lines.sales, history.History(table, lines, self._codes)
+            other_columns.check_unused_columns(table, lines.sales, lines.is_void)
+            asked = [code for code, label in enumerate(self.products) if label in wanted]
+            self._data = lines.sales
+            self._history = history.History(table, lines, self._codes, asked)
             self._costs = other_columns.read_costs(table, self._codes, self._data.counts)
         elif options.fit == "seasonal":
             raise InputError(f"{self.name} holds no sales to forecast. Give a history of them.")

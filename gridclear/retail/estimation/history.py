@@ -1,6 +1,7 @@
 """A sales history: when and where each row was sold, and whether rows must be summed."""
 
 import re
+from collections.abc import Collection
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -9,18 +10,19 @@ import pandas as pd
 
 from gridclear.errors import InputError, warn
 from gridclear.model.checks import Floats, Integers
-from gridclear.retail.estimation import columns, other_columns
+from gridclear.retail.estimation import columns, other_columns, repeated_rows
 from gridclear.retail.estimation.aggregation import sum_by_period
 from gridclear.retail.estimation.calendars import Calendar, find_lone_periods
 from gridclear.retail.estimation.labels import factorize, read_parts
 from gridclear.retail.estimation.order_lines import OrderLines
+from gridclear.retail.estimation.partial_periods import TradingDays
 from gridclear.retail.estimation.periods import DateColumns, Periods
-from gridclear.retail.estimation.repeated_rows import find_copies, find_subtotals
 from gridclear.retail.reading.roles import column_flag, normalise_heading
 from gridclear.retail.reading.table import Mask, Table
 
 _FEW_REPEATS = 0.05  # A table of totals may have this share of rows that repeat a period.
 _UNEVEN = 1.2  # Calendar months differ in length by less than this factor.
+_GROUPED = ("week", "month")  # Days are grouped into these periods.
 _FEW_GAPS = 50  # This many missing totals are no sign that rows were removed.
 _MOST_LEVELS = 60  # the most different words in one control, which allows a year's weeks
 # In totals these are stores. In order lines they more often say where a customer lives.
@@ -45,31 +47,70 @@ class SummedSales(NamedTuple):
 class History:
     """The rows of a table of sales, with their products, stores, dates and stock."""
 
-    def __init__(self, table: Table, lines: OrderLines, products: Integers) -> None:
+    def __init__(
+        self, table: Table, lines: OrderLines, products: Integers, asked: Collection[int] = ()
+    ) -> None:
+        """Read the rows. A product that is `asked` for is kept even if it totals others."""
         self._table, self._lines, self._products = table, lines, products
         self._sales, self._has_sizes = lines.sales, False
         self._unfilled: set[int] | None = None
         self._stores = np.zeros(len(products), np.intp)
-        is_subtotal = find_subtotals(table, lines.units, products)
+        is_subtotal = repeated_rows.find_subtotals(table, lines.units, products)
         for position in table.candidates.get("store", ()):
-            codes = factorize(table, position, "order" not in table.candidates)[1]
-            codes = lines.carried(codes, codes >= 0)
+            labels, codes = factorize(table, position, "order" not in table.candidates)
+            alike = pd.factorize(np.array([label.casefold() for label in labels], object))[0]
+            codes = np.append(alike, -1)[lines.carried(codes, codes >= 0)]
             self._stores = _combine(self._stores, codes)
-        self._stores = _combine(self._stores, is_subtotal.astype(np.intp))
         self._left_out = {
             "as totals of other rows": is_subtotal,
+            "as the same line in another status": repeated_rows.find_status_updates(
+                table, lines, products
+            ),
             "as cancelled or refunded": lines.is_void,
         }
+        self._stores = _combine(self._stores, is_subtotal.astype(np.intp))
         self._dates = _usable_dates(table, products, _combine(products, self._stores))
+        if self._dates and "order" not in table.candidates and not self._dates.has_clock_times:
+            is_subtotal |= self._find_sums(~is_subtotal, asked)
         self.are_orders = self._are_orders()
         self.is_out = self._read_stock_outs()
         if self._dates is None:
             self._check_undated_rows()
         elif table.file_of_row is not None:
-            copies = find_copies(table, self._keys(), lines, self._dates, self.are_orders)
-            self._left_out["as already in another file"] = copies
+            self._left_out["as already in another file"] = repeated_rows.find_copies(
+                table, self._keys(), lines, self._dates, self.are_orders
+            )
         if not self.are_orders and "quantity" not in table.schema.named:
             self._check_stated_lengths()
+
+    def _find_sums(self, is_data: Mask, asked: Collection[int]) -> Mask:
+        """Return the rows of any product, store or size that adds up others, with a warning."""
+        table, found = self._table, np.zeros(len(is_data), bool)
+        assert self._dates is not None
+
+        def codes_of(first: Integers, positions: list[int]) -> Integers:
+            return reduce(_combine, (factorize(table, i)[1] for i in positions), first)
+
+        stores = codes_of(self._stores, columns.unrecognised_like(table, _PLACES))
+        sizes = codes_of(np.zeros_like(stores), table.candidates.get("size", []))
+        groupings = self._products, stores, sizes
+        for labels in (each for each in groupings if np.ptp(each) > 1):
+            cells = reduce(_combine, (x for x in groupings if x is not labels), self._dates.labels)
+            rows = is_data & ~found
+            found[rows] = repeated_rows.find_sums(
+                labels[rows], cells[rows], self._sales.counts[rows]
+            ) & ~(np.isin(self._products[rows], [*asked]) & (labels is self._products))
+        if found.any():
+            example = table.name_row(int(found.argmax()))
+            warn(
+                f"{table.name}: {found.sum():,} rows, such as {example}, "
+                "are the sum of other rows in every period, and are left out as their totals."
+            )
+            table.faults = [fault for fault in table.faults if not found[fault[0]]]
+            # Each gets a series of its own, so that it does not seem to repeat a period.
+            nth = self._keys()[found].groupby(["product", "store", "label"]).cumcount()
+            self._stores[found] += (self._stores.max() + 1) * (nth.to_numpy() + 1)
+        return found
 
     def _check_stated_lengths(self) -> None:
         """Raise if a column gives the periods other lengths than the fit would."""
@@ -216,7 +257,7 @@ class History:
     @property
     def has_stores(self) -> bool:
         """Whether the rows come from more than one store."""
-        return bool(self._stores.any())
+        return bool(self._stores[self.is_kept].any())
 
     @cached_property
     def _periods(self) -> Periods:
@@ -337,6 +378,13 @@ class History:
             numbers = np.minimum(numbers, numbers[is_sale].max())
             days = None if periods.days is None else periods.days[is_sale]
             calendar = calendar.ending_with(numbers[is_sale], days, units[is_sale])
+            if self._dates:
+                self._dates.check_order()
+            if days is not None and calendar.starts is not None and periods.name in _GROUPED:
+                n_sales = np.sign(units[is_sale]) if self.are_orders else units[is_sale]
+                trading, units = TradingDays(calendar, days, n_sales), units.copy()
+                calendar = calendar._replace(recorded=trading.recorded_shares())
+                units[is_sale] /= trading.launch_shares(_combine(self._products, stores)[is_sale])
         self._rows = rows = pd.DataFrame(
             {
                 "product": self._products,
@@ -349,6 +397,8 @@ class History:
                 **controls,
             }
         )[is_kept]
+        if table.file_of_row is not None and self._dates and not self.are_orders:
+            repeated_rows.check_shared_periods(table, rows, periods.name)
         summed, counts = sum_by_period(
             rows, [*controls], self._unfilled, are_orders=self.are_orders, by_store=by_store
         )
@@ -360,7 +410,7 @@ class History:
         how += " and ".join(filter(None, [", ".join(keys), periods.name]))
         how += " (from Monday)" if periods.from_monday else ""
         notes = [
-            how if self._dates else "each row is taken as one period, since there are no dates"
+            how if self._dates else "each row is taken as one period, since no dates part them"
         ]
         series = "sizes" if sizes else "stores"
         remarks = {
@@ -381,6 +431,8 @@ class History:
             )
         if (covered := calendar.ends[1]) < 1:
             notes.append(f"the last {periods.name} is incomplete, and counts as {covered:.0%}")
+        if calendar.recorded is not None and (n_short := (calendar.recorded < 1).sum()):
+            notes.append(f"periods that count in part, since some days have no rows: {n_short:,}")
         found = SummedSales(
             summed, [*controls], periods.name, notes, in_bulk, calendar, self._dates is not None
         )

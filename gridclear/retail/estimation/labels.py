@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gridclear.errors import InputError, warn
 from gridclear.model.checks import Floats
-from gridclear.retail.estimation.columns import PERIOD
+from gridclear.retail.estimation.columns import PERIOD, date_like_columns
 from gridclear.retail.reading.numbers import looks_numeric
 from gridclear.retail.reading.packed_text import factorize_text
 from gridclear.retail.reading.roles import column_flag, normalise_heading
@@ -83,7 +83,8 @@ def factorize(
     """Return the distinct labels in a column, and each row's index among them, or −1 if empty.
 
     If a label never follows another of the same, the column is read as a pivot table's: each label
-    also applies to the empty cells below it, unless `fills` is false.
+    also applies to the empty cells below it, unless `fills` is false or those are not further
+    periods of it.
     """
     import pandas as pd  # slow to import
 
@@ -94,9 +95,23 @@ def factorize(
     spelling = dict(zip(reversed(words), reversed(texts), strict=True))
     codes = merged[cells]
     is_written = codes >= 0
-    if fills and not (is_written[1:] & (codes[1:] == codes[:-1])).any():
+    fills = fills and not (is_written.all() or (is_written[1:] & (codes[1:] == codes[:-1])).any())
+    if fills and (is_written.sum() == len(distinct) or _continue_groups(table, position, codes)):
         codes = codes[np.maximum.accumulate(np.where(is_written, np.arange(len(codes)), 0))]
     return [spelling[label].strip() for label in distinct], codes
+
+
+def _continue_groups(table: Table, position: int, codes: NDArray[np.intp]) -> bool:
+    """Return whether most rows without a label differ from their neighbours in period or place."""
+    if not (positions := date_like_columns(table)):
+        return True
+    others = (i for role in ("product", "store", "size") for i in table.candidates.get(role, ()))
+    role = next((r for r, found in table.candidates.items() if position in found), "")
+    is_same = np.ones(len(codes) - 1, bool)
+    for i in {*positions, *others} - {position, *table.candidates.get(role, ())}:
+        labels, own = table.distinct(i)
+        is_same &= (own[1:] == own[:-1]) & np.array([bool(x) for x in labels])[own[1:]]
+    return bool((np.append(is_same, False) | np.append(False, is_same))[codes < 0].mean() <= 0.5)
 
 
 def read_parts(

@@ -27,7 +27,14 @@ _SOLD = (
     r"|invoic|order|open|clos|confirm|approv|settl|success|ok|done|new|active|regular|promo|markdown"
     r"|clearance|not "
 )
-_NO = r"|no?|false|0|none|null|n/?a|-|not .*"
+# Any entry under such a heading says that the row's units came back.
+OF_A_RETURN = (
+    r"(date|reason)?(of|for)?(return|refund|rma)(ed)?(date|reason|at|on|id|no|number|code)"
+    r"|(date|reason)(of|for)?(return|refund)(ed)?"
+)
+NO = r"|no?|false|0|none|null|n/?a|-|not .*"
+_SENT = r"ship|invoic|deliver|dispatch"  # A quantity so headed has no cancelled units in it.
+_MOST_RATES = 12  # A shop has no more different percentages off than this.
 _MATERIAL = 0.01  # A smaller share of a product's revenue is not worth a question.
 # These match the headings of amounts that shops export after, and before, their discounts.
 _AFTER = r"(^|\W|_)net|paid|after|discounted|final"
@@ -54,6 +61,7 @@ class OrderLines:
         self.prices, self.units = sales.prices, sales.counts
         self.is_void, self.is_mixed = np.zeros((2, len(products)), bool)
         self.notes: list[str] = []
+        self._maybe_percent: set[int] = set()  # Columns read as money that may be percentages.
         self._read_statuses()
         self._read_discounts()
         for position in table.candidates.get("tax", ()):
@@ -63,7 +71,7 @@ class OrderLines:
         self.sales = Observations("sales", self.prices, self.units)
 
     @cached_property
-    def _first_line(self) -> Integers:
+    def first_line(self) -> Integers:
         """For each row, the first row of its order."""
         rows = np.arange(len(self.units))
         if not (positions := self._table.candidates.get("order")):
@@ -75,27 +83,30 @@ class OrderLines:
 
     def _of_order(self, values: Floats) -> Floats:
         """Return, for each row, the sum over its order."""
-        return np.bincount(self._first_line, np.nan_to_num(values)).astype(float)[self._first_line]
+        return np.bincount(self.first_line, np.nan_to_num(values)).astype(float)[self.first_line]
 
     @cached_property
     def _is_later(self) -> Mask:
-        return self._first_line != np.arange(len(self.units))
+        return self.first_line != np.arange(len(self.units))
 
     def carried(self, values: np.ndarray, is_filled: Mask) -> np.ndarray:
         """Return each order's first value on all its lines, if no other line is ever filled in."""
         if is_filled.all() or is_filled[self._is_later].any():
             return values
-        return values[self._first_line]
+        return values[self.first_line]
 
     def _read_statuses(self) -> None:
         """Mark the void rows, and make returns negative, by the words or flags of any status."""
         table, is_named = self._table, bool(self._table.schema.named.get("status"))
+        is_marked = np.zeros(len(self.units), bool)
         for position in table.candidates.get("status", ()):
             (labels, codes), heading = table.distinct(position), table.headings[position].lower()
             words = pd.Series(labels, dtype=object).str.lower()
             is_void, is_return = (words.map(re.compile(x).search).notna() for x in (VOID, RETURN))
-            if re.search(f"cancel|void|deleted|{NOT_A_SALE}", heading) and "type" not in heading:
-                is_void |= ~words.str.fullmatch(_NO)
+            if re.fullmatch(OF_A_RETURN, normalise_heading(heading)) or (
+                re.search(f"cancel|void|deleted|{NOT_A_SALE}", heading) and "type" not in heading
+            ):
+                is_void |= ~words.str.fullmatch(NO)
             elif is_named:
                 is_void, is_return = is_void | (words == "v"), is_return | (words == "r")
             else:
@@ -107,12 +118,32 @@ class OrderLines:
             table.also_used[position] = "status"
             # A remark on a few lines is their own, even if each happens to come first in its order.
             is_filled = (words != "").to_numpy()[codes]
-            with_remark = np.unique(self._first_line[self._is_later & is_filled[self._first_line]])
+            with_remark = np.unique(self.first_line[self._is_later & is_filled[self.first_line]])
             is_usual = is_filled[~self._is_later].mean() > 0.9
             if is_usual or len(with_remark) >= 10 or re.search("order|cancel", heading):
                 codes = self.carried(codes, is_filled)
-            self.is_void |= is_void.to_numpy()[codes] & (self.units > 0)
+            is_marked |= is_void.to_numpy()[codes]
             self.units = np.where(is_return.to_numpy()[codes], -np.abs(self.units), self.units)
+        self.is_void = is_marked & (self.units > 0)
+        if self.is_void.any() and (self.units < 0).any():
+            self._count_refunds_once(is_marked)
+
+    def _count_refunds_once(self, is_marked: Mask) -> None:
+        """Settle the sales that are void and also have rows of negative units.
+
+        Where those cancel the sale, both are void. Where they are a part, the sale stands.
+        """
+        products, units = self._products + 1, np.nan_to_num(self.units)
+        is_refund = units < 0
+        # The refund may have an order number of its own, but then it has the sale's status.
+        refunded, sold = (
+            np.bincount(products, units * rows) for rows in (is_marked & is_refund, self.is_void)
+        )
+        is_settled = is_marked & is_refund & (sold == -refunded)[products]
+        line = pd.factorize(self.first_line * (products.max() + 1) + products)[0]
+        refunded, sold = (np.bincount(line, units * x)[line] for x in (is_refund, self.is_void))
+        self.is_void &= ~((refunded < 0) & (sold > -refunded))
+        self.is_void |= is_settled | (is_refund & (sold == -refunded))
 
     def _check_other_words(self, position: int, words: pd.Series, codes: Integers) -> None:
         """Raise if a few of each product's sales have a status that may mean they were none."""
@@ -141,7 +172,8 @@ class OrderLines:
             heading = table.headings[position].strip()
             values, unreadable = table.loose_numbers(position)
             values, word = np.abs(np.nan_to_num(values)), normalise_heading(heading)
-            if not (values.any() or (unreadable and is_named)):
+            is_unsent = "cancel" in word and re.search(_SENT, table.heading("quantity").lower())
+            if is_unsent or not (values.any() or (unreadable and is_named)):
                 continue
             counts_units = re.search("units|qty|quantity|items", word)
             may_be_money = re.search("amount|value|total", word) or (
@@ -213,19 +245,47 @@ class OrderLines:
         is_filled, values = ~np.isnan(values), np.abs(np.nan_to_num(values))
         has_signs = any("%" in label for label in table.distinct(position)[0][:99])
         is_percent = bool(re.search(r"%|perc|pct|rate", heading))
+        if not (has_signs or is_percent) and self._may_be_percent(position, values):
+            shares = self.carried(values, is_filled) / 100
+            is_percent = self._is_shown(totals * (1 - shares), shares > 0)
+            self._maybe_percent |= set() if is_percent else {position}
         is_share = values.max() < 1 and np.nanmedian(totals) > 5 and "amount" not in heading
         if has_signs or is_percent or is_share:
             values = values / (100 if values.max() > 1 or (is_percent and values.max() == 1) else 1)
             return self.carried(values, is_filled) * totals
         if re.search(r"\b(unit|each)\b", heading.replace("_", " ")):
             return values * np.abs(self.units)
-        first, later = self._first_line, self._is_later & (values[self._first_line] > 0)
+        first, later = self.first_line, self._is_later & (values[self.first_line] > 0)
         is_repeated = (values == values[first]).all() and (totals != totals[first])[later].any()
         is_of_order = not is_filled[self._is_later].any() or is_repeated
         if _is_of_line(heading) or not (is_of_order or re.search("order|cart", heading)):
             return values
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.nan_to_num(values[first] * totals / self._of_order(totals))
+
+    def _may_be_percent(self, position: int, values: Floats) -> bool:
+        """Return whether a column has a few whole numbers up to 100, whatever a row's units."""
+        table, is_used = self._table, values > 0
+        if values.max() > 100 or (values % 1).any() or not is_used.any():
+            return False
+        words = " ".join([table.headings[position], *table.distinct(position)[0][:99]])
+        if re.search(rf"(?i:amount|amt|value|total|coupon|voucher|unit|each)|{CURRENCY}", words):
+            return False
+        sizes = pd.Series(np.abs(self.units[is_used])).groupby(values[is_used]).nunique()
+        return len(sizes) <= _MOST_RATES and bool((sizes > 1).mean() > 0.5)
+
+    def _is_shown(self, amounts: Floats, rows: Mask) -> bool:
+        """Return whether some column of totals has these amounts, or their orders' sums."""
+        table = self._table
+        for position, heading in enumerate(table.headings):
+            is_total = re.search("total|revenue|sales|paid", heading, re.IGNORECASE)
+            if is_total and position != table.assigned[price_role(table)]:
+                shown = np.abs(table.loose_numbers(position)[0])
+                for expected in (amounts, self._of_order(amounts)):
+                    errors = np.abs(shown - expected)[rows & (shown >= 0)]
+                    if len(errors) and np.mean(errors < 0.02) > 0.9:
+                        return True
+        return False
 
     def _change_prices(self, columns: dict[int, Floats], role: str, sign: int) -> None:
         """Add the amounts of these columns to what was paid, or take them off."""
@@ -268,39 +328,34 @@ class OrderLines:
         heading, names = table.heading(role), [table.headings[i].strip() for i in columns]
         if re.search(_AFTER, heading, re.IGNORECASE):
             return False
-        if re.search(_BEFORE, " ".join([heading, *names]), re.IGNORECASE):
+        is_money = not self._maybe_percent & columns.keys()
+        if is_money and re.search(_BEFORE, " ".join([heading, *names]), re.IGNORECASE):
             return True
         if "price" in table.schema.named and SCHEMA.recognise(heading) == role:
             return False  # The flag was needed only to say that this is what was paid.
         discounts = np.sum([*columns.values()], axis=0)
         totals = np.nan_to_num(np.abs(self.prices * self.units))
         by_product = (np.bincount(self._products + 1, each) for each in (discounts, totals))
-        if (next(by_product) <= _MATERIAL * next(by_product)).all():
+        if is_money and (next(by_product) <= _MATERIAL * next(by_product)).all():
             return False
 
-        for position, other in enumerate(table.headings):
-            if re.search("total|revenue|sales|paid", other, re.IGNORECASE) and other != heading:
-                shown = np.abs(table.loose_numbers(position)[0])
-                for sign in (-1, 1):
-                    for expected in ((x := totals + sign * discounts), self._of_order(x)):
-                        errors = np.abs(shown - expected)[(discounts > 0.02) & (shown >= 0)]
-                        if len(errors) and np.mean(errors < 0.02) > 0.9:
-                            return sign < 0
-        if spread_within(totals, self.units, self._products) < 1e-12:
+        for sign in (-1, 1):
+            if self._is_shown(totals + sign * discounts, discounts > 0.02):
+                return sign < 0
+        if is_money and spread_within(totals, self.units, self._products) < 1e-12:
             return True  # What was paid cannot stay the same while the discount changes.
-        if np.count_nonzero(discounts > totals + 0.02) > 2 + _MATERIAL * np.count_nonzero(
-            discounts
-        ):
+        n_larger = np.count_nonzero(discounts > totals + 0.02)
+        if is_money and n_larger > 2 + _MATERIAL * np.count_nonzero(discounts):
             self.notes.append(
                 f"{heading!r} is after discounts, since it is often less than they are"
             )
             return False
         flags = " ".join(column_flag("discount", name) for name in names)
         raise InputError(
-            f"{table.name}: the column {names[0]!r} may change the price that was paid. If "
-            f"{heading!r} is before discounts, give {flags} (columns=); a discount is an amount "
-            "for the row, unless its heading or cells have a %. If it is after them, give "
-            f"{column_flag('discount', None)}."
+            f"{table.name}: the column {names[0]!r} may change the price that was paid. If it is "
+            "a percentage, first add a % to its heading; otherwise it is an amount for the row. "
+            f"If {heading!r} is before discounts, give {flags} (columns=). If it is after them, "
+            f"give {column_flag('discount', None)}."
         )
 
 

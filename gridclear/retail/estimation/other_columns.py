@@ -14,10 +14,10 @@ from scipy import special
 from gridclear.errors import InputError
 from gridclear.model.checks import Floats, Integers
 from gridclear.retail.estimation.columns import NOT_A_SALE, PERIOD, Observations, unrecognised_like
-from gridclear.retail.estimation.order_lines import RETURN, VOID, spread_within
+from gridclear.retail.estimation.order_lines import NO, OF_A_RETURN, RETURN, VOID, spread_within
 from gridclear.retail.reading import dates
 from gridclear.retail.reading.roles import column_flag, normalise_heading, tax_basis
-from gridclear.retail.reading.table import Table
+from gridclear.retail.reading.table import Mask, Table
 
 _SAMPLE_ROWS = 20_000
 _MOST_FLAG_LEVELS = 12
@@ -27,7 +27,7 @@ _END = "(date|period)?({})(date)?"
 _REDUCED_PRICE = r"(promo\w*|discount\w*|markdown|clearance|reduced)price|(amount)?paid"
 
 
-def check_unused_columns(table: Table, sales: Observations) -> None:
+def check_unused_columns(table: Table, sales: Observations, is_void: Mask) -> None:
     """Raise if an unused column seems to hold what was paid, or to mark void rows or returns."""
     rows = np.arange(len(table.lines)) % (len(table.lines) // _SAMPLE_ROWS + 1) == 0
     sample, prices, units = table.select(rows), sales.prices[rows], sales.counts[rows]
@@ -38,8 +38,12 @@ def check_unused_columns(table: Table, sales: Observations) -> None:
             rf"(is)?({NOT_A_SALE})(mode|order|flag)?", normalise_heading(heading)
         )
         pattern = "y|yes|true|1|x" if is_flag else f"{VOID}|{RETURN}"
+        is_of_return = re.fullmatch(OF_A_RETURN, normalise_heading(heading))
+        if is_of_return and "returned" not in table.also_used.values():
+            pattern = f"(?!({NO})$).*"
         marks = [i for i, label in enumerate(labels) if re.fullmatch(pattern, label.lower())]
-        if np.nansum(units[np.isin(codes, marks)].clip(0)) > 0.005 * np.nansum(np.abs(units)):
+        marked = np.nansum(units[np.isin(codes, marks) & ~is_void[rows]].clip(0))
+        if marked > 0.005 * np.nansum(np.abs(units)):
             reason = f"marks rows as {labels[marks[0]]!r}, which may mean that they are no sales"
             raise table.role_error(position, reason, "status")
     if "price" not in table.assigned or "price" in named:

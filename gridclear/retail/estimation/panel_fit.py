@@ -147,11 +147,16 @@ class PanelFit:
 
 
 def _is_open(rows: pd.DataFrame) -> pd.Series:
-    """Return whether each row's series lasts into the final quarter of its product's history."""
-    periods = rows.groupby("product")["period"]
+    """Return whether each row's series lasts into the final quarter of its product's history.
+
+    One that ends before another begins is not open, since that may be the same store renamed.
+    """
+    periods, own = (rows.groupby(keys)["period"] for keys in ("product", ["product", "store"]))
     first, last = periods.transform("min"), periods.transform("max")
-    ended = last - rows.groupby(["product", "store"])["period"].transform("max")
-    return (ended < 2) | (4 * ended <= last - first + 1)
+    ended = last - own.transform("max")
+    newest = own.transform("min").groupby(rows["product"]).transform("max")
+    is_replaced = (ended > 0) & (newest >= last - ended) & (newest > own.transform("min"))
+    return ((ended < 2) | (4 * ended <= last - first + 1)) & ~is_replaced
 
 
 def _has_stray_price(rows: pd.DataFrame) -> pd.Series:

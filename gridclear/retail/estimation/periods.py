@@ -18,6 +18,7 @@ from gridclear.retail.reading.roles import normalise_heading
 from gridclear.retail.reading.table import Table
 
 _UNITS = ("year", "quarter", "month", "week", "day")
+_COUNTS_DOWN = r"(?i)(?<![a-z])(ago|back|earlier|prior|before|left|remaining|to.go)(?![a-z])"
 _FEWEST_DAYS = 4  # Totals whose dates are all this far apart each cover a week or more.
 _REGULAR = 0.9  # Daily dates are regular if this share of them follow the day before.
 
@@ -96,7 +97,27 @@ class DateColumns:
         examples[ranks] = np.arange(len(ranks))
         before = pd.Series(ranks).groupby(self._series).shift(fill_value=-1).to_numpy()
         steps = np.array([before, ranks])[:, before >= 0]
-        return calendars.times_of_labels([*map(self.text, examples)], self._unit, steps)[ranks]
+        labels = [*map(self.text, examples)]
+        if re.search(_COUNTS_DOWN, f"{self._table.headings[self.positions[-1]]} {labels[-1]}"):
+            labels = ["-" + "".join(re.findall(r"\d+", label)[:1] or "0") for label in labels]
+        return calendars.times_of_labels(labels, self._unit, steps)[ranks]
+
+    def check_order(self) -> None:
+        """Raise if the order of the labels in time is in doubt, as a forecast cannot allow."""
+        if self._calendars:
+            return
+        firsts = np.unique(self.labels, return_index=True)[1]
+        texts = [self.text(row) for row in np.sort(firsts)]
+        steps = np.sign(np.diff(self.labels[np.sort(firsts)]))
+        appearance = pd.Series(pd.factorize(self.labels)[0]).groupby(self._series).diff()
+        rows_differ = np.ptp(steps) > 0 and not (appearance < 0).any() and texts != sorted(texts)
+        has_numbers = any(len(re.findall(r"(?<!\d)\d\d?(?!\d)", text)) > 1 for text in texts)
+        is_yearless = all(re.fullmatch(r"\D*\d\d?[/.]\d\d?\D*", text) for text in texts)
+        if len(self.positions) == 1 and (is_yearless or (rows_differ and has_numbers)):
+            raise InputError(
+                f"{self._table.name}: a forecast needs the order of the periods, and labels such "
+                f"as {texts[0]!r} leave it in doubt. Write dates like 2026-03-31, or number them."
+            )
 
     @cached_property
     def labels(self) -> Integers:
@@ -104,6 +125,21 @@ class DateColumns:
         if self._calendars:
             return self._rank(self.positions)
         return pd.factorize(self._times, sort=True)[0]
+
+    def comparable_labels(self, *, by_hour: bool) -> Integers:
+        """Return `labels` that are the same for one day, however it is written.
+
+        With `by_hour`, hours stay apart on a day that is written in one way.
+        """
+        if not self._calendars:
+            return self.labels
+        stamps = self._stamps[self.positions[0]]
+        days, *_ = dates.read_days(stamps.days, self._order).values()
+        numbers, own = days.astype(np.int64), np.arange(len(days))
+        is_own = np.isnat(days)
+        if by_hour and self.has_clock_times:
+            is_own |= pd.Series(stamps.days).groupby(numbers).transform("nunique").to_numpy() == 1
+        return np.where(is_own, own, len(days) + pd.factorize(numbers)[0])[stamps.hours]
 
     @property
     def has_split_weeks(self) -> bool:
@@ -234,7 +270,10 @@ def _ranks(labels: list[str]) -> Integers:
     for label in labels:
         numbers = sorted(re.findall(r"\d+", label), key=lambda number: len(number) != 4)
         months = [dates.MONTHS.index(m) for m in re.findall("|".join(dates.MONTHS), label.lower())]
-        keys.append((*map(int, numbers), *months, label.lower()) if numbers else ())
+        # A month comes after its year, which may be a lone short number, and before its days.
+        n_years = int(bool(numbers) and (len(numbers[0]) == 4 or len(numbers) == 1))
+        years, rest = map(int, numbers[:n_years]), map(int, numbers[n_years:])
+        keys.append((*years, *months[:1], *rest, label.lower()) if numbers else ())
     if len({len(key) for key, label in zip(keys, labels, strict=True) if label}) != 1 or not any(
         keys
     ):

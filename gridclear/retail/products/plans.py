@@ -1,5 +1,6 @@
 """Advice over a horizon: each product's markdown plan, as figures, sentences and caveats."""
 
+import difflib
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -27,6 +28,7 @@ from gridclear.retail.products.decisions import AdviceTable, ProductDecision, as
 from gridclear.retail.products.offers import ListedOffers
 from gridclear.retail.products.row_curves import NEEDS_HISTORY
 from gridclear.retail.products.shared_rows import are_parts, shares_of
+from gridclear.retail.reading.table import Table
 
 _PLAN_COLUMNS = ("start", "start_date", "revenue_expected", "sell_through_min", "sell_through_max")
 _MARGIN_COLUMNS = ("margin_min", "margin_max")
@@ -41,7 +43,7 @@ def plan_offers(
     check_confidence(confidence)
     _check_ending(price_ending)
     table, found, backtests = listed.table, list[ProductDecision | None](), {}
-    labels = _parts_of_rows(listed)
+    labels, pooled = _parts_of_rows(listed)
     doubts = _repeated_rows(listed, labels)
     each = [(o, s) for o in listed.offers for s in (o.grid.axes["capacity"] if o else [0.0])]
     plan = Job(_plan, len(each))
@@ -54,9 +56,8 @@ def plan_offers(
             parts = [(labels[row], listed.stocks[row] if table else stock) for row in rows]
             cost = fit.cost if math.isnan(listed.cost(i)) else listed.cost(i)
             decision = plan(offer, fit, parts, cost, price_ending, confidence)
-            caveats = filter(
-                None, [*list_columns.stock_caveats(table, i), doubts.get(i), decision.caveats]
-            )
+            stock_caveats = list_columns.stock_caveats(table, i)
+            caveats = filter(None, [*stock_caveats, doubts.get(i), *pooled, decision.caveats])
             found.append(decision._replace(name=listed.names[i], caveats="; ".join(caveats)))
             backtests[_outlook(fit).backtest] = True
             advance(1)
@@ -67,17 +68,40 @@ def plan_offers(
     return result._replace(backtest=" ".join(backtests))
 
 
-def _parts_of_rows(listed: ListedOffers) -> list[Part]:
-    """Return each row's sizes and store, from the columns whose labels the sales have too."""
+def _parts_of_rows(listed: ListedOffers) -> tuple[list[Part], list[str]]:
+    """Return each row's sizes and store, from the columns whose labels the sales have too.
+
+    It also returns a caveat if both files have stores, or sizes, and none is in both.
+    """
     if not (table := listed.table):
-        return [()] * len(listed.names)
+        return [()] * len(listed.names), []
     outlooks = (_outlook(_fit_of(offer)) for offer in listed.offers if offer)
     known = {label for outlook in outlooks for part in outlook.parts for label in part}
     positions = [i for role in ("size", "store") for i in table.candidates.get(role, ())]
     shared = [i for i in positions if any(x in known for (x,) in read_parts(table, [i])[0])]
     table.also_used |= dict.fromkeys({*shared} - table.also_used.keys(), "store")
     labels, codes = read_parts(table, shared)
-    return [labels[code] for code in codes]
+    roles = {label.split()[0] for label in known} - {label.split()[0] for label in labels[0]}
+    caveats = (_unmatched(table, i, known, roles) for i in positions if i not in shared)
+    return [labels[code] for code in codes], [*filter(None, caveats)]
+
+
+def _unmatched(table: Table, position: int, known: set[str], roles: set[str]) -> str:
+    """Return a caveat on a column none of whose labels the sales have. A misspelling raises."""
+    labels = [label.split(" ", 1) for (label,) in read_parts(table, [position])[0]]
+    role, names = labels[0][0], [name for _, name in labels if name]
+    others = sorted(label.removeprefix(f"{role} ") for label in known if label.startswith(role))
+    if role not in roles or not names or len(others) < 2:
+        return ""
+    for name in names if role == "store" else ():
+        within = [other for other in others if {*other.split()} & {*name.split()}]
+        if close := difflib.get_close_matches(name, others, 1, 0.75) or within:
+            raise InputError(
+                f"{table.name}: the sales have no store {name!r}. If it is {close[0]!r}, write "
+                "them alike. If this stock serves all stores, delete the column "
+                f"{table.headings[position].strip()!r}."
+            )
+    return f"the sales have no {role} {names[0]}, so the stock meets the demand of every {role}"
 
 
 def _repeated_rows(listed: ListedOffers, parts: Sequence[Part]) -> dict[int, str]:

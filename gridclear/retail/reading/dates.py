@@ -26,6 +26,8 @@ _MINUTES = re.compile(r":\d\d(?::\d\d)?")
 _TIME_WITHOUT_COLON = re.compile(
     r"(?<=\d)T\d{4,6}.*|(?<=^\d{8})\d{4}(\d\d)?$|\s+\d{1,2} ?[ap]m$|(?<=\d)Z$", re.IGNORECASE
 )
+_RANGE = re.compile(r"\s+(?:-|to)\s+|\s*[–—]\s*")
+_MONTH = re.compile(rf"(?<![a-z])({'|'.join(MONTHS)})", re.IGNORECASE)
 _SAMPLE = 1000
 # A number in one of these ranges is a date. Each has its units in a day, and its day at 1970-01-01.
 _COUNTS = {
@@ -57,8 +59,27 @@ def split_timestamps(cells: Sequence[str]) -> Timestamps:
     times = {
         text.strip().removeprefix(day) for text, day in zip(distinct, days, strict=True) if day
     }
+    starts = {day: _start_of_range(day) for day in set(days)}
+    days = [starts[day] for day in days]
     # Daylight saving can give regular totals two different hours.
     return Timestamps(numbers, days, len(minutes) > 1 or len(times) > 2)
+
+
+def _start_of_range(text: str) -> str:
+    """Return the first date of a range such as "2 - 8 Mar 2026", or any other text as it is."""
+    first, *rest = _RANGE.split(text)
+    if len(rest) != 1 or not (re.search(r"\d", first) and re.search(r"\d", last := rest[0])):
+        return text
+    if _read_day(first, "dmy") or _read_day(first, "mdy"):
+        return first
+    own, other = (_MONTH.findall(part) for part in (first, last))
+    days = [re.findall(r"(?<!\d)\d\d?(?!\d)", part) for part in (first, last)]
+    if not (own or other) or len(days[0]) != 1 or len(days[1]) != 1:
+        return text
+    month, end = (MONTHS.index(names[0].lower()) for names in (own or other, other or own))
+    month -= not own and int(days[0][0]) > int(days[1][0])
+    years = [str(int(year) - (not 0 <= month <= end)) for year in re.findall(r"\d{4}", last)]
+    return " ".join([days[0][0], MONTHS[month].title(), *years])
 
 
 def _number(text: str) -> float:

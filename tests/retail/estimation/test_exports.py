@@ -562,3 +562,56 @@ def test_a_renamed_product_keeps_its_code(table, heading):
     assert fit[["a", "b"]].tolist() == pytest.approx(TRUTH)
     with pytest.warns(InputWarning, match="'A' is called both 'Tee' and 'Top'"):
         fit_demand(table(lines), product="Top")
+
+
+def fates():
+    """Return a shop's lines that were kept or came back, as paid, and the curves of those kept."""
+    lines = shop(3).drop_duplicates(["order", "sku"]).query("fate != 'cancelled'")
+    sales = lines[["order", "time", "sku", "qty"]].assign(price=lines["paid"] / lines["qty"])
+    return sales, lines["fate"] == "returned", curves(fit_demand(clean(lines), "poisson"))
+
+
+def with_refund_rows(sales, is_back, sign=-1, shift=0, word="Refunded"):
+    refunds = sales[is_back].assign(qty=sign * sales["qty"], order=sales["order"] + shift)
+    status = np.where(is_back, word, "Paid")
+    return pd.concat([sales.assign(status=status), refunds.assign(status="Refunded")])
+
+
+def as_log(sales, is_back):
+    later = sales.assign(status=np.where(is_back, "Cancelled", "Shipped"))
+    return pd.concat([sales.assign(status="Paid"), later])
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        with_refund_rows,
+        lambda sales, is_back: with_refund_rows(sales, is_back, shift=10_000),
+        lambda sales, is_back: with_refund_rows(sales, is_back, sign=1, word="Paid"),
+        as_log,
+        lambda sales, is_back: sales.assign(**{"Qty Cancelled": sales["qty"] * is_back}),
+        lambda sales, is_back: sales.assign(**{"Return Date": sales["time"].where(is_back)}),
+        lambda sales, is_back: sales.assign(**{"Return Reason": np.where(is_back, "Fit", "")}),
+    ],
+)
+def test_a_sale_that_came_back_is_taken_off_once(layout):
+    sales, is_back, expected = fates()
+    fits, _ = fit_following(layout(sales, is_back), fit="poisson")
+    pd.testing.assert_frame_equal(curves(fits), expected, rtol=1e-3)
+
+
+def test_a_part_refund_leaves_the_rest_of_its_sale(table):
+    rows = "1,40,25,Refunded|1,40,-5,Refunded", "2,30,40,Paid", "3,20,80,Paid"
+    fits = fit_demand(table(weekly("order,price,qty,status", *rows)))
+    assert fits.loc[0, ["a", "b"]].tolist() == pytest.approx(TRUTH)
+
+
+def test_a_discount_that_may_be_a_percentage_is_settled_by_the_totals_or_asked_about():
+    lines = shop(4).assign(coupon=0.0, fate="kept")
+    lines["paid"] = lines["list"] * lines["qty"] - lines["markdown"]
+    percent = (100 * lines["markdown"] / lines["list"] / lines["qty"]).round()
+    sales, expected = clean(lines).assign(price=lines["list"]), curves(fit_demand(clean(lines)))
+    with pytest.raises(InputError, match="If it is a percentage, first add a %"):
+        fit_demand(sales.assign(Discount=percent))
+    for more in ({"Discount %": percent}, {"Discount": percent, "Total": lines["paid"]}):
+        pd.testing.assert_frame_equal(curves(fit_demand(sales.assign(**more))), expected)

@@ -191,6 +191,14 @@ def test_a_store_has_its_own_demand():
         assert total == pytest.approx(70 * 2000, rel=1e-4)
     pooled = advise_products(listed[:1].assign(store="Warehouse"), sales, **ask)
     assert pooled["revenue_expected"].item() == pytest.approx(3 * 70 * 2000, rel=1e-4)
+    assert "no store warehouse, so the stock meets the demand of every" in pooled["caveats"].item()
+
+
+@pytest.mark.parametrize("name", ["Nort", "North shop"])
+def test_a_misspelt_store_does_not_get_the_demand_of_all(name):
+    sales = pd.concat([steady().assign(store=store) for store in ("North", "Harbour")])
+    with pytest.raises(InputError, match="If it is 'north', write them alike"):
+        plan({"store": name, "price": 100, "stock": 900}, sales, horizon=4)
 
 
 @pytest.mark.parametrize("n_weeks", [1, 5])
