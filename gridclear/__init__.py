@@ -15,7 +15,7 @@ from gridclear.errors import InputError as InputError
 from gridclear.errors import InputWarning as InputWarning
 
 if TYPE_CHECKING:
-    from gridclear.analysis.describing import describe as describe
+    from gridclear.analysis.descriptions import describe as describe
     from gridclear.analysis.exporting import export as export
     from gridclear.analysis.gaps import gap_stats as gap_stats
     from gridclear.analysis.queries import query as query
@@ -46,7 +46,7 @@ _MODULES = {
     "advise": "retail.advice.dataset",
     "advise_products": "retail.products.advising",
     "backtest": "retail.estimation.fit_table",
-    "describe": "analysis.describing",
+    "describe": "analysis.descriptions",
     "equilibria": "cases.equilibrium",
     "export": "analysis.exporting",
     "fit_demand": "retail.estimation.fit_table",

@@ -43,7 +43,8 @@ def export(
     cube : Dataset, path or Grid
         A cube or a slice of one. For a grid nothing is stored. Your own additions are kept.
     path : path or URL
-        Ending in .nc, or in .csv or .parquet for a row for each valid cell.
+        Ending in .nc, or in .csv or .parquet for a row for each valid cell. A sample keeps every
+        case, so that its rows match your inputs.
     variables : str or list of str
         The variables to write.
     overwrite : bool

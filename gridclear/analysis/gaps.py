@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridclear.analysis import gap_quantiles
-from gridclear.analysis.describing import NUMBERS_PER_GROUP, describe_groups
+from gridclear.analysis.descriptions import NUMBERS_PER_GROUP, describe_groups
 from gridclear.analysis.gap_tallies import GapReduction, not_a_gap_error
 from gridclear.analysis.grouping import choose_groups
 from gridclear.analysis.quantiles import NUMBERS_PER_QUANTILE

@@ -25,14 +25,14 @@ _SIGN, _ONE = np.uint64(1 << 63), np.uint64(1)
 
 
 def find_quantiles(
-    reduction: Reduction, levels: Floats, basics: Basics, squared_weight: Floats
+    reduction: Reduction, levels: Floats, basics: Basics, weight_norm: Floats
 ) -> Floats:
     """Return the quantiles over (group, level), given each group's totals from a first pass.
 
     They interpolate as xarray's do: linearly and, with weights, over the effective number of cells.
     """
     weight, counts = basics.weight[:, None], np.where(basics.weight > 0, basics.n_cells, 0)
-    n = weight if reduction.weights is None else weight**2 / squared_weight[:, None]
+    n = weight if reduction.weights is None else (weight / weight_norm[:, None]) ** 2
     position = (np.where(weight > 0, n, 1) - 1) * levels
     ends = np.floor(position), np.ceil(position)
     if reduction.weights is not None:

@@ -100,9 +100,17 @@ def _combine_basics(first: Totals, second: Totals) -> Basics:
 
 _NO_BASICS = (0, 0.0, 0.0, 0.0, 0.0, np.inf, NO_POSITION, -np.inf, NO_POSITION)
 BASICS = Statistic(_NO_BASICS, _basics, _combine_basics, reads_in_place=True)
-SQUARED_WEIGHT = Statistic(
-    (0.0,), lambda cells: (cells.counts if cells.weights is None else cells.sum(cells.weights**2),)
-)
+
+
+def _weight_norm(cells: Cells) -> Totals:
+    """Return the root of the sum of squared weights, though the squares may be out of range."""
+    if cells.weights is None:
+        return (np.sqrt(cells.counts),)
+    scale = np.maximum.reduceat(cells.weights, cells.starts).clip(np.finfo(float).tiny)
+    return (scale * np.sqrt(cells.sum((cells.weights / cells.spread(scale)) ** 2)),)
+
+
+WEIGHT_NORM = Statistic((0.0,), _weight_norm, lambda a, b: tuple(map(np.hypot, a, b)))
 
 
 def count_above(thresholds: Floats) -> Statistic:

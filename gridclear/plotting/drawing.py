@@ -236,8 +236,9 @@ class Drawing:
         marked = is_regime or is_crossed or x.is_text or len(order) <= 50 or n_looks > 4
         size = {"markersize": rcParams["lines.markersize"] * (1 if is_regime else 0.75)}
         looks = [hues.look(i, dashed=not is_crossed, marked=marked) | size for i in range(n_looks)]
-        if is_regime:
-            looks = [look | {"linestyle": ""} for look in looks]
+        is_histogram = self.roles["x"] == "bin" and "bin_low" in self._shown.source.variables
+        if is_regime or is_histogram:
+            looks = [look | ({"linestyle": ""} if is_regime else {"marker": ""}) for look in looks]
         for k, (variable, array) in enumerate(data):
             dashes: LineStyle = {"linestyle": DASHES[k % len(DASHES)]} if is_crossed else {}
             styles[variable.long_name] = dashes | {"color": "0.3"} if hues.dim else looks[k]
@@ -249,8 +250,7 @@ class Drawing:
                     elif not x.is_text and len(values) > _MAX_MARKERS:
                         style["markevery"] = _marked_points(values, (i + k) / n_looks)
                     label = hues.line_label(i, variable.long_name, caption)
-                    if self.roles["x"] == "bin" and "bin_low" in self._shown.source.variables:
-                        style["marker"] = ""
+                    if is_histogram:
                         panel.plot(*self._steps(values), label=label, **style)
                     else:
                         panel.plot(x.coordinates[order], values, label=label, **style)
@@ -277,7 +277,8 @@ class Drawing:
         label = Variable("", str(attrs.get("long_name", "")), attrs.get("units"))
         ends = {"bin_low", "bin_high"} & self._shown.source.variables.keys()
         is_open = any(np.isinf(self._shown.read(name)).any() for name in ends)
-        return axis_label(label) + ", with open-ended outer bins" * is_open if attrs else ""
+        title = self.style.label(axis_label(label))
+        return title + ", with open-ended outer bins" * is_open if attrs else ""
 
     def _separate_statistics(self, dims: tuple[str, ...]) -> None:
         """Give each policy, threshold and quantile a panel or a line, so that none is merged."""

@@ -21,7 +21,7 @@ from pathlib import Path
 import numpy as np
 
 from gridclear.errors import CubeError
-from gridclear.model.axes import AXES
+from gridclear.model.axes import AXES, BASIC_AXES
 from gridclear.model.variables import STORE_ATTRIBUTES, VARIABLES
 from gridclear.sources.validation import Labels
 from gridclear.store import codec
@@ -159,12 +159,18 @@ def added_arrays(files: Files, layout: Layout | None) -> list[str]:
 
 
 def has_other_root(files: Files, root: Document) -> bool:
-    """Return whether a root names one sweep, and both other records of the sweep name another."""
+    """Return whether a root names one sweep, and both other records of the sweep name another.
+
+    Those two share a folder, which may have been copied whole. So stamps on the axes overrule them.
+    """
     named, spare = (
         attrs.get("gridclear_fingerprint") if isinstance(attrs, dict) else None
         for attrs in (root.get("attributes"), read_document(files, SPARE_ROOT).get("attributes"))
     )
-    return named not in (None, spare) and files.get(FINGERPRINT) == str(spare).encode()
+    if named in (None, spare) or files.get(FINGERPRINT) != str(spare).encode():
+        return False
+    keys = (chunk_key(dim, (0,)) for dim in BASIC_AXES)
+    return any(codec.stamp_of(files.get(k) or b"") != codec.make_stamp(str(named), k) for k in keys)
 
 
 def has_other_fingerprint(files: Files, layout: Layout) -> bool:

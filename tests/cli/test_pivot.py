@@ -124,3 +124,9 @@ def test_bad_use(cli, paper_path, command, message):
 def test_a_large_table_is_refused(cli, paper_path, monkeypatch):
     monkeypatch.setattr("gridclear.io.writing.pivot._MAX_CELLS", 1000)
     assert "at most 1,000 cells" in cli("query", paper_path, "--pivot=alpha", status=2).err
+
+
+def test_rows_may_be_labelled_in_words(cli, paper_path):
+    flags = "--pivot=alpha", "--headings=words", "--show=gap_max", "--format=csv"
+    rows = cli("stats", paper_path, *flags).out.splitlines()[1:]
+    assert [row.split(",")[0] for row in rows] == ["two-extreme", "naive"]

@@ -10,8 +10,9 @@ from matplotlib import colormaps, image, rc_context, rcParams
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 
-from gridclear import InputError, gap_stats, plot
+from gridclear import InputError, describe, gap_stats, plot
 from gridclear.plotting import figures
 from gridclear.plotting.colours import Hues
 from gridclear.plotting.styles import DEFAULT
@@ -174,3 +175,11 @@ def test_counts_over_thresholds(paper_cube):
     assert plot(stats.n_above.sel(policy="naive")).axes[0].has_data()
     with pytest.raises(InputError, match="gap_max does not vary over threshold"):
         plot(stats, "gap_max", x="threshold")
+
+
+def test_a_histograms_key_matches_its_lines(paper_cube):
+    counted = describe(paper_cube, "revenue_opt", "regime", bins=[-np.inf, 0.1, 0.2, np.inf])
+    figure = plot(counted, style="print")
+    (key,) = figure.findobj(Legend)
+    assert {line.get_marker() for line in key.get_lines()} <= {"", "None"}
+    assert figure.axes[0].get_xlabel() == "optimal revenue, with open-ended outer bins"

@@ -180,3 +180,12 @@ def test_zarrs_codecs_ignore_a_stamp(n_values, kind):
     for encoded in (codec.encode(values, stamp), bytes(codec.encode_floats(values, stamp)[0])):
         assert Blosc().decode(bytes(CRC32C(location="end").decode(encoded))) == values.tobytes()
         assert codec.stamp_of(encoded) == stamp
+
+
+def test_a_private_folder_from_another_sweep_is_replaced_and_not_believed(cubes, cli):
+    path, other, _ = cubes
+    expected = open_cube(path).load()
+    shutil.copytree(other / "_gridclear", path / "_gridclear", dirs_exist_ok=True)
+    cli("verify", path, "--repair")
+    cli("verify", path)
+    xr.testing.assert_identical(open_cube(path).load(), expected)

@@ -27,7 +27,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     """Print the statistics, or draw their histogram or their mean."""
-    from gridclear.analysis.describing import describe_view
+    from gridclear.analysis.descriptions import describe_view
 
     if args.pivot is not None:
         args.by = [*(args.by or ()), args.pivot]

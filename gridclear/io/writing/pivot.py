@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from itertools import takewhile
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridclear.errors import InputError
 from gridclear.io.writing.text import Column, Columns, as_texts, count_rows, is_mixed, is_numeric
@@ -96,7 +97,7 @@ def pivot(columns: Columns, axis: str, labels: Sequence[str], *, is_compact: boo
     _check_size(len(groups) * len(results) * len(values))
 
     firsts = np.repeat([min(rows.values()) for rows in groups.values()], len(results)).astype(int)
-    table = {name: columns[name][firsts] for name in keys}
+    table = {name: _take(columns[name], firsts) for name in keys}
     table[_unused("result", table)] = results * len(groups)
     arrays = [np.asarray(columns[name]) for name in results]
     for i, value in enumerate(values):
@@ -119,6 +120,10 @@ def with_plain_columns(columns: Columns) -> Columns:
         are_numbers = all(map(is_numeric, columns[name]))
         plain[name] = np.concatenate(list(columns[name]), dtype=None if are_numbers else object)
     return plain
+
+
+def _take(column: Column, rows: NDArray[np.intp]) -> Column:
+    return [column[row] for row in rows] if isinstance(column, list) else column[rows]
 
 
 def _label_texts(column: Column) -> list[str]:

@@ -109,7 +109,7 @@ def describe_groups(
     reduction: Reduction, levels: Floats, more: list[statistics.Statistic]
 ) -> tuple[Description, list[NDArray[Any]]]:
     """Return the usual statistics of a reduction, and the one total of each of `more`."""
-    needed = [statistics.SQUARED_WEIGHT] if len(levels) else []
+    needed = [statistics.WEIGHT_NORM] if len(levels) else []
     totals, *rest = reduction.totals([statistics.BASICS, *more, *needed])
     basics = Basics(*totals)
     quantiles = np.empty((len(basics.n_cells), 0))

@@ -2,6 +2,7 @@
 
 import json
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -251,3 +252,10 @@ def test_the_command(stored, cli, tmp_path):
     assert [row["histogram"] for row in rows] == [1, 1, 0, 0, 0]
     cli("describe", stored, "gap_naive", "--bins=5", "--by=regime", "-o", tmp_path / "h.png")
     assert (tmp_path / "h.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("scale", ["1e-200", "1e160"])
+def test_the_scale_of_the_weights_changes_no_quantile(scale):
+    ask = partial(describe, Grid("0.2:1:0.1", "0:0.9:0.1", 0.5), "p1", quantiles=[0.1, 0.5, 0.9])
+    found, expected = (ask(weights=text).value_quantile for text in (f"p1 * {scale}", "p1"))
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
