@@ -39,7 +39,7 @@ from gridclear.solvers.surplus import surplus, theta_of
 _WORK_PER_TASK = 2**25
 _BEHAVIOUR_FACTOR = 32  # The behavioural kernel must find roots, for each cell and each knot.
 _SKIPPING_FACTOR = 3  # Statistics that skip the cells with no gap need far fewer.
-_MODEL_FACTOR, _MARKET_FACTOR = 64, 256
+_MODEL_FACTOR, _MARKET_FACTOR = 16, 96
 _MOST_KNOTS_SEARCHED = 256  # A longer table costs no more, because the search skips its knots.
 _SURPLUSES = {name for name in VARIABLES if name.startswith("surplus_")}
 GAPS = ("gap_two_extreme", "gap_naive")

@@ -39,6 +39,7 @@ _WORK = np.dtype(
     [
         *((name, "f8", _N_POSITIONS) for name in _PER_POSITION),
         *((name, "f8", N_LANES + 8) for name in _PER_LANE),  # 8 more spread them over the cache.
+        ("table_position", "i8", _N_POSITIONS),
         ("inputs", "f8", FIRST_PARAMETER + limits.MODEL_PARAMETERS),
         ("has_failed", "f8", 1),
         *TABLE_FIELDS,

@@ -11,6 +11,7 @@ where s is about the spread of N. So the bits of w give the piece, with no logar
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -104,17 +105,37 @@ def prepare_market(work: Record, cv: float) -> None:
     work.table_scale[0], work.table_cv[0] = 1.0 / spread, cv
 
 
+class TableScale(NamedTuple):
+    """What turns t into w. A loop vectorises only if this is read from the record before it."""
+
+    per_spread: float
+    end_if_ample: float
+    end_if_short: float
+
+
 @inline
-def sold_share(work: Record, demand: float, capacity: float) -> float:
-    """Return 1 − V: the expected sales, as a share of the smaller of demand and capacity."""
+def table_scale(work: Record) -> TableScale:
+    """Return the scale of the table that is prepared."""
+    return TableScale(work.table_scale[0], work.table_end[0], work.table_end[1])
+
+
+@inline
+def locate_in_table(scale: TableScale, demand: float, capacity: float) -> tuple[np.int64, float]:
+    """Return where the terms of a demand's piece start, and the point x on that piece."""
     is_short = demand > capacity
     t = larger(demand, capacity) / smaller(demand, capacity)
-    end = work.table_end[1] if is_short else work.table_end[0]
-    bits = bits_of(clip(1.0 + (t - 1.0) * work.table_scale[0], 1.0, end))
+    end = scale.end_if_short if is_short else scale.end_if_ample
+    bits = bits_of(clip(1.0 + (t - 1.0) * scale.per_spread, 1.0, end))
     piece = ((bits - _BITS_OF_ONE) >> _SHIFT) + (_PIECES if is_short else 0)
     # A piece's polynomial runs from its upper end, as it was integrated.
     x = 2.0 - float_of(((bits & ((1 << _SHIFT) - 1)) << _PIECE_BITS) | _BITS_OF_ONE)
-    at, terms, x2 = piece * _TERMS, work.table, x * x
+    return piece * _TERMS, x
+
+
+@inline
+def sold_share(work: Record, at: np.int64, x: float) -> float:
+    """Return 1 − V: the expected sales, as a share of the smaller of demand and capacity."""
+    terms, x2 = work.table, x * x
     low = terms[np.uintp(at)] + x * terms[np.uintp(at + 1)]
     middle = terms[np.uintp(at + 2)] + x * terms[np.uintp(at + 3)]
     high = terms[np.uintp(at + 4)] + x * terms[np.uintp(at + 5)]
@@ -124,10 +145,11 @@ def sold_share(work: Record, demand: float, capacity: float) -> float:
 @inline
 def expected_sales(work: Record, demand: float, capacity: float) -> float:
     """Return G(d)."""
-    return smaller(demand, capacity) * sold_share(work, demand, capacity)
+    at, x = locate_in_table(table_scale(work), demand, capacity)
+    return smaller(demand, capacity) * sold_share(work, at, x)
 
 
 @inline
-def chance_in_stock(work: Record, demand: float, capacity: float) -> float:
-    """Return f = G(d)/d, the chance that one of these customers finds the product in stock."""
-    return (capacity / demand if demand > capacity else 1.0) * sold_share(work, demand, capacity)
+def chance_in_stock(demand: float, capacity: float, share: float) -> float:
+    """Return f = G(d)/d, the chance of finding the product in stock, given the `sold_share`."""
+    return smaller(capacity / demand, 1.0) * share

@@ -21,7 +21,13 @@ from gridclear.kernels.general.customers import (
     Work,
     ask,
 )
-from gridclear.kernels.general.market import chance_in_stock, expected_sales
+from gridclear.kernels.general.market import (
+    chance_in_stock,
+    expected_sales,
+    locate_in_table,
+    sold_share,
+    table_scale,
+)
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.records import Floats, Index, signed, span
 
@@ -51,13 +57,31 @@ class Seller(NamedTuple):
     wants_only_gaps: bool
 
 
+class Sample(NamedTuple):
+    """What has been measured at one θ."""
+
+    theta: float
+    regular: float  # the units sold at p1
+    clearance: float
+    revenue: float
+    excess: float
+
+
+@inline
+def get_sample(work: Work, i: int) -> Sample:
+    """Return the sample at a position."""
+    return Sample(
+        work.theta[i], work.regular[i], work.clearance[i], work.revenue[i], work.excess[i]
+    )
+
+
 @inline
 def _total(work: Work, i: Index) -> float:
     return work.early[i] + work.late[i]
 
 
 @inline
-def _late_at_least(work: Work, i: int) -> float:
+def _late_at_least(work: Work, i: Index) -> float:
     return larger(work.late[i], _FEWEST_LATE * work.early[i] + _FEWEST_OF_ALL)
 
 
@@ -154,13 +178,6 @@ def make_seller(
 
 
 @inline
-def set_capacity(work: Work, seller: Seller, lane: int, capacity: float) -> None:
-    """Say which capacity `measure` is to assume in a lane. It needs one in a random market."""
-    work.capacity[lane] = capacity
-    work.all_sales[lane] = expected_sales(work, seller.total, capacity)
-
-
-@inline
 def copy_capacity(work: Work, seller: Seller, lane: int, start: int, stop: int) -> None:
     """Have `measure` assume a lane's capacity over a span."""
     if seller.is_random:
@@ -184,14 +201,36 @@ def measure(work: Work, seller: Seller, start: int, stop: int) -> None:
         for i in span(start, stop):
             total = work.early[i] + _late_at_least(work, i)
             work.all_sales[i] = expected_sales(work, total, work.capacity[i])
-    early = capacity = chance = math.nan
-    for i in span(start, stop):  # d1 is often the same over many nodes.
-        if work.early[i] != early or work.capacity[i] != capacity:
-            early, capacity = work.early[i], work.capacity[i]
-            chance = chance_in_stock(work, early, capacity)
-        work.spare[i] = chance
+    fill_sold_shares(work, start, stop)
     for i in span(start, stop):
-        regular, served = work.spare[i] * work.early[i], work.spare[i] * work.theta[i]
-        work.regular[i], work.clearance[i] = regular, served * work.late[i]
-        work.revenue[i] = margin1 * regular + margin2 * (served * work.late[i])
-        work.excess[i] = served * _late_at_least(work, i) - (work.all_sales[i] - regular)
+        sample = _random_sample(work, seller, i, i, work.spare[i])
+        work.regular[i], work.clearance[i], work.revenue[i], work.excess[i] = sample[1:]
+
+
+@routine
+def fill_sold_shares(work: Work, start: int, stop: int) -> None:
+    """Put the `sold_share` of each d1 in `spare`. Apart from the table's reads, it vectorises."""
+    scale = table_scale(work)
+    for i in span(start, stop):
+        at, x = locate_in_table(scale, work.early[i], work.capacity[i])
+        work.table_position[i], work.spare[i] = at, x
+    for i in span(start, stop):
+        work.spare[i] = sold_share(work, work.table_position[i], work.spare[i])
+
+
+@inline
+def _random_sample(work: Work, seller: Seller, i: Index, lane: Index, share: float) -> Sample:
+    """Return the sample at a position in a random market, with the capacity of a lane."""
+    chance = chance_in_stock(work.early[i], work.capacity[lane], share)
+    regular, served = chance * work.early[i], chance * work.theta[i]
+    clearance = served * work.late[i]
+    revenue = seller.margin1 * regular + seller.margin2 * clearance
+    excess = served * _late_at_least(work, i) - (work.all_sales[lane] - regular)
+    return Sample(work.theta[i], regular, clearance, revenue, excess)
+
+
+@inline
+def measure_node(work: Work, seller: Seller, i: Index, lane: Index) -> Sample:
+    """Return what `measure` would find at one node in a random market, if d1 + d2 is constant."""
+    at, x = locate_in_table(table_scale(work), work.early[i], work.capacity[lane])
+    return _random_sample(work, seller, i, lane, sold_share(work, at, x))

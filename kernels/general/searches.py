@@ -5,39 +5,22 @@ which vectorises.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from gridclear.kernels.arithmetic import clip, larger, smaller
 from gridclear.kernels.demand.families import KernelCurve
 from gridclear.kernels.general.customers import N_PROBES, PROBES, Work, ask
-from gridclear.kernels.general.samples import Seller, copy_capacity, measure
+from gridclear.kernels.general.samples import Sample, Seller, copy_capacity, get_sample, measure
 from gridclear.kernels.jit import inline, routine
 from gridclear.kernels.records import Floats, Index, signed, span
 
 FLAT = 1e-12  # Heights that differ by less than this share count as level.
 _MOST_ZOOMS = 40
-_TRIAL_WIDTH = 1 / 64
+_TRIAL_PROBES = 8
+_FIRST_TRIAL_WIDTH, _LATER_TRIAL_WIDTH = 1 / 64, 1 / 2048  # in spacings, on each side
 _SECANT_STEPS = 8  # After this many, every other step halves the bracket.
 _MOST_STEPS = 140
 _NARROWEST = 2.0**-60
-
-
-class Sample(NamedTuple):
-    """What has been measured at one θ."""
-
-    theta: float
-    regular: float  # the units sold at p1
-    clearance: float
-    revenue: float
-    excess: float
-
-
-@inline
-def get_sample(work: Work, i: int) -> Sample:
-    """Return the sample at a position."""
-    return Sample(
-        work.theta[i], work.regular[i], work.clearance[i], work.revenue[i], work.excess[i]
-    )
 
 
 @routine
@@ -56,13 +39,14 @@ def maximise(
     Each round probes the bracket evenly, and narrows it to the two probes around the highest. If
     the probes show where the peak is, the next round tries a far narrower bracket there.
     """
-    (low, high), stop = bracket, PROBES + N_PROBES
+    left, right = low, high = bracket
     heights, top = (work.excess, best.excess) if of_excess else (work.revenue, best.revenue)
     level = seller.slack if of_excess else FLAT * abs(top)
-    copy_capacity(work, seller, lane, PROBES, stop)
-    left, right = low, high
+    copy_capacity(work, seller, lane, PROBES, PROBES + N_PROBES)
     for _ in range(_MOST_ZOOMS):
-        spacing = (right - left) / (N_PROBES + 1)
+        is_trial = left > low or right < high
+        stop = PROBES + (_TRIAL_PROBES if is_trial else N_PROBES)
+        spacing = (right - left) / (stop - PROBES + 1)
         for i in range(N_PROBES):
             work.theta[PROBES + i] = left + (i + 1.0) * spacing
         ask(curve, customers, work, PROBES, stop)
@@ -73,7 +57,6 @@ def maximise(
             top = larger(heights[i], top)
         if at > 0:
             best = get_sample(work, at)
-        is_trial = left > low or right < high
         if is_trial and not PROBES < at < stop - 1:  # The peak is not where it seemed to be.
             left, right = low, high
             continue
@@ -83,8 +66,8 @@ def maximise(
         right = high = smaller(best.theta + spacing, high)
         if PROBES + 2 <= at < stop - 2:
             centre = best.theta + spacing * _offset_of_peak(heights, at)
-            left = larger(centre - _TRIAL_WIDTH * spacing, low)
-            right = smaller(centre + _TRIAL_WIDTH * spacing, high)
+            width = spacing * (_LATER_TRIAL_WIDTH if is_trial else _FIRST_TRIAL_WIDTH)
+            left, right = larger(centre - width, low), smaller(centre + width, high)
     return best
 
 
@@ -94,10 +77,10 @@ def _offset_of_peak(heights: Floats, i: int) -> float:
     outer_rise, rise = heights[i - 1] - heights[i - 2], heights[i] - heights[i - 1]
     fall, outer_fall = heights[i] - heights[i + 1], heights[i + 1] - heights[i + 2]
     bend_before, bend_after = outer_rise - rise, outer_fall - fall
-    if smaller(bend_before, bend_after) > 0.5 * (
-        rise + fall
-    ):  # It bends evenly, as a parabola does.
-        return 0.5 * (rise - fall) / (rise + fall)
+    if smaller(bend_before, bend_after) > 0.5 * (rise + fall):  # It bends evenly, as a parabola.
+        third = (bend_before - bend_after) / 2.0  # The third derivative moves the vertex a little.
+        slope, bend = 0.5 * (rise - fall) - third / 6.0, rise + fall
+        return clip((slope + 0.5 * third * (slope / bend) * (slope / bend)) / bend, -1.0, 1.0)
     if bend_before > bend_after:  # It is a kink, where the lines from the two sides meet.
         return clip(-bend_before / (outer_rise + fall), -1.0, 0.0)
     return clip(bend_after / (rise + outer_fall), 0.0, 1.0)

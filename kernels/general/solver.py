@@ -1,14 +1,11 @@
 """The policies and the revenue curves of rows with any customers and any market.
 
-A row is sampled once, at its nodes. A scan from θ = 0 then refines each peak that the nodes show,
-and gives each capacity the two nodes around its first crossing. In a market of known size one scan
-serves all capacities. In a random one the revenue depends on the capacity, so each has its own.
+A row is sampled once, at its nodes. A scan of those refines each peak that they show, and gives
+each capacity the two nodes around its first crossing. The crossings are then found together.
 """
 
 import math
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from gridclear.kernels.arithmetic import ROUNDING, larger, smaller
 from gridclear.kernels.demand.families import KernelCurve
@@ -17,39 +14,28 @@ from gridclear.kernels.general.customers import (
     MARKET_CV,
     N_LANES,
     NODES,
-    ONE,
     P1,
     P2,
     Work,
     ask,
 )
-from gridclear.kernels.general.market import expected_sales, prepare_market
+from gridclear.kernels.general.market import prepare_market
 from gridclear.kernels.general.samples import (
     Mesh,
     Seller,
     copy_capacity,
+    fill_sold_shares,
+    get_sample,
     make_seller,
     measure,
     sample_row,
-    set_capacity,
 )
-from gridclear.kernels.general.searches import (
-    FLAT,
-    Sample,
-    find_crossings,
-    get_sample,
-    maximise,
-    set_answer,
-    set_bracket,
-)
+from gridclear.kernels.general.scans import scan, scan_random, set_peak
+from gridclear.kernels.general.searches import find_crossings, maximise
 from gridclear.kernels.jit import inline, inline_ir, kernel, routine
 from gridclear.kernels.policies import Outcome, best_policy, invalid
 from gridclear.kernels.records import Floats, Index, Integers, Scratch, put_results, signed, span
 from gridclear.kernels.results import NO_CLEARANCE, SOLD_OUT, Results
-
-_NODES_AT_ONCE = 8  # A random market is measured only as far as its crossing.
-_LOOKAHEAD = 3
-_VALLEY_DEPTH = 1.5
 
 
 class GeneralRows(NamedTuple):
@@ -60,122 +46,6 @@ class GeneralRows(NamedTuple):
     capacities: Floats  # an ascending row of them for each row, or one for all
 
 
-@inline
-def _measure_nodes(work: Work, seller: Seller, lane: int, stop: int) -> int:
-    """Measure the nodes that a lane's scan needs, and return their end."""
-    start, needed = NODES, stop
-    while start < needed:
-        end = min(start + _NODES_AT_ONCE, needed) if seller.is_random else stop
-        copy_capacity(work, seller, lane, start, end)
-        measure(work, seller, start, end)
-        for i in range(start, end if seller.is_random and needed == stop else start):
-            needed = (
-                min(needed, i + 1 + _LOOKAHEAD) if work.excess[i] > work.level[lane] else needed
-            )
-        start = end
-    return start
-
-
-@inline
-def _mark_nodes(work: Work, stop: int) -> None:
-    """Mark the nodes at which revenue or the excess has a peak, and those that end a *valley*.
-
-    That is an interval where revenue rises far more slowly than before it and soon after. A peak
-    and a trough may then both lie between two nodes nearby.
-    """
-    slopes, revenue, excess = work.spare, work.revenue, work.excess
-    for i in span(NODES + 1, stop):
-        slopes[i] = (revenue[i] - revenue[i - ONE]) / (work.theta[i] - work.theta[i - ONE])
-    slopes[NODES], slopes[stop], slopes[stop + 1] = 0.0, 0.0, 0.0
-    for i in span(NODES + 1, stop):
-        rises = (slopes[i] >= 0.0) & (slopes[i + ONE] < 0.0)
-        sells = (excess[i] >= excess[i - ONE]) & (excess[i] > excess[i + ONE])
-        work.is_peak[i] = 1.0 if rises | sells else 0.0
-        sides = smaller(slopes[i - ONE], larger(slopes[i + ONE], slopes[i + ONE + ONE]))
-        work.is_valley[i] = 1.0 if (slopes[i] > 0.0) & (_VALLEY_DEPTH * slopes[i] < sides) else 0.0
-    work.is_peak[stop - 1] = work.is_valley[stop] = 0.0
-    work.is_valley[NODES - 1] = work.is_valley[NODES] = 0.0
-
-
-@inline
-def _prominence(heights: Floats, i: int) -> float:
-    """Return how far a node stands above its lower neighbour if it is a peak, and otherwise 0."""
-    before, height, after = heights[i - 1], heights[i], heights[i + 1]
-    return height - smaller(before, after) if (height > after) & (height >= before) else 0.0
-
-
-@inline
-def _set_peak(work: Work, lane: Index, peak: Sample, valley: float) -> None:
-    """Store a lane's best peak, and any θ from which to look for a hidden one before θ̄."""
-    work.peak_theta[lane], work.valley[lane] = peak.theta, valley
-    work.peak_regular[lane], work.peak_clearance[lane] = peak.regular, peak.clearance
-
-
-@routine
-def _scan(
-    curve: KernelCurve,
-    customers: Any,
-    work: Work,
-    seller: Seller,
-    stop: int,
-    lanes: tuple[int, int],
-) -> tuple[int, int]:
-    """Give each lane of a span a bracket around its first crossing, and the best peak before it.
-
-    The nodes end at `stop`. The lanes' levels ascend, and are above the excess at θ = 0. Return
-    the span of the lanes that were given those. It is shorter if only gaps are wanted: earlier
-    lanes then have none, and later ones have those of its last.
-    """
-    (lane, end), first = lanes, lanes[0]
-    stop = _measure_nodes(work, seller, lane, stop)
-    _mark_nodes(work, stop)
-    earlier = peak = Sample(0.0, 0.0, 0.0, -math.inf, -math.inf)  # the two best peaks so far
-    level = work.level[lane]
-    for position in span(NODES + 1, stop):
-        if (work.is_peak[position] == 0.0) & (work.excess[position] <= level):
-            continue
-        i = signed(position)
-        low, top = get_sample(work, i - 1), get_sample(work, i)
-        if work.is_peak[i] > 0.0:
-            around, prominence = (low.theta, work.theta[i + 1]), _prominence(work.revenue, i)
-            found = top
-            if prominence > FLAT * top.revenue:
-                found = maximise(curve, customers, work, seller, lane, False, around, top)
-            if prominence > 0.0 and found.revenue > peak.revenue:
-                earlier, peak = peak, found
-            if _prominence(work.excess, i) > seller.slack:
-                top = maximise(curve, customers, work, seller, lane, True, around, top)
-        valleys = work.is_valley
-        is_near_valley = valleys[i - 2] + valleys[i - 1] + valleys[i] + valleys[i + 1] > 0.0
-        valley = work.theta[max(i - 3, NODES)] if is_near_valley else math.nan
-        # Where revenue is rising to new heights, no policy loses, wherever the crossing is.
-        has_no_gap = larger(peak.revenue, work.revenue[NODES]) <= low.revenue < top.revenue
-        can_skip = (
-            seller.wants_only_gaps & has_no_gap & (work.is_peak[i] == 0.0) & (not is_near_valley)
-        )
-        while lane == first and can_skip and top.excess > level:
-            lane = first = lane + 1
-            if lane == end:
-                return first, end
-            level = work.level[np.uintp(lane)]
-        while top.excess > level:
-            at = np.uintp(lane)
-            set_bracket(work, at, low, top)
-            is_reached = (peak.theta <= low.theta) | (peak.theta < top.theta) & (
-                peak.excess <= level
-            )
-            _set_peak(work, at, peak if is_reached else earlier, valley)
-            lane += 1
-            if lane == end:
-                return first, end
-            level = work.level[at + ONE]
-    full, end = get_sample(work, stop - 1), lane + 1 if seller.wants_only_gaps else end
-    for ample in span(lane, end):
-        set_answer(work, ample, full)
-        _set_peak(work, ample, peak, math.nan)
-    return first, end
-
-
 @routine
 def _start_lanes(work: Work, seller: Seller, capacities: Floats, stop: int) -> int:
     """Give each capacity a lane. Return how many are sold out, which come first."""
@@ -183,9 +53,15 @@ def _start_lanes(work: Work, seller: Seller, capacities: Floats, stop: int) -> i
     most_sales = work.early[stop - 1] + work.late[stop - 1]
     if seller.is_random:
         for lane in range(len(capacities)):
-            capacity = capacities[lane]
-            set_capacity(work, seller, lane, capacity)
-            work.first_sales[lane] = expected_sales(work, early, capacity)
+            work.capacity[lane], work.early[lane] = capacities[lane], seller.total
+        fill_sold_shares(work, 0, len(capacities))
+        for lane in range(len(capacities)):
+            work.all_sales[lane] = smaller(seller.total, work.capacity[lane]) * work.spare[lane]
+            work.early[lane] = early
+        fill_sold_shares(work, 0, len(capacities))
+        for lane in range(len(capacities)):
+            capacity = work.capacity[lane]
+            work.first_sales[lane] = smaller(early, capacity) * work.spare[lane]
             slack = seller.slack * smaller(capacity / most_sales, 1.0)
             work.level[lane] = work.tolerance[lane] = 0.5 * slack
             n_sold_out += work.first_sales[lane] >= capacity * (1.0 - ROUNDING)
@@ -209,29 +85,24 @@ def _solve_lanes(
 ) -> tuple[int, int, int]:
     """Measure each capacity's lane at θ̄, and find its best peak.
 
-    Return how many are sold out, and the span of the lanes that were solved, as `_scan` does.
+    Return how many are sold out, and the span of the lanes that were solved, as `scan` does.
     """
     end, n_sold_out = len(capacities), _start_lanes(work, seller, capacities, stop)
     first = n_sold_out if seller.margin2 >= 0.0 else end  # No policy clears below salvage.
     for i in span(0, 0 if seller.wants_only_gaps else first):
         work.theta[i] = work.clearance[i] = work.peak_theta[i] = 0.0
         work.regular[i] = work.first_sales[i]
-    n_together = 1 if seller.is_random else max(end - first, 1)
-    for lane in range(first, end, n_together):
-        solved, last = _scan(curve, customers, work, seller, stop, (lane, lane + n_together))
-        if lane == first:
-            first = solved
-        elif solved > lane:  # A lane within the span needs an answer, and θ = 0 has no gap.
-            set_answer(work, np.uintp(lane), Sample(0.0, work.first_sales[lane], 0.0, 0.0, 0.0))
-            _set_peak(work, np.uintp(lane), get_sample(work, lane), math.nan)
-        end = last
+    if seller.is_random:
+        first, end = scan_random(curve, customers, work, seller, stop, (first, end))
+    elif first < end:
+        first, end = scan(curve, customers, work, seller, stop, (first, end))
     find_crossings(curve, customers, work, seller, first, end)
     for i in span(first, end):
         if work.valley[i] < work.theta[i]:
             around, limit = (work.valley[i], work.theta[i]), get_sample(work, signed(i))
             found = maximise(curve, customers, work, seller, signed(i), False, around, limit)
             if found.theta < limit.theta and found.revenue > _peak(work, seller, i).revenue:
-                _set_peak(work, i, found, math.nan)
+                set_peak(work, i, found, math.nan)
         short = capacities[i] - work.excess[i]  # The level was a rounding error short of that.
         if not seller.is_random and abs(short) <= 2.0 * seller.slack:
             work.clearance[i] += short
@@ -347,10 +218,10 @@ def solve_general(
         capacities = rows.capacities[row if len(rows.capacities) > 1 else 0]
         at, n_random = row * len(capacities), _count_random(work, capacities)
         if not work.inputs[P2] < work.inputs[P1]:
-            for i in range(at, at + len(capacities)):
+            for i in span(at, at + len(capacities)):
                 out.gap_two_extreme[i] = out.gap_naive[i] = math.nan
-                if len(out.theta_opt) > 0:
-                    put_results(out, i, invalid())
+            for k in range(at, at + len(capacities) if len(out.theta_opt) > 0 else 0):
+                put_results(out, k, invalid())
             continue
         stop, total = sample_row(curve, customers, work, mesh)
         size = larger(work.early[NODES], work.early[stop - 1] + work.late[stop - 1])

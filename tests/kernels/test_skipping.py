@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from gridclear import Demand, Grid, gap_stats, solve, sweep
 from gridclear.kernels.demand.piecewise import segment_of
 from gridclear.kernels.results import Results
 from gridclear.model.demand.curve import kernel_curve
 from tests import oracle
+from tests.models import waiting_cost
 
 CURVES = {
     "normal": lambda: Grid(1, 0, 0, demand="normal:mean=0.5,sd=0.15").demand,
@@ -57,3 +59,29 @@ def test_statistics_that_skip_cells_are_those_of_every_cell(demand, by):
     found, expected = gap_stats(grid, by), gap_stats(sweep(grid).load(), by)
     np.testing.assert_allclose(found.gap_mean, expected.gap_mean, rtol=1e-12)
     assert found.drop_vars("gap_mean").equals(expected.drop_vars("gap_mean"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("demand", ["linear", "exponential", "normal:mean=0.5,sd=0.15"])
+@pytest.mark.parametrize(
+    "customers",
+    [
+        {},
+        {"risk_aversion": 0.5, "patience": 0.9, "salvage": 0.1},
+        {"model": waiting_cost, "parameters": {"cost": 0.02}},
+    ],
+    ids=["plain", "cautious", "model"],
+)
+def test_capacities_that_are_not_scanned_in_a_random_market_are_as_if_alone(demand, customers):
+    axes = "0.1:1:0.15", "0.05:0.95:0.1", [0, 0.2, 0.5, 0.8, 0.95, 1], "0:2:0.025"
+    grid = Grid(*axes, demand=demand, market_cv=[0.03, 0.3, 1.5], **customers)
+    rows = sweep(grid, variables=Results._fields).load()
+    cells = {dim: rows[dim] for dim in ("p1", "p2", "alpha", "market_cv", "capacity")}
+    alone = solve(**cells, demand=demand, **customers)
+    rows = rows.squeeze(drop=True).transpose(*alone.regime.dims)
+    assert (alone.regime == 3).any()
+    for variable in Results._fields:
+        np.testing.assert_allclose(rows[variable], alone[variable], 1e-12, 1e-12, err_msg=variable)
+    xr.testing.assert_allclose(
+        *(gap_stats(cells, "alpha")[["n_zero", "gap_max", "gap_mean"]] for cells in (grid, rows))
+    )
