@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridclear.kernels.arithmetic import bits_of, float_of, larger, smaller
+from gridclear.kernels.arithmetic import larger, smaller
 from gridclear.kernels.jit import inline, kernel
 from gridclear.kernels.records import Floats, Integers, Record, Scratch, aligned_empty, record_type
 
 _WIDTH = 128
-_LARGEST_KEY = np.int64(2**63 - 1)
-_COLUMNS = record_type(("first", "second"), ())
+_COLUMNS = record_type(("first", "second", "least", "largest"), ())
 
 
 class GroupRuns(NamedTuple):
@@ -44,50 +43,51 @@ class Basics(NamedTuple):
     largest_at: Integers
 
 
+class _Marks(NamedTuple):
+    """What the second pass compares values with. An extreme is NaN once it has been placed."""
+
+    pivot: float
+    least: float
+    largest: float
+
+
 def new_columns() -> Scratch:
     """Return the running totals, which one call of a kernel at a time may use."""
     return aligned_empty(1, _COLUMNS)
 
 
 @inline
-def _in_order(bits: np.int64) -> np.int64:
-    """Turn a float's bits into a key that sorts as it does, or such a key back into the bits."""
-    return bits ^ (bits >> 63 & _LARGEST_KEY)
-
-
-@inline
-def _add_values(
-    values: Floats, weights: Floats | None, at: int, columns: Record
-) -> tuple[int, np.int64, np.int64]:
-    """Add a stretch of values that starts at `at`, and any weights, to the columns.
-
-    Return their count, and the keys of their extremes. Only a minimum of integers vectorises.
-    """
-    count, least, largest = 0, _LARGEST_KEY, -_LARGEST_KEY
+def _add_values(values: Floats, weights: Floats | None, at: int, columns: Record) -> int:
+    """Add a stretch of values that starts at `at`, and any weights. Return their count."""
+    count = 0
     for i in range(len(values)):
-        x = values[i] + 0.0  # This turns −0 into 0.
+        x = values[i]
         count += x == x
-        least = min(least, _in_order(bits_of(smaller(x, math.inf))))
-        largest = max(largest, _in_order(bits_of(larger(x, -math.inf))))
+        # Adding zero turns −0 into 0, and keeps each choice from becoming a slow masked store.
+        columns.least[i] = smaller(x, columns.least[i]) + 0.0
+        columns.largest[i] = larger(x, columns.largest[i]) + 0.0
         if weights is None:
             columns.first[i] += x if x == x else 0.0
         else:  # A weight of 0 cancels even infinity.
             weight = weights[np.uintp(at + i)]
             columns.first[i] += weight * (x if weight > 0.0 else 0.0)
             columns.second[i] += weight
-    return count, least, largest
+    return count
 
 
 @inline
 def _add_deviations(
-    values: Floats, weights: Floats | None, at: int, pivot: float, columns: Record
-) -> None:
-    """Add a stretch's deviations from the pivot, and their squares."""
+    values: Floats, weights: Floats | None, at: int, marks: _Marks, columns: Record
+) -> bool:
+    """Add a stretch's deviations from the pivot, and their squares. Say if it has an extreme."""
+    n_extremes = 0
     for i in range(len(values)):
-        weight = 1.0 if weights is None else weights[np.uintp(at + i)]
-        deviation = values[i] - pivot if (values[i] == values[i]) & (weight > 0.0) else 0.0
+        x, weight = values[i], 1.0 if weights is None else weights[np.uintp(at + i)]
+        deviation = x - marks.pivot if (x == x) & (weight > 0.0) else 0.0
         columns.first[i] += weight * deviation
         columns.second[i] += weight * deviation * deviation
+        n_extremes += (x == marks.least) | (x == marks.largest)
+    return n_extremes > 0
 
 
 @inline
@@ -101,12 +101,15 @@ def _take_totals(columns: Record, width: int) -> tuple[float, float]:
 
 
 @inline
-def _extreme(values: Floats, key: np.int64, start: int) -> tuple[float, int]:
-    """Return the value that has a key, and its first position from `start` on."""
-    value = float_of(_in_order(key))
-    while values[start] != value:
-        start += 1
-    return value, start
+def _place_extremes(values: Floats, at: int, marks: _Marks, out: Basics, group: int) -> _Marks:
+    """Store where a stretch first has each extreme, and return the marks without those found."""
+    pivot, least, largest = marks
+    for i in range(len(values)):
+        if values[i] == least:
+            out.least_at[group], least = at + i, math.nan
+        if values[i] == largest:
+            out.largest_at[group], largest = at + i, math.nan
+    return _Marks(pivot, least, largest)
 
 
 @kernel
@@ -132,31 +135,27 @@ def summarise_groups(
         length = runs.lengths[group]
         width = min(length, _WIDTH)
         columns.first[:width] = columns.second[:width] = 0.0
-        count, least, largest, least_near, largest_near = 0, _LARGEST_KEY, -_LARGEST_KEY, 0, 0
+        columns.least[:width], columns.largest[:width] = math.inf, -math.inf
+        count, least, largest = 0, math.inf, -math.inf
         for offset in runs.offsets:
             start = runs.starts[group] + offset
             for at in range(start, start + length, _WIDTH):
                 stretch = values[at : min(at + _WIDTH, start + length)]
-                n, low, high = _add_values(stretch, weights, at, columns)
-                if n > 0 and low < least:
-                    least, least_near = low, at
-                if n > 0 and high > largest:
-                    largest, largest_near = high, at
-                count += n
+                count += _add_values(stretch, weights, at, columns)
+        for i in range(width):
+            least, largest = smaller(columns.least[i], least), larger(columns.largest[i], largest)
         total, weight = _take_totals(columns, width)
         weight = count * 1.0 if weights is None else weight
-        pivot = total / weight if weight > 0.0 else 0.0
+        marks = _Marks(total / weight if weight > 0.0 else 0.0, least, largest)
+        out.least[group], out.largest[group] = least, largest
+        out.least_at[group] = out.largest_at[group] = 0
         for offset in runs.offsets:
             start = runs.starts[group] + offset
             for at in range(start, start + length, _WIDTH):
                 stretch = values[at : min(at + _WIDTH, start + length)]
-                _add_deviations(stretch, weights, at, pivot, columns)
+                if _add_deviations(stretch, weights, at, marks, columns):
+                    marks = _place_extremes(stretch, at, marks, out, group)
         excess, squares = _take_totals(columns, width)
         shift = excess / weight if abs(excess / weight) < math.inf else 0.0
-        out.n_cells[group], out.weight[group], out.pivot[group] = count, weight, pivot
+        out.n_cells[group], out.weight[group], out.pivot[group] = count, weight, marks.pivot
         out.offset[group], out.squares[group] = shift, larger(0.0, squares - shift * excess)
-        out.least[group], out.largest[group] = math.inf, -math.inf
-        out.least_at[group] = out.largest_at[group] = 0
-        if count > 0:
-            out.least[group], out.least_at[group] = _extreme(values, least, least_near)
-            out.largest[group], out.largest_at[group] = _extreme(values, largest, largest_near)

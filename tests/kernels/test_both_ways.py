@@ -15,6 +15,7 @@ import xarray as xr
 
 import gridclear
 from gridclear import Demand, Grid
+from gridclear.kernels.fixed_prices.markdowns import Markdowns, solve_markdowns
 from gridclear.kernels.runtime import choice
 from gridclear.kernels.runtime.source import KERNELS
 from gridclear.model.demand.curve import count_knots
@@ -144,10 +145,17 @@ def general_solver(curve, random):
     return [
         gridclear.solve(*case, **options, **customers(random, n)),
         gridclear.solve(*case, **options, model=waiting_cost, parameters=costs),
+        gridclear.sweep(Grid(0.5, 0.3, [0.2, 0.7], "0:1:0.1", demand=curve, market_cv=0.3)).load(),
     ]
 
 
-WORK = [general_solver, separate_cases, blocks, statistics, prices, advice, line_fit]
+def markdowns(curve, random):
+    cases, revenue = Markdowns(*(draw(random, 60, 0, 1) for _ in Markdowns._fields)), np.empty(60)
+    solve_markdowns(cases, revenue)
+    return [{"revenue": revenue}]
+
+
+WORK = [general_solver, separate_cases, blocks, statistics, prices, advice, line_fit, markdowns]
 
 
 def bits(results):
