@@ -29,6 +29,7 @@ _ASKED = rf"{_HOW_MANY}(respondents|asked|offered|surveyed|interviewed|responses
 OUT_OF_STOCK = r"outofstock|stockouts?|soldout|^oos$"
 _RUNNING = r"cumul|running|(?<![a-z])([ymqws]td|to.date)(?![a-z])"
 NOT_A_SALE = r"test|training|transfer"  # A yes under such a heading may mark a row as no sale.
+DISCOUNTS = ("discount",)
 _PRICE_OR_TOTAL = r"(item|line|total)price|(net|gross|total)?amount|(sub)?total|value"
 SCHEMA = Schema(
     {

@@ -59,7 +59,7 @@ class History:
         for position in table.candidates.get("store", ()):
             labels, codes = factorize(table, position, "order" not in table.candidates)
             alike = pd.factorize(np.array([label.casefold() for label in labels], object))[0]
-            codes = np.append(alike, -1)[lines.carried(codes, codes >= 0)]
+            codes = np.append(alike, -1)[lines.orders.carried(codes, codes >= 0)]
             self._stores = _combine(self._stores, codes)
         self._left_out = {
             "as totals of other rows": is_subtotal,

@@ -1,11 +1,10 @@
 """What was paid and kept on each row of sales, after discounts, returns and cancellations.
 
-An export often gives an order's status or discount on its first line alone, or on all its lines
+An export often gives an order's status or discount on one of its lines alone, or on all its lines
 alike. Either way it is carried to each line.
 """
 
 import re
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ import pandas as pd
 from gridclear.errors import InputError, warn
 from gridclear.model.checks import Floats, Integers
 from gridclear.retail.estimation.columns import NOT_A_SALE, SCHEMA, Observations, price_role
+from gridclear.retail.estimation.orders import Orders
 from gridclear.retail.reading.numbers import CURRENCY
 from gridclear.retail.reading.roles import column_flag, normalise_heading
 from gridclear.retail.reading.table import Mask, Table
@@ -52,12 +52,15 @@ class OrderLines:
         Marks the rows that were cancelled or refunded.
     is_mixed
         Marks the totals that are net of refunds, whose average is not a price that anyone paid.
+    orders
+        Which rows are lines of one order.
     notes
         What the user should know about how the rows were read.
     """
 
     def __init__(self, table: Table, sales: Observations, products: Integers) -> None:
         self._table, self._products = table, products
+        self.orders = Orders(table)
         self.prices, self.units = sales.prices, sales.counts
         self.is_void, self.is_mixed = np.zeros((2, len(products)), bool)
         self.notes: list[str] = []
@@ -69,31 +72,6 @@ class OrderLines:
         self._read_returns()
         table.faults = [fault for fault in table.faults if not self.is_void[fault[0]]]
         self.sales = Observations("sales", self.prices, self.units)
-
-    @cached_property
-    def first_line(self) -> Integers:
-        """For each row, the first row of its order."""
-        rows = np.arange(len(self.units))
-        if not (positions := self._table.candidates.get("order")):
-            return rows
-        labels, codes = self._table.distinct(positions[0])
-        first = np.empty(len(labels), np.intp)
-        first[codes[::-1]] = rows[::-1]
-        return np.where(np.array([bool(x) for x in labels])[codes], first[codes], rows)
-
-    def _of_order(self, values: Floats) -> Floats:
-        """Return, for each row, the sum over its order."""
-        return np.bincount(self.first_line, np.nan_to_num(values)).astype(float)[self.first_line]
-
-    @cached_property
-    def _is_later(self) -> Mask:
-        return self.first_line != np.arange(len(self.units))
-
-    def carried(self, values: np.ndarray, is_filled: Mask) -> np.ndarray:
-        """Return each order's first value on all its lines, if no other line is ever filled in."""
-        if is_filled.all() or is_filled[self._is_later].any():
-            return values
-        return values[self.first_line]
 
     def _read_statuses(self) -> None:
         """Mark the void rows, and make returns negative, by the words or flags of any status."""
@@ -118,10 +96,11 @@ class OrderLines:
             table.also_used[position] = "status"
             # A remark on a few lines is their own, even if each happens to come first in its order.
             is_filled = (words != "").to_numpy()[codes]
-            with_remark = np.unique(self.first_line[self._is_later & is_filled[self.first_line]])
-            is_usual = is_filled[~self._is_later].mean() > 0.9
+            head, is_further = self.orders.head, self.orders.is_further
+            with_remark = np.unique(head[is_further & is_filled[head]])
+            is_usual = is_filled[~is_further].mean() > 0.9
             if is_usual or len(with_remark) >= 10 or re.search("order|cancel", heading):
-                codes = self.carried(codes, is_filled)
+                codes = self.orders.carried(codes, is_filled)
             is_marked |= is_void.to_numpy()[codes]
             self.units = np.where(is_return.to_numpy()[codes], -np.abs(self.units), self.units)
         self.is_void = is_marked & (self.units > 0)
@@ -140,7 +119,7 @@ class OrderLines:
             np.bincount(products, units * rows) for rows in (is_marked & is_refund, self.is_void)
         )
         is_settled = is_marked & is_refund & (sold == -refunded)[products]
-        line = pd.factorize(self.first_line * (products.max() + 1) + products)[0]
+        line = pd.factorize(self.orders.head * (products.max() + 1) + products)[0]
         refunded, sold = (np.bincount(line, units * x)[line] for x in (is_refund, self.is_void))
         self.is_void &= ~((refunded < 0) & (sold > -refunded))
         self.is_void |= is_settled | (is_refund & (sold == -refunded))
@@ -229,7 +208,7 @@ class OrderLines:
             self.prices, self.units = prices, self.units - returned
             self.notes.append(f"the refunds in {heading!r} are netted as units at the row's price")
             return
-        kept = ~self.is_void & ~self._is_later
+        kept = ~self.is_void & ~self.orders.is_further
         share = refunds[kept].sum() / np.nansum(np.abs(self.prices * self.units))
         if share > 2 * _MATERIAL and not (self.units < 0).any():
             warn(
@@ -246,22 +225,22 @@ class OrderLines:
         has_signs = any("%" in label for label in table.distinct(position)[0][:99])
         is_percent = bool(re.search(r"%|perc|pct|rate", heading))
         if not (has_signs or is_percent) and self._may_be_percent(position, values):
-            shares = self.carried(values, is_filled) / 100
+            shares = self.orders.carried(values, is_filled) / 100
             is_percent = self._is_shown(totals * (1 - shares), shares > 0)
             self._maybe_percent |= set() if is_percent else {position}
         is_share = values.max() < 1 and np.nanmedian(totals) > 5 and "amount" not in heading
         if has_signs or is_percent or is_share:
             values = values / (100 if values.max() > 1 or (is_percent and values.max() == 1) else 1)
-            return self.carried(values, is_filled) * totals
+            return self.orders.carried(values, is_filled) * totals
         if re.search(r"\b(unit|each)\b", heading.replace("_", " ")):
             return values * np.abs(self.units)
-        first, later = self.first_line, self._is_later & (values[self.first_line] > 0)
+        first, later = self.orders.head, self.orders.is_further & (values[self.orders.head] > 0)
         is_repeated = (values == values[first]).all() and (totals != totals[first])[later].any()
-        is_of_order = not is_filled[self._is_later].any() or is_repeated
+        is_of_order = not is_filled[self.orders.is_further].any() or is_repeated
         if _is_of_line(heading) or not (is_of_order or re.search("order|cart", heading)):
             return values
         with np.errstate(invalid="ignore", divide="ignore"):
-            return np.nan_to_num(values[first] * totals / self._of_order(totals))
+            return np.nan_to_num(values[first] * totals / self.orders.total(totals))
 
     def _may_be_percent(self, position: int, values: Floats) -> bool:
         """Return whether a column has a few whole numbers up to 100, whatever a row's units."""
@@ -281,7 +260,7 @@ class OrderLines:
             is_total = re.search("total|revenue|sales|paid", heading, re.IGNORECASE)
             if is_total and position != table.assigned[price_role(table)]:
                 shown = np.abs(table.loose_numbers(position)[0])
-                for expected in (amounts, self._of_order(amounts)):
+                for expected in (amounts, self.orders.total(amounts)):
                     errors = np.abs(shown - expected)[rows & (shown >= 0)]
                     if len(errors) and np.mean(errors < 0.02) > 0.9:
                         return True
@@ -311,7 +290,7 @@ class OrderLines:
             if of_lines[position]:
                 off_lines += amounts
             elif off_lines.any():  # An order's discount may include those of its lines.
-                whole, part = self._of_order(amounts), self._of_order(off_lines)
+                whole, part = self.orders.total(amounts), self.orders.total(off_lines)
                 if (whole > part - 0.011).all():
                     amounts *= np.maximum(whole - part, 0) / np.where(whole > 0, whole, 1)
             is_copy = any(np.array_equal(amounts, other) for other in found.values())

@@ -120,7 +120,7 @@ def find_status_updates(table: Table, lines: OrderLines, products: Integers) -> 
     """
     found = np.zeros(len(products), bool)
     for position in table.candidates.get("status", ()) if "order" in table.candidates else ():
-        (words, status), order = table.distinct(position), lines.first_line
+        (words, status), order = table.distinct(position), lines.orders.head
         is_filled = np.array([bool(word) for word in words])[status]
         differs = is_filled & is_filled[order] & (status != status[order])
         if not len(rows := np.flatnonzero(np.isin(order, order[differs]) & is_filled & ~found)):

@@ -23,7 +23,7 @@ from gridclear.model.checks import (
 )
 from gridclear.model.demand.read_options import DEFAULT_OPTIONS, ReadOptions
 from gridclear.retail.reading import numbers
-from gridclear.retail.reading.packed_text import factorize_text, select_rows
+from gridclear.retail.reading.packed_text import PackedText, factorize_text, select_rows
 from gridclear.retail.reading.roles import Schema, column_flag
 
 NumberedRow = tuple[int, list[str]]  # A row's line number, and its cells.
@@ -151,6 +151,14 @@ class Table:
         """Return the different cells of a column, stripped, and each row's index among them."""
         codes, texts = factorize_text(self.texts(position))
         return [text.strip() for text in texts], codes
+
+    def filled(self, position: int) -> Mask:
+        """Return which cells of a column are not blank."""
+        if isinstance(cells := self.columns[position], np.ndarray):
+            return ~np.isnan(cells)
+        if isinstance(cells, PackedText):
+            return (cells.encoded != b"") & ~np.strings.isspace(cells.encoded)
+        return np.array([bool(cell.strip()) for cell in cells], bool)
 
     def loose_numbers(self, position: int) -> tuple[Floats, dict[int, str]]:
         """Return a column as numbers, with yes as 1 and no as 0, and the text of other cells."""

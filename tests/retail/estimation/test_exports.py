@@ -615,3 +615,25 @@ def test_a_discount_that_may_be_a_percentage_is_settled_by_the_totals_or_asked_a
         fit_demand(sales.assign(Discount=percent))
     for more in ({"Discount %": percent}, {"Discount": percent, "Total": lines["paid"]}):
         pd.testing.assert_frame_equal(curves(fit_demand(sales.assign(**more))), expected)
+
+
+def with_sparse_coupons(lines):
+    """Return lines on which only an order's coupon, if it has one, marks a line as its first."""
+    lines = lines[lines["fate"] == "kept"]
+    coupons = of_order(lines, lines["coupon"]).replace(0, np.nan)
+    return clean(lines).assign(
+        **{"gross price": lines["list"] - lines["markdown"] / lines["qty"]},
+        price=np.nan,
+        coupon=coupons.mask(lines["order"].duplicated()),
+    )
+
+
+@pytest.mark.parametrize("is_long", [False, True])
+@pytest.mark.parametrize("layout", [shopify_orders, with_sparse_coupons])
+def test_orders_are_linked_in_any_order_of_rows(layout, is_long, tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "_LONG_TEXT", 0 if is_long else 2**40)
+    lines = shop(0)
+    export, expected = pd.DataFrame(layout(lines)), curves(fit_demand(clean(lines)))
+    for rows in (export[::-1], export.sample(frac=1, random_state=0)):
+        rows.to_csv(tmp_path / "export.csv", index=False)
+        pd.testing.assert_frame_equal(curves(fit_demand(tmp_path / "export.csv")), expected)
