@@ -68,7 +68,8 @@ def _parse_columns(flags: list[str]) -> dict[str, list[str]]:
             )
         role = canonical_name(role.lower())
         # A product list and its history may have different headings for the product.
-        if role in columns and role not in ("product", "control", "discount", "status", "size"):
+        may_repeat = ("product", "control", "discount", "status", "size", "date")
+        if role in columns and not role.startswith(may_repeat):
             raise InputError(f"--column names {role} twice. Keep one.")
         columns.setdefault(role, []).extend([] if heading in ("", "none") else [heading])
     return columns

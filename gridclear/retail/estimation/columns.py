@@ -29,7 +29,7 @@ _ASKED = rf"{_HOW_MANY}(respondents|asked|offered|surveyed|interviewed|responses
 OUT_OF_STOCK = r"outofstock|stockouts?|soldout|^oos$"
 _RUNNING = r"cumul|running|(?<![a-z])([ymqws]td|to.date)(?![a-z])"
 NOT_A_SALE = r"test|training|transfer"  # A yes under such a heading may mark a row as no sale.
-DISCOUNTS = ("discount",)
+DISCOUNTS = ("discount", "discount_percent", "discount_per_unit")
 _PRICE_OR_TOTAL = r"(item|line|total)price|(net|gross|total)?amount|(sub)?total|value"
 SCHEMA = Schema(
     {
@@ -68,7 +68,9 @@ SCHEMA = Schema(
         "returned": r"(is|was|order|total|units|qty|quantity|items)?(return|refund)(ed|s)?"
         r"(flag|units|qty|quantity|items|amount)?"
         r"|(units|qty|quantity|items)cancell?ed|cancell?ed(units|qty|quantity|items)",
-        "control": "(?!)",  # Only the user can say that a column is one of these two.
+        "control": "(?!)",  # Only the user can say that a column is one of these four.
+        "discount_percent": "(?!)",
+        "discount_per_unit": "(?!)",
         "tax": "(?!)",
         "cost": COST,
     },

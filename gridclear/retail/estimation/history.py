@@ -82,6 +82,12 @@ class History:
             )
         if not self.are_orders and "quantity" not in table.schema.named:
             self._check_stated_lengths()
+        other_columns.check_unnamed_discounts(
+            lines,
+            self.is_kept & ~self.is_out,
+            products if self.are_orders else _combine(products, self._stores),
+            lambda: self._periods.numbers if self.are_orders else np.arange(len(products)),
+        )
 
     def _find_sums(self, is_data: Mask, asked: Collection[int]) -> Mask:
         """Return the rows of any product, store or size that adds up others, with a warning."""

@@ -5,7 +5,7 @@ the fitted slope. A faulty cell in one is ignored, since the curve does not come
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,8 @@ from scipy import special
 from gridclear.errors import InputError
 from gridclear.model.checks import Floats, Integers
 from gridclear.retail.estimation.columns import NOT_A_SALE, PERIOD, Observations, unrecognised_like
-from gridclear.retail.estimation.order_lines import NO, OF_A_RETURN, RETURN, VOID, spread_within
+from gridclear.retail.estimation.discounts import spread_within
+from gridclear.retail.estimation.order_lines import NO, OF_A_RETURN, RETURN, VOID, OrderLines
 from gridclear.retail.reading import dates
 from gridclear.retail.reading.roles import column_flag, normalise_heading, tax_basis
 from gridclear.retail.reading.table import Mask, Table
@@ -22,6 +23,7 @@ from gridclear.retail.reading.table import Mask, Table
 _SAMPLE_ROWS = 20_000
 _MOST_FLAG_LEVELS = 12
 _SLOPE_CHANGE = 0.1  # A smaller relative change of the slope is not material.
+_FEW_POINTS = 6  # With fewer degrees of freedom, a real effect may well not be significant.
 _DAYS = r"(n|no|num|number|trading|selling)?(of)?(days|weeks)(inperiod|atprice|onsale)?|duration"
 _END = "(date|period)?({})(date)?"
 _REDUCED_PRICE = r"(promo\w*|discount\w*|markdown|clearance|reduced)price|(amount)?paid"
@@ -80,6 +82,23 @@ def _falls_short(values: Floats, expected: Floats, is_likely: bool, tax: float =
     is_alike = np.mean(np.abs(ratios - 1) < 0.002) >= 0.2 and np.mean(ratios > 1.002) <= 0.01
     is_lower = (ratios < 0.95 * top) & (ratios > 0)
     return bool((is_likely or is_alike) and is_lower.mean() > 0.02)
+
+
+def check_unnamed_discounts(
+    lines: OrderLines, is_kept: Mask, series: Integers, periods: Callable[[], Integers]
+) -> None:
+    """Raise if sales follow the price better once some unused column is taken off it."""
+    for column, readings in lines.discounts.suspects():
+        keys = {"product": series, "period": periods(), "is_out": False}
+        rows = pd.DataFrame(keys | {"units": lines.units, "price": lines.prices})
+        check = SlopeCheck(rows[is_kept & (rows["period"] >= 0)], [], are_orders=True)
+        if any(check.is_better(lines.prices * (1 - shares)) for shares in readings):
+            control = column_flag("control", column.heading)
+            raise lines.discounts.question(
+                [column],
+                f"the column {column.heading!r} looks like a discount, and sales rise with it",
+                f"If it moved sales without changing the price, give {control}. ",
+            )
 
 
 def stated_lengths(table: Table) -> tuple[str, Floats] | None:
@@ -168,20 +187,35 @@ class SlopeCheck:
         product, period, units, price = (
             rows[name].to_numpy() for name in ("product", "period", "units", "price")
         )
-        self._rows = rows.index.to_numpy()
+        self._rows, self._units = rows.index.to_numpy(), units
         self._cells, keys = pd.factorize(product * (n := period.max(initial=0) + 1) + period)
         self._counts, self._products = np.bincount(self._cells), pd.factorize(keys // n)[0]
-        sold = np.bincount(self._cells, units)
+        sold, self._sizes = np.bincount(self._cells, units), np.bincount(self._products)
         self._sales = self._centred(np.log(sold if are_orders else sold / self._counts))
         self._terms = [self._centred(np.log(np.bincount(self._cells, units * price) / sold))]
         self._terms += [self._by_cell(rows[name].to_numpy()) for name in controls]
 
     def _centred(self, values: Floats) -> Floats:
-        means = np.bincount(self._products, values) / np.bincount(self._products)
+        means = np.bincount(self._products, values) / self._sizes
         return values - means[self._products]
 
     def _by_cell(self, values: Floats) -> Floats:
         return self._centred(np.bincount(self._cells, values) / self._counts)
+
+    def is_better(self, prices: Floats) -> bool:
+        """Return whether other prices for the table's rows explain sales better than their own."""
+        sold = np.bincount(self._cells, self._units)
+        paid = np.bincount(self._cells, self._units * prices[self._rows]) / sold
+        errors = []
+        for logs in (self._terms[0], self._centred(np.log(paid.clip(0.01)))):
+            # Sales may be exponential in the price or a power of it, but must fall with it.
+            terms = self._centred(np.exp(logs)), logs
+            explained = max(min(t @ self._sales, 0) ** 2 / (t @ t + 1e-18) for t in terms)
+            errors.append(max(self._sales @ self._sales - explained, 0) + 1e-9)
+        freedom, gain = len(sold) - len(self._sizes) - 1, errors[0] / errors[1] - 1
+        if freedom < _FEW_POINTS:
+            return bool(gain > 0.1)
+        return bool(gain > 0 and special.fdtrc(1, freedom, gain * freedom) < 0.01)
 
     def elasticities(self, terms: Sequence[Floats]) -> tuple[float, float] | None:
         """Return the elasticity without and with terms over the table's rows, if they matter."""

@@ -35,6 +35,7 @@ _TEXT_ROLES: tuple[str, ...] = (
     "in_stock",
 )
 _TEXT_ROLES += ("control", "cost", "markdown", "discount", "returned", "tax")
+_TEXT_ROLES += ("discount_percent", "discount_per_unit")
 _TAX_BASIS = (
     r"(?<![a-z])(?:(inc(?:l|luding)?|with)|ex(?:c|cl|cluding)?|without|pre)[\W_]*(vat|tax|gst)"
 )

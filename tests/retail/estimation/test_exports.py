@@ -611,7 +611,7 @@ def test_a_discount_that_may_be_a_percentage_is_settled_by_the_totals_or_asked_a
     lines["paid"] = lines["list"] * lines["qty"] - lines["markdown"]
     percent = (100 * lines["markdown"] / lines["list"] / lines["qty"]).round()
     sales, expected = clean(lines).assign(price=lines["list"]), curves(fit_demand(clean(lines)))
-    with pytest.raises(InputError, match="If it is a percentage, first add a %"):
+    with pytest.raises(InputError, match="give --column discount_percent=Discount"):
         fit_demand(sales.assign(Discount=percent))
     for more in ({"Discount %": percent}, {"Discount": percent, "Total": lines["paid"]}):
         pd.testing.assert_frame_equal(curves(fit_demand(sales.assign(**more))), expected)
@@ -637,3 +637,90 @@ def test_orders_are_linked_in_any_order_of_rows(layout, is_long, tmp_path, monke
     for rows in (export[::-1], export.sample(frac=1, random_state=0)):
         rows.to_csv(tmp_path / "export.csv", index=False)
         pd.testing.assert_frame_equal(curves(fit_demand(tmp_path / "export.csv")), expected)
+
+
+def answer(source, role, **options):
+    """Return the curves after the one suggestion of a question that starts with this role."""
+    with pytest.raises(InputError) as caught:
+        fit_demand(source, **options)
+    columns = next(flags for flags in suggestions(caught.value) if flags.get(role))
+    return fit_demand(source, columns=columns, **options)
+
+
+@pytest.mark.parametrize("n_copies", [1, 10])
+@pytest.mark.parametrize("heading", ["discount", "savings", "price reduction", "comps", "Nachlass"])
+@pytest.mark.parametrize(
+    ("role", "values"),
+    [
+        ("discount", [0, 400, 400]),
+        ("discount_percent", [0, 25, 20]),
+        ("discount_per_unit", [0, 10, 5]),
+        ("discount_per_unit", [None, -10, -5]),
+    ],
+)
+def test_each_reading_of_a_discount_has_a_flag(heading, role, values, n_copies):
+    sales = pd.DataFrame({"price": [40, 40, 25], heading: values, "units": [20, 40, 80]})
+    sales = pd.concat([sales] * n_copies).assign(week=range(3 * n_copies))
+    assert answer(sales, role).loc[0, ["a", "b"]].tolist() == pytest.approx(TRUTH)
+    as_listed = fit_demand(sales.drop(columns=heading))
+    pd.testing.assert_frame_equal(fit_demand(sales, columns={"discount": None}), as_listed)
+
+
+def test_a_percentage_that_is_slight_as_an_amount_is_asked_about(table, cli):
+    path = table(weekly("price,discount,units", "40,0,200", "40,25,400", "25,20,800"))
+    flag = "--column discount_percent=discount"
+    assert flag in cli("fit", str(path), status=2).err
+    (row,) = rows_of(cli("fit", str(path), "--fit=poisson", "--format=csv", *flag.split()).out)
+    assert float(row["a"]) == pytest.approx(3200)
+
+
+@pytest.mark.parametrize("heading", ["% off", "promo amount", "rebate", "allowances"])
+def test_a_discount_under_any_heading_is_found_among_order_lines(heading):
+    lines = shop(4).assign(fate="kept").eval("paid = list * qty - markdown")
+    is_percent, sales = "%" in heading, clean(lines)
+    values = lines.eval("100 * markdown / list / qty" if is_percent else "markdown")
+    listed = sales.assign(price=lines["list"], **{heading: values})
+    fits = answer(listed, "discount_percent" if is_percent else "discount")
+    pd.testing.assert_frame_equal(curves(fits), expected := curves(fit_demand(sales)))
+    # Beside what was paid, or in no relation to sales, it changes nothing.
+    for other in (values, values.sample(frac=1, random_state=0).to_numpy()):
+        pd.testing.assert_frame_equal(
+            curves(fit_demand(sales.assign(**{heading: other}))), expected
+        )
+
+
+def test_a_further_discount_is_offered_beside_the_known_one(table):
+    rows = "20,800,0,0", "40,1600,300,100", "80,3200,600,1000"
+    fits = answer(table(weekly("qty,gross sales,discounts,comps", *rows)), "discount")
+    assert fits.loc[0, ["a", "b"]].tolist() == pytest.approx(TRUTH)
+
+
+@pytest.mark.parametrize("includes_lines", [False, True])
+def test_the_subtotal_shows_whether_an_orders_discount_includes_its_lines(includes_lines):
+    lines = shop(5).assign(coupon=lambda x: 0.5 * x["markdown"], markdown=lambda x: x["coupon"])
+    lines = lines.eval("paid = list * qty - markdown - coupon").drop_duplicates("order")
+    export = pd.DataFrame(shopify_orders(lines))
+    export["Discount Amount"] /= 1 if includes_lines else 2
+    pd.testing.assert_frame_equal(curves(fit_demand(export)), curves(fit_demand(clean(lines))))
+
+
+def test_equal_discounts_are_added_or_counted_once_by_evidence_or_by_a_flag(table):
+    def found(heading, rows, choice=None):
+        fits, _ = fit_following(table(weekly(f"qty,gross sales,{heading}", *rows)), choice)
+        return fits.loc[0, ["a", "b"]].tolist()
+
+    both = "20,800,0,0", "40,1600,200,200", "80,3200,800,800"
+    once = "20,800,0,0", "40,1600,400,400", "80,3200,1600,1600"
+    for choice, rows in enumerate([both, once]):
+        assert found("discount,coupon amount", rows, choice) == pytest.approx(TRUTH)
+        paid = map("{},{}".format, rows, [800, 1200, 1600])
+        assert found("discount,coupon amount,paid", paid) == pytest.approx(TRUTH)
+    restated = "20,800,0,0", "40,1600,25,400", "80,3200,50,1600"
+    assert found("discount %,discount amount", restated) == pytest.approx(TRUTH)
+
+
+def test_amazons_round_promotions_need_no_second_flag():
+    lines = shop(0).assign(coupon=0.0, qty=1, markdown=lambda x: 10.0 * (x["markdown"] > 0))
+    lines = lines.assign(qty=1 + lines.index % 2).eval("paid = list * qty - markdown")
+    fits = fit_demand(pd.DataFrame(amazon(lines)), columns={"revenue": "item-price"})
+    pd.testing.assert_frame_equal(curves(fits), curves(fit_demand(clean(lines))))
