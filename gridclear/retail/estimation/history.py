@@ -458,6 +458,8 @@ class History:
             f"the column {heading.strip()!r} moves sales too: with it, the elasticity is about "
             f"{found[1]:.2g} and not {found[0]:.2g}. To tell promotions from prices, add "
             f"{column_flag('control', heading)} (columns=)"
+            + f"; but if it is a discount, {column_flag('discount', heading)}"
+            * bool(np.abs(terms[0]).max() > 1)
             for heading, terms in flags
             if (found := check.elasticities(terms))
         ]

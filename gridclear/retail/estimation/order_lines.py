@@ -148,6 +148,17 @@ class OrderLines:
         """Net the units that a column calls returned, unless the quantity is already net."""
         table, is_named = self._table, "returned" in self._table.schema.named
         is_net = re.search(r"^net|refund|return", table.heading("quantity"), re.IGNORECASE)
+        is_gross = price_role(table) == "revenue" and "gross" in table.heading("revenue").lower()
+        is_settled = "returned" in table.candidates or {"revenue", "quantity"} & {
+            *table.schema.named
+        }
+        if is_net and is_gross and not (is_settled or is_named):
+            raise InputError(
+                f"{table.name}: {table.heading('quantity')!r} is net of returns, and "
+                f"{table.heading('revenue')!r} is not. Export net sales or returns too; or if "
+                f"nothing came back, give {column_flag('revenue', table.heading('revenue'))} "
+                "(columns=)."
+            )
         for position in table.candidates.get("returned", ()):
             heading = table.headings[position].strip()
             values, unreadable = table.loose_numbers(position)
@@ -168,7 +179,8 @@ class OrderLines:
                     f"{column_flag('returned', None)}."
                 )
             if is_net and not is_named:
-                self.is_mixed |= (values > 0) & (price_role(table) == "revenue")
+                if price_role(table) == "revenue":
+                    self._match_net_units(position, values, in_units=bool(counts_units))
             elif (may_be_money or exceeds_sales or has_signs) and not is_named:
                 self._read_refunds(position, values)
             elif is_named or 2 * len(unreadable) <= np.count_nonzero(values):
@@ -180,6 +192,27 @@ class OrderLines:
                     self.notes.append(f"a yes in {heading!r} is a sale that later came back")
                 else:
                     self.units = np.where(values > 0, -np.abs(self.units), self.units)
+
+    def _match_net_units(self, position: int, returns: Floats, in_units: bool) -> None:
+        """Beside units that are net of returns, allow for them in a revenue that is not."""
+        table, heading = self._table, self._table.heading("revenue")
+        self.is_mixed |= returns > 0
+        if re.search(r"\bnet", heading, re.IGNORECASE):
+            return
+        revenue, sold = self.prices * np.abs(self.units), self.units + returns
+        as_money = (revenue - returns) / np.where(self.units != 0, self.units, np.nan)
+        as_units = revenue / np.where(sold > 0, sold, np.nan)
+        # As money, whole numbers so small would not come to one unit each.
+        is_small = (
+            returns.sum() < 0.5 * np.nansum(as_money[returns > 0]) and not (returns % 1).any()
+        )
+        prices = as_units if in_units or is_small else as_money
+        if "gross" in heading.lower() or self._count_prices(prices) < self._count_prices(
+            self.prices
+        ):
+            self.prices = np.where(returns > 0, np.where(prices >= 0, prices, np.nan), self.prices)
+            table.also_used[position] = "returned"
+            self.notes.append(f"returns are taken off {heading!r}, as they are off the units")
 
     def _take_off_units(self, returned: Floats) -> None:
         """Net returned units. A revenue that is net of them too is that of the units kept."""

@@ -179,6 +179,10 @@ def shopify_analytics(lines):
     return sums.rename_axis(["Day", "Product title", "Product variant SKU"]).reset_index()
 
 
+def shopify_gross_sales(lines):
+    return shopify_analytics(lines).drop(columns=["Net sales", "Total sales"])
+
+
 def amazon(lines):
     return {
         "amazon-order-id": lines["order"],
@@ -244,7 +248,9 @@ def curves(fits):
 
 
 @pytest.mark.parametrize("is_long", [False, True])
-@pytest.mark.parametrize("layout", [shopify_orders, shopify_analytics, amazon, square, woocommerce])
+@pytest.mark.parametrize(
+    "layout", [shopify_orders, shopify_analytics, shopify_gross_sales, amazon, square, woocommerce]
+)
 def test_each_layout_gives_the_clean_curves(layout, is_long, tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "_LONG_TEXT", 0 if is_long else 2**40)
     lines = shop(0)
@@ -724,3 +730,24 @@ def test_amazons_round_promotions_need_no_second_flag():
     lines = lines.assign(qty=1 + lines.index % 2).eval("paid = list * qty - markdown")
     fits = fit_demand(pd.DataFrame(amazon(lines)), columns={"revenue": "item-price"})
     pd.testing.assert_frame_equal(curves(fits), curves(fit_demand(clean(lines))))
+
+
+@pytest.mark.parametrize(
+    ("heading", "rows"),
+    [
+        ("Gross sales,Discounts,Returns", ["1000,0,-200", "1800,-450,-150", "3400,-1700,-100"]),
+        ("revenue,refunds", ["1000,200", "1350,150", "1700,100", "840,40"]),
+        ("revenue,refunds", ["800,200", "1200,150", "1600,100", "800,40"]),
+        ("gross sales,units returned", ["1000,5", "1350,5", "1700,5"]),
+        ("gross sales,returns", ["1000,5", "1350,5", "1700,5"]),
+    ],
+)
+def test_net_units_are_paired_with_revenue_net_of_returns(table, heading, rows):
+    lines = (f"{week},{[20, 40, 80][week % 3]},{row}" for week, row in enumerate(rows))
+    fits = fit_demand(table([f"week,Net items sold,{heading}", *lines]))
+    assert fits.loc[0, ["a", "b"]].tolist() == pytest.approx(TRUTH)
+
+
+def test_net_units_beside_gross_sales_alone_are_asked_about(table):
+    path = table(weekly("Net items sold,Gross sales", "20,800", "40,1200", "80,1600"))
+    assert answer(path, "revenue").loc[0, ["a", "b"]].tolist() == pytest.approx(TRUTH)
