@@ -61,7 +61,9 @@ class History:
             alike = pd.factorize(np.array([label.casefold() for label in labels], object))[0]
             codes = np.append(alike, -1)[lines.orders.carried(codes, codes >= 0)]
             self._stores = _combine(self._stores, codes)
+        self._is_repeat = np.zeros(len(products), bool)
         self._left_out = {
+            "as repeats of an earlier row": self._is_repeat,
             "as totals of other rows": is_subtotal,
             "as the same line in another status": repeated_rows.find_status_updates(
                 table, lines, products
@@ -71,7 +73,8 @@ class History:
         self._stores = _combine(self._stores, is_subtotal.astype(np.intp))
         self._dates = _usable_dates(table, products, _combine(products, self._stores))
         if self._dates and "order" not in table.candidates and not self._dates.has_clock_times:
-            is_subtotal |= self._find_sums(~is_subtotal, asked)
+            self._is_repeat |= self._find_repeats()
+            is_subtotal |= self._find_sums(~is_subtotal & ~self._is_repeat, asked)
         self.are_orders = self._are_orders()
         self.is_out = self._read_stock_outs()
         if self._dates is None:
@@ -89,17 +92,40 @@ class History:
             lambda: self._periods.numbers if self.are_orders else np.arange(len(products)),
         )
 
-    def _find_sums(self, is_data: Mask, asked: Collection[int]) -> Mask:
-        """Return the rows of any product, store or size that adds up others, with a warning."""
-        table, found = self._table, np.zeros(len(is_data), bool)
-        assert self._dates is not None
+    @cached_property
+    def _groupings(self) -> tuple[Integers, Integers, Integers]:
+        """Each row's product, its store or place, and its size."""
+        table = self._table
 
         def codes_of(first: Integers, positions: list[int]) -> Integers:
             return reduce(_combine, (factorize(table, i)[1] for i in positions), first)
 
-        stores = codes_of(self._stores, columns.unrecognised_like(table, _PLACES))
+        stores = codes_of(self._stores.copy(), columns.unrecognised_like(table, _PLACES))
         sizes = codes_of(np.zeros_like(stores), table.candidates.get("size", []))
-        groupings = self._products, stores, sizes
+        return self._products, stores, sizes
+
+    def _find_repeats(self) -> Mask:
+        """Return the totals that one file has twice."""
+        table = self._table
+        assert self._dates is not None
+        if self._dates.are_long:
+            return np.zeros(len(self._products), bool)
+        files = [] if table.file_of_row is None else [table.file_of_row]
+        cells = reduce(_combine, [*self._groupings, *files], self._dates.labels)
+        found = repeated_rows.find_repeated_totals(table, cells, self._sales.counts, self._dates)
+        self._set_apart(found)
+        return found
+
+    def _set_apart(self, rows: Mask) -> None:
+        """Give rows that do not count series of their own, so that they repeat no period."""
+        if rows.any():
+            nth = self._keys()[rows].groupby(["product", "store", "label"]).cumcount()
+            self._stores[rows] += (self._stores.max() + 1) * (nth.to_numpy() + 1)
+
+    def _find_sums(self, is_data: Mask, asked: Collection[int]) -> Mask:
+        """Return the rows of any product, store or size that adds up others, with a warning."""
+        table, found, groupings = self._table, np.zeros(len(is_data), bool), self._groupings
+        assert self._dates is not None
         for labels in (each for each in groupings if np.ptp(each) > 1):
             cells = reduce(_combine, (x for x in groupings if x is not labels), self._dates.labels)
             rows = is_data & ~found
@@ -113,9 +139,7 @@ class History:
                 "are the sum of other rows in every period, and are left out as their totals."
             )
             table.faults = [fault for fault in table.faults if not found[fault[0]]]
-            # Each gets a series of its own, so that it does not seem to repeat a period.
-            nth = self._keys()[found].groupby(["product", "store", "label"]).cumcount()
-            self._stores[found] += (self._stores.max() + 1) * (nth.to_numpy() + 1)
+            self._set_apart(found)
         return found
 
     def _check_stated_lengths(self) -> None:
@@ -234,7 +258,8 @@ class History:
         """Whether the rows cannot each stand for a period, whatever the fit."""
         prices, units = self._sales.prices, self._sales.counts
         lacks_prices = (~(prices > 0) & (units == 0)).any()
-        asked = self._table.options.period is not None or self._has_sizes or not self.is_kept.all()
+        is_whole = (self.is_kept | self._is_repeat).all()
+        asked = self._table.options.period is not None or self._has_sizes or not is_whole
         if self._dates is None:
             return False
         is_netted = (units < 0).any() or self._lines.is_mixed.any()
@@ -253,7 +278,7 @@ class History:
             return False
         labels = self._dates.labels if self._dates else 0
         keys = {"product": self._products, "label": labels, "price": self._sales.prices}
-        return bool(pd.DataFrame(keys).duplicated().any())
+        return bool(pd.DataFrame(keys)[~self._is_repeat].duplicated().any())
 
     @property
     def are_dated_orders(self) -> bool:

@@ -1,4 +1,4 @@
-"""Rows that would count a sale twice: totals of other rows, and copies in overlapping files."""
+"""Rows that would count a sale twice: totals of other rows, and copies from overlapping exports."""
 
 import re
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ import pandas as pd
 
 from gridclear.errors import InputError, warn
 from gridclear.model.checks import Floats, Integers
+from gridclear.retail.estimation.calendars import FEW_SALES
 from gridclear.retail.estimation.order_lines import OrderLines
 from gridclear.retail.estimation.periods import DateColumns
 from gridclear.retail.reading.table import Mask, Table
@@ -18,6 +19,7 @@ _MAY_BE_ALL = re.compile(r"^$|\b(all|total|overall|company|chain|combined|sum)\b
 _MOST_FOR_SUBSETS, _MOST_FOR_RUNS = 14, 1000  # labels among which each such group is tried
 _MOST_CANDIDATES = 5000
 _LOG_SHARE = 0.2  # Where this share of the lines repeat another, the file logs each status.
+_MOST_COPIES = 3  # More rows for one period are order lines, and not exports that overlap.
 _CHANCE = 1e-6  # A sum that is less likely to agree than this is no accident.
 
 
@@ -137,6 +139,40 @@ def find_status_updates(table: Table, lines: OrderLines, products: Integers) -> 
         is_merged = (np.bincount(line, is_repeat) > 0)[line]
         is_void = (np.bincount(line, lines.is_void[rows]) > 0)[line] & ~is_repeat
         lines.is_void[rows[is_merged]], found[rows] = is_void[is_merged], is_repeat
+    return found
+
+
+def find_repeated_totals(table: Table, cells: Integers, units: Floats, dates: DateColumns) -> Mask:
+    """Return the totals that repeat an earlier row, as where two exports were pasted together.
+
+    `cells` numbers the periods of each series. Order lines may well be alike too, but they have
+    few units, and in other periods they differ.
+    """
+    sizes, found = np.bincount(cells), np.zeros(len(cells), bool)
+    if not 1 < sizes.max() <= _MOST_COPIES:
+        return found
+    repeated = table.select(is_repeated := sizes[cells] > 1)
+    same = pd.DataFrame({i: repeated.distinct(i)[1] for i in range(len(table.headings))})
+    found[is_repeated] = same.assign(cell=cells[is_repeated]).duplicated()
+    differs = pd.Series(cells).duplicated().to_numpy() & ~found
+    chance = (pd.Series(units).value_counts(normalize=True) ** 2).sum()  # that two rows agree
+    are_totals = found.any() and (
+        np.median(units[found]) >= FEW_SALES or chance ** found.sum() < 1e-3
+    )
+    # Labels without a year come round again, with other totals.
+    if not are_totals or chance > 0.5 or differs.sum() > found.sum() * (not dates.are_numbered):
+        return np.zeros(len(cells), bool)
+    if differs.any():
+        raise InputError(
+            f"{table.name} repeats some periods, as overlapping exports do, and "
+            f"{table.name_row(int(differs.argmax()))} has other totals than before. Delete the "
+            "rows that are out of date; or if all count, add a column headed store or order."
+        )
+    warn(
+        f"{table.name}: rows that repeat an earlier one, as overlapping exports do, count once: "
+        f"{found.sum():,}, from {table.name_row(int(found.argmax()))}. If they are further sales, "
+        "add a column headed store or order."
+    )
     return found
 
 

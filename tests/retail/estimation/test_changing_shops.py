@@ -193,3 +193,33 @@ def test_weeks_keep_their_order_under_other_labels(label, heading):
 def test_a_forecast_refuses_labels_whose_order_is_in_doubt(form):
     with pytest.raises(InputError, match="leave it in doubt"):
         fit_demand(declining_weeks(form.format), "seasonal")
+
+
+@pytest.mark.parametrize("fit", ["poisson", "linear"])
+@pytest.mark.parametrize("n_weeks", [1, 5, 16])
+@pytest.mark.parametrize(
+    ("role", "rate"), [("store", 30), ("size", 30), ("country", 30), ("store", 2)]
+)
+def test_exports_that_overlap_in_one_file_count_once(role, rate, n_weeks, fit):
+    sales = sales_of([*"AB"], rate, role=role)
+    pasted = pd.concat([sales, sales[sales["date"] >= MONDAYS[-n_weeks]]])
+    with pytest.warns(InputWarning, match=f"count once: {len(pasted) - len(sales)}, from row"):
+        found = fit_demand(pasted, fit)
+    pd.testing.assert_frame_equal(found[["a", "b"]], fit_demand(sales, fit)[["a", "b"]])
+
+
+def test_one_repeated_total_counts_once_and_a_changed_one_is_refused():
+    sales = pd.DataFrame({"date": MONDAYS[:4], "price": [40, 30, 20, 40], "qty": [20, 40, 80, 20]})
+    assert demand(sales.iloc[[0, 1, 2, 2, 3]], "poisson") == pytest.approx(20)
+    with pytest.raises(InputError, match="row 5 has other totals than before"):
+        fit_demand(pd.concat([sales[:3].assign(qty=[20, 40, 33]), sales[1:]]))
+
+
+def test_order_lines_that_happen_to_be_alike_all_count():
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        days = random.integers(0, 112, 40)
+        lines = pd.DataFrame({"date": MONDAYS[0] + pd.to_timedelta(days, "D")})
+        lines = lines.assign(price=40 - 10 * (days // 7 % 2), qty=random.choice([1, 1, 2, 3], 40))
+        lines["qty"] *= 1 + days // 7 % 2
+        assert f"come to {lines['qty'].sum()} units" in "".join(fit_demand(lines).attrs["notes"])
