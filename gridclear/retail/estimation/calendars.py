@@ -1,6 +1,7 @@
 """Where periods lie in time: their order across a new year, their lengths, and lone dates."""
 
 import re
+from collections.abc import Iterator
 from datetime import date
 from typing import NamedTuple
 
@@ -9,9 +10,11 @@ import pandas as pd
 
 from gridclear.model.checks import Floats, Integers
 from gridclear.retail.reading.dates import MONTHS, Days
+from gridclear.retail.reading.table import Mask
 
 _PER_YEAR = {"week": 52.18, "month": 12, "quarter": 4}
 _WEEKS_OF_MONTHS = 12 * 6  # the places in a year of labels such as "Mar week 2"
+_MUCH_LONGER = 1.75  # Fiscal months differ in length by less than this factor.
 _FAR = 8  # A gap of this many periods can set a date apart.
 FEW_SALES = 5  # Where fewer sales were due, a day without any may still have been recorded.
 SURE_SALES = 20  # Where this many sales were due, none at all are no accident.
@@ -70,6 +73,44 @@ class Calendar(NamedTuple):
         return start.astype("datetime64[D]").item()
 
 
+def find_longer_periods(days: Integers, usual: float) -> Mask:
+    """Return which gaps between the ascending dates of totals are longer periods than the usual.
+
+    A long gap is otherwise a missing period. These are calendar months, or one stretch of several.
+    """
+    gaps = np.diff(days)
+    long, found = np.flatnonzero(gaps >= _MUCH_LONGER * usual), np.zeros(len(gaps), bool)
+    runs = np.split(long, np.flatnonzero(np.diff(long) > 1) + 1) if len(long) else []
+    for run in runs:
+        own, edges = gaps[run], days[run[0] : run[-1] + 2]
+        # The last month may run on to the first week, and the first from the last.
+        n = max(len(run), 2)
+        is_monthly = _start_months(edges[:n]) or _start_months(edges[-n:] + 1)
+        is_monthly &= own.min() >= 28 and own.max() <= 37 and bool((own % 7).any())
+        is_even = np.count_nonzero(np.abs(own / np.median(own) - 1) > 0.26) <= (len(run) > 3)
+        found[run] = is_monthly or (len(runs) == 1 and len(run) >= 3 and is_even)
+    return found
+
+
+def _start_months(days: Integers) -> bool:
+    dates = days.astype("datetime64[D]")
+    return bool((dates == dates.astype("datetime64[M]")).all())
+
+
+def calendar_of_mixed_totals(
+    days: Integers, usual: int, is_longer: Mask, are_ends: bool
+) -> Calendar:
+    """Return the calendar of totals whose period changes, with lengths counted in the usual one."""
+    lengths = np.where(is_longer, np.diff(days), usual)
+    are_ends |= _start_months(days[1:][is_longer] + 1)
+    lengths = np.append(lengths[0], lengths) if are_ends else np.append(lengths, lengths[-1])
+    # Each stands at its last stretch of the usual length, after which the next begins.
+    starts = days + (1 if are_ends else lengths) - usual
+    times = np.append(0, np.maximum(np.round(np.diff(starts) / usual), 1).cumsum())
+    step = np.timedelta64(usual, "D")
+    return Calendar(times, starts.astype("datetime64[D]"), step, lengths / usual)
+
+
 def calendar_of_totals(days: Integers, name: str, are_ends: bool) -> Calendar:
     """Return the calendar of totals for periods of several days, from their ascending dates."""
     gaps, dates = np.diff(days), days.astype("datetime64[D]")
@@ -79,7 +120,9 @@ def calendar_of_totals(days: Integers, name: str, are_ends: bool) -> Calendar:
         months = dates.astype("datetime64[M]").astype("datetime64[D]")
         return Calendar(times, months, np.timedelta64(1, "M"))
     # A much longer gap is a missing period. Fiscal months repeat each quarter, as 4-5-4 weeks do.
-    lengths = np.where((gaps < 1.75 * usual) & (name != "week"), gaps, usual)[:: 1 - 2 * are_ends]
+    lengths = np.where((gaps < _MUCH_LONGER * usual) & (name != "week"), gaps, usual)[
+        :: 1 - 2 * are_ends
+    ]
     repeats = len(lengths) > 3 and np.mean(lengths[3:] == lengths[:-3]) > 0.7
     lengths = np.append(lengths, lengths[-3] if repeats else usual)[:: 1 - 2 * are_ends]
     shares = lengths / lengths.mean() if np.ptp(lengths) > 2 else None
@@ -131,6 +174,7 @@ def times_of_labels(labels: list[str], unit: str, steps: Integers) -> Floats:
     elif sizes == {2} and per_year and all(len(numbers[0]) == 4 for numbers in found):
         pairs = [(int(year), int(n)) for year, n in found]
         known = set(pairs) if unit == "week" else set()
+        pairs = [(year + 1, 1) if known and n == 54 else (year, n) for year, n in pairs]
         times = np.array([per_year * _year_of_week(*pair, known) + pair[1] for pair in pairs])
     is_usable = len(set(times)) == len(labels) or sizes == {2}
     return times if is_usable else np.arange(len(labels), dtype=float)
@@ -168,10 +212,39 @@ def _first_of_cycle(numbers: Floats, cycle: float, steps: Integers) -> int:
     return 0 if passes.min() == 0 else int(np.lexsort((-gaps, passes))[0])
 
 
+def _has_week_53(year: int) -> bool:
+    return 0 < year < 9999 and date(year, 12, 28).isocalendar().week == 53
+
+
+def find_split_weeks(rows: pd.DataFrame) -> Iterator[tuple[int, float, float]]:
+    """Yield the year and the times of each week 53 and week 1 that are two parts of one week.
+
+    Spreadsheets number weeks so. In ISO and fiscal years both are whole, and then they sell as
+    much as other weeks at their prices. `rows` has `series`, `time`, `units` and `price`.
+    """
+    per_year, times = _PER_YEAR["week"], np.unique(rows["time"])
+    for i in np.flatnonzero(np.isclose(np.diff(times), per_year + 1 - 53)).tolist():
+        near = rows[
+            (np.abs(rows["time"] - times[i]) < _FAR) & (rows["units"] > 0) & (rows["price"] > 0)
+        ]
+        cells = near.groupby(["series", "time"]).agg({"units": "sum", "price": "mean"})
+        is_part = cells.index.isin(times[i : i + 2], level="time")
+        usual = cells[~is_part].groupby("series").mean()
+        cells = cells.assign(log=np.log(cells["units"]), price=cells["price"] / usual["price"])
+        changes = cells - cells[~is_part].groupby("series").mean()
+        log, price = changes.loc[~is_part, ["log", "price"]].to_numpy().T
+        slope = min(log @ price / (price @ price + 1e-9), 0)
+        parts = cells["units"][is_part & changes["log"].notna()]
+        expected = (parts / np.exp(changes["log"] - slope * changes["price"])).sum()
+        year = round((times[i] - 53) / per_year)
+        # Where ISO has a week 53, it takes stronger evidence, since holidays sell less anyway.
+        if parts.sum() < 0.6 * expected if _has_week_53(year) else parts.sum() <= 0.75 * expected:
+            yield year, times[i], times[i + 1]
+
+
 def _year_of_week(year: int, week: int, known: set[tuple[int, int]]) -> int:
     """Return the year that a week belongs to, where a calendar year stands beside an ISO week."""
-    has_53 = 0 < year < 9999 and date(year, 12, 28).isocalendar().week == 53
-    is_last_years = (week == 53 and not has_53) or (year, week - 1) not in known
+    is_last_years = (week == 53 and not _has_week_53(year)) or (year, week - 1) not in known
     if week >= 52 and is_last_years and {(year - 1, week), (year, 1)} <= known:
         return year - 1
     is_next_years = week == 1 and {(year, 52), (year + 1, 1)} <= known and (year, 2) not in known

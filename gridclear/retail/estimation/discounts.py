@@ -261,7 +261,7 @@ class Discounts:
             is_total = re.search("total|revenue|sales|paid(?!.(at|on))", heading, re.IGNORECASE)
             if is_total and position != table.assigned[price_role(table)]:
                 shown = np.abs(sample.loose_numbers(position)[0])
-                n_shown = max(np.count_nonzero(shown >= 0), 1)
+                n_shown = max(int(np.count_nonzero(shown >= 0)), 1)
                 shares = [
                     max(share, *(np.sum(np.abs(shown - x) < _ROUNDING) / n_shown for x in both))
                     for share, both in zip(shares, expected, strict=True)

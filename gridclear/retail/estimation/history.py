@@ -71,7 +71,7 @@ class History:
             "as cancelled or refunded": lines.is_void,
         }
         self._stores = _combine(self._stores, is_subtotal.astype(np.intp))
-        self._dates = _usable_dates(table, products, _combine(products, self._stores))
+        self._dates = _usable_dates(table, lines.sales, products, _combine(products, self._stores))
         if self._dates and "order" not in table.candidates and not self._dates.has_clock_times:
             self._is_repeat |= self._find_repeats()
             is_subtotal |= self._find_sums(~is_subtotal & ~self._is_repeat, asked)
@@ -246,6 +246,10 @@ class History:
             if positions is not sizes and not re.fullmatch(_PLACES, normalise_heading(heading)):
                 flags = (column_flag(role, heading) for role in ("size", "returned", "product"))
                 other = f"{', '.join(flags)}, or {column_flag('store', None)} to add the rows up"
+                if self._dates and self._dates.are_numbered:
+                    parts_of_date = [heading, *(table.headings[i] for i in self._dates.positions)]
+                    as_date = " ".join(column_flag("date", each) for each in parts_of_date)
+                    other = f"{as_date} if its values follow one another in time, or else {other}"
                 reason = "has a total for each of its values in each period"
                 raise table.role_error(positions[-1], reason, "store", other)
             table.also_used |= {i: "size" if i in sizes else "store" for i in positions}
@@ -299,8 +303,9 @@ class History:
             numbers = series.cumcount().to_numpy()
             return Periods(numbers, "row", Calendar(np.arange(numbers.max() + 1.0)))
         if self._dates.are_numbered and not self.are_orders and self._dates_restart:
+            finest = table.headings[self._dates.positions[-1]].strip()
             raise InputError(
-                f"{table.name}: the column {table.heading('date')!r} starts again several times, "
+                f"{table.name}: the column {finest!r} starts again several times, "
                 f"as for other years or stores. Add a column headed year or store, or give "
                 f"{column_flag('date', None)} (columns=) to take each row as a period."
             )
@@ -451,7 +456,7 @@ class History:
         }
         notes += self.describe_totals(is_kept)
         notes += [f"{remark}: {count:,}" for remark, count in remarks.items() if count]
-        if lengths is not None:
+        if lengths is not None and not periods.are_mixed:
             notes.append("periods differ in length, so each is scaled to their mean length")
         if controls:
             notes.append("controls are at their mean, so the curve assumes the usual promotion")
@@ -497,9 +502,11 @@ def _combine(first: Integers, second: Integers) -> Integers:
     return pd.factorize(first * (second.max() + 2) + second)[0]
 
 
-def _usable_dates(table: Table, products: Integers, series: Integers) -> DateColumns | None:
+def _usable_dates(
+    table: Table, sales: columns.Observations, products: Integers, series: Integers
+) -> DateColumns | None:
     """Return the columns of dates, unless there are none or each product has only one."""
-    if not columns.has_periods(table) or not (dates := DateColumns(table, series)).positions:
+    if not columns.has_periods(table) or not (dates := DateColumns(table, sales, series)).positions:
         return None
     if "order" in table.candidates:
         return dates

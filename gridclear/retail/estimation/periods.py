@@ -12,7 +12,7 @@ from gridclear.model.checks import Floats, Integers
 from gridclear.model.variables import PERIODS
 from gridclear.retail.estimation import calendars
 from gridclear.retail.estimation.calendars import Calendar
-from gridclear.retail.estimation.columns import date_like_columns
+from gridclear.retail.estimation.columns import Observations, date_like_columns, unrecognised_like
 from gridclear.retail.reading import dates
 from gridclear.retail.reading.roles import normalise_heading
 from gridclear.retail.reading.table import Table
@@ -32,6 +32,7 @@ class Periods(NamedTuple):
     from_monday: bool = False  # Days were grouped into weeks.
     holds_whole_dates: bool = False  # Each date is the total of a period of several days.
     days: Integers | None = None  # each row's day since 1970, if days were grouped
+    are_mixed: bool = False  # Some totals cover much longer periods than the others.
 
 
 class DateColumns:
@@ -40,11 +41,11 @@ class DateColumns:
     One column of full dates is enough. Without it, columns such as year and week count together.
     """
 
-    def __init__(self, table: Table, series: Integers) -> None:
+    def __init__(self, table: Table, sales: Observations, series: Integers) -> None:
         if (order := table.options.date_order) not in (None, *dates.ORDERS):
             raise unknown_name_error("order of a date:", order, dates.ORDERS)
-        self._table, self._order, self._series = table, order, series
-        candidates = sorted(date_like_columns(table), key=lambda i: _unit_rank(table.headings[i]))
+        self._table, self._order, self._sales, self._series = table, order, sales, series
+        candidates = sorted(date_like_columns(table), key=self._coarseness)
         self._stamps = {i: dates.split_timestamps(table.texts(i)) for i in candidates}
         self._calendars = [i for i in candidates if self._holds_dates(i)]
         # A heading that only sounds like a date, such as "holiday", must hold real ones.
@@ -55,6 +56,50 @@ class DateColumns:
             and 0 < self._rank(self.positions[:-1]).max() == self._rank(self.positions).max()
         ):
             self.positions.pop()
+        self._parts: list[int] = []  # the year and month, if the day's stamps include them
+        if self.positions and not self._calendars:
+            self._join_parts()
+        if self.positions and not self._calendars and "date" not in table.schema.named:
+            self._add_seasons()
+
+    def _coarseness(self, position: int) -> int:
+        """Return a column's `_unit_rank`. One of no known unit is coarsest if it is named first."""
+        rank, names = (
+            _unit_rank(heading := self._table.headings[position]),
+            self._table.schema.named,
+        )
+        is_first = [*map(normalise_heading, names.get("date", ())[:1])] == [
+            normalise_heading(heading)
+        ]
+        return -1 if is_first and rank == len(_UNITS) else rank
+
+    def _join_parts(self) -> None:
+        """Make full dates of the columns for the year, the month and the day of the month."""
+        units = {_unit_rank(self._table.headings[i]): i for i in self.positions}
+        *parts, day = (units.get(_UNITS.index(unit), -1) for unit in ("year", "month", "day"))
+        if min(*parts, day) < 0 or re.search("week", self._table.headings[day], re.IGNORECASE):
+            return
+        _, rows, codes = np.unique(
+            self._rank([*parts, day]), return_index=True, return_inverse=True
+        )
+        stamps = [self._stamps[i] for i in (*parts, day)]
+        texts = ["-".join(each.days[each.hours[row]] for each in stamps) for row in rows]
+        is_weekday = _UNITS.index("week") in units and len(stamps[-1].days) <= 7
+        if not is_weekday and np.isnat(dates.read_days(texts, "ymd")["ymd"]).mean() < 0.5:
+            self._stamps[day] = dates.Timestamps(codes, texts, has_times=False)
+            self._parts, self._calendars, self.positions, self._order = parts, [day], [day], "ymd"
+
+    def _add_seasons(self) -> None:
+        """Count a column of seasons as a part of the date, if the labels start again in each."""
+        for position in unrecognised_like(self._table, "season(code|id|name|no)?"):
+            self._stamps[position] = dates.split_timestamps(self._table.texts(position))
+            n_with, n_without = (
+                len(pd.unique(self._rank(each) * (self._series.max() + 2) + self._series))
+                for each in ([position, *self.positions], self.positions)
+            )
+            # A week or two may straddle the turn of a season.
+            if n_with > 1.1 * n_without:
+                self.positions.insert(0, position)
 
     def _holds_dates(self, position: int) -> bool:
         texts = [text for text in self._stamps[position].days[:200] if text]
@@ -100,7 +145,23 @@ class DateColumns:
         labels = [*map(self.text, examples)]
         if re.search(_COUNTS_DOWN, f"{self._table.headings[self.positions[-1]]} {labels[-1]}"):
             labels = ["-" + "".join(re.findall(r"\d+", label)[:1] or "0") for label in labels]
-        return calendars.times_of_labels(labels, self._unit, steps)[ranks]
+        times = calendars.times_of_labels(labels, self._unit, steps)[ranks]
+        headings = " ".join(self._table.headings[i] for i in self.positions)
+        if self._unit == "week" and not re.search("iso|fiscal|fy", headings, re.IGNORECASE):
+            rows = {
+                "series": self._series,
+                "units": self._sales.counts,
+                "price": self._sales.prices,
+            }
+            for year, last, first in calendars.find_split_weeks(
+                pd.DataFrame(rows).assign(time=times)
+            ):
+                times[times == last] = first
+                warn(
+                    f"{self._table.name}: week 53 of {year} and the next week 1 seem to be parts "
+                    "of one week, and are added. If each is whole, head the column 'fiscal week'."
+                )
+        return times
 
     def check_order(self) -> None:
         """Raise if the order of the labels in time is in doubt, as a forecast cannot allow."""
@@ -153,9 +214,8 @@ class DateColumns:
             return False
         stamps = self._stamps[self.positions[0]]
         readings = dates.read_days(stamps.days, self._order).values()
-        return all(
-            _group_days(d, None, stamps, True, False).calendar.lengths is not None for d in readings
-        )
+        found = (_group_days(days, None, stamps, True, False) for days in readings)
+        return all(each.are_mixed or each.calendar.lengths is not None for each in found)
 
     def text(self, row: int) -> str:
         """Return a row's date or label, as it is written."""
@@ -185,7 +245,7 @@ class DateColumns:
         if len({self._stamps[i].hours.tobytes() for i in self._calendars}) > 1:
             raise self._table.conflict_error("date", self._calendars)
         self._table.assigned["date"] = position = self.positions[-1]
-        self._table.also_used |= dict.fromkeys(self.positions, "date")
+        self._table.also_used |= dict.fromkeys([*self._parts, *self.positions], "date")
         stamps = self._stamps[position]
         if not self._calendars:
             found = self._by_label(period)
@@ -198,12 +258,32 @@ class DateColumns:
                 )
             found = own
         else:
+            # A heading that names the day says what each total covers.
+            period = period or ("day" if self._parts and are_totals and not own.are_mixed else None)
             found = own if are_totals and not period else self._by_calendar(stamps, period, False)
+        if self._calendars and are_totals and own.are_mixed:
+            self._check_mixed_periods(own, found.name)
         for row in np.flatnonzero(found.numbers < 0).tolist():
             text = stamps.days[stamps.hours[row]]
             fault = f"{text!r:.40} is not a date like the others" if text else "is empty"
             self._table.add_fault(row, "date", f"{fault}; write it like 2026-03-31")
         return found
+
+    def _check_mixed_periods(self, own: Periods, name: str) -> None:
+        """Warn that totals of different periods are scaled, or raise if they cannot be summed."""
+        cause = f"{self._table.name}: by their dates, some totals cover longer periods than others"
+        if own.days is None:
+            warn(
+                f"{cause}, so each is scaled to one {name}. If each is one {name}'s, and nothing "
+                "sold between them, add rows of no units."
+            )
+        elif name != "month":
+            days = np.unique(own.days[own.numbers >= 0])
+            if name == "day" or calendars.find_longer_periods(days, 7).any():
+                raise InputError(
+                    f"{cause}, which cannot be split by {name}. Give a row for each {name}; or if "
+                    "none is longer than a month, give --period month (period=)."
+                )
 
     def _by_label(self, period: str | None) -> Periods:
         """Return the periods of labels such as week numbers, which cannot be regrouped."""
@@ -273,7 +353,8 @@ def _ranks(labels: list[str]) -> Integers:
         # A month comes after its year, which may be a lone short number, and before its days.
         n_years = int(bool(numbers) and (len(numbers[0]) == 4 or len(numbers) == 1))
         years, rest = map(int, numbers[:n_years]), map(int, numbers[n_years:])
-        keys.append((*years, *months[:1], *rest, label.lower()) if numbers else ())
+        is_later = not label.lower().startswith("s")  # Spring and summer come before autumn.
+        keys.append((*years, *months[:1], *rest, is_later, label.lower()) if numbers else ())
     if len({len(key) for key, label in zip(keys, labels, strict=True) if label}) != 1 or not any(
         keys
     ):
@@ -291,21 +372,33 @@ def _group_days(
     gaps = np.diff(distinct)
     if are_totals and len(gaps) and gaps.min() >= _FEWEST_DAYS:
         # A holiday may shift a date, and fiscal months differ in length.
-        usual = np.sort(gaps)[(len(gaps) - 1) // 2]
+        usual, short = np.sort(gaps)[(len(gaps) - 1) // 2], gaps[gaps < 1.5 * gaps.min()]
+        shortest = 7 if gaps.min() <= 7 else round(short.mean())
+        is_longer = calendars.find_longer_periods(distinct, shortest)
+        usual, spread = (shortest, np.ptp(short)) if is_longer.any() else (usual, np.ptp(gaps))
         name = "week" if gaps.min() <= 7 else "month" if 28 <= usual <= 35 else ""
-        name = name or f"period of {'about ' if np.ptp(gaps) else ''}{usual} days"
-        calendar = calendars.calendar_of_totals(distinct, name, are_ends)
-        return Periods(_renumber(numbers, is_missing), name, calendar, holds_whole_dates=True)
+        name = name or f"period of {'about ' if spread else ''}{usual} days"
+        if are_mixed := bool(is_longer.any()):
+            calendar = calendars.calendar_of_mixed_totals(distinct, usual, is_longer, are_ends)
+        else:
+            calendar = calendars.calendar_of_totals(distinct, name, are_ends)
+        numbers = _renumber(numbers, is_missing)
+        return Periods(numbers, name, calendar, holds_whole_dates=True, are_mixed=are_mixed)
     months = days.astype("datetime64[M]").astype(np.int64)
     name = period or _spacing(distinct, len(np.unique(months[~is_missing])))
     if not period and stamps.has_times and name == "day":
         name = "week"  # Sales at different times of day are not a daily series.
+    # Weekly totals and daily ones can be summed by week, but no longer ones.
+    are_mixed = are_totals and bool(calendars.find_longer_periods(distinct, 4).any())
+    name = "week" if are_mixed else name
     if not len(distinct):
         return Periods(np.full(len(days), -1), name, Calendar(np.empty(0)))
     firsts, calendar = calendars.calendar_of_days(distinct, name)
     keys = firsts[np.searchsorted(distinct, numbers).clip(max=len(distinct) - 1)]
     from_monday = name == "week" and len(calendar.times) < len(distinct)
-    return Periods(_renumber(keys, is_missing), name, calendar, from_monday, days=numbers)
+    return Periods(
+        _renumber(keys, is_missing), name, calendar, from_monday, days=numbers, are_mixed=are_mixed
+    )
 
 
 def _spacing(days: Integers, n_months: int) -> str:

@@ -751,3 +751,100 @@ def test_net_units_are_paired_with_revenue_net_of_returns(table, heading, rows):
 def test_net_units_beside_gross_sales_alone_are_asked_about(table):
     path = table(weekly("Net items sold,Gross sales", "20,800", "40,1200", "80,1600"))
     assert answer(path, "revenue").loc[0, ["a", "b"]].tolist() == pytest.approx(TRUTH)
+
+
+def totals_from(*stretches, are_ends=False):
+    """Return exact totals for the periods between these dates, at 40, 30 and 20 in turn."""
+    edges = pd.DatetimeIndex(np.unique(np.concatenate(stretches)))
+    price = 40 - 10 * (np.arange(len(edges) - 1) % 3)
+    units = 320 / 2 ** (price / 10) * np.diff(edges) / np.timedelta64(7, "D")
+    dates = edges[1:] - pd.Timedelta(days=1) if are_ends else edges[:-1]
+    return pd.DataFrame({"date": dates, "price": price, "units": units})
+
+
+def spaced(start, freq, n):
+    return pd.date_range(start, freq=freq, periods=n + 1)
+
+
+@pytest.mark.parametrize("fit", ["poisson", "exponential"])
+@pytest.mark.parametrize(
+    "sales",
+    [
+        totals_from(spaced("2025-09-01", "MS", 3), spaced("2025-12-01", "7D", 4)),
+        totals_from(spaced("2025-11-01", "MS", 1), spaced("2025-12-01", "7D", 4)),
+        totals_from(spaced("2025-07-01", "MS", 5), spaced("2025-12-01", "7D", 4), are_ends=True),
+        totals_from(spaced("2025-11-03", "7D", 4), spaced("2025-12-01", "MS", 2)),
+        totals_from(spaced("2025-09-08", "28D", 3), spaced("2025-12-01", "7D", 4)),
+    ],
+)
+def test_totals_of_longer_periods_among_weeks_are_scaled(sales, fit):
+    with pytest.warns(InputWarning, match="each is scaled to one week"):
+        assert fit_demand(sales, fit).loc[0, ["a", "b"]].tolist() == pytest.approx(TRUTH)
+
+
+def test_daily_totals_are_summed_to_the_length_of_the_others():
+    def daily(start, n_days, price):
+        units = 320 / 2 ** (price / 10) / 7
+        return pd.DataFrame(
+            {"date": pd.date_range(start, periods=n_days), "price": price, "units": units}
+        )
+
+    sales = pd.concat([totals_from(spaced("2025-11-03", "7D", 4)), daily("2025-12-01", 70, 30)])
+    for fit in ("poisson", "exponential"):
+        assert fit_demand(sales, fit).loc[0, ["a", "b"]].tolist() == pytest.approx(TRUTH)
+    sales = pd.concat([totals_from(spaced("2025-09-01", "MS", 3)), daily("2025-12-01", 31, 30)])
+    with pytest.raises(InputError, match=r"cannot be split by week.*--period month"):
+        fit_demand(sales, "poisson")
+    assert fit_demand(sales, period="month").loc[0, "b"] == pytest.approx(TRUTH[1], rel=0.02)
+
+
+def test_missing_weeks_are_not_longer_periods():
+    weeks = totals_from(spaced("2025-09-01", "7D", 30))
+    for missing in ([1, 2, 3], [3, 5], [1, 3, 5, 12], [10, 11, 12, 14, 15, 16]):
+        assert fit_demand(weeks.drop(missing), "poisson").loc[0, "a"] == pytest.approx(320)
+
+
+@pytest.mark.parametrize("year", [2023, 2025, 2026])  # 2026 has an ISO week 53.
+@pytest.mark.parametrize("is_split", [False, True])
+def test_a_week_that_the_new_year_splits_is_one(table, year, is_split):
+    last, first = (34, 46) if is_split else (80, 80)
+    lines = [
+        "year,week,price,units",
+        f"{year},51,40,20",
+        f"{year},52,30,40",
+        f"{year},53,20,{last}",
+    ]
+    lines += [f"{year + 1},{row}" for row in (f"1,20,{first}", "2,40,20", "3,30,40")]
+    fit = fit_demand(table(lines), "poisson").loc[0]
+    assert fit[["a", "b", "periods"]].tolist() == pytest.approx([*TRUTH, 6 - is_split])
+    lines[0] = "year,fiscal week,price,units"
+    assert fit_demand(table(lines), "poisson").loc[0, "periods"] == 6
+
+
+@pytest.mark.parametrize("month", ["%m", "%B"])
+def test_a_year_a_month_and_a_day_are_a_date(month):
+    sales = clean(shop(0)).drop(columns="order")
+    times = sales.pop("time").dt
+    parts = sales.assign(day=times.day, month=times.strftime(month), year=times.year)
+    for period in (None, "week"):
+        expected = fit_demand(sales.assign(date=times.date), period=period)
+        pd.testing.assert_frame_equal(curves(fit_demand(parts, period=period)), curves(expected))
+
+
+def test_weeks_that_start_again_in_each_season_follow_one_another(table, cli):
+    rows = [
+        f"{season},{week + 1},{40 - 10 * week},{20 * 2**week}"
+        for season in ("AW24", "SS25", "AW25")
+        for week in range(3)
+    ]
+    fits = fit_demand(table(["season,week,price,units", *rows]), "poisson")
+    assert fits.loc[0, ["a", "b", "periods"]].tolist() == pytest.approx([*TRUTH, 9])
+    assert "week AW24 1 to AW25 3" in "".join(fits.attrs["notes"])
+    lines = [f"{i},{row}" for i, row in enumerate(rows)]
+    assert fit_demand(table(["order,season,week,price,units", *lines])).loc[
+        0, "a"
+    ] == pytest.approx(320)
+    path, flags = table(["drop,week,price,units", *rows]), "--column date=drop --column date=week"
+    assert flags in cli("fit", str(path), status=2).err
+    (row,) = rows_of(cli("fit", str(path), "--fit=poisson", "--format=csv", *flags.split()).out)
+    assert float(row["a"]) == pytest.approx(320)
