@@ -84,7 +84,7 @@ class Discounts:
         """Return a column with its plausible readings. Any role but the usual one is certain."""
         orders, heading = self._orders, self._table.headings[position].strip()
         written, unreadable = self._table.loose_numbers(position)
-        is_filled, values = ~np.isnan(written), np.abs(np.nan_to_num(written))
+        is_filled, values = ~np.isnan(written), np.abs(np.nan_to_num(written)).clip(max=1e15)
         cells = self._table.columns[position]
         signs = "".join(str(cells[row]) for row in np.flatnonzero(values)[:99].tolist())
         column = Column(position, heading, values, unreadable, [role], is_of_order=False)

@@ -24,22 +24,25 @@ class Orders:
         table, rows = self._table, np.arange(len(self._table.lines))
         if not (positions := table.candidates.get("order")):
             return rows
-        codes = table.distinct(positions[0])[1]
-        codes = np.where(table.filled(positions[0]), codes, len(rows) + rows)
+        labels, codes = table.distinct(positions[0])
+        codes = np.where(np.array([*map(bool, labels)])[codes], codes, len(labels) + rows)
         sizes = np.bincount(codes)
         heads = np.empty(len(sizes), np.intp)
         heads[codes[::-1]] = rows[::-1]
-        roles = (*DISCOUNTS, "store", "revenue", "status")
+        roles = ("status", "revenue", "store", *DISCOUNTS)
         for position in (i for role in roles for i in table.candidates.get(role, ())):
             is_filled = table.filled(position)
             if is_filled.all() or np.bincount(own := codes[is_filled]).max(initial=0) != 1:
                 continue
+            is_usual = len(own) > 0.9 * np.count_nonzero(sizes)
             if (
-                len(own) > 0.9 * np.count_nonzero(sizes)
+                is_usual
                 or is_filled.mean() * (sizes[own] - 1).sum() > _NO_ACCIDENT
                 or re.search("order|cart|cancell?ed.at", table.headings[position].lower())
             ):
                 heads[own] = rows[is_filled]
+            if is_usual:
+                break
         return heads[codes]
 
     @cached_property

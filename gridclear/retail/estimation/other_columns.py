@@ -23,7 +23,7 @@ from gridclear.retail.reading.table import Mask, Table
 _SAMPLE_ROWS = 20_000
 _MOST_FLAG_LEVELS = 12
 _SLOPE_CHANGE = 0.1  # A smaller relative change of the slope is not material.
-_FEW_POINTS = 6  # With fewer degrees of freedom, a real effect may well not be significant.
+_FEW_POINTS = 30  # With fewer degrees of freedom, a real effect may well not be significant.
 _DAYS = r"(n|no|num|number|trading|selling)?(of)?(days|weeks)(inperiod|atprice|onsale)?|duration"
 _END = "(date|period)?({})(date)?"
 _REDUCED_PRICE = r"(promo\w*|discount\w*|markdown|clearance|reduced)price|(amount)?paid"
