@@ -210,8 +210,10 @@ class SlopeCheck:
         for logs in (self._terms[0], self._centred(np.log(paid.clip(0.01)))):
             # Sales may be exponential in the price or a power of it, but must fall with it.
             terms = self._centred(np.exp(logs)), logs
-            explained = max(min(float(t @ self._sales), 0) ** 2 / (t @ t + 1e-18) for t in terms)
-            errors.append(max(float(self._sales @ self._sales) - explained, 0) + 1e-9)
+            explained = np.max(
+                [np.minimum(t @ self._sales, 0) ** 2 / (t @ t + 1e-18) for t in terms]
+            )
+            errors.append(np.maximum(self._sales @ self._sales - explained, 0) + 1e-9)
         freedom, gain = len(sold) - len(self._sizes) - 1, errors[0] / errors[1] - 1
         if freedom < _FEW_POINTS:
             return bool(gain > 0.1)
