@@ -85,12 +85,17 @@ class History:
             )
         if not self.are_orders and "quantity" not in table.schema.named:
             self._check_stated_lengths()
-        other_columns.check_unnamed_discounts(
-            lines,
-            self.is_kept & ~self.is_out,
-            products if self.are_orders else _combine(products, self._stores),
-            lambda: self._periods.numbers if self.are_orders else np.arange(len(products)),
-        )
+        for column, readings in lines.discounts.suspects():
+            other_columns.check_unnamed_discount(lines, column, readings, self._slope_check())
+
+    def _slope_check(self) -> other_columns.SlopeCheck:
+        """Return a quick regression of the rows as they were read. Each total is its own period."""
+        periods = self._periods.numbers if self.are_orders else np.arange(len(self._products))
+        series = self._products if self.are_orders else _combine(self._products, self._stores)
+        rows = pd.DataFrame({"product": series, "period": periods, **self._controls})
+        rows = rows.assign(units=self._sales.counts, price=self._sales.prices, is_out=self.is_out)
+        rows = rows[self.is_kept & (periods >= 0)]
+        return other_columns.SlopeCheck(rows, [*self._controls], are_orders=True)
 
     @cached_property
     def _groupings(self) -> tuple[Integers, Integers, Integers]:

@@ -5,7 +5,7 @@ the fitted slope. A faulty cell in one is ignored, since the curve does not come
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from scipy import special
 from gridclear.errors import InputError
 from gridclear.model.checks import Floats, Integers
 from gridclear.retail.estimation.columns import NOT_A_SALE, PERIOD, Observations, unrecognised_like
-from gridclear.retail.estimation.discounts import spread_within
+from gridclear.retail.estimation.discounts import Column, spread_within
 from gridclear.retail.estimation.order_lines import NO, OF_A_RETURN, RETURN, VOID, OrderLines
 from gridclear.retail.reading import dates
 from gridclear.retail.reading.roles import column_flag, normalise_heading, tax_basis
@@ -84,21 +84,17 @@ def _falls_short(values: Floats, expected: Floats, is_likely: bool, tax: float =
     return bool((is_likely or is_alike) and is_lower.mean() > 0.02)
 
 
-def check_unnamed_discounts(
-    lines: OrderLines, is_kept: Mask, series: Integers, periods: Callable[[], Integers]
+def check_unnamed_discount(
+    lines: OrderLines, column: Column, readings: Sequence[Floats], check: "SlopeCheck"
 ) -> None:
-    """Raise if sales follow the price better once some unused column is taken off it."""
-    for column, readings in lines.discounts.suspects():
-        keys = {"product": series, "period": periods(), "is_out": False}
-        rows = pd.DataFrame(keys | {"units": lines.units, "price": lines.prices})
-        check = SlopeCheck(rows[is_kept & (rows["period"] >= 0)], [], are_orders=True)
-        if any(check.is_better(lines.prices * (1 - shares)) for shares in readings):
-            control = column_flag("control", column.heading)
-            raise lines.discounts.question(
-                [column],
-                f"the column {column.heading!r} looks like a discount, and sales rise with it",
-                f"If it moved sales without changing the price, give {control}. ",
-            )
+    """Raise if sales follow the price better once an unused column's shares are taken off it."""
+    if any(check.is_better(lines.prices * (1 - shares)) for shares in readings):
+        control = column_flag("control", column.heading)
+        raise lines.discounts.question(
+            [column],
+            f"the column {column.heading!r} looks like a discount, and sales rise with it",
+            f"If it moved sales without changing the price, give {control}. ",
+        )
 
 
 def stated_lengths(table: Table) -> tuple[str, Floats] | None:
@@ -206,15 +202,21 @@ class SlopeCheck:
         """Return whether other prices for the table's rows explain sales better than their own."""
         sold = np.bincount(self._cells, self._units)
         paid = np.bincount(self._cells, self._units * prices[self._rows]) / sold
-        errors = []
-        for logs in (self._terms[0], self._centred(np.log(paid.clip(0.01)))):
-            # Sales may be exponential in the price or a power of it, but must fall with it.
-            terms = self._centred(np.exp(logs)), logs
-            explained = np.max(
-                [np.minimum(t @ self._sales, 0) ** 2 / (t @ t + 1e-18) for t in terms]
-            )
-            errors.append(np.maximum(self._sales @ self._sales - explained, 0) + 1e-9)
-        freedom, gain = len(sold) - len(self._sizes) - 1, errors[0] / errors[1] - 1
+        own, *controls = self._terms
+
+        def error(terms: list[Floats]) -> float:
+            design = np.transpose([*terms, *controls, np.zeros(len(own))])
+            slopes = np.linalg.lstsq(design, self._sales, rcond=1e-9)[0]
+            if terms and slopes[0] > 0:  # Sales that rise with a price are not explained by it.
+                return error([])
+            return float(np.sum((self._sales - design @ slopes) ** 2)) + 1e-9
+
+        # Sales may be a power of the price, or exponential in it.
+        before, after = (
+            min(error([logs]), error([self._centred(np.exp(logs))]))
+            for logs in (own, self._centred(np.log(paid.clip(0.01))))
+        )
+        freedom, gain = len(sold) - len(self._sizes) - len(self._terms), before / after - 1
         if freedom < _FEW_POINTS:
             return bool(gain > 0.1)
         return bool(gain > 0 and special.fdtrc(1, freedom, gain * freedom) < 0.01)
