@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from gridclear.retail.advice.dataset import advise as advise
     from gridclear.retail.estimation.fit_table import backtest as backtest
     from gridclear.retail.estimation.fit_table import fit_demand as fit_demand
-    from gridclear.retail.products.advising import advise_products as advise_products
+    from gridclear.retail.products.list_advice import advise_products as advise_products
     from gridclear.store.opening import open_cube as open_cube
     from gridclear.store.sweeping import sweep as sweep
 
@@ -44,7 +44,7 @@ _MODULES = {
     "Grid": "grids.grid",
     "Model": "model.customers",
     "advise": "retail.advice.dataset",
-    "advise_products": "retail.products.advising",
+    "advise_products": "retail.products.list_advice",
     "backtest": "retail.estimation.fit_table",
     "describe": "analysis.descriptions",
     "equilibria": "cases.equilibrium",

@@ -118,7 +118,7 @@ def _read_offers(args: Namespace) -> ListedOffers:
     from gridclear.grids.spec import grid_arguments
     from gridclear.model.demand.curve import make_demand
     from gridclear.retail.advice.choices import make_offer
-    from gridclear.retail.products.advising import axes_of_flags, history_options
+    from gridclear.retail.products.list_advice import axes_of_flags, history_options
     from gridclear.retail.products.offers import plan_offer, read_offers, single_offer
     from gridclear.retail.products.row_curves import NEEDS_HISTORY, read_history
 
