@@ -13,6 +13,7 @@ from gridclear.retail.advice.regret import shortfalls
 from gridclear.retail.estimation.summary import FitSummary
 
 _CENTRAL = "as estimated"
+_LEAST_CUT = 0.005  # A smaller share of the price is not worth a new ticket.
 
 
 class Stock(NamedTuple):
@@ -105,10 +106,14 @@ def _weights(curves: np.ndarray, confidence: float) -> Floats:
 
 
 def chargeable(prices: Floats, below: float, ending: float | None) -> Floats:
-    """Return the prices rounded to cents, or to the nearest with an ending, that are below one."""
+    """Return the prices rounded to cents, or to the nearest with an ending, that cut one.
+
+    A price is dropped if its cut is trivial, or if rounding undoes most of it.
+    """
+    least_cut = np.maximum(_LEAST_CUT * below, (below - prices) / 4)
     if ending is not None:
         nearest = np.maximum(np.floor(prices - ending + 0.5), 0) + ending
         # On a cheap product, the nearest could be far below the deepest markdown on offer.
         prices = nearest + (nearest < 0.95 * prices.min())
     prices = np.floor(100 * prices + 0.5 + 1e-6) / 100
-    return np.unique(prices[(prices > 0) & (prices < below)])
+    return np.unique(prices[(prices > 0) & (below - prices >= least_cut)])

@@ -257,3 +257,18 @@ def test_rows_that_may_count_twice_have_a_caveat():
     for prices, caveat in [([100, 100], "stocks are added"), ([100, 90], "all the demand")]:
         listed = pd.DataFrame({"sku": "A", "price": prices, "stock": 900})
         assert advise_products(listed, steady(), horizon=4)["caveats"].str.contains(caveat).all()
+
+
+@pytest.mark.parametrize(
+    ("today", "offered", "ending", "price"),
+    [
+        (70, 69.5, 0.99, np.nan),
+        (70, 69.99, None, np.nan),
+        (2, 1.8, 0.99, np.nan),
+        (70, 69, 0.99, 68.99),
+    ],
+)
+def test_a_cut_of_a_cent_is_no_markdown(today, offered, ending, price):
+    listed = {"price": today, "stock": 9000}
+    row = plan(listed, steady(today), p2=offered, horizon=8, price_ending=ending)
+    assert (row["p2"], row["sale_price"]) == pytest.approx((price, price), nan_ok=True)
