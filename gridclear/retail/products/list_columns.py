@@ -3,13 +3,14 @@
 import difflib
 import itertools
 import re
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gridclear.errors import InputError, unknown_name_error
+from gridclear.errors import InputError, unknown_name_error, warn
 from gridclear.model.axes import AXES, CASE_AXES, DEFAULTS, REQUIRED_AXES, SHARE
 from gridclear.model.checks import Floats
 from gridclear.model.coordinates import marked_down
@@ -29,7 +30,7 @@ from gridclear.retail.reading.roles import (
     column_flag,
     normalise_heading,
 )
-from gridclear.retail.reading.table import Table
+from gridclear.retail.reading.table import Table, list_lines
 
 # Patterns match headings after `normalise_heading`, so they have no spaces or capitals.
 _WAITING = r"(customers)?(who|that)?(would|will)?wait(ing|ers)?"
@@ -67,6 +68,9 @@ _PACKS = r"cases?|packs?|cartons?|boxe?s?|pallets?|dozens?|doz|crates?|bundles?"
 _NOT_ITEMS = rf"{_PACKS}|weeks?|wks|days?|months?|cover|value|cost|retail|{CURRENCY}"
 # A column with such a heading may hold an axis that would otherwise silently take its default.
 _LOOKALIKES = {name: axis.lookalikes for name, axis in AXES.items() if axis.lookalikes}
+_TOTAL = re.compile(r"\b((sub)?totals?|totaal|totale|gesamt\w*|summe)\b", re.IGNORECASE)
+# A product in one size may call it "all", so these need a stock that adds up.
+_MAY_BE_TOTAL = re.compile(rf"{_TOTAL.pattern}|^\W*$|\b(all|sum|overall|chain)\b", re.IGNORECASE)
 
 
 def read_product_list(
@@ -101,6 +105,9 @@ def read_product_list(
             raise InputError(
                 f"{dim} is both a flag and a column of {table.name}. Drop one of them."
             )
+    _drop_subtotals(table)
+    if "current_price" not in {*unused, *columns, *table.candidates}:
+        _check_for_second_price(table)
     if "p1" not in {*given, *table.candidates} and "current_price" in table.candidates:
         table.candidates["p1"] = table.candidates.pop("current_price")
     if "alpha" in flags:
@@ -158,6 +165,70 @@ def _check_for_ambiguous_columns(table: Table, flags: Collection[str]) -> None:
         if is_similar and re.search(r"\d", "".join(table.texts(position))):
             reason = f"looks like {role}, which would change the answer"
             raise table.role_error(position, reason, role)
+
+
+def _loose_numbers(table: Table, role: str) -> Floats:
+    """Return the plain numbers in a role's column, with NaN for anything else or if it has none."""
+    positions = table.candidates.get(role)
+    return table.loose_numbers(positions[0])[0] if positions else np.full(len(table.lines), np.nan)
+
+
+def _drop_subtotals(table: Table) -> None:
+    """Leave out, with a warning, the rows that add up a product's sizes or stores."""
+    if not (parts := [table.distinct(i) for i in part_columns(table)]):
+        return
+    labels = np.array([codes for _, codes in parts]).T
+    is_all, says_total = (
+        np.array([np.array([*map(bool, map(words.search, x))])[codes] for x, codes in parts]).T
+        for words in (_MAY_BE_TOTAL, _TOTAL)
+    )
+    named = (table.distinct(i)[1] for i in table.candidates.get("product", ()))
+    products = min(named, key=np.max, default=np.zeros(len(labels), np.intp))
+    items_of, is_suspect = defaultdict(list), is_all.any(axis=1)
+    for row in np.flatnonzero(~is_suspect):
+        items_of[products[row]].append(row)
+    stocks, is_total = _loose_numbers(table, "capacity"), np.zeros(len(labels), bool)
+    for row in np.flatnonzero(is_suspect):
+        items = np.array(items_of[products[row]], np.intp)
+        items = items[((labels[items] == labels[row]) | is_all[row]).all(axis=1)]
+        adds_up = len(items) > 1 and 0 < stocks[row] == np.nansum(stocks[items])
+        is_total[row] = adds_up or (len(items) > 0 and says_total[row].any())
+    if is_total.any():
+        lines = f"{table.place} {list_lines(table.lines[is_total].tolist())}"
+        warn(f"{table.name}: totals of sizes or stores are not data, and are left out: {lines}.")
+        table.keep_rows(~is_total)
+
+
+def part_columns(table: Table) -> list[int]:
+    """Return the positions of the columns of sizes and stores."""
+    return [i for role in ("size", "store") for i in table.candidates.get(role, ())]
+
+
+def _check_for_second_price(table: Table) -> None:
+    """Raise if an unused column seems to hold today's prices, which advice could then raise."""
+    # A sale price or a cost that a flag overruled is known for what it is.
+    unused = [
+        i for i in table.unrecognised() if SCHEMA.recognise(table.headings[i]) in (None, "p1")
+    ]
+    if "p1" not in table.candidates or not unused:
+        return
+    full, sale, cost = (_loose_numbers(table, role) for role in ("p1", "p2", "cost"))
+    for position in unused:
+        heading, values = table.headings[position], table.loose_numbers(position)[0]
+        is_filled = (values > 0) & (full > 0)
+        restates = (np.allclose(values[is_filled], x[is_filled]) for x in (full, sale, full - cost))
+        if "%" in heading or any(restates):
+            continue
+        prices, shares = values[is_filled], values[is_filled] / full[is_filled]
+        # A marked-down price is a round percentage off, or has an ending such as .99.
+        is_round = np.abs(shares - np.round(20 * shares) / 20) * full[is_filled] < 0.011
+        is_ticket = is_round | np.isin(np.round(100 * prices) % 100, (90, 95, 99))
+        is_price = "price" in heading.lower() or is_ticket.mean() >= 0.5
+        if is_price and np.mean((shares >= 0.2) & (shares <= 1)) >= 0.8:
+            reason = f"looks like a second price, below {table.heading('p1')!r}"
+            otherwise = f"{column_flag('p2', heading)} for a sale price to consider, or "
+            otherwise += column_flag("current_price", None)
+            raise table.role_error(position, reason, "current_price", otherwise)
 
 
 def read_costs(table: Table) -> dict[int, float]:
