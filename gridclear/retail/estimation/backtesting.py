@@ -39,7 +39,8 @@ def choose_forecast(
     advance: Callable[[float], object] = lambda share: None,
 ) -> ChosenForecast | None:
     """Return the forecast for a horizon, with or without time terms, or None if nothing sold."""
-    n_periods, (sales, doubts) = len(sales.calendar.times), without_unusual_periods(sales)
+    sales, doubts = without_unusual_periods(sales, shrinks)
+    n_periods = len(sales.calendar.times)
     length = min(horizon, max(n_periods // 4, 1))
     origins = range(n_periods - length, max(_FEWEST_FITTED, n_periods // 2) - 1, -length)
     origins = origins[: _MOST_HOLDOUTS if sales.is_dated else 0]
