@@ -109,7 +109,7 @@ def _confidence(args: Namespace) -> float:
 def _paragraph(decision: ProductDecision) -> str:
     """Return one result in words, after its name if it has one."""
     text = decision.figures.get("advice") or f"No advice. {decision.problem}"
-    text = f"{decision.name}: {text}" if decision.name else text
+    text = f"{decision.title}: {text}" if decision.name else text
     return f"{text} Caution: {decision.caveats}." if decision.caveats else text
 
 

@@ -79,7 +79,12 @@ class Schedule:
         solve_markdowns(
             Markdowns(*(np.array(x, float).ravel() for x in cases)), self.takings.ravel()
         )
-        self.sold = np.minimum(before + after, stock.units)
+        self._demand = before + after
+        self.sold = np.minimum(self._demand, stock.units)
+
+    def expected_demand(self) -> Floats:
+        """Return the units of each size that the chosen plan would sell if stock had no limit."""
+        return self.weights @ self._demand[self.chosen]
 
     @property
     def at_once(self) -> int:

@@ -1,7 +1,7 @@
 """The decisions as a merchandiser reads them: on a sheet of the workbook, and in a terminal."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from typing import NamedTuple
 
@@ -146,12 +146,13 @@ def as_report(advice: AdviceTable, listed: ListedOffers, question: Question) -> 
     )
     actions = [row.figures.get("action", _NO_ADVICE) for row in rows]
     actions = [(_PLAN_ACTIONS.get(a, a) if is_plan else a).capitalize() for a in actions]
-    columns = [_text_column("Product", [row.name for row in rows], 28, "Total")]
+    columns = [_text_column("Product", [row.title for row in rows], 28, "Total")]
     meanings = ["Product: as in your list, or else its line there."]
     if listed.descriptions:
         columns.append(_text_column("Name", [row.description for row in rows], 26))
         meanings.append("Name: as in your list.")
-    on_sale = f"{len(_marked_down(rows)):,} of {len(rows):,} on sale"
+    counted = [row for row in rows if row.is_counted]
+    on_sale = f"{_count(_marked_down(counted)):,} of {_count(counted):,} on sale"
     if is_plan:
         columns += [
             _text_column("Action", actions, 14),
@@ -185,7 +186,7 @@ def as_report(advice: AdviceTable, listed: ListedOffers, question: Question) -> 
     ]
     if listed.table is None:  # The rows are alternative stocks of one product.
         columns = [column._replace(total=None) for column in columns]
-    doubts = [f"{row.name}: {_caution(row, True)}" for row in rows if row.problem or row.caveats]
+    doubts = [f"{row.title}: {_caution(row, True)}" for row in rows if row.problem or row.caveats]
     notes = {"Check before you act": doubts} if doubts else {}
     notes |= {"What the columns mean": meanings, "Assumptions": _assumptions(listed, question)}
     if not is_plan:  # Programs expect this sheet's headings in its first row.
@@ -205,6 +206,11 @@ def _marked_down(rows: Sequence[ProductDecision]) -> list[ProductDecision]:
     return [row for row in rows if row.figures.get("sale_price", math.nan) >= 0]
 
 
+def _count(rows: Iterable[ProductDecision]) -> int:
+    """Return the number of products. One whose stores have their own decisions counts once."""
+    return len({row.name if row.stores else i for i, row in enumerate(rows)})
+
+
 def _start(row: ProductDecision) -> str:
     """Return when a plan's markdown starts, in a few characters."""
     if not (start := row.figures.get("start", math.nan)) >= 0:
@@ -214,7 +220,7 @@ def _start(row: ProductDecision) -> str:
 
 def summarise_plan(advice: AdviceTable, listed: ListedOffers) -> str:
     """Return a paragraph on a whole list's plans, or nothing if there is no list."""
-    rows = [row for row in advice.decisions if row.figures]
+    rows = [row for row in advice.decisions if row.figures and row.is_counted]
     if listed.table is None or not rows:
         return ""
     marked, limited = _marked_down(rows), [r for r in rows if r.figures["capacity"] < math.inf]
@@ -222,18 +228,18 @@ def summarise_plan(advice: AdviceTable, listed: ListedOffers) -> str:
     revenue, gain, least = (sum(row.figures[key] for row in rows) for key in keys)
     has_salvage = any(o and o.grid.axes.get("salvage", np.zeros(1)).any() for o in listed.offers)
     sold, stock = (sum(r.figures[k] for r in limited) for k in ("units_expected", "capacity"))
-    n_at_once = sum(row.figures["start"] == 0 for row in marked)
+    n_at_once = _count(row for row in marked if row.figures["start"] == 0)
     text = (
-        f"Mark down {len(marked):,} of {len(rows):,} products, {n_at_once:,} of them at once. Over "
-        f"{rows[0].figures['horizon']} the plan is expected to earn {format_amount(revenue)}"
+        f"Mark down {_count(marked):,} of {_count(rows):,} products, {n_at_once:,} of them at once."
+        f" Over {rows[0].figures['horizon']} the plan is expected to earn {format_amount(revenue)}"
     )
     text += " more than salvaging all the stock" * has_salvage
     text += f", and to sell {sold / stock:.0%} of the stock." if stock else "."
     text += f" It gains {format_amount(max(gain, 0))} over today's prices"
     is_less = least < 0.99 * gain
     text += f", or {format_amount(least)} if customers respond weakly to price." if is_less else "."
-    counts = {"Doubtful": sum(bool(row.caveats) for row in rows)}
-    counts["Without advice"] = len(advice.decisions) - len(rows)
+    counts = {"Doubtful": _count(row for row in rows if row.caveats)}
+    counts["Without advice"] = sum(not row.figures for row in advice.decisions)
     return text + "".join(f" {name}: {n:,}." for name, n in counts.items() if n)
 
 
@@ -277,7 +283,8 @@ def _number_column(figure: _Figure, rows: Sequence[ProductDecision]) -> ReportCo
         pattern = "#,##0.000"  # A textbook's market has one customer.
     unlimited = _ALL_LEFT if key == "units" else "no limit"
     cells = [unlimited if value == math.inf else value for value in values.tolist()]
-    total = float(finite.sum()) if figure.has_total and len(finite) else None
+    counted = values[np.isfinite(values) & [row.is_counted for row in rows]]
+    total = float(counted.sum()) if figure.has_total and len(counted) else None
     width = max(10, len(f"{np.abs(finite).sum():,.0f}") + 3)
     return ReportColumn(figure.heading, cells, width, pattern, total)
 
@@ -307,6 +314,8 @@ def _assumptions(listed: ListedOffers, question: Question) -> list[str]:
         "salvaging all the stock. Totals leave out products that have no advice, and stock that "
         "has no limit.",
     ]
+    if listed.alternatives:
+        found.append("Where rows are alternatives for one product, totals count only the first.")
     if listed.table:
         found.append(
             f'Prices, stock and customers come from {listed.table.name}. The sheet "results" has '
@@ -348,5 +357,5 @@ def as_summary(decisions: Sequence[ProductDecision], is_plan: bool) -> Columns:
             ends = dict.fromkeys(format_amount(figures[key]) for key in keys)
             row |= {"revenue": "–".join(ends), "gain": format_amount(figures["gain_over_no_sale"])}
         doubt = "yes" if decision.caveats else ""
-        rows.append({"product": decision.name, "action": action, **row, "doubt": doubt})
+        rows.append({"product": decision.title, "action": action, **row, "doubt": doubt})
     return {name: [row[name] for row in rows] for name in rows[0]}

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -35,6 +36,13 @@ class ProductDecision(NamedTuple):
     results: Sequence[str] = ()  # These figures are the table's first columns of results.
     parts: Sequence[Mapping[str, Any]] = ()  # Each size's own figures, if it was solved alone.
     description: str = ""
+    stores: str = ""  # These are named if the product has other decisions too.
+    is_counted: bool = True  # An alternative for an earlier row's demand is left out of totals.
+
+    @property
+    def title(self) -> str:
+        """The name, with any stores."""
+        return f"{self.name} ({self.stores})" if self.stores else self.name
 
 
 class AdviceTable(NamedTuple):
@@ -74,7 +82,8 @@ def advise_offers(
             row |= {"advice": sentences.describe_decision(decision)} | advice.metrics()
             caveats = advice.caveats(listed.cost(i))
             labelled_caveats |= {label: reasons for label, reasons in caveats.items() if reasons}
-            of_list = [*list_columns.stock_caveats(table, i), *_default_curve_caveats(advice)]
+            of_list = list_columns.stock_caveats(table, listed.rows_of(i))
+            of_list += _default_curve_caveats(advice)
             doubts = "; ".join(dict.fromkeys(chain(of_list if table else (), *caveats.values())))
             remarks = " ".join(sentences.remarks(decision, with_losses=True))
             figures = row | _figures(decision)
@@ -113,8 +122,13 @@ def as_table(
     names = [*listed.descriptions] or [""] * (len(own) + len(listed.skipped))
     decisions = [whole or part for whole, part in zip(found, own, strict=True)]
     decisions += [ProductDecision(*row) for row in listed.skipped]
+    stores = _stores_of_decisions(listed)
     decisions = [
-        d._replace(description=names[i]) for i, d in enumerate(decisions) if i not in later
+        d._replace(
+            description=names[i], stores=stores.get(i, ""), is_counted=i not in listed.alternatives
+        )
+        for i, d in enumerate(decisions)
+        if i not in later
     ]
     if table is None:
         return AdviceTable(results | added, decisions, own)
@@ -124,6 +138,18 @@ def as_table(
     warn_of_problems(table)
     caveats_part = caveats_column(table, notes) if any(notes) else {}
     return AdviceTable(output_columns(table, {}, results, caveats_part, added), decisions, own)
+
+
+def _stores_of_decisions(listed: ListedOffers) -> dict[int, str]:
+    """Return the stores of each offer whose product has several offers."""
+    if not (listed.table and (positions := listed.table.candidates.get("store"))):
+        return {}
+    texts, firsts = listed.table.texts(positions[0]), [i for i, o in enumerate(listed.offers) if o]
+    counts, found = Counter(listed.names[i] for i in firsts), {}
+    for i in (i for i in firsts if counts[listed.names[i]] > 1):
+        first, *others = dict.fromkeys(texts[row].strip() for row in listed.rows_of(i))
+        found[i] = f"{first} and {len(others):,} more" if others else first
+    return found
 
 
 def _shared_out(whole: ProductDecision, stocks: Sequence[float]) -> list[dict[str, Any]]:

@@ -4,7 +4,7 @@ import difflib
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -236,11 +236,15 @@ def read_costs(table: Table) -> dict[int, float]:
     return other_columns.read_costs(table, table.lines)
 
 
-def stock_caveats(table: Table | None, row: int) -> list[str]:
-    """Return a caveat if a row's stock is empty, which may be an oversight."""
-    if table is None or "capacity" not in table.assigned:
-        return []
-    if str(table.columns[table.assigned["capacity"]][row]).strip() not in ("", "nan"):
+def lacks_stock(table: Table, row: int) -> bool:
+    """Return whether the list has a column of stock, and this row's cell is empty."""
+    position = table.assigned.get("capacity")
+    return position is not None and str(table.columns[position][row]).strip() in ("", "nan")
+
+
+def stock_caveats(table: Table | None, rows: Iterable[int]) -> list[str]:
+    """Return a caveat if the stock of any of these rows is empty, which may be an oversight."""
+    if table is None or not any(lacks_stock(table, row) for row in rows):
         return []
     return ["no stock is given, so it is taken as unlimited (write inf if that is meant)"]
 

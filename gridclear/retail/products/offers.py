@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import islice, product
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ from gridclear.model.demand.curve import Demand, closed_form, fit_summary_of
 from gridclear.model.demand.parsing import expand_ranges
 from gridclear.model.demand.read_options import PlanOptions, ReadOptions
 from gridclear.retail.advice.choices import Offer, make_offer
-from gridclear.retail.estimation.summary import LEAST_MARKDOWN
+from gridclear.retail.estimation.summary import LEAST_MARKDOWN, Outlook
 from gridclear.retail.products import list_columns, shared_rows
+from gridclear.retail.products.parts import Part, match_parts
 from gridclear.retail.products.row_curves import find_curves, keep_valid_rows
 from gridclear.retail.reading.ranges import read_ranges
 from gridclear.retail.reading.roles import normalise_heading
@@ -42,6 +44,15 @@ class ListedOffers(NamedTuple):
     # The rows that share a product, by the first of them, which has the offer for all their stock.
     shared: Mapping[int, Sequence[int]] = {}
     stocks: Sequence[float] = ()  # each row's own
+    # The offers that repeat the demand of an earlier offer, each with that one.
+    alternatives: Mapping[int, int] = {}
+    # For a plan: each row's sizes and store that the sales have, and caveats on those they lack.
+    parts: Sequence[Part] = ()
+    caveats: Sequence[str] = ()
+
+    def rows_of(self, first: int) -> Sequence[int]:
+        """Return the rows that an offer is for."""
+        return self.shared.get(first, [first])
 
     def cost(self, row: int) -> float:
         """Return the cost of one unit that the list gives in a row, or NaN."""
@@ -79,12 +90,26 @@ def read_offers(
     for group in groups:
         for row in group.rows:
             curves[row][group.name] = group.curve
-    others = [column for role, column in ranges.items() if role != "capacity"]
-    together = shared_rows.group_rows(table, groups, lambda row: str([x[row] for x in others]))
-    is_sound, offers = table.faultless_rows() & ~np.isin(table.lines, [*table.problems]), {}
-    sound = ([row for row in rows if is_sound[row]] for rows in together)
-    shared = {rows[0]: rows for rows in sound if len(rows) > 1}
     is_original = "p1" in table.assigned and bool(re.search(_ORIGINAL, table.heading("p1").lower()))
+    outlooks = {row: found for g in groups if (found := _outlook_of(g.curve)) for row in g.rows}
+    parts, caveats = match_parts(table, outlooks.values()) if is_plan else ([], [])
+    if is_plan and is_original:
+        for row, outlook in outlooks.items():
+            if np.isnan(current[row]) and (full := ranges["p1"][row]) is not None:
+                last = outlook.last_price
+                current[row] = round(last, 2) if last < (1 - LEAST_MARKDOWN) * full[-1] else np.nan
+    others = [x for role, x in ranges.items() if role not in ("capacity", "current_price")]
+    products = shared_rows.group_rows(
+        table, groups, lambda row: str([current[row], *(x[row] for x in others)])
+    )
+    is_sound, offers = table.faultless_rows() & ~np.isin(table.lines, [*table.problems]), {}
+    shared, alternatives = dict[int, list[int]](), dict[int, int]()
+    # Only a plan divides the demand between stores whose prices differ.
+    item_of = partial(shared_rows.item_of, table) if is_plan else lambda row: ()
+    for together in products:
+        sound = [left for rows in together if (left := [row for row in rows if is_sound[row]])]
+        shared |= {rows[0]: rows for rows in sound if len(rows) > 1}
+        alternatives |= shared_rows.find_alternatives(sound, item_of) if len(sound) > 1 else {}
     for rows in shared.values():
         is_sound[rows[1:]] = False
     for row in sorted(row for row in curves if is_sound[row]):
@@ -97,7 +122,7 @@ def read_offers(
         try:
             axes["demand"] = _demand_of_row(curves[row], ranges, row)
             axes["current_price"] = None if np.isnan(current[row]) else current[row]
-            offers[row] = plan_offer(axes, is_original) if is_plan else make_offer(**axes)
+            offers[row] = plan_offer(axes) if is_plan else make_offer(**axes)
         except InputError as error:
             if not table.assigned:  # Every axis came from a flag, so no cell is to blame.
                 raise
@@ -125,21 +150,21 @@ def read_offers(
         described,
         shared,
         stocks[kept].tolist(),
+        {place[a]: place[b] for a, b in alternatives.items() if a in place and b in place},
+        parts and [parts[row] for row in kept],
+        caveats,
     )
 
 
-def plan_offer(arguments: dict[str, Any], is_original: bool = False) -> Offer:
-    """Return the offer of a plan, which needs neither α nor sale prices.
+def _outlook_of(curve: Demand) -> Outlook | None:
+    return fit.outlook if (fit := fit_summary_of(curve)) else None
 
-    Without a `current_price`, p1 is today's price, unless it `is_original` and sales end below it.
-    """
-    price, demand = arguments["current_price"], arguments["demand"]
-    fit = fit_summary_of(demand) if isinstance(demand, Demand) else None
-    last, full = fit.outlook.last_price if fit and fit.outlook else np.inf, arguments["p1"][-1]
+
+def plan_offer(arguments: dict[str, Any]) -> Offer:
+    """Return the offer of a plan, which needs neither α, sale prices nor a `current_price`."""
+    price, full = arguments["current_price"], arguments["p1"][-1]
     defaults: dict[str, Any] = {"alpha": 1.0}
     defaults |= {} if "p2" in arguments else {"markdown": _USUAL_MARKDOWNS}
-    if price is None and is_original and last < (1 - LEAST_MARKDOWN) * full:
-        price = round(last, 2)
     offer = make_offer(**defaults | arguments | {"current_price": price or full})
     return offer._replace(knows_price=price is not None, estimates_alpha="alpha" not in arguments)
 

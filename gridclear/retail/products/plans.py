@@ -1,11 +1,10 @@
 """Advice over a horizon: each product's markdown plan, as figures, sentences and caveats."""
 
-import difflib
 import math
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,19 +20,31 @@ from gridclear.retail.advice.decision import Action
 from gridclear.retail.advice.schedule import Schedule, Stock, chargeable
 from gridclear.retail.advice.sentences import format_span
 from gridclear.retail.advice.wording import format_amount, format_percent, format_price
-from gridclear.retail.estimation.labels import read_parts
 from gridclear.retail.estimation.summary import LEAST_MARKDOWN, FitSummary, Outlook
 from gridclear.retail.products import list_columns
 from gridclear.retail.products.decisions import AdviceTable, ProductDecision, as_table
 from gridclear.retail.products.offers import ListedOffers
+from gridclear.retail.products.parts import Part, demands_of
 from gridclear.retail.products.row_curves import NEEDS_HISTORY
-from gridclear.retail.products.shared_rows import are_parts, shares_of
-from gridclear.retail.reading.table import Table
+from gridclear.retail.products.shared_rows import are_parts, item_of, shares_of
 
 _PLAN_COLUMNS = ("start", "start_date", "revenue_expected", "sell_through_min", "sell_through_max")
 _MARGIN_COLUMNS = ("margin_min", "margin_max")
 _MISSED = 8  # Where this many sales were due, having none is no accident.
-Part = tuple[str, ...]  # labels such as "size m" and "store 12"
+_UNEVEN = 2  # A size or store may well sell this many times the average of them, or that much less.
+_POOLED = (
+    "the sales do not tell its sizes or stores apart, so demand is shared out by stock, and less "
+    "sells if the wanted ones run out; add them to the sales"
+)
+
+
+class _Row(NamedTuple):
+    """One row of a product's stock."""
+
+    part: Part
+    stock: float
+    item: Hashable = ()  # its size, store and codes, whether or not the sales have them
+    share: float = 1.0  # of its part's demand, for its offer; the product's others have the rest
 
 
 def plan_offers(
@@ -43,8 +54,7 @@ def plan_offers(
     check_confidence(confidence)
     _check_ending(price_ending)
     table, found, backtests = listed.table, list[ProductDecision | None](), {}
-    labels, pooled = _parts_of_rows(listed)
-    doubts = _repeated_rows(listed, labels)
+    rows_of, doubts = _rows_of_offers(listed), _repeated_rows(listed)
     each = [(o, s) for o in listed.offers for s in (o.grid.axes["capacity"] if o else [0.0])]
     plan = Job(_plan, len(each))
     with progress_bar(progress, None, len(each)) as advance:
@@ -52,12 +62,11 @@ def plan_offers(
             if offer is None:
                 found.append(None)
                 continue
-            rows, fit = listed.shared.get(i, [i]), _fit_of(offer)
-            parts = [(labels[row], listed.stocks[row] if table else stock) for row in rows]
+            rows, fit = rows_of[i] if table else [_Row((), stock)], _fit_of(offer)
             cost = fit.cost if math.isnan(listed.cost(i)) else listed.cost(i)
-            decision = plan(offer, fit, parts, cost, price_ending, confidence)
-            stock_caveats = list_columns.stock_caveats(table, i)
-            caveats = filter(None, [*stock_caveats, doubts.get(i), *pooled, decision.caveats])
+            decision = plan(offer, fit, rows, cost, price_ending, confidence)
+            of_list = [*list_columns.stock_caveats(table, listed.rows_of(i)), doubts.get(i)]
+            caveats = filter(None, [*of_list, *listed.caveats, decision.caveats])
             found.append(decision._replace(name=listed.names[i], caveats="; ".join(caveats)))
             backtests[_outlook(fit).backtest] = True
             advance(1)
@@ -68,55 +77,38 @@ def plan_offers(
     return result._replace(backtest=" ".join(backtests))
 
 
-def _parts_of_rows(listed: ListedOffers) -> tuple[list[Part], list[str]]:
-    """Return each row's sizes and store, from the columns whose labels the sales have too.
-
-    It also returns a caveat if both files have stores, or sizes, and none is in both.
-    """
-    if not (table := listed.table):
-        return [()] * len(listed.names), []
-    outlooks = (_outlook(_fit_of(offer)) for offer in listed.offers if offer)
-    known = {label for outlook in outlooks for part in outlook.parts for label in part}
-    positions = [i for role in ("size", "store") for i in table.candidates.get(role, ())]
-    shared = [i for i in positions if any(x in known for (x,) in read_parts(table, [i])[0])]
-    table.also_used |= dict.fromkeys({*shared} - table.also_used.keys(), "store")
-    labels, codes = read_parts(table, shared)
-    roles = {label.split()[0] for label in known} - {label.split()[0] for label in labels[0]}
-    caveats = (_unmatched(table, i, known, roles) for i in positions if i not in shared)
-    return [labels[code] for code in codes], [*filter(None, caveats)]
-
-
-def _unmatched(table: Table, position: int, known: set[str], roles: set[str]) -> str:
-    """Return a caveat on a column none of whose labels the sales have. A misspelling raises."""
-    labels = [label.split(" ", 1) for (label,) in read_parts(table, [position])[0]]
-    role, names = labels[0][0], [name for _, name in labels if name]
-    others = sorted(label.removeprefix(f"{role} ") for label in known if label.startswith(role))
-    if role not in roles or not names or len(others) < 2:
-        return ""
-    for name in names if role == "store" else ():
-        within = [other for other in others if {*other.split()} & {*name.split()}]
-        if close := difflib.get_close_matches(name, others, 1, 0.75) or within:
-            raise InputError(
-                f"{table.name}: the sales have no store {name!r}. If it is {close[0]!r}, write "
-                "them alike. If this stock serves all stores, delete the column "
-                f"{table.headings[position].strip()!r}."
-            )
-    return f"the sales have no {role} {names[0]}, so the stock meets the demand of every {role}"
-
-
-def _repeated_rows(listed: ListedOffers, parts: Sequence[Part]) -> dict[int, str]:
-    """Return a caveat for each offer whose stock or demand may be counted twice."""
+def _rows_of_offers(listed: ListedOffers) -> dict[int, list[_Row]]:
+    """Return the rows of each offer. Offers that meet one part's demand share it by their stock."""
     if not (table := listed.table):
         return {}
+    curves = {i: id(_fit_of(offer)) for i, offer in enumerate(listed.offers) if offer}
+    stocks: dict[tuple[str, int, Part], dict[int, float]] = defaultdict(lambda: defaultdict(float))
+    for i, curve in curves.items():
+        for row in () if i in listed.alternatives else listed.rows_of(i):
+            stocks[listed.names[i], curve, listed.parts[row]][i] += listed.stocks[row]
+    shares = {
+        (i, key[-1]): share
+        for key, own in stocks.items()
+        if len(own) > 1
+        for i, share in zip(own, shares_of(np.array([*own.values()])), strict=True)
+    }
+
+    def as_row(i: int, row: int) -> _Row:
+        part = listed.parts[row]
+        return _Row(part, listed.stocks[row], item_of(table, row), shares.get((i, part), 1.0))
+
+    return {i: [as_row(i, row) for row in listed.rows_of(i)] for i in curves}
+
+
+def _repeated_rows(listed: ListedOffers) -> dict[int, str]:
+    """Return a caveat for each offer whose stock or demand may be counted twice."""
     found = {
         first: "it has rows that no size or store tells apart, whose stocks are added"
         for first, rows in listed.shared.items()
-        if not are_parts(table, rows)
+        if listed.table and not are_parts(listed.table, rows)
     }
-    keys = {i: (listed.names[i], parts[i]) for i, offer in enumerate(listed.offers) if offer}
-    counts = Counter(keys.values())
     twice = "its rows have other prices or customers, and each gets all the demand; do not add them"
-    return found | {i: twice for i, key in keys.items() if counts[key] > 1}
+    return found | dict.fromkeys([*listed.alternatives, *listed.alternatives.values()], twice)
 
 
 def _check_ending(ending: Any) -> None:
@@ -151,21 +143,22 @@ def _outlook(fit: FitSummary) -> Outlook:
 def _plan(
     offer: Offer,
     fit: FitSummary,
-    parts: Sequence[tuple[Part, float]],
+    rows: Sequence[_Row],
     cost: float,
     ending: float | None,
     confidence: float,
 ) -> ProductDecision:
-    """Return one product's plan. `parts` has the part and the stock of each of its rows."""
+    """Return the plan for the rows of one offer."""
     axes, outlook = offer.grid.axes, _outlook(fit)
-    price, stocks = axes["p1"].item(), np.array([stock for _, stock in parts])
-    names, demands = [part for part, _ in parts], _demands_of(parts, outlook)
-    unknown = [part for part, stock in parts if stock and part not in demands]
+    price, stocks = axes["p1"].item(), np.array([row.stock for row in rows])
+    demands = demands_of([row.part for row in rows], outlook)
+    unknown = [row.part for row in rows if row.stock and row.part not in demands]
     if not demands:
-        names, demands = [()] * len(names), {(): 1.0}
+        rows, demands = [row._replace(part=()) for row in rows], {(): 1.0}
+    names = [row.part for row in rows]
     sizes = [*dict.fromkeys(names)]
     size_of_row = np.array([*map(sizes.index, names)])
-    shares = np.array([demands.get(size, 0.0) for size in sizes])
+    shares = np.array([demands.get(x, 0.0) * rows[names.index(x)].share for x in sizes])
     units = np.bincount(size_of_row, stocks).astype(float)
     stock = Stock(price, chargeable(axes["p2"], price, ending), units, shares)
     alphas = axes["alpha"]
@@ -177,27 +170,31 @@ def _plan(
     figures = results | _choice(schedule, offer.full_price or price, outlook)
     figures |= _amounts(schedule, np.ones(len(sizes)), cost)
     of_rows = []
-    for row, size in enumerate(size_of_row if len(parts) > 1 else ()):
+    for row, size in enumerate(size_of_row if len(rows) > 1 else ()):
         of_size = size_of_row == size
         share = shares_of(stocks[of_size])[of_size[:row].sum()]
         of_rows.append(_amounts(schedule, share * (np.arange(len(sizes)) == size), cost))
     remarks = _remarks(figures)
     figures["advice"] = f"{_describe(schedule, figures, outlook)} {remarks}".strip()
     caveats = _caveats(schedule, fit, offer, unknown, confidence)
+    caveats += [_POOLED] * (not unknown and _pooling_matters(schedule, rows, sizes))
     caveats += cost_caveats(figures["sale_price"], cost, schedule.salvages[0])
     return ProductDecision("", "", figures, "; ".join(caveats), remarks, [*results], of_rows)
 
 
-def _demands_of(parts: Sequence[tuple[Part, float]], outlook: Outlook) -> dict[Part, float]:
-    """Return the share of the demand of each of these parts that the sales have."""
-    if not parts[0][0]:
-        return {(): 1.0}
-    wanted, found = {frozenset(part): part for part, _ in parts}, dict[Part, float]()
-    labels = frozenset[str]().union(*wanted)
-    for own, share in outlook.parts.items():
-        if part := wanted.get(labels.intersection(own)):
-            found[part] = found.get(part, 0.0) + share
-    return found
+def _pooling_matters(schedule: Schedule, rows: Sequence[_Row], parts: Sequence[Part]) -> bool:
+    """Return whether the sales would depend on how a part's demand falls on its several items."""
+    if any(row.share < 1 and row.stock for row in rows):
+        return True
+    stocks: dict[Part, dict[Hashable, float]] = {part: defaultdict(float) for part in parts}
+    for row in rows:
+        stocks[row.part][row.item] += row.stock
+    for own, demand in zip(stocks.values(), schedule.expected_demand(), strict=True):
+        mean, least, most = demand / len(own), min(own.values()), max(own.values())
+        # It does not if none could run out, or if all of them will.
+        if len(own) > 1 and least < _UNEVEN * mean and most > mean / _UNEVEN:
+            return True
+    return False
 
 
 def _results(schedule: Schedule) -> dict[str, Any]:

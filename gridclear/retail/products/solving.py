@@ -87,7 +87,8 @@ def _pool_stocks(
     """Return the stock and any release of each row's whole product, and the row's share of it."""
     stocks = {name: inputs[name].copy() for name in inputs.keys() & {"capacity", "release"}}
     others, shares = [inputs[n] for n in inputs.keys() - stocks.keys()], np.ones(len(table.lines))
-    for rows in shared_rows.group_rows(table, groups, lambda row: repr([x[row] for x in others])):
+    products = shared_rows.group_rows(table, groups, lambda row: repr([x[row] for x in others]))
+    for rows in chain.from_iterable(products):
         if shared_rows.are_parts(table, rows):
             shares[rows] = shared_rows.shares_of(inputs["capacity"][rows])
             for values in stocks.values():
@@ -176,7 +177,7 @@ def _caveats(
     for row, (*used, advised, salvage) in enumerate(cases.tolist()):
         summary = summaries.get(row)
         cost = costs.get(table.lines[row], summary.cost if summary else np.nan)
-        found_here = list_columns.stock_caveats(table, row) + (
+        found_here = list_columns.stock_caveats(table, [row]) + (
             summary.caveats(*used) if summary else []
         )
         notes.append("; ".join(found_here + cost_caveats(advised, cost, salvage)))
