@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gridclear.model.checks import Floats, Integers
+from gridclear.retail.estimation.last_prices import last_prices
 from gridclear.retail.estimation.panel_fit import PanelFit
 from gridclear.retail.estimation.summary import Outlook
 from gridclear.retail.estimation.time_terms import weekday_dummies
@@ -212,32 +213,38 @@ class Forecast:
         paths = np.exp(self.trend[:, None] * (self.growth(periods) - self.growth(periods[:1])))
         paths *= self._weekdays[periods.astype(int) % 7]
         errors = widening * np.sqrt(self.variance(horizon))
-        rows = pd.concat([fit.used, fit.left_out]).sort_values("period", kind="stable")
-        latest = rows[rows["period"] == rows.groupby("product")["period"].transform("max")]
-        last = latest.groupby("product")[["price", "period"]].max()
+        assert fit.sales.parts
+        rows = pd.concat([fit.used, fit.left_out])
+        n_idle = -self._times[rows.groupby("product")["period"].max()]
+        prices = map(last_prices(*fit.sales.parts).__getitem__, fit.prices.index)
         waiting = fit.time.share_waiting if fit.time else math.nan
-        each = zip(
-            paths, errors, last["price"], -self._times[last["period"]], self._parts(), strict=True
-        )
+        each = zip(paths, errors, prices, n_idle, self._parts(*fit.sales.parts), strict=True)
         shared = waiting, fit.sales.calendar, fit.sales.period, backtest
         return [Outlook(*own, *shared) for own in each]
 
-    def _parts(self) -> list[dict[tuple[str, ...], float]]:
+    def _parts(
+        self, lines: pd.DataFrame, labels: list[tuple[str, ...]]
+    ) -> list[dict[tuple[str, ...], float]]:
         """Return, for each product, the recent demand by size and store as a share of its level."""
         found: list[dict[tuple[str, ...], float]] = [{} for _ in self.level]
-        if (parts := self.fit.sales.parts) is None:
+        if labels == [()]:
             return found
-        rows, labels = parts
-        product = self.fit.prices.index.get_indexer(rows["product"])
-        rows, product = rows[product >= 0], product[product >= 0]
+        lines = lines.assign(product=self.fit.prices.index.get_indexer(lines["product"]))
+        rows = self._with_factors(lines[lines["product"] >= 0])
+        product = rows["product"].to_numpy()
         shape, period = (len(found), len(self._times)), rows["period"].to_numpy()
         cell = np.ravel_multi_index((self._product, self._period), shape)
         totals, counts = (np.bincount(cell, x, math.prod(shape)) for x in (self._factors, None))
         weights = (counts > 0).reshape(shape) * self._recency(_LEVEL_HALF_LIFE)
-        exposures = weights * (totals / np.maximum(counts, 1)).reshape(shape)
+        means = (totals / np.maximum(counts, 1)).reshape(shape)
+        exposures = weights * means
+        # Units count as if they had sold at the mean factor, since stores' prices may differ.
+        units = rows["units"] * (means[product, period] / rows["factor"]).fillna(1)
+        rows = rows.assign(units=units).groupby(["product", "part", "period"], as_index=False)
+        rows = rows.agg({"units": "sum", "is_out": "max"})
+        product, period = rows[["product", "period"]].to_numpy().T
         # A part with no row in a period sold nothing there, from its first row on.
         rows = rows.assign(
-            product=product,
             units=rows["units"] * weights[product, period] * ~rows["is_out"],
             since=exposures[:, ::-1].cumsum(axis=1)[:, ::-1][product, period],
             missed=exposures[product, period] * rows["is_out"],
@@ -250,6 +257,21 @@ class Forecast:
         for (i, part), level in zip(levels.index.tolist(), levels.tolist(), strict=True):
             found[i][labels[part]] = level * self._promotion[i] / self.level[i]
         return found
+
+    def _with_factors(self, lines: pd.DataFrame) -> pd.DataFrame:
+        """Return the units by series, part and period, with the `factor` that they sold at."""
+        keys = ["product", "store", "period"]
+        cells = lines.assign(revenue=lines["units"] * lines["price"])
+        cells = cells.groupby([*keys, "part"], as_index=False)
+        cells = cells.agg({"units": "sum", "revenue": "sum", "is_out": "max"})
+        fitted = self.fit.used.assign(product=self._product, factor=self._factors).set_index(keys)
+        own = cells.join(fitted["factor"], on=keys)["factor"]
+        # Stores that sell seldom were summed, so each has their factor, moved to its own price.
+        summed = cells.assign(store=-1).join(fitted[["factor", "price"]], on=keys)
+        change = summed["price"] - (cells["revenue"] / cells["units"]).where(cells["units"] > 0)
+        effect = self.fit.usable_b[cells["product"]] * change.fillna(0)
+        moved = summed["factor"] * np.exp(effect.clip(-_LARGEST_EFFECT, _LARGEST_EFFECT))
+        return cells.assign(factor=own.fillna(moved))
 
 
 def _slope(x: Floats, y: Floats, weights: Floats) -> tuple[float, float]:

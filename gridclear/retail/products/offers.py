@@ -19,7 +19,7 @@ from gridclear.model.demand.read_options import PlanOptions, ReadOptions
 from gridclear.retail.advice.choices import Offer, make_offer
 from gridclear.retail.estimation.summary import LEAST_MARKDOWN, Outlook
 from gridclear.retail.products import list_columns, shared_rows
-from gridclear.retail.products.parts import Part, match_parts
+from gridclear.retail.products.parts import Part, last_price_of, match_parts
 from gridclear.retail.products.row_curves import find_curves, keep_valid_rows
 from gridclear.retail.reading.ranges import read_ranges
 from gridclear.retail.reading.roles import normalise_heading
@@ -96,7 +96,7 @@ def read_offers(
     if is_plan and is_original:
         for row, outlook in outlooks.items():
             if np.isnan(current[row]) and (full := ranges["p1"][row]) is not None:
-                last = outlook.last_price
+                last = last_price_of(parts[row], outlook)
                 current[row] = round(last, 2) if last < (1 - LEAST_MARKDOWN) * full[-1] else np.nan
     others = [x for role, x in ranges.items() if role not in ("capacity", "current_price")]
     products = shared_rows.group_rows(

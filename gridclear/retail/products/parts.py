@@ -71,3 +71,11 @@ def demands_of(parts: Sequence[Part], outlook: Outlook) -> dict[Part, float]:
         if part := wanted.get(labels.intersection(own)):
             found[part] = found.get(part, 0.0) + share
     return found
+
+
+def last_price_of(part: Part, outlook: Outlook) -> float:
+    """Return the last price in a part's store, or in all stores if the sales do not have it."""
+    store, prices = tuple(x for x in part if x.startswith("store ")), outlook.last_prices
+    if store in prices:
+        return prices[store]
+    return max((price for own, price in prices.items() if {*store} <= {*own}), default=prices[()])

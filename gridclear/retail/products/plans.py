@@ -24,7 +24,7 @@ from gridclear.retail.estimation.summary import LEAST_MARKDOWN, FitSummary, Outl
 from gridclear.retail.products import list_columns
 from gridclear.retail.products.decisions import AdviceTable, ProductDecision, as_table
 from gridclear.retail.products.offers import ListedOffers
-from gridclear.retail.products.parts import Part, demands_of
+from gridclear.retail.products.parts import Part, demands_of, last_price_of
 from gridclear.retail.products.row_curves import NEEDS_HISTORY
 from gridclear.retail.products.shared_rows import are_parts, item_of, shares_of
 
@@ -176,7 +176,8 @@ def _plan(
         of_rows.append(_amounts(schedule, share * (np.arange(len(sizes)) == size), cost))
     remarks = _remarks(figures)
     figures["advice"] = f"{_describe(schedule, figures, outlook)} {remarks}".strip()
-    caveats = _caveats(schedule, fit, offer, unknown, confidence)
+    caveats = _caveats(schedule, fit, unknown, confidence)
+    caveats += _price_caveats(schedule, offer, sizes, outlook)
     caveats += [_POOLED] * (not unknown and _pooling_matters(schedule, rows, sizes))
     caveats += cost_caveats(figures["sale_price"], cost, schedule.salvages[0])
     return ProductDecision("", "", figures, "; ".join(caveats), remarks, [*results], of_rows)
@@ -301,7 +302,7 @@ def _remarks(figures: Mapping[str, Any]) -> str:
 
 
 def _caveats(
-    schedule: Schedule, fit: FitSummary, offer: Offer, unknown: Sequence[Part], confidence: float
+    schedule: Schedule, fit: FitSummary, unknown: Sequence[Part], confidence: float
 ) -> list[str]:
     """Return the reasons to doubt a plan that could change it."""
     if not schedule.stock.units.any():
@@ -309,14 +310,9 @@ def _caveats(
     outlook, price = _outlook(fit), schedule.stock.price
     matters = not confidence or slope_matters(schedule.curves, schedule.regret[schedule.chosen])
     found = fit.caveats(schedule.prices[schedule.chosen], price, slope_matters=matters)
-    if outlook.last_price < (1 - LEAST_MARKDOWN) * price and not offer.knows_price:
-        found.append(
-            f"its sales end at the price {outlook.last_price:.6g}, but the plan starts from "
-            f"{price:.6g}; if it is still marked down, add a column current_price"
-        )
     a, b = fit.parameters["a"], fit.parameters["b"]
     n_missed = outlook.n_idle - (1 - outlook.calendar.ends[1])
-    if n_missed * a * math.exp(-b * outlook.last_price) >= _MISSED:
+    if n_missed * a * math.exp(-b * outlook.last_prices[()]) >= _MISSED:
         found.append(
             f"it has no sales in the last {outlook.periods(outlook.n_idle)}; if it was on sale "
             "then, add rows of no units, or the forecast is too high"
@@ -326,3 +322,22 @@ def _caveats(
         effect = "assumed to sell none" if len(unknown) < len(schedule.stock.units) else "pooled"
         found.append(f"the sales have no {names}, which is {effect}; check its spelling")
     return found
+
+
+def _price_caveats(
+    schedule: Schedule, offer: Offer, parts: Sequence[Part], outlook: Outlook
+) -> list[str]:
+    """Return a caveat if the sales suggest that the plan would raise a price."""
+    if not schedule.stock.units.any():
+        return []
+    price, last = schedule.stock.price, min(last_price_of(part, outlook) for part in parts)
+    if last < (1 - LEAST_MARKDOWN) * price and not offer.knows_price:
+        return [
+            f"its sales end at the price {last:.6g}, but the plan starts from {price:.6g}; if it "
+            "is still marked down, add a column current_price"
+        ]
+    lowest, new = min(outlook.last_prices.values()), schedule.prices[schedule.chosen]
+    has_stores = any(label.startswith("store ") for label in parts[0])
+    if not has_stores and lowest < (1 - LEAST_MARKDOWN) * min(last, new):
+        return [f"some stores already charge {lowest:.6g}; to plan each, list the stock by store"]
+    return []

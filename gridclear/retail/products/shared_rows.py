@@ -34,7 +34,7 @@ def group_rows(
             curves_of[row].append(number)
     for row in sorted(curves_of):
         rows_of[products[row].strip() or row, *curves_of[row]].append(row)
-    table.also_used |= dict.fromkeys(table.candidates.get("size", ()), "size")
+    table.also_used |= {i: x for x in ("size", "store") for i in table.candidates.get(x, ())}
     sizes, stores = (read_parts(table, table.candidates.get(x, ()))[1] for x in ("size", "store"))
     found = []
     for rows in (rows for rows in rows_of.values() if len(rows) > 1):

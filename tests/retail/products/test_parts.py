@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from gridclear import InputError, advise_products
+from tests.helpers import rows_of
 from tests.retail.products.test_plans import steady
 from tests.retail.products.test_shared_rows import FLAGS, SALES, SIZES
 
@@ -88,3 +89,81 @@ def test_totals_count_alternatives_once(cli, how):
     for column in ("Stock", "Revenue, low", "Gain over no sale"):
         assert sheet.loc["Total", column] == first.loc["Total", column]
     assert re.findall(r"Mark down.*earn \S+", top) == re.findall(r"Mark down.*earn \S+", first_top)
+
+
+def two_prices(role="store"):
+    """Return sales in which only South has been at 70, for the last eight of 14 weeks."""
+    sku, part, week = np.indices((2, 2, 14)).reshape(3, -1)
+    is_cut = np.where(sku, week >= 9, (part == 1) & (week >= 6))
+    sales = {"sku": np.array([*"AB"])[sku], role: np.array(["North", "South"])[part]}
+    sales |= {"week": week + 1, "price": 100 - 30 * is_cut, "units": 50 + 50 * is_cut}
+    return pd.DataFrame(sales)
+
+
+@pytest.mark.parametrize("role", ["store", "size"])
+def test_demand_is_split_at_equal_prices(role):
+    listed = rows(**{role: ["North", "South"]}, price=100, stock=5000)
+    table = advise_products(listed, two_prices(role), **KEEP)
+    assert table["revenue_expected"].tolist() == pytest.approx([50_000, 50_000], rel=1e-3)
+
+
+def test_each_store_starts_from_its_own_last_price(cli):
+    two_prices().to_csv("sales.csv", index=False)
+    rows(store=["North", "South"], **{"full price": 100}, stock=700).to_csv("l.csv", index=False)
+    done = cli("advise", "--cases=l.csv", "--demand=sales.csv", "--horizon=10", "--format=csv")
+    north, south = rows_of(done.out)
+    assert (north["p1"], south["p1"], south["sale_price"]) == ("100.0", "70.0", "")
+    assert float(south["revenue_expected"]) == pytest.approx(49_000)
+    assert "not used" not in done.err
+
+
+def test_a_plan_for_all_stores_says_if_some_charge_less():
+    table = advise_products(rows(price=[100], stock=1400), two_prices(), horizon=10)
+    assert "some stores already charge 70" in table["caveats"].item()
+
+
+def days(n_lines=1):
+    """Return 14 weeks of days that end on Sunday 13 December, with one earlier week at 70."""
+    date = pd.date_range(end="2026-12-13", periods=98).repeat(n_lines)
+    is_cut = date.isocalendar()["week"].to_numpy() == 42
+    return rows(date=date, price=100 - 30 * is_cut, units=10 + 10 * is_cut)
+
+
+def price_today(sales, **columns):
+    listed = rows(**columns, **{"full price": 100}, stock=900)
+    return advise_products(listed, sales, horizon=10, period="week")["p1"].tolist()
+
+
+@pytest.mark.parametrize("day", ["2026-12-08", "2026-12-11", "2026-12-13"])
+def test_a_cut_during_the_last_week_sets_todays_price(day):
+    sales = days()
+    sales.loc[sales["date"] >= day, ["price", "units"]] = 70, 20
+    assert price_today(sales, name=["A"]) == [70]
+
+
+def test_a_coupon_on_the_last_order_is_no_markdown():
+    sales = days(4).assign(order=range(392))
+    sales.loc[3::5, "price"] -= 20
+    assert price_today(sales[:-4], name=["A"]) == [100]
+    sales.loc[388, "price"] = 80
+    assert price_today(sales[:-3], name=["A"]) == [100]
+
+
+def test_a_store_with_no_sale_since_a_cut_has_made_it_too():
+    north, south = days().assign(store="North"), days().assign(store="South")
+    north.loc[north["date"] >= "2026-12-11", ["price", "units"]] = 70, 20
+    stores = {"store": ["North", "South"]}
+    assert price_today(pd.concat([north, south[:-3]]), **stores) == [70, 70]
+    assert price_today(pd.concat([north, south[:-1]]), **stores) == [70, 100]
+
+
+def test_stores_that_were_summed_are_split_at_equal_prices_too():
+    week = np.arange(1, 41)
+    price = np.where(week % 4 == 0, 70, 100)
+    busy = rows(store="Main", week=week, price=price, units=np.where(price == 70, 200, 100))
+    north = rows(store="North", week=week[::3], price=100, units=1)
+    south = north.assign(store="South", price=70, units=2)
+    listed = rows(store=["North", "South"], price=100, stock=5000)
+    table = advise_products(listed, pd.concat([busy, north, south]), **KEEP)
+    assert "summed, since they sell too seldom" in " ".join(table.attrs["notes"])
+    assert table["revenue_expected"][0] == pytest.approx(table["revenue_expected"][1], rel=0.02)
