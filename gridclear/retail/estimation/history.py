@@ -40,7 +40,7 @@ class SummedSales(NamedTuple):
     in_bulk: set[int]  # These products seem to have discounts for quantity.
     calendar: Calendar
     is_dated: bool
-    # the `units` and `is_out` by `product`, `part` and `period`, and each part's sizes and store
+    # for a forecast, the rows with their `part` and `day`, and each part's sizes and store
     parts: tuple[pd.DataFrame, list[tuple[str, ...]]] | None = None
 
 
@@ -477,12 +477,11 @@ class History:
         found = SummedSales(
             summed, [*controls], periods.name, notes, in_bulk, calendar, self._dates is not None
         )
-        if not (for_forecast and (positions := [*sizes, *table.candidates.get("store", ())])):
+        if not for_forecast:
             return found
-        labels, parts = read_parts(table, positions)
-        cells = rows.assign(part=parts[is_kept]).groupby(["product", "part", "period"])
-        by_part = cells.agg({"units": "sum", "is_out": "max"}).reset_index()
-        return found._replace(parts=(by_part, labels))
+        labels, parts = read_parts(table, [*sizes, *table.candidates.get("store", ())])
+        day = numbers if periods.days is None else periods.days
+        return found._replace(parts=(rows.assign(part=parts[is_kept], day=day[is_kept]), labels))
 
     def find_confounders(self) -> list[str]:
         """Return a remark on each unused column that would change the slope, after `summed`."""

@@ -60,7 +60,7 @@ class Outlook(NamedTuple):
 
     path: Floats  # each period's demand, as a multiple of the curve
     error: float  # the standard error of the logarithm of their total, at the pivot
-    last_price: float
+    last_prices: Mapping[tuple[str, ...], float]  # by store, and under () for all stores
     n_idle: float  # the periods from the product's last row to the end of the history
     parts: Mapping[tuple[str, ...], float]  # the demand by size and store, as a share of the curve
     share_waiting: float  # NaN if the history cannot show it
