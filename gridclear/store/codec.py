@@ -117,8 +117,9 @@ def encode_floats(chunk: NDArray[np.float64], stamp: bytes = b"") -> tuple[Encod
     out = _scratch.output(len(floats))
     end, low, high = compress_floats(floats, floats.view(np.uint64), out, _FRAME.size)
     ends = (low, high) if low <= high else (math.nan, math.nan)
-    if end >= floats.nbytes:  # Blosc stores such a chunk as it is.
-        return encode(chunk, stamp), *ends
+    if end >= floats.nbytes:  # A block that keeps its size is read as uncompressed.
+        end = _FRAME.size + floats.nbytes
+        out.octets[_FRAME.size : end] = floats.view(np.uint8)
     size = end + len(stamp)
     encoded = out.octets.data[: size + CHECKSUM_BYTES]
     encoded[: _FRAME.size] = _one_block_header(floats.nbytes, end - _FRAME.size, stamp)

@@ -28,6 +28,8 @@ from gridclear.store.codec import make_stamp
 from gridclear.store.files import PRIVATE
 
 _CHUNK_CELLS = 2**18  # That is 2 MiB of float64, so a block's variables fit in the L3 cache.
+# Over many capacities Π only repeats Ψ or NaN, so a usual chunk is too little work for a task.
+_PI_CHUNK_FACTOR, _MANY_CAPACITIES = 4, 16
 _FEWEST_SHARDED_BLOCKS = 128  # A smaller cube has few files, and older releases can read it.
 _SHARDED_FORMAT = 3
 _CHECKSUM_TOLERANCE = 1e-13
@@ -81,10 +83,11 @@ class Layout:
         grid, model = split_model(grid)
         check_defined(variables, model)
         checksum = model_checksum(grid.demand, model, grid.axes) if model else ()
-        n_cells = min(_CHUNK_CELLS, 4 * cells_per_task(grid.demand, model, grid.axes))
-        chunks = {}
+        most_cells, chunks = 4 * cells_per_task(grid.demand, model, grid.axes), {}
         for name in variables:
             sizes = {dim: len(grid.axes[dim]) for dim in dims_of(name, grid.axes)}
+            repeats = name == "pi" and sizes["capacity"] >= _MANY_CAPACITIES
+            n_cells = min(_CHUNK_CELLS * (_PI_CHUNK_FACTOR if repeats else 1), most_cells)
             chunks[name] = tuple(choose_block(sizes, n_cells).values())
         plain = cls(grid, chunks, {}, model, checksum)
         if not (plain.n_blocks >= _FEWEST_SHARDED_BLOCKS if shards is None else shards):

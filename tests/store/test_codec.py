@@ -26,13 +26,16 @@ def random_floats(seed):
     return values
 
 
+STAMP = codec.make_stamp("sweep", "psi/c.0")
+
+
 def check_round_trip(values):
-    encoded, low, high = codec.encode_floats(values)
+    encoded, low, high = codec.encode_floats(values, STAMP)
     assert Blosc().decode(bytes(CRC32C(location="end").decode(encoded))) == values.tobytes()
     np.testing.assert_equal(
         np.add([low, high], 0), np.add([np.fmin.reduce(values), np.fmax.reduce(values)], 0)
     )
-    assert len(encoded) <= values.nbytes + 20
+    assert len(encoded) <= values.nbytes + 28 + len(STAMP)  # a frame's header, and a checksum
     return encoded
 
 
