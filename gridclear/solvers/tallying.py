@@ -3,9 +3,12 @@
 import math
 from collections.abc import Collection
 from contextlib import AbstractContextManager, nullcontext
+from copy import deepcopy
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridclear.kernels.arithmetic import log
 from gridclear.kernels.demand.families import is_closed_form
@@ -83,13 +86,33 @@ def tally_cells_with_gaps(
     if not is_plain(axes, _PREFERENCES):
         # The kernels' own logarithm gives the same bits as in a sweep.
         customers = Cautious(salvage, 1.0 - rho, -float(log(np.float64(delta))))
+    by_p2, by_capacity = (dim in grouped_by and len(axes[dim]) > 1 for dim in ("p2", "capacity"))
+    grouping = Grouping(runs, by_p2, by_capacity, deepcopy(tally) if by_capacity else tally)
     _count_valid_cells(axes, grouped_by, tally)
-    grouping = Grouping(
-        runs, *(dim in grouped_by and len(axes[dim]) > 1 for dim in ("p2", "capacity"))
-    )
     memory = scratch.tile, scratch.lanes, scratch.gap_batch
     basic = kernel_axes(curve, {dim: axes[dim] for dim in BASIC_AXES})
     tally_sparsely(kernel_curve(curve), basic, customers, memory, grouping, tally)
+    if by_capacity:
+        _add_ample_cells(grouping.ample, len(axes["capacity"]), tally)
+
+
+def _add_ample_cells(ample: Tally, n_capacity: int, tally: Tally) -> None:
+    """Add the gaps of each row's first ample cell to its group, and to those of more capacity."""
+
+    def so_far(values: NDArray[Any], function: np.ufunc = np.add) -> NDArray[Any]:
+        """Return a running result over the capacities. The first axis must be the group."""
+        by_capacity = values.reshape(len(values) // n_capacity, n_capacity, *values.shape[1:])
+        return function.accumulate(by_capacity, axis=1).reshape(values.shape)
+
+    tally.total[:] += so_far(ample.total)
+    tally.n_above[:] += so_far(ample.n_above.T).T
+    tally.histograms[:] += so_far(ample.histograms)
+    # Complex numbers sort by their real part first, so the first row wins a tie.
+    best = so_far(ample.largest - 1j * (ample.largest_at // n_capacity), np.maximum)
+    place = -best.imag * n_capacity + np.arange(len(best)) % n_capacity
+    wins = (best.real > tally.largest) | (best.real == tally.largest) & (place < tally.largest_at)
+    wins &= best.real > 0
+    tally.largest[wins], tally.largest_at[wins] = best.real[wins], place[wins]
 
 
 def _count_valid_cells(axes: BlockAxes, grouped_by: Collection[str], tally: Tally) -> None:

@@ -52,16 +52,18 @@ from gridclear.kernels.records import (
 from gridclear.kernels.statistics.gaps import Runs, Tally, add_each, add_to_group
 
 _BATCH_CELLS = 1024
-_PER_ROW = [*Alternatives._fields, "ample_two_extreme", "ample_naive"]
-_PER_ROW += ["gap_limit", "revenue", "best_other"]
+_PER_ROW = [*Alternatives._fields, "gap_limit", "revenue", "best_other"]
 _GAP_BATCH = np.dtype(
     [(name, np.float64, _BATCH_CELLS + TILE_ROWS) for name in ("two_extreme", "naive")]
-    + [("cell", np.int64, _BATCH_CELLS + TILE_ROWS), ("n_ample", np.int64, TILE_ROWS)]
+    + [("cell", np.int64, _BATCH_CELLS + TILE_ROWS)]
+    + [(name, np.int64, TILE_ROWS) for name in ("n_ample", "offset")]
     + [(name, np.float64, TILE_ROWS + LANES) for name in _PER_ROW],
     align=True,
 )
 GapBatch = Record  # It has the fields of `_GAP_BATCH`.
 _MANY_GROUPS = -1
+# A batch holds any cells, or one for all of each row's ample cells, or cells that never ration.
+_ANY, _AMPLE, _UNRATIONED = range(3)
 
 
 class Neutral(NamedTuple):
@@ -87,6 +89,8 @@ class Grouping(NamedTuple):
     runs: Runs
     by_p2: bool
     by_capacity: bool
+    # By capacity, a row's ample cells count once, at the first of them, and in this other tally.
+    ample: Tally
 
 
 class _Rows(NamedTuple):
@@ -109,7 +113,6 @@ class _Step(NamedTuple):
     n_without_peak: int  # This many rows never ration.
     at: int  # where the gaps go in the batch
     first: int  # the position of the first row's cell in the block
-    stride: int
 
 
 def new_gap_batch() -> Scratch:
@@ -139,10 +142,10 @@ def _put(batch: GapBatch, i: int, cell: int, gaps: tuple[float, float], counts: 
 
 
 @inline_ir
-def _flush(batch: GapBatch, n: int, are_ample: bool, group: int, runs: Runs, tally: Tally) -> None:
+def _flush(batch: GapBatch, n: int, kind: int, group: int, runs: Runs, tally: Tally) -> None:
     """Add the first n gaps of the batch to each policy's statistics."""
-    weights = batch.n_ample[: n if are_ample else 0]
-    for policy in range(2 if n > 0 else 0):
+    weights = batch.n_ample[: n if kind == _AMPLE else 0]
+    for policy in range(1 if kind == _UNRATIONED else 0, 2 if n > 0 else 0):
         gaps = batch.naive[:n] if policy else batch.two_extreme[:n]
         first_group = policy * (len(tally.n_cells) // 2)
         if group == _MANY_GROUPS:
@@ -189,9 +192,9 @@ def _walk_table(
                 _put(batch, held + j, rows.first + i * rows.stride + first + j, gaps, True)
             held += n
             if held >= _BATCH_CELLS:
-                _flush(batch, held, False, rows.group, runs, tally)
+                _flush(batch, held, _ANY, rows.group, runs, tally)
                 held = 0
-    _flush(batch, held, False, rows.group, runs, tally)
+    _flush(batch, held, _ANY, rows.group, runs, tally)
 
 
 @inline
@@ -284,11 +287,11 @@ def _search_cautious(
             n_lanes, n_runs, done = n_lanes + length, n_runs + 1, done + length
             if n_lanes == TILE_ROWS or i == rows.n_valid - 1:
                 _solve_queued(curve, tile, lanes, batch, n_lanes, n_runs)
-                _flush(batch, n_lanes, False, rows.group, runs, tally)
+                _flush(batch, n_lanes, _ANY, rows.group, runs, tally)
                 n_lanes = n_runs = 0
 
 
-# This finds each row's peak, and tally the binding cells whose crossings need a search. It sets
+# This finds each row's peak, and tallies the binding cells whose crossings need a search. It sets
 # `gap_limit` for the others.
 _search = by_type({Neutral: _search_neutral, Cautious: _search_cautious})
 
@@ -363,7 +366,6 @@ def _solve_ample(customers: Customers, tile: Tile, batch: GapBatch, rows: _Rows,
         batch.revenue[i], batch.best_other[i] = 0.0, policies.best_other(row, get_peak(tile, i))
         cell, has_cells = end + i * rows.stride - batch.n_ample[i], batch.n_ample[i] > 0
         _put(batch, i, cell, _gaps(row, others, row.demand2, full), has_cells)
-        batch.ample_two_extreme[i], batch.ample_naive[i] = batch.two_extreme[i], batch.naive[i]
 
 
 @inline
@@ -385,7 +387,7 @@ def _compare_rows(
         # A padding row has p2 = p1, so any capacity that is not sold out is ample.
         counts = (not policies.is_ample(row, step.c)) & (crossing.theta >= 0.0)
         gaps, j = _gaps(row, others, step.c, crossing), signed(i)
-        _put(batch, step.at + j, step.first + j * step.stride, gaps, counts)
+        _put(batch, step.at + j, step.first + batch.offset[i], gaps, counts)
         revenue = policies.revenue_from_sales(row, step.c, crossing.early)
         batch.revenue[i] = revenue if counts else 0.0
 
@@ -400,20 +402,6 @@ def _solve_binding(
     n_plain = min(step.n_without_peak, step.n_rows)
     _compare_rows(tile, batch, (0, n_plain), step, False)
     _compare_rows(tile, batch, (n_plain, step.n_rows), step, True)
-
-
-@inline
-def _add_ample_cells(
-    batch: GapBatch, n: int, n_rows: int, n_left: int, rows: _Rows, k: int
-) -> None:
-    """Give the first rows their ample gaps, if at most `n_left` capacities from the k-th are."""
-    for i in span(n, n_rows):
-        batch.two_extreme[i] = batch.naive[i] = 0.0
-    for i in range(n_rows):
-        is_ample = 1.0 if batch.n_ample[i] >= n_left else 0.0
-        batch.two_extreme[i] += is_ample * batch.ample_two_extreme[i]
-        batch.naive[i] += is_ample * batch.ample_naive[i]
-        batch.cell[i] = rows.first + k + i * rows.stride
 
 
 @inline
@@ -439,30 +427,27 @@ def _tally_across_rows(
 ) -> None:
     """Tally the ample cells, and the binding cells that have closed forms."""
     _solve_ample(customers, tile, batch, rows, rows.first + len(capacities))
-    n_open, n_losing, held = rows.n_valid, 0, 0
-    n_without_peak = 0
+    n_open, n_without_peak, held, kind = rows.n_valid, 0, 0, _ANY
     while n_without_peak < n_open and batch.to_ration[np.uintp(n_without_peak)] == -math.inf:
         n_without_peak += 1
     n_without_peak = rows.n_padded if n_without_peak == n_open else n_without_peak & -LANES
     if grouping.by_capacity:
-        for i in range(rows.n_valid):
-            n_losing = i + 1 if batch.naive[i] + batch.two_extreme[i] > 0.0 else n_losing
+        _flush(batch, rows.n_padded, _ANY, _MANY_GROUPS, grouping.runs, grouping.ample)
     else:
-        _flush(batch, rows.n_padded, True, rows.group, grouping.runs, tally)
+        _flush(batch, rows.n_padded, _AMPLE, rows.group, grouping.runs, tally)
     for k in range(rows.low, len(capacities)):
         c, n_left = capacities[k], len(capacities) - k
         while n_open > 0 and _is_settled(batch, np.uintp(n_open - 1), c):
             n_open -= 1
-        n, group = n_open + -n_open % LANES, rows.group
-        step = _Step(c, k == rows.low, n, n_without_peak, held, rows.first + k, rows.stride)
+        n = n_open + -n_open % LANES
+        group = rows.group + k if grouping.by_capacity and not grouping.by_p2 else rows.group
+        step = _Step(c, k == rows.low, n, n_without_peak, held, rows.first + k)
         _solve_binding(curve, customers, tile, batch, step)
-        if grouping.by_capacity:
-            n_rows = n_losing + -n_losing % LANES
-            _add_ample_cells(batch, n, n_rows, n_left, rows, k)
-            n, group = max(n, n_rows), group if grouping.by_p2 else group + k
+        if held == 0:  # Later steps have no more rows.
+            kind = _UNRATIONED if n <= n_without_peak else _ANY
         held += n
         if held >= _BATCH_CELLS or n == 0 or n_left == 1 or grouping.by_capacity:
-            _flush(batch, held, False, group, grouping.runs, tally)
+            _flush(batch, held, kind, group, grouping.runs, tally)
             held = 0
         if n == 0:
             break
@@ -533,6 +518,8 @@ def tally_sparsely(
     stride, lowest = len(axes.alpha) * n_capacity, 0
     while lowest < len(axes.p2) and policies.net_price(axes.p2[lowest], customers.salvage) < 0.0:
         lowest += 1  # No policy clears below salvage.
+    for i in range(TILE_ROWS):  # Reading these is quicker than a vector product of integers.
+        batch.offset[i] = i * stride
     for i1, p1 in enumerate(axes.p1):
         low, single = 0, make_row(curve, p1, p1, 0.0)
         while low < n_capacity and policies.is_sold_out(single, axes.capacity[low]):

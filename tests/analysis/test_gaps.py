@@ -161,6 +161,7 @@ CUSTOMERS = [
 @pytest.mark.slow
 @pytest.mark.parametrize("customers", CUSTOMERS, ids=lambda axes: "-".join(axes))
 @pytest.mark.parametrize("demand", ["linear", "exponential", "bumpy", "normal:mean=0.5,sd=0.2"])
+@pytest.mark.filterwarnings("ignore:.*by rounding alone")
 def test_skipping_cells_changes_no_statistic(demand, customers, monkeypatch):
     monkeypatch.setattr(tallying, "_FEWEST_SPARSE_CELLS", 1)
     if demand == "bumpy":
