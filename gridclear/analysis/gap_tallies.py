@@ -107,6 +107,8 @@ class GapReduction:
         """Whether to use the kernel that skips cells with no gap."""
         source, axes = self.view.source, self.view.axes
         is_solved = isinstance(source, GridSource) and self.policies == POLICIES
+        if self.windows.first_bins.size and "capacity" in self.group_dims:
+            return False  # It counts ample capacities together, but each has bins of its own.
         return is_solved and can_tally_sparsely(
             self.view.demand(), source.model, axes, self.group_dims
         )

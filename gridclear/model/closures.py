@@ -4,6 +4,7 @@ Numba takes globals as constants, and a cluster's workers may be unable to impor
 So a job works on a copy, which neither a later edit nor another machine can change.
 """
 
+import argparse
 import builtins
 import inspect
 import site
@@ -11,7 +12,7 @@ import sys
 import sysconfig
 from collections.abc import Callable, Iterator
 from enum import Enum
-from types import CellType, CodeType, FunctionType, ModuleType
+from types import CellType, CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 from gridclear.errors import InputError
@@ -55,9 +56,8 @@ def copy_function(
     def copy_value(value: Any, names: set[str]) -> Any:
         if isinstance(value, ModuleType) and not is_library(value.__name__, vars(value)):
             part = ModuleType(f"{value.__name__} (part)")  # No import can find it by this name.
-            if value.__name__.endswith(
-                _OBJECT
-            ):  # A helper that it is passed to may use any member.
+            # A helper that an object is passed to may use any member.
+            if value.__name__.endswith(_OBJECT):
                 part.__name__, names = value.__name__, {n for n in vars(value) if n[:2] != "__"}
             members = sorted(names & vars(value).keys())
             vars(part).update({n: copy_value(vars(value)[n], names - {n}) for n in members})
@@ -65,7 +65,8 @@ def copy_function(
         plain = plain_function(value)
         kind = value if isinstance(value, type) else type(value)
         module = sys.modules.get(kind.__module__)
-        if plain is None and not is_library(kind.__module__, vars(module) if module else {}):
+        is_own = not is_library(kind.__module__, vars(module) if module else {})
+        if plain is None and (is_own or isinstance(value, SimpleNamespace | argparse.Namespace)):
             return copy_object(value, kind, names)
         if plain is None or is_library(plain.__module__, plain.__globals__):
             return convert(value)

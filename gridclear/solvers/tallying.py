@@ -76,7 +76,7 @@ def tally_cells_with_gaps(
 ) -> None:
     """Do the same for a new tally, solving only the cells that can have a gap.
 
-    The block must have one curve and one kind of customer.
+    The block must have one curve and one kind of customer. By capacity, it fills no histograms.
     """
     (curve,) = curves_at(demand, axes)
     rho, delta, salvage = (
@@ -106,7 +106,6 @@ def _add_ample_cells(ample: Tally, n_capacity: int, tally: Tally) -> None:
 
     tally.total[:] += so_far(ample.total)
     tally.n_above[:] += so_far(ample.n_above.T).T
-    tally.histograms[:] += so_far(ample.histograms)
     # Complex numbers sort by their real part first, so the first row wins a tie.
     best = so_far(ample.largest - 1j * (ample.largest_at // n_capacity), np.maximum)
     place = -best.imag * n_capacity + np.arange(len(best)) % n_capacity

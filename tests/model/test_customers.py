@@ -6,6 +6,8 @@ import pickle
 import random
 import re
 import types
+from argparse import Namespace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -251,3 +253,12 @@ def test_the_data_of_a_class_or_an_object_is_read_when_a_job_begins(monkeypatch)
     assert before.revenue_opt.values.item() == pytest.approx(0.1)
     with pytest.raises(InputError, match=r"method of the class Settings.*plain function"):
         revenue(Model(lambda theta, p1, p2, alpha, demand: (settings.doubled(), 0.0)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [SimpleNamespace, Namespace])
+def test_a_namespace_of_settings_compiles(kind, monkeypatch):
+    monkeypatch.setenv("GRIDCLEAR_COMPILE", "always")
+    settings = kind(hunters=0.1)
+    model = Model(lambda theta, p1, p2, alpha, demand: (demand(p1), settings.hunters))
+    assert solve(0.5, 0.3, 0.5, model=model).revenue_opt == pytest.approx(0.25 + 0.3 * 0.1)

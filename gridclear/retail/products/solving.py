@@ -193,11 +193,11 @@ def caveats_column(table: Table, notes: list[str]) -> Columns:
 
 
 def warn_of_problems(table: Table) -> None:
-    """Give one warning for all the rows that have no curve, if there are any."""
+    """Give one warning for all the rows that have a `problem`, if there are any."""
     has_problem = np.isin(table.lines, [*table.problems])
     if has_problem.any():
         first = table.problems[table.lines[has_problem][0]].removesuffix(".")
-        _warn_of_rows(table, has_problem, "there is no curve", f"For the first, {first}")
+        _warn_of_rows(table, has_problem, "there is no result", f"For the first, {first}")
 
 
 def output_columns(
