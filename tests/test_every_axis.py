@@ -98,7 +98,7 @@ COMMANDS = {
     "plot": f"plot {FLAGS} --x=theta -o x.png",
 }
 # These take no axis. `explore` is covered through its panel, above.
-UNAFFECTED = {"fit_demand", "reproduce_paper", "select"}
+UNAFFECTED = {"backtest", "fit_demand", "reproduce_paper", "select"}
 UNAFFECTED |= {"bench", "compile", "explore", "fit", "info", "paper", "verify"}
 
 

@@ -37,7 +37,9 @@ def test_a_wheel_does_the_main_job_from_another_folder(tmp_path, paper_cube):
         return {path.relative_to(folder) for path in folder.glob("*/**/*.py")}
 
     assert files(site / "gridclear") == files(source / "gridclear") | {
-        path.relative_to(source) for path in source.glob("[bk]*/**/*.py")
+        path.relative_to(source)
+        for name in ("kernels", "benchmarks")
+        for path in (source / name).rglob("*.py")
     }
     assert not (site / "kernels").exists()
     assert not (site / "benchmarks").exists()
