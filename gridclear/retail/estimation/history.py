@@ -152,6 +152,12 @@ class History:
         if not (stated := other_columns.stated_lengths(self._table)):
             return
         heading, lengths = stated
+        if self._dates:
+            rows = self._keys().assign(length=lengths).sort_values("label")
+            steps = rows.groupby(["product", "store"])["length"].diff().dropna()
+            # A product's season is the same in each row, and its age grows from row to row.
+            if len(steps) > 2 and ((steps == 0).all() or (steps > 0).mean() > 0.9):
+                return
         if self._dates and self._dates.have_unequal_lengths:
             known = self._periods.calendar.lengths
             lengths = lengths if known is None else lengths / known[self._periods.numbers]

@@ -34,6 +34,10 @@ def find_subtotals(table: Table, units: Floats, products: Integers) -> Mask:
         adds_up = (np.abs(2 * sums - sums.sum()) < 0.005 * sums) & (len(labels) > 2)
         is_total = np.array([bool(_MAY_BE_ALL.search(label)) for label in labels]) & adds_up
         is_total |= [bool(_ALL.fullmatch(label)) for label in labels]
+        for bare in (i for i, label in enumerate(labels) if label.casefold() == "all"):
+            # That word alone may be a size of its own, unless it sells as much as the rest.
+            is_beside = np.isin(products, products[codes == bare]) & ~is_total[codes]
+            is_total[bare] = sums[bare] >= 0.9 * units[is_beside & ~found].sum()
         # A product in one size may call it "all".
         has_parts = np.bincount(products + 1, ~is_total[codes])[products + 1] > 0
         found |= is_total[codes] & has_parts
@@ -157,7 +161,7 @@ def find_repeated_totals(table: Table, cells: Integers, units: Floats, dates: Da
     differs = pd.Series(cells).duplicated().to_numpy() & ~found
     chance = (pd.Series(units).value_counts(normalize=True) ** 2).sum()  # that two rows agree
     are_totals = found.any() and (
-        np.median(units[found]) >= FEW_SALES or chance ** found.sum() < 1e-3
+        np.median(units[found]) >= FEW_SALES or (chance ** found.sum() < 1e-3 and not differs.any())
     )
     # Labels without a year come round again, with other totals.
     if not are_totals or chance > 0.5 or differs.sum() > found.sum() * (not dates.are_numbered):

@@ -14,7 +14,7 @@ from gridclear.errors import InputError, unknown_name_error, warn
 from gridclear.model.axes import AXES, CASE_AXES, DEFAULTS, REQUIRED_AXES, SHARE
 from gridclear.model.checks import Floats
 from gridclear.model.coordinates import marked_down
-from gridclear.model.demand.read_options import ReadOptions
+from gridclear.model.demand.read_options import PlanOptions, ReadOptions
 from gridclear.model.variables import canonical_name
 from gridclear.retail.estimation import columns as demand_columns
 from gridclear.retail.estimation import other_columns
@@ -68,6 +68,7 @@ _PACKS = r"cases?|packs?|cartons?|boxe?s?|pallets?|dozens?|doz|crates?|bundles?"
 _NOT_ITEMS = rf"{_PACKS}|weeks?|wks|days?|months?|cover|value|cost|retail|{CURRENCY}"
 # A column with such a heading may hold an axis that would otherwise silently take its default.
 _LOOKALIKES = {name: axis.lookalikes for name, axis in AXES.items() if axis.lookalikes}
+_NOT_OUR_PRICE = r"%|cost|purchas|buy|supplier|trade|wholesale|landed|competit|rival"
 _TOTAL = re.compile(r"\b((sub)?totals?|totaal|totale|gesamt\w*|summe)\b", re.IGNORECASE)
 # A product in one size may call it "all", so these need a stock that adds up.
 _MAY_BE_TOTAL = re.compile(rf"{_TOTAL.pattern}|^\W*$|\b(all|sum|overall|chain)\b", re.IGNORECASE)
@@ -106,7 +107,7 @@ def read_product_list(
                 f"{dim} is both a flag and a column of {table.name}. Drop one of them."
             )
     _drop_subtotals(table)
-    if "current_price" not in {*unused, *columns, *table.candidates}:
+    if isinstance(options, PlanOptions) and "current_price" not in {*columns, *table.candidates}:
         _check_for_second_price(table)
     if "p1" not in {*given, *table.candidates} and "current_price" in table.candidates:
         table.candidates["p1"] = table.candidates.pop("current_price")
@@ -205,7 +206,7 @@ def part_columns(table: Table) -> list[int]:
 
 
 def _check_for_second_price(table: Table) -> None:
-    """Raise if an unused column seems to hold today's prices, which advice could then raise."""
+    """Raise if an unused column seems to hold today's prices, which a plan could then raise."""
     # A sale price or a cost that a flag overruled is known for what it is.
     unused = [
         i for i in table.unrecognised() if SCHEMA.recognise(table.headings[i]) in (None, "p1")
@@ -217,7 +218,7 @@ def _check_for_second_price(table: Table) -> None:
         heading, values = table.headings[position], table.loose_numbers(position)[0]
         is_filled = (values > 0) & (full > 0)
         restates = (np.allclose(values[is_filled], x[is_filled]) for x in (full, sale, full - cost))
-        if "%" in heading or any(restates):
+        if re.search(_NOT_OUR_PRICE, heading, re.IGNORECASE) or any(restates):
             continue
         prices, shares = values[is_filled], values[is_filled] / full[is_filled]
         # A marked-down price is a round percentage off, or has an ending such as .99.

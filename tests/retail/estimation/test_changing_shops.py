@@ -223,3 +223,28 @@ def test_order_lines_that_happen_to_be_alike_all_count():
         lines = lines.assign(price=40 - 10 * (days // 7 % 2), qty=random.choice([1, 1, 2, 3], 40))
         lines["qty"] *= 1 + days // 7 % 2
         assert f"come to {lines['qty'].sum()} units" in "".join(fit_demand(lines).attrs["notes"])
+
+
+def test_a_size_called_all_counts_unless_it_sells_as_much_as_the_rest():
+    sales = sales_of(["M", "L", "All"], 20, role="size")
+    assert demand(sales) == pytest.approx(demand(sales.replace("All", "One")), rel=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["age", "season"])
+def test_a_products_age_or_season_is_no_length_of_a_period(kind):
+    sales = sales_of(["A"], 50).drop(columns="store")
+    more = {"weeks on sale": sales.groupby("sku").cumcount() + 1}
+    if kind == "season":
+        starts = np.where(sales["sku"] < "S4", "2026-01-05", "2026-03-02")
+        more = {"start date": starts, "end date": "2026-08-30"}
+    assert demand(sales.assign(**more)) == pytest.approx(demand(sales), rel=1e-9)
+
+
+def test_small_sales_on_one_day_are_no_overlap_of_exports():
+    random, days = np.random.default_rng(0), pd.date_range("2026-03-02", periods=60)
+    sales = pd.DataFrame({"date": days, "price": np.repeat([40, 30], 30)})
+    sales["qty"] = random.integers(1, 4, 60) + (sales["price"] < 40)
+    again = sales[::5].assign(qty=sales["qty"][::5] + (np.arange(12) < 3))
+    lines = pd.concat([sales, again]).sort_values("date")
+    notes = " ".join(fit_demand(lines).attrs["notes"])
+    assert f"{lines['qty'].sum()} units" in notes

@@ -48,3 +48,8 @@ def test_each_store_may_have_a_subtotal_and_a_size_may_be_called_all():
     south = SIZES[:1].assign(size="All", stock=400, store="South")
     table = advise_products(pd.concat([north, south], ignore_index=True), SALES, **ASK)
     assert table["store"].tolist() == ["North", "North", "South"]
+
+
+@pytest.mark.parametrize("heading", ["purchase price", "wholesale", "competitor price"])
+def test_what_others_charge_is_no_second_price(heading):
+    assert plan({"price": 100, heading: 45, "stock": 1300}, steady(), horizon=10)["p1"] == 100
