@@ -113,10 +113,14 @@ JOBS: dict[str, Callable[[], Run]] = {
         n_alphas=16, risk_aversion=0.5, demand="exponential"
     ),
     "statistics, risk aversion, normal": lambda: _statistics(
+        n_alphas=4, risk_aversion=0.5, demand=_NORMAL
+    ),
+    "statistics, risk aversion, normal, one capacity": lambda: _statistics(
         n_alphas=16, capacity=0.6, risk_aversion=0.5, demand=_NORMAL
     ),
     "statistics, salvage": lambda: _statistics(salvage=0.1),
     "statistics, patience": lambda: _statistics(n_alphas=16, patience=0.8),
+    "statistics, patience, one capacity": lambda: _statistics(capacity=0.6, patience=0.8),
     "statistics, risk aversion, one capacity": lambda: _statistics(capacity=0.6, risk_aversion=0.4),
     "statistics, by α and capacity": lambda: partial(
         gridclear.gap_stats, _grid(), ["alpha", "capacity"], workers=1

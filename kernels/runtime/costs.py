@@ -72,7 +72,7 @@ _COSTS = {
     "solve_cases": _Cost(2.0, 30, lambda curve, cases, *_: _curve_factor(curve) * len(cases.p1)),
     "solve_behaviour": _Cost(5.5, 45, _behaviour_units),
     "curves_rows": _Cost(1.3, 0.4, _revenue_curve_units),
-    "solve_general": _Cost(8.0, 10, _general_units),
+    "solve_general": _Cost(10.0, 10, _general_units),
     "curves_general": _Cost(2.5, 10, lambda *args: args[-2].size + args[-1].size),
     "tally_gaps": _Cost(2.5, 3.5, lambda gaps, *_: 2 * len(gaps)),  # A block has two policies.
     "tally_block": _Cost(4.5, 8, _block_units),
